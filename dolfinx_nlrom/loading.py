@@ -1,0 +1,41 @@
+"""`load`: a model file, joined to a function space if one is given."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+from .online import checks, modelfile
+from .online.features import FeatureMap
+from .online.model import Model, with_fields
+
+
+def load(
+    path: str | os.PathLike[str],
+    V: Any = None,
+    *,
+    features: FeatureMap | None = None,
+    max_bytes: float = 2.5e8,
+) -> Any:
+    """Read a `Model` or `Blocks` from a file written by its ``save``.
+
+    Args:
+        path: The file.
+        V: The problem's function space, on any number of ranks. With it the call is collective
+            and the model can reconstruct. Without it FEniCSx is not imported, and the basis
+            is not read.
+        features: The custom feature map, if the model was trained with one.
+        max_bytes: Refuse a file that holds more than this, not counting the basis.
+
+    Raises:
+        ModelFileError: The file is damaged, foreign, newer or too large, or ``V`` is not the
+            space that it was saved from.
+    """
+    checks.positive("max_bytes", max_bytes)
+    fields: Any
+    if V is None:
+        item, fields = modelfile.read(path, features, max_bytes)
+    else:
+        from .offline.fields import read_with_fields
+
+        item, fields = read_with_fields(V, lambda: modelfile.read(path, features, max_bytes))
+    return with_fields(item, fields) if isinstance(item, Model) else replace(item, fields=fields)

@@ -1,0 +1,87 @@
+"""Forms assembled on the free dofs, with their action on the Dirichlet data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, la
+
+from .dofs import Dofs
+from .matrix import Matrix
+from .parallel import agreed, largest, summed
+
+
+@dataclass(frozen=True, eq=False)
+class Assembled:
+    """A bilinear or linear form. The Dirichlet data g has G columns.
+
+    Attributes:
+        free: The `Matrix`, or the vector (n,), on the free dofs.
+        corner: ``a(g, g)`` of shape (G, G), or ``l(g)`` of shape (G,).
+        sides: ``a(g, v)`` and ``a(v, g)`` for the free v, shape (2, n, G). Zero if linear.
+    """
+
+    free: Any
+    corner: np.ndarray
+    sides: Any = 0.0
+
+    def __add__(self, other: "Assembled") -> "Assembled":
+        return Assembled(
+            self.free + other.free, self.corner + other.corner, self.sides + other.sides
+        )
+
+    def __mul__(self, factor: float) -> "Assembled":
+        return Assembled(self.free * factor, self.corner * factor, self.sides * factor)
+
+    def symmetric_part(self) -> "Assembled":
+        """The symmetric part of a bilinear form. Collective."""
+        sides = (self.sides + self.sides[::-1]) / 2
+        return Assembled(self.free.symmetric_part(), (self.corner + self.corner.T) / 2, sides)
+
+
+class Assembler:
+    """Compiles and assembles forms on ``dofs``, with the user's compiler ``options``."""
+
+    def __init__(self, dofs: Dofs, options: dict[str, Any]) -> None:
+        self.dofs, self.comm, self.options = dofs, dofs.comm, options
+
+    def compiler_options(self) -> dict[str, Any]:
+        """Copies of the options, since DOLFINx writes to them."""
+        return {name: dict(given or {}) for name, given in self.options.items()}
+
+    def compile(self, form: Any) -> Any:
+        """The ``fem.Form`` of a UFL form. Collective."""
+        return fem.form(form, **self.compiler_options())
+
+    def __call__(self, form: Any, label: str) -> Assembled:
+        """Assemble the compiled ``form``, which comes from the term called ``label``."""
+        dofs, data = self.dofs, self.dofs.data
+        tensor = fem.create_matrix(form) if form.rank == 2 else fem.create_vector(dofs.space.V)
+        with agreed(self.comm):
+            if form.rank == 2:
+                fem.assemble_matrix(tensor, form)
+            else:
+                fem.assemble_vector(tensor.array, form)
+            if not np.isfinite(tensor.data if form.rank == 2 else tensor.array).all():
+                raise ValueError(
+                    f"{label} assembles to values that are not finite. Check its coefficients "
+                    "for NaN and for division by zero."
+                )
+        if form.rank == 1:
+            tensor.scatter_reverse(la.InsertMode.add)
+            vector = tensor.array[: dofs.space.owned]
+            return Assembled(vector[dofs.free], summed(self.comm, vector @ data))
+        tensor.scatter_reverse()
+        rows, bs = tensor.to_scipy().tocsr(), dofs.space.block_size
+        ghosts = (tensor.index_map(1).ghosts[:, None] * bs + np.arange(bs)).ravel()
+        full = Matrix.from_rows(self.comm, dofs.space.starts, rows, ghosts)
+        del tensor, rows
+        right, left = (full @ data, full.transpose() @ data) if dofs.thetas else (data, data)
+        sides = np.stack([right[dofs.free], left[dofs.free]])
+        return Assembled(dofs.restrict(full), summed(self.comm, data.T @ right), sides)
+
+    def is_zero(self, form: Assembled) -> bool:
+        """Whether ``form`` has no entry but zeros. Collective."""
+        free = form.free
+        parts = [free.near.data, free.far.data] if isinstance(free, Matrix) else [free]
+        return largest(self.comm, [np.any(p) for p in (*parts, form.corner, form.sides)]) <= 0

@@ -1,0 +1,227 @@
+"""Finds a lower bound of the coercivity constant, or checks the one that the user states."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..online.box import Box
+from ..online.coercivity import Coercivity
+from ..online.expressions import Expression, Program, number, times
+from ..training import sampling
+from ..training.progress import logger, progress
+from .definiteness import at_least, least_eigenvalue, lowest_end, rounding_level, semidefinite_floor
+from .inner_product import InnerProduct
+from .matrix import Matrix, combine
+from .parallel import summed
+from .terms import AffineSum
+
+# The successive constraint method stops when its bound is this share of its upper estimate.
+_SHARPNESS = 0.5
+_MAX_CONSTRAINTS = 120
+# Min-theta is refined by eigenvalues if it falls this far below its value at the centre.
+_MIN_THETA_SPAN = 1e-2
+
+
+@dataclass
+class _Part:
+    """A term's symmetric part, scaled so that its largest theta is one."""
+
+    theta: Expression
+    matrix: Matrix
+    scale: float
+    sources: list[tuple[float, Any]]
+
+    def scaled(self, sign: float = 1.0) -> Matrix:
+        return self.matrix * (sign * self.scale)
+
+
+class _Search:
+    """The constraints of `Coercivity` as they are collected."""
+
+    def __init__(self, product: InnerProduct, box: Box, terms: list[tuple[Any, ...]]) -> None:
+        self.product, self.box = product, box
+        rng = np.random.default_rng(0)
+        self.samples = np.vstack([box.centre, sampling.draw(box, 4096, rng)])
+        table = Program.of([term[0] for term in terms]).finite(self.samples, box.names)
+        peaks = table[abs(table).argmax(axis=0), np.arange(len(terms))]
+        self.parts = [
+            _Part(times(number(1 / peak), theta), form.free.symmetric_part(), peak, sources)
+            for (theta, form, sources), peak in zip(terms, np.where(peaks == 0, 1.0, peaks))
+        ]
+        self.program = Program.of([part.theta for part in self.parts])
+        self.thetas = self.program(self.samples)
+        self.lower = np.array([product.gershgorin(part.scaled()) for part in self.parts])
+        self.upper = np.array([-product.gershgorin(part.scaled(-1)) for part in self.parts])
+        self.points: list[np.ndarray] = []
+        self.values: list[float] = []
+        self.rigorous = True
+
+    def operator(self, k: int) -> Matrix:
+        """The symmetric part of the operator at sample ``k``."""
+        weights = self.thetas[k] * [part.scale for part in self.parts]
+        matrix = combine(weights, [part.matrix for part in self.parts])
+        matrix.is_symmetric = True
+        return matrix
+
+    def quotients(self, vector: np.ndarray) -> np.ndarray:
+        """The Rayleigh quotient of each part for ``vector`` (n, 1)."""
+        energies = [part.scale * np.sum(vector * (part.matrix @ vector)) for part in self.parts]
+        return summed(self.product.comm, energies) / self.product.norms(vector)[0] ** 2
+
+    def constrain(self, k: int, value: float) -> None:
+        """Record that the constant at sample ``k`` is at least ``value``."""
+        size = abs(self.thetas[k]).max()
+        self.points.append(self.thetas[k] / size)
+        self.values.append(value / size)
+
+    def result(self, stated: Expression | None = None) -> Coercivity:
+        """The constraints so far, in units in which the largest value is one."""
+        unit = max(self.values)
+        return Coercivity(
+            Program.of([times(number(unit), part.theta) for part in self.parts]),
+            Program.of([stated] if stated else []),
+            np.array(self.points),
+            np.array(self.values) / unit,
+            self.lower / unit,
+            self.upper / unit,
+            self.rigorous,
+        )
+
+
+def automatic(product: InnerProduct, box: Box, operator: AffineSum) -> Coercivity:
+    """Min-theta where its conditions are proved, else the successive constraint method."""
+    search = _Search(product, box, _symmetric_terms(product, box, operator))
+    estimates: list[np.ndarray] = []
+
+    def solve_at(k: int) -> float:
+        value, vector, proved = least_eigenvalue(product, search.operator(k))
+        if value <= 0:
+            raise ValueError(
+                f"The problem is not coercive at {box.describe(search.samples[k])}, so no error "
+                "bound exists there. Narrow the parameter ranges, or add conditions."
+            )
+        search.rigorous &= proved
+        search.constrain(k, value)
+        estimates.append(search.quotients(vector))
+        return value
+
+    ratio = search.operator(0).multiple_of(product.matrix)
+    if ratio is not None and ratio > 0:
+        centre = ratio * (1 - 8 * rounding_level(product, product.spread(product.matrix)))
+        search.constrain(0, centre)
+    else:
+        centre = solve_at(0)
+    min_theta = _semidefinite_parts(search, centre)
+    if min_theta:
+        least = search.result()(search.samples).min()
+        if least > (_MIN_THETA_SPAN * centre if product.solvers.fits else 0):
+            logger.info("coercivity: min-theta")
+            return search.result()
+        min_theta = least > 0
+    for p, part in enumerate(search.parts):
+        for sign, ends in ((1, search.lower), (-1, search.upper)):
+            if abs(ends[p]) > 1e-6 * centre:
+                end, proved = lowest_end(product, part.scaled(sign))
+                ends[p] = sign * max(end, sign * ends[p])
+                search.rigorous &= proved
+    visited = np.zeros(len(search.samples), dtype=bool)
+    visited[0] = True
+    with progress("coercivity", rank=product.comm.rank) as bar:
+        while len(search.values) < (12 if min_theta else _MAX_CONSTRAINTS):
+            bounds = search.result()(search.samples)
+            above = (search.thetas @ np.transpose(estimates)).min(axis=1) if estimates else centre
+            sharpness = np.where(visited, np.inf, bounds / np.maximum(above, 1e-300))
+            k = product.comm.bcast(int(np.argmin(sharpness.round(6))))
+            if product.comm.bcast(sharpness[k] >= _SHARPNESS):
+                break
+            solve_at(k)
+            visited[k] = True
+            bar.update()
+    logger.info("coercivity: %d successive constraints", len(search.values))
+    return search.result()
+
+
+def _symmetric_terms(product: InnerProduct, box: Box, operator: AffineSum) -> list[tuple[Any, ...]]:
+    """The operator's terms, with one term below each interpolated part where there is one."""
+    terms: list[tuple[Any, ...]] = [(t.theta, t.form, t.sources) for t in operator.exact]
+    samples = sampling.draw(box, 256, np.random.default_rng(0))
+    for part in operator.interpolated:
+        below = part.minorant()
+        if below is not None:
+            signs = np.unique(np.sign(Program.of([below[0]])(samples)))
+            matrix = below[1].free.symmetric_part() * float(signs.sum())
+            if abs(signs.sum()) == 1 and semidefinite_floor(product, matrix, []) is not None:
+                terms.append((*below, []))
+                continue
+        terms += [(*pair, []) for pair in part.terms]
+    return terms
+
+
+def _semidefinite_parts(search: _Search, centre: float) -> bool:
+    """Tighten the lower ends that can be proved zero, and say whether min-theta applies."""
+    applies = True
+    for p, part in enumerate(search.parts):
+        if max(-search.lower[p], search.upper[p]) <= 1e-6 * centre:
+            continue  # A skew term, up to quadrature.
+        for sign, ends in ((1.0, search.lower), (-1.0, search.upper)):
+            sources = [(sign * part.scale * factor, form) for factor, form in part.sources]
+            floor = semidefinite_floor(search.product, part.scaled(sign), sources)
+            if floor is not None:
+                ends[p] = sign * max(floor, sign * ends[p])
+                applies &= sign > 0 and search.thetas[:, p].min() >= 0
+                break
+        else:
+            applies = False
+    return applies
+
+
+def checked(product: InnerProduct, box: Box, operator: AffineSum, stated: Expression) -> Coercivity:
+    """Refuse ``stated`` unless it is positive, and a lower bound wherever it is probed."""
+    search = _Search(product, box, [(t.theta, t.form, t.sources) for t in operator.terms])
+    claims = Program.of([stated])(search.samples)[:, 0]
+    if not (valid := np.isfinite(claims) & (claims > 0)).all():
+        k = int(np.argmin(valid))
+        raise ValueError(
+            f"coercivity must be positive, but it is {claims[k]:.6g} at "
+            f"{box.describe(search.samples[k])}. Correct it, or leave it out to have it computed."
+        )
+    excess = claims - _cheap_upper_bounds(search)
+    corners = np.flatnonzero(np.isin(search.samples, [box.lower, box.upper]).all(axis=1))
+    probes = [int(np.argmax((excess / claims).round(6))), 0, *corners[:2], *corners[-2:]]
+    # A sharp constant can be exceeded through rounding, or quadrature of a skew term. The
+    # bound is lowered by the first of these shares that makes it true.
+    shares = [10 * rounding_level(product, product.spread(product.matrix)), 1e-6, 1e-3]
+    shares = sorted(share for share in shares if shares[0] <= share < 0.5) or [0.5]
+    for k in dict.fromkeys(product.comm.bcast(probes)):
+        matrix = search.operator(k)
+        while (
+            excess[k] > shares[0] * claims[k]
+            or at_least(product, matrix, claims[k] * (1 - shares[0])) is False
+        ):
+            shares.pop(0)
+            if not shares:
+                true = least_eigenvalue(product, matrix)[0]
+                raise ValueError(
+                    f"coercivity is {claims[k]:.6g} at {box.describe(search.samples[k])}, but "
+                    + (
+                        f"the true constant is about {true:.3g}"
+                        if true
+                        else "the problem is not coercive"
+                    )
+                    + " there. Correct it, or leave it out to have it computed."
+                )
+        search.constrain(k, claims[k] * (1 - shares[0]))
+    return search.result(times(number(1 - shares[0]), stated))
+
+
+def _cheap_upper_bounds(search: _Search) -> np.ndarray:
+    """Rayleigh quotients at every sample, of a smooth vector and of where each part is extreme."""
+    product = search.product
+    comm, diagonal = product.comm, product.matrix.diagonal()
+    quotients = [search.quotients(product.solver.solve(diagonal[:, None]))]
+    ratios = np.array([part.scale * part.matrix.diagonal() / diagonal for part in search.parts])
+    for row in (*ratios, *-ratios):
+        own = [(row.max(), ratios[:, row.argmax()])] if len(row) else []
+        quotients.append(max(comm.allreduce(own), key=lambda pair: pair[0])[1])
+    return (search.thetas @ np.transpose(quotients)).min(axis=1)

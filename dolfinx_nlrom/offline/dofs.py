@@ -1,0 +1,148 @@
+"""The free dofs of a space, and the Dirichlet data on the others."""
+
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from ..online import expressions
+from ..online.expressions import ONE, Expression
+from .matrix import Matrix, row_starts
+from .numbering import dof_keys, noise
+from .parallel import agreed, largest
+from .translation import Translator
+
+
+class Space:
+    """A function space, whose vectors are arrays of the owned dofs."""
+
+    def __init__(self, V: Any) -> None:
+        self.V, self.comm = V, V.mesh.comm
+        self.block_size = V.dofmap.index_map_bs
+        self.owned = V.dofmap.index_map.size_local * self.block_size
+        self.starts = row_starts(self.comm, self.owned)
+        self.keys = dof_keys(V)
+        # Copies share its communicators. MPI runs out of them after some thousand new Functions.
+        self._blank = fem.Function(V, name="u")
+
+    def function(self, values: np.ndarray) -> Any:
+        """The Function with the owned ``values``. Collective."""
+        function = self._blank.copy()
+        function.x.array[: self.owned] = values
+        function.x.scatter_forward()
+        return function
+
+    def values(self, function: Any, argument: str) -> np.ndarray:
+        """The owned values of ``function``, which must be finite and of this space."""
+        if not isinstance(function, fem.Function):
+            raise TypeError(f"{argument} must be a fem.Function, not a {type(function).__name__}.")
+        if not same_space(function.function_space, self.V):
+            raise ValueError(f"{argument} is on another space. Interpolate it into the problem's.")
+        values = function.x.array[: self.owned]
+        if not np.isfinite(values).all():
+            raise ValueError(f"{argument} has values that are not finite.")
+        return values.copy()
+
+
+def same_space(first: Any, second: Any) -> bool:
+    """Whether two function spaces have the same dofs."""
+    return first._cpp_object is second._cpp_object or (
+        first.mesh._cpp_object is second.mesh._cpp_object
+        and first.ufl_element() == second.ufl_element()
+        and np.array_equal(first.dofmap.list, second.dofmap.list)
+    )
+
+
+class Dofs:
+    """Splits the dofs of ``space`` by the conditions ``bcs``.
+
+    Constrained dofs are removed from every matrix and vector. A unit diagonal in their place
+    would add up over the terms, make false eigenvalues, and spoil the scaling.
+
+    Attributes:
+        free: The owned free dofs, shape (n,).
+        thetas: The coefficients of the Dirichlet data.
+        data: The data on all owned dofs, zero on the free ones, shape (owned, len(thetas)).
+    """
+
+    def __init__(self, space: Space, bcs: Any, translator: Translator) -> None:
+        self.space, self.comm = space, space.comm
+        with agreed(self.comm):
+            conditions = _conditions(space.V, bcs, translator)
+        owner, values = np.full(space.owned, -1), np.zeros(space._blank.x.array.size)
+        for i, (_, bc, unit) in enumerate(conditions):
+            # Where conditions overlap the later one holds, as in DOLFINx.
+            dofs, count = bc.dof_indices()
+            owner[dofs[:count]] = i
+            if unit:
+                values[dofs] = 1.0
+            else:
+                bc.set(values)
+        values = values[: space.owned]
+        if largest(self.comm, ~np.isfinite(values)) > 0:
+            raise ValueError("bcs: the Dirichlet data has values that are not finite.")
+        groups: dict[Expression, np.ndarray] = {}
+        for i, (theta, bc, _) in enumerate(conditions):
+            if largest(self.comm, owner == i) <= 0:
+                if theta != ONE and largest(self.comm, bc.dof_indices()[1]) > 0:
+                    warnings.warn(
+                        f"bcs[{i}] has no effect: later conditions replace it on all its dofs, "
+                        "and do not add to it.",
+                        stacklevel=3,
+                    )
+                continue
+            scale, theta = expressions.normalize(theta)
+            groups[theta] = groups.get(theta, 0) + np.where(owner == i, scale * values, 0)
+        groups = {theta: g for theta, g in groups.items() if largest(self.comm, abs(g)) > 0}
+        self.thetas = list(groups)
+        self.data = np.array(list(groups.values())).reshape(len(groups), space.owned).T
+        self.free = np.flatnonzero(owner < 0)
+        self.starts = row_starts(self.comm, len(self.free))
+        self.size = int(self.starts[-1])
+        if self.size == 0:
+            raise ValueError("bcs constrain every dof. Refine the mesh, or constrain fewer.")
+
+    def restrict(self, matrix: Matrix) -> Matrix:
+        """The free rows and columns of ``matrix``. Collective."""
+        new = np.full(self.space.owned, -1)
+        new[self.free] = np.arange(len(self.free))
+        return matrix.renumber(new, self.starts)
+
+    def embed(self, vectors: np.ndarray) -> np.ndarray:
+        """``vectors`` (n, ...) on all owned dofs, with zeros on the constrained ones."""
+        full = np.zeros((self.space.owned, *vectors.shape[1:]))
+        full[self.free] = vectors
+        return full
+
+    def noise(self, count: int, seed: int = 0) -> np.ndarray:
+        """Pseudo-random vectors (n, count) that are the same on any number of ranks."""
+        return np.stack([noise(self.space.keys[self.free], seed + j) for j in range(count)], axis=1)
+
+    @cached_property
+    def block_width(self) -> int:
+        """How many vectors to work on at once, so that work arrays stay near 40 MB."""
+        return int(np.clip(5e6 // np.diff(self.starts).max(), 8, 128))
+
+
+def _conditions(V: Any, bcs: Any, translator: Translator) -> list[tuple[Expression, Any, bool]]:
+    """Each condition's theta, and whether its value is a Parameter and so has moved there."""
+    pair = (
+        isinstance(bcs, tuple)
+        and len(bcs) == 2
+        and not isinstance(bcs[0], (tuple, fem.DirichletBC))
+    )
+    entries = [] if bcs is None else bcs if isinstance(bcs, Sequence) and not pair else [bcs]
+    conditions = []
+    for i, entry in enumerate(entries):
+        theta, bc = entry if isinstance(entry, (tuple, list)) and len(entry) == 2 else (1, entry)
+        if not isinstance(bc, fem.DirichletBC):
+            raise TypeError(f"bcs[{i}] must be a fem.DirichletBC or a pair (theta, bc).")
+        if not V._cpp_object.contains(bc.function_space):
+            raise ValueError(f"bcs[{i}] is on another space than the forms. Create it on theirs.")
+        value = translator.parameter_behind(bc.g, f"bcs[{i}]")
+        theta = translator.theta(theta, f"bcs[{i}]")
+        conditions.append((expressions.times(theta, value or ONE), bc, value is not None))
+    return conditions

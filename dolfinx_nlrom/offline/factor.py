@@ -1,0 +1,119 @@
+"""Sparse direct factors that each rank holds whole.
+
+A distributed factor of a matrix that fits on one rank solves more slowly than a sequential one.
+So the ranks share out right-hand sides, and not the factor.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from .matrix import Matrix
+from .parallel import agreed, exchange
+
+
+class SingularError(RuntimeError):
+    """A matrix could not be factored, or a solve did not converge."""
+
+
+def sequential(matrix: Any) -> Any:
+    """A SciPy CSR matrix as a PETSc matrix of this rank, with every diagonal entry stored."""
+    if not matrix.diagonal().all():
+        entries, index = matrix.tocoo(), np.arange(matrix.shape[0])
+        places = (np.append(entries.row, index), np.append(entries.col, index))
+        matrix = sp.csr_matrix((np.append(entries.data, 0.0 * index), places), matrix.shape)
+    matrix.sort_indices()
+    parts = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data)
+    return PETSc.Mat().createAIJ(matrix.shape, csr=parts, comm=PETSc.COMM_SELF)
+
+
+class Factor:
+    """MUMPS on this rank alone. ``ordering`` is its ICNTL(7)."""
+
+    def __init__(self, symmetric: bool, ordering: int) -> None:
+        self.symmetric, self.ordering = symmetric, ordering
+        self._pattern: Any = None
+
+    def factorize(self, matrix: Any) -> "Factor":
+        """Factor a SciPy CSR ``matrix``. The analysis is reused if the pattern is as before."""
+        new = sequential(matrix)
+        pattern = new.getValuesCSR()[:2]
+        if self._pattern is not None and all(map(np.array_equal, pattern, self._pattern)):
+            new.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        else:
+            self._matrix: Any = new
+            self._pattern, self._pc = pattern, PETSc.PC().create(PETSc.COMM_SELF)
+            self._pc.setOptionsPrefix("nlrom_factor_")
+            self._pc.setType("cholesky" if self.symmetric else "lu")
+            self._pc.setFactorSolverType("mumps")
+            self._pc.setOperators(new)
+            self._pc.setFactorSetUpSolverType()
+            self._pc.getFactorMatrix().setMumpsIcntl(7, self.ordering)
+        factor = self._pc.getFactorMatrix()
+        for spare in (40, 200, 1000):  # Percent of extra room, for pivoting.
+            factor.setMumpsIcntl(14, spare)
+            self._pc.setUp()
+            status = factor.getMumpsInfog(1)
+            if status not in (-8, -9):
+                break
+            self._matrix.scale(1.0 + 2**-52)
+        if status < 0:
+            self._pattern = None
+            if status in (-6, -10):
+                raise SingularError("The matrix is singular.")
+            raise MemoryError(
+                f"MUMPS failed with INFOG(1) = {status}. If memory is short, select an iterative "
+                "solver with petsc_options={'pc_type': 'gamg'}."
+            )
+        return self
+
+    @property
+    def negative_count(self) -> int:
+        """The number of negative eigenvalues of a symmetric matrix, by Sylvester's law."""
+        return int(self._pc.getFactorMatrix().getMumpsInfog(12))
+
+    def solve(self, vectors: np.ndarray) -> np.ndarray:
+        """Solve for ``vectors`` (N, k)."""
+        solutions = np.empty(vectors.shape, order="F")
+        if vectors.size:
+            right, left = (
+                PETSc.Mat().createDense(array.shape, array=array, comm=PETSc.COMM_SELF)
+                for array in (np.asfortranarray(vectors), solutions)
+            )
+            self._pc.getFactorMatrix().matSolve(right, left)
+        return solutions
+
+
+# Nested dissection takes longer to analyse than minimum degree, and is faster from then on.
+QUICK_ORDERING, BEST_ORDERING = 2, 7
+
+
+class SharedFactor:
+    """A factor of ``matrix`` on every rank, each of which solves for some columns. Collective."""
+
+    def __init__(self, matrix: Matrix, ordering: int) -> None:
+        self.comm, self.starts = matrix.comm, matrix.starts
+        whole, symmetric = matrix.gather(), matrix.is_symmetric
+        with agreed(self.comm):
+            self.factor = Factor(symmetric, ordering).factorize(whole)
+
+    def solve(self, vectors: np.ndarray) -> np.ndarray:
+        """Solve for this rank's rows of ``vectors`` (n, k)."""
+        if self.comm.size == 1:
+            return self.factor.solve(vectors)
+        pieces = exchange(self.comm, np.array_split(vectors, self.comm.size, axis=1))
+        whole = np.empty((self.starts[-1], pieces[0].shape[1]), order="F")
+        with agreed(self.comm):
+            solutions = self.factor.solve(np.concatenate(pieces, out=whole))
+        return by_rows(self.comm, self.starts, solutions)
+
+    def release(self) -> None:
+        """Free the factor."""
+        del self.factor
+
+
+def by_rows(comm: Any, starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Turn each rank's whole ``columns`` (N, k) into each rank's rows of all of them."""
+    return np.hstack(exchange(comm, np.split(columns, starts[1:-1]))) if comm.size > 1 else columns

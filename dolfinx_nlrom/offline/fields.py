@@ -1,0 +1,117 @@
+"""A basis on its function space: reconstruction, and the way to and from a file."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from dolfinx import fem
+
+from ..online.archive import ModelFileError
+from ..online.modelfile import PIECE_BYTES, BasisStream, StoredBasis
+from . import parallel
+from .dofs import Space
+from .numbering import describe_space, space_mismatch
+from .parallel import agreed
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class DistributedFields:
+    """The `Fields` of a model on ``space``.
+
+    Attributes:
+        space: The function space.
+        rows: The owned dofs on which the basis is stored. It is zero on the others.
+        basis: Shape (len(rows), K).
+        lifts: The Dirichlet lifts on all owned dofs, shape (owned, G).
+    """
+
+    space: Space
+    rows: np.ndarray
+    basis: np.ndarray
+    lifts: np.ndarray
+
+    def on_root(self, task: Callable[[], T]) -> T:
+        """Run ``task`` on rank 0, and return its result or raise its error on all."""
+        return parallel.on_root(self.space.comm, task)
+
+    def function(self, coefficients: np.ndarray, lift_thetas: np.ndarray) -> Any:
+        """Combine the basis and the lifts. Collective."""
+        numbers = np.concatenate([coefficients, lift_thetas])
+        first = self.space.comm.bcast(numbers)
+        with agreed(self.space.comm):
+            if np.linalg.norm(numbers - first) > 1e-6 * np.linalg.norm(first):
+                raise ValueError("solution differs between ranks. Query every rank alike.")
+        values = self.lifts @ lift_thetas
+        values[self.rows] += self.basis @ coefficients
+        return self.space.function(values)
+
+    def _piece(self, start: int, stop: int) -> np.ndarray:
+        lifts, size = self.lifts[start:stop], self.basis.shape[1]
+        piece = np.hstack([np.zeros((len(lifts), size)), lifts])
+        inside = slice(*np.searchsorted(self.rows, [start, stop]))
+        piece[self.rows[inside] - start, :size] = self.basis[inside]
+        return piece
+
+    def write(self, task: Callable[[BasisStream], None]) -> None:
+        """Run ``task`` on rank 0, which asks the others for one piece at a time. Collective."""
+        space, comm = self.space, self.space.comm
+        width = self.basis.shape[1] + self.lifts.shape[1]
+        step, description = max(PIECE_BYTES // (8 * width), 1), describe_space(space.V)
+
+        def answer(what: str, rank: int, start: int) -> np.ndarray:
+            piece = None
+            if rank == comm.rank:
+                keys = what == "keys"
+                piece = (
+                    space.keys[start : start + step] if keys else self._piece(start, start + step)
+                )
+            return (comm.gather(piece) or [None] * comm.size)[rank] if rank else piece  # type: ignore[return-value]
+
+        def pieces(what: str) -> Iterator[np.ndarray]:
+            for rank, count in enumerate(np.diff(space.starts)):
+                for start in range(0, count, step):
+                    yield answer(*comm.bcast((what, rank, start)))
+
+        with agreed(comm):
+            if comm.rank:
+                while request := comm.bcast(None):
+                    answer(*request)
+            else:
+                try:
+                    shape = (int(space.starts[-1]), width)
+                    task(BasisStream(description, shape, pieces("keys"), pieces("rows")))
+                finally:
+                    comm.bcast(None)
+
+
+def read_with_fields(
+    V: Any, read: Callable[[], tuple[Any, StoredBasis | None]]
+) -> tuple[Any, DistributedFields]:
+    """``read`` a file on every rank, and keep each rank's rows of its basis. Collective."""
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"V must be a DOLFINx function space, not a {type(V).__name__}.")
+    space, description = Space(V), describe_space(V)
+    with agreed(space.comm), ExitStack() as stack:
+        item, stored = read()
+        if stored is None:
+            raise ModelFileError("The file was saved without a basis. Load it without V.")
+        if cause := space_mismatch(stored.space, description):
+            raise ModelFileError(f"Cannot load {stored.path}: {cause}")
+        stream = stack.enter_context(stored.stream())
+        order = np.argsort(space.keys)
+        wanted = np.append(space.keys[order], -1)
+        values = np.full((space.owned, stored.shape[1]), np.nan)
+        for keys, rows in zip(stream.keys, stream.rows):
+            places = np.searchsorted(wanted[:-1], keys)
+            mine = (wanted[places] == keys) & (places < space.owned)
+            values[order[places[mine]]] = rows[mine]
+        if not np.isfinite(values).all():
+            raise ModelFileError("its basis is damaged, or V has another mesh: dofs are missing.")
+    size = stored.shape[1] - len(getattr(item, "_blocks", item).boundary)
+    return item, DistributedFields(
+        space, np.arange(space.owned), values[:, :size], values[:, size:]
+    )

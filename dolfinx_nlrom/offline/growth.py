@@ -1,0 +1,270 @@
+"""`residual_basis`: a space grown from preconditioned residuals, with no snapshot."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..online import checks
+from ..online.system import ReducedSystem
+from ..training import enrichment, sampling
+from ..training.progress import logger, progress
+from ..training.sampling import Samples
+from .basis import Basis, fix_signs
+from .equations import Equation
+from .matrix import combine
+from .orthogonal import OrthonormalSet
+from .parallel import agreed, on_root, same_everywhere, stage
+from .problem import AffineProblem, check_problem
+from .projector import Projector
+from .solvers import Solver
+
+MAX_SIZE = 400
+# Each round looks at this many of the worst samples. All are checked when these are done.
+_ACTIVE = 256
+# Another preconditioner is added if these rounds did not lower the bound by this factor.
+_SLOW_ROUNDS, _SLOW_FACTOR = 4, 10.0
+
+
+def residual_basis(
+    problem: AffineProblem,
+    rtol: float = 1e-6,
+    *,
+    samples: Any = None,
+    max_size: int = MAX_SIZE,
+    seed: int = 0,
+) -> Basis:
+    """A basis whose linear model has a relative bound under ``rtol`` at the samples. Collective.
+
+    The operator is factored at the centre of the box, and applied to the leading directions of
+    the reduced model's residuals, round after round. Where that converges slowly, a few more
+    operators are factored, between samples. The result is ordered by importance.
+
+    Args:
+        problem: The problem.
+        rtol: The bound to reach. If it is out of reach, a warning says what was.
+        samples: Parameter values, or how many to draw from the box.
+        max_size: The most vectors to grow.
+        seed: Seeds the drawing of samples.
+    """
+    comm = check_problem(problem)
+    with stage(comm):
+        values, _ = growth_arguments(problem, rtol, samples, max_size, seed)
+        growth = Growth(problem, problem._primal, values, max_size)
+        growth.grow(rtol)
+        basis, _, reached = growth.ordered(rtol)
+    if reached > rtol:
+        warnings.warn(
+            f"residual_basis reached a relative bound of {reached:.1e}, not rtol = {rtol:g}. "
+            f"{growth.obstacle()}",
+            stacklevel=2,
+        )
+    return basis
+
+
+def growth_arguments(
+    problem: AffineProblem, rtol: Any, samples: Any, max_size: Any, seed: Any
+) -> tuple[np.ndarray, np.random.Generator]:
+    """Check the arguments of `residual_basis`, and return the samples and their generator."""
+    with agreed(problem._comm):
+        checks.positive("rtol", rtol)
+        checks.integer("max_size", max_size)
+        rng = np.random.default_rng(checks.integer("seed", seed, 0))
+        values = sampling.choose(problem._box, samples, rng)
+    same_everywhere(problem._comm, rtol=rtol, max_size=max_size, seed=seed, samples=values)
+    return values, rng
+
+
+@dataclass(frozen=True)
+class _Preconditioner:
+    """The inverse of the operator with ``thetas``. No solver means that it is M's."""
+
+    thetas: np.ndarray
+    solver: Solver | None
+
+
+class Growth:
+    """The space for ``equation`` at the parameter ``values`` (n, S). All methods are collective.
+
+    Attributes:
+        samples: The samples that the space has to serve.
+        system: The system on the space so far, in the order of growth.
+    """
+
+    def __init__(
+        self, problem: AffineProblem, equation: Equation, values: np.ndarray, max_size: int
+    ) -> None:
+        self.problem, self.equation, self.comm = problem, equation, problem._comm
+        self.max_size = min(max_size, problem._dofs.size)
+        self.samples = self.samples_at(values)
+        product = problem._product
+        self._basis = OrthonormalSet(product)
+        self._projector = Projector(product, equation, self._basis.vectors)
+        self._sizes = np.array([product.spread(matrix) for matrix in equation.matrices])
+        self._preconditioners: list[_Preconditioner] = []
+        self._precondition_at(problem._box.centre[0])
+        self._start()
+
+    def samples_at(self, values: np.ndarray) -> Samples:
+        """The equation's coefficients at ``values``, which need a positive coercivity bound."""
+        box = self.problem._box
+        samples = Samples.at(box, self.equation.thetas, self.problem._coercivity, values)
+        return samples.bounded(box, "Narrow the parameter ranges, or state `coercivity`.")
+
+    def _precondition_at(self, row: np.ndarray) -> None:
+        thetas = self.equation.thetas(row[None])[0, : len(self._sizes)]
+        matrix = combine(thetas, self.equation.matrices)
+        is_product = matrix.multiple_of(self.problem._product.matrix) is not None
+        solver = None if is_product else self.problem._solvers(matrix)
+        self._preconditioners.append(_Preconditioner(thetas, solver))
+
+    def _start(self) -> None:
+        """The first vectors answer the leading loads. A problem with no load gets any vector."""
+        system = self._projector.system()
+        loads = system.load(system.factor, self.samples.thetas)
+        if loads.any():
+            found = on_root(
+                self.comm, lambda: enrichment.directions(loads, np.ones(len(loads)), 0, 8)
+            )
+            self._extend(self._apply(self._preconditioners[0], found))
+        else:
+            self._extend(self.problem._dofs.noise(1))
+
+    def _apply(self, preconditioner: _Preconditioner, directions: np.ndarray) -> np.ndarray:
+        representers = self._projector.frame.vectors @ directions
+        if preconditioner.solver is None:
+            return representers
+        return preconditioner.solver.solve(self.problem._product.matrix @ representers)
+
+    def _extend(self, vectors: np.ndarray) -> bool:
+        before = self._basis.size
+        vectors = vectors[:, : self.max_size - before]
+        self._basis.add(vectors, 1e-8 * self.problem._product.norms(vectors))
+        self._projector.extend(self._basis.vectors[:, before:])
+        self.system = self._projector.system()
+        self.boundary = self.equation.boundary(self._basis.vectors)
+        return self._basis.size > before
+
+    def assess(self, samples: Samples) -> enrichment.Assessment:
+        """The linear model at ``samples``."""
+        return on_root(self.comm, lambda: enrichment.assess(self.system, self.boundary, samples))
+
+    def grow(self, tol: float) -> None:
+        """Add vectors until the relative bound is under ``tol``, or cannot be lowered."""
+        tol = tol / (1 + tol)
+        active, worst, rounds = self.samples[:0], [], 0
+        most = 6 if self.problem._solvers.direct else 3
+        with progress("growing the space", rank=self.comm.rank) as bar:
+            while self._basis.size < self.max_size:
+                found = self.assess(active) if len(active) and rounds % 4 else None
+                if found is None or not found.open(tol).any():
+                    everywhere = self.assess(self.samples)
+                    if not everywhere.open(tol).any():
+                        break
+                    active = self.samples[_spread_out(everywhere, tol)]
+                    found = self.assess(active)
+                rounds += 1
+                bounds = np.where(found.open(tol), found.bounds, 0)
+                worst.append(bounds.max())
+                logger.info("space: %d vectors, bound %.2e", self._basis.size, worst[-1])
+                slow = (
+                    len(worst) > _SLOW_ROUNDS
+                    and worst[-1] * _SLOW_FACTOR > worst[-1 - _SLOW_ROUNDS]
+                )
+                if slow and len(self._preconditioners) < most:
+                    self._precondition_at(self._between(active.values, int(bounds.argmax())))
+                    worst = worst[-1:]
+                plan = on_root(self.comm, lambda a=active, f=found: self._plan(a, f, tol))  # type: ignore[misc]
+                if not self._extend(
+                    np.hstack([self._apply(self._preconditioners[j], d) for j, d in plan])
+                ):
+                    break
+                bar.set_postfix_str(
+                    f"{self._basis.size} vectors, bound {worst[-1]:.1e}", refresh=False
+                )
+                bar.update()
+
+    def _between(self, values: np.ndarray, k: int) -> np.ndarray:
+        """A point near sample ``k``, part of the way to the centre, so as not to solve a sample."""
+        row, centre = values[k], self.problem._box.centre[0]
+        alike = row * centre > 0
+        ratio = np.where(alike, centre, 1) / np.where(alike, row, 1)
+        return np.where(alike, row * ratio**0.137, row + 0.137 * (centre - row))
+
+    def _plan(
+        self, samples: Samples, found: enrichment.Assessment, tol: float
+    ) -> list[tuple[int, np.ndarray]]:
+        """For each preconditioner, the directions of the samples whose operator is nearest."""
+        rows = np.flatnonzero(found.open(tol))
+        thetas, bounds = samples.thetas[rows], found.bounds[rows]
+        residuals = self.system.residual(thetas, found.coordinates[rows])
+        own = thetas[:, : len(self._sizes)]
+        nearest = np.argmin([_contrast(own, p.thetas) for p in self._preconditioners], axis=0)
+        most = max(4, self._basis.size // 4)
+        return [
+            (j, enrichment.directions(residuals[nearest == j], bounds[nearest == j], tol, most))
+            for j in np.unique(nearest)
+            if bounds[nearest == j].max() >= 0.1 * min(bounds.max(), 1)
+        ]
+
+    def ordered(self, tol: float, least: int = 1) -> tuple[Basis, ReducedSystem, float]:
+        """The leading POD modes that meet ``tol``, their system, and the bound that they reach."""
+        rotation, singular = on_root(self.comm, lambda: enrichment.order(self.assess_here()))
+        vectors = self._basis.vectors @ rotation
+        signs = fix_signs(self.problem, vectors)
+        vectors *= signs
+        boundary = self.equation.boundary(vectors)
+
+        def truncate() -> tuple[ReducedSystem, float]:
+            system = self.system.restrict(rotation * signs)
+            size = enrichment.leading_count(system, boundary, self.samples, tol / (1 + tol))
+            system = system.restrict(np.eye(system.size, min(max(size, least), system.size)))
+            bound = enrichment.assess(system, boundary, self.samples).bounds.max()
+            return system, bound / (1 - bound) if bound < 1 else np.inf
+
+        system, reached = on_root(self.comm, truncate)
+        basis = Basis(
+            self.problem,
+            np.asfortranarray(vectors[:, : system.size]),
+            singular_values=singular[: system.size],
+            factorizations=len(self._preconditioners),
+        )
+        logger.info("space: %d vectors from %d factorisations", len(basis), basis.factorizations)
+        return basis, system, reached
+
+    def assess_here(self) -> enrichment.Assessment:
+        """The linear model at the samples, on this rank alone."""
+        return enrichment.assess(self.system, self.boundary, self.samples)
+
+    def release(self) -> None:
+        """Free the preconditioners."""
+        for preconditioner in self._preconditioners:
+            if preconditioner.solver is not None:
+                preconditioner.solver.release()
+
+    def obstacle(self) -> str:
+        """Why the bound went no lower, and the cure."""
+        if self.max_size <= self._basis.size < self.problem._dofs.size:
+            return f"The space is at max_size = {self.max_size}: raise that, or rtol."
+        if self.problem._interpolated:
+            return "Interpolation or rounding limits it: lower interpolation_tol, or raise rtol."
+        if not self.problem._solvers.direct:
+            return "The solver or rounding limits it: lower ksp_rtol, or raise rtol."
+        return "Rounding limits it: raise rtol."
+
+
+def _spread_out(found: enrichment.Assessment, tol: float) -> np.ndarray:
+    """The worst open samples, and as many again from all over the rest."""
+    rows = np.flatnonzero(found.open(tol))
+    rows = rows[np.argsort(-found.bounds[rows], kind="stable")]
+    rest = np.sort(rows[_ACTIVE // 2 :])
+    return np.sort(np.concatenate([rows[: _ACTIVE // 2], rest[:: len(rest) // (_ACTIVE // 2) + 1]]))
+
+
+def _contrast(thetas: np.ndarray, anchor: np.ndarray) -> np.ndarray:
+    """How far from proportional each row of ``thetas`` is to ``anchor``, on a log scale."""
+    floor = 1e-3 * abs(thetas).max(axis=0) * (thetas.min(axis=0) <= 0) + 1e-300
+    logs = np.log(abs(thetas) + floor) - np.log(abs(anchor) + floor)
+    flipped = (thetas * anchor < 0).sum(axis=1)
+    return np.ptp(logs, axis=1) + 3 * flipped

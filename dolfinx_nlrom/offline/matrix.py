@@ -1,0 +1,181 @@
+"""A sparse matrix distributed by rows.
+
+It is held in SciPy and not in PETSc, because a problem keeps its matrices for life, and the
+garbage collector cannot destroy distributed PETSc objects.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+
+from .parallel import exchange, largest, summed
+
+ROUNDING = float(np.finfo(float).eps)
+
+
+class Matrix:
+    """A square matrix, of which rank r has the rows ``starts[r]`` to ``starts[r + 1]``.
+
+    Args:
+        comm: The communicator.
+        starts: Shape (ranks + 1,).
+        near: The columns of the rank's own rows, shape (n, n).
+        far: The other columns, with global indices, shape (n, N).
+    """
+
+    def __init__(self, comm: MPI.Comm, starts: np.ndarray, near: Any, far: Any) -> None:
+        self.comm, self.starts, self.near, self.far = comm, starts, near, far
+
+    @classmethod
+    def from_rows(cls, comm: MPI.Comm, starts: np.ndarray, rows: Any, columns: Any) -> "Matrix":
+        """From a rank's ``rows``: its own columns, then others with global indices ``columns``."""
+        n = rows.shape[0]
+        rest = rows[:, n:]
+        far = sp.csr_matrix((rest.data, columns[rest.indices], rest.indptr), (n, starts[-1]))
+        far.sort_indices()
+        return cls(comm, starts, rows[:, :n], far)
+
+    @property
+    def size(self) -> int:
+        """The global number of rows."""
+        return int(self.starts[-1])
+
+    def rows(self) -> Any:
+        """This rank's rows with global column indices, shape (n, N)."""
+        if self.comm.size == 1:
+            return self.near
+        near, first = self.near, int(self.starts[self.comm.rank])
+        return (
+            sp.csr_matrix((near.data, near.indices + first, near.indptr), self.far.shape) + self.far
+        )
+
+    def gather(self, root: int | None = None) -> Any:
+        """The whole matrix on rank ``root`` and None elsewhere, or on every rank."""
+        if self.comm.size == 1:
+            return self.near
+        rows = self.rows()
+        parts = self.comm.allgather(rows) if root is None else self.comm.gather(rows, root)
+        return parts and sp.vstack(parts, format="csr")
+
+    @cached_property
+    def _halo(self) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
+        """The far columns without gaps, the rows to send, and the counts sent and received."""
+        used, packed = np.unique(self.far.indices, return_inverse=True)
+        wanted = np.split(used, np.searchsorted(used, self.starts[1:-1]))
+        asked = self.comm.alltoall(wanted)
+        far = sp.csr_matrix(
+            (self.far.data, packed, self.far.indptr), (self.far.shape[0], len(used))
+        )
+        sends = np.concatenate(asked) - self.starts[self.comm.rank]
+        return far, sends, np.array(list(map(len, asked))), np.array(list(map(len, wanted)))
+
+    def _fetch(self, vectors: np.ndarray) -> np.ndarray:
+        """The rows of ``vectors`` that the far columns multiply."""
+        _, sends, sent, received = self._halo
+        width = int(np.prod(vectors.shape[1:]))
+        halo = np.empty((received.sum(), *vectors.shape[1:]), dtype=vectors.dtype)
+        packed = np.ascontiguousarray(vectors[sends])
+        self.comm.Alltoallv([packed, sent * width], [halo, received * width])
+        return halo
+
+    def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
+        """Apply to this rank's rows of ``vectors``, shape (n,) or (n, k). Collective."""
+        product = self.near @ vectors
+        if self.comm.size > 1:
+            far, rows = self._halo[0], self._border
+            product[rows] += far[rows] @ self._fetch(vectors)
+        return product
+
+    @cached_property
+    def _border(self) -> np.ndarray:
+        return np.flatnonzero(np.diff(self.far.indptr))
+
+    def __add__(self, other: "Matrix") -> "Matrix":
+        return Matrix(self.comm, self.starts, self.near + other.near, self.far + other.far)
+
+    def __mul__(self, factor: float) -> "Matrix":
+        if factor == 1:
+            return self
+        return Matrix(self.comm, self.starts, self.near * factor, self.far * factor)
+
+    def __sub__(self, other: "Matrix") -> "Matrix":
+        return Matrix(self.comm, self.starts, self.near - other.near, self.far - other.far)
+
+    def __abs__(self) -> "Matrix":
+        def absolute(part: Any) -> Any:
+            return sp.csr_matrix((abs(part.data), part.indices, part.indptr), part.shape)
+
+        return Matrix(self.comm, self.starts, absolute(self.near), absolute(self.far))
+
+    def diagonal(self) -> np.ndarray:
+        """This rank's diagonal entries."""
+        return self.near.diagonal()
+
+    def transpose(self) -> "Matrix":
+        """The transpose. Collective."""
+        pieces = [self.far[:, a:b].T.tocsr() for a, b in zip(self.starts, self.starts[1:])]
+        far = sp.hstack(exchange(self.comm, pieces), format="csr")
+        return Matrix(self.comm, self.starts, self.near.T.tocsr(), far)
+
+    def renumber(self, new: np.ndarray, starts: np.ndarray) -> "Matrix":
+        """Move row and column i to the local index ``new[i]`` of ``starts``; -1 removes it."""
+        first, n = starts[self.comm.rank], starts[self.comm.rank + 1] - starts[self.comm.rank]
+        targets = self._fetch(np.where(new < 0, -1, new + first).astype(np.int64))
+        move, spread = _selection(new, n), _selection(targets, starts[-1])
+        back = move.T.tocsr()
+        near, far = back @ self.near @ move, back @ self._halo[0] @ spread
+        near.sort_indices()
+        far.sort_indices()
+        return Matrix(self.comm, starts, near, far)
+
+    def vanishes_beside(self, scale: "Matrix") -> bool:
+        """Whether each row is zero up to the rounding of that row of ``scale``. Collective."""
+        ones = np.ones(self.near.shape[0])
+        return largest(self.comm, abs(self) @ ones - 64 * ROUNDING * (abs(scale) @ ones)) <= 0
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        """Whether the matrix is symmetric up to rounding. Collective."""
+        return (self - self.transpose()).vanishes_beside(self)
+
+    def symmetric_part(self) -> "Matrix":
+        """Half the sum with the transpose. Collective."""
+        if self.is_symmetric:
+            return self
+        part = (self + self.transpose()) * 0.5
+        part.is_symmetric = True
+        return part
+
+    def multiple_of(self, other: "Matrix") -> float | None:
+        """The number c with ``self = c * other`` up to rounding, if there is one. Collective."""
+        own, theirs = summed(self.comm, [self.diagonal().sum(), other.diagonal().sum()])
+        ratio = float(own / theirs)
+        mismatch = abs(self.diagonal() - ratio * other.diagonal()) - 1e-12 * abs(self.diagonal())
+        if largest(self.comm, mismatch) > 0:
+            return None
+        return ratio if (self - other * ratio).vanishes_beside(self) else None
+
+
+def _selection(targets: np.ndarray, width: int) -> Any:
+    """The matrix with a one in column ``targets[i]`` of row i, unless that is negative."""
+    kept = targets >= 0
+    pointers = np.concatenate([[0], np.cumsum(kept)])
+    return sp.csr_matrix((np.ones(pointers[-1]), targets[kept], pointers), (len(targets), width))
+
+
+def combine(weights: Sequence[float] | np.ndarray, items: Sequence[Any]) -> Any:
+    """The weighted sum of matrices, or of anything else that adds and scales."""
+    total = items[0] * float(weights[0])
+    for weight, item in zip(weights[1:], items[1:]):
+        total = total + item * float(weight)
+    return total
+
+
+def row_starts(comm: MPI.Comm, count: int) -> np.ndarray:
+    """Where each rank's rows start if this one has ``count``, shape (ranks + 1,)."""
+    return np.concatenate([[0], np.cumsum(comm.allgather(count))]).astype(np.int64)

@@ -1,0 +1,81 @@
+"""The largest eigenpairs of a symmetric pencil, by SLEPc on the package's own operators."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from .dofs import Dofs
+from .matrix import Matrix
+from .solvers import Solver
+
+Operator = Callable[[np.ndarray], np.ndarray]
+
+
+class _Shell:
+    """An operator as a PETSc matrix or preconditioner. It keeps the errors that it meets."""
+
+    def __init__(self, operator: Operator, errors: list[Exception]) -> None:
+        self.operator, self.errors = operator, errors
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        try:
+            y.array[:] = self.operator(x.array_r[:, None])[:, 0]
+        except Exception as error:
+            self.errors.append(error)
+            raise
+
+    apply = mult
+
+
+def largest_eigenpairs(
+    left: Operator, right: Matrix, solver: Solver, dofs: Dofs, count: int, tol: float, seed: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Solve ``left(x) = value * right @ x``, where ``solver`` inverts ``right``. Collective.
+
+    Returns:
+        The values that converged, in falling order, and their vectors (n, at most count).
+    """
+    sizes = (len(dofs.free), dofs.size)
+    errors: list[Exception] = []
+    with ExitStack() as stack:
+        A, B = (
+            PETSc.Mat().createPython((sizes, sizes), _Shell(operator, errors), comm=dofs.comm)
+            for operator in (left, right.__matmul__)
+        )
+        eps, x = SLEPc.EPS().create(dofs.comm), A.createVecRight()
+        ksp = eps.getST().getKSP()
+        pc = ksp.getPC()
+        for item in (A, B, x, eps, ksp, pc):
+            stack.callback(item.destroy)
+        eps.setOptionsPrefix("nlrom_eps_")
+        eps.setOperators(A, B)
+        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        eps.setDimensions(count)
+        eps.setTolerances(tol, 100)
+        eps.setPurify(False)
+        ksp.setType("preonly")
+        pc.setType("python")
+        pc.setPythonContext(_Shell(solver.solve, errors))
+        x.array[:] = dofs.noise(1, seed)[:, 0]
+        eps.setInitialSpace(x)
+        try:
+            eps.solve()
+        except PETSc.Error:
+            if errors:
+                raise errors[0] from None
+            raise
+        return eigenpairs(eps, x, min(eps.getConverged(), count))
+
+
+def eigenpairs(eps: Any, work: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first ``count`` values and vectors of a solved ``eps``."""
+    values, vectors = np.empty(count), np.empty((work.getLocalSize(), count), order="F")
+    for i in range(count):
+        values[i] = eps.getEigenpair(i, work).real
+        vectors[:, i] = work.array_r
+    return values, vectors

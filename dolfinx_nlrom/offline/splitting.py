@@ -1,0 +1,245 @@
+"""Splits a form with parameters inside it into affine terms.
+
+An integrand becomes a sum of products ``theta(mu) * field(x, mu) * rest``, where ``rest`` has no
+parameter. A ``field`` is there only where parameters and x cannot be separated.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl import classes as uc
+from ufl.algorithms.apply_integral_scaling import apply_integral_scaling
+from ufl.algorithms.compute_form_data import attach_estimated_degrees, preprocess_form
+from ufl.algorithms.domain_analysis import group_form_integrals
+from ufl.corealg.traversal import unique_pre_traversal
+
+from ..online.expressions import ONE, Expression, Program, normalize, number, times
+from .translation import Translator, has_parameters, varies_in_space
+
+Key = tuple[Expression, Any]  # theta, and the field or None
+Parts = dict[Key, Any]
+_PLAIN: Key = (ONE, None)
+_UNIT = ufl.as_ufl(1)
+_LINEAR = (uc.Indexed, uc.IndexSum, uc.ComponentTensor)
+# Multiplying out more products than this costs more than interpolating the factor.
+_MOST_PRODUCTS = 64
+
+
+def split(form: Any, translator: Translator, label: str) -> dict[Key, Any]:
+    """The parameter-free forms of ``form``, by their theta and field."""
+    if not any(has_parameters(integral.integrand()) for integral in form.integrals()):
+        return {_PLAIN: form}
+    splitter = _Splitter(translator, label)
+    integrals: dict[Key, list[Any]] = {}
+    for integral in _with_fixed_quadrature(form):
+        for key, rest in splitter(integral.integrand()).items():
+            integrals.setdefault(key, []).append(integral.reconstruct(integrand=rest))
+    return {key: ufl.Form(parts) for key, parts in integrals.items()}
+
+
+def _with_fixed_quadrature(form: Any) -> list[Any]:
+    """The integrals, lowered, each with the quadrature degree that FFCx gives it as written.
+
+    A part could otherwise get a lower degree, and the parts would not add up to the form.
+    """
+    data = {
+        i.integral_type(): i.subdomain_data()
+        for i in form.integrals()
+        if i.subdomain_data() is not None
+    }
+    lowered = preprocess_form(form, complex_mode=False)
+    grouped = group_form_integrals(
+        lowered, form.ufl_domains(), do_append_everywhere_integrals=False
+    )
+    integrals = []
+    for integral in attach_estimated_degrees(grouped).integrals():
+        metadata = dict(apply_integral_scaling(integral).metadata())
+        estimate = int(np.max(metadata.pop("estimated_polynomial_degree")))
+        if metadata.get("quadrature_degree", -1) < 0:
+            metadata["quadrature_degree"] = estimate
+        for tag in integral.subdomain_id():
+            integrals.append(
+                integral.reconstruct(
+                    subdomain_id="everywhere" if tag == "otherwise" else tag,
+                    subdomain_data=data.get(integral.integral_type()),
+                    metadata=metadata,
+                )
+            )
+    return integrals
+
+
+def _zero_like(node: Any) -> Any:
+    return uc.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)
+
+
+def _add(parts: Parts, key: Key, rest: Any) -> None:
+    if not isinstance(rest, uc.Zero):
+        parts[key] = uc.Sum(parts[key], rest) if key in parts else rest
+
+
+def _term(theta: Expression, rest: Any = _UNIT, field: Any = None) -> Parts:
+    scale, theta = normalize(theta)
+    return {(theta, field): rest if scale == 1 else scale * rest} if scale else {}
+
+
+def _sum(*summands: Parts) -> Parts:
+    parts: Parts = {}
+    for summand in summands:
+        for key, rest in summand.items():
+            _add(parts, key, rest)
+    return parts
+
+
+def _product(left: Parts, right: Parts) -> Parts:
+    """Multiply out. The parts of ``left`` are scalars, perhaps with free indices."""
+    return _sum(
+        *(
+            _term(
+                times(a, b),
+                x * y if y.ufl_shape else uc.Product(x, y),
+                f if g is None else g if f is None else f * g,
+            )
+            for (a, f), x in left.items()
+            for (b, g), y in right.items()
+        )
+    )
+
+
+def _mapped(parts: Parts, function: Callable[[Any], Any]) -> Parts:
+    return _sum({key: function(rest) for key, rest in parts.items()})
+
+
+def _assuming(node: Any, condition: Any, branch: int) -> Any:
+    """``node`` where each conditional on ``condition`` takes its operand ``branch``."""
+    if isinstance(node, uc.Conditional) and node.ufl_operands[0] == condition:
+        return _assuming(node.ufl_operands[branch], condition, branch)
+    if node._ufl_is_terminal_:
+        return node
+    return node._ufl_expr_reconstruct_(
+        *(_assuming(o, condition, branch) for o in node.ufl_operands)
+    )
+
+
+class _Splitter:
+    """Splits the expressions of the term called ``label``."""
+
+    def __init__(self, translator: Translator, label: str) -> None:
+        self.translator, self.label = translator, label
+        self.memo: dict[Any, Parts] = {}
+
+    def __call__(self, node: Any) -> Parts:
+        if node not in self.memo:
+            self.memo[node] = self.split(node)
+        return self.memo[node]
+
+    def split(self, node: Any) -> Parts:
+        if not has_parameters(node):
+            return _sum({_PLAIN: node})
+        if not (varies_in_space(node) or node.ufl_shape or node.ufl_free_indices):
+            return _term(self.translator.translate(node, self.label))
+        operands = node.ufl_operands
+        if isinstance(node, uc.Sum):
+            return _sum(*map(self, operands))
+        if isinstance(node, uc.Product):
+            return _product(*map(self, operands))
+        if isinstance(node, uc.Division):
+            return _product(self(operands[1] ** -1), self(operands[0]))
+        if isinstance(node, uc.Variable):
+            return self(operands[0])
+        if isinstance(node, _LINEAR):
+            return _mapped(self(operands[0]), lambda x: node._ufl_expr_reconstruct_(x, operands[1]))
+        if isinstance(node, uc.Restricted):
+            side = node.side()
+            parts = self(operands[0]).items()
+            return {(t, f if f is None else f(side)): rest(side) for (t, f), rest in parts}
+        if isinstance(node, uc.ListTensor):
+            entries, zero = list(map(self, operands)), _zero_like(operands[0])
+            keys = dict.fromkeys(key for entry in entries for key in entry)
+            return {
+                key: uc.ListTensor(*(entry.get(key, zero) for entry in entries)) for key in keys
+            }
+        if isinstance(node, uc.Conditional):
+            return self.conditional(operands[0], self(operands[1]), self(operands[2]))
+        return self.nonlinear(node)
+
+    def conditional(self, condition: Any, yes: Parts, no: Parts) -> Parts:
+        branches = []
+        for parts, values in ((yes, (1.0, 0.0)), (no, (0.0, 1.0))):
+            indicator = ufl.conditional(condition, *values)
+            if not has_parameters(condition):
+                # Not a product with the indicator: the other branch may be undefined here.
+                def select(rest: Any, first: bool = bool(values[0])) -> Any:
+                    pair = (rest, _zero_like(rest))
+                    return ufl.conditional(condition, *(pair if first else pair[::-1]))
+
+                def guard(field: Any, first: bool = bool(values[0])) -> Any:
+                    return field if field is None else select(field, first)
+
+                branches.append({(t, guard(f)): select(rest) for (t, f), rest in parts.items()})
+            elif varies_in_space(condition):
+                branches.append(_product(_term(ONE, field=indicator), parts))
+            else:
+                branches.append(_product(self(indicator), parts))
+        return _sum(*branches)
+
+    def nonlinear(self, node: Any) -> Parts:
+        """Split a function of parameters and x where an identity allows, else make it a field."""
+        if node.ufl_shape or node.ufl_free_indices or ufl.algorithms.extract_arguments(node):
+            raise ValueError(
+                f"{self.label} has a parameter inside {type(node).__name__} of a tensor or of the "
+                "trial or test function. Write it by components, or as pairs (theta, form)."
+            )
+        operand, *others = node.ufl_operands
+        exponent = 0.5 if isinstance(node, uc.Sqrt) else None
+        if isinstance(node, uc.Power) and isinstance(others[0], (uc.RealValue, uc.Zero)):
+            exponent = float(others[0])
+        parts = self(operand) if exponent is not None or isinstance(node, (uc.Abs, uc.Exp)) else {}
+        if parts and all(field is None for _, field in parts):
+            found = self.by_identity(node, parts, exponent)
+            if found is not None:
+                return found
+        for inner in unique_pre_traversal(node):
+            condition = inner.ufl_operands[0] if isinstance(inner, uc.Conditional) else None
+            if condition is not None and not has_parameters(condition):
+                try:
+                    yes, no = (self(_assuming(node, condition, branch)) for branch in (1, 2))
+                except (ArithmeticError, ValueError):
+                    break  # The combination of branches cannot occur, and is undefined.
+                return self.conditional(condition, yes, no)
+        return _term(ONE, field=node)
+
+    def by_identity(self, node: Any, parts: Parts, exponent: float | None) -> Parts | None:
+        if isinstance(node, uc.Exp):
+            if any(theta != ONE and varies_in_space(rest) for (theta, _), rest in parts.items()):
+                return None
+            found = _term(ONE, ufl.exp(parts.get(_PLAIN, 0.0)) * _UNIT)
+            for (theta, _), rest in parts.items():
+                if theta != ONE:
+                    power = times(theta, self.translator.translate(rest, self.label))
+                    found = _product(found, _term(("exp", power)))
+            return found
+        if len(parts) == 1:
+            ((theta, _), rest), *_ = parts.items()
+            if exponent is None:
+                return _term(theta if theta == ONE else ("abs", theta), abs(rest))
+            if exponent.is_integer():
+                return _term(("pow", theta, number(exponent)), _power(rest, int(exponent)))
+            if self.is_positive(theta):
+                return _term(("pow", theta, number(exponent)), _power(rest, exponent))
+        if exponent in range(2, 9) and len(parts) ** exponent <= _MOST_PRODUCTS:
+            found = parts
+            for _ in range(int(exponent) - 1):
+                found = _product(found, parts)
+            return found
+        return None
+
+    def is_positive(self, theta: Expression) -> bool:
+        box = self.translator.box
+        unit = np.random.default_rng(0).uniform(-0.1, 1.1, (256, len(box.names))).clip(0, 1)
+        return bool((Program.of([theta])(box.lower + unit * (box.upper - box.lower)) >= 0).all())
+
+
+def _power(base: Any, exponent: float) -> Any:
+    return ufl.as_ufl(base**exponent)

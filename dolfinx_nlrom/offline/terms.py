@@ -1,0 +1,77 @@
+"""An operator or a load as a sum of assembled affine terms."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..online.expressions import Expression, Program, normalize, times, total
+from .assembly import Assembled, Assembler
+from .forms import Written
+from .inner_product import InnerProduct
+from .interpolation import Interpolated
+from .matrix import combine
+from .splitting import split
+from .translation import Translator
+
+
+@dataclass(eq=False)
+class Term:
+    """``theta`` times ``form``, which is the sum of the scaled compiled forms in ``sources``."""
+
+    theta: Expression
+    form: Assembled
+    sources: list[tuple[float, Any]] = field(default_factory=list)
+
+
+class AffineSum:
+    """Splits, assembles and merges the ``written`` terms. Collective.
+
+    Attributes:
+        exact: The terms that are affine as written. No two have proportional thetas.
+        interpolated: The parts that are not.
+        terms: The exact terms, and then those that approximate the interpolated parts.
+    """
+
+    def __init__(
+        self, written: list[Written], translator: Translator, assembler: Assembler, tol: float
+    ) -> None:
+        merged: dict[Expression, Term] = {}
+        self.interpolated: list[Interpolated] = []
+        for term in written:
+            for (inner, varying), form in split(term.form, translator, term.label).items():
+                scale, theta = normalize(times(term.theta, inner))
+                if scale == 0 or form.empty():
+                    continue
+                if varying is not None:
+                    whole = Written(term.label, times(term.theta, inner), form)
+                    self.interpolated.append(
+                        Interpolated(whole, varying, translator, assembler, tol)
+                    )
+                    continue
+                compiled = assembler.compile(form)
+                part = assembler(compiled, term.label) * scale
+                if theta in merged:
+                    merged[theta].form += part
+                merged.setdefault(theta, Term(theta, part)).sources.append((scale, compiled))
+        self.exact = [term for term in merged.values() if not assembler.is_zero(term.form)]
+        self.terms = self.exact + [Term(*pair) for part in self.interpolated for pair in part.terms]
+        self.thetas = [term.theta for term in self.terms]
+        self._names, self._program = translator.box.names, Program.of(self.thetas)
+
+    def coefficients(self, values: np.ndarray) -> np.ndarray:
+        """The thetas (n, terms) at ``values`` (n, S)."""
+        return self._program.finite(values, self._names)
+
+    def as_written(self, row: np.ndarray) -> Assembled | None:
+        """The sum at the parameter values ``row`` (S,), without interpolation. Collective."""
+        weights = list(self.coefficients(row[None])[0, : len(self.exact)])
+        forms = [term.form for term in self.exact]
+        for part in self.interpolated:
+            weights.append(Program.of([part.theta])(row[None])[0, 0])
+            forms.append(part.assemble(row))
+        return combine(weights, forms) if forms else None
+
+    def interpolation_error(self, product: InnerProduct) -> Expression:
+        """An estimate of the norm of what interpolation leaves out. Collective."""
+        return total([part.error(product) for part in self.interpolated])

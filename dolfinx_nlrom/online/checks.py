@@ -1,0 +1,62 @@
+"""Checks of simple arguments, with messages that name the argument."""
+
+import math
+import os
+from collections.abc import Collection
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+
+def integer(name: str, value: Any, least: int = 1) -> int:
+    """Return ``value`` if it is an integer of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def positive(name: str, value: Any, or_zero: bool = False) -> float:
+    """Return ``value`` if it is a finite, positive number."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        wanted = "zero or positive" if or_zero else "positive"
+        raise ValueError(f"{name} must be finite and {wanted}, not {value}.")
+    return number
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    """Return ``value`` if it is one of ``options``."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {list(options)}, not {value!r}.")
+    return value
+
+
+def instance(name: str, value: Any, kind: type, source: str) -> None:
+    """Refuse ``value`` unless it is a ``kind``, which the user gets from ``source``."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must come from {source}, but it is a {type(value).__name__}.")
+
+
+def machine_memory() -> float:
+    """Bytes of memory that this process may use: the machine's, or its container's."""
+    try:
+        total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, ValueError, OSError):
+        total = 8e9
+    try:
+        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return total
+
+
+def fits_in_memory(what: str, size: float, cure: str) -> None:
+    """Refuse a computation that would take ``size`` bytes, if that is over half the memory."""
+    if size > machine_memory() / 2:
+        raise MemoryError(
+            f"{what} would need {size / 1e9:,.1f} GB of memory, and this machine has "
+            f"{machine_memory() / 1e9:.1f} GB. {cure}"
+        )

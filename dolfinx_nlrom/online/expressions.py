@@ -1,0 +1,225 @@
+"""Scalar functions of the parameters as plain data.
+
+An expression is a nested tuple such as ``("exp", ("parameter", 0))``. A `Program` is a list of
+expressions flattened to instructions, which is the form that is evaluated and saved.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .jit import jit
+
+Expression = tuple[Any, ...]
+
+# An operation's code is its place here. Model files hold the codes: append only.
+OPERATIONS = (
+    *("number", "parameter", "select"),
+    *("add", "mul", "div", "pow", "min", "max", "atan2", "lt", "le", "eq"),
+    *("abs", "sqrt", "exp", "ln", "cos", "sin", "tan", "acos", "asin", "atan"),
+    *("cosh", "sinh", "tanh", "erf"),
+)
+
+
+def number(value: float) -> Expression:
+    """The constant ``value``."""
+    return ("number", float(value))
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def total(terms: Sequence[Expression]) -> Expression:
+    """The sum of ``terms``, as a balanced tree."""
+    if len(terms) < 2:
+        return terms[0] if terms else ZERO
+    return ("add", total(terms[: len(terms) // 2]), total(terms[len(terms) // 2 :]))
+
+
+def times(*factors: Expression) -> Expression:
+    """The product of ``factors``, without those that are one."""
+    product = ONE
+    for factor in factors:
+        if factor != ONE:
+            product = factor if product == ONE else ("mul", product, factor)
+    return product
+
+
+def normalize(expression: Expression) -> tuple[float, Expression]:
+    """Split off the numerical factor, and write the rest so that equal products compare equal."""
+    scale = 1.0
+    powers: dict[Expression, int] = {}
+    pending = [(expression, 1)]
+    while pending:
+        node, power = pending.pop()
+        if node[0] == "number" and (node[1] != 0 or power > 0):
+            scale *= node[1] ** power
+        elif node[0] in ("mul", "div"):
+            pending += [(node[1], power), (node[2], power if node[0] == "mul" else -power)]
+        elif node[0] == "pow" and node[2][0] == "number" and node[2][1].is_integer():
+            pending.append((node[1], power * int(node[2][1])))
+        else:
+            powers[node] = powers.get(node, 0) + power
+    ordered = sorted(powers.items(), key=repr)
+    return scale, times(*(n if p == 1 else ("pow", n, number(p)) for n, p in ordered if p))
+
+
+def _run(code: np.ndarray, numbers: np.ndarray, results: np.ndarray, values: np.ndarray) -> Any:
+    table = np.empty((values.shape[0], results.size))
+    slot = np.zeros(code.shape[0])
+    finite = True
+    for k in range(values.shape[0]):
+        for i in range(code.shape[0]):
+            op = code[i, 0]
+            if op < 2:
+                slot[i] = numbers[i] if op == 0 else values[k, code[i, 1]]
+                continue
+            a, b = slot[code[i, 1]], slot[code[i, 2]]
+            # fmt: off
+            if op == 2: v = b if a != 0 else slot[code[i, 3]]
+            elif op == 3: v = a + b
+            elif op == 4: v = a * b
+            elif op == 5: v = a / b
+            elif op == 6: v = a**b
+            elif op == 7: v = np.minimum(a, b)
+            elif op == 8: v = np.maximum(a, b)
+            elif op == 9: v = math.atan2(a, b)
+            elif op == 10: v = 1.0 if a < b else 0.0
+            elif op == 11: v = 1.0 if a <= b else 0.0
+            elif op == 12: v = 1.0 if a == b else 0.0
+            elif op == 13: v = abs(a)
+            elif op == 14: v = math.sqrt(a)
+            elif op == 15: v = math.exp(a)
+            elif op == 16: v = math.log(a)
+            elif op == 17: v = math.cos(a)
+            elif op == 18: v = math.sin(a)
+            elif op == 19: v = math.tan(a)
+            elif op == 20: v = math.acos(a)
+            elif op == 21: v = math.asin(a)
+            elif op == 22: v = math.atan(a)
+            elif op == 23: v = math.cosh(a)
+            elif op == 24: v = math.sinh(a)
+            elif op == 25: v = math.tanh(a)
+            else: v = math.erf(a)
+            # fmt: on
+            slot[i] = v
+        for j in range(results.size):
+            table[k, j] = slot[results[j]]
+            finite &= math.isfinite(table[k, j])
+    return table, finite
+
+
+_run_compiled = jit(_run, reorder=False)
+
+# The partial derivatives of each operation, from its operands a, b and its value v.
+_PARTIALS: dict[str, Callable[[Any, Any, Any], tuple[Any, ...]]] = {
+    "select": lambda a, b, v: (0, a != 0, a == 0),
+    "add": lambda a, b, v: (1, 1),
+    "mul": lambda a, b, v: (b, a),
+    "div": lambda a, b, v: (1 / b, -v / b),
+    "pow": lambda a, b, v: (np.where(b == 0, 0, b * a ** (b - 1)), np.where(v, v * np.log(a), 0)),
+    "min": lambda a, b, v: (a <= b, a > b),
+    "max": lambda a, b, v: (a >= b, a < b),
+    "atan2": lambda a, b, v: (b / (a * a + b * b), -a / (a * a + b * b)),
+    "abs": lambda a, b, v: (np.sign(a),),
+    "sqrt": lambda a, b, v: (0.5 / v,),
+    "exp": lambda a, b, v: (v,),
+    "ln": lambda a, b, v: (1 / a,),
+    "cos": lambda a, b, v: (-np.sin(a),),
+    "sin": lambda a, b, v: (np.cos(a),),
+    "tan": lambda a, b, v: (1 + v * v,),
+    "acos": lambda a, b, v: (-1 / np.sqrt(1 - a * a),),
+    "asin": lambda a, b, v: (1 / np.sqrt(1 - a * a),),
+    "atan": lambda a, b, v: (1 / (1 + a * a),),
+    "cosh": lambda a, b, v: (np.sinh(a),),
+    "sinh": lambda a, b, v: (np.cosh(a),),
+    "tanh": lambda a, b, v: (1 - v * v,),
+    "erf": lambda a, b, v: (2 / np.sqrt(np.pi) * np.exp(-a * a),),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Several expressions, with what they have in common computed once.
+
+    Attributes:
+        code: Operation and up to three operands of each instruction, shape (steps, 4).
+        numbers: The constant of each instruction, shape (steps,).
+        results: The instruction that gives each expression, shape (count,).
+    """
+
+    code: np.ndarray
+    numbers: np.ndarray
+    results: np.ndarray
+
+    @classmethod
+    def of(cls, expressions: Sequence[Expression]) -> "Program":
+        """Flatten ``expressions``."""
+        steps: dict[tuple[Any, ...], int] = {}
+        seen: dict[int, int] = {}
+
+        def place(node: Expression) -> int:
+            if id(node) not in seen:
+                name, *operands = node
+                constant = operands.pop() if name == "number" else 0.0
+                if name != "parameter":
+                    operands = [place(operand) for operand in operands]
+                step = (OPERATIONS.index(name), *(operands + [0, 0, 0])[:3], constant)
+                seen[id(node)] = steps.setdefault(step, len(steps))
+            return seen[id(node)]
+
+        results = np.array([place(expression) for expression in expressions], dtype=np.int64)
+        code = np.array([step[:4] for step in steps], dtype=np.int64).reshape(-1, 4)
+        return cls(code, np.array([step[4] for step in steps], dtype=float), results)
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Evaluate at ``values`` (n, S). Returns shape (n, count), possibly not finite."""
+        return _run_compiled(self.code, self.numbers, self.results, values)[0]
+
+    def finite(self, values: np.ndarray, names: Sequence[str]) -> np.ndarray:
+        """Evaluate at ``values`` (n, S), and refuse those where an expression is not finite."""
+        table, finite = _run_compiled(self.code, self.numbers, self.results, values)
+        if not finite:
+            row = values[np.argmin(np.isfinite(table).all(axis=1))]
+            raise ValueError(
+                f"A theta is not finite at {dict(zip(names, row.tolist()))}. Keep the parameter "
+                "values and ranges to where every coefficient of the problem is defined."
+            )
+        return table
+
+    def derivatives(self, values: np.ndarray) -> np.ndarray:
+        """Differentiate at ``values`` (n, S). Returns shape (n, count, S)."""
+        slots = _run_compiled(self.code, self.numbers, np.arange(len(self.code)), values)[0].T
+        slopes = np.zeros((len(self.code), *values.shape))
+        with np.errstate(all="ignore"):
+            for i, (op, *operands) in enumerate(self.code):
+                name = OPERATIONS[op]
+                if name == "parameter":
+                    slopes[i, :, operands[0]] = 1
+                elif name in _PARTIALS:
+                    partials = _PARTIALS[name](slots[operands[0]], slots[operands[1]], slots[i])
+                    for partial, j in zip(partials, operands):
+                        # An untaken branch or a constant operand may be NaN without harm.
+                        factor = np.reshape(partial, (-1, 1))
+                        slopes[i] += np.where(
+                            (factor != 0) & (slopes[j] != 0), factor * slopes[j], 0
+                        )
+        return slopes[self.results].transpose(1, 0, 2)
+
+    def is_valid(self, parameter_count: int) -> bool:
+        """Whether each instruction is known and reads only parameters and earlier instructions."""
+        op, operands = self.code[:, 0], self.code[:, 1:]
+        limit = np.where(op == 1, parameter_count, np.maximum(np.arange(len(op)), op == 0))
+        return bool(
+            (self.code >= 0).all()
+            and (op < len(OPERATIONS)).all()
+            and (operands < limit[:, None]).all()
+            and (operands[op == 1, 1:] == 0).all()
+            and ((self.results >= 0) & (self.results < len(op))).all()
+        )

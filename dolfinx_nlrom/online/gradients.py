@@ -1,0 +1,91 @@
+"""Derivatives of the outputs with respect to the parameters, by the implicit function theorem.
+
+Arrays of derivatives have the shape (n, S, ...).
+"""
+
+import numpy as np
+
+from .blocks import Blocks
+from .manifold import Manifold
+from .system import ReducedSystem
+
+
+def output_gradients(
+    blocks: Blocks, manifold: Manifold, values: np.ndarray, z: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The gradients (n, S) of the outputs at ``values`` (n, S), whose solutions are ``z``."""
+    system = manifold.system
+    thetas, slopes = blocks.thetas(values), blocks.thetas.derivatives(values).transpose(0, 2, 1)
+    dz = _manifold_slopes(manifold, thetas, slopes, z)
+    gradients = {}
+    for name, output in blocks.outputs.items():
+        dual = output.dual
+        own, own_slopes = (
+            output.thetas(values),
+            output.thetas.derivatives(values).transpose(0, 2, 1),
+        )
+        psi = dual.solve(own)[0]
+        dpsi = _solve(
+            dual.matrices(dual.galerkin, own), _weight_slopes(dual, own_slopes, psi) @ dual.galerkin
+        )
+        by_z = dual.load(output.functional, own)
+        by_z -= np.matvec(system.matrices(output.coupling, thetas), psi)
+        by_psi = system.weights(thetas, z) @ output.coupling
+        loads = own_slopes[..., dual.terms : dual.terms + dual.loads]
+        gradients[name] = (
+            own_slopes[..., -3]
+            + np.matvec(loads @ output.functional, z)
+            + np.matvec(_weight_slopes(system, slopes, z) @ output.coupling, psi)
+            + np.matvec(dz, by_z)
+            + np.matvec(dpsi, by_psi)
+        )
+    return gradients
+
+
+def _weight_slopes(system: ReducedSystem, slopes: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """The derivatives of the generators' weights at fixed ``z``."""
+    count, size, width = slopes.shape
+    flat = np.ascontiguousarray(slopes).reshape(-1, width)
+    return system.weights(flat, np.repeat(z, size, axis=0)).reshape(count, size, len(system.defect))
+
+
+def _solve(transposed: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve ``x @ transposed = right`` for each query, in the least-squares sense if singular."""
+    try:
+        return np.linalg.solve(transposed.mT, right.mT).mT
+    except np.linalg.LinAlgError:
+        return right @ np.linalg.pinv(transposed)
+
+
+def _manifold_slopes(
+    manifold: Manifold, thetas: np.ndarray, slopes: np.ndarray, z: np.ndarray
+) -> np.ndarray:
+    """The derivatives (n, S, K) of the solution of the latent equation."""
+    system, n = manifold.system, manifold.latent_dim
+    weights = _weight_slopes(system, slopes, z)
+    # Homogeneous features have no derivative at zero, but one along each ray from it.
+    at_zero = ~z.any(axis=1) & getattr(manifold.features, "homogeneous", False)
+    tangents = manifold.tangents(z[:, :n])
+    if manifold.equation == "galerkin":
+        tested = system.galerkin[:, :n]
+        dz = _solve(tangents @ system.matrices(tested, thetas), weights @ tested) @ tangents
+    else:
+        matrices = system.matrices(system.factor, thetas)
+        residual = system.residual(thetas, z)
+        jacobian = tangents @ matrices
+        hessian = jacobian @ jacobian.mT
+        # The curvature term is weighted by the small residual, so differences are exact enough.
+        pull = np.matvec(matrices, residual)
+        step = 1e-7 * np.linalg.norm(z, axis=1, keepdims=True)
+        for i, unit in enumerate(np.eye(n)):
+            ahead, behind = (manifold.tangents(z[:, :n] + s * unit) for s in (step, -step))
+            hessian[:, i] -= np.matvec(ahead - behind, pull) / np.where(step > 0, 2 * step, 1)
+        by_term = np.einsum("pkr,nr->npk", system.by_term(system.factor), residual, optimize=True)
+        right = weights @ system.factor @ jacobian.mT
+        right += slopes[..., : system.terms] @ by_term @ tangents.mT
+        dz = _solve(hessian, right) @ tangents
+    for k in np.flatnonzero(at_zero):
+        rays = slopes[k].copy()
+        rays[:, : system.terms] = thetas[k, : system.terms]
+        dz[k] = manifold.solve(rays)[0]
+    return dz

@@ -1,0 +1,81 @@
+"""The manifold of a reduced system, and the latent equation on it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from . import latent
+from .features import FeatureMap, kernel_form
+from .system import ReducedSystem
+
+EQUATIONS = ("galerkin", "least_residual")
+
+
+@dataclass(frozen=True, eq=False)
+class Manifold:
+    """The points ``z = (c, lifting @ features(c))`` in the basis of ``system``.
+
+    The basis is the latent space followed by the range of the paper's ``U X``, so its size K is
+    at most ``latent_dim`` plus the number of features, whatever the lifting dimension.
+
+    Attributes:
+        system: The reduced system.
+        features: The feature map.
+        lifting: Shape (K - latent_dim, features). It has no rows in a linear model.
+        equation: One of `EQUATIONS`.
+        guard: The residual, relative to the load, above which an answer is suspect.
+    """
+
+    system: ReducedSystem
+    features: FeatureMap
+    lifting: np.ndarray
+    equation: str
+    guard: float = math.inf
+
+    @cached_property
+    def latent_dim(self) -> int:
+        """The number of latent coordinates."""
+        return self.system.size - len(self.lifting)
+
+    @cached_property
+    def _kernel(self) -> tuple[Any, np.ndarray, np.ndarray]:
+        n = self.latent_dim
+        tested = np.ascontiguousarray(self.system.galerkin[:, :n])
+        if not len(self.lifting):
+            none = np.zeros((0, 1), dtype=np.int64)
+            return (none, none[:, 0], np.zeros((0, 0)), False), tested, np.empty((0, n))
+        return kernel_form(self.features, self.lifting, n), tested, np.empty((0, n))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_kernel"}
+
+    def solve(
+        self, thetas: np.ndarray, starts: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The manifold points (n, K) for ``thetas``, and whether each solve converged."""
+        system = self.system
+        if not len(self.lifting) and self.equation == "galerkin":
+            return system.solve(thetas)
+        features, tested, no_starts = self._kernel
+        run = latent.solve_manifold if callable(features) else latent.solve_manifold_compiled
+        return run(
+            features,
+            system.galerkin,
+            system.factor,
+            tested,
+            self.equation == "least_residual",
+            self.guard,
+            system.terms,
+            thetas,
+            no_starts if starts is None else np.ascontiguousarray(starts),
+        )
+
+    def tangents(self, coordinates: np.ndarray) -> np.ndarray:
+        """The derivatives of z at the latent ``coordinates``, shape (n, latent_dim, K)."""
+        features, n = self._kernel[0], self.latent_dim
+        run = latent.lift_all if callable(features) else latent.lift_all_compiled
+        slopes = run(features, np.ascontiguousarray(coordinates), self.system.size)
+        return np.concatenate([np.broadcast_to(np.eye(n), (len(slopes), n, n)), slopes], axis=2)

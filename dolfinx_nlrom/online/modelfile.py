@@ -1,0 +1,141 @@
+"""Saving and loading models and blocks, with or without their basis."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from . import archive, schema
+from .archive import ModelFileError, Reader
+from .blocks import Blocks
+from .features import FeatureMap
+from .model import Model
+
+T = TypeVar("T")
+KEYS, ROWS = "basis/keys", "basis/rows"
+PIECE_BYTES = 2**23
+
+
+@dataclass(frozen=True)
+class BasisStream:
+    """A basis on its way to or from a file, a few rows at a time.
+
+    Attributes:
+        space: Identifies the mesh and the element.
+        shape: The number of dofs, and that of basis vectors and Dirichlet lifts together.
+        keys: For each dof, a number that does not depend on the partition.
+        rows: For each dof, the values of the basis vectors and then of the lifts.
+    """
+
+    space: dict[str, Any]
+    shape: tuple[int, int]
+    keys: Iterable[np.ndarray]
+    rows: Iterable[np.ndarray]
+
+
+@dataclass(frozen=True)
+class StoredBasis:
+    """A basis that stays in its file. Saving copies it from there."""
+
+    path: Path
+    space: dict[str, Any]
+    shape: tuple[int, int]
+    checksums: tuple[int, int]
+
+    @contextmanager
+    def stream(self) -> Iterator[BasisStream]:
+        """Read the basis. Keys and rows come in pieces of equal length."""
+        if not self.path.exists():
+            raise FileNotFoundError(
+                f"The basis is in {self.path}, which is gone. Put it back, or use basis=False."
+            )
+        with archive.reading(self.path) as reader:
+            if _checksums(reader) != self.checksums:
+                raise ModelFileError(
+                    "its basis has changed since. Load it anew, or use basis=False."
+                )
+            step = max(PIECE_BYTES // (8 * self.shape[1]), 1)
+            keys, rows = reader.rows(KEYS, "<i8", step), reader.rows(ROWS, "<f8", step)
+            yield BasisStream(self.space, self.shape, keys, rows)
+
+    def on_root(self, task: Callable[[], T]) -> T:
+        """Run ``task``: there is no other rank."""
+        return task()
+
+    def function(self, coefficients: np.ndarray, lift_thetas: np.ndarray) -> Any:
+        """Refuse: there is no function space."""
+        raise ValueError("This model has no function space. To reconstruct, use load(path, V).")
+
+    def write(self, task: Callable[[BasisStream], None]) -> None:
+        """Hand the basis to ``task``."""
+        with self.stream() as stream:
+            task(stream)
+
+
+def _checksums(reader: Reader) -> tuple[int, int]:
+    keys, rows = (getattr(reader.members.get(f"{name}.npy"), "CRC", -1) for name in (KEYS, ROWS))
+    return keys, rows
+
+
+def as_path(path: Any) -> Path:
+    """The argument ``path`` as a `Path`."""
+    if not isinstance(path, (str, os.PathLike)):
+        raise TypeError(f"path must be a string or a Path, not a {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+def save(item: Blocks | Model, path: Any, basis: bool) -> None:
+    """Write ``item`` to ``path`` atomically. Collective if its basis is distributed."""
+    fields = (item._blocks if isinstance(item, Model) else item).fields
+
+    def write(stream: BasisStream | None = None) -> None:
+        header, arrays = schema.encode(item)
+        with archive.writing(as_path(path)) as file:
+            archive.write_header(file, {**header, "space": stream and stream.space})
+            for name, array in arrays.items():
+                dtype = "<i8" if array.dtype.kind == "i" else "<f8"
+                archive.write_array(file, name, array.shape, dtype, [array])
+            if stream:
+                archive.write_array(file, KEYS, stream.shape[:1], "<i8", stream.keys)
+                archive.write_array(file, ROWS, stream.shape, "<f8", stream.rows)
+
+    if fields is None:
+        write()
+    elif basis:
+        fields.write(write)
+    else:
+        fields.on_root(write)
+
+
+def read(
+    path: Any, features: FeatureMap | None, max_bytes: float
+) -> tuple[Blocks | Model, StoredBasis | None]:
+    """Read all of the file but its basis, and say where that is."""
+    path = as_path(path)
+    with archive.reading(path) as reader:
+        header = reader.header()
+        basis = (f"{KEYS}.npy", f"{ROWS}.npy")
+        size = sum(entry.file_size for name, entry in reader.members.items() if name not in basis)
+        if size > max_bytes:
+            raise ModelFileError(
+                f"it is too large: {size / 1e6:,.0f} MB without the basis, where max_bytes is "
+                f"{max_bytes / 1e6:,.0f} MB. Raise max_bytes if you trust the file."
+            )
+        item = schema.decode(reader, header, features)
+        if header.get("space") is None:
+            return item, None
+        if isinstance(item, Model):
+            width = item.lifting_dim + len(item._blocks.boundary)
+        else:
+            width = item.system.size + len(item.boundary)
+        dofs = reader.shape(KEYS, "<i8")
+        if len(dofs) != 1 or reader.shape(ROWS) != (dofs[0], width):
+            raise ModelFileError("it is damaged: the shape of the basis is not valid.")
+        if not isinstance(header["space"], dict):
+            raise ModelFileError("it is damaged: the header's entry 'space' is not valid.")
+        space = header["space"]
+        return item, StoredBasis(path.resolve(), space, (dofs[0], width), _checksums(reader))

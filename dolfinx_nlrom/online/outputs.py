@@ -1,0 +1,62 @@
+"""Linear outputs, corrected and bounded through the dual problem."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .expressions import Program
+from .system import ReducedSystem, restrict_table
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """The functional ``l(u)``, reported as ``l(u_rom) + r(psi)``.
+
+    Here ``r`` is the residual of ``u_rom``, and ``psi`` solves ``A^T psi = l`` in a reduced
+    space of its own, of dimension D.
+
+    Attributes:
+        thetas: The coefficients of the dual system, the value of ``l`` on the Dirichlet lifts,
+            and the two interpolation errors.
+        dual: The dual system.
+        functional: The terms of ``l`` on the primal basis, shape (dual.loads, K).
+        coupling: The primal generators tested on the dual basis, shape (columns, D).
+    """
+
+    thetas: Program
+    dual: ReducedSystem
+    functional: np.ndarray
+    coupling: np.ndarray
+
+    def restrict(self, change: np.ndarray) -> "Output":
+        """The output for the primal basis ``old @ change``."""
+        coupling = restrict_table(self.coupling, self.dual.terms, change)
+        return replace(self, functional=self.functional @ change, coupling=coupling)
+
+    def evaluate(
+        self,
+        thetas: np.ndarray,
+        coordinates: np.ndarray,
+        weights: np.ndarray,
+        coercivity: np.ndarray,
+        primal: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The values and their error bounds, each of shape (n,).
+
+        Args:
+            thetas: This output's coefficients, shape (n, len(self.thetas)).
+            coordinates: The primal solutions, shape (n, K).
+            weights: The generators' weights in their residuals, shape (n, columns).
+            coercivity: Shape (n,).
+            primal: The primal system's `ReducedSystem.bounds`.
+        """
+        psi = self.dual.solve(thetas)[0]
+        dual = self.dual.bounds(thetas, psi, coercivity, np.empty((0, self.dual.size)))
+        plain = (self.dual.load(self.functional, thetas) * coordinates).sum(axis=1)
+        value = thetas[:, -3] + plain + ((weights @ self.coupling) * psi).sum(axis=1)
+        size = np.maximum(primal[2], np.linalg.norm(coordinates, axis=1))
+        # The product of residuals can fall far below the defects, which enter at first order.
+        slack = primal[3] * dual[2] + dual[3] * size + 1e-13 * abs(thetas[:, -3])
+        with np.errstate(invalid="ignore"):
+            bound = coercivity * primal[0] * dual[0] + slack
+        return value, np.where(np.isfinite(bound), bound, np.inf)

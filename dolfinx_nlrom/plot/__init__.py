@@ -1,0 +1,15 @@
+"""Pictures: fields with PyVista, and curves with Matplotlib.
+
+Each function writes a picture to ``path`` without opening a window. With no ``path`` it shows
+the picture in a window or a notebook. Under MPI, call it on every rank: rank 0 draws.
+"""
+
+try:
+    from .curves import error_curves, history
+    from .maps import error_maps, fields, modes
+except ModuleNotFoundError as error:
+    raise ImportError(
+        f"Plotting needs {error.name}. In a clone of dolfinx_nlrom, run `pip install '.[plot]'`."
+    ) from error
+
+__all__ = ["error_curves", "error_maps", "fields", "history", "modes"]

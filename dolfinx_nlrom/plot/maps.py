@@ -1,0 +1,185 @@
+"""Fields, modes and error maps as grids of PyVista panels."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyvista
+
+from ..online import checks
+from ..online.model import Model
+
+_PANEL = (380, 440)
+
+
+@dataclass
+class _Panel:
+    surface: Any
+    title: str
+
+
+def fields(
+    functions: Any,
+    path: Any = None,
+    *,
+    titles: Sequence[str] | None = None,
+    columns: int = 5,
+    shared_scale: bool = False,
+) -> None:
+    """Draw Functions side by side, with a row for each component.
+
+    Args:
+        functions: A ``fem.Function`` or a list of them, all with as many components.
+        path: The PNG file to write.
+        titles: One for each Function. The default is their names.
+        columns: The most panels in a row.
+        shared_scale: Give the panels of a row one colour scale.
+    """
+    from dolfinx import fem
+
+    functions = list(functions) if isinstance(functions, Sequence) else [functions]
+    if not functions or not all(isinstance(function, fem.Function) for function in functions):
+        raise TypeError("functions must be a fem.Function, or a list of at least one.")
+    titles = [function.name for function in functions] if titles is None else titles
+    if isinstance(titles, str) or len(titles) != len(functions):
+        raise ValueError(f"titles must be a list of {len(functions)}, one for each function.")
+    rows = []
+    for start in range(0, len(functions), checks.integer("columns", columns)):
+        rows += _rows(functions[start : start + columns], titles[start : start + columns])
+    _draw(functions[0].function_space.mesh, rows, path, shared_scale, False)
+
+
+def modes(basis: Any, path: Any = None, *, count: int = 10, columns: int = 5) -> None:
+    """Draw the first ``count`` functions of a `Basis`."""
+    functions = list(basis[: checks.integer("count", count)])
+    fields(
+        functions, path, titles=[f"mode {i + 1}" for i in range(len(functions))], columns=columns
+    )
+
+
+def error_maps(problem: Any, models: Any, values: Any, path: Any = None) -> None:
+    """Draw the full-order solution less each model's, over the largest full-order dof value.
+
+    There is a column for each parameter value, and a row for each model and component. A row
+    has one colour scale, symmetric about zero.
+
+    Args:
+        problem: The `AffineProblem`.
+        models: A `Model`, or a dict of them by the name to show.
+        values: Parameter values.
+        path: The PNG file to write.
+    """
+    from ..offline.parallel import largest
+    from ..offline.problem import check_problem
+
+    comm = check_problem(problem)
+    named = models if isinstance(models, Mapping) else {"error": models}
+    for model in named.values() or [None]:
+        checks.instance("models", model, Model, "reduce, train or load")
+    array = problem._parse(values, "values")[0]
+    if not len(array):
+        raise ValueError("values is empty. Give at least one parameter value.")
+    exact, rows = problem.solve(array), []
+    for name, model in named.items():
+        errors = model.reconstruct(model.solve(array))
+        for error, u in zip(errors, exact):
+            error.x.array[:] = (u.x.array - error.x.array) / (largest(comm, abs(u.x.array)) or 1)
+        where = [problem._box.describe(row) for row in array]
+        rows += _rows(
+            errors, [f"{name}\n{w if len(w) < 36 else f'query {k}'}" for k, w in enumerate(where)]
+        )
+    _draw(problem.V.mesh, rows, path, True, True)
+
+
+def _rows(functions: Sequence[Any], titles: Sequence[str]) -> list[list[_Panel]]:
+    from .surfaces import components
+
+    columns = [components(function) for function in functions]
+    if len(set(map(len, columns))) > 1:
+        raise ValueError("functions must all have the same number of components.")
+    several = len(columns[0]) > 1
+    return [
+        [
+            _Panel(s, f"{title}, component {i + 1}" if several else title)
+            for s, title in zip(row, titles)
+        ]
+        for i, row in enumerate(zip(*columns))
+    ]
+
+
+def _limits(panels: list[_Panel], symmetric: bool) -> tuple[float, float]:
+    values = np.concatenate([panel.surface.point_data["values"] for panel in panels])
+    low, high = float(values.min()), float(values.max())
+    peak = max(-low, high) or 1.0
+    if symmetric or min(-low, high) > 0.05 * peak or low == high:
+        return -peak, peak
+    return low, high
+
+
+def _draw(msh: Any, rows: list[list[_Panel]], path: Any, shared: bool, symmetric: bool) -> None:
+    from ..offline.parallel import on_root
+
+    def draw() -> None:
+        width = max(map(len, rows))
+        plotter = pyvista.Plotter(
+            shape=(len(rows), width),
+            off_screen=True if path is not None else None,
+            window_size=[_PANEL[0] * width, _PANEL[1] * len(rows)],
+            border=False,
+        )
+        for i, row in enumerate(rows):
+            for j, panel in enumerate(row):
+                plotter.subplot(i, j)
+                limits = _limits(row if shared else [panel], symmetric)
+                _add_panel(plotter, panel, limits, f"{i} {j}", msh.geometry.dim)
+        if path is None:
+            plotter.show()
+            return
+        try:
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
+            plotter.screenshot(path)
+        finally:
+            plotter.close()
+
+    on_root(msh.comm, draw)
+
+
+def _add_panel(
+    plotter: Any, panel: _Panel, limits: tuple[float, float], key: str, dim: int
+) -> None:
+    plotter.add_mesh(
+        panel.surface,
+        scalars="values",
+        clim=limits,
+        cmap="RdBu_r" if limits[0] == -limits[1] else "viridis",
+        lighting=dim == 3,
+        ambient=0.35,
+        line_width=4,
+        show_scalar_bar=False,
+    )
+    # PyVista joins the scales of bars that have one title, so each gets its own and then none.
+    bar = plotter.add_scalar_bar(
+        key,
+        n_labels=3,
+        fmt="%.2g",
+        label_font_size=16,
+        width=0.7,
+        height=0.09,
+        position_x=0.15,
+        position_y=0.01,
+    )
+    bar.SetTitle("")
+    title = plotter.add_text(panel.title, position=(0.5, 0.99), viewport=True, font_size=8)
+    title.prop.justification_horizontal, title.prop.justification_vertical = "center", "top"
+    if dim == 3:
+        plotter.view_isometric()
+        plotter.camera.zoom(1.05)
+        return
+    left, right, bottom, top = panel.surface.bounds[:4]
+    plotter.view_xy()
+    plotter.enable_parallel_projection()
+    plotter.camera.parallel_scale = max(
+        0.67 * (top - bottom), 0.53 * (right - left) * _PANEL[1] / _PANEL[0]
+    )

@@ -1,0 +1,1 @@
+"""Blocks in, model out. Serial, and independent of FEniCSx."""

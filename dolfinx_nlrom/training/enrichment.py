@@ -1,0 +1,80 @@
+"""The small, dense half of growing a space from residuals: what to add, and what to keep."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..online.system import ReducedSystem, chunks
+from .sampling import Samples
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """The Galerkin solutions at some samples. Each array has a row for each.
+
+    Attributes:
+        coordinates: Shape (n, K).
+        bounds: The bound over the reduced solution's norm.
+        floors: The part of that which no larger space can lower.
+        norms: The norms of the solutions with their lifts, or 1 where that is zero.
+    """
+
+    coordinates: np.ndarray
+    bounds: np.ndarray
+    floors: np.ndarray
+    norms: np.ndarray
+
+    def open(self, tol: float) -> np.ndarray:
+        """Where the bound is above ``tol`` and can still be lowered."""
+        return (self.bounds > tol) & (self.bounds > 1.5 * self.floors)
+
+
+def assess(system: ReducedSystem, boundary: np.ndarray, samples: Samples) -> Assessment:
+    """Solve the linear model at ``samples``, and bound its error."""
+    coordinates = system.solve(samples.thetas)[0]
+    rows = np.empty((4, len(samples)))
+    for part in chunks(len(samples), len(system.defect)):
+        thetas, coercivity = samples.thetas[part], samples.coercivity[part]
+        rows[:, part] = system.bounds(thetas, coordinates[part], coercivity, boundary)
+    bounds, _, norms, slack = rows
+    norms = np.where(norms > 0, norms, np.where(bounds > 0, bounds, 1.0))
+    return Assessment(coordinates, bounds / norms, slack / samples.coercivity / norms, norms)
+
+
+def directions(residuals: np.ndarray, bounds: np.ndarray, tol: float, most: int) -> np.ndarray:
+    """The leading directions (rows, at most ``most``) of ``residuals``, weighted by ``bounds``."""
+    lengths = np.linalg.norm(residuals, axis=1)
+    weights = np.minimum(bounds, 1.0) / np.where(lengths > 0, lengths, 1)
+    weighted = residuals * weights[:, None]
+    _, singular, vectors = np.linalg.svd(weighted, full_matrices=False)
+    # Worth adding: not far below the first, and enough to hold some sample above tol.
+    useful = (singular > 0.1 * singular[0]) & (abs(weighted @ vectors.T).max(axis=0) > tol / 2)
+    useful[0] = True
+    return vectors[useful][:most].T
+
+
+def order(found: Assessment) -> tuple[np.ndarray, np.ndarray]:
+    """A rotation (K, K) that orders the basis by a POD of the solutions, and its singular values."""
+    scaled = found.coordinates / found.norms[:, None]
+    size = scaled.shape[1]
+    triangle = np.linalg.qr(np.vstack([scaled, np.zeros((size, size))]), mode="r")
+    _, singular, vectors = np.linalg.svd(triangle)
+    return vectors.T, singular / np.sqrt(len(scaled))
+
+
+def leading_count(system: ReducedSystem, boundary: np.ndarray, samples: Samples, tol: float) -> int:
+    """The fewest leading basis vectors that meet ``tol``, or do as well as all of them."""
+    reached = assess(system, boundary, samples).bounds
+    limits = np.maximum(tol, 1.2 * reached * (reached > tol))
+    low, high = 0, system.size
+    hardest = np.argsort(-reached)[:128]
+    while high - low > 1:
+        middle = (low + high) // 2
+        small = system.leading(middle)
+        # A failure usually shows on the samples that failed before, at a fraction of the cost.
+        passed = (assess(small, boundary, samples[hardest]).bounds <= limits[hardest]).all()
+        if passed:
+            excess = assess(small, boundary, samples).bounds / limits
+            passed, hardest = excess.max() <= 1, np.argsort(-excess)[:128]
+        low, high = (low, middle) if passed else (middle, high)
+    return high

@@ -1,0 +1,150 @@
+"""The search for the smallest manifold that meets a tolerance on fresh parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..online.blocks import Blocks, restrict
+from ..online.features import FeatureMap, PolynomialFeatures, polynomial_count
+from ..online.model import Model
+from . import enrichment
+from .alternating import Settings, alternate
+from .lifting import feature_values, fit, linear_model
+from .progress import logger
+from .sampling import Samples
+from .train import check_size
+
+# Fresh parameters must meet this share of rtol, which leaves room for those never drawn.
+MARGIN = 0.8
+_CUBIC = PolynomialFeatures(3, homogeneous=True)
+_MOST_FEATURES = 300
+_CUTOFF = 1e-11
+_RETRAININGS = 4
+
+
+def relative_bounds(model: Model, samples: Samples) -> np.ndarray:
+    """The model's relative error bound at ``samples``."""
+    return model._answer_batch(samples.values, None)[2][1]
+
+
+@dataclass
+class Selection:
+    """Chooses among the models on ``blocks``, whose basis is ordered by importance.
+
+    Attributes:
+        blocks: The blocks.
+        samples: The training samples. The worst fresh ones are added.
+        fresh: Draws new samples.
+        rtol: The relative bound to meet.
+    """
+
+    blocks: Blocks
+    samples: Samples
+    fresh: Callable[[], Samples]
+    rtol: float
+
+    def best(
+        self, linear: bool, latent_dim: int | None, features: FeatureMap | None
+    ) -> tuple[Model, float]:
+        """The model for the arguments of `reduce`, and its worst bound on fresh parameters."""
+        size = self.blocks.system.size
+        if latent_dim is not None:
+            if linear or latent_dim >= size:
+                return self.linear(min(latent_dim, size))
+            return self.manifold(latent_dim, features)
+        plain, reached = self.linear()
+        if linear or reached > self.rtol:
+            return plain, reached
+        return self.smallest_manifold(features, plain.latent_dim) or (plain, reached)
+
+    def linear(self, size: int | None = None) -> tuple[Model, float]:
+        """The linear model of ``size``, or the smallest that passes, and the bound reached."""
+        blocks, target, samples = self.blocks, MARGIN * self.rtol, self.samples
+        tol = 0.8 * target / (1 + target)
+        for _ in range(1 + _RETRAININGS):
+            count = size or enrichment.leading_count(blocks.system, blocks.boundary, samples, tol)
+            model = linear_model(restrict(blocks, np.eye(blocks.system.size, count)))
+            fresh = self.fresh()
+            bounds = relative_bounds(model, fresh)
+            if size or bounds.max() <= target or count == blocks.system.size:
+                break
+            samples += fresh[bounds > tol]
+        return model, float(bounds.max())
+
+    def smallest_manifold(
+        self, features: FeatureMap | None, linear_dim: int
+    ) -> tuple[Model, float] | None:
+        """The first latent dimension that passes, if one does that is worth its iteration."""
+        found = enrichment.assess(self.blocks.system, self.blocks.boundary, self.samples)
+        for latent_dim in range(1, min(linear_dim * 2 // 3, self.blocks.system.size - 1) + 1):
+            head = found.coordinates[:2, :latent_dim]
+            counts = {f: _count(f, head) for f in ([features] if features else _candidates())}
+            most = (
+                len(self.samples) // 4 if features else min(_MOST_FEATURES, len(self.samples) // 4)
+            )
+            if min(counts.values()) > most:
+                break
+            for candidate in (f for f, count in counts.items() if count <= most):
+                if self._promising(found, latent_dim, candidate):
+                    model, reached = self.manifold(latent_dim, candidate)
+                    if reached <= MARGIN * self.rtol:
+                        return model, reached
+                    found = enrichment.assess(
+                        self.blocks.system, self.blocks.boundary, self.samples
+                    )
+        return None
+
+    def _promising(
+        self, found: enrichment.Assessment, latent_dim: int, features: FeatureMap
+    ) -> bool:
+        """Whether a plain fit to the reduced solutions comes near. This costs no latent solve."""
+        count = _count(features, found.coordinates[:2, :latent_dim])
+        rows = np.unique(np.linspace(0, len(self.samples) - 1, max(3 * count, 128)).astype(int))
+        known, norms, samples = found.coordinates[rows], found.norms[rows], self.samples[rows]
+        lifting = fit(features, known, latent_dim, norms**-2, _CUTOFF)
+        known[:, latent_dim:] = lifting(feature_values(features, known[:, :latent_dim]))
+        blocks = self.blocks
+        bounds = blocks.system.bounds(samples.thetas, known, samples.coercivity, blocks.boundary)[1]
+        logger.info("latent_dim %d, %s: a fit gives %.1e", latent_dim, features, bounds.max())
+        return bool(bounds.max() <= 2 * self.rtol)
+
+    def manifold(self, latent_dim: int, features: FeatureMap | None) -> tuple[Model, float]:
+        """Train, adding the worst fresh parameters until they pass. Returns the bound reached."""
+        blocks, features, target = self.blocks, features or _CUBIC, MARGIN * self.rtol
+        settings = Settings(features, "least_residual", 0.1 * self.rtol, 2, _CUTOFF, 1e-2)
+        emphasis, results = np.ones(len(self.samples)), []
+        for _ in range(1 + _RETRAININGS):
+            found = enrichment.assess(blocks.system, blocks.boundary, self.samples)
+            latent = found.coordinates[:, :latent_dim]
+            check_size(blocks, features, latent)
+            weights = emphasis / (found.norms * self.samples.coercivity) ** 2 / len(emphasis)
+            lifting = fit(
+                features, found.coordinates, latent_dim, emphasis / found.norms**2, _CUTOFF
+            )
+            model = alternate(blocks, self.samples.thetas, weights, lifting, latent, settings)
+            fresh = self.fresh()
+            seen, unseen = relative_bounds(model, self.samples), relative_bounds(model, fresh)
+            reached = float(max(seen.max(), unseen.max()))
+            logger.info(
+                "latent_dim %d: %.1e trained, %.1e fresh", latent_dim, seen.max(), unseen.max()
+            )
+            results.append((model, reached))
+            if reached <= target or np.quantile(seen, 0.9) > self.rtol:
+                break
+            worst = np.argsort(-unseen)[: len(fresh) // 16]
+            self.samples += fresh[worst]
+            # Least squares lowers the mean. More weight on the worst moves it towards the maximum.
+            boost = np.clip(np.concatenate([seen, unseen[worst]]) / (target / 3), 1, 5)
+            emphasis = np.concatenate([emphasis, np.ones(len(worst))]) * boost
+        return min(results, key=lambda result: result[1])
+
+
+def _candidates() -> list[FeatureMap]:
+    return [_CUBIC, PolynomialFeatures(5, homogeneous=True)]
+
+
+def _count(features: FeatureMap, latent: np.ndarray) -> int:
+    if isinstance(features, PolynomialFeatures):
+        return polynomial_count(features, latent.shape[1])
+    return feature_values(features, latent).shape[1]

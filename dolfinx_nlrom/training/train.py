@@ -1,0 +1,202 @@
+"""`train`: check the user's choices, and run the alternating scheme on one rank."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..online import checks
+from ..online.blocks import Blocks
+from ..online.features import FeatureMap, PolynomialFeatures, polynomial_count
+from ..online.manifold import EQUATIONS
+from ..online.model import Model, with_fields
+from . import sampling
+from .alternating import Settings, alternate
+from .lifting import Lifting, feature_values, fit, linear_model
+from .sampling import Samples
+from .start import lifted_solutions
+
+QUADRATIC = PolynomialFeatures(2)
+
+
+def train(
+    blocks: Blocks,
+    latent_dim: int,
+    samples: Any = None,
+    *,
+    tol: float = 1e-4,
+    features: FeatureMap = QUADRATIC,
+    equation: str = "galerkin",
+    weights: Any = None,
+    weighting: str = "coercivity",
+    regularization: float = 0.0,
+    start: str = "lifted",
+    feature_cutoff: float = 1e-6,
+    max_iterations: int = 200,
+) -> Model:
+    """Identify the lifting from residuals, with no full-order solve. Collective.
+
+    Args:
+        blocks: The result of `project`.
+        latent_dim: How many leading basis vectors are latent. All of them give the linear model.
+        samples: Parameter values, which may lie outside the box, or how many to draw from it.
+        tol: Stop when an update changes no sample's reconstruction by more than this share.
+        features: A `PolynomialFeatures`, or a function from shape (n, latent_dim) to (n, count).
+        equation: ``"galerkin"`` tests the residual on the latent space. ``"least_residual"``
+            minimises its dual norm, and then the objective never rises.
+        weights: Quadrature weights, one for each sample. The default is ``1 / n``.
+        weighting: What each residual is divided by: the ``"coercivity"`` bound, that times the
+            solution's norm (``"relative"``), or ``"none"``.
+        regularization: The weight of the squared Frobenius norm of X in the objective.
+        start: ``"lifted"`` fits X to Galerkin solutions in the whole basis. ``"zero"`` is the
+            paper's X = 0, which takes more iterations.
+        feature_cutoff: Drop combinations of features with a singular value under this share of
+            the largest. A smaller one fits closer, but gives the latent equation more roots.
+        max_iterations: Stop after these, with a warning.
+    """
+    checks.instance("blocks", blocks, Blocks, "project")
+
+    def run() -> tuple[Model, list[str]]:
+        check_latent_dim(latent_dim, blocks.system.size)
+        settings = Settings(
+            check_features(features),
+            checks.choice("equation", equation, EQUATIONS),
+            checks.positive("tol", tol),
+            checks.integer("max_iterations", max_iterations),
+            check_cutoff(feature_cutoff),
+            float(np.clip(tol, 1e-12, 1e-3)),
+            checks.positive("regularization", regularization, or_zero=True),
+        )
+        checks.choice("weighting", weighting, ("coercivity", "relative", "none"))
+        checks.choice("start", start, ("lifted", "zero"))
+        values = sampling.choose(blocks.box, samples, np.random.default_rng(0))
+        points = Samples.at(blocks.box, blocks.thetas, blocks.coercivity, values)
+        quadrature = _quadrature(weights, len(points))
+        if latent_dim == blocks.system.size:
+            return linear_model(blocks, equation), []
+        return _train(blocks, latent_dim, points, quadrature, weighting, start, settings)
+
+    return on_one_rank(blocks, features, run)
+
+
+def _train(
+    blocks: Blocks,
+    latent_dim: int,
+    samples: Samples,
+    weights: np.ndarray,
+    weighting: str,
+    start: str,
+    settings: Settings,
+) -> tuple[Model, list[str]]:
+    system, thetas, features = blocks.system, samples.thetas, settings.features
+    latent = system.leading(latent_dim).solve(thetas)[0]
+    count, notes = check_size(blocks, features, latent)
+    if weighting != "none":
+        samples.bounded(blocks.box, "Leave that out of samples, or use weighting='none'.")
+        weights = weights / samples.coercivity**2
+    lifting = Lifting(np.empty((system.size - latent_dim, 0)), np.empty((0, count)))
+    if start == "lifted" or weighting == "relative":
+        solutions = lifted_solutions(system, thetas)
+        if weighting == "relative":
+            weights = weights * inverse_norms(blocks, samples, solutions) ** 2
+        if start == "lifted":
+            lifting = fit(features, solutions, latent_dim, weights, settings.cutoff)
+            latent = solutions[:, :latent_dim]
+    model = alternate(blocks, thetas, weights, lifting, latent, settings)
+    if not model.history.converged:
+        notes.append(
+            f"Training did not reach tol = {settings.tol:g}: it stopped after "
+            f"{len(model.history)} iterations at a change of {model.history.change[-1]:.1e}. "
+            "The model's bounds hold all the same. Raise tol or max_iterations."
+        )
+    return model, notes
+
+
+def on_one_rank(
+    blocks: Blocks, features: FeatureMap | None, task: Callable[[], tuple[Model, list[str]]]
+) -> Model:
+    """Run ``task`` on rank 0. Give every rank its model, and issue its notes as warnings."""
+    custom = not isinstance(features, (PolynomialFeatures, type(None)))
+
+    def swap(model: Model, stand_in: Any) -> Model:
+        # A user's feature map may not pickle, and each rank has it already.
+        if not custom or model.latent_dim == model.lifting_dim:
+            return model
+        return replace(model, _manifold=replace(model._manifold, features=stand_in))
+
+    def run() -> tuple[Model, list[str]]:
+        model, notes = task()
+        return swap(model, None), notes
+
+    model, notes = blocks.fields.on_root(run) if blocks.fields else run()
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
+    return with_fields(swap(model, features), blocks.fields)
+
+
+def inverse_norms(blocks: Blocks, samples: Samples, solutions: np.ndarray) -> np.ndarray:
+    """One over the norm of each solution with its Dirichlet lift, or 1 where that is zero."""
+    norms = blocks.system.bounds(samples.thetas, solutions, samples.coercivity, blocks.boundary)[2]
+    return 1 / np.where(norms > 0, norms, norms.max() or 1.0)
+
+
+def check_latent_dim(latent_dim: Any, size: int) -> None:
+    """Refuse a latent dimension that the basis does not have."""
+    if checks.integer("latent_dim", latent_dim) > size:
+        raise ValueError(
+            f"latent_dim is {latent_dim}, but the basis has {size} vectors. "
+            "Lower it, or project on a larger basis."
+        )
+
+
+def check_features(features: Any) -> FeatureMap:
+    """Refuse what is not a feature map."""
+    if not callable(features) or isinstance(features, type):
+        raise TypeError(
+            "features must be PolynomialFeatures(degree), or a function from shape "
+            f"(n, latent_dim) to (n, count), not {features!r}."
+        )
+    return features
+
+
+def check_cutoff(cutoff: Any) -> float:
+    """Refuse a cut-off that drops everything, and raise one below rounding to that level."""
+    if checks.positive("feature_cutoff", cutoff) >= 1:
+        raise ValueError(f"feature_cutoff must be below 1, not {cutoff}.")
+    return max(cutoff, 1e-14)
+
+
+def check_size(blocks: Blocks, features: FeatureMap, latent: np.ndarray) -> tuple[int, list[str]]:
+    """Count the features of ``latent`` (n, latent_dim). Refuse too many, or note the risk."""
+    samples, latent_dim = latent.shape
+    if isinstance(features, PolynomialFeatures):
+        count, copies = polynomial_count(features, latent_dim), 4 + 2 * features.degree
+    else:
+        count, copies = feature_values(features, latent[:2]).shape[1], 4
+    pairs, extra = blocks.system.terms**2, blocks.system.size - latent_dim
+    size = count * (5 * samples + copies * extra) + pairs * (min(count, samples) ** 2 + extra**2)
+    checks.fits_in_memory(
+        f"latent_dim = {latent_dim} gives {count:,} features, and training on {samples:,} samples",
+        8.0 * size,
+        "Lower latent_dim or the degree of the features.",
+    )
+    if count <= samples:
+        return count, []
+    return count, [
+        f"latent_dim = {latent_dim} gives {count} features, more than the {samples} samples. "
+        "The fit is regularised by taking the lifting of least norm. Add samples, or lower "
+        "latent_dim."
+    ]
+
+
+def _quadrature(weights: Any, count: int) -> np.ndarray:
+    if weights is None:
+        return np.full(count, 1 / count)
+    array = np.asarray(weights)
+    if array.shape != (count,) or array.dtype.kind not in "fiu":
+        raise ValueError(f"weights must be {count} numbers, one for each sample.")
+    if not (np.isfinite(array).all() and (array >= 0).all() and array.any()):
+        raise ValueError("weights must be finite, not negative, and not all zero.")
+    return array.astype(float)
