@@ -126,6 +126,10 @@ class Dofs:
         """How many vectors to work on at once, so that work arrays stay near 40 MB."""
         return int(np.clip(5e6 // np.diff(self.starts).max(), 8, 128))
 
+    def blocks(self, count: int) -> list[slice]:
+        """Cut ``count`` vectors into pieces of that width."""
+        return [slice(i, i + self.block_width) for i in range(0, count, self.block_width)]
+
 
 def _conditions(V: Any, bcs: Any, translator: Translator) -> list[tuple[Expression, Any, bool]]:
     """Each condition's theta, and whether its value is a Parameter and so has moved there."""

@@ -103,10 +103,9 @@ class SharedFactor:
         """Solve for this rank's rows of ``vectors`` (n, k)."""
         if self.comm.size == 1:
             return self.factor.solve(vectors)
-        pieces = exchange(self.comm, np.array_split(vectors, self.comm.size, axis=1))
-        whole = np.empty((self.starts[-1], pieces[0].shape[1]), order="F")
+        whole = np.hstack(exchange(self.comm, np.array_split(vectors.T, self.comm.size))).T
         with agreed(self.comm):
-            solutions = self.factor.solve(np.concatenate(pieces, out=whole))
+            solutions = self.factor.solve(whole)
         return by_rows(self.comm, self.starts, solutions)
 
     def release(self) -> None:
@@ -116,4 +115,6 @@ class SharedFactor:
 
 def by_rows(comm: Any, starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Turn each rank's whole ``columns`` (N, k) into each rank's rows of all of them."""
-    return np.hstack(exchange(comm, np.split(columns, starts[1:-1]))) if comm.size > 1 else columns
+    if comm.size == 1:
+        return columns
+    return np.vstack(exchange(comm, np.split(columns.T, starts[1:-1], axis=1))).T

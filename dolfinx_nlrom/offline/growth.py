@@ -14,7 +14,7 @@ from ..training.sampling import Samples
 from .basis import Basis, fix_signs
 from .equations import Equation
 from .matrix import combine
-from .orthogonal import OrthonormalSet
+from .orthogonal import OrthonormalSet, combination
 from .parallel import agreed, on_root, same_everywhere, stage
 from .problem import AffineProblem, check_problem
 from .projector import Projector
@@ -100,7 +100,7 @@ class Growth:
         self.samples = self.samples_at(values)
         product = problem._product
         self._basis = OrthonormalSet(product)
-        self._projector = Projector(product, equation, self._basis.vectors)
+        self._projector = Projector(product, equation)
         self._sizes = np.array([product.spread(matrix) for matrix in equation.matrices])
         self._preconditioners: list[_Preconditioner] = []
         self._precondition_at(problem._box.centre[0])
@@ -132,7 +132,7 @@ class Growth:
             self._extend(self.problem._dofs.noise(1))
 
     def _apply(self, preconditioner: _Preconditioner, directions: np.ndarray) -> np.ndarray:
-        representers = self._projector.frame.vectors @ directions
+        representers = combination(self._projector.frame.vectors, directions)
         if preconditioner.solver is None:
             return representers
         return preconditioner.solver.solve(self.problem._product.matrix @ representers)
@@ -211,7 +211,7 @@ class Growth:
     def ordered(self, tol: float, least: int = 1) -> tuple[Basis, ReducedSystem, float]:
         """The leading POD modes that meet ``tol``, their system, and the bound that they reach."""
         rotation, singular = on_root(self.comm, lambda: enrichment.order(self.assess_here()))
-        vectors = self._basis.vectors @ rotation
+        vectors = combination(self._basis.vectors, rotation)
         signs = fix_signs(self.problem, vectors)
         vectors *= signs
         boundary = self.equation.boundary(vectors)

@@ -2,10 +2,15 @@
 
 import numpy as np
 
-from .factor import SharedFactor, SingularError
+from .factor import BEST_ORDERING, SharedFactor, SingularError
 from .matrix import ROUNDING, Matrix
 from .parallel import largest, summed
-from .solvers import Solvers
+from .solvers import Solver, Solvers
+
+# The relative rounding error allowed for in each entry of a matrix or of its product.
+ALLOWANCE = 4 * ROUNDING
+# For this many right-hand sides a rank, a better ordering pays for a new factorisation.
+_MANY = 400
 
 
 class InnerProduct:
@@ -31,7 +36,7 @@ class InnerProduct:
             raise singular
         self._root = np.sqrt(matrix.diagonal())
         try:
-            self.solver = solvers(matrix)
+            self.solver: Solver = solvers(matrix)
         except SingularError:
             raise singular from None
         if isinstance(self.solver, SharedFactor):
@@ -85,7 +90,18 @@ class InnerProduct:
 
     def rounding(self, vectors: np.ndarray) -> np.ndarray:
         """Times `spread` of A, this bounds the dual norm of the rounding in A times each column."""
-        return 4 * ROUNDING * self.magnitudes(vectors)
+        return ALLOWANCE * self.magnitudes(vectors)
+
+    def gram_rounding(self, vectors: np.ndarray) -> np.ndarray:
+        """Numbers (k,) whose products bound the rounding in the columns' inner products."""
+        return np.sqrt(ALLOWANCE * self.spread(self.matrix) * self.floor) * self.magnitudes(vectors)
+
+    def solve(self, functionals: np.ndarray) -> np.ndarray:
+        """The Riesz representers of the columns."""
+        if isinstance(self.solver, SharedFactor) and functionals.shape[1] >= _MANY * self.comm.size:
+            if self.solver.factor.ordering != BEST_ORDERING:
+                self.solver = SharedFactor(self.matrix, BEST_ORDERING)
+        return self.solver.solve(functionals)
 
     def spread(self, matrix: Matrix) -> float:
         """The largest absolute row sum of ``matrix``, in the scaling that gives M a unit diagonal."""

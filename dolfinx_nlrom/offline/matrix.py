@@ -85,15 +85,22 @@ class Matrix:
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
         """Apply to this rank's rows of ``vectors``, shape (n,) or (n, k). Collective."""
-        product = self.near @ vectors
+        if vectors.ndim == 1:
+            product = self.near @ vectors
+        else:  # SciPy would transpose the block, which takes longer than the products.
+            product = np.empty(vectors.shape, order="F")
+            for column, result in zip(vectors.T, product.T):
+                result[:] = self.near @ column
         if self.comm.size > 1:
-            far, rows = self._halo[0], self._border
-            product[rows] += far[rows] @ self._fetch(vectors)
+            rows, far = self._border
+            product[rows] += far @ self._fetch(vectors)
         return product
 
     @cached_property
-    def _border(self) -> np.ndarray:
-        return np.flatnonzero(np.diff(self.far.indptr))
+    def _border(self) -> tuple[np.ndarray, Any]:
+        """The rows that have far columns, and those columns."""
+        rows = np.flatnonzero(np.diff(self.far.indptr))
+        return rows, self._halo[0][rows]
 
     def __add__(self, other: "Matrix") -> "Matrix":
         return Matrix(self.comm, self.starts, self.near + other.near, self.far + other.far)

@@ -6,8 +6,12 @@ import numpy as np
 
 from ..online.system import ReducedSystem
 from .equations import Equation
-from .inner_product import InnerProduct
-from .orthogonal import OrthonormalSet, side_by_side
+from .inner_product import ALLOWANCE, InnerProduct
+from .orthogonal import OrthonormalSet, combination, side_by_side
+
+Piece = tuple[np.ndarray, np.ndarray]  # Some generators' coordinates (rows, k) and defects (k,).
+# The last term is represented in one piece if that has at most this many entries on a rank.
+_ONE_PIECE = 3e7
 
 
 class Projector:
@@ -19,86 +23,100 @@ class Projector:
     Args:
         product: The inner product.
         equation: The system to project.
-        basis: Orthonormal vectors to start from, shape (n, K).
+        basis: The whole basis (n, K), orthonormal, or None if `extend` will bring it.
         bar: A progress bar that counts generators, or None.
     """
 
     def __init__(
-        self, product: InnerProduct, equation: Equation, basis: np.ndarray, bar: Any = None
+        self,
+        product: InnerProduct,
+        equation: Equation,
+        basis: np.ndarray | None = None,
+        bar: Any = None,
     ) -> None:
         self.product, self.equation, self._bar = product, equation, bar
-        matrices, size = equation.matrices, basis.shape[1]
-        self._spreads = [product.spread(matrix) for matrix in matrices]
-        self._ratios = [matrix.multiple_of(product.matrix) for matrix in matrices]
-        generators = equation.loads.shape[1] + size * (1 + self._ratios.count(None))
-        self.frame = OrthonormalSet(product, max(generators, 64))
-        self.frame.append(basis)
-        self._basis: list[np.ndarray] = []
-        # Pairs of coordinates and defects: those of the loads, and then those of each term.
-        self._groups: list[list[tuple[np.ndarray, np.ndarray]]] = [
-            [] for _ in range(len(matrices) + 1)
+        self._spreads = [product.spread(matrix) for matrix in equation.matrices]
+        self._ratios = [matrix.multiple_of(product.matrix) for matrix in equation.matrices]
+        self._gaps = [
+            0.0 if ratio is None else product.spread(matrix - product.matrix * ratio)
+            for matrix, ratio in zip(equation.matrices, self._ratios)
         ]
-        step = product.dofs.block_width
-        for start in range(0, equation.loads.shape[1], step):
-            part = slice(start, start + step)
-            self._groups[0].append(
-                self._represent(equation.loads[:, part], equation.rounding[part])
-            )
-        self._add_generators(basis, np.eye(size), np.zeros(size))
+        size = 16 if basis is None else basis.shape[1]
+        self.frame = OrthonormalSet(product, equation.loads.shape[1] + size * (1 + len(self._gaps)))
+        if basis is not None:
+            self.frame.append(basis)
+        self._basis: list[np.ndarray] = []
+        self._terms: list[list[Piece]] = [[] for _ in equation.matrices]
+        self._loads = [
+            self._represent(equation.loads[:, part], equation.rounding[part])
+            for part in product.dofs.blocks(equation.loads.shape[1])
+        ]
+        if basis is not None:
+            self._add_generators(basis, np.eye(basis.shape[1]), np.zeros(basis.shape[1]), True)
 
     def extend(self, vectors: np.ndarray) -> None:
         """Add ``vectors`` (n, k), which are orthonormal and orthogonal to the basis."""
-        floors = self.product.rounding(vectors)
-        self._add_generators(vectors, *self.frame.add(vectors, floors))
+        coordinates, lost = self.frame.add(vectors, self.product.rounding(vectors))
+        self._add_generators(vectors, coordinates, lost, False)
 
     def _add_generators(
-        self, vectors: np.ndarray, coordinates: np.ndarray, lost: np.ndarray
+        self, vectors: np.ndarray, coordinates: np.ndarray, lost: np.ndarray, final: bool
     ) -> None:
+        product, count = self.product, vectors.shape[1]
         self._basis.append(coordinates)
-        step = self.product.dofs.block_width
-        for start in range(0, vectors.shape[1], step):
-            part = slice(start, start + step)
-            block = np.ascontiguousarray(vectors[:, part])
-            rounding = self.product.rounding(block)
-            for p, (matrix, ratio) in enumerate(zip(self.equation.matrices, self._ratios)):
-                level = self._spreads[p] * rounding
+        magnitudes = product.magnitudes(vectors)
+        solved = [p for p, ratio in enumerate(self._ratios) if ratio is None]
+        final = final and count * np.diff(product.dofs.starts).max() <= _ONE_PIECE
+        for p, (matrix, ratio) in enumerate(zip(self.equation.matrices, self._ratios)):
+            rounding = self._spreads[p] * ALLOWANCE * magnitudes
+            last = final and solved[-1:] == [p]
+            for part in [slice(count)] if last else product.dofs.blocks(count):
                 if ratio is None:
-                    self._groups[p + 1].append(self._represent(matrix @ block, level))
+                    piece = self._represent(matrix @ vectors[:, part], rounding[part], last)
                 else:  # A multiple of M has the basis itself as its representers.
-                    gap = self.product.spread(matrix - self.product.matrix * ratio)
-                    level += gap * self.product.magnitudes(block) + abs(ratio) * lost[part]
-                    self._groups[p + 1].append((ratio * coordinates[:, part], level))
+                    defects = rounding + self._gaps[p] * magnitudes + abs(ratio) * lost
+                    piece = ratio * coordinates[:, part], defects[part]
+                self._terms[p].append(piece)
                 if self._bar is not None:
-                    self._bar.update(block.shape[1])
+                    self._bar.update(len(piece[1]))
 
     def _represent(
-        self, functionals: np.ndarray, rounding: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The coordinates (frame, k) of the representers of ``functionals``, and their defects.
+        self, functionals: np.ndarray, rounding: np.ndarray, last: bool = False
+    ) -> Piece:
+        """The representers of ``functionals``. The ``last`` ones need not be kept in the frame.
 
         What the frame holds already is taken out before the solve. That saves the solve if
         nothing is left, and makes a solver's error relative to what is.
         """
         product, frame = self.product, self.frame
         known = frame.test(functionals)
-        rest = functionals - product.matrix @ (frame.vectors @ known)
+        rest = product.matrix @ combination(frame.vectors, -known)
+        rest += functionals
+        del functionals
         defects = product.dual_bounds(rest)
         new = defects > 4 * rounding
         if not new.any():
             return known, defects + rounding
         rest = rest if new.all() else rest[:, new]
-        representers = np.ascontiguousarray(product.solver.solve(rest))
-        defects[new] = product.dual_bounds(rest - product.matrix @ representers)
-        found, lost = frame.add(representers, np.maximum(rounding, defects)[new], projected=True)
-        coordinates = side_by_side([known], frame.size)
+        representers = product.solve(rest)
+        images = product.matrix @ representers
+        rest -= images
+        defects[new] = product.dual_bounds(rest)
+        del rest
+        floors = np.maximum(rounding, defects)[new]
+        if last:
+            found, lost = frame.measure(representers, images, floors)
+        else:
+            found, lost = frame.add(representers, floors, projected=True)
+        coordinates = side_by_side([known], len(found))
         coordinates[:, new] += found
         defects[new] += lost
         return coordinates, defects + rounding
 
     def system(self) -> ReducedSystem:
         """The system on the basis so far."""
-        pieces = [piece for group in self._groups for piece in group]
-        factor = np.ascontiguousarray(side_by_side([c for c, _ in pieces], self.frame.size).T)
-        galerkin = factor @ side_by_side(self._basis, self.frame.size)
-        defects = np.concatenate([defect for _, defect in pieces])
-        return ReducedSystem(len(self.equation.matrices), galerkin, factor, defects)
+        blocks, defects = zip(*self._loads, *(piece for term in self._terms for piece in term))
+        rows = max(self.frame.size, *map(len, blocks))
+        factor = np.ascontiguousarray(side_by_side(blocks, rows).T)
+        galerkin = factor @ side_by_side(self._basis, rows)
+        return ReducedSystem(len(self._terms), galerkin, factor, np.concatenate(defects))

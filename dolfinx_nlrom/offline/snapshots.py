@@ -17,7 +17,7 @@ from ..training.regression import regress
 from ..training.train import QUADRATIC
 from .basis import Basis, check_count, fix_signs, free_vectors
 from .fields import DistributedFields
-from .orthogonal import OrthonormalSet, side_by_side
+from .orthogonal import OrthonormalSet, combination, side_by_side
 from .parallel import agreed, on_root, same_everywhere, stage
 from .problem import AffineProblem, check_problem
 
@@ -51,7 +51,7 @@ def pod_basis(
         factor = side_by_side(pieces, span.size)
         modes, singular, _ = on_root(comm, lambda: np.linalg.svd(factor, full_matrices=False))
         rank = max(int(np.sum(singular > rtol * singular[0])), 1)
-        vectors = np.asfortranarray(span.vectors @ modes[:, : min(size or rank, rank)])
+        vectors = combination(span.vectors, modes[:, : min(size or rank, rank)])
         vectors *= fix_signs(problem, vectors)
     if size is not None and rank < size:
         warnings.warn(
@@ -109,7 +109,6 @@ def fit_snapshots(
 
 def _blocks_of(problem: AffineProblem, snapshots: Any, argument: str) -> Iterator[np.ndarray]:
     """The snapshots less their lifts, a few columns at a time."""
-    step = problem._dofs.block_width
     if isinstance(snapshots, (Basis, Iterator)):
         snapshots = list(snapshots)
     functions = isinstance(snapshots, Sequence) and any(
@@ -117,11 +116,11 @@ def _blocks_of(problem: AffineProblem, snapshots: Any, argument: str) -> Iterato
     )
     if problem._comm.allreduce(functions):
         vectors = free_vectors(problem, snapshots, argument)
-        yield from (vectors[:, start : start + step] for start in range(0, vectors.shape[1], step))
+        yield from (vectors[:, part] for part in problem._dofs.blocks(vectors.shape[1]))
         return
     values, _ = problem._parse(snapshots, argument)
     if not len(values):
         raise ValueError(f"{argument} is empty. Give Functions or parameter values.")
     solutions = problem._solutions(values)
-    while block := list(itertools.islice(solutions, step)):
-        yield np.stack(block, axis=1)
+    while block := list(itertools.islice(solutions, problem._dofs.block_width)):
+        yield np.array(block).T

@@ -253,6 +253,7 @@ def solve_manifold(
     terms: int,
     thetas: Any,
     starts: Any,
+    trusted: bool,
 ) -> Any:
     """Solve the latent equation for each row of ``thetas``.
 
@@ -271,6 +272,7 @@ def solve_manifold(
         terms: The number of operator terms.
         thetas: Shape (n, terms + loads or more).
         starts: Shape (n, latent_dim), or (0, latent_dim).
+        trusted: Whether an answer from ``starts`` may pass without a second opinion.
 
     Returns:
         The manifold points (n, K), and whether each converged (n,).
@@ -303,7 +305,7 @@ def solve_manifold(
             if norm < (best / 3 if attempt == 3 and converged[k] else best):
                 best, converged[k] = norm, success and attempt < 3
                 _copy(z, points[k])
-            if converged[k] and best <= guard * scale:
+            if converged[k] and best <= guard * scale and (trusted or attempt > 0):
                 break
     return points, converged
 

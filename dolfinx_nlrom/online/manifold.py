@@ -27,6 +27,9 @@ class Manifold:
         lifting: Shape (K - latent_dim, features). It has no rows in a linear model.
         equation: One of `EQUATIONS`.
         guard: The residual, relative to the load, above which an answer is suspect.
+        anchors: Training samples to start from, or None. Each row has the thetas of the system
+            and then the latent coordinates. The Galerkin equation has several roots, and these
+            lead to the one that was trained.
     """
 
     system: ReducedSystem
@@ -34,6 +37,7 @@ class Manifold:
     lifting: np.ndarray
     equation: str
     guard: float = math.inf
+    anchors: np.ndarray | None = None
 
     @cached_property
     def latent_dim(self) -> int:
@@ -60,6 +64,9 @@ class Manifold:
         if not len(self.lifting) and self.equation == "galerkin":
             return system.solve(thetas)
         features, tested, no_starts = self._kernel
+        trusted = starts is not None
+        if not trusted and self.anchors is not None:
+            starts = self._nearest(thetas, self.anchors)
         run = latent.solve_manifold if callable(features) else latent.solve_manifold_compiled
         return run(
             features,
@@ -71,7 +78,14 @@ class Manifold:
             system.terms,
             thetas,
             no_starts if starts is None else np.ascontiguousarray(starts),
+            trusted,
         )
+
+    def _nearest(self, thetas: np.ndarray, anchors: np.ndarray) -> np.ndarray:
+        known, latent = anchors[:, : -self.latent_dim], anchors[:, -self.latent_dim :]
+        weights = np.maximum(abs(known).max(axis=0), 1e-100) ** -2
+        distances = known**2 @ weights - 2 * (thetas[:, : len(weights)] * weights) @ known.T
+        return latent[distances.argmin(axis=1)]
 
     def tangents(self, coordinates: np.ndarray) -> np.ndarray:
         """The derivatives of z at the latent ``coordinates``, shape (n, latent_dim, K)."""

@@ -182,7 +182,7 @@ class Model:
         points, converged = np.empty((len(values), system.size)), np.empty(len(values), dtype=bool)
         bounds = np.empty((2 + 2 * len(outputs), len(values)))
         width = max(len(s.defect) for s in [system, *(output.dual for output in outputs.values())])
-        for rows in chunks(len(values), width):
+        for rows in chunks(len(values), max(width, 128)):
             part = None if inside is None else inside[rows]
             points[rows], converged[rows], bounds[:, rows] = self._answer(values[rows], part)
         return points, converged, bounds

@@ -60,11 +60,14 @@ def encode(item: Blocks | Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]
     if isinstance(item, Model):
         manifold = item._manifold
         arrays.update(lifting=manifold.lifting, embedding=item._embedding)
+        if manifold.anchors is not None:
+            arrays["anchors"] = manifold.anchors
         put("history", item.history, "objective", "change", "frobenius_change")
         features: Any = manifold.features
         header |= {
             "equation": manifold.equation,
             "guard": min(manifold.guard, 1e300),
+            "anchors": manifold.anchors is not None,
             "converged": item.history.converged,
             "features": {"degree": features.degree, "homogeneous": features.homogeneous}
             if isinstance(features, PolynomialFeatures)
@@ -205,7 +208,13 @@ class _Source:
         )
         embedding = self.array("embedding", None, blocks.system.size)
         _require(len(embedding) >= blocks.system.size, "the shape of embedding")
-        manifold = Manifold(blocks.system, features, lifting, equation, guard)
+        anchors = None
+        if self.entry("anchors", bool):
+            anchors = self.array(
+                "anchors", None, blocks.system.terms + blocks.system.loads + latent_dim
+            )
+            _require(len(anchors), "the number of anchors")
+        manifold = Manifold(blocks.system, features, lifting, equation, guard, anchors)
         return Model(blocks, manifold, embedding, history)
 
     def custom_features(self, features: FeatureMap | None, size: int, count: int) -> FeatureMap:

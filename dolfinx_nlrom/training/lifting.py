@@ -12,6 +12,8 @@ from ..online.model import Model
 from ..online.results import History
 from ..online.system import ReducedSystem
 
+_ANCHORS = 512
+
 
 @dataclass(frozen=True, eq=False)
 class Lifting:
@@ -112,10 +114,10 @@ def fit(
 
 def manifold_of(
     system: ReducedSystem, features: FeatureMap, lifting: Lifting, equation: str
-) -> tuple[Manifold, np.ndarray]:
-    """The manifold of ``lifting``, and the embedding of its span in the basis of ``system``."""
+) -> Manifold:
+    """The manifold of ``lifting``, on its own span."""
     embedding, folded = lifting.fold(system.size - len(lifting.left))
-    return Manifold(system.restrict(embedding), features, folded, equation), embedding
+    return Manifold(system.restrict(embedding), features, folded, equation)
 
 
 def build_model(
@@ -135,7 +137,14 @@ def build_model(
     residuals = np.linalg.norm(system.residual(thetas, points), axis=1)
     loads = np.linalg.norm(system.load(system.factor, thetas), axis=1)
     guard = 3 * float(np.max(residuals / np.where(loads > 0, loads, 1))) + 1e-12
-    return Model(small, Manifold(system, features, folded, equation, guard), embedding, history)
+    anchors = None
+    if equation == "galerkin":
+        rows = np.unique(np.linspace(0, len(thetas) - 1, _ANCHORS).astype(int))
+        anchors = np.hstack(
+            [thetas[rows, : system.terms + system.loads], points[rows, : latent.shape[1]]]
+        )
+    manifold = Manifold(system, features, folded, equation, guard, anchors)
+    return Model(small, manifold, embedding, history)
 
 
 def linear_model(blocks: Blocks, equation: str = "galerkin") -> Model:

@@ -1,31 +1,62 @@
-"""Galerkin solutions in a large basis at many samples, for the start of training."""
+"""The start of training: where the alternating scheme would end if any lifting were allowed.
+
+With free lifted coefficients the scheme's two steps are linear and decouple over the samples.
+The lifted coefficients minimise the residual, and the latent ones satisfy the latent equation.
+"""
 
 import numpy as np
 
-from ..online.system import ReducedSystem, restrict_table
+from ..online.system import ReducedSystem, chunks, restrict_table
 
 
-def lifted_solutions(system: ReducedSystem, thetas: np.ndarray) -> np.ndarray:
-    """The Galerkin coordinates (n, K) at ``thetas``.
+def unconstrained_solutions(
+    system: ReducedSystem, thetas: np.ndarray, latent_dim: int, equation: str
+) -> np.ndarray:
+    """That end point (n, K) for each row of ``thetas``.
 
     A dense solve for each sample would take longer than training. So the worst samples are
-    solved, a few at a time, until their span holds all the solutions.
+    solved, a few at a time, until their span holds the lifted part of all the solutions.
     """
-    if system.size <= 64:
-        return system.solve(thetas)[0]
-    loads = np.linalg.norm(system.load(system.galerkin, thetas), axis=1)
-    defects = np.where(loads > 0, 1.0, 0.0)
-    solved = np.empty((0, system.size))
-    while len(solved) < system.size // 4:
+    tested = latent_dim if equation == "galerkin" else 0
+    images = system.by_term(system.factor)[:, latent_dim:]
+    loads = np.linalg.norm(system.load(system.factor, thetas), axis=1)
+    scale = loads * (abs(thetas[:, : system.terms]) @ np.linalg.norm(images, axis=2).max(axis=1))
+    defects, solved = np.sign(loads), np.empty((0, system.size - latent_dim))
+    while system.size > 64 and len(solved) < (system.size - latent_dim) // 4:
         worst = np.flatnonzero(defects >= 0.03 * defects.max())
-        picks = {int(np.argmax(defects)), worst[len(worst) // 2], worst[-1]}
-        solved = np.vstack([solved, system.solve(thetas[sorted(picks)])[0]])
-        span = np.linalg.qr(solved.T)[0]
-        table = restrict_table(system.galerkin, system.terms, span)
-        small = ReducedSystem(system.terms, table @ span, table, np.zeros(len(table)))
-        coordinates = small.solve(thetas)[0]
-        defects = np.linalg.norm(small.residual(thetas, coordinates), axis=1)
-        defects /= np.where(loads > 0, loads, 1)
-        if defects.max() < 1e-10:
+        picks = sorted({int(np.argmax(defects)), worst[len(worst) // 2], worst[-1]})
+        solved = np.vstack([solved, _solve(system, thetas[picks], tested)[:, latent_dim:]])
+        span = np.eye(system.size, latent_dim + len(solved))
+        span[latent_dim:, latent_dim:] = np.linalg.qr(solved.T)[0]
+        small = system.restrict(span)
+        coordinates = _solve(small, thetas, tested)
+        # The gradient of the squared residual in all the lifted directions.
+        weights = small.weights(thetas, coordinates)
+        table = restrict_table(system.factor, system.terms, span)
+        gradient = sum(t[:, None] * (weights @ (table @ i.T)) for t, i in zip(thetas.T, images))
+        defects = np.linalg.norm(gradient, axis=1) / np.where(scale > 0, scale, 1)
+        if defects.max() < 1e-8:
             return coordinates @ span.T
-    return system.solve(thetas)[0]
+    return _solve(system, thetas, tested)
+
+
+def _solve(system: ReducedSystem, thetas: np.ndarray, tested: int) -> np.ndarray:
+    """Galerkin equations for the first ``tested`` unknowns, and normal equations for the rest."""
+    coordinates = np.empty((len(thetas), system.size))
+    for rows in chunks(len(thetas), system.size * system.factor.shape[1]):
+        matrices, load = (
+            system.matrices(system.factor, thetas[rows]),
+            system.load(system.factor, thetas[rows]),
+        )
+        first = system.galerkin[:, :tested]
+        left = [system.matrices(first, thetas[rows]).mT, matrices[:, tested:] @ matrices.mT]
+        right = [system.load(first, thetas[rows]), np.matvec(matrices[:, tested:], load)]
+        square = np.concatenate(left, axis=1)
+        sizes = np.maximum(abs(square).max(axis=2, keepdims=True), 1e-300)
+        try:
+            coordinates[rows] = np.linalg.solve(
+                square / sizes, np.hstack(right)[..., None] / sizes
+            )[..., 0]
+        except np.linalg.LinAlgError:
+            coordinates[rows] = system.solve(thetas[rows])[0]
+    return coordinates

@@ -16,7 +16,7 @@ from . import sampling
 from .alternating import Settings, alternate
 from .lifting import Lifting, feature_values, fit, linear_model
 from .sampling import Samples
-from .start import lifted_solutions
+from .start import unconstrained_solutions
 
 QUADRATIC = PolynomialFeatures(2)
 
@@ -50,11 +50,11 @@ def train(
         weighting: What each residual is divided by: the ``"coercivity"`` bound, that times the
             solution's norm (``"relative"``), or ``"none"``.
         regularization: The weight of the squared Frobenius norm of X in the objective.
-        start: ``"lifted"`` fits X to Galerkin solutions in the whole basis. ``"zero"`` is the
+        start: ``"lifted"`` fits X to reduced solutions in the whole basis. ``"zero"`` is the
             paper's X = 0, which takes more iterations.
         feature_cutoff: Drop combinations of features with a singular value under this share of
             the largest. A smaller one fits closer, but gives the latent equation more roots.
-        max_iterations: Stop after these, with a warning.
+        max_iterations: Stop after these, or sooner if the change stops falling, with a warning.
     """
     checks.instance("blocks", blocks, Blocks, "project")
 
@@ -98,7 +98,7 @@ def _train(
         weights = weights / samples.coercivity**2
     lifting = Lifting(np.empty((system.size - latent_dim, 0)), np.empty((0, count)))
     if start == "lifted" or weighting == "relative":
-        solutions = lifted_solutions(system, thetas)
+        solutions = unconstrained_solutions(system, thetas, latent_dim, settings.equation)
         if weighting == "relative":
             weights = weights * inverse_norms(blocks, samples, solutions) ** 2
         if start == "lifted":
@@ -108,8 +108,8 @@ def _train(
     if not model.history.converged:
         notes.append(
             f"Training did not reach tol = {settings.tol:g}: it stopped after "
-            f"{len(model.history)} iterations at a change of {model.history.change[-1]:.1e}. "
-            "The model's bounds hold all the same. Raise tol or max_iterations."
+            f"{len(model.history)} iterations, having reached {model.history.change.min():.1e}. "
+            "The model's bounds hold all the same. Raise tol, or try equation='least_residual'."
         )
     return model, notes
 

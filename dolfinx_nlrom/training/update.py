@@ -45,15 +45,6 @@ class LiftingUpdate:
         spectrum, self.modes = np.linalg.eigh(mean)
         self.spectrum = np.maximum(spectrum, 1e-15 * spectrum[-1])
 
-    def residuals(self, latent: np.ndarray, lifted: np.ndarray) -> np.ndarray:
-        """The samples' residuals (n, rows) at the coefficients ``(latent, lifted)``."""
-        return self.system.residual(self.thetas, np.hstack([latent, lifted]))
-
-    def objective(self, latent: np.ndarray, values: np.ndarray, lifting: Lifting) -> float:
-        """The minimised quantity, for the features ``values`` of ``latent``."""
-        squares = np.sum(self.residuals(latent, lifting(values)) ** 2, axis=1)
-        return float(self.weights @ squares + self.regularization * np.sum(lifting.matrix**2))
-
     def __call__(
         self,
         features: FeatureMap,
@@ -71,11 +62,13 @@ class LiftingUpdate:
         if not left.size:
             return Lifting(left, right)
         penalty = self.regularization * np.sum(right**2, axis=1)
-        # The right-hand side comes from the residual itself, so that nothing cancels.
-        residuals = self.residuals(latent, white @ left.T) * self.weights[:, None]
+        # The right-hand side is summed from residuals, and not from the paper's d and E, whose
+        # difference would cancel.
+        generators = self.system.weights(self.thetas, np.hstack([latent, white @ left.T]))
         descent = -left * penalty
         for p, image in enumerate(self.images):
-            descent += image @ (residuals.T @ (white * self.thetas[:, p, None]))
+            tests = white * (self.weights * self.thetas[:, p])[:, None]
+            descent += image @ (tests.T @ generators @ self.system.factor).T
         moments = np.array([(white.T * product) @ white for product in self.products])
         diagonal = self.spectrum[:, None] + penalty
 

@@ -1,0 +1,132 @@
+"""`reduce` and `model.solve` beside pyMOR, on the same matrices, samples and tolerance.
+
+Give case names as arguments to run only those.
+"""
+
+import math
+import statistics
+import sys
+import tracemalloc
+
+import numpy as np
+
+from harness import median_time, report, timed
+
+# isort: split
+import advection_diffusion
+import dolfinx_nlrom as nlrom
+import elastic_block
+import thermal_block
+from common import random_values
+from dolfinx_nlrom.training.sampling import draw
+from pymor_baseline import Baseline
+
+
+def entries(start, stop):
+    return [lambda mu, i=i: mu[i] for i in range(start, stop)]
+
+
+def thermal(cells, blocks, rtol, **targets):
+    return dict(
+        definition=lambda: thermal_block.definition(cells, blocks),
+        functions=(entries(0, blocks**2), [1], lambda mu: mu.min() / 0.55),
+        samples=2000,
+        rtol=rtol,
+        **targets,
+    )
+
+
+CASES = {
+    "advection-diffusion": dict(
+        definition=advection_diffusion.definition,
+        functions=([lambda mu: math.exp(mu[0]), 1], [1], lambda mu: math.exp(mu[0])),
+        samples=1001,
+        rtol=1e-6,
+        offline=4,
+        single=3,
+        batch=50,
+    ),
+    "thermal-2x2": thermal(200, 2, 1e-5, offline=10),
+    "thermal-3x3": thermal(201, 3, 1e-3, repeats=1),
+    "elastic-block": dict(
+        definition=elastic_block.definition,
+        functions=([*entries(0, 8), 1], entries(8, 11), lambda mu: min(mu[:8].min() / 50.5, 1)),
+        samples=2000,
+        rtol=1e-3,
+        repeats=1,
+    ),
+}
+
+
+def microseconds(tasks):
+    """Microseconds a query for each pair of a task and its queries, in interleaved rounds."""
+    rounds = [[1e6 * timed(task)[0] / count for task, count in tasks] for _ in range(7)]
+    return np.median(rounds, axis=0)
+
+
+def compare(
+    name, definition, functions, samples, rtol, repeats=3, offline=None, single=None, batch=None
+):
+    arguments = definition()
+    problem = nlrom.AffineProblem(**arguments)
+    print(f"{name}, rtol = {rtol:g}, {problem._dofs.size} free dofs")
+    samples = draw(problem._box, samples, np.random.default_rng(0))
+    nlrom.reduce(nlrom.AffineProblem(**advection_diffusion.definition(10)))  # Loads the kernels.
+
+    models, times = {}, {}
+    for kind in ("default", "linear"):
+        runs = []
+        for _ in range(repeats):  # A new problem each time, so that nothing is cached.
+            set_up, problem = timed(lambda: nlrom.AffineProblem(**arguments))
+            seconds, models[kind] = timed(
+                lambda p=problem, k=kind: nlrom.reduce(
+                    p, rtol, samples=samples, linear=k == "linear"
+                )
+            )
+            runs.append(seconds)
+        times[kind] = statistics.median(runs)
+
+    # pyMOR's tolerance is absolute. The mean norm asks less of it than a relative bound does.
+    norm = np.linalg.norm(models["linear"].solve(samples).coefficients, axis=1).mean()
+    baseline = Baseline(problem, *functions)
+    theirs, (rom, snapshots) = median_time(lambda: baseline.reduce(samples, rtol * norm), repeats)
+    print(
+        f"  pyMOR solves with {baseline.snapshot_solver[0]}; product: {baseline.product_solver[0]}"
+    )
+    report(f"offline: pyMOR, {snapshots} snapshots, s", theirs)
+    report("offline: AffineProblem (assembly, checks, the factor of M), s", set_up)
+    for kind, model in models.items():
+        report(f"offline: reduce, {kind}, {model.latent_dim} / {model.lifting_dim}, s", times[kind])
+        report("  speed-up", theirs / times[kind], at_least=offline if kind == "default" else None)
+        report("  speed-up, counting AffineProblem too", theirs / (times[kind] + set_up))
+
+    values = random_values(models["default"], 100_000 if repeats > 1 else 5000)
+    parsed = [rom.parameters.parse(row) for row in values[:300]]
+    tasks = [
+        (
+            lambda: [
+                rom.compute(solution=True, solution_error_estimate=True, mu=mu) for mu in parsed
+            ],
+            300,
+        )
+    ]
+    for model in models.values():
+        tasks.append((lambda m=model: [m.solve(row) for row in values[:1000]], 1000))
+        tasks.append((lambda m=model: m.solve(values), len(values)))
+    theirs, *ours = microseconds(tasks)
+    report("online: pyMOR, us a query", theirs)
+    for (kind, model), one, many in zip(models.items(), ours[::2], ours[1::2]):
+        report(f"online: {kind}, one query, us", one)
+        report("  speed-up", theirs / one, at_least=single if kind == "default" else None)
+        report(f"online: {kind}, a batch of {len(values)}, us a query", many)
+        report("  speed-up", theirs / many, at_least=batch if kind == "default" else None)
+        tracemalloc.start()
+        worst = model.solve(values).relative_error_bound.max()
+        report("  peak memory of that batch, MB", tracemalloc.get_traced_memory()[1] / 1e6)
+        tracemalloc.stop()
+        report("  its largest relative bound", worst, at_most=rtol)
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or CASES:
+        compare(name, **CASES[name])

@@ -1,0 +1,68 @@
+"""Timing, reporting and child processes. Importing this makes the demos importable."""
+
+import json
+import os
+import resource
+import shutil
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "demos"))
+
+
+def timed(task):
+    """The seconds that ``task`` takes, and its result."""
+    start = time.perf_counter()
+    result = task()
+    return time.perf_counter() - start, result
+
+
+def median_time(task, repeats=3):
+    """The median seconds of ``task``, and its last result."""
+    times = []
+    for _ in range(repeats):
+        result = None  # So that two results are never in memory together.
+        seconds, result = timed(task)
+        times.append(seconds)
+    return statistics.median(times), result
+
+
+def report(label, value, at_least=None, at_most=None):
+    """Print a measurement, with its target if it has one."""
+    verdict = ""
+    if at_least is not None:
+        verdict = f"  (target >= {at_least}: {'met' if value >= at_least else 'MISSED'})"
+    if at_most is not None:
+        verdict = f"  (target <= {at_most}: {'met' if value <= at_most else 'MISSED'})"
+    print(f"  {label:<66}{value:>10.4g}{verdict}", flush=True)
+
+
+def peak_gigabytes():
+    """This process's peak resident memory."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def in_ranks(ranks, script, *arguments):
+    """Run ``script`` under MPI at one thread a rank. Returns the JSON on its last line."""
+    search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    command = [
+        shutil.which("mpiexec", path=search),
+        "-n",
+        ranks,
+        sys.executable,
+        script,
+        *arguments,
+    ]
+    threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    done = subprocess.run(
+        list(map(str, command)),
+        env=os.environ | threads,
+        stdout=subprocess.PIPE,
+        check=True,
+        timeout=3600,
+    )
+    return json.loads(done.stdout.splitlines()[-1])

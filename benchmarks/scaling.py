@@ -1,0 +1,85 @@
+"""3-D elasticity of two materials, from 100,000 to 1,000,000 dofs, on 2 ranks."""
+
+import json
+import sys
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from harness import in_ranks, median_time, peak_gigabytes, report, timed
+
+# isort: split
+import dolfinx_nlrom as nlrom
+from common import boundary_measure, condition, elasticity, random_values
+
+RTOL = 1e-3
+
+
+def definition(cells):
+    msh = mesh.create_unit_cube(MPI.COMM_WORLD, cells, cells, cells)
+    V = fem.functionspace(msh, ("Lagrange", 1, (3,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    owned = np.arange(msh.topology.index_map(3).size_local, dtype=np.int32)
+    outer = (mesh.compute_midpoints(msh, 3, owned)[:, 0] > 0.5).astype(np.int32)
+    dx = ufl.Measure("dx", msh, subdomain_data=mesh.meshtags(msh, 3, owned, outer))
+    end = boundary_measure(msh, lambda x: np.isclose(x[0], 1))(0)
+    modulus = nlrom.Parameter(msh, "modulus", 0.2, 5)
+    pull = nlrom.Parameter(msh, "pull", -1, 1)
+    return dict(
+        a=[elasticity(u, v, 0.3) * dx(0), (modulus, elasticity(u, v, 0.3) * dx(1))],
+        L=[-v[2] * end, (pull, v[0] * end)],
+        bcs=[condition(V, [0, 0, 0], lambda x: np.isclose(x[0], 0))],
+        parameters=[modulus, pull],
+    )
+
+
+def child(cells):
+    arguments, comm = definition(cells), MPI.COMM_WORLD
+    set_up, problem = timed(lambda: nlrom.AffineProblem(**arguments))
+    reducing, model = timed(lambda: nlrom.reduce(problem, RTOL))
+    memory = comm.allreduce(peak_gigabytes())
+    values = random_values(model, 100_000)
+    online, solution = median_time(lambda: model.solve(values), 9)
+    check = nlrom.validate(problem, model, values[:1])
+    assert solution.certified.all() and check.effectivity[0] >= 1
+    found = {
+        "free dofs": problem._dofs.size,
+        "iterative solver, by default": not problem._solvers.direct,
+        "AffineProblem, s": set_up,
+        "reduce, s": reducing,
+        "offline, s": set_up + reducing,
+        "peak memory summed over the ranks, GB": memory,
+        "latent dimension": model.latent_dim,
+        "lifting dimension": model.lifting_dim,
+        "online, us a query": 1e6 * online / len(values),
+        "largest relative bound": solution.relative_error_bound.max(),
+    }
+    if comm.rank == 0:
+        print(json.dumps(found))
+
+
+def main():
+    in_ranks(2, __file__, 4)  # Fills the caches of FFCx and Numba.
+    runs = []
+    for cells in (32, 70):
+        print(f"Elastic cube, {cells}^3 x 6 tetrahedra, rtol = {RTOL:g}")
+        runs.append(in_ranks(2, __file__, cells))
+        for label, value in runs[-1].items():
+            report(label, value)
+    print("Growth")
+    memory = "peak memory summed over the ranks, GB"
+    for label, most in (
+        ("free dofs", None),
+        ("offline, s", 15),
+        (memory, 11),
+        ("online, us a query", None),
+    ):
+        report(f"ratio of: {label}", runs[1][label] / runs[0][label], at_most=most)
+    report(memory, runs[1][memory], at_most=12)
+
+
+if __name__ == "__main__":
+    child(int(sys.argv[1])) if sys.argv[1:] else main()

@@ -1,0 +1,71 @@
+"""Snapshots as cheaply as PETSc makes them: its best direct solver, with the analysis reused."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from harness import report, timed
+
+CANDIDATES = [
+    ("petsc", {"pc_factor_mat_ordering_type": "nd"}),
+    ("petsc", {"pc_factor_mat_ordering_type": "metisnd"}),
+    ("petsc", {"pc_factor_mat_ordering_type": "qmd"}),
+    ("superlu_dist", {}),
+    *(("mumps", {"mat_mumps_icntl_7": ordering}) for ordering in (0, 2, 3, 4, 5)),
+]
+
+
+class Snapshots:
+    """Solves with the problem's own matrices, combined in place on one sparsity pattern."""
+
+    def __init__(self, problem, package, options):
+        self.equation = problem._primal
+        matrices = [matrix.near for matrix in self.equation.matrices]
+        pattern = sum(abs(matrix) for matrix in matrices).tocsr()
+        pattern.sort_indices()
+        self.structure = (pattern.indptr, pattern.indices)
+        self.entries = np.array([np.asarray(m[pattern.nonzero()]).ravel() for m in matrices])
+        self.A = PETSc.Mat().createAIJ(pattern.shape, csr=(*self.structure, pattern.data))
+        symmetric = all(matrix.is_symmetric for matrix in self.equation.matrices)
+        self.A.setOption(PETSc.Mat.Option.SPD, symmetric)
+        kind = "cholesky" if symmetric and package != "superlu_dist" else "lu"
+        self.name = f"{package} {kind} {options}"
+        self.ksp = PETSc.KSP().create()
+        self.ksp.setOptionsPrefix(f"snapshots_{id(self)}_")
+        database = PETSc.Options(self.ksp.getOptionsPrefix())
+        options = {
+            "ksp_type": "preonly",
+            "pc_type": kind,
+            "pc_factor_mat_solver_type": package,
+            **options,
+        }
+        for name, value in options.items():
+            database[name] = value
+        self.ksp.setOperators(self.A)
+        self.ksp.setFromOptions()
+        self.x, self.b = self.A.createVecs()
+        self(problem._box.centre)
+        for name in options:
+            del database[name]
+
+    def __call__(self, values):
+        """The solutions less their lifts, one in each row."""
+        terms, loads = len(self.entries), self.equation.loads
+        solutions = np.empty((len(values), len(loads)))
+        for thetas, solution in zip(self.equation.thetas(values), solutions):
+            self.A.setValuesCSR(*self.structure, thetas[:terms] @ self.entries)
+            self.A.assemble()
+            self.b.array[:] = loads @ thetas[terms : terms + loads.shape[1]]
+            self.ksp.solve(self.b, self.x)
+            assert self.ksp.getConvergedReason() > 0
+            solution[:] = self.x.array
+        return solutions
+
+
+def fastest(problem, values):
+    """The candidate that solves a few of ``values`` soonest."""
+    solvers = [Snapshots(problem, *candidate) for candidate in CANDIDATES]
+    few = values[:: len(values) // 4]
+    times = [min(timed(lambda s=solver: s(few))[0] for _ in range(2)) for solver in solvers]
+    best = solvers[np.argmin(times)]
+    report(f"ms a snapshot: {best.name}", 1e3 * min(times) / len(few))
+    return best
