@@ -1,5 +1,7 @@
 """`reduce`: the stages in order, from a problem to a certified model."""
 
+import itertools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,8 +17,7 @@ from .online.features import FeatureMap
 from .online.model import Model, with_fields
 from .online.system import ReducedSystem
 from .training import sampling
-from .training.sampling import Samples
-from .training.selection import Selection
+from .training.selection import Selection, lifting_may_help
 from .training.train import check_features, check_latent_dim, on_one_rank
 
 _FRESH_SAMPLES = 2048
@@ -58,37 +59,33 @@ def reduce(
             _check_choices(linear, latent_dim, features)
         same_everywhere(comm, linear=linear, latent_dim=latent_dim)
 
-        # 1. A space in which the linear model meets the tolerance with room to spare.
+        def draw() -> np.ndarray:
+            return sampling.draw(problem._box, _FRESH_SAMPLES, rng)
+
+        # 1. A space in which the linear model meets the tolerance, ordered by importance.
         if basis is None:
-            room = 0.5 if linear else 0.1
-            basis, system, values, obstacle = _grow(
-                problem, values, room * rtol, max_size, rng, latent_dim
-            )
+            growth = Growth(problem, problem._primal, values, max_size)
+            basis, system, values = _grow(growth, rtol, linear, latent_dim, draw)
+            cure = growth.obstacle()
+            del growth
         else:
             basis = as_basis(problem, basis)
             check_latent_dim(latent_dim or 1, len(basis))
-            system, obstacle = projected_system(basis), "The basis limits it: give a larger one."
+            system, cure = projected_system(basis), "The basis limits it: give a larger one."
 
-        # 2. The dual spaces of the outputs.
+        # 2. The blocks, with a dual space for each output.
         blocks = assemble_blocks(basis, system, values, rtol)
 
-        # 3. On rank 0: the smallest manifold that passes on fresh parameters, else the linear model.
-        def at(values: np.ndarray) -> Samples:
-            found = Samples.at(blocks.box, blocks.thetas, blocks.coercivity, values)
-            return found[found.coercivity > 0]
-
+        # 3. On rank 0, the smallest manifold that passes on fresh parameters, or the linear model.
         def select() -> tuple[Model, list[str]]:
-            def fresh() -> Samples:
-                return at(sampling.draw(blocks.box, _FRESH_SAMPLES, rng))
-
-            selection = Selection(blocks, at(values), fresh, rtol)
-            model, reached = selection.best(linear, latent_dim, features)
-            if reached <= rtol:
-                return model, []
-            cure = obstacle if latent_dim is None else "Raise latent_dim or rtol."
-            return model, [
-                f"reduce reached a relative bound of {reached:.1e}, not rtol = {rtol:g}. {cure}"
-            ]
+            model, reached = Selection(blocks, values, draw, rtol).best(
+                linear, latent_dim, features
+            )
+            advice = cure if latent_dim is None else "Raise latent_dim or rtol."
+            note = (
+                f"reduce reached a relative bound of {reached:.1e}, not rtol = {rtol:g}. {advice}"
+            )
+            return model, [note] if reached > rtol else []
 
         model = on_one_rank(blocks, features, select)
     fields: Any = blocks.fields
@@ -107,23 +104,26 @@ def _check_choices(linear: Any, latent_dim: Any, features: Any) -> None:
 
 
 def _grow(
-    problem: AffineProblem,
-    values: np.ndarray,
-    tol: float,
-    max_size: int,
-    rng: np.random.Generator,
-    least: int | None,
-) -> tuple[Basis, ReducedSystem, np.ndarray, str]:
-    """Grow the space, adding the worst fresh parameters to the samples until none is far off."""
-    growth = Growth(problem, problem._primal, values, max_size)
-    for _ in range(20):
+    growth: Growth, rtol: float, linear: bool, latent_dim: int | None, draw: Callable[[], Any]
+) -> tuple[Basis, ReducedSystem, np.ndarray]:
+    """Grow the space until fresh parameters from ``draw`` meet the tolerance with room to spare.
+
+    Also returns the training parameters, which the worst fresh ones have joined.
+    """
+    tol = 0.5 * rtol
+    found = growth.grow(tol / 2)
+    # A lifting adds an error of its own, so it needs a finer space.
+    if not linear and (latent_dim or growth.comm.bcast(lifting_may_help(found, rtol))):
+        tol = 0.1 * rtol
         growth.grow(tol / 2)
-        fresh = growth.samples_at(sampling.draw(problem._box, _FRESH_SAMPLES, rng))
+    for attempt in itertools.count():
+        fresh = growth.samples_at(draw())
         found = growth.assess(fresh)
         failed = np.flatnonzero(found.open(tol))
-        growth.samples += fresh[failed[np.argsort(-found.bounds[failed])[:256]]]
-        if not len(failed) or growth.system.size >= growth.max_size:
+        if not len(failed) or growth.exhausted or attempt == 20:
             break
+        growth.samples += fresh[failed[np.argsort(-found.bounds[failed])[:256]]]
+        growth.grow(tol / 2)
     growth.release()
-    basis, system, _ = growth.ordered(tol, least or 1)
-    return basis, system, growth.samples.values, growth.obstacle()
+    values = np.vstack([growth.samples.values, fresh.values[: max(256 - len(growth.samples), 0)]])
+    return *growth.ordered(tol, latent_dim or 1, (fresh, found)), values

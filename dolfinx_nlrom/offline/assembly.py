@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from dolfinx import fem, la
+import ufl
+from dolfinx import cpp, fem, la
+from dolfinx.common import IndexMap
 
 from .dofs import Dofs
 from .matrix import Matrix
@@ -79,6 +81,27 @@ class Assembler:
         right, left = (full @ data, full.transpose() @ data) if dofs.thetas else (data, data)
         sides = np.stack([right[dofs.free], left[dofs.free]])
         return Assembled(dofs.restrict(full), summed(self.comm, data.T @ right), sides)
+
+    def element_matrices(self, form: Any) -> np.ndarray | None:
+        """The matrix of each cell (cells, k, k), or None if ``form`` couples cells. Collective."""
+        if any(i.integral_type() not in ("cell", "exterior_facet") for i in form.integrals()):
+            return None
+        # On a copy of the space whose cells share no dofs, they are the global matrix's blocks.
+        V = self.dofs.space.V
+        (cells, nodes), bs = V.dofmap.list.shape, V.dofmap.bs
+        numbers = np.arange(cells * nodes, dtype=np.int32).reshape(cells, nodes)
+        index_map = IndexMap(self.comm, numbers.size)
+        dofmap = cpp.fem.DofMap(
+            V.dofmap.dof_layout, index_map, bs, cpp.graph.AdjacencyList_int32(numbers), bs
+        )
+        apart = type(V._cpp_object)(V.mesh._cpp_object, V.element._cpp_object, dofmap)
+        W = fem.FunctionSpace(V.mesh, V.ufl_element(), apart)
+        form = self.compile(
+            ufl.replace(form, {a: ufl.Argument(W, a.number()) for a in form.arguments()})
+        )
+        assert all(space is apart for space in form.function_spaces)
+        blocks = fem.assemble_matrix(form).data.reshape(-1, nodes, nodes, bs, bs)
+        return blocks.transpose(0, 1, 3, 2, 4).reshape(-1, nodes * bs, nodes * bs)
 
     def is_zero(self, form: Assembled) -> bool:
         """Whether ``form`` has no entry but zeros. Collective."""

@@ -30,7 +30,7 @@ class _Part:
     theta: Expression
     matrix: Matrix
     scale: float
-    sources: list[tuple[float, Any]]
+    sources: list[tuple[Any, ...]]
 
     def scaled(self, sign: float = 1.0) -> Matrix:
         return self.matrix * (sign * self.scale)
@@ -165,7 +165,7 @@ def _semidefinite_parts(search: _Search, centre: float) -> bool:
         if max(-search.lower[p], search.upper[p]) <= 1e-6 * centre:
             continue  # A skew term, up to quadrature.
         for sign, ends in ((1.0, search.lower), (-1.0, search.upper)):
-            sources = [(sign * part.scale * factor, form) for factor, form in part.sources]
+            sources = [(sign * part.scale * factor, *rest) for factor, *rest in part.sources]
             floor = semidefinite_floor(search.product, part.scaled(sign), sources)
             if floor is not None:
                 ends[p] = sign * max(floor, sign * ends[p])

@@ -7,8 +7,9 @@ one is lowered, and then proved by diagonal dominance or by the inertia of a fac
 from typing import Any
 
 import numpy as np
-from dolfinx import cpp
 
+from ..online.system import chunks
+from .assembly import Assembler
 from .factor import SingularError
 from .inner_product import InnerProduct
 from .matrix import ROUNDING, Matrix
@@ -38,7 +39,7 @@ def semidefinite_floor(product: InnerProduct, matrix: Matrix, sources: list[Any]
     Args:
         product: The inner product.
         matrix: The symmetric matrix.
-        sources: Pairs of a factor and a compiled form whose symmetric parts add up to it.
+        sources: A factor, a UFL form and its assembler for each of the forms that add up to it.
     """
     level = -rounding_level(product, product.spread(matrix))
     dominance = product.gershgorin(matrix)
@@ -46,39 +47,26 @@ def semidefinite_floor(product: InnerProduct, matrix: Matrix, sources: list[Any]
         return dominance
     proved = at_least(product, matrix, 4 * level)
     if proved is None and sources:
-        proved = all(_semidefinite_by_element(product, *source) for source in sources)
+        proved = all(_semidefinite_by_element(*source) for source in sources)
         level *= 4
     return 4 * level if proved else None
 
 
-def _semidefinite_by_element(product: InnerProduct, factor: float, form: Any) -> bool:
-    """Whether all element matrices are semidefinite. This works at any size of problem."""
-    pending: dict[tuple[int, ...], list[np.ndarray]] = {}
-    failed = False
-
-    def test(matrices: list[np.ndarray]) -> None:
-        nonlocal failed
-        stack = factor * np.array(matrices)
-        matrices.clear()
-        diagonal = abs(np.einsum("eii->ei", stack))
-        margin = 200 * ROUNDING * (diagonal + 1e-3 * diagonal.max(axis=1, keepdims=True)) + 1e-290
-        try:
-            np.linalg.cholesky((stack + stack.mT) / 2 + margin[..., None] * np.eye(stack.shape[1]))
-        except np.linalg.LinAlgError:
-            failed = True
-
-    def collect(rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> int:
-        if not failed:
-            matrices = pending.setdefault(values.shape, [])
-            matrices.append(values.copy())
-            if len(matrices) * values.size > 2**18:
-                test(matrices)
-        return 0
-
-    cpp.fem.assemble_matrix(collect, form._cpp_object, [])
-    for matrices in filter(None, pending.values()):
-        test(matrices)
-    return largest(product.comm, failed) <= 0
+def _semidefinite_by_element(factor: float, form: Any, assembler: Assembler) -> bool:
+    """Whether ``factor`` times each element matrix is semidefinite. This works at any size."""
+    matrices = assembler.element_matrices(form)
+    if matrices is None:
+        return False
+    failed, identity = False, np.eye(matrices.shape[1])
+    try:
+        for rows in chunks(len(matrices), identity.size):
+            stack = factor * matrices[rows]
+            diagonal = abs(np.einsum("eii->ei", stack))
+            margin = 200 * ROUNDING * (diagonal + 1e-3 * diagonal.max(axis=1, keepdims=True))
+            np.linalg.cholesky((stack + stack.mT) / 2 + (margin[..., None] + 1e-290) * identity)
+    except np.linalg.LinAlgError:
+        failed = True
+    return not largest(assembler.comm, failed)
 
 
 def lowest_end(product: InnerProduct, matrix: Matrix) -> tuple[float, bool]:
@@ -116,7 +104,7 @@ def least_eigenvalue(product: InnerProduct, matrix: Matrix) -> tuple[float, Any,
 
 
 def _largest(product: InnerProduct, left: Matrix, right: Matrix, solver: Any) -> tuple[float, Any]:
-    for tol in (3e-3, 1e-1, 1e3):
+    for tol in (3e-3 if product.solvers.fits else 3e-2, 1e-1, 1e3):
         values, vectors = largest_eigenpairs(left.__matmul__, right, solver, product.dofs, 1, tol)
         if len(values):
             return float(values[0]), vectors

@@ -52,6 +52,9 @@ def read_terms(terms: Any, name: str, rank: int, translator: Translator) -> list
                 f"{type(form).__name__} in the form's place. Do not compile it, and mind the `* dx`."
             )
         theta = translator.theta(theta, label)
+        form = ufl.Form(
+            [i for i in form.integrals() if not isinstance(i.integrand(), ufl.classes.Zero)]
+        )
         if not form.empty():
             _check_arguments(form, label, rank)
             written.append(Written(label, theta, form))

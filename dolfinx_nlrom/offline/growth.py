@@ -20,9 +20,9 @@ from .problem import AffineProblem, check_problem
 from .projector import Projector
 from .solvers import Solver
 
-MAX_SIZE = 400
-# Each round looks at this many of the worst samples. All are checked when these are done.
-_ACTIVE = 256
+MAX_SIZE = 600
+# Each round looks at this many of the samples, which are chosen anew from all after so many rounds.
+_ACTIVE, _ROUNDS_A_CHECK = 256, 5
 # Another preconditioner is added if these rounds did not lower the bound by this factor.
 _SLOW_ROUNDS, _SLOW_FACTOR = 4, 10.0
 
@@ -52,8 +52,8 @@ def residual_basis(
     with stage(comm):
         values, _ = growth_arguments(problem, rtol, samples, max_size, seed)
         growth = Growth(problem, problem._primal, values, max_size)
-        growth.grow(rtol)
-        basis, _, reached = growth.ordered(rtol)
+        reached = growth.grow(rtol).bounds.max()
+        basis, _ = growth.ordered(rtol)
     if reached > rtol:
         warnings.warn(
             f"residual_basis reached a relative bound of {reached:.1e}, not rtol = {rtol:g}. "
@@ -90,6 +90,7 @@ class Growth:
     Attributes:
         samples: The samples that the space has to serve.
         system: The system on the space so far, in the order of growth.
+        exhausted: Whether the space can grow no further.
     """
 
     def __init__(
@@ -101,7 +102,6 @@ class Growth:
         product = problem._product
         self._basis = OrthonormalSet(product)
         self._projector = Projector(product, equation)
-        self._sizes = np.array([product.spread(matrix) for matrix in equation.matrices])
         self._preconditioners: list[_Preconditioner] = []
         self._precondition_at(problem._box.centre[0])
         self._start()
@@ -113,7 +113,7 @@ class Growth:
         return samples.bounded(box, "Narrow the parameter ranges, or state `coercivity`.")
 
     def _precondition_at(self, row: np.ndarray) -> None:
-        thetas = self.equation.thetas(row[None])[0, : len(self._sizes)]
+        thetas = self.equation.thetas(row[None])[0, : len(self.equation.matrices)]
         matrix = combine(thetas, self.equation.matrices)
         is_product = matrix.multiple_of(self.problem._product.matrix) is not None
         solver = None if is_product else self.problem._solvers(matrix)
@@ -137,57 +137,59 @@ class Growth:
             return representers
         return preconditioner.solver.solve(self.problem._product.matrix @ representers)
 
-    def _extend(self, vectors: np.ndarray) -> bool:
+    def _extend(self, vectors: np.ndarray) -> None:
         before = self._basis.size
         vectors = vectors[:, : self.max_size - before]
         self._basis.add(vectors, 1e-8 * self.problem._product.norms(vectors))
         self._projector.extend(self._basis.vectors[:, before:])
         self.system = self._projector.system()
         self.boundary = self.equation.boundary(self._basis.vectors)
-        return self._basis.size > before
+        self.exhausted = self._basis.size in (before, self.max_size)
 
     def assess(self, samples: Samples) -> enrichment.Assessment:
         """The linear model at ``samples``."""
         return on_root(self.comm, lambda: enrichment.assess(self.system, self.boundary, samples))
 
-    def grow(self, tol: float) -> None:
-        """Add vectors until the relative bound is under ``tol``, or cannot be lowered."""
-        tol = tol / (1 + tol)
-        active, worst, rounds = self.samples[:0], [], 0
-        most = 6 if self.problem._solvers.direct else 3
-        with progress("growing the space", rank=self.comm.rank) as bar:
-            while self._basis.size < self.max_size:
-                found = self.assess(active) if len(active) and rounds % 4 else None
-                if found is None or not found.open(tol).any():
-                    everywhere = self.assess(self.samples)
-                    if not everywhere.open(tol).any():
-                        break
-                    active = self.samples[_spread_out(everywhere, tol)]
-                    found = self.assess(active)
-                rounds += 1
-                bounds = np.where(found.open(tol), found.bounds, 0)
-                worst.append(bounds.max())
-                logger.info("space: %d vectors, bound %.2e", self._basis.size, worst[-1])
-                slow = (
-                    len(worst) > _SLOW_ROUNDS
-                    and worst[-1] * _SLOW_FACTOR > worst[-1 - _SLOW_ROUNDS]
-                )
-                if slow and len(self._preconditioners) < most:
-                    self._precondition_at(self._between(active.values, int(bounds.argmax())))
-                    worst = worst[-1:]
-                plan = on_root(self.comm, lambda a=active, f=found: self._plan(a, f, tol))  # type: ignore[misc]
-                if not self._extend(
-                    np.hstack([self._apply(self._preconditioners[j], d) for j, d in plan])
-                ):
-                    break
-                bar.set_postfix_str(
-                    f"{self._basis.size} vectors, bound {worst[-1]:.1e}", refresh=False
-                )
-                bar.update()
+    def grow(self, tol: float) -> enrichment.Assessment:
+        """Add vectors until the relative bound is under ``tol``, or cannot be lowered.
 
-    def _between(self, values: np.ndarray, k: int) -> np.ndarray:
-        """A point near sample ``k``, part of the way to the centre, so as not to solve a sample."""
-        row, centre = values[k], self.problem._box.centre[0]
+        Returns the state at all the samples.
+        """
+        tol = tol / (1 + tol)
+        worst: list[float] = []
+        with progress("growing the space", rank=self.comm.rank) as bar:
+            while True:
+                self._everywhere = self.assess(self.samples)
+                if self.exhausted or not self._everywhere.open(tol).any():
+                    return self._everywhere
+                rows = _spread_out(self._everywhere, tol)
+                active = self.samples[rows]
+                found = self._everywhere[rows]
+                for _ in range(_ROUNDS_A_CHECK):
+                    self._round(active, found, tol, worst)
+                    bar.set_postfix_str(f"bound {worst[-1]:.1e}", refresh=False)
+                    bar.update()
+                    found = self.assess(active)
+                    if self.exhausted or not found.open(tol).any():
+                        break
+
+    def _round(
+        self, samples: Samples, found: enrichment.Assessment, tol: float, worst: list[float]
+    ) -> None:
+        """Add some vectors. ``worst`` has each round's bound since the last factorisation."""
+        bounds = np.where(found.open(tol), found.bounds, 0)
+        worst.append(bounds.max())
+        logger.info("space: %d vectors, bound %.2e", self._basis.size, worst[-1])
+        slow = len(worst) > _SLOW_ROUNDS and worst[-1] * _SLOW_FACTOR > worst[-1 - _SLOW_ROUNDS]
+        if slow and len(self._preconditioners) < (6 if self.problem._solvers.direct else 3):
+            self._precondition_at(self._between(samples.values[bounds.argmax()]))
+            del worst[:-1]
+        plan = on_root(self.comm, lambda: self._plan(samples, found, tol))
+        self._extend(np.vstack([self._apply(self._preconditioners[j], d).T for j, d in plan]).T)
+
+    def _between(self, row: np.ndarray) -> np.ndarray:
+        """A point near the sample ``row``, part of the way to the centre, so as not to solve a sample."""
+        centre = self.problem._box.centre[0]
         alike = row * centre > 0
         ratio = np.where(alike, centre, 1) / np.where(alike, row, 1)
         return np.where(alike, row * ratio**0.137, row + 0.137 * (centre - row))
@@ -199,7 +201,7 @@ class Growth:
         rows = np.flatnonzero(found.open(tol))
         thetas, bounds = samples.thetas[rows], found.bounds[rows]
         residuals = self.system.residual(thetas, found.coordinates[rows])
-        own = thetas[:, : len(self._sizes)]
+        own = thetas[:, : len(self.equation.matrices)]
         nearest = np.argmin([_contrast(own, p.thetas) for p in self._preconditioners], axis=0)
         most = max(4, self._basis.size // 4)
         return [
@@ -208,34 +210,36 @@ class Growth:
             if bounds[nearest == j].max() >= 0.1 * min(bounds.max(), 1)
         ]
 
-    def ordered(self, tol: float, least: int = 1) -> tuple[Basis, ReducedSystem, float]:
-        """The leading POD modes that meet ``tol``, their system, and the bound that they reach."""
-        rotation, singular = on_root(self.comm, lambda: enrichment.order(self.assess_here()))
+    def ordered(
+        self, tol: float, least: int = 1, more: tuple[Samples, enrichment.Assessment] | None = None
+    ) -> tuple[Basis, ReducedSystem]:
+        """The leading POD modes that meet ``tol``, but at least ``least``, and their system.
+
+        They serve the samples of the last `grow`, and ``more`` that were assessed since.
+        """
+        samples, found = self.samples, self._everywhere
+        if more:
+            samples, found = samples + more[0], found + more[1]
+        rotation, singular = on_root(self.comm, lambda: enrichment.order(found))
         vectors = combination(self._basis.vectors, rotation)
         signs = fix_signs(self.problem, vectors)
         vectors *= signs
         boundary = self.equation.boundary(vectors)
 
-        def truncate() -> tuple[ReducedSystem, float]:
+        def truncate() -> ReducedSystem:
             system = self.system.restrict(rotation * signs)
-            size = enrichment.leading_count(system, boundary, self.samples, tol / (1 + tol))
-            system = system.restrict(np.eye(system.size, min(max(size, least), system.size)))
-            bound = enrichment.assess(system, boundary, self.samples).bounds.max()
-            return system, bound / (1 - bound) if bound < 1 else np.inf
+            size = enrichment.leading_count(system, boundary, samples, tol / (1 + tol))
+            return system.restrict(np.eye(system.size, min(max(size, least), system.size)))
 
-        system, reached = on_root(self.comm, truncate)
+        system = on_root(self.comm, truncate)
         basis = Basis(
             self.problem,
-            np.asfortranarray(vectors[:, : system.size]),
+            vectors[:, : system.size].copy(order="F"),
             singular_values=singular[: system.size],
             factorizations=len(self._preconditioners),
         )
         logger.info("space: %d vectors from %d factorisations", len(basis), basis.factorizations)
-        return basis, system, reached
-
-    def assess_here(self) -> enrichment.Assessment:
-        """The linear model at the samples, on this rank alone."""
-        return enrichment.assess(self.system, self.boundary, self.samples)
+        return basis, system
 
     def release(self) -> None:
         """Free the preconditioners."""

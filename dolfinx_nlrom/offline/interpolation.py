@@ -15,7 +15,7 @@ import ufl
 from dolfinx import fem, mesh
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ..online.expressions import ZERO, Expression, Program, number, times, total
+from ..online.expressions import ZERO, Expression, Program, number, substitute, times, total
 from ..training import magic_points
 from ..training.progress import logger
 from .assembly import Assembled, Assembler
@@ -66,9 +66,7 @@ class Interpolated:
         )
         table = _leaf_values(list(leaves), term.form, assembler)
         self._found = found = on_root(msh.comm, lambda: self._search(formula, table, tol))
-        self._at = lambda point: translator.translate(
-            varying, term.label, lambda leaf: number(table[point, leaves[leaf]])
-        )
+        self._at = lambda point: substitute(formula, first, table[point])
         logger.info("%s: %d terms interpolate to %.1e", term.label, len(found.points), found.error)
         if found.error > tol:
             warnings.warn(
@@ -77,13 +75,16 @@ class Interpolated:
                 "the ranges, smooth the coefficient, or raise interpolation_tol.",
                 stacklevel=4,
             )
-        # Private constants, so that the user's Parameter values stay as they are.
-        self._constants = [fem.Constant(msh, np.float64(0)) for _ in translator.parameters]
-        varying_copy = ufl.replace(varying, dict(zip(translator.parameters, self._constants)))
+        # Private copies, so that the user's values are neither changed nor read again.
         integrals = [
-            i.reconstruct(integrand=varying_copy * i.integrand()) for i in term.form.integrals()
+            i.reconstruct(integrand=varying * i.integrand()) for i in term.form.integrals()
         ]
-        self._form = assembler.compile(ufl.Form(integrals))
+        form = ufl.Form(integrals)
+        copies = {function: function.copy() for function in form.coefficients()}
+        for constant in dict.fromkeys([*form.constants(), *translator.parameters]):
+            copies[constant] = fem.Constant(msh, constant.value.copy())
+        self._constants = [copies[parameter] for parameter in translator.parameters]
+        self._form = assembler.compile(ufl.replace(form, copies))
         snapshots = [self.assemble(row) for row in found.samples]
         self._values = [self._at(point) for point in found.points]
         self._shapes = [combine(row, snapshots) for row in found.cardinal]

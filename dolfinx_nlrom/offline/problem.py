@@ -111,6 +111,8 @@ class AffineProblem:
                 self._coercivity = coercivity_search.checked(
                     self._product, self._box, self._operator, stated
                 )
+            elif not self._solvers.fits:
+                _ = self._coercivity  # Its proof then reads the forms, which may change later.
 
     def _set_up_norm(
         self, norm: AffineSum | None, options: Mapping[str, Any], reference: Any

@@ -74,7 +74,7 @@ def _output(basis: Basis, name: str, values: np.ndarray, rtol: float) -> Output:
     growth = Growth(problem, equation, values, MAX_SIZE)
     growth.grow(rtol)
     growth.release()
-    dual_basis, dual, _ = growth.ordered(rtol)
+    dual_basis, dual = growth.ordered(rtol)
     psi = dual_basis._vectors
     coupling = [primal.loads.T @ psi, *(vectors.T @ (matrix @ psi) for matrix in equation.matrices)]
     functional = summed(problem._comm, equation.loads.T @ vectors)

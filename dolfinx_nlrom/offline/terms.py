@@ -17,11 +17,11 @@ from .translation import Translator
 
 @dataclass(eq=False)
 class Term:
-    """``theta`` times ``form``, which is the sum of the scaled compiled forms in ``sources``."""
+    """``theta`` times ``form``, which is the sum of the scaled UFL forms in ``sources``."""
 
     theta: Expression
     form: Assembled
-    sources: list[tuple[float, Any]] = field(default_factory=list)
+    sources: list[tuple[float, Any, Assembler]] = field(default_factory=list)
 
 
 class AffineSum:
@@ -49,11 +49,10 @@ class AffineSum:
                         Interpolated(whole, varying, translator, assembler, tol)
                     )
                     continue
-                compiled = assembler.compile(form)
-                part = assembler(compiled, term.label) * scale
+                part = assembler(assembler.compile(form), term.label) * scale
                 if theta in merged:
                     merged[theta].form += part
-                merged.setdefault(theta, Term(theta, part)).sources.append((scale, compiled))
+                merged.setdefault(theta, Term(theta, part)).sources.append((scale, form, assembler))
         self.exact = [term for term in merged.values() if not assembler.is_zero(term.form)]
         self.terms = self.exact + [Term(*pair) for part in self.interpolated for pair in part.terms]
         self.thetas = [term.theta for term in self.terms]

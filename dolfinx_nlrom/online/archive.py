@@ -3,6 +3,7 @@
 Nothing in a file is trusted. Sizes are checked before anything is allocated.
 """
 
+import errno
 import json
 import math
 import os
@@ -83,6 +84,8 @@ def reading(path: Path) -> Iterator["Reader"]:
             UnicodeError,
             struct.error,
         ) as error:
+            if isinstance(error, OSError) and error.errno != errno.EINVAL:
+                raise  # Not a seek to a bad offset, but trouble with the disk.
             raise ModelFileError(
                 f"Cannot load {path}: it is truncated, damaged or not a model file ({error}). "
                 "Copy it again in binary mode, or save the model again."

@@ -48,6 +48,16 @@ def times(*factors: Expression) -> Expression:
     return product
 
 
+def substitute(expression: Expression, first: int, values: np.ndarray) -> Expression:
+    """``expression`` with ``values`` in place of the parameters from index ``first`` on."""
+    name, *operands = expression
+    if name == "parameter" and operands[0] >= first:
+        return number(values[operands[0] - first])
+    if name in ("number", "parameter"):
+        return expression
+    return (name, *(substitute(operand, first, values) for operand in operands))
+
+
 def normalize(expression: Expression) -> tuple[float, Expression]:
     """Split off the numerical factor, and write the rest so that equal products compare equal."""
     scale = 1.0

@@ -65,6 +65,7 @@ def encode(item: Blocks | Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]
         put("history", item.history, "objective", "change", "frobenius_change")
         features: Any = manifold.features
         header |= {
+            "latent_dim": manifold.latent_dim,
             "equation": manifold.equation,
             "guard": min(manifold.guard, 1e300),
             "anchors": manifold.anchors is not None,
@@ -186,8 +187,8 @@ class _Source:
 
     def model(self, blocks: Blocks, features: FeatureMap | None) -> Model:
         lifting = self.array("lifting", None, None)
-        latent_dim = blocks.system.size - len(lifting)
-        _require(latent_dim > 0, "the shape of lifting")
+        latent_dim = self.entry("latent_dim", int)
+        _require(0 < latent_dim == blocks.system.size - len(lifting), "the shape of lifting")
         if self.header.get("features") == "custom":
             features = self.custom_features(features, latent_dim, lifting.shape[1])
         else:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..online.system import ReducedSystem, chunks
-from .sampling import Samples
+from .sampling import Rows, Samples
 
 
 @dataclass(frozen=True, eq=False)
-class Assessment:
+class Assessment(Rows):
     """The Galerkin solutions at some samples. Each array has a row for each.
 
     Attributes:
@@ -63,18 +63,30 @@ def order(found: Assessment) -> tuple[np.ndarray, np.ndarray]:
 
 
 def leading_count(system: ReducedSystem, boundary: np.ndarray, samples: Samples, tol: float) -> int:
-    """The fewest leading basis vectors that meet ``tol``, or do as well as all of them."""
-    reached = assess(system, boundary, samples).bounds
-    limits = np.maximum(tol, 1.2 * reached * (reached > tol))
-    low, high = 0, system.size
-    hardest = np.argsort(-reached)[:128]
-    while high - low > 1:
-        middle = (low + high) // 2
-        small = system.leading(middle)
-        # A failure usually shows on the samples that failed before, at a fraction of the cost.
-        passed = (assess(small, boundary, samples[hardest]).bounds <= limits[hardest]).all()
-        if passed:
-            excess = assess(small, boundary, samples).bounds / limits
-            passed, hardest = excess.max() <= 1, np.argsort(-excess)[:128]
-        low, high = (low, middle) if passed else (middle, high)
-    return high
+    """The fewest leading basis vectors that meet ``tol``, or do about as well as all of them.
+
+    The bisection runs on a few samples. Those that its answer fails join them, and it goes on.
+    """
+
+    def bounds(size: int, rows: np.ndarray) -> np.ndarray:
+        return assess(system.leading(size), boundary, samples[rows]).bounds
+
+    def limits(rows: np.ndarray) -> np.ndarray:
+        reached = bounds(system.size, rows)
+        return np.where(reached > tol, 1.2 * reached, tol)
+
+    low, everyone = 0, np.arange(len(samples))
+    hard = everyone[:: len(samples) // 64 + 1]
+    while True:
+        high, allowed = system.size, limits(hard)
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (low, middle) if (bounds(middle, hard) <= allowed).all() else (middle, high)
+        if high == system.size:
+            return high
+        found = bounds(high, everyone)
+        over = np.flatnonzero(found > tol)
+        excess = found[over] / limits(over)
+        if not (excess > 1).any():
+            return high
+        low, hard = high, over[np.argsort(-excess)[:64]]

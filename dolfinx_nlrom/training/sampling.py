@@ -3,7 +3,7 @@
 import itertools
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.stats import qmc
@@ -57,8 +57,21 @@ def choose(box: Box, samples: Any, rng: np.random.Generator) -> np.ndarray:
     return values
 
 
+class Rows:
+    """A dataclass of arrays with a row for each sample, which are selected and joined together."""
+
+    def __len__(self) -> int:
+        return len(next(iter(vars(self).values())))
+
+    def __getitem__(self, rows: Any) -> Self:
+        return type(self)(*(np.ascontiguousarray(part[rows]) for part in vars(self).values()))
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(*map(np.concatenate, zip(vars(self).values(), vars(other).values())))
+
+
 @dataclass(frozen=True, eq=False)
-class Samples:
+class Samples(Rows):
     """Parameter ``values`` (n, S), with their ``thetas`` and ``coercivity`` bounds (n,)."""
 
     values: np.ndarray
@@ -78,13 +91,3 @@ class Samples:
                 f"No positive coercivity bound is known at {box.describe(row)}. {cure}"
             )
         return self
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def __getitem__(self, rows: Any) -> "Samples":
-        parts = (self.values, self.thetas, self.coercivity)
-        return Samples(*(np.ascontiguousarray(part[rows]) for part in parts))
-
-    def __add__(self, other: "Samples") -> "Samples":
-        return Samples(*map(np.concatenate, zip(vars(self).values(), vars(other).values())))

@@ -1,7 +1,6 @@
 """The search for the smallest manifold that meets a tolerance on fresh parameters."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,7 +17,9 @@ from .train import check_size
 # Fresh parameters must meet this share of rtol, which leaves room for those never drawn.
 MARGIN = 0.8
 _CUBIC = PolynomialFeatures(3, homogeneous=True)
+_QUINTIC = PolynomialFeatures(5, homogeneous=True)
 _MOST_FEATURES = 300
+_MOST_LATENT = 11  # With more, the cubic features are too many.
 _CUTOFF = 1e-11
 _RETRAININGS = 4
 
@@ -28,21 +29,41 @@ def relative_bounds(model: Model, samples: Samples) -> np.ndarray:
     return model._answer_batch(samples.values, None)[2][1]
 
 
-@dataclass
+def lifting_may_help(found: enrichment.Assessment, rtol: float) -> bool:
+    """False if even the largest manifold on offer is far from the reduced solutions."""
+    if found.coordinates.shape[1] <= 4 * _MOST_LATENT:
+        return True  # Trying costs little.
+    known = found.coordinates @ enrichment.order(found)[0] / found.norms[:, None]
+    for features, size in ((_CUBIC, _MOST_LATENT), (_QUINTIC, 6)):
+        lifting = fit(features, known, size, np.ones(len(known)), _CUTOFF)
+        if (
+            np.linalg.norm(lifting(features(known[:, :size])) - known[:, size:], axis=1).max()
+            < rtol
+        ):
+            return True
+    return False
+
+
 class Selection:
     """Chooses among the models on ``blocks``, whose basis is ordered by importance.
 
-    Attributes:
+    Args:
         blocks: The blocks.
-        samples: The training samples. The worst fresh ones are added.
-        fresh: Draws new samples.
+        values: The first training parameters (n, S). The worst fresh ones are added.
+        draw: Gives fresh parameters.
         rtol: The relative bound to meet.
     """
 
-    blocks: Blocks
-    samples: Samples
-    fresh: Callable[[], Samples]
-    rtol: float
+    def __init__(
+        self, blocks: Blocks, values: np.ndarray, draw: Callable[[], np.ndarray], rtol: float
+    ) -> None:
+        self.blocks, self.draw, self.rtol = blocks, draw, rtol
+        self.samples = self._at(values)
+
+    def _at(self, values: np.ndarray) -> Samples:
+        blocks = self.blocks
+        samples = Samples.at(blocks.box, blocks.thetas, blocks.coercivity, values)
+        return samples.bounded(blocks.box, "Narrow the parameter ranges, or state `coercivity`.")
 
     def best(
         self, linear: bool, latent_dim: int | None, features: FeatureMap | None
@@ -65,7 +86,7 @@ class Selection:
         for _ in range(1 + _RETRAININGS):
             count = size or enrichment.leading_count(blocks.system, blocks.boundary, samples, tol)
             model = linear_model(restrict(blocks, np.eye(blocks.system.size, count)))
-            fresh = self.fresh()
+            fresh = self._at(self.draw())
             bounds = relative_bounds(model, fresh)
             if size or bounds.max() <= target or count == blocks.system.size:
                 break
@@ -79,7 +100,7 @@ class Selection:
         found = enrichment.assess(self.blocks.system, self.blocks.boundary, self.samples)
         for latent_dim in range(1, min(linear_dim * 2 // 3, self.blocks.system.size - 1) + 1):
             head = found.coordinates[:2, :latent_dim]
-            counts = {f: _count(f, head) for f in ([features] if features else _candidates())}
+            counts = {f: _count(f, head) for f in ([features] if features else [_CUBIC, _QUINTIC])}
             most = (
                 len(self.samples) // 4 if features else min(_MOST_FEATURES, len(self.samples) // 4)
             )
@@ -123,7 +144,7 @@ class Selection:
                 features, found.coordinates, latent_dim, emphasis / found.norms**2, _CUTOFF
             )
             model = alternate(blocks, self.samples.thetas, weights, lifting, latent, settings)
-            fresh = self.fresh()
+            fresh = self._at(self.draw())
             seen, unseen = relative_bounds(model, self.samples), relative_bounds(model, fresh)
             reached = float(max(seen.max(), unseen.max()))
             logger.info(
@@ -138,10 +159,6 @@ class Selection:
             boost = np.clip(np.concatenate([seen, unseen[worst]]) / (target / 3), 1, 5)
             emphasis = np.concatenate([emphasis, np.ones(len(worst))]) * boost
         return min(results, key=lambda result: result[1])
-
-
-def _candidates() -> list[FeatureMap]:
-    return [_CUBIC, PolynomialFeatures(5, homogeneous=True)]
 
 
 def _count(features: FeatureMap, latent: np.ndarray) -> int:

@@ -1,0 +1,129 @@
+"""Forms with parameters inside them: split where that is exact, else interpolated."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from ufl import conditional, dot, dS, ds, dx, exp, grad, inner
+
+import dolfinx_nlrom as nlrom
+import graetz_channel
+import problems
+from common import block_measure, condition, elasticity, random_values
+from reference import Reference
+
+
+def scalar_problem():
+    msh, V, u, v = problems.square(6)
+    p, q = nlrom.Parameter(msh, "p", 0.5, 2), nlrom.Parameter(msh, "q", 1, 3)
+    rest = dict(L=v * dx, bcs=[condition(V, 1, problems.left)], parameters=[p, q])
+    return msh, u, v, p, q, ufl.SpatialCoordinate(msh), rest
+
+
+def written(name):
+    if name == "graetz":
+        return graetz_channel.definition(3)
+    msh, u, v, p, q, x, rest = scalar_problem()
+    energy, blocks = inner(grad(u), grad(v)), block_measure(msh, 2)
+    if name == "elasticity":
+        V = fem.functionspace(msh, ("Lagrange", 1, (2,)))
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        return rest | dict(
+            a=q * elasticity(u, v, p / 5) * dx,
+            L=v[0] * dx,
+            bcs=[condition(V, [0, 0], problems.left)],
+        )
+    F = grad(ufl.as_vector([p * x[0] + q * x[1] / 9, x[1] / q]))
+    tensor = fem.Constant(msh, np.array([[2, 0.5], [0.5, 1.0]]))
+    a = {
+        "sums, products, quotients": ((p + q * x[0] ** 3) ** 2 * energy + u * v / (p * exp(x[1])) / (1 + q)) * dx,
+        "tensors": dot((ufl.as_matrix([[p, 0.1 * q], [0.1 * q, q]]) + p * tensor) * grad(u), grad(v)) * dx,
+        "measures": p * energy * blocks((0, 1)) + energy * blocks + q * u * v * ds + ufl.avg(p * u) * ufl.avg(q * v) * dS,
+        "shear and stretch": dot(ufl.inv(F).T * grad(u), ufl.inv(F).T * grad(v)) * abs(ufl.det(F)) * dx,
+        "branches": energy / conditional(x[0] < 0.5, p, q) * dx + conditional(p > 1, q * x[0], 1) * u * v * dx,
+        "functions": exp(p + x[0]) * energy * dx + ufl.sqrt(q * (1 + x[1])) * abs(p * (x[0] - 0.3)) * u * v * dx,
+    }[name]  # fmt: skip
+    return rest | dict(a=a)
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [
+        ("sums, products, quotients", 4), ("tensors", 2), ("measures", 4), ("shear and stretch", None),
+        ("branches", 4), ("functions", 2), ("elasticity", 2), ("graetz", 4),
+    ],
+)  # fmt: skip
+def test_split_terms_add_up_to_the_form(name, count):
+    arguments = written(name)
+    problem, reference = nlrom.AffineProblem(**arguments), Reference(**arguments)
+    operator, box = problem._operator, problem._box
+    assert not operator.interpolated and count in (None, len(operator.terms))
+    terms = [term.form.free.gather().toarray() for term in operator.terms]
+    values = np.random.default_rng(0).uniform(box.lower, box.upper, (4, len(box.names)))
+    for row, thetas in zip(values, operator.coefficients(values)):
+        with reference.at(row):
+            exact = reference.on_free(arguments["a"])
+        np.testing.assert_allclose(
+            np.tensordot(thetas, terms, 1), exact, atol=1e-13 * abs(exact).max()
+        )
+
+
+def test_thetas_of_every_kind_match_ufl():
+    msh, u, v, p, q, _, rest = scalar_problem()
+    vector = fem.Constant(msh, np.array([2.0, 3.0]))
+    both = ufl.And(p >= 1, ufl.Not(ufl.Or(q > 2.5, ufl.eq(p, q))))
+    thetas = [
+        conditional(both, p**q, 2**p) + conditional(ufl.ne(p, 1), ufl.atan2(p, q), 0),
+        ufl.min_value(p, 1) * ufl.max_value(q, 2) - abs(p - q) + ufl.sign(p - 1),
+        ufl.sqrt(dot(vector, ufl.as_vector([p, q]))) + ufl.ln(q) * ufl.tanh(p) + ufl.erf(p),
+    ]
+    problem = nlrom.AffineProblem(
+        **rest | dict(a=u * v * dx, L=[(theta, v * dx) for theta in thetas])
+    )
+    reference = Reference(**rest | dict(a=u * v * dx, L=sum(thetas) * v * dx))
+    for row in ([0.7, 1.2], [1.5, 2.2], [1.5, 2.9]):
+        np.testing.assert_allclose(problem.solve(row).x.array, reference.solve(row), 1e-11)
+
+
+@pytest.mark.parametrize("where", ["load", "coefficient", "boundary", "velocity"])
+def test_what_cannot_be_split_is_interpolated(where, folder):
+    msh, u, v, p, q, x, rest = scalar_problem()
+    energy, field = inner(grad(u), grad(v)), fem.Function(u.ufl_function_space())
+    field.interpolate(lambda x: x[0] * x[1])
+    arguments = rest | {
+        "load": dict(a=q * energy * dx, L=exp(-4 * (x[0] - p / 2) ** 2) * v * dx),
+        "coefficient": dict(a=exp(p * field) * energy * dx + q * u * v * dx),
+        "boundary": dict(a=energy * dx + u * v / (p + x[1]) * ds, outputs={"s": ufl.cos(q * x[0]) * v * ds}),
+        "velocity": dict(a=(q * energy + 0.5 * ufl.sin(2 * p * x[1] - 1) * u.dx(0) * v) * dx, inner_product=energy * dx),
+    }[where]  # fmt: skip
+    reference = Reference(**arguments)
+    before = [float(p), float(q)]
+    problem = nlrom.AffineProblem(**arguments)
+    field.x.array[:] *= -1  # A later change has no effect.
+    full_order = problem.solve([0.6, 2]).x.array
+    field.x.array[:] *= -1
+    np.testing.assert_allclose(full_order, reference.solve([0.6, 2]), 1e-11)
+    model = nlrom.reduce(problem, 1e-3, linear=True, samples=256)
+    values = random_values(model, 5)
+    assert reference.check(model, values)[0].max() < 1e-3
+    assert not model.solve(values).certified.any() and "estimate" in str(model)
+    assert [float(p), float(q)] == before
+    model.save(folder / "model.nlrom")
+    loaded = nlrom.load(folder / "model.nlrom").solve(values)
+    np.testing.assert_array_equal(loaded.error_bound, model.solve(values).error_bound)
+    assert not loaded.certified.any()
+
+    # With a crude interpolation its error is all that is left, and the bound has to show it.
+    with pytest.warns(UserWarning, match="interpolation_tol"):
+        crude = nlrom.reduce(
+            nlrom.AffineProblem(**arguments, interpolation_tol=0.03), 1e-7, linear=True, samples=64
+        )
+    assert reference.check(crude, values)[0].max() > 1e-7
+
+
+def test_an_interpolation_that_fails_says_so():
+    msh, _, u, v = problems.square(16)
+    p, x = nlrom.Parameter(msh, "p", 0, 1), ufl.SpatialCoordinate(msh)
+    step = conditional(x[0] + 0.37 * x[1] < p, 1, 0) * v * dx
+    with pytest.warns(UserWarning, match="Interpolating L reached"):
+        nlrom.AffineProblem(u * v * dx, step, parameters=[p])

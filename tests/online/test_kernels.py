@@ -1,0 +1,90 @@
+"""The compiled kernels, against NumPy and SciPy."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.special
+from hypothesis import given
+from hypothesis import strategies as st
+
+import dolfinx_nlrom as nlrom
+from dolfinx_nlrom.online import expressions, latent
+from dolfinx_nlrom.online.coercivity import lower_bounds
+from dolfinx_nlrom.online.features import kernel_form, polynomial_count
+
+pytestmark = pytest.mark.serial
+seeds = st.integers(0, 10**6)
+A, B = ("parameter", 0), ("parameter", 1)
+NUMPY = {
+    "mul": np.multiply, "div": np.divide, "min": np.minimum, "max": np.maximum, "ln": np.log,
+    "lt": np.less, "le": np.less_equal, "eq": np.equal, "erf": scipy.special.erf,
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", expressions.OPERATIONS[3:])
+def test_operations_and_their_derivatives(name):
+    function = NUMPY.get(name) or getattr(np, name)
+    values = np.random.default_rng(0).uniform(0.1, 0.9, (20, 2))
+    program = expressions.Program.of([(name, *[A, B][: function.nin])])
+    np.testing.assert_allclose(program(values)[:, 0], function(*values.T[: function.nin]), 1e-14)
+    slopes = [(program(values + h) - program(values - h)) / 2e-6 for h in 1e-6 * np.eye(2)]
+    np.testing.assert_allclose(program.derivatives(values), np.stack(slopes, 2), 1e-6, 1e-9)
+
+
+def test_an_untaken_branch_may_be_undefined():
+    program = expressions.Program.of([("select", ("lt", expressions.ZERO, A), ("sqrt", A), B)])
+    values = np.array([[-1.0, 3.0], [4.0, 3.0]])
+    assert program(values).tolist() == [[3], [2]]
+    assert program.derivatives(values).tolist() == [[[0, 1]], [[0.25, 0]]]
+
+
+def test_equal_products_normalise_alike():
+    first = ("div", ("mul", ("mul", A, expressions.number(6)), ("mul", B, B)), B)
+    assert expressions.normalize(first) == (6, expressions.normalize(("mul", B, A))[1])
+
+
+@given(seeds, st.integers(1, 30))
+def test_linear_solver_pivots(seed, size):
+    rng = np.random.default_rng(seed)
+    matrix, load = rng.normal(size=(size, size)), rng.normal(size=size)
+    matrix[0, 0] *= size == 1
+    found, solved = latent.solve_linear(np.array([load, *matrix.T]), 1, np.array([[2.0, 3.0]]))
+    assert solved.all()
+    np.testing.assert_allclose(found[0], np.linalg.solve(2 * matrix, 3 * load), 1e-8)
+
+
+def test_a_singular_system_is_reported():
+    found, solved = latent.solve_linear(np.ones((3, 2)), 1, np.ones((1, 2)))
+    assert not solved.any() and not found.any()
+
+
+@given(seeds, st.integers(1, 5), st.sampled_from([(2, False), (4, False), (3, True), (5, True)]))
+def test_compiled_lifting_is_the_feature_map(seed, size, kind):
+    features, rng = nlrom.PolynomialFeatures(*kind), np.random.default_rng(seed)
+    lifting, c = rng.normal(size=(3, polynomial_count(features, size))), rng.normal(size=size)
+    z, jacobian = np.append(c, np.zeros(3)), np.empty((size, 3))
+    latent._lift_polynomial(kernel_form(features, lifting, size), z, jacobian, np.empty(3 * size))
+    np.testing.assert_allclose(z[size:], lifting @ features(c[None])[0], 1e-10, 1e-12)
+    steps = 1e-6 * np.eye(size)
+    slopes = (features(c + steps) - features(c - steps)) @ lifting.T / 2e-6
+    np.testing.assert_allclose(jacobian, slopes, 1e-5, 1e-6)
+
+
+def test_feature_values():
+    c = np.array([[2.0, 3.0], [0, 0]])
+    assert nlrom.PolynomialFeatures()(c).tolist() == [[4, 6, 9], [0, 0, 0]]
+    cubic = nlrom.PolynomialFeatures(3, homogeneous=True)
+    np.testing.assert_allclose(cubic(-5 * c), -5 * np.array([[8, 12, 18, 27], [0] * 4]) / 13)
+    with pytest.raises(ValueError, match="odd degree"):
+        nlrom.PolynomialFeatures(2, homogeneous=True)
+
+
+@given(seeds, st.integers(1, 7), st.integers(1, 20))
+def test_simplex_matches_linprog(seed, size, count):
+    rng = np.random.default_rng(seed)
+    lower, upper = -rng.uniform(0.5, 3, size), rng.uniform(0.5, 3, size)
+    points, thetas = rng.normal(size=(count, size)), rng.normal(size=(3, size))
+    values = -rng.uniform(0, 1, count)
+    for theta, bound in zip(thetas, lower_bounds(thetas, points, values, lower, upper)):
+        exact = scipy.optimize.linprog(theta, -points, -values, bounds=list(zip(lower, upper))).fun
+        assert bound == pytest.approx(exact, abs=1e-8)

@@ -1,0 +1,233 @@
+"""Model files: round trips, the released format, and damage."""
+
+import io
+import json
+import os
+import signal
+import subprocess
+import sys
+import tracemalloc
+import zipfile
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import dolfinx_nlrom as nlrom
+import problems
+from dolfinx_nlrom.online import archive
+from processes import ROOT, WITHOUT_FENICSX, python
+from reference import Reference
+
+pytestmark = pytest.mark.serial
+FIXTURES = ROOT / "tests" / "fixtures"
+MODEL = FIXTURES / "version1.nlrom"
+VALUES = np.array([[0.3, -0.8], [1.7, 0.5]])
+
+
+def answers(model, values=VALUES):
+    s = model.solve(values)
+    named = (s.outputs, s.output_bounds, s.output_gradients)
+    parts = [s.coefficients, s.error_bound, s.relative_error_bound, s.certified]
+    return np.concatenate([np.ravel(x) for x in parts + [x for d in named for x in d.values()]])
+
+
+def rewritten(target, changes, compression=zipfile.ZIP_STORED):
+    """A copy of the fixture with valid checksums, in which ``changes`` replace members."""
+    with zipfile.ZipFile(MODEL) as source, zipfile.ZipFile(target, "w", compression) as copy:
+        for name in source.namelist():
+            data = changes.get(name, source.read(name))
+            if isinstance(data, dict):
+                data = json.dumps(json.loads(source.read(name)) | data)
+            elif isinstance(data, np.ndarray):
+                np.save(buffer := io.BytesIO(), data)
+                data = buffer.getvalue()
+            if data is not None:
+                copy.writestr(name, data)
+    return target
+
+
+@pytest.mark.parametrize("name", ["version1", "version1-galerkin", "version1-blocks"])
+def test_version_1_files_open_whole(name):
+    arguments = problems.rich(4)
+    reference = Reference(**arguments)
+    model = nlrom.load(FIXTURES / f"{name}.nlrom", reference.V)
+    if name.endswith("blocks"):
+        model = nlrom.train(model, 6)
+    else:
+        assert len(model.history) > 0
+    expected = json.loads((FIXTURES / "version1.json").read_text())[name]
+    np.testing.assert_allclose(answers(model), expected, 1e-6, 1e-11)
+    assert reference.check(model, VALUES)[0].max() < 0.05
+
+
+@given(k=st.floats(0.2, 2), t=st.floats(-1, 1), basis=st.booleans())
+@settings(max_examples=8)
+def test_a_round_trip_changes_no_bit(rich, tmp_path_factory, k, t, basis):
+    path = tmp_path_factory.mktemp("files") / "model.nlrom"
+    rich[2].save(path, basis=basis)
+    loaded = nlrom.load(path)
+    np.testing.assert_array_equal(answers(loaded, [k, t]), answers(rich[2], [k, t]))
+    assert repr(loaded) == repr(rich[2])
+    np.testing.assert_array_equal(loaded.history.objective, rich[2].history.objective)
+
+
+def test_loading_and_training_need_no_fenicsx(tmp_path):
+    code = f"""{WITHOUT_FENICSX}
+import dolfinx_nlrom as nlrom
+print(nlrom.load({str(MODEL)!r}).solve([0.3, -0.8]).error_bound)
+nlrom.train(nlrom.load({str(FIXTURES / "version1-blocks.nlrom")!r}), 3, tol=0.1).save("new.nlrom")
+try:
+    nlrom.AffineProblem
+except ImportError as error:
+    print(error)
+"""
+    bound, message = python("-c", code, cwd=tmp_path).splitlines()
+    assert float(bound) == nlrom.load(MODEL).solve(VALUES[0]).error_bound
+    assert "pip install '.[fenicsx]'" in message
+    # The basis went from the file of the blocks to that of the model.
+    reference = Reference(**problems.rich(4))
+    assert reference.check(nlrom.load(tmp_path / "new.nlrom", reference.V), VALUES)[0].max() < 0.05
+
+
+def test_the_basis_is_read_only_with_a_space(rich, tmp_path):
+    rich[2].save(path := tmp_path / "model.nlrom")
+    data = bytearray(path.read_bytes())
+    data[zipfile.ZipFile(path).start_dir - 5] ^= 1  # The last member is the basis.
+    path.write_bytes(data)
+    model = nlrom.load(path)
+    with pytest.raises(ValueError, match=r"load\(path, V\)"):
+        model.reconstruct(model.solve(VALUES[0]))
+    with pytest.raises(nlrom.ModelFileError, match="damaged"):
+        nlrom.load(path, rich[1].V)
+
+
+def test_saving_a_loaded_model_over_its_file_keeps_the_basis(tmp_path):
+    (path := tmp_path / "model.nlrom").write_bytes(MODEL.read_bytes())
+    model = nlrom.load(path)
+    model.save(path)
+    assert path.read_bytes() == MODEL.read_bytes()
+    model.save(path, basis=False)
+    with pytest.raises(nlrom.ModelFileError, match="basis has changed"):
+        model.save(tmp_path / "other.nlrom")
+    with pytest.raises(nlrom.ModelFileError, match="without a basis"):
+        nlrom.load(path, problems.square(4)[1])
+
+
+def test_a_custom_feature_map_is_asked_for_again(vortices, tmp_path):
+    def features(c):
+        return c[:, :1] * c
+
+    model, path = nlrom.train(vortices[2], 3, 30, features=features, tol=0.1), tmp_path / "m.nlrom"
+    model.save(path)
+    with pytest.raises(ValueError, match="features="):
+        nlrom.load(path)
+    with pytest.raises(ValueError, match="not the map"):
+        nlrom.load(path, features=lambda c: c**2)
+    assert nlrom.load(path, features=features).solve(-3).error_bound == model.solve(-3).error_bound
+
+
+def huge_array():
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
+    np.lib.format.write_array_header_1_0(buffer := io.BytesIO(), header)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"header.json": {"version": 2}}, "format version 2.*Upgrade"),
+        ({"header.json": {"format": "other"}}, "not a model file"),
+        ({"header.json": None}, "not a model file"),
+        ({"header.json": "[" * 100_000}, "nested too deeply"),
+        ({"header.json": " " * 2**21}, "too large"),
+        ({"header.json": {"terms": 10**9}}, "system is not valid"),
+        ({"header.json": {"features": {"degree": 9, "homogeneous": False}}}, "number of features"),
+        ({"system/factor.npy": huge_array()}, "declares the shape"),
+        ({"system/factor.npy": None}, "system/factor is missing"),
+        ({"system/defect.npy": np.array([print], dtype=object)}, "not a plain array"),
+        ({"box/lower.npy": np.array([np.nan, 0])}, "number in box/lower"),
+        ({"thetas/code.npy": np.zeros((200_000, 4), dtype=np.int64)}, "too long or too deep"),
+        ({"coercivity/thetas/results.npy": np.array([0, 10**6])}, "expression coercivity"),
+    ],
+)
+def test_a_bad_file_is_refused_by_name_in_little_memory(tmp_path, changes, message):
+    path = rewritten(tmp_path / "bad.nlrom", changes)
+    tracemalloc.start()
+    with pytest.raises(nlrom.ModelFileError, match=message):
+        nlrom.load(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2e7
+
+
+def test_oversized_compressed_and_foreign_files(tmp_path):
+    with pytest.raises(nlrom.ModelFileError, match="too large.*max_bytes"):
+        nlrom.load(MODEL, max_bytes=1000)
+    with pytest.raises(nlrom.ModelFileError, match="compressed"):
+        nlrom.load(rewritten(tmp_path / "packed.nlrom", {}, zipfile.ZIP_DEFLATED))
+    with pytest.raises(nlrom.ModelFileError, match="not a model file"):
+        nlrom.load(__file__)
+    with pytest.raises(FileNotFoundError):
+        nlrom.load(tmp_path / "absent.nlrom")
+
+
+@given(st.data())
+@settings(max_examples=300)
+def test_damaged_bytes_are_refused_or_harmless(tmp_path_factory, data):
+    content = bytearray(MODEL.read_bytes())
+    directory = zipfile.ZipFile(MODEL).start_dir
+    place = data.draw(st.integers(0, len(content) - 1) | st.integers(directory, len(content) - 1))
+    cut = data.draw(st.sampled_from([0, 1, 1, 1, 4, len(content)]))
+    content[place : place + cut] = data.draw(
+        st.binary(min_size=min(cut, 1), max_size=max(cut, 1) % 9 + 1)
+    )
+    (path := tmp_path_factory.getbasetemp() / "damaged.nlrom").write_bytes(content)
+    try:
+        model = nlrom.load(path)
+    except nlrom.ModelFileError as error:
+        assert str(path) in str(error)
+    else:
+        np.testing.assert_array_equal(answers(model), answers(nlrom.load(MODEL)))
+
+
+@given(st.data())
+@settings(max_examples=150)
+def test_an_array_of_another_shape_never_reaches_a_kernel(tmp_path_factory, data):
+    arrays = np.load(MODEL)
+    name = data.draw(st.sampled_from([name for name in arrays if name != archive.HEADER]))
+    array = arrays[name]
+    axis = data.draw(st.integers(0, array.ndim - 1))
+    keep = data.draw(st.integers(0, array.shape[axis] + 2))
+    shape = (*array.shape[:axis], keep, *array.shape[axis + 1 :])
+    path = tmp_path_factory.getbasetemp() / "reshaped.nlrom"
+    try:
+        model = nlrom.load(rewritten(path, {f"{name}.npy": np.resize(array, shape)}))
+    except nlrom.ModelFileError:
+        return
+    # These lengths are tied to no other array.
+    free = name.endswith("factor") or name == "boundary"
+    assert shape == array.shape or (free and axis == 1)
+    assert not np.isnan(model.solve(VALUES).error_bound).any()
+
+
+def test_a_killed_save_leaves_the_old_file(tmp_path):
+    (path := tmp_path / "model.nlrom").write_bytes(b"the old file")
+    code = f"""
+import os, signal, dolfinx_nlrom as nlrom
+os.fsync = lambda descriptor: os.kill(os.getpid(), signal.SIGKILL)
+nlrom.load({str(MODEL)!r}).save({str(path)!r})
+"""
+    assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == -signal.SIGKILL
+    assert path.read_bytes() == b"the old file"
+
+
+def test_a_failed_save_leaves_nothing_behind(tmp_path, monkeypatch):
+    def full_disk(*_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        nlrom.load(MODEL).save(tmp_path / "model.nlrom")
+    assert not list(tmp_path.iterdir())

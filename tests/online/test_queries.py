@@ -1,0 +1,122 @@
+"""Asking a model: the forms of parameter values, bad ones, and other processes."""
+
+import dataclasses
+import multiprocessing
+import pickle
+import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pytest
+
+import dolfinx_nlrom as nlrom
+import problems
+from common import random_values
+from reference import Reference
+
+
+def test_every_way_to_write_a_query_agrees(rich):
+    arguments, _, model = rich
+    expected = model.solve(np.array([1.0, -1.0]))
+    assert expected.latent.shape == (6,) and expected.coefficients.shape == (model.lifting_dim,)
+    assert expected.certified is True and expected.converged is True
+    for values in (
+        [1, -1],
+        (1.0, -1),
+        {"t": -1, "k": 1},
+        dict(zip(arguments["parameters"], [1, -1])),
+    ):
+        assert model.solve(values).error_bound == expected.error_bound
+    for values in ([[2, 0], [1, -1]], {"k": [2, 1], "t": -1}, np.float32([[2, 1], [0, -1]]).T):
+        batch = model.solve(values)
+        np.testing.assert_allclose(batch.coefficients[1], expected.coefficients, 1e-12, 1e-15)
+        assert batch.outputs["mean"].shape == batch.certified.shape == (2,)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        expected.error_bound = 0
+
+
+def test_one_parameter_takes_a_number_or_a_vector(vortices):
+    model = nlrom.train(vortices[2], 4, tol=1e-2)
+    assert model.solve(-3).latent.shape == (4,)
+    assert model.solve([-3]).latent.shape == (1, 4)
+    assert len(model.reconstruct(model.solve([-3, -2]))) == 2
+
+
+@pytest.mark.parametrize("values", [[], np.empty((0, 2)), {"k": [], "t": 0}])
+def test_an_empty_batch(rich, values):
+    solution = rich[2].solve(values)
+    assert solution.latent.shape == (0, 6) and solution.error_bound.shape == (0,)
+    assert solution.output_gradients["mean"].shape == (0, 2)
+    assert rich[2].reconstruct(solution) == []
+
+
+@pytest.mark.parametrize(
+    ("values", "error", "message"),
+    [
+        ([1, np.nan], ValueError, "t is NaN"),
+        ({"k": [1, np.inf], "t": 0}, ValueError, "k is infinite in row 1"),
+        ({"k": 1, "T": 0}, ValueError, r"Unknown: \['T'\]. Missing: \['t'\]"),
+        (1.0, ValueError, r"shape \(\)"),
+        (np.ones((2, 3)), ValueError, r"shape \(2, 3\)"),
+        ({"k": [1, 1], "t": [0, 0, 0]}, ValueError, "one length"),
+        ([[1, 0], [1]], ValueError, "no regular shape"),
+        (["1", "0"], TypeError, "real numbers"),
+        ([1j, 0], TypeError, "real numbers"),
+        (None, TypeError, "real numbers"),
+    ],
+)
+def test_bad_queries_are_named(rich, values, error, message):
+    with pytest.raises(error, match=message):
+        rich[2].solve(values)
+
+
+def test_outside_the_box_the_computed_coercivity_still_certifies(rich):
+    with pytest.warns(UserWarning, match="outside the range"):
+        solution = rich[2].solve([[0.05, 3], [-1, 0]])
+        Reference(**rich[0]).check(rich[2], [[0.05, 3], [9, -4]])
+    assert solution.certified.tolist() == [True, False]
+    assert solution.error_bound[1] == solution.output_bounds["mean"][1] == np.inf
+
+
+def test_outside_the_box_a_stated_coercivity_is_not_trusted():
+    arguments = problems.reaction(coercivity=0.01)  # True for k >= 0.01 alone.
+    problem = nlrom.AffineProblem(**arguments)
+    model = nlrom.train(nlrom.project(problem, nlrom.eigenbasis(problem, 3)), 3)
+    with pytest.warns(UserWarning, match="outside the range"):
+        Reference(**arguments).check(model, [1e-5, 5.0])
+        assert model.solve([5.0, -0.5]).certified.tolist() == [True, False]
+
+
+def test_a_theta_that_overflows_is_refused(vortices):
+    model = nlrom.train(vortices[2], 40)
+    with pytest.warns(UserWarning), pytest.raises(ValueError, match="not finite at {'mu': 1000"):
+        model.solve(1000)
+
+
+def test_a_solution_of_another_model_is_refused(rich, vortices):
+    with pytest.raises(ValueError, match="another model"):
+        rich[2].reconstruct(nlrom.train(vortices[2], 40).solve(-3))
+
+
+@pytest.mark.serial
+def test_a_large_batch_takes_little_more_memory_than_its_answer(rich):
+    model = rich[2]
+    values = random_values(model, 100_000)
+    tracemalloc.start()
+    solution = model.solve(values)
+    kept, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < kept + 12e6
+    assert solution.error_bound[-1] == pytest.approx(model.solve(values[-1]).error_bound, 1e-6)
+
+
+@pytest.mark.serial
+def test_a_process_pool_gives_the_same_answers(rich):
+    model = rich[2]
+    values = random_values(model, 4)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        solution = pool.submit(model.solve, values).result(120)
+    np.testing.assert_array_equal(solution.coefficients, model.solve(values).coefficients)
+    np.testing.assert_array_equal(solution.error_bound, model.solve(values).error_bound)
+    with pytest.raises(ValueError, match="no basis"):
+        pickle.loads(pickle.dumps(model)).reconstruct(solution)

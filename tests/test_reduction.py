@@ -1,0 +1,100 @@
+"""`reduce`: its tolerance, its choices, and their overrides."""
+
+import numpy as np
+import pytest
+
+import dolfinx_nlrom as nlrom
+import problems
+import thermal_block
+from common import random_values
+from dolfinx_nlrom.offline import full_order
+from dolfinx_nlrom.training import sampling
+from reference import Reference
+
+
+@pytest.mark.parametrize(
+    ("define", "rtol", "most"),
+    [
+        (lambda: problems.vortices(24), 1e-6, 4),
+        (lambda: problems.vortices(24, load_factor=True), 1e-6, 4),
+        (lambda: thermal_block.definition(24), 1e-5, 10),
+    ],
+)
+def test_unseen_parameters_meet_the_tolerance(define, rtol, most, monkeypatch):
+    monkeypatch.delattr(full_order, "solutions")
+    arguments = define()
+    model = nlrom.reduce(nlrom.AffineProblem(**arguments), rtol)
+    values = random_values(model, 1000)
+    solution = model.solve(values)
+    assert model.latent_dim <= most < model.lifting_dim
+    assert solution.relative_error_bound.max() <= rtol
+    assert solution.certified.all() and solution.converged.all()
+    Reference(**arguments).check(model, values[:8, 0] if values.shape[1] == 1 else values[:8])
+
+
+def test_it_is_repeatable_and_seeded(vortices):
+    first, same, other = (
+        nlrom.reduce(vortices[1], seed=seed).solve(-3).error_bound for seed in (1, 1, 2)
+    )
+    assert first == same != other
+
+
+def test_every_choice_can_be_overridden(vortices):
+    problem, values = vortices[1], np.linspace(-4, -2, 200)
+    basis = nlrom.residual_basis(problem, 1e-8)
+    for choices, expected in [
+        (dict(linear=True), "Linear"),
+        (dict(linear=True, latent_dim=11), "Linear reduced model of dimension 11"),
+        (dict(latent_dim=5), "5 latent"),
+        (dict(features=nlrom.PolynomialFeatures(2)), "degree=2"),
+        (dict(features=lambda c: np.hstack([c[:, :1] * c, c**3]), samples=60), "custom"),
+        (dict(basis=basis), f"lifted to {len(basis)}"),
+        (dict(samples=[-3.0]), "model"),
+    ]:
+        model = nlrom.reduce(problem, 1e-3, **choices)
+        assert expected in str(model)
+        assert model.solve(values).relative_error_bound.max() <= 1e-3
+
+
+def test_where_a_lifting_buys_nothing_the_model_is_linear():
+    arguments = problems.reaction()
+    arguments["a"].pop()
+    model = nlrom.reduce(nlrom.AffineProblem(**arguments), 1e-8)
+    assert model.latent_dim == model.lifting_dim == 1
+
+
+@pytest.mark.parametrize(
+    ("rtol", "choices", "cause", "reached"),
+    [
+        (1e-17, {}, "Rounding", 1e-10),
+        (1e-6, dict(max_size=8), "max_size", 0.1),
+        (1e-6, dict(latent_dim=2), "Raise latent_dim", 0.1),
+    ],
+)
+def test_out_of_reach_it_warns_and_returns_its_best(vortices, rtol, choices, cause, reached):
+    with pytest.warns(UserWarning, match=rf"reached a relative bound of \d.*{cause}"):
+        model = nlrom.reduce(vortices[1], rtol, **choices)
+    assert model.solve(np.linspace(-4, -2, 50)).relative_error_bound.max() < reached
+    Reference(**vortices[0]).check(model, [-4, -3.1, -2])
+
+
+def test_bad_arguments(vortices):
+    for choices, error, message in [
+        (dict(rtol=np.nan), ValueError, "rtol"),
+        (dict(linear="yes"), TypeError, "linear"),
+        (dict(linear=True, features=nlrom.PolynomialFeatures()), ValueError, "no features"),
+        (dict(samples=np.ones((3, 2))), ValueError, "samples has shape"),
+        (dict(seed=None), TypeError, "seed"),
+    ]:
+        with pytest.raises(error, match=message):
+            nlrom.reduce(vortices[1], **choices)
+    with pytest.raises(TypeError, match="problem must come from AffineProblem"):
+        nlrom.reduce(vortices[0])
+
+
+def test_samples_have_the_corners_and_a_log_scale():
+    arguments = problems.rich(2)
+    arguments["parameters"][0].upper = 2000.0
+    values = sampling.draw(nlrom.AffineProblem(**arguments)._box, 1000, np.random.default_rng(0))
+    assert values[:4].tolist() == [[0.2, -1], [0.2, 1], [2000, -1], [2000, 1]]
+    assert 0.3 < np.mean(values[:, 0] < 20) < 0.5 and abs(np.mean(values[:, 1])) < 0.05

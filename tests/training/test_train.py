@@ -1,0 +1,170 @@
+"""`train` and `fit_snapshots`: their options, their limits, and the latent solve."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import dolfinx_nlrom as nlrom
+from dolfinx_nlrom.offline import factor, full_order
+from dolfinx_nlrom.training import start
+from reference import Reference
+
+SAMPLES = np.linspace(-4.25, -1.75, 201)
+TESTS = np.linspace(-4, -2, 5)
+CUBIC = nlrom.PolynomialFeatures(3, homogeneous=True)
+
+
+def test_training_solves_nothing_of_full_size(vortices, monkeypatch):
+    def forbidden(*_):
+        raise AssertionError("a full-order solve")
+
+    _, problem, _ = vortices
+    basis = nlrom.eigenbasis(problem, 40)
+    monkeypatch.setattr(full_order, "solutions", forbidden)
+    monkeypatch.setattr(factor.Factor, "factorize", forbidden)  # Only M's factor exists.
+    blocks = nlrom.project(problem, basis)
+    monkeypatch.setattr(factor.Factor, "solve", forbidden)
+    assert nlrom.train(blocks, 8, SAMPLES).history.converged
+    with pytest.raises(AssertionError, match="full-order"):
+        problem.solve(-3)
+
+
+@pytest.mark.parametrize(
+    "choices",
+    [
+        {},
+        dict(features=nlrom.PolynomialFeatures(3)),
+        dict(features=CUBIC, equation="least_residual", weighting="relative"),
+        dict(features=lambda c: np.hstack([c[:, :1] * c, c**3]), weighting="none"),
+    ],
+)
+def test_the_manifold_is_as_good_as_its_whole_basis(vortices, choices):
+    arguments, problem, blocks = vortices
+    model = nlrom.train(blocks, 8, SAMPLES, tol=1e-3, **choices)
+    errors, effectivities = Reference(**arguments).check(model, TESTS)
+    best = nlrom.validate(problem, model, TESTS)
+    assert (errors < 1.25 * best.best_error / best.norm).all() and effectivities.max() < 3
+    assert (model.latent_dim, model.lifting_dim) == (8, 40)
+    assert model.solve(SAMPLES[20:-20]).converged.all()
+
+
+def test_both_starts_reach_the_same_model(vortices):
+    quick, slow = (nlrom.train(vortices[2], 8, SAMPLES, start=name) for name in ("lifted", "zero"))
+    assert len(quick.history) < len(slow.history) / 2
+    assert slow.history.change[-1] <= 1e-4 < slow.history.change[:-1].min()
+    first, second = (model.solve(TESTS).coefficients for model in (quick, slow))
+    assert abs(first - second).max() < 1e-3 * abs(first).max()
+
+
+def test_the_start_from_a_few_dense_solves_is_that_from_all(vortices):
+    problem = vortices[1]
+    blocks = nlrom.project(problem, nlrom.eigenbasis(problem, 120))
+    thetas = blocks.thetas(SAMPLES[:, None])
+    quick = start.unconstrained_solutions(blocks.system, thetas, 4, "galerkin")
+    np.testing.assert_allclose(quick, start._solve(blocks.system, thetas, 4), atol=1e-6)
+
+
+@pytest.mark.parametrize("penalty", [0, 1e-4])
+def test_the_least_residual_objective_never_rises(vortices, penalty):
+    with pytest.warns(UserWarning, match="did not reach"):
+        history = nlrom.train(
+            vortices[2], 3, SAMPLES, features=CUBIC, equation="least_residual", start="zero",
+            tol=1e-12, max_iterations=25, regularization=penalty,
+        ).history  # fmt: skip
+    assert len(history) == 25 and (np.diff(history.objective) <= 0).all()
+
+
+def test_the_whole_basis_gives_the_galerkin_model(vortices):
+    blocks = vortices[2]
+    model, system = nlrom.train(blocks, 40), blocks.system
+    diffusion, advection = system.by_term(system.galerkin)
+    expected = np.linalg.solve((np.exp(-3) * diffusion + advection).T, system.galerkin[0])
+    np.testing.assert_allclose(model.solve(-3).latent, expected, atol=1e-12)
+    assert len(model.history) == 0 and "Linear" in str(model)
+
+
+def test_the_online_model_does_not_grow_with_the_lifting(vortices):
+    manifold = nlrom.train(vortices[2], 3, SAMPLES, tol=0.1)._manifold
+    assert manifold.system.size <= 3 + 6 and manifold.system.factor.shape[1] <= 1 + 2 * 9
+
+
+def test_the_guard_rejects_a_spurious_root(vortices):
+    blocks = vortices[2]
+    model = nlrom.train(blocks, 8, SAMPLES, feature_cutoff=1e-10, tol=1e-3)
+    manifold, thetas = model._manifold, blocks.thetas(np.full((200, 1), -3.0))
+    starts = np.random.default_rng(0).normal(size=(200, 8)) * abs(model.solve(-3).latent).max()
+
+    def residuals(manifold):
+        points, converged = manifold.solve(thetas, starts)
+        return np.linalg.norm(manifold.system.residual(thetas, points), axis=1)[converged]
+
+    right = model.solve(-3).error_bound * np.exp(-3)
+    assert residuals(replace(manifold, guard=np.inf)).max() > 10 * right
+    assert len(residuals(manifold)) == 200 and residuals(manifold).max() < 4 * right
+
+
+def test_a_tolerance_below_rounding_ends_with_what_was_reached(vortices):
+    with pytest.warns(UserWarning, match=r"did not reach tol = 1e-30.*reached \d"):
+        model = nlrom.train(vortices[2], 8, SAMPLES[::4], tol=1e-30, max_iterations=10**6)
+    assert not model.history.converged
+    Reference(**vortices[0]).check(model, TESTS)
+
+
+def test_more_features_than_samples(vortices):
+    with pytest.warns(UserWarning, match="210 features, more than the 21 samples"):
+        model = nlrom.train(vortices[2], 20, SAMPLES[::10])
+    check = nlrom.validate(vortices[1], model, [-3.94, -3.05, -2.2])
+    assert (check.error < 1.1 * check.best_error).all() and (check.effectivity >= 1).all()
+
+
+@pytest.mark.parametrize(
+    ("choices", "error", "message"),
+    [
+        (
+            dict(latent_dim=39, features=nlrom.PolynomialFeatures(9)),
+            MemoryError,
+            r"need [\d,.]+ GB",
+        ),
+        (dict(latent_dim=41), ValueError, "latent_dim is 41, but the basis has 40"),
+        (dict(latent_dim=0), ValueError, "latent_dim must be at least 1"),
+        (dict(latent_dim=2.5), TypeError, "latent_dim must be an integer"),
+        (dict(samples=[]), ValueError, "samples is empty"),
+        (dict(samples=[np.nan]), ValueError, "samples must be finite"),
+        (dict(tol=0), ValueError, "tol must be"),
+        (dict(weights=[1, 2]), ValueError, "weights must be 512 numbers"),
+        (dict(samples=[-3, -2], weights=[1, -1]), ValueError, "weights must be finite"),
+        (dict(equation="newton"), ValueError, "equation must be one of"),
+        (dict(regularization=-1), ValueError, "regularization must be"),
+        (dict(features="cubic"), TypeError, "features must be"),
+        (dict(features=lambda c: c[0]), ValueError, "features must map"),
+        (dict(features=lambda c: np.full_like(c, np.nan)), ValueError, "features must be finite"),
+    ],
+)
+def test_bad_choices_are_refused_on_every_rank(vortices, choices, error, message):
+    with pytest.raises(error, match=message):
+        nlrom.train(vortices[2], **{"latent_dim": 3} | choices)
+
+
+def test_the_snapshot_fit_is_ridge_regression(vortices):
+    arguments, problem, blocks = vortices
+    reference, samples = Reference(**arguments), SAMPLES[::20]
+    modes = [mode.x.array for mode in nlrom.eigenbasis(problem, 40)]
+    solutions = [reference.solve(mu) for mu in samples]
+    C = np.array(
+        [
+            [(reference.norm(u + m) ** 2 - reference.norm(u - m) ** 2) / 4 for m in modes]
+            for u in solutions
+        ]
+    )
+    H = nlrom.PolynomialFeatures()(C[:, :3])
+    X = np.linalg.solve(H.T @ H + 1e-6 * np.eye(6), H.T @ C[:, 3:]).T
+    for given in (None, problem.solve(samples)):
+        model = nlrom.fit_snapshots(
+            problem, blocks, 3, samples, snapshots=given, regularization=1e-6
+        )
+        ours = model._embedding[3:, 3:] @ model._manifold.lifting
+        np.testing.assert_allclose(ours, X, atol=1e-7 * abs(X).max())
+    reference.check(model, TESTS)
+    with pytest.raises(ValueError, match="2 snapshots for 11 samples"):
+        nlrom.fit_snapshots(problem, blocks, 3, samples, snapshots=given[:2])
