@@ -1,5 +1,6 @@
 """One suite, run on one rank and on two. Tests marked ``serial`` run on one only."""
 
+import gc
 import os
 import sys
 import time
@@ -40,6 +41,14 @@ def pytest_runtest_logreport(report):
         print(text, file=sys.__stdout__, flush=True)
         time.sleep(1)  # For mpiexec to pass the text on.
         MPI.COMM_WORLD.Abort(1)
+
+
+@pytest.fixture(autouse=MPI.COMM_WORLD.size > 1)
+def collect_in_step():
+    """LinearProblem's destructor is collective, so the ranks must collect garbage together."""
+    gc.disable()
+    yield
+    gc.collect()
 
 
 @pytest.fixture
