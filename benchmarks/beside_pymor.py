@@ -10,7 +10,7 @@ import tracemalloc
 
 import numpy as np
 
-from harness import median_time, report, timed
+from harness import median_time, microseconds, report, timed
 
 # isort: split
 import advection_diffusion
@@ -56,12 +56,6 @@ CASES = {
         repeats=1,
     ),
 }
-
-
-def microseconds(tasks):
-    """Microseconds a query for each pair of a task and its queries, in interleaved rounds."""
-    rounds = [[1e6 * timed(task)[0] / count for task, count in tasks] for _ in range(7)]
-    return np.median(rounds, axis=0)
 
 
 def compare(

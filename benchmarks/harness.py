@@ -10,6 +10,8 @@ import sys
 import time
 from pathlib import Path
 
+from mpi4py import MPI  # noqa: F401 (It has to be loaded before DOLFINx and PETSc.)
+
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "demos"))
 
 
@@ -28,6 +30,12 @@ def median_time(task, repeats=3):
         seconds, result = timed(task)
         times.append(seconds)
     return statistics.median(times), result
+
+
+def microseconds(tasks):
+    """Microseconds a query for each pair of a task and its queries, in interleaved rounds."""
+    rounds = [[1e6 * timed(task)[0] / count for task, count in tasks] for _ in range(7)]
+    return [statistics.median(times) for times in zip(*rounds)]
 
 
 def report(label, value, at_least=None, at_most=None):

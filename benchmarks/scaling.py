@@ -2,6 +2,7 @@
 
 import json
 import sys
+import tempfile
 
 from mpi4py import MPI
 
@@ -9,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from harness import in_ranks, median_time, peak_gigabytes, report, timed
+from harness import in_ranks, microseconds, peak_gigabytes, report, timed
 
 # isort: split
 import dolfinx_nlrom as nlrom
@@ -36,13 +37,14 @@ def definition(cells):
     )
 
 
-def child(cells):
+def child(cells, path):
     arguments, comm = definition(cells), MPI.COMM_WORLD
     set_up, problem = timed(lambda: nlrom.AffineProblem(**arguments))
     reducing, model = timed(lambda: nlrom.reduce(problem, RTOL))
     memory = comm.allreduce(peak_gigabytes())
     values = random_values(model, 100_000)
-    online, solution = median_time(lambda: model.solve(values), 9)
+    solution = model.solve(values)
+    model.save(path, basis=False)
     check = nlrom.validate(problem, model, values[:1])
     assert solution.certified.all() and check.effectivity[0] >= 1
     found = {
@@ -54,32 +56,35 @@ def child(cells):
         "peak memory summed over the ranks, GB": memory,
         "latent dimension": model.latent_dim,
         "lifting dimension": model.lifting_dim,
-        "online, us a query": 1e6 * online / len(values),
         "largest relative bound": solution.relative_error_bound.max(),
     }
     if comm.rank == 0:
         print(json.dumps(found))
 
 
-def main():
-    in_ranks(2, __file__, 4)  # Fills the caches of FFCx and Numba.
-    runs = []
+def main(folder):
+    in_ranks(2, __file__, 4, f"{folder}/4.nlrom")  # Fills the caches of FFCx and Numba.
+    runs, models = [], []
     for cells in (32, 70):
         print(f"Elastic cube, {cells}^3 x 6 tetrahedra, rtol = {RTOL:g}")
-        runs.append(in_ranks(2, __file__, cells))
+        runs.append(in_ranks(2, __file__, cells, f"{folder}/{cells}.nlrom"))
+        models.append(nlrom.load(f"{folder}/{cells}.nlrom"))
         for label, value in runs[-1].items():
             report(label, value)
-    print("Growth")
+    print("From the smaller to the larger")
     memory = "peak memory summed over the ranks, GB"
-    for label, most in (
-        ("free dofs", None),
-        ("offline, s", 15),
-        (memory, 11),
-        ("online, us a query", None),
-    ):
+    for label, most in (("free dofs", None), ("offline, s", 15), (memory, 11)):
         report(f"ratio of: {label}", runs[1][label] / runs[0][label], at_most=most)
     report(memory, runs[1][memory], at_most=12)
+    values = random_values(models[0], 100_000)
+    online = microseconds([(lambda m=model: m.solve(values), len(values)) for model in models])
+    report("online, smaller, us a query", online[0])
+    report("online, larger, us a query", online[1])
 
 
 if __name__ == "__main__":
-    child(int(sys.argv[1])) if sys.argv[1:] else main()
+    if sys.argv[1:]:
+        child(int(sys.argv[1]), sys.argv[2])
+    else:
+        with tempfile.TemporaryDirectory() as scratch:
+            main(scratch)

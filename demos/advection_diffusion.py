@@ -94,12 +94,11 @@ def main(output, cells=200, latent_dim=16, lifting_dim=500):
     middle = time.perf_counter()
     blocks = nlrom.project(problem, basis)
     model = nlrom.train(blocks, latent_dim, SAMPLES, tol=1e-4)
-    say(
-        f"eigenbasis: {middle - start:.1f} s, project and train: {time.perf_counter() - middle:.1f} s"
-    )
+    say(f"eigenbasis: {middle - start:.1f} s")
+    say(f"project and train: {time.perf_counter() - middle:.1f} s")
     say(model)
 
-    linear = nlrom.train(nlrom.project(problem, basis[:latent_dim]), latent_dim)
+    linear = nlrom.train(blocks, latent_dim, lifting_dim=latent_dim)
     plain, lifted = (nlrom.validate(problem, m, TEST_VALUES) for m in (linear, model))
     best_bounds = best_approximation_bounds(arguments, problem, basis)
     errors = np.array([plain.error, lifted.error, lifted.best_error]) / lifted.norm

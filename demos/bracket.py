@@ -65,7 +65,7 @@ def main(output, cell_size=0.005):
     problem = nlrom.AffineProblem(**definition(output / "bracket.msh"))
     model = nlrom.reduce(problem, rtol=1e-4)
     check = nlrom.validate(problem, model, random_values(model, 3))
-    say(problem, model, check, sep="\n")
+    say(problem, model, check)
 
     solution = model.solve({"modulus": 70e9, "side_force": 200, "weight": 3000})
     sag, bound = solution.outputs["sag"], solution.output_bounds["sag"]

@@ -22,7 +22,7 @@ def options(description, **defaults):
 
 def say(*things):
     if MPI.COMM_WORLD.rank == 0:
-        print(*things, flush=True)
+        print(*things, sep="\n", flush=True)
 
 
 def table(header, rows):

@@ -68,18 +68,15 @@ def create_problem(arguments):
     return nlrom.AffineProblem(**arguments, reference=reference), reference
 
 
-def create_models(problem, basis, samples):
-    """The paper's three models, and the blocks."""
+def create_models(problem, blocks, samples):
+    """The paper's three models."""
     start = time.perf_counter()
-    blocks = nlrom.project(problem, basis)
     free = nlrom.train(blocks, LATENT_DIM, samples, tol=1e-3, weighting="none")
     middle = time.perf_counter()
     driven = nlrom.fit_snapshots(problem, blocks, LATENT_DIM, samples, regularization=1e-2)
-    say(
-        f"project and train: {middle - start:.1f} s, snapshots: {time.perf_counter() - middle:.1f} s"
-    )
-    linear = nlrom.train(nlrom.project(problem, basis[:LATENT_DIM]), LATENT_DIM)
-    return {"linear": linear, "snapshot-driven": driven, "snapshot-free": free}, blocks
+    say(f"train: {middle - start:.1f} s, fit_snapshots: {time.perf_counter() - middle:.1f} s")
+    linear = nlrom.train(blocks, LATENT_DIM, lifting_dim=LATENT_DIM)
+    return {"linear": linear, "snapshot-driven": driven, "snapshot-free": free}
 
 
 def l2_errors(problem, model, exact):
@@ -111,20 +108,24 @@ def compare(problem, models):
     return checks, l2
 
 
-def main(output, coarsening=1.0, lifting_dim=256, samples=1024):
-    problem, _ = create_problem(definition(coarsening))
-    say(problem)
-    basis = nlrom.eigenbasis(problem, lifting_dim)
-    say("First strain eigenvalues:", basis.eigenvalues[:5].round(4))
-    models, _ = create_models(problem, basis, np.linspace(-1, 0.48, samples))
-    checks, l2 = compare(problem, models)
-    nlrom.plot.error_curves(checks, output / "plate_errors.png")
-
+def try_reduce(problem):
+    """What a space grown from residuals reaches on the same problem."""
     model = nlrom.reduce(problem, rtol=1e-4)
     worst = model.solve(np.linspace(-1, 0.48, 10_001)).relative_error_bound.max()
     say(f"\nreduce(rtol=1e-4): the relative bound is at most {worst:.1e}\n{model}")
     say(nlrom.validate(problem, model, TEST_VALUES))
-    return checks, l2, model
+    return model
+
+
+def main(output, coarsening=1.0, lifting_dim=256, samples=1024):
+    problem, _ = create_problem(definition(coarsening))
+    say(problem)
+    basis = nlrom.eigenbasis(problem, lifting_dim)
+    say(f"First strain eigenvalues: {basis.eigenvalues[:5].round(4)}")
+    models = create_models(problem, nlrom.project(problem, basis), np.linspace(-1, 0.48, samples))
+    checks, l2 = compare(problem, models)
+    nlrom.plot.error_curves(checks, output / "plate_errors.png")
+    return checks, l2, try_reduce(problem)
 
 
 if __name__ == "__main__":

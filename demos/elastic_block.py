@@ -43,7 +43,7 @@ def main(output, cells=90):
     model = nlrom.reduce(problem, rtol=1e-3)
     values = random_values(model, 10)
     check = nlrom.validate(problem, model, values)
-    say(problem, model, check, sep="\n")
+    say(problem, model, check)
     nlrom.plot.fields(model.reconstruct(model.solve(values[:3])), output / "elastic_block.png")
     return check
 

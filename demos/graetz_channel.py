@@ -48,9 +48,9 @@ def main(output, cells=100):
     problem = nlrom.AffineProblem(**definition(cells))
     model = nlrom.reduce(problem, rtol=1e-3)
     check = nlrom.validate(problem, model, random_values(model, 10))
-    say(problem, model, check, sep="\n")
+    say(problem, model, check)
     solution = model.solve({"length": 3, "diffusivity": [0.01, 0.1, 1], "wall": 1})
-    say("Outlet temperatures:", solution.outputs["outlet"], "+-", solution.output_bounds["outlet"])
+    say(f"Outlet temperatures: {solution.outputs['outlet']} +- {solution.output_bounds['outlet']}")
     titles = [f"diffusivity {d}" for d in (0.01, 0.1, 1)]
     nlrom.plot.fields(model.reconstruct(solution), output / "graetz_channel.png", titles=titles)
     return check

@@ -52,7 +52,7 @@ def definition(cell_size=0.015, comm=MPI.COMM_WORLD):
 def main(output, cell_size=0.015, draws=1_000_000):
     problem = nlrom.AffineProblem(**definition(cell_size))
     model = nlrom.reduce(problem, rtol=1e-4)
-    say(problem, model, sep="\n")
+    say(problem, model)
 
     # A better conductor cools the bottom, and has a price. Which one is best at full flux?
     temperature = model.objective("temperature")
@@ -77,9 +77,8 @@ def main(output, cell_size=0.015, draws=1_000_000):
         f"{draws} samples in {time.perf_counter() - start:.1f} s: mean {found.mean():.4f}, "
         f"deviation {found.std():.4f}, each within {bounds.max():.1e} of the full-order output"
     )
-    say(
-        f"Certainly above 4: {np.mean(found - bounds > 4):.4%}, possibly: {np.mean(found + bounds > 4):.4%}"
-    )
+    surely, perhaps = np.mean(found - bounds > 4), np.mean(found + bounds > 4)
+    say(f"The output is above 4 in between {surely:.4%} and {perhaps:.4%} of them")
     nlrom.plot.fields(model.reconstruct(solution), output / "inclusion.png", titles=["best design"])
     return best, found
 

@@ -30,7 +30,7 @@ def main(output, cells=100):
     model = nlrom.reduce(problem, rtol=1e-3)
     # The interpolation error is in the bound, but as an estimate: nothing here is certified.
     check = nlrom.validate(problem, model, random_values(model, 20))
-    say(problem, model, check, sep="\n")
+    say(problem, model, check)
     places = [[-0.8, -0.8], [0, 0], [0.9, 0.2]]
     fields = model.reconstruct(model.solve(places))
     nlrom.plot.fields(fields, output / "moving_source.png", titles=[f"at {p}" for p in places])

@@ -37,9 +37,7 @@ def main(output, cells=200, blocks=2, rtol=1e-5):
     start = time.perf_counter()
     worst = model.solve(values).relative_error_bound.max()
     each = (time.perf_counter() - start) / len(values)
-    say(
-        f"{len(values)} queries, {1e6 * each:.0f} us each: the relative bound is at most {worst:.1e}"
-    )
+    say(f"{len(values)} queries, {1e6 * each:.0f} us each: relative bounds up to {worst:.1e}")
     check = nlrom.validate(problem, model, values[:5])
     say(check)
 

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +13,11 @@ from .offline.problem import AffineProblem, check_problem
 from .offline.projection import assemble_blocks, projected_system
 from .online import checks
 from .online.features import FeatureMap
-from .online.model import Model, with_fields
+from .online.model import Model
 from .online.system import ReducedSystem
 from .training import sampling
 from .training.selection import Selection, lifting_may_help
-from .training.train import check_features, check_latent_dim, on_one_rank
+from .training.train import check_dimension, check_features, on_one_rank
 
 _FRESH_SAMPLES = 2048
 
@@ -70,7 +69,7 @@ def reduce(
             del growth
         else:
             basis = as_basis(problem, basis)
-            check_latent_dim(latent_dim or 1, len(basis))
+            check_dimension(latent_dim or 1, len(basis))
             system, cure = projected_system(basis), "The basis limits it: give a larger one."
 
         # 2. The blocks, with a dual space for each output.
@@ -78,18 +77,13 @@ def reduce(
 
         # 3. On rank 0, the smallest manifold that passes on fresh parameters, or the linear model.
         def select() -> tuple[Model, list[str]]:
-            model, reached = Selection(blocks, values, draw, rtol).best(
-                linear, latent_dim, features
-            )
+            selection = Selection(blocks, values, draw, rtol)
+            model, reached = selection.best(linear, latent_dim, features)
             advice = cure if latent_dim is None else "Raise latent_dim or rtol."
-            note = (
-                f"reduce reached a relative bound of {reached:.1e}, not rtol = {rtol:g}. {advice}"
-            )
-            return model, [note] if reached > rtol else []
+            note = f"reduce reached a relative bound of {reached:.1e}, not rtol = {rtol:g}. "
+            return model, selection.notes + [note + advice] * (reached > rtol)
 
-        model = on_one_rank(blocks, features, select)
-    fields: Any = blocks.fields
-    return with_fields(model, replace(fields, basis=fields.basis[:, : model.lifting_dim]))
+        return on_one_rank(blocks, features, select)
 
 
 def _check_choices(linear: Any, latent_dim: Any, features: Any) -> None:

@@ -31,6 +31,7 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     if MPI.COMM_WORLD.size > 1:
+        gc.freeze()  # The collections below need not look through the imported modules.
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
 
 

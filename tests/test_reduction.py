@@ -98,3 +98,23 @@ def test_samples_have_the_corners_and_a_log_scale():
     values = sampling.draw(nlrom.AffineProblem(**arguments)._box, 1000, np.random.default_rng(0))
     assert values[:4].tolist() == [[0.2, -1], [0.2, 1], [2000, -1], [2000, 1]]
     assert 0.3 < np.mean(values[:, 0] < 20) < 0.5 and abs(np.mean(values[:, 1])) < 0.05
+
+
+def test_too_many_features(vortices):
+    basis = nlrom.eigenbasis(vortices[1], 40)
+    with pytest.warns(UserWarning, match="features, more than the .* samples"):
+        nlrom.reduce(
+            vortices[1],
+            1e-3,
+            basis=nlrom.residual_basis(vortices[1], 1e-9),
+            latent_dim=9,
+            samples=20,
+        )
+    with pytest.raises(MemoryError, match="GB"):
+        nlrom.reduce(vortices[1], basis=basis, latent_dim=39, features=nlrom.PolynomialFeatures(9))
+
+
+def test_a_given_basis_that_is_too_poor(vortices):
+    with pytest.warns(UserWarning, match="give a larger one"):
+        model = nlrom.reduce(vortices[1], 1e-3, basis=nlrom.eigenbasis(vortices[1], 12))
+    Reference(**vortices[0]).check(model, [-3])

@@ -76,7 +76,8 @@ def as_basis(problem: AffineProblem, functions: Any, argument: str = "basis") ->
     if found.size < vectors.shape[1]:
         warnings.warn(
             f"Dropped {vectors.shape[1] - found.size} of the {vectors.shape[1]} functions as zero "
-            f"or linearly dependent. The basis has {found.size}, on {problem._dofs.size} free dofs.",
+            f"or linearly dependent. The basis has {found.size}, and the problem has "
+            f"{problem._dofs.size} free dofs.",
             stacklevel=3,
         )
     return Basis(problem, found.vectors)

@@ -1,5 +1,6 @@
 """`eigenbasis`: the lowest modes of the inner product against the L2 mass."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -81,6 +82,11 @@ def _sliced(problem: AffineProblem, mass: Matrix, size: int) -> tuple[np.ndarray
     with agreed(comm):
         factor = Factor(True, problem._solvers.ordering)
         own = _cut(factor, left, right, -(-size * (comm.rank + 1) // comm.size), tdim)
+        if own[1] > 2 * size + 200:
+            raise ValueError(
+                f"The inner product has a cluster of up to {own[1]} equal eigenvalues, so its "
+                "lowest modes are not defined. Give it a derivative term, or use residual_basis."
+            )
     cuts = sorted([(0.0, 0), *comm.allgather(own)])
     (low, below), (high, upto) = cuts[comm.rank : comm.rank + 2]
     values, vectors = np.empty(0), np.empty((mass.size, 0))
@@ -179,6 +185,6 @@ def _make_unique(problem: AffineProblem, values: np.ndarray, vectors: np.ndarray
     ends = [0, *(np.flatnonzero(np.diff(values) > _REPEATED * values[1:]) + 1), len(values)]
     probes = problem._dofs.noise(int(np.diff(ends).max()))
     overlaps = summed(problem._comm, vectors.T @ probes)
-    for start, stop in zip(ends, ends[1:]):
+    for start, stop in itertools.pairwise(ends):
         rotation, triangle = np.linalg.qr(overlaps[start:stop, : stop - start])
         vectors[:, start:stop] = vectors[:, start:stop] @ (rotation * np.sign(triangle.diagonal()))

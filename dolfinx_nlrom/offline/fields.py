@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -48,6 +48,10 @@ class DistributedFields:
         values = self.lifts @ lift_thetas
         values[self.rows] += self.basis @ coefficients
         return self.space.function(values)
+
+    def leading(self, size: int) -> "DistributedFields":
+        """The same with only the first ``size`` basis vectors."""
+        return replace(self, basis=self.basis[:, :size])
 
     def _piece(self, start: int, stop: int) -> np.ndarray:
         lifts, size = self.lifts[start:stop], self.basis.shape[1]
@@ -104,14 +108,12 @@ def read_with_fields(
         stream = stack.enter_context(stored.stream())
         order = np.argsort(space.keys)
         wanted = np.append(space.keys[order], -1)
-        values = np.full((space.owned, stored.shape[1]), np.nan)
+        values = np.full((space.owned, stream.shape[1]), np.nan)
         for keys, rows in zip(stream.keys, stream.rows):
             places = np.searchsorted(wanted[:-1], keys)
             mine = (wanted[places] == keys) & (places < space.owned)
             values[order[places[mine]]] = rows[mine]
         if not np.isfinite(values).all():
             raise ModelFileError("its basis is damaged, or V has another mesh: dofs are missing.")
-    size = stored.shape[1] - len(getattr(item, "_blocks", item).boundary)
-    return item, DistributedFields(
-        space, np.arange(space.owned), values[:, :size], values[:, size:]
-    )
+    basis, lifts = np.split(values, [stored.size], axis=1)
+    return item, DistributedFields(space, np.arange(space.owned), basis, lifts)

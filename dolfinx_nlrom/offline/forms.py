@@ -49,7 +49,8 @@ def read_terms(terms: Any, name: str, rank: int, translator: Translator) -> list
         if not isinstance(form, ufl.Form):
             raise TypeError(
                 f"{label} must be a UFL form or a pair (theta, form), but it has a "
-                f"{type(form).__name__} in the form's place. Do not compile it, and mind the `* dx`."
+                f"{type(form).__name__} in the form's place. Mind the `* dx`, and do not "
+                "compile it."
             )
         theta = translator.theta(theta, label)
         form = ufl.Form(
@@ -66,7 +67,7 @@ def _check_arguments(form: Any, label: str, rank: int) -> None:
         found = len(ufl.algorithms.extract_arguments(integral))
         if found != rank:
             raise ValueError(
-                f"{label} must be {_KINDS[rank]}, but it holds {_KINDS.get(found, 'another form')}. "
+                f"{label} must be {_KINDS[rank]}, not {_KINDS.get(found, 'a higher form')}. "
                 "Bilinear forms belong in `a`, and linear ones in `L` and `outputs`."
             )
     if len(form.arguments()) != rank or any(a.part() is not None for a in form.arguments()):

@@ -188,7 +188,7 @@ class Growth:
         self._extend(np.vstack([self._apply(self._preconditioners[j], d).T for j, d in plan]).T)
 
     def _between(self, row: np.ndarray) -> np.ndarray:
-        """A point near the sample ``row``, part of the way to the centre, so as not to solve a sample."""
+        """A point a little nearer the centre than the sample ``row``, so that none is solved."""
         centre = self.problem._box.centre[0]
         alike = row * centre > 0
         ratio = np.where(alike, centre, 1) / np.where(alike, row, 1)

@@ -104,7 +104,7 @@ class InnerProduct:
         return self.solver.solve(functionals)
 
     def spread(self, matrix: Matrix) -> float:
-        """The largest absolute row sum of ``matrix``, in the scaling that gives M a unit diagonal."""
+        """The largest absolute row sum of ``matrix``, scaled like M to its unit diagonal."""
         return largest(self.comm, abs(matrix) @ (1 / self._root) / self._root)
 
     def gershgorin(self, matrix: Matrix) -> float:

@@ -29,6 +29,7 @@ class KrylovSolver:
         direct = (
             options.get("pc_type") in ("lu", "cholesky") or options.get("ksp_type") == "preonly"
         )
+        defaults: dict[str, Any]
         if direct:
             defaults = {
                 "ksp_type": "preonly",
@@ -44,6 +45,8 @@ class KrylovSolver:
                 "ksp_gmres_restart": 60,
                 "pc_type": "gamg",
             }
+            if options.get("ksp_type", "cg") in ("cg", "gmres") and "ksp_pc_side" not in options:
+                defaults["ksp_norm_type"] = "unpreconditioned"  # That residual enters the bound.
         self.options = defaults | options
         self._ksp: Any = None
         self._objects: list[Any] = []

@@ -70,7 +70,8 @@ class OrthonormalSet:
         Returns:
             Their coordinates (size, k), and a bound on the norm of what these miss (k,).
         """
-        pieces, lost = [], np.zeros(vectors.shape[1])
+        pieces: list[np.ndarray] = []
+        lost = np.zeros(vectors.shape[1])
         for part in self.product.dofs.blocks(vectors.shape[1]):
             skip = projected and not pieces
             piece, lost[part] = self._add_block(vectors[:, part], floors[part], skip)

@@ -67,12 +67,17 @@ class Projector:
         magnitudes = product.magnitudes(vectors)
         solved = [p for p, ratio in enumerate(self._ratios) if ratio is None]
         final = final and count * np.diff(product.dofs.starts).max() <= _ONE_PIECE
+        missed = np.zeros(count)  # What the solves for earlier terms missed, for a unit spread.
         for p, (matrix, ratio) in enumerate(zip(self.equation.matrices, self._ratios)):
-            rounding = self._spreads[p] * ALLOWANCE * magnitudes
+            spread = self._spreads[p]
+            rounding = spread * ALLOWANCE * magnitudes
             last = final and solved[-1:] == [p]
             for part in [slice(count)] if last else product.dofs.blocks(count):
                 if ratio is None:
-                    piece = self._represent(matrix @ vectors[:, part], rounding[part], last)
+                    noise = 10 * spread * missed[part] * (p == solved[-1])
+                    piece = self._represent(matrix @ vectors[:, part], rounding[part], noise, last)
+                    if p != solved[-1] and not product.solvers.direct:
+                        missed[part] = np.maximum(missed[part], piece[1] / (spread or 1))
                 else:  # A multiple of M has the basis itself as its representers.
                     defects = rounding + self._gaps[p] * magnitudes + abs(ratio) * lost
                     piece = ratio * coordinates[:, part], defects[part]
@@ -81,12 +86,13 @@ class Projector:
                     self._bar.update(len(piece[1]))
 
     def _represent(
-        self, functionals: np.ndarray, rounding: np.ndarray, last: bool = False
+        self, functionals: np.ndarray, rounding: np.ndarray, noise: Any = 0.0, last: bool = False
     ) -> Piece:
         """The representers of ``functionals``. The ``last`` ones need not be kept in the frame.
 
         What the frame holds already is taken out before the solve. That saves the solve if
-        nothing is left, and makes a solver's error relative to what is.
+        nothing is left, and makes a solver's error relative to what is. With the default product
+        the last term is M less the others, and only their solver error, ``noise``, is left of it.
         """
         product, frame = self.product, self.frame
         known = frame.test(functionals)
@@ -94,7 +100,7 @@ class Projector:
         rest += functionals
         del functionals
         defects = product.dual_bounds(rest)
-        new = defects > 4 * rounding
+        new = defects > 4 * rounding + noise
         if not new.any():
             return known, defects + rounding
         rest = rest if new.all() else rest[:, new]

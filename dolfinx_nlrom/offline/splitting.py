@@ -228,7 +228,7 @@ class _Splitter:
                 return _term(("pow", theta, number(exponent)), _power(rest, int(exponent)))
             if self.is_positive(theta):
                 return _term(("pow", theta, number(exponent)), _power(rest, exponent))
-        if exponent in range(2, 9) and len(parts) ** exponent <= _MOST_PRODUCTS:
+        if exponent and exponent in range(2, 9) and len(parts) ** exponent <= _MOST_PRODUCTS:
             found = parts
             for _ in range(int(exponent) - 1):
                 found = _product(found, parts)

@@ -41,6 +41,14 @@ def varies_in_space(expression: Any) -> bool:
     return not all(isinstance(t, _SPACE_FREE) for t in traverse_unique_terminals(expression))
 
 
+def _unrestricted(node: Any) -> Any:
+    if isinstance(node, uc.Restricted):
+        return _unrestricted(node.ufl_operands[0])
+    if node._ufl_is_terminal_:
+        return node
+    return node._ufl_expr_reconstruct_(*map(_unrestricted, node.ufl_operands))
+
+
 class Translator:
     """Knows the problem's ``parameters``, and their places."""
 
@@ -112,6 +120,7 @@ class Translator:
             if isinstance(node, (uc.Restricted, uc.Variable)):
                 return visit(node.ufl_operands[0])
             if leaf and varies_in_space(node) and not has_parameters(node):
+                node = _unrestricted(node)
                 return leaf(ufl.conditional(node, 1, 0) if isinstance(node, uc.Condition) else node)
             if isinstance(node, (fem.Constant, uc.RealValue, uc.Zero)):
                 return number(float(node))

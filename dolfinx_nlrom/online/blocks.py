@@ -25,6 +25,9 @@ class Fields(Protocol):
     def function(self, coefficients: np.ndarray, lift_thetas: np.ndarray) -> Any:
         """Combine the basis and the lifts into a ``fem.Function``."""
 
+    def leading(self, size: int) -> "Fields":
+        """The same with only the first ``size`` basis vectors."""
+
     def write(self, task: Callable[[Any], None]) -> None:
         """Run ``task`` on one rank, with the basis as a `modelfile.BasisStream`."""
 
@@ -97,3 +100,11 @@ def restrict(blocks: Blocks, change: np.ndarray) -> Blocks:
         boundary=np.ascontiguousarray(np.hstack([kept, np.linalg.qr(rest.T, mode="r").T])),
         outputs={name: output.restrict(change) for name, output in blocks.outputs.items()},
     )
+
+
+def leading(blocks: Blocks, size: int) -> Blocks:
+    """The blocks for the first ``size`` basis vectors."""
+    if size == blocks.system.size:
+        return blocks
+    fields = blocks.fields and blocks.fields.leading(size)
+    return replace(restrict(blocks, np.eye(blocks.system.size, size)), fields=fields)

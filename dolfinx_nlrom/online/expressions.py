@@ -88,33 +88,56 @@ def _run(code: np.ndarray, numbers: np.ndarray, results: np.ndarray, values: np.
                 slot[i] = numbers[i] if op == 0 else values[k, code[i, 1]]
                 continue
             a, b = slot[code[i, 1]], slot[code[i, 2]]
-            # fmt: off
-            if op == 2: v = b if a != 0 else slot[code[i, 3]]
-            elif op == 3: v = a + b
-            elif op == 4: v = a * b
-            elif op == 5: v = a / b
-            elif op == 6: v = a**b
-            elif op == 7: v = np.minimum(a, b)
-            elif op == 8: v = np.maximum(a, b)
-            elif op == 9: v = math.atan2(a, b)
-            elif op == 10: v = 1.0 if a < b else 0.0
-            elif op == 11: v = 1.0 if a <= b else 0.0
-            elif op == 12: v = 1.0 if a == b else 0.0
-            elif op == 13: v = abs(a)
-            elif op == 14: v = math.sqrt(a)
-            elif op == 15: v = math.exp(a)
-            elif op == 16: v = math.log(a)
-            elif op == 17: v = math.cos(a)
-            elif op == 18: v = math.sin(a)
-            elif op == 19: v = math.tan(a)
-            elif op == 20: v = math.acos(a)
-            elif op == 21: v = math.asin(a)
-            elif op == 22: v = math.atan(a)
-            elif op == 23: v = math.cosh(a)
-            elif op == 24: v = math.sinh(a)
-            elif op == 25: v = math.tanh(a)
-            else: v = math.erf(a)
-            # fmt: on
+            if op == 2:
+                v = b if a != 0 else slot[code[i, 3]]
+            elif op == 3:
+                v = a + b
+            elif op == 4:
+                v = a * b
+            elif op == 5:
+                v = a / b
+            elif op == 6:
+                v = a**b
+            elif op == 7:
+                v = np.minimum(a, b)
+            elif op == 8:
+                v = np.maximum(a, b)
+            elif op == 9:
+                v = math.atan2(a, b)
+            elif op == 10:
+                v = 1.0 if a < b else 0.0
+            elif op == 11:
+                v = 1.0 if a <= b else 0.0
+            elif op == 12:
+                v = 1.0 if a == b else 0.0
+            elif op == 13:
+                v = abs(a)
+            elif op == 14:
+                v = math.sqrt(a)
+            elif op == 15:
+                v = math.exp(a)
+            elif op == 16:
+                v = math.log(a)
+            elif op == 17:
+                v = math.cos(a)
+            elif op == 18:
+                v = math.sin(a)
+            elif op == 19:
+                v = math.tan(a)
+            elif op == 20:
+                v = math.acos(a)
+            elif op == 21:
+                v = math.asin(a)
+            elif op == 22:
+                v = math.atan(a)
+            elif op == 23:
+                v = math.cosh(a)
+            elif op == 24:
+                v = math.sinh(a)
+            elif op == 25:
+                v = math.tanh(a)
+            else:
+                v = math.erf(a)
             slot[i] = v
         for j in range(results.size):
             table[k, j] = slot[results[j]]

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -39,11 +39,16 @@ class BasisStream:
 
 @dataclass(frozen=True)
 class StoredBasis:
-    """A basis that stays in its file. Saving copies it from there."""
+    """A basis that stays in its file. Saving copies it from there.
+
+    Of the file's array of ``shape`` it is the first ``size`` columns, and the last ``lifts``.
+    """
 
     path: Path
     space: dict[str, Any]
     shape: tuple[int, int]
+    size: int
+    lifts: int
     checksums: tuple[int, int]
 
     @contextmanager
@@ -60,7 +65,13 @@ class StoredBasis:
                 )
             step = max(PIECE_BYTES // (8 * self.shape[1]), 1)
             keys, rows = reader.rows(KEYS, "<i8", step), reader.rows(ROWS, "<f8", step)
-            yield BasisStream(self.space, self.shape, keys, rows)
+            columns = np.r_[: self.size, self.shape[1] - self.lifts : self.shape[1]]
+            shape = (self.shape[0], len(columns))
+            yield BasisStream(self.space, shape, keys, (piece[:, columns] for piece in rows))
+
+    def leading(self, size: int) -> "StoredBasis":
+        """The same with only the first ``size`` basis vectors."""
+        return replace(self, size=size)
 
     def on_root(self, task: Callable[[], T]) -> T:
         """Run ``task``: there is no other rank."""
@@ -94,6 +105,11 @@ def save(item: Blocks | Model, path: Any, basis: bool) -> None:
 
     def write(stream: BasisStream | None = None) -> None:
         header, arrays = schema.encode(item)
+        for name, array in arrays.items():
+            if not np.isfinite(array).all():
+                raise ValueError(
+                    f"Cannot save: {name} is not finite. Use finite constants in thetas."
+                )
         with archive.writing(as_path(path)) as file:
             archive.write_header(file, {**header, "space": stream and stream.space})
             for name, array in arrays.items():
@@ -128,14 +144,10 @@ def read(
         item = schema.decode(reader, header, features)
         if header.get("space") is None:
             return item, None
-        if isinstance(item, Model):
-            width = item.lifting_dim + len(item._blocks.boundary)
-        else:
-            width = item.system.size + len(item.boundary)
-        dofs = reader.shape(KEYS, "<i8")
-        if len(dofs) != 1 or reader.shape(ROWS) != (dofs[0], width):
-            raise ModelFileError("it is damaged: the shape of the basis is not valid.")
-        if not isinstance(header["space"], dict):
-            raise ModelFileError("it is damaged: the header's entry 'space' is not valid.")
-        space = header["space"]
-        return item, StoredBasis(path.resolve(), space, (dofs[0], width), _checksums(reader))
+        count = item.lifting_dim if isinstance(item, Model) else item.system.size
+        lifts = len((item._blocks if isinstance(item, Model) else item).boundary)
+        dofs, space = reader.shape(KEYS, "<i8"), header["space"]
+        shape = (sum(dofs), count + lifts)
+        if len(dofs) != 1 or reader.shape(ROWS) != shape or not isinstance(space, dict):
+            raise ModelFileError("it is damaged: the description of the basis is not valid.")
+        return item, StoredBasis(path.resolve(), space, shape, count, lifts, _checksums(reader))

@@ -143,7 +143,12 @@ def _draw(msh: Any, rows: list[list[_Panel]], path: Any, shared: bool, symmetric
         finally:
             plotter.close()
 
-    on_root(msh.comm, draw)
+    def draw_quietly() -> None:
+        # With no display VTK warns about X, and then renders off screen all the same.
+        with pyvista.vtk_verbosity("error"):
+            draw()
+
+    on_root(msh.comm, draw_quietly)
 
 
 def _add_panel(
@@ -155,7 +160,8 @@ def _add_panel(
         clim=limits,
         cmap="RdBu_r" if limits[0] == -limits[1] else "viridis",
         lighting=dim == 3,
-        ambient=0.35,
+        ambient=0.3 if dim == 3 else 0,
+        diffuse=0.7 if dim == 3 else 1,
         line_width=4,
         show_scalar_bar=False,
     )

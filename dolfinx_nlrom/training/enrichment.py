@@ -54,7 +54,7 @@ def directions(residuals: np.ndarray, bounds: np.ndarray, tol: float, most: int)
 
 
 def order(found: Assessment) -> tuple[np.ndarray, np.ndarray]:
-    """A rotation (K, K) that orders the basis by a POD of the solutions, and its singular values."""
+    """The POD of the solutions: a rotation (K, K) of the basis, and its singular values."""
     scaled = found.coordinates / found.norms[:, None]
     size = scaled.shape[1]
     triangle = np.linalg.qr(np.vstack([scaled, np.zeros((size, size))]), mode="r")

@@ -11,7 +11,7 @@ from ..online.manifold import EQUATIONS
 from ..online.model import Model
 from ..online.results import History
 from .lifting import build_model, fit, linear_model
-from .train import check_features, check_latent_dim, check_size, on_one_rank
+from .train import check_dimension, check_features, check_size, on_one_rank
 
 
 def regress(
@@ -26,7 +26,7 @@ def regress(
 
     That takes the coefficients (n, lifting_dim) of the snapshots at ``values`` (n, S).
     """
-    check_latent_dim(latent_dim, blocks.system.size)
+    check_dimension(latent_dim, blocks.system.size)
     checks.positive("regularization", regularization, or_zero=True)
     checks.choice("equation", equation, EQUATIONS)
     thetas = blocks.thetas.finite(values, blocks.box.names)

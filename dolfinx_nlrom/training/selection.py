@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..online.blocks import Blocks, restrict
+from ..online.blocks import Blocks, leading
 from ..online.features import FeatureMap, PolynomialFeatures, polynomial_count
 from ..online.model import Model
 from . import enrichment
@@ -59,6 +59,7 @@ class Selection:
     ) -> None:
         self.blocks, self.draw, self.rtol = blocks, draw, rtol
         self.samples = self._at(values)
+        self.notes: list[str] = []  # Warnings about the last manifold that was trained.
 
     def _at(self, values: np.ndarray) -> Samples:
         blocks = self.blocks
@@ -85,7 +86,7 @@ class Selection:
         tol = 0.8 * target / (1 + target)
         for _ in range(1 + _RETRAININGS):
             count = size or enrichment.leading_count(blocks.system, blocks.boundary, samples, tol)
-            model = linear_model(restrict(blocks, np.eye(blocks.system.size, count)))
+            model = linear_model(leading(blocks, count))
             fresh = self._at(self.draw())
             bounds = relative_bounds(model, fresh)
             if size or bounds.max() <= target or count == blocks.system.size:
@@ -138,7 +139,7 @@ class Selection:
         for _ in range(1 + _RETRAININGS):
             found = enrichment.assess(blocks.system, blocks.boundary, self.samples)
             latent = found.coordinates[:, :latent_dim]
-            check_size(blocks, features, latent)
+            self.notes = check_size(blocks, features, latent)[1]
             weights = emphasis / (found.norms * self.samples.coercivity) ** 2 / len(emphasis)
             lifting = fit(
                 features, found.coordinates, latent_dim, emphasis / found.norms**2, _CUTOFF
@@ -151,7 +152,7 @@ class Selection:
                 "latent_dim %d: %.1e trained, %.1e fresh", latent_dim, seen.max(), unseen.max()
             )
             results.append((model, reached))
-            if reached <= target or np.quantile(seen, 0.9) > self.rtol:
+            if reached <= target or np.mean(seen > self.rtol) > 0.1:
                 break
             worst = np.argsort(-unseen)[: len(fresh) // 16]
             self.samples += fresh[worst]

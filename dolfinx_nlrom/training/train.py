@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..online import checks
-from ..online.blocks import Blocks
+from ..online.blocks import Blocks, leading
 from ..online.features import FeatureMap, PolynomialFeatures, polynomial_count
 from ..online.manifold import EQUATIONS
 from ..online.model import Model, with_fields
@@ -26,6 +26,7 @@ def train(
     latent_dim: int,
     samples: Any = None,
     *,
+    lifting_dim: int | None = None,
     tol: float = 1e-4,
     features: FeatureMap = QUADRATIC,
     equation: str = "galerkin",
@@ -42,6 +43,7 @@ def train(
         blocks: The result of `project`.
         latent_dim: How many leading basis vectors are latent. All of them give the linear model.
         samples: Parameter values, which may lie outside the box, or how many to draw from it.
+        lifting_dim: Use only this many leading basis vectors.
         tol: Stop when an update changes no sample's reconstruction by more than this share.
         features: A `PolynomialFeatures`, or a function from shape (n, latent_dim) to (n, count).
         equation: ``"galerkin"`` tests the residual on the latent space. ``"least_residual"``
@@ -59,7 +61,9 @@ def train(
     checks.instance("blocks", blocks, Blocks, "project")
 
     def run() -> tuple[Model, list[str]]:
-        check_latent_dim(latent_dim, blocks.system.size)
+        size = blocks.system.size if lifting_dim is None else lifting_dim
+        check_dimension(size, blocks.system.size, "lifting_dim")
+        check_dimension(latent_dim, size)
         settings = Settings(
             check_features(features),
             checks.choice("equation", equation, EQUATIONS),
@@ -74,9 +78,11 @@ def train(
         values = sampling.choose(blocks.box, samples, np.random.default_rng(0))
         points = Samples.at(blocks.box, blocks.thetas, blocks.coercivity, values)
         quadrature = _quadrature(weights, len(points))
-        if latent_dim == blocks.system.size:
-            return linear_model(blocks, equation), []
-        return _train(blocks, latent_dim, points, quadrature, weighting, start, settings)
+        if latent_dim == size:
+            return linear_model(leading(blocks, size), equation), []
+        return _train(
+            leading(blocks, size), latent_dim, points, quadrature, weighting, start, settings
+        )
 
     return on_one_rank(blocks, features, run)
 
@@ -133,7 +139,8 @@ def on_one_rank(
     model, notes = blocks.fields.on_root(run) if blocks.fields else run()
     for note in notes:
         warnings.warn(note, stacklevel=3)
-    return with_fields(swap(model, features), blocks.fields)
+    fields = blocks.fields and blocks.fields.leading(model.lifting_dim)
+    return with_fields(swap(model, features), fields)
 
 
 def inverse_norms(blocks: Blocks, samples: Samples, solutions: np.ndarray) -> np.ndarray:
@@ -142,11 +149,11 @@ def inverse_norms(blocks: Blocks, samples: Samples, solutions: np.ndarray) -> np
     return 1 / np.where(norms > 0, norms, norms.max() or 1.0)
 
 
-def check_latent_dim(latent_dim: Any, size: int) -> None:
-    """Refuse a latent dimension that the basis does not have."""
-    if checks.integer("latent_dim", latent_dim) > size:
+def check_dimension(dimension: Any, size: int, name: str = "latent_dim") -> None:
+    """Refuse a dimension that the basis does not have."""
+    if checks.integer(name, dimension) > size:
         raise ValueError(
-            f"latent_dim is {latent_dim}, but the basis has {size} vectors. "
+            f"{name} is {dimension}, but the basis has {size} vectors. "
             "Lower it, or project on a larger basis."
         )
 

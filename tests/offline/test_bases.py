@@ -131,3 +131,10 @@ def test_a_wide_range_gets_more_factorisations():
 def test_residual_basis_says_what_stopped_it(vortices):
     with pytest.warns(UserWarning, match="not rtol = 1e-09.*max_size = 5"):
         assert len(nlrom.residual_basis(vortices[1], 1e-9, max_size=5)) <= 5
+
+
+def test_an_inner_product_with_one_eigenvalue_is_refused():
+    arguments = problems.reaction(24)
+    problem = nlrom.AffineProblem(**arguments | dict(inner_product=arguments["a"][1]))
+    with pytest.raises(ValueError, match="equal eigenvalues"):
+        nlrom.eigenbasis(problem, 5)

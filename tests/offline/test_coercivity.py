@@ -113,7 +113,7 @@ def test_a_problem_that_is_not_coercive_everywhere_is_refused():
 
 @pytest.mark.parametrize(("volumetric", "expected"), [(0, True), (-0.49, True), (-0.51, False)])
 def test_element_matrices_prove_semidefiniteness(volumetric, expected):
-    msh, V, u, v = problems.square(4, ("Lagrange", 1, (2,)))
+    msh, _, u, v = problems.square(4, ("Lagrange", 1, (2,)))
     k = nlrom.Parameter(msh, "k", 1, 2)
     problem = nlrom.AffineProblem((k, inner(u, v) * dx), v[0] * dx, parameters=[k])
     density = inner(strain(u), strain(v)) + fem.Constant(msh, float(volumetric)) * ufl.div(

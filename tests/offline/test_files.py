@@ -82,3 +82,22 @@ def test_other_elements_are_restored_or_refused(element, folder):
 def test_a_failed_save_raises_on_every_rank(rich, folder):
     with pytest.raises(FileNotFoundError, match="does not exist"):
         rich[2].save(folder / "absent" / "model.nlrom")
+
+
+def test_a_smaller_lifting_from_saved_blocks(rich, folder):
+    problem = rich[1]
+    basis = nlrom.eigenbasis(problem, 9)
+    nlrom.project(problem, basis).save(folder / "blocks.nlrom")
+    if COMM.rank == 0:  # As on a machine that has only the file.
+        nlrom.train(nlrom.load(folder / "blocks.nlrom"), 5, lifting_dim=5).save(folder / "m.nlrom")
+    COMM.barrier()
+    models = [
+        nlrom.load(folder / "m.nlrom", problem.V),
+        nlrom.train(nlrom.project(problem, basis[:5]), 5),
+    ]
+    first, second = (model.solve([1, 0.5]) for model in models)
+    assert first.error_bound == pytest.approx(second.error_bound, 1e-8)
+    assert first.outputs == pytest.approx(second.outputs)
+    np.testing.assert_allclose(
+        models[0].reconstruct(first).x.array, models[1].reconstruct(second).x.array, atol=1e-12
+    )

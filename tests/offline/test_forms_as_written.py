@@ -36,23 +36,42 @@ def written(name):
     F = grad(ufl.as_vector([p * x[0] + q * x[1] / 9, x[1] / q]))
     tensor = fem.Constant(msh, np.array([[2, 0.5], [0.5, 1.0]]))
     a = {
-        "sums, products, quotients": ((p + q * x[0] ** 3) ** 2 * energy + u * v / (p * exp(x[1])) / (1 + q)) * dx,
-        "tensors": dot((ufl.as_matrix([[p, 0.1 * q], [0.1 * q, q]]) + p * tensor) * grad(u), grad(v)) * dx,
-        "measures": p * energy * blocks((0, 1)) + energy * blocks + q * u * v * ds + ufl.avg(p * u) * ufl.avg(q * v) * dS,
-        "shear and stretch": dot(ufl.inv(F).T * grad(u), ufl.inv(F).T * grad(v)) * abs(ufl.det(F)) * dx,
-        "branches": energy / conditional(x[0] < 0.5, p, q) * dx + conditional(p > 1, q * x[0], 1) * u * v * dx,
-        "functions": exp(p + x[0]) * energy * dx + ufl.sqrt(q * (1 + x[1])) * abs(p * (x[0] - 0.3)) * u * v * dx,
-    }[name]  # fmt: skip
+        "sums, products, quotients": (
+            (p + q * x[0] ** 3) ** 2 * energy + u * v / (p * exp(x[1])) / (1 + q)
+        )
+        * dx,
+        "tensors": dot(
+            (ufl.as_matrix([[p, 0.1 * q], [0.1 * q, q]]) + p * tensor) * grad(u), grad(v)
+        )
+        * dx,
+        "measures": p * energy * blocks((0, 1))
+        + energy * blocks
+        + q * u * v * ds
+        + ufl.avg(p * u) * ufl.avg(q * v) * dS,
+        "shear and stretch": dot(ufl.inv(F).T * grad(u), ufl.inv(F).T * grad(v))
+        * abs(ufl.det(F))
+        * dx,
+        "branches": energy / conditional(x[0] < 0.5, p, q) * dx
+        + conditional(p > 1, q * x[0], 1) * u * v * dx,
+        "functions": exp(p + x[0]) * energy * dx
+        + ufl.sqrt(q * (1 + x[1])) * abs(p * (x[0] - 0.3)) * u * v * dx,
+    }[name]
     return rest | dict(a=a)
 
 
 @pytest.mark.parametrize(
     ("name", "count"),
     [
-        ("sums, products, quotients", 4), ("tensors", 2), ("measures", 4), ("shear and stretch", None),
-        ("branches", 4), ("functions", 2), ("elasticity", 2), ("graetz", 4),
+        ("sums, products, quotients", 4),
+        ("tensors", 2),
+        ("measures", 4),
+        ("shear and stretch", None),
+        ("branches", 4),
+        ("functions", 2),
+        ("elasticity", 2),
+        ("graetz", 4),
     ],
-)  # fmt: skip
+)
 def test_split_terms_add_up_to_the_form(name, count):
     arguments = written(name)
     problem, reference = nlrom.AffineProblem(**arguments), Reference(**arguments)
@@ -85,17 +104,26 @@ def test_thetas_of_every_kind_match_ufl():
         np.testing.assert_allclose(problem.solve(row).x.array, reference.solve(row), 1e-11)
 
 
-@pytest.mark.parametrize("where", ["load", "coefficient", "boundary", "velocity"])
+@pytest.mark.parametrize("where", ["load", "coefficient", "boundary", "interface", "velocity"])
 def test_what_cannot_be_split_is_interpolated(where, folder):
-    msh, u, v, p, q, x, rest = scalar_problem()
+    _, u, v, p, q, x, rest = scalar_problem()
     energy, field = inner(grad(u), grad(v)), fem.Function(u.ufl_function_space())
     field.interpolate(lambda x: x[0] * x[1])
-    arguments = rest | {
-        "load": dict(a=q * energy * dx, L=exp(-4 * (x[0] - p / 2) ** 2) * v * dx),
-        "coefficient": dict(a=exp(p * field) * energy * dx + q * u * v * dx),
-        "boundary": dict(a=energy * dx + u * v / (p + x[1]) * ds, outputs={"s": ufl.cos(q * x[0]) * v * ds}),
-        "velocity": dict(a=(q * energy + 0.5 * ufl.sin(2 * p * x[1] - 1) * u.dx(0) * v) * dx, inner_product=energy * dx),
-    }[where]  # fmt: skip
+    arguments = (
+        rest
+        | {
+            "load": dict(a=q * energy * dx, L=exp(-4 * (x[0] - p / 2) ** 2) * v * dx),
+            "coefficient": dict(a=exp(p * field) * energy * dx + q * u * v * dx),
+            "boundary": dict(
+                a=energy * dx + u * v / (p + x[1]) * ds, outputs={"s": ufl.cos(q * x[0]) * v * ds}
+            ),
+            "interface": dict(a=energy * dx, L=ufl.avg(ufl.sin(p * x[0]) * v) * dS),
+            "velocity": dict(
+                a=(q * energy + 0.5 * ufl.sin(2 * p * x[1] - 1) * u.dx(0) * v) * dx,
+                inner_product=energy * dx,
+            ),
+        }[where]
+    )
     reference = Reference(**arguments)
     before = [float(p), float(q)]
     problem = nlrom.AffineProblem(**arguments)

@@ -1,0 +1,35 @@
+# Every target sets up what it needs in .venv. `make PYTHON=/path/to/python ...` picks the Python.
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+BIN := .venv/bin
+READY := .venv/ready
+
+.PHONY: setup demo test lint paper bench
+
+setup: $(READY)
+
+$(READY): pyproject.toml constraints.txt scripts/setup.sh scripts/system-packages.sh
+	PYTHON="$(PYTHON)" bash scripts/setup.sh
+	touch $@
+
+demo: $(READY)
+	$(BIN)/python demos/thermal_block.py
+	$(BIN)/python demos/advection_diffusion.py
+
+test: $(READY)
+	$(BIN)/python -m pytest -q
+	env MPIEXEC_TIMEOUT=420 mpiexec -n 2 $(BIN)/python -m pytest -q -p no:cacheprovider
+
+lint: $(READY)
+	$(BIN)/python -m ruff check .
+	$(BIN)/python -m ruff format --check .
+	$(BIN)/python -m mypy
+
+paper: $(READY)
+	$(BIN)/python demos/paper_advection.py
+	$(BIN)/python demos/paper_plate.py
+
+bench: $(READY)
+	$(BIN)/python -m pip install -q -c constraints.txt pymor
+	for name in accuracy paper_stages plate beside_pymor start_up scaling; do \
+	    $(BIN)/python benchmarks/$$name.py || exit 1; \
+	done

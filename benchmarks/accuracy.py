@@ -1,0 +1,73 @@
+"""The accuracy of `reduce` at full size, against DOLFINx's LinearProblem."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from harness import report, timed
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+
+import advection_diffusion
+import bracket
+import compressed_plate
+import dolfinx_nlrom as nlrom
+import elastic_block
+import graetz_channel
+import inclusion
+import moving_source
+import thermal_block
+from common import random_values
+from dolfinx_nlrom.training.sampling import draw
+from reference import Reference
+
+
+def bracket_definition():
+    with tempfile.TemporaryDirectory() as folder:
+        bracket.write_mesh(Path(folder) / "bracket.msh", 0.005)
+        return bracket.definition(Path(folder) / "bracket.msh")
+
+
+# The definition, the tolerance, and the largest latent dimension that is aimed for.
+CASES = {
+    "advection-diffusion": (advection_diffusion.definition, 1e-6, 4),
+    "with-load-factor": (lambda: advection_diffusion.definition(load_factor=True), 1e-6, 4),
+    "thermal-2x2": (thermal_block.definition, 1e-5, 10),
+    "thermal-3x3": (lambda: thermal_block.definition(201, 3), 1e-3, None),
+    "plate": (compressed_plate.definition, 1e-4, 5),
+    "inclusion": (inclusion.definition, 1e-4, None),
+    "graetz": (graetz_channel.definition, 1e-3, None),
+    "elastic-block": (elastic_block.definition, 1e-3, None),
+    "moving-source": (moving_source.definition, 1e-3, None),
+    "bracket": (bracket_definition, 1e-4, None),
+}
+
+
+def measure(name, define, rtol, most):
+    arguments = define()
+    problem = nlrom.AffineProblem(**arguments)
+    seconds, model = timed(lambda: nlrom.reduce(problem, rtol))
+    print(f"{name}, rtol = {rtol:g}, {problem._dofs.size} free dofs")
+    report("reduce, s", seconds)
+    report(f"latent dimension (lifted to {model.lifting_dim})", model.latent_dim, at_most=most)
+    uniform, harder = random_values(model, 1000), draw(problem._box, 1000, np.random.default_rng(1))
+    for label, values in (("uniform", uniform), ("log-scale and boundary", harder)):
+        solution = model.solve(values)
+        report(
+            f"largest relative bound, 1,000 unseen, {label}",
+            solution.relative_error_bound.max(),
+            at_most=rtol,
+        )
+    report("share certified", solution.certified.mean())
+    # This asserts that no bound on the field or on an output is below its error.
+    errors, effectivities = Reference(**arguments).check(model, [*uniform[:25], *harder[-25:]])
+    report("largest relative error, 50 full-order solves", errors.max(), at_most=rtol)
+    report("least bound / error", effectivities.min(), at_least=1)
+    report("largest bound / error", effectivities.max())
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or CASES:
+        measure(name, *CASES[name])
