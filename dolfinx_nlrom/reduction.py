@@ -43,8 +43,8 @@ def reduce(
         problem: The problem.
         rtol: The relative error bound to meet.
         linear: Return the linear model. It has more unknowns, and is usually the faster one.
-        latent_dim: The latent dimension. By default it is the smallest that meets ``rtol``,
-            and the model is linear where a lifting does not cut that by a third.
+        latent_dim: The latent dimension, if the space has as many. By default it is the smallest
+            that meets ``rtol``, and the model is linear where a lifting does not save a third.
         features: The feature map. By default, homogeneous polynomials of degree 3 or 5.
         basis: A `Basis` or a list of Functions, in place of one grown from residuals.
         samples: The first training parameters, or how many to draw from the box.

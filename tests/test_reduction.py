@@ -23,11 +23,18 @@ from reference import Reference
 def test_unseen_parameters_meet_the_tolerance(define, rtol, most, monkeypatch):
     monkeypatch.delattr(full_order, "solutions")
     arguments = define()
-    model = nlrom.reduce(nlrom.AffineProblem(**arguments), rtol)
+    problem = nlrom.AffineProblem(**arguments)
+    model = nlrom.reduce(problem, rtol)
     values = random_values(model, 1000)
     solution = model.solve(values)
     assert model.latent_dim <= most < model.lifting_dim
     assert solution.relative_error_bound.max() <= rtol
+    if most == 4:  # Asking for the dimension that was found works too, and one less does not.
+        assert (
+            nlrom.reduce(problem, rtol, latent_dim=model.latent_dim).latent_dim == model.latent_dim
+        )
+        with pytest.warns(UserWarning, match="Raise latent_dim"):
+            nlrom.reduce(problem, rtol, latent_dim=model.latent_dim - 1)
     assert solution.certified.all() and solution.converged.all()
     Reference(**arguments).check(model, values[:8, 0] if values.shape[1] == 1 else values[:8])
 

@@ -103,8 +103,8 @@ class Assembler:
         blocks = fem.assemble_matrix(form).data.reshape(-1, nodes, nodes, bs, bs)
         return blocks.transpose(0, 1, 3, 2, 4).reshape(-1, nodes * bs, nodes * bs)
 
-    def is_zero(self, form: Assembled) -> bool:
-        """Whether ``form`` has no entry but zeros. Collective."""
+    def largest_entry(self, form: Assembled) -> float:
+        """The largest absolute entry of ``form``. Collective."""
         free = form.free
         parts = [free.near.data, free.far.data] if isinstance(free, Matrix) else [free]
-        return largest(self.comm, [np.any(p) for p in (*parts, form.corner, form.sides)]) <= 0
+        return max(largest(self.comm, np.abs(part)) for part in (*parts, form.corner, form.sides))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..online.system import chunks
 from .assembly import Assembler
-from .factor import SingularError
+from .factor import SolverError
 from .inner_product import InnerProduct
 from .matrix import ROUNDING, Matrix
 from .parallel import largest
@@ -91,7 +91,7 @@ def least_eigenvalue(product: InnerProduct, matrix: Matrix) -> tuple[float, Any,
     try:
         solver = product.solvers(matrix)
         inverse, vector = _largest(product, product.matrix, matrix, solver)
-    except SingularError:
+    except SolverError:
         if product.solvers.direct:
             return 0.0, None, True
         raise

@@ -12,7 +12,7 @@ from slepc4py import SLEPc
 from ..online import checks
 from ..training.progress import logger, progress
 from .basis import Basis, check_count
-from .factor import Factor, SingularError, by_rows, sequential
+from .factor import Factor, SolverError, by_rows, sequential
 from .inner_product import InnerProduct
 from .matrix import Matrix
 from .orthogonal import OrthonormalSet
@@ -103,7 +103,7 @@ def _cut(factor: Factor, left: Any, right: Any, wanted: int, tdim: int) -> tuple
     for step in range(200):
         try:
             count = factor.factorize(left - level * right).negative_count
-        except SingularError:
+        except SolverError:
             level *= 1.00137
             continue
         if count < wanted:

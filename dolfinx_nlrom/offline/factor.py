@@ -14,7 +14,7 @@ from .matrix import Matrix
 from .parallel import agreed, exchange
 
 
-class SingularError(RuntimeError):
+class SolverError(RuntimeError):
     """A matrix could not be factored, or a solve did not converge."""
 
 
@@ -62,7 +62,7 @@ class Factor:
         if status < 0:
             self._pattern = None
             if status in (-6, -10):
-                raise SingularError("The matrix is singular.")
+                raise SolverError("The matrix is singular.")
             raise MemoryError(
                 f"MUMPS failed with INFOG(1) = {status}. If memory is short, select an iterative "
                 "solver with petsc_options={'pc_type': 'gamg'}."

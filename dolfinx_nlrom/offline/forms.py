@@ -68,8 +68,19 @@ def _check_arguments(form: Any, label: str, rank: int) -> None:
         if found != rank:
             raise ValueError(
                 f"{label} must be {_KINDS[rank]}, not {_KINDS.get(found, 'a higher form')}. "
-                "Bilinear forms belong in `a`, and linear ones in `L` and `outputs`."
+                "Bilinear forms belong in `a`, and linear ones in `L` and `outputs`. In an output, "
+                "the test function stands for the solution."
             )
+    measures = {
+        (i.integral_type(), id(i.subdomain_data()))
+        for i in form.integrals()
+        if i.subdomain_data() is not None
+    }
+    if len(measures) > len(dict(measures)):
+        raise ValueError(
+            f"{label} has measures of one kind with different subdomain_data. Give them as "
+            "separate terms of a list."
+        )
     if len(form.arguments()) != rank or any(a.part() is not None for a in form.arguments()):
         raise ValueError(f"{label} mixes different spaces. Use one space with a mixed element.")
     try:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..online.box import Box
 from ..training.progress import progress
-from .factor import BEST_ORDERING, Factor, SingularError, by_rows
+from .factor import BEST_ORDERING, Factor, SolverError, by_rows
 from .lifts import Lifts
 from .matrix import Matrix
 from .parallel import agreed, exchange, largest
@@ -37,9 +37,9 @@ def solutions(
                     solver.release()
                 for (matrix, right), solution in zip(systems, found.T):
                     _check(matrix, right, solution, solvers.direct)
-            except SingularError as error:
+            except SolverError as error:
                 where = " or ".join(map(box.describe, rows))
-                raise SingularError(f"The full-order solve failed at {where}. {error}") from None
+                raise SolverError(f"The full-order solve failed at {where}. {error}") from None
             yield from found.T
             bar.update(len(rows))
 
@@ -68,8 +68,8 @@ def _check(matrix: Matrix, right: np.ndarray, solution: np.ndarray, direct: bool
     """Catch a solver that reports success wrongly, such as Cholesky on an unsymmetric matrix."""
     comm = matrix.comm
     if largest(comm, ~np.isfinite(solution)) > 0:
-        raise SingularError("The matrix is singular.")
+        raise SolverError("The matrix is singular.")
     residual = largest(comm, abs(right - matrix @ solution))
     if residual > (1e-3 if direct else 1e-2) * largest(comm, abs(right)):
         cure = "The matrix is singular." if direct else "Check petsc_options."
-        raise SingularError(f"The solver did not converge: its residual is large. {cure}")
+        raise SolverError(f"The solver did not converge: its residual is large. {cure}")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .factor import BEST_ORDERING, SharedFactor, SingularError
+from .factor import BEST_ORDERING, SharedFactor, SolverError
 from .matrix import ROUNDING, Matrix
 from .parallel import largest, summed
 from .solvers import Solver, Solvers
@@ -37,7 +37,7 @@ class InnerProduct:
         self._root = np.sqrt(matrix.diagonal())
         try:
             self.solver: Solver = solvers(matrix)
-        except SingularError:
+        except SolverError:
             raise singular from None
         if isinstance(self.solver, SharedFactor):
             if self.solver.factor.negative_count:
@@ -46,8 +46,8 @@ class InnerProduct:
             raise singular
         try:
             least = self._least_eigenvalue()
-        except SingularError as error:
-            raise SingularError(
+        except SolverError as error:
+            raise SolverError(
                 f"{error} It was solving with {name}, which may be singular."
             ) from None
         if not least > 64 * ROUNDING:

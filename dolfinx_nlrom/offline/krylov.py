@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from .dofs import Dofs
-from .factor import SingularError
+from .factor import SolverError
 from .matrix import Matrix
 from .parallel import at_stage_end, largest, summed
 
@@ -26,11 +26,9 @@ class KrylovSolver:
 
     def __init__(self, matrix: Matrix, dofs: Dofs, options: dict[str, Any]) -> None:
         self.matrix, self.dofs, self.prefix = matrix, dofs, next(_prefixes)
-        direct = (
-            options.get("pc_type") in ("lu", "cholesky") or options.get("ksp_type") == "preonly"
-        )
         defaults: dict[str, Any]
-        if direct:
+        kind = options.get("pc_type", "lu" if options.get("ksp_type") == "preonly" else "gamg")
+        if kind in ("lu", "cholesky"):
             defaults = {
                 "ksp_type": "preonly",
                 "pc_type": "lu",
@@ -60,7 +58,7 @@ class KrylovSolver:
         try:
             yield
         except PETSc.Error as error:
-            raise SingularError(
+            raise SolverError(
                 f"PETSc failed with the options {self.options}. Check petsc_options.\n{error}"
             ) from None
         finally:
@@ -119,7 +117,7 @@ class KrylovSolver:
                     names = {
                         v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.isupper()
                     }
-                    raise SingularError(
+                    raise SolverError(
                         f"The linear solver did not converge ({names.get(reason, reason)} after "
                         f"{self._ksp.getIterationNumber()} iterations) with {self.options}. "
                         "Change petsc_options, or check that the problem is well posed."

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..online.checks import machine_memory
 from .dofs import Dofs
-from .factor import BEST_ORDERING, QUICK_ORDERING, Factor, SharedFactor, SingularError
+from .factor import BEST_ORDERING, QUICK_ORDERING, Factor, SharedFactor, SolverError
 from .krylov import KrylovSolver
 from .matrix import Matrix
 from .parallel import agreed, largest, ranks_on_node
@@ -55,6 +55,6 @@ class Solvers:
             try:
                 factor = None if whole is None else Factor(True, self.ordering).factorize(whole)
                 definite = factor is not None and factor.negative_count == 0
-            except SingularError:
+            except SolverError:
                 pass
         return matrix.comm.bcast(definite)

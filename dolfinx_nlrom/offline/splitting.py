@@ -15,7 +15,8 @@ from ufl.algorithms.compute_form_data import attach_estimated_degrees, preproces
 from ufl.algorithms.domain_analysis import group_form_integrals
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ..online.expressions import ONE, Expression, Program, normalize, number, times
+from ..online.expressions import ONE, ZERO, Expression, Program, normalize, number, times
+from ..training.sampling import draw
 from .translation import Translator, has_parameters, varies_in_space
 
 Key = tuple[Expression, Any]  # theta, and the field or None
@@ -25,6 +26,10 @@ _UNIT = ufl.as_ufl(1)
 _LINEAR = (uc.Indexed, uc.IndexSum, uc.ComponentTensor)
 # Multiplying out more products than this costs more than interpolating the factor.
 _MOST_PRODUCTS = 64
+# In a sum, a theta that is this many times its range is centred, or products of it would cancel.
+_FAR_FROM_ZERO = 100.0
+# exp(theta + g) is not factored if theta moves further than this: the factors might overflow.
+_LARGEST_EXPONENT = 40.0
 
 
 def split(form: Any, translator: Translator, label: str) -> dict[Key, Any]:
@@ -72,6 +77,11 @@ def _with_fixed_quadrature(form: Any) -> list[Any]:
 
 def _zero_like(node: Any) -> Any:
     return uc.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)
+
+
+def _is_plain(node: Any) -> bool:
+    """Whether ``node`` is a scalar without the trial or test function."""
+    return not (node.ufl_shape or node.ufl_free_indices or ufl.algorithms.extract_arguments(node))
 
 
 def _add(parts: Parts, key: Key, rest: Any) -> None:
@@ -128,6 +138,7 @@ class _Splitter:
     def __init__(self, translator: Translator, label: str) -> None:
         self.translator, self.label = translator, label
         self.memo: dict[Any, Parts] = {}
+        self.samples = draw(translator.box, 256, np.random.default_rng(0))
 
     def __call__(self, node: Any) -> Parts:
         if node not in self.memo:
@@ -141,7 +152,8 @@ class _Splitter:
             return _term(self.translator.translate(node, self.label))
         operands = node.ufl_operands
         if isinstance(node, uc.Sum):
-            return _sum(*map(self, operands))
+            parts = _sum(*map(self, operands))
+            return self.centred(parts, _FAR_FROM_ZERO) if _is_plain(node) else parts
         if isinstance(node, uc.Product):
             return _product(*map(self, operands))
         if isinstance(node, uc.Division):
@@ -152,8 +164,8 @@ class _Splitter:
             return _mapped(self(operands[0]), lambda x: node._ufl_expr_reconstruct_(x, operands[1]))
         if isinstance(node, uc.Restricted):
             side = node.side()
-            parts = self(operands[0]).items()
-            return {(t, f if f is None else f(side)): rest(side) for (t, f), rest in parts}
+            inner = self(operands[0]).items()
+            return {(t, f if f is None else f(side)): rest(side) for (t, f), rest in inner}
         if isinstance(node, uc.ListTensor):
             entries, zero = list(map(self, operands)), _zero_like(operands[0])
             keys = dict.fromkeys(key for entry in entries for key in entry)
@@ -161,32 +173,39 @@ class _Splitter:
                 key: uc.ListTensor(*(entry.get(key, zero) for entry in entries)) for key in keys
             }
         if isinstance(node, uc.Conditional):
-            return self.conditional(operands[0], self(operands[1]), self(operands[2]))
+            if has_parameters(operands[0]) and varies_in_space(operands[0]) and _is_plain(node):
+                return _term(ONE, field=node)
+            return self.conditional(*operands)
         return self.nonlinear(node)
 
-    def conditional(self, condition: Any, yes: Parts, no: Parts) -> Parts:
+    def conditional(self, condition: Any, yes: Any, no: Any) -> Parts:
+        """Split both branches. Each may be undefined where it is not taken, so it is selected
+        there, and not multiplied by zero."""
         branches = []
-        for parts, values in ((yes, (1.0, 0.0)), (no, (0.0, 1.0))):
-            indicator = ufl.conditional(condition, *values)
-            if not has_parameters(condition):
-                # Not a product with the indicator: the other branch may be undefined here.
-                def select(rest: Any, first: bool = bool(values[0])) -> Any:
-                    pair = (rest, _zero_like(rest))
-                    return ufl.conditional(condition, *(pair if first else pair[::-1]))
+        for branch, taken in ((yes, True), (no, False)):
 
-                def guard(field: Any, first: bool = bool(values[0])) -> Any:
-                    return field if field is None else select(field, first)
+            def select(value: Any, taken: bool = taken) -> Any:
+                pair = (value, _zero_like(value))
+                return ufl.conditional(condition, *(pair if taken else pair[::-1]))
 
-                branches.append({(t, guard(f)): select(rest) for (t, f), rest in parts.items()})
-            elif varies_in_space(condition):
-                branches.append(_product(_term(ONE, field=indicator), parts))
-            else:
-                branches.append(_product(self(indicator), parts))
+            for (theta, field), rest in self(branch).items():
+                if not has_parameters(condition):
+                    rest = select(rest)
+                elif varies_in_space(condition):
+                    field = _UNIT if field is None else field
+                else:
+                    theta = (
+                        "select",
+                        self.translator.translate(select(_UNIT), self.label),
+                        theta,
+                        ZERO,
+                    )
+                branches.append({(theta, None if field is None else select(field)): rest})
         return _sum(*branches)
 
     def nonlinear(self, node: Any) -> Parts:
         """Split a function of parameters and x where an identity allows, else make it a field."""
-        if node.ufl_shape or node.ufl_free_indices or ufl.algorithms.extract_arguments(node):
+        if not _is_plain(node):
             raise ValueError(
                 f"{self.label} has a parameter inside {type(node).__name__} of a tensor or of the "
                 "trial or test function. Write it by components, or as pairs (theta, form)."
@@ -204,7 +223,7 @@ class _Splitter:
             condition = inner.ufl_operands[0] if isinstance(inner, uc.Conditional) else None
             if condition is not None and not has_parameters(condition):
                 try:
-                    yes, no = (self(_assuming(node, condition, branch)) for branch in (1, 2))
+                    yes, no = (_assuming(node, condition, branch) for branch in (1, 2))
                 except (ArithmeticError, ValueError):
                     break  # The combination of branches cannot occur, and is undefined.
                 return self.conditional(condition, yes, no)
@@ -214,20 +233,28 @@ class _Splitter:
         if isinstance(node, uc.Exp):
             if any(theta != ONE and varies_in_space(rest) for (theta, _), rest in parts.items()):
                 return None
-            found = _term(ONE, ufl.exp(parts.get(_PLAIN, 0.0)) * _UNIT)
-            for (theta, _), rest in parts.items():
-                if theta != ONE:
-                    power = times(theta, self.translator.translate(rest, self.label))
-                    found = _product(found, _term(("exp", power)))
-            return found
+            parts = self.centred(parts, 0.0)
+            varying = [
+                (t, self.translator.translate(c, self.label))
+                for (t, _), c in parts.items()
+                if t != ONE
+            ]
+            powers = [times(*factors) for factors in varying]
+            if not abs(Program.of(powers)(self.samples)).sum(axis=1).max() <= _LARGEST_EXPONENT:
+                return None
+            return _term(
+                times(*(("exp", p) for p in powers)), ufl.exp(parts.get(_PLAIN, 0.0)) * _UNIT
+            )
         if len(parts) == 1:
             ((theta, _), rest), *_ = parts.items()
             if exponent is None:
                 return _term(theta if theta == ONE else ("abs", theta), abs(rest))
             if exponent.is_integer():
                 return _term(("pow", theta, number(exponent)), _power(rest, int(exponent)))
-            if self.is_positive(theta):
-                return _term(("pow", theta, number(exponent)), _power(rest, exponent))
+            for sign in (1, -1):
+                base = times(number(sign), theta)
+                if (Program.of([base])(self.samples) >= 0).all():
+                    return _term(("pow", base, number(exponent)), _power(sign * rest, exponent))
         if exponent and exponent in range(2, 9) and len(parts) ** exponent <= _MOST_PRODUCTS:
             found = parts
             for _ in range(int(exponent) - 1):
@@ -235,10 +262,24 @@ class _Splitter:
             return found
         return None
 
-    def is_positive(self, theta: Expression) -> bool:
-        box = self.translator.box
-        unit = np.random.default_rng(0).uniform(-0.1, 1.1, (256, len(box.names))).clip(0, 1)
-        return bool((Program.of([theta])(box.lower + unit * (box.upper - box.lower)) >= 0).all())
+    def centred(self, parts: Parts, ratio: float) -> Parts:
+        """Move the mean of each theta that exceeds ``ratio`` times its range to the plain part."""
+        if _PLAIN not in parts:
+            return parts
+        moved = []
+        for (theta, field), rest in parts.items():
+            values = Program.of([theta])(self.samples)
+            mean = values.min() / 2 + values.max() / 2
+            if (
+                theta != ONE
+                and field is None
+                and np.isfinite(mean)
+                and abs(mean) > ratio * np.ptp(values)
+            ):
+                moved.append({_PLAIN: float(mean) * rest})
+                theta = ("add", theta, number(-mean))
+            moved.append({(theta, field): rest})
+        return _sum(*moved)
 
 
 def _power(base: Any, exponent: float) -> Any:

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..online.expressions import Expression, Program, normalize, times, total
+from ..online.box import Box
+from ..online.expressions import Expression, Program, normalize, number, times, total
+from ..training.sampling import draw
 from .assembly import Assembled, Assembler
 from .forms import Written
 from .inner_product import InnerProduct
@@ -21,7 +23,7 @@ class Term:
 
     theta: Expression
     form: Assembled
-    sources: list[tuple[float, Any, Assembler]] = field(default_factory=list)
+    sources: list[tuple[Any, ...]] = field(default_factory=list)
 
 
 class AffineSum:
@@ -53,7 +55,8 @@ class AffineSum:
                 if theta in merged:
                     merged[theta].form += part
                 merged.setdefault(theta, Term(theta, part)).sources.append((scale, form, assembler))
-        self.exact = [term for term in merged.values() if not assembler.is_zero(term.form)]
+        self.exact = [term for term in merged.values() if assembler.largest_entry(term.form)]
+        _balance(self.exact, translator.box, assembler, written)
         self.terms = self.exact + [Term(*pair) for part in self.interpolated for pair in part.terms]
         self.thetas = [term.theta for term in self.terms]
         self._names, self._program = translator.box.names, Program.of(self.thetas)
@@ -74,3 +77,19 @@ class AffineSum:
     def interpolation_error(self, product: InnerProduct) -> Expression:
         """An estimate of the norm of what interpolation leaves out. Collective."""
         return total([part.error(product) for part in self.interpolated])
+
+
+def _balance(terms: list[Term], box: Box, assembler: Assembler, written: list[Written]) -> None:
+    """Keep the numbers where their squares neither overflow nor vanish, or refuse them."""
+    thetas = Program.of([term.theta for term in terms])(draw(box, 64, np.random.default_rng(0)))
+    sizes = []
+    for term, peak in zip(terms, np.nan_to_num(abs(thetas), posinf=0).max(axis=0).tolist()):
+        sizes.append(peak * assembler.largest_entry(term.form))
+        if peak and not 1e-20 < peak < 1e20:
+            term.theta, term.form = times(number(1 / peak), term.theta), term.form * peak
+            term.sources = [(peak * scale, *rest) for scale, *rest in term.sources]
+    if any(sizes) and not 1e-60 < max(sizes) < 1e60:
+        raise ValueError(
+            f"{written[0].label.partition('[')[0]} has entries of the size {max(sizes):.0e}, which "
+            "is too extreme for floating point. Change the units."
+        )

@@ -1,5 +1,6 @@
 """`validate`: a model beside full-order solves."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -99,6 +100,12 @@ def validate(problem: AffineProblem, model: Model, values: Any) -> Validation:
                     else summed(comm, form.free @ free) + lifts.value(form) @ thetas
                 )
                 rows[i, k] = abs(exact - solution.outputs[name][k])
+    if (solution.certified & (rows[1] > solution.error_bound + 1e-8 * rows[0])).any():
+        warnings.warn(
+            "A certified bound is below the true error. Check that model was built from this "
+            "problem, and that a stated coercivity is right.",
+            stacklevel=2,
+        )
     return Validation(
         dict(zip(problem._box.names, array.T)),
         rows[0],

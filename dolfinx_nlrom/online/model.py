@@ -117,6 +117,8 @@ class Model:
         checks.choice("output", output, self._blocks.outputs)
 
         def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
+            if np.ndim(x) > 1:
+                raise ValueError(f"x has shape {np.shape(x)}. For a batch, use model.solve.")
             solution = self.solve(np.reshape(x, (1, -1)))
             return float(solution.outputs[output][0]), solution.output_gradients[output][0]
 

@@ -14,6 +14,8 @@ from .latent import solve_linear
 _LAPACK_SIZE = 64
 # Covers the loss of orthogonality of the representers and the rounding of the norm.
 _INFLATION = 1 + 1e-10
+# Covers the entries of a residual whose squares are too small to represent.
+_UNDERFLOW = 1e-150
 
 
 def chunks(count: int, width: int) -> Iterator[slice]:
@@ -177,7 +179,7 @@ def _bounds(
         square = 0.0
         for j in range(residual.shape[1]):
             square += residual[k, j] * residual[k, j]
-        slack = defect[k] + thetas[k, -2] + thetas[k, -1] * norm
+        slack = defect[k] + _UNDERFLOW * (defect[k] > 0) + thetas[k, -2] + thetas[k, -1] * norm
         bound = (_INFLATION * math.sqrt(square) + slack) / alpha[k]
         if not (alpha[k] > 0 and math.isfinite(bound)):
             bound = math.inf

@@ -55,6 +55,13 @@ def feature_values(features: FeatureMap, latent: np.ndarray) -> np.ndarray:
     return values
 
 
+def feature_count(features: FeatureMap, latent: np.ndarray) -> int:
+    """How many features ``latent`` (n, latent_dim) has, found without computing many."""
+    if isinstance(features, PolynomialFeatures):
+        return feature_maps.polynomial_count(features, latent.shape[1])
+    return feature_values(features, latent[:2]).shape[1]
+
+
 def whiten(
     features: FeatureMap,
     latent: np.ndarray,

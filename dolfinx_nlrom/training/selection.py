@@ -1,15 +1,16 @@
 """The search for the smallest manifold that meets a tolerance on fresh parameters."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from ..online.blocks import Blocks, leading
-from ..online.features import FeatureMap, PolynomialFeatures, polynomial_count
+from ..online.features import FeatureMap, PolynomialFeatures
 from ..online.model import Model
 from . import enrichment
 from .alternating import Settings, alternate
-from .lifting import feature_values, fit, linear_model
+from .lifting import feature_count, feature_values, fit, linear_model
 from .progress import logger
 from .sampling import Samples
 from .train import check_size
@@ -36,10 +37,8 @@ def lifting_may_help(found: enrichment.Assessment, rtol: float) -> bool:
     known = found.coordinates @ enrichment.order(found)[0] / found.norms[:, None]
     for features, size in ((_CUBIC, _MOST_LATENT), (_QUINTIC, 6)):
         lifting = fit(features, known, size, np.ones(len(known)), _CUTOFF)
-        if (
-            np.linalg.norm(lifting(features(known[:, :size])) - known[:, size:], axis=1).max()
-            < rtol
-        ):
+        misses = lifting(features(known[:, :size])) - known[:, size:]
+        if np.linalg.norm(misses, axis=1).max() < rtol:
             return True
     return False
 
@@ -74,7 +73,12 @@ class Selection:
         if latent_dim is not None:
             if linear or latent_dim >= size:
                 return self.linear(min(latent_dim, size))
-            return self.manifold(latent_dim, features)
+            results = []
+            for candidate in self._candidates(latent_dim, features) or [features or _CUBIC]:
+                results.append(self.manifold(latent_dim, candidate))
+                if results[-1][1] <= MARGIN * self.rtol:
+                    break
+            return min(results, key=lambda result: result[1])
         plain, reached = self.linear()
         if linear or reached > self.rtol:
             return plain, reached
@@ -98,30 +102,35 @@ class Selection:
         self, features: FeatureMap | None, linear_dim: int
     ) -> tuple[Model, float] | None:
         """The first latent dimension that passes, if one does that is worth its iteration."""
-        found = enrichment.assess(self.blocks.system, self.blocks.boundary, self.samples)
-        for latent_dim in range(1, min(linear_dim * 2 // 3, self.blocks.system.size - 1) + 1):
-            head = found.coordinates[:2, :latent_dim]
-            counts = {f: _count(f, head) for f in ([features] if features else [_CUBIC, _QUINTIC])}
-            most = (
-                len(self.samples) // 4 if features else min(_MOST_FEATURES, len(self.samples) // 4)
-            )
-            if min(counts.values()) > most:
+        for latent_dim in range(1, linear_dim * 2 // 3 + 1):
+            candidates = self._candidates(latent_dim, features)
+            if not candidates:
                 break
-            for candidate in (f for f, count in counts.items() if count <= most):
-                if self._promising(found, latent_dim, candidate):
+            for candidate in candidates:
+                if self._promising(latent_dim, candidate):
                     model, reached = self.manifold(latent_dim, candidate)
                     if reached <= MARGIN * self.rtol:
                         return model, reached
-                    found = enrichment.assess(
-                        self.blocks.system, self.blocks.boundary, self.samples
-                    )
         return None
 
-    def _promising(
-        self, found: enrichment.Assessment, latent_dim: int, features: FeatureMap
-    ) -> bool:
+    @cached_property
+    def _solutions(self) -> enrichment.Assessment:
+        return enrichment.assess(self.blocks.system, self.blocks.boundary, self.samples)
+
+    def _count(self, latent_dim: int, features: FeatureMap) -> int:
+        return feature_count(features, self._solutions.coordinates[:, :latent_dim])
+
+    def _candidates(self, latent_dim: int, features: FeatureMap | None) -> list[FeatureMap]:
+        """The user's features or the default ones, where the samples are enough for them."""
+        most = len(self.samples) // 4
+        if features is not None:
+            return [features] if self._count(latent_dim, features) <= most else []
+        most = min(most, _MOST_FEATURES)
+        return [f for f in (_CUBIC, _QUINTIC) if self._count(latent_dim, f) <= most]
+
+    def _promising(self, latent_dim: int, features: FeatureMap) -> bool:
         """Whether a plain fit to the reduced solutions comes near. This costs no latent solve."""
-        count = _count(features, found.coordinates[:2, :latent_dim])
+        found, count = self._solutions, self._count(latent_dim, features)
         rows = np.unique(np.linspace(0, len(self.samples) - 1, max(3 * count, 128)).astype(int))
         known, norms, samples = found.coordinates[rows], found.norms[rows], self.samples[rows]
         lifting = fit(features, known, latent_dim, norms**-2, _CUTOFF)
@@ -131,13 +140,13 @@ class Selection:
         logger.info("latent_dim %d, %s: a fit gives %.1e", latent_dim, features, bounds.max())
         return bool(bounds.max() <= 2 * self.rtol)
 
-    def manifold(self, latent_dim: int, features: FeatureMap | None) -> tuple[Model, float]:
+    def manifold(self, latent_dim: int, features: FeatureMap) -> tuple[Model, float]:
         """Train, adding the worst fresh parameters until they pass. Returns the bound reached."""
-        blocks, features, target = self.blocks, features or _CUBIC, MARGIN * self.rtol
+        blocks, target = self.blocks, MARGIN * self.rtol
         settings = Settings(features, "least_residual", 0.1 * self.rtol, 2, _CUTOFF, 1e-2)
         emphasis, results = np.ones(len(self.samples)), []
         for _ in range(1 + _RETRAININGS):
-            found = enrichment.assess(blocks.system, blocks.boundary, self.samples)
+            found = self._solutions
             latent = found.coordinates[:, :latent_dim]
             self.notes = check_size(blocks, features, latent)[1]
             weights = emphasis / (found.norms * self.samples.coercivity) ** 2 / len(emphasis)
@@ -156,13 +165,8 @@ class Selection:
                 break
             worst = np.argsort(-unseen)[: len(fresh) // 16]
             self.samples += fresh[worst]
+            del self._solutions
             # Least squares lowers the mean. More weight on the worst moves it towards the maximum.
             boost = np.clip(np.concatenate([seen, unseen[worst]]) / (target / 3), 1, 5)
             emphasis = np.concatenate([emphasis, np.ones(len(worst))]) * boost
         return min(results, key=lambda result: result[1])
-
-
-def _count(features: FeatureMap, latent: np.ndarray) -> int:
-    if isinstance(features, PolynomialFeatures):
-        return polynomial_count(features, latent.shape[1])
-    return feature_values(features, latent).shape[1]

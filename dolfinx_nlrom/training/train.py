@@ -9,12 +9,12 @@ import numpy as np
 
 from ..online import checks
 from ..online.blocks import Blocks, leading
-from ..online.features import FeatureMap, PolynomialFeatures, polynomial_count
+from ..online.features import FeatureMap, PolynomialFeatures
 from ..online.manifold import EQUATIONS
 from ..online.model import Model, with_fields
 from . import sampling
 from .alternating import Settings, alternate
-from .lifting import Lifting, feature_values, fit, linear_model
+from .lifting import Lifting, feature_count, fit, linear_model
 from .sampling import Samples
 from .start import unconstrained_solutions
 
@@ -178,10 +178,7 @@ def check_cutoff(cutoff: Any) -> float:
 def check_size(blocks: Blocks, features: FeatureMap, latent: np.ndarray) -> tuple[int, list[str]]:
     """Count the features of ``latent`` (n, latent_dim). Refuse too many, or note the risk."""
     samples, latent_dim = latent.shape
-    if isinstance(features, PolynomialFeatures):
-        count, copies = polynomial_count(features, latent_dim), 4 + 2 * features.degree
-    else:
-        count, copies = feature_values(features, latent[:2]).shape[1], 4
+    count, copies = feature_count(features, latent), 4 + 2 * getattr(features, "degree", 0)
     pairs, extra = blocks.system.terms**2, blocks.system.size - latent_dim
     size = count * (5 * samples + copies * extra) + pairs * (min(count, samples) ** 2 + extra**2)
     checks.fits_in_memory(

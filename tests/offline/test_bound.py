@@ -142,3 +142,29 @@ def test_dirichlet_data_that_is_the_whole_solution():
     arguments["a"].pop()
     model = nlrom.reduce(nlrom.AffineProblem(**arguments), 1e-6)
     assert Reference(**arguments).check(model, [0.01, 0.5])[0].max() < 1e-10
+
+
+def test_extreme_sizes_are_balanced_or_refused():
+    arguments = problems.reaction()
+    (k,), (load,) = arguments["parameters"], arguments["L"]
+    tiny = fem.Constant(load.ufl_domain(), 1e-200) * load
+    lopsided = arguments | dict(L=[(ufl.exp(460 + k), tiny)])
+    model = nlrom.reduce(nlrom.AffineProblem(**lopsided), 1e-3)
+    assert Reference(**lopsided).check(model, [0.3])[0][0] < 1e-3
+    with pytest.raises(ValueError, match="L has entries of the size 2e-202"):
+        nlrom.AffineProblem(**arguments | dict(L=tiny))
+
+
+def test_a_residual_whose_square_underflows():
+    model = nlrom.reduce(nlrom.AffineProblem(**problems.vortices(8, load_factor=True)))
+    tiny, unit = model.solve([-3, 1e-200]), model.solve([-3, 1])
+    assert tiny.error_bound >= 1e-200 * np.linalg.norm(
+        1e200 * tiny.coefficients - unit.coefficients
+    )
+
+
+def test_validate_warns_of_a_model_of_another_problem():
+    arguments = problems.reaction()
+    model = nlrom.reduce(nlrom.AffineProblem(**arguments))
+    with pytest.warns(UserWarning, match="bound is below the true error"):
+        nlrom.validate(nlrom.AffineProblem(**arguments | dict(L=2 * arguments["L"][0])), model, 0.5)

@@ -155,3 +155,24 @@ def test_an_interpolation_that_fails_says_so():
     step = conditional(x[0] + 0.37 * x[1] < p, 1, 0) * v * dx
     with pytest.warns(UserWarning, match="Interpolating L reached"):
         nlrom.AffineProblem(u * v * dx, step, parameters=[p])
+
+
+@pytest.mark.parametrize(
+    ("coefficient", "exact"),
+    [
+        (lambda p, x: 1 + exp(p + 1000 - (x + 1001)), True),
+        (lambda p, x: 1 + exp((p / 10 - x - 0.2) / 1e-3), False),
+        (lambda p, x: (x + 5e5 - (p + 5e5)) ** 2, True),
+        (lambda p, x: conditional(p > 1, x * ufl.sqrt(p - 1), x**2), True),
+        (lambda p, x: 1 + conditional(p > 1, ufl.sin(x * ufl.sqrt(p - 1)), 0), False),
+        (lambda p, x: 1 + conditional(x > p, ufl.sqrt(x - p) ** 9, 0), False),
+        (lambda p, x: ufl.sqrt((p - 3) * (x - 2)), True),
+    ],
+)
+def test_splitting_neither_overflows_nor_loses_a_guard(coefficient, exact):
+    _, u, v, p, _, x, rest = scalar_problem()
+    arguments = rest | dict(a=inner(grad(u), grad(v)) * dx, L=coefficient(p, x[0]) * v * dx)
+    model = nlrom.reduce(nlrom.AffineProblem(**arguments), 1e-3, linear=True, samples=64)
+    values = [[0.5, 1], [0.9, 1], [1.93, 2]]
+    assert Reference(**arguments).check(model, values)[0].max() < 1e-3
+    assert (model.solve(values).certified == exact).all()

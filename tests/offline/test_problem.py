@@ -183,6 +183,11 @@ def test_bad_problems_are_refused_by_name():
         (dict(a=(u + 1) * v * dx), ValueError, "a is not a bilinear form"),
         (dict(L=[ufl.TestFunction(W) * dx]), ValueError, r"L\[0\] is on another function space"),
         (dict(L=[v]), TypeError, r"L\[0\] must be a UFL form"),
+        (
+            dict(L=k * v * block_measure(msh, 2)(1) + v * block_measure(msh, 3)(1)),
+            ValueError,
+            "L has measures of one kind with different subdomain_data",
+        ),
         (dict(a=[]), ValueError, "a has no term"),
         (dict(bcs=[condition(W, 0, everywhere)]), ValueError, r"bcs\[0\] is on another space"),
         (dict(outputs=[v * dx]), TypeError, "outputs must be a dict"),
