@@ -43,6 +43,6 @@ def chart(path, ylabel, *panels):
             table(["", *(f"{x:g}" for x in points)], [(label, *points.values())])
         axes.set(xlabel=xlabel, ylabel=ylabel, xscale="log" if "tolerance" in xlabel else "linear")
         axes.grid(alpha=0.3)
-        axes.legend()
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     if MPI.COMM_WORLD.rank == 0:
         figure.savefig(path, dpi=110)

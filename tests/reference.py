@@ -105,7 +105,8 @@ class Reference:
         """Assert that no bound is below its error. Returns relative errors and effectivities."""
         found = []
         for row in values:
-            solution, exact = model.solve(row), self.solve(row)
+            query = dict(zip(model.parameters, np.atleast_1d(row)))
+            solution, exact = model.solve(query), self.solve(row)
             error, norm = self.norm(exact - model.reconstruct(solution).x.array), self.norm(exact)
             assert error <= solution.error_bound
             assert error <= solution.relative_error_bound * norm or norm == error == 0

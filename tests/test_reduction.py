@@ -36,7 +36,7 @@ def test_unseen_parameters_meet_the_tolerance(define, rtol, most, monkeypatch):
         with pytest.warns(UserWarning, match="Raise latent_dim"):
             nlrom.reduce(problem, rtol, latent_dim=model.latent_dim - 1)
     assert solution.certified.all() and solution.converged.all()
-    Reference(**arguments).check(model, values[:8, 0] if values.shape[1] == 1 else values[:8])
+    Reference(**arguments).check(model, values[:8])
 
 
 def test_it_is_repeatable_and_seeded(vortices):

@@ -123,8 +123,8 @@ class Dofs:
 
     @cached_property
     def block_width(self) -> int:
-        """How many vectors to work on at once, so that work arrays stay near 40 MB."""
-        return int(np.clip(5e6 // np.diff(self.starts).max(), 8, 128))
+        """How many vectors to work on at once, so that work arrays stay near 24 MB."""
+        return int(np.clip(3e6 // np.diff(self.starts).max(), 8, 128))
 
     def blocks(self, count: int) -> list[slice]:
         """Cut ``count`` vectors into pieces of that width."""

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from .matrix import Matrix
+from .matrix import Matrix, dense
 from .parallel import agreed, exchange
 
 
@@ -78,11 +78,7 @@ class Factor:
         """Solve for ``vectors`` (N, k)."""
         solutions = np.empty(vectors.shape, order="F")
         if vectors.size:
-            right, left = (
-                PETSc.Mat().createDense(array.shape, array=array, comm=PETSc.COMM_SELF)
-                for array in (np.asfortranarray(vectors), solutions)
-            )
-            self._pc.getFactorMatrix().matSolve(right, left)
+            self._pc.getFactorMatrix().matSolve(dense(np.asfortranarray(vectors)), dense(solutions))
         return solutions
 
 

@@ -96,12 +96,11 @@ class InnerProduct:
         """Numbers (k,) whose products bound the rounding in the columns' inner products."""
         return np.sqrt(ALLOWANCE * self.spread(self.matrix) * self.floor) * self.magnitudes(vectors)
 
-    def solve(self, functionals: np.ndarray) -> np.ndarray:
-        """The Riesz representers of the columns."""
-        if isinstance(self.solver, SharedFactor) and functionals.shape[1] >= _MANY * self.comm.size:
-            if self.solver.factor.ordering != BEST_ORDERING:
-                self.solver = SharedFactor(self.matrix, BEST_ORDERING)
-        return self.solver.solve(functionals)
+    def prepare(self, count: int) -> None:
+        """Get ready to solve for ``count`` right-hand sides."""
+        solver, many = self.solver, count >= _MANY * self.comm.size
+        if many and isinstance(solver, SharedFactor) and solver.factor.ordering != BEST_ORDERING:
+            self.solver = SharedFactor(self.matrix, BEST_ORDERING)
 
     def spread(self, matrix: Matrix) -> float:
         """The largest absolute row sum of ``matrix``, scaled like M to its unit diagonal."""

@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
+from petsc4py import PETSc
 
 from .parallel import exchange, largest, summed
 
@@ -85,16 +86,25 @@ class Matrix:
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
         """Apply to this rank's rows of ``vectors``, shape (n,) or (n, k). Collective."""
-        if vectors.ndim == 1:
+        if vectors.ndim == 1 or vectors.shape[1] < 2 or not self.near.nnz:
             product = self.near @ vectors
         else:  # SciPy would transpose the block, which takes longer than the products.
             product = np.empty(vectors.shape, order="F")
-            for column, result in zip(vectors.T, product.T):
-                result[:] = self.near @ column
+            self._near_in_petsc.matMult(dense(np.asfortranarray(vectors)), dense(product))
         if self.comm.size > 1:
             rows, far = self._border
             product[rows] += far @ self._fetch(vectors)
         return product
+
+    @cached_property
+    def _near_in_petsc(self) -> Any:
+        """A sequential PETSc matrix on the same arrays."""
+        near = self.near
+        near.sort_indices()
+        indices = [part.astype(PETSc.IntType, copy=False) for part in (near.indptr, near.indices)]
+        return PETSc.Mat().createAIJWithArrays(
+            near.shape, (*indices, near.data), comm=PETSc.COMM_SELF
+        )
 
     @cached_property
     def _border(self) -> tuple[np.ndarray, Any]:
@@ -115,6 +125,7 @@ class Matrix:
 
     def __abs__(self) -> "Matrix":
         def absolute(part: Any) -> Any:
+            part.sort_indices()  # The indices are shared, so neither may sort them later.
             return sp.csr_matrix((abs(part.data), part.indices, part.indptr), part.shape)
 
         return Matrix(self.comm, self.starts, absolute(self.near), absolute(self.far))
@@ -166,6 +177,11 @@ class Matrix:
         if largest(self.comm, mismatch) > 0:
             return None
         return ratio if (self - other * ratio).vanishes_beside(self) else None
+
+
+def dense(array: np.ndarray) -> Any:
+    """A sequential PETSc matrix on ``array``, which is stored by columns."""
+    return PETSc.Mat().createDense(array.shape, array=array, comm=PETSc.COMM_SELF)
 
 
 def _selection(targets: np.ndarray, width: int) -> Any:

@@ -78,9 +78,7 @@ class OrthonormalSet:
             pieces.append(piece)
         return side_by_side(pieces, self.size), lost
 
-    def measure(
-        self, vectors: np.ndarray, images: np.ndarray, floors: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def measure(self, vectors: np.ndarray, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Like `add`, but it gives coordinates without keeping their frame, at half the cost.
 
         This is shifted Cholesky QR. The shift outweighs the rounding of the Gram matrix, so the
@@ -88,7 +86,6 @@ class OrthonormalSet:
 
         Args:
             vectors: Orthogonal to the set up to ``floors``, shape (n, k). They are overwritten.
-            images: M times them.
             floors: Shape (k,).
         """
         product, count = self.product, vectors.shape[1]
@@ -96,7 +93,9 @@ class OrthonormalSet:
         for sweep in range(3):
             gram = np.zeros((count, count))
             for part in product.dofs.blocks(count):  # Cholesky reads the lower triangle only.
-                gram[part.start :, part] = vectors[:, part.start :].T @ images[:, part]
+                gram[part.start :, part] = vectors[:, part.start :].T @ (
+                    product.matrix @ vectors[:, part]
+                )
             shift = np.sqrt(count) * product.gram_rounding(vectors) + 1e-150
             step = np.linalg.cholesky(summed(product.comm, gram) + np.diag(shift**2)).T
             triangle = step @ triangle
@@ -104,10 +103,8 @@ class OrthonormalSet:
             relative = np.sum((shift[:, None] * np.linalg.inv(step)) ** 2) / np.sqrt(count)
             if relative < 1e-5 or excess.max() <= 100 * floors.max() or sweep == 2:
                 break
-            vectors = (
-                dtrsm(1.0, step, vectors, side=1, overwrite_b=True) if len(vectors) else vectors
-            )
-            images = product.matrix @ vectors
+            if len(vectors):
+                vectors = dtrsm(1.0, step, vectors, side=1, overwrite_b=True)
             lost += product.gram_rounding(vectors) * np.sqrt(ALLOWANCE) @ abs(triangle)
         return np.vstack([np.zeros((self.size, count)), triangle]), lost
 

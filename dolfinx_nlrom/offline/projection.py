@@ -46,7 +46,7 @@ def projected_system(basis: Basis) -> ReducedSystem:
             8.0 * min(columns, dofs) * (dofs / problem._comm.size + 3 * columns),
             "Use a smaller basis, or more ranks.",
         )
-    with progress("projecting", columns, problem._comm.rank) as bar:
+    with progress("projecting", columns + equation.loads.shape[1], problem._comm.rank) as bar:
         return Projector(problem._product, equation, basis._vectors, bar).system()
 
 

@@ -1,6 +1,7 @@
 """Builds a `ReducedSystem` as the basis grows."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +11,21 @@ from .inner_product import ALLOWANCE, InnerProduct
 from .orthogonal import OrthonormalSet, combination, side_by_side
 
 Piece = tuple[np.ndarray, np.ndarray]  # Some generators' coordinates (rows, k) and defects (k,).
-# The last term is represented in one piece if that has at most this many entries on a rank.
-_ONE_PIECE = 3e7
+
+
+class _Remainder(NamedTuple):
+    """Generators as ``known`` frame coordinates, and ``representers`` of the rest where ``new``."""
+
+    known: np.ndarray
+    defects: np.ndarray
+    new: np.ndarray
+    representers: np.ndarray
+
+    def completed(self, found: np.ndarray, lost: np.ndarray) -> Piece:
+        coordinates, defects = side_by_side([self.known], len(found)), self.defects.copy()
+        coordinates[:, self.new] += found
+        defects[self.new] += lost
+        return coordinates, defects
 
 
 class Projector:
@@ -48,7 +62,9 @@ class Projector:
         self._basis: list[np.ndarray] = []
         self._terms: list[list[Piece]] = [[] for _ in equation.matrices]
         self._loads = [
-            self._represent(equation.loads[:, part], equation.rounding[part])
+            self._kept(
+                self._remainder(equation.loads[:, part].copy("F"), equation.rounding[part], 0)
+            )
             for part in product.dofs.blocks(equation.loads.shape[1])
         ]
         if basis is not None:
@@ -66,58 +82,77 @@ class Projector:
         self._basis.append(coordinates)
         magnitudes = product.magnitudes(vectors)
         solved = [p for p, ratio in enumerate(self._ratios) if ratio is None]
-        final = final and count * np.diff(product.dofs.starts).max() <= _ONE_PIECE
-        missed = np.zeros(count)  # What the solves for earlier terms missed, for a unit spread.
+        product.prepare(count * len(solved))
+        missed = np.zeros(
+            count
+        )  # What iterative solves of earlier terms missed, for a unit spread.
         for p, (matrix, ratio) in enumerate(zip(self.equation.matrices, self._ratios)):
             spread = self._spreads[p]
             rounding = spread * ALLOWANCE * magnitudes
-            last = final and solved[-1:] == [p]
-            for part in [slice(count)] if last else product.dofs.blocks(count):
-                if ratio is None:
-                    noise = 10 * spread * missed[part] * (p == solved[-1])
-                    piece = self._represent(matrix @ vectors[:, part], rounding[part], noise, last)
-                    if p != solved[-1] and not product.solvers.direct:
-                        missed[part] = np.maximum(missed[part], piece[1] / (spread or 1))
-                else:  # A multiple of M has the basis itself as its representers.
-                    defects = rounding + self._gaps[p] * magnitudes + abs(ratio) * lost
-                    piece = ratio * coordinates[:, part], defects[part]
-                self._terms[p].append(piece)
-                if self._bar is not None:
-                    self._bar.update(len(piece[1]))
+            if ratio is not None:  # A multiple of M has the basis itself as its representers.
+                defects = rounding + self._gaps[p] * magnitudes + abs(ratio) * lost
+                self._terms[p].append((ratio * coordinates, defects))
+                self._advance(count)
+                continue
+            # With the default product the last term is M less the others, and only their solver
+            # error is left of it.
+            last = p == solved[-1]
+            noise = 10 * spread * missed * last
+            remainders = (
+                self._remainder(matrix @ vectors[:, part], rounding[part], noise[part])
+                for part in product.dofs.blocks(count)
+            )
+            pieces = (
+                [self._measured(remainders, count)]
+                if final and last
+                else [*map(self._kept, remainders)]
+            )
+            self._terms[p] += pieces
+            if count and not product.solvers.direct:
+                missed = np.maximum(missed, np.concatenate([d for _, d in pieces]) / (spread or 1))
 
-    def _represent(
-        self, functionals: np.ndarray, rounding: np.ndarray, noise: Any = 0.0, last: bool = False
-    ) -> Piece:
-        """The representers of ``functionals``. The ``last`` ones need not be kept in the frame.
+    def _advance(self, count: int) -> None:
+        if self._bar is not None:
+            self._bar.update(count)
+
+    def _remainder(self, functionals: np.ndarray, rounding: np.ndarray, noise: Any) -> _Remainder:
+        """Split the representers of ``functionals``, which are overwritten.
 
         What the frame holds already is taken out before the solve. That saves the solve if
-        nothing is left, and makes a solver's error relative to what is. With the default product
-        the last term is M less the others, and only their solver error, ``noise``, is left of it.
+        nothing but rounding or ``noise`` is left, and makes a solver's error relative to what is.
         """
-        product, frame = self.product, self.frame
-        known = frame.test(functionals)
-        rest = product.matrix @ combination(frame.vectors, -known)
-        rest += functionals
-        del functionals
+        product, rest = self.product, functionals
+        known = self.frame.test(functionals)
+        rest -= product.matrix @ combination(self.frame.vectors, known)
         defects = product.dual_bounds(rest)
         new = defects > 4 * rounding + noise
-        if not new.any():
-            return known, defects + rounding
-        rest = rest if new.all() else rest[:, new]
-        representers = product.solve(rest)
-        images = product.matrix @ representers
-        rest -= images
-        defects[new] = product.dual_bounds(rest)
-        del rest
-        floors = np.maximum(rounding, defects)[new]
-        if last:
-            found, lost = frame.measure(representers, images, floors)
-        else:
-            found, lost = frame.add(representers, floors, projected=True)
-        coordinates = side_by_side([known], len(found))
-        coordinates[:, new] += found
-        defects[new] += lost
-        return coordinates, defects + rounding
+        representers = rest = rest if new.all() else rest[:, new]
+        if new.any():
+            representers = product.solver.solve(rest)
+            rest -= product.matrix @ representers
+            defects[new] = product.dual_bounds(rest)
+        self._advance(len(new))
+        return _Remainder(known, defects + rounding, new, representers)
+
+    def _kept(self, remainder: _Remainder) -> Piece:
+        """Add the new representers to the frame."""
+        floors = remainder.defects[remainder.new]
+        return remainder.completed(*self.frame.add(remainder.representers, floors, projected=True))
+
+    def _measured(self, remainders: Iterator[_Remainder], count: int) -> Piece:
+        """Find the coordinates of the last representers of all, which need not be kept."""
+        store, size, parts = np.empty((len(self.frame.vectors), count), order="F"), 0, []
+        for known, defects, new, representers in remainders:
+            store[:, size : size + new.sum()] = representers
+            size += new.sum()
+            parts.append((known, defects, new))
+        known, defects, new = map(np.hstack, zip(*parts))
+        whole = _Remainder(known, defects, new, store[:, :size])
+        return (
+            whole.completed(*self.frame.measure(whole.representers, defects[new]))
+            if size
+            else (known, defects)
+        )
 
     def system(self) -> ReducedSystem:
         """The system on the basis so far."""

@@ -54,9 +54,8 @@ def fields(
 def modes(basis: Any, path: Any = None, *, count: int = 10, columns: int = 5) -> None:
     """Draw the first ``count`` functions of a `Basis`."""
     functions = list(basis[: checks.integer("count", count)])
-    fields(
-        functions, path, titles=[f"mode {i + 1}" for i in range(len(functions))], columns=columns
-    )
+    titles = [f"mode {i + 1}" for i in range(len(functions))]
+    fields(functions, path, titles=titles, columns=columns)
 
 
 def error_maps(problem: Any, models: Any, values: Any, path: Any = None) -> None:
@@ -177,8 +176,8 @@ def _add_panel(
         position_y=0.01,
     )
     bar.SetTitle("")
-    title = plotter.add_text(panel.title, position=(0.5, 0.99), viewport=True, font_size=8)
-    title.prop.justification_horizontal, title.prop.justification_vertical = "center", "top"
+    title = plotter.add_text(panel.title, position=(0.5, 0.89), viewport=True, font_size=8)
+    title.prop.justification_horizontal, title.prop.justification_vertical = "center", "bottom"
     if dim == 3:
         plotter.view_isometric()
         plotter.camera.zoom(1.05)

@@ -21,21 +21,28 @@ def unconstrained_solutions(
     images = system.by_term(system.factor)[:, latent_dim:]
     loads = np.linalg.norm(system.load(system.factor, thetas), axis=1)
     scale = loads * (abs(thetas[:, : system.terms]) @ np.linalg.norm(images, axis=2).max(axis=1))
-    defects, solved = np.sign(loads), np.empty((0, system.size - latent_dim))
+    scale[scale == 0] = 1
+    # The search watches a subset of the samples until that is done.
+    watched = np.arange(0, len(thetas), len(thetas) // 128 + 1)
+    defects, solved = np.sign(loads[watched]), np.empty((0, system.size - latent_dim))
     while system.size > 64 and len(solved) < (system.size - latent_dim) // 4:
-        worst = np.flatnonzero(defects >= 0.03 * defects.max())
-        picks = sorted({int(np.argmax(defects)), worst[len(worst) // 2], worst[-1]})
+        worst = watched[defects >= 0.03 * defects.max()]
+        picks = sorted({watched[np.argmax(defects)], worst[len(worst) // 2], worst[-1]})
         solved = np.vstack([solved, _solve(system, thetas[picks], tested)[:, latent_dim:]])
         span = np.eye(system.size, latent_dim + len(solved))
         span[latent_dim:, latent_dim:] = np.linalg.qr(solved.T)[0]
         small = system.restrict(span)
-        coordinates = _solve(small, thetas, tested)
-        # The gradient of the squared residual in all the lifted directions.
-        weights = small.weights(thetas, coordinates)
-        table = restrict_table(system.factor, system.terms, span)
-        gradient = sum(t[:, None] * (weights @ (table @ i.T)) for t, i in zip(thetas.T, images))
-        defects = np.linalg.norm(gradient, axis=1) / np.where(scale > 0, scale, 1)
-        if defects.max() < 1e-8:
+        slopes = restrict_table(system.factor, system.terms, span) @ images.mT
+        for rows in (watched, np.arange(len(thetas))):
+            coordinates = _solve(small, thetas[rows], tested)
+            # The gradient of the squared residual in all the lifted directions.
+            by_term = small.weights(thetas[rows], coordinates) @ slopes
+            gradient = np.einsum("np,pnk->nk", thetas[rows, : system.terms], by_term)
+            defects = np.linalg.norm(gradient, axis=1) / scale[rows]
+            if defects.max() >= 1e-8:
+                watched = rows
+                break
+        else:
             return coordinates @ span.T
     return _solve(system, thetas, tested)
 
