@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from harness import report, timed
+from harness import report
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
@@ -48,9 +48,8 @@ CASES = {
 def measure(name, define, rtol, most):
     arguments = define()
     problem = nlrom.AffineProblem(**arguments)
-    seconds, model = timed(lambda: nlrom.reduce(problem, rtol))
+    model = nlrom.reduce(problem, rtol)
     print(f"{name}, rtol = {rtol:g}, {problem._dofs.size} free dofs")
-    report("reduce, s", seconds)
     report(f"latent dimension (lifted to {model.lifting_dim})", model.latent_dim, at_most=most)
     uniform, harder = random_values(model, 1000), draw(problem._box, 1000, np.random.default_rng(1))
     for label, values in (("uniform", uniform), ("log-scale and boundary", harder)):
