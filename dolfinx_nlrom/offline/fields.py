@@ -11,7 +11,7 @@ from dolfinx import fem
 from ..online.archive import ModelFileError
 from ..online.modelfile import PIECE_BYTES, BasisStream, StoredBasis
 from . import parallel
-from .dofs import Space
+from .dofs import Dofs, Space, same_space
 from .numbering import describe_space, space_mismatch
 from .parallel import agreed
 
@@ -90,6 +90,19 @@ class DistributedFields:
                     task(BasisStream(description, shape, pieces("keys"), pieces("rows")))
                 finally:
                     comm.bcast(None)
+
+
+def free_basis(fields: Any, dofs: Dofs, argument: str) -> np.ndarray:
+    """The basis in the ``fields`` of the user's ``argument``, on the free ``dofs``."""
+    if not isinstance(fields, DistributedFields) or not same_space(fields.space.V, dofs.space.V):
+        raise ValueError(
+            f"{argument} has no basis on the problem's space. Use load(path, problem.V)."
+        )
+    if np.array_equal(fields.rows, dofs.free):
+        return fields.basis
+    if len(fields.rows) < dofs.space.owned:
+        raise ValueError(f"{argument} has other Dirichlet conditions. Give the problem it reduces.")
+    return fields.basis[dofs.free]
 
 
 def read_with_fields(

@@ -16,7 +16,7 @@ from ..training import sampling
 from ..training.regression import regress
 from ..training.train import QUADRATIC
 from .basis import Basis, check_count, fix_signs, free_vectors
-from .fields import DistributedFields
+from .fields import free_basis
 from .orthogonal import OrthonormalSet, combination, side_by_side
 from .parallel import agreed, on_root, same_everywhere, stage
 from .problem import AffineProblem, check_problem
@@ -92,16 +92,14 @@ def fit_snapshots(
     with stage(comm):
         with agreed(comm):
             checks.instance("blocks", blocks, Blocks, "project")
-            fields = blocks.fields
-            if not isinstance(fields, DistributedFields) or fields.space is not problem._dofs.space:
-                raise ValueError("blocks must come from project(problem, basis) of this problem.")
+            basis = free_basis(blocks.fields, problem._dofs, "blocks")
             values = sampling.choose(problem._box, samples, np.random.default_rng(0))
             fit = regress(blocks, latent_dim, values, features, regularization, equation)
         given = values if snapshots is None else list(snapshots)
         if len(given) != len(values):
             raise ValueError(f"There are {len(given)} snapshots for {len(values)} samples.")
         pieces = [
-            problem._product.gram(fields.basis, block).T
+            problem._product.gram(basis, block).T
             for block in _blocks_of(problem, given, "snapshots")
         ]
         return fit(np.vstack(pieces))

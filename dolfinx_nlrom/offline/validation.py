@@ -9,8 +9,7 @@ import numpy as np
 from ..online import checks
 from ..online.blocks import lift_thetas
 from ..online.model import Model
-from .dofs import same_space
-from .fields import DistributedFields
+from .fields import free_basis
 from .parallel import agreed, stage, summed
 from .problem import AffineProblem, check_problem
 
@@ -69,11 +68,8 @@ def validate(problem: AffineProblem, model: Model, values: Any) -> Validation:
     comm = check_problem(problem)
     with agreed(comm):
         checks.instance("model", model, Model, "reduce, train or load")
-        fields = model._blocks.fields
-        if not isinstance(fields, DistributedFields) or not same_space(fields.space.V, problem.V):
-            raise ValueError(
-                "model has no basis on the problem's space. Use load(path, problem.V)."
-            )
+        fields: Any = model._blocks.fields
+        basis = free_basis(fields, problem._dofs, "model")
         if model._blocks.box.names != problem._box.names:
             raise ValueError(
                 "model has other parameters than problem. Give the problem it reduces."
@@ -81,7 +77,6 @@ def validate(problem: AffineProblem, model: Model, values: Any) -> Validation:
     array, _ = problem._parse(values, "values")
     solution = model.solve(array)
     dofs, lifts, product = problem._dofs, problem._lifts, problem._product
-    basis = fields.basis if len(fields.rows) == len(dofs.free) else fields.basis[dofs.free]
     names = [name for name in solution.outputs if name in problem._outputs]
     own_thetas = lift_thetas(model._blocks, model._blocks.thetas(array))
     rows = np.empty((3 + len(names), len(array)))
