@@ -51,7 +51,7 @@ CASES = {
     "elastic-block": dict(
         definition=elastic_block.definition,
         functions=([*entries(0, 8), 1], entries(8, 11), lambda mu: min(mu[:8].min() / 50.5, 1)),
-        samples=500,  # pyMOR's greedy visits each in each of its 150 or so rounds.
+        samples=500,  # pyMOR's greedy visits each in each of its many rounds.
         rtol=1e-3,
         repeats=1,
     ),
