@@ -39,6 +39,11 @@ if has_dolfinx "$own"; then
 for folder in filter(None, sys.path):
     print(f"import site; site.addsitedir({folder!r})")
 ' >"$(.venv/bin/python -c 'import site; print(site.getsitepackages()[0])')/own-dolfinx.pth"
+        # The mpi4py wheel looks for MPI under the running environment's prefix.
+        prefix=$("$own" -c 'import sys; print(sys.prefix)')
+        for library in "$prefix"/lib/libmpi*.so* "$prefix"/lib/mpich; do
+            if [ -e "$library" ]; then ln -s "$library" .venv/lib/; fi
+        done
     fi
     .venv/bin/python -m pip install -q -e '.[test]'
 else
