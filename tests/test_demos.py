@@ -44,6 +44,21 @@ def test_compressed_plate(folder):
     assert model.solve(np.linspace(-1, 0.48, 999)).relative_error_bound.max() <= 1e-4
 
 
+def test_the_plates_bounds_against_linear_problem():
+    arguments = compressed_plate.definition(coarsening=12)
+    problem, _ = compressed_plate.create_problem(arguments)
+    blocks = nlrom.project(problem, nlrom.eigenbasis(problem, 40))
+    samples, reference = np.linspace(-1, 0.48, 32), Reference(**arguments)
+    for model in (
+        nlrom.train(blocks, 4, lifting_dim=4),
+        nlrom.train(blocks, 4, samples, tol=0.1, weighting="none"),
+        nlrom.fit_snapshots(problem, blocks, 4, samples, regularization=1e-2),
+        nlrom.reduce(problem, 1e-4),
+    ):
+        assert model.solve(compressed_plate.TEST_VALUES).certified.all()
+        assert reference.check(model, compressed_plate.TEST_VALUES)[1].min() >= 1
+
+
 def test_inclusion(folder):
     best, outputs = inclusion.main(folder, cell_size=0.15, draws=5000)
     reference = Reference(**inclusion.definition(0.15))

@@ -9,6 +9,8 @@ import numpy as np
 from dolfinx import fem
 
 from ..online.archive import ModelFileError
+from ..online.blocks import Blocks
+from ..online.box import Box
 from ..online.modelfile import PIECE_BYTES, BasisStream, StoredBasis
 from . import parallel
 from .dofs import Dofs, Space, same_space
@@ -92,12 +94,15 @@ class DistributedFields:
                     comm.bcast(None)
 
 
-def free_basis(fields: Any, dofs: Dofs, argument: str) -> np.ndarray:
-    """The basis in the ``fields`` of the user's ``argument``, on the free ``dofs``."""
+def free_basis(blocks: Blocks, box: Box, dofs: Dofs, argument: str) -> np.ndarray:
+    """The basis of the user's ``argument`` on the free ``dofs``, if it suits the problem."""
+    fields = blocks.fields
     if not isinstance(fields, DistributedFields) or not same_space(fields.space.V, dofs.space.V):
         raise ValueError(
             f"{argument} has no basis on the problem's space. Use load(path, problem.V)."
         )
+    if blocks.box.names != box.names:
+        raise ValueError(f"{argument} has other parameters. Give the problem it reduces.")
     if np.array_equal(fields.rows, dofs.free):
         return fields.basis
     if len(fields.rows) < dofs.space.owned:

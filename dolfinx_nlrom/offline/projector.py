@@ -83,9 +83,8 @@ class Projector:
         magnitudes = product.magnitudes(vectors)
         solved = [p for p, ratio in enumerate(self._ratios) if ratio is None]
         product.prepare(count * len(solved))
-        missed = np.zeros(
-            count
-        )  # What iterative solves of earlier terms missed, for a unit spread.
+        # What iterative solves of earlier terms missed, for a unit spread.
+        missed = np.zeros(count)
         for p, (matrix, ratio) in enumerate(zip(self.equation.matrices, self._ratios)):
             spread = self._spreads[p]
             rounding = spread * ALLOWANCE * magnitudes

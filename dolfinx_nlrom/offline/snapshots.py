@@ -92,7 +92,7 @@ def fit_snapshots(
     with stage(comm):
         with agreed(comm):
             checks.instance("blocks", blocks, Blocks, "project")
-            basis = free_basis(blocks.fields, problem._dofs, "blocks")
+            basis = free_basis(blocks, problem._box, problem._dofs, "blocks")
             values = sampling.choose(problem._box, samples, np.random.default_rng(0))
             fit = regress(blocks, latent_dim, values, features, regularization, equation)
         given = values if snapshots is None else list(snapshots)

@@ -69,11 +69,7 @@ def validate(problem: AffineProblem, model: Model, values: Any) -> Validation:
     with agreed(comm):
         checks.instance("model", model, Model, "reduce, train or load")
         fields: Any = model._blocks.fields
-        basis = free_basis(fields, problem._dofs, "model")
-        if model._blocks.box.names != problem._box.names:
-            raise ValueError(
-                "model has other parameters than problem. Give the problem it reduces."
-            )
+        basis = free_basis(model._blocks, problem._box, problem._dofs, "model")
     array, _ = problem._parse(values, "values")
     solution = model.solve(array)
     dofs, lifts, product = problem._dofs, problem._lifts, problem._product

@@ -168,3 +168,13 @@ def test_the_snapshot_fit_is_ridge_regression(vortices):
     reference.check(model, TESTS)
     with pytest.raises(ValueError, match="2 snapshots for 11 samples"):
         nlrom.fit_snapshots(problem, blocks, 3, samples, snapshots=given[:2])
+
+
+def test_blocks_and_models_with_other_parameters_are_refused(vortices):
+    arguments, problem, blocks = vortices
+    extra = nlrom.Parameter(problem.V.mesh, "extra", 0, 1)
+    other = nlrom.AffineProblem(**arguments | dict(parameters=[*problem.parameters, extra]))
+    with pytest.raises(ValueError, match="blocks has other parameters"):
+        nlrom.fit_snapshots(other, blocks, 3, 8)
+    with pytest.raises(ValueError, match="model has other parameters"):
+        nlrom.validate(other, nlrom.train(blocks, 40), [-3, 0])
