@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 from typing import Any
 
-from .online import checks, modelfile
+from .online import modelfile
 from .online.features import FeatureMap
 from .online.model import Model, with_fields
 
@@ -30,7 +30,6 @@ def load(
         ModelFileError: The file is damaged, foreign, newer or too large, or ``V`` is not the
             space that it was saved from.
     """
-    checks.positive("max_bytes", max_bytes)
     fields: Any
     if V is None:
         item, fields = modelfile.read(path, features, max_bytes)

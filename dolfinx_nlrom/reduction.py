@@ -8,7 +8,7 @@ import numpy as np
 
 from .offline.basis import Basis, as_basis
 from .offline.growth import MAX_SIZE, Growth, growth_arguments
-from .offline.parallel import agreed, same_everywhere, stage
+from .offline.parallel import agreed, on_root, same_everywhere, stage
 from .offline.problem import AffineProblem, check_problem
 from .offline.projection import assemble_blocks, projected_system
 from .online import checks
@@ -107,7 +107,7 @@ def _grow(
     tol = 0.5 * rtol
     found = growth.grow(tol / 2)
     # A lifting adds an error of its own, so it needs a finer space.
-    if not linear and (latent_dim or growth.comm.bcast(lifting_may_help(found, rtol))):
+    if not linear and (latent_dim or on_root(growth.comm, lambda: lifting_may_help(found, rtol))):
         tol = 0.1 * rtol
         growth.grow(tol / 2)
     for attempt in itertools.count():

@@ -46,7 +46,8 @@ class Basis:
             kept = {name: values[index] for name, values in spectra.items() if values is not None}
             return replace(self, _vectors=self._vectors[:, index], **kept)
         dofs = self._problem._dofs
-        return dofs.space.function(dofs.embed(self._vectors[:, index]))
+        with agreed(dofs.comm):
+            return dofs.space.function(dofs.embed(self._vectors[:, index]))
 
     def __repr__(self) -> str:
         return f"Basis({len(self)} functions on {self._problem._dofs.size} free dofs)"

@@ -13,7 +13,7 @@ from ..training.progress import logger, progress
 from .definiteness import at_least, least_eigenvalue, lowest_end, rounding_level, semidefinite_floor
 from .inner_product import InnerProduct
 from .matrix import Matrix, combine
-from .parallel import summed
+from .parallel import broadcast, from_all, summed
 from .terms import AffineSum
 
 # The successive constraint method stops when its bound is this share of its upper estimate.
@@ -132,8 +132,8 @@ def automatic(product: InnerProduct, box: Box, operator: AffineSum) -> Coercivit
             bounds = search.result()(search.samples)
             above = (search.thetas @ np.transpose(estimates)).min(axis=1) if estimates else centre
             sharpness = np.where(visited, np.inf, bounds / np.maximum(above, 1e-300))
-            k = product.comm.bcast(int(np.argmin(sharpness.round(6))))
-            if product.comm.bcast(sharpness[k] >= _SHARPNESS):
+            k = broadcast(product.comm, int(np.argmin(sharpness.round(6))))
+            if broadcast(product.comm, sharpness[k] >= _SHARPNESS):
                 break
             solve_at(k)
             visited[k] = True
@@ -193,7 +193,7 @@ def checked(product: InnerProduct, box: Box, operator: AffineSum, stated: Expres
     # bound is lowered by the first of these shares that makes it true.
     shares = [10 * rounding_level(product, product.spread(product.matrix)), 1e-6, 1e-3]
     shares = sorted(share for share in shares if shares[0] <= share < 0.5) or [0.5]
-    for k in dict.fromkeys(product.comm.bcast(probes)):
+    for k in dict.fromkeys(broadcast(product.comm, probes)):
         matrix = search.operator(k)
         while (
             excess[k] > shares[0] * claims[k]
@@ -223,5 +223,5 @@ def _cheap_upper_bounds(search: _Search) -> np.ndarray:
     ratios = np.array([part.scale * part.matrix.diagonal() / diagonal for part in search.parts])
     for row in (*ratios, *-ratios):
         own = [(row.max(), ratios[:, row.argmax()])] if len(row) else []
-        quotients.append(max(comm.allreduce(own), key=lambda pair: pair[0])[1])
+        quotients.append(max(sum(from_all(comm, own), []), key=lambda pair: pair[0])[1])
     return (search.thetas @ np.transpose(quotients)).min(axis=1)

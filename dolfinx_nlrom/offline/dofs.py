@@ -12,7 +12,7 @@ from ..online import expressions
 from ..online.expressions import ONE, Expression
 from .matrix import Matrix, row_starts
 from .numbering import dof_keys, noise
-from .parallel import agreed, largest
+from .parallel import agreed, in_step, largest, same_everywhere
 from .translation import Translator
 
 
@@ -26,12 +26,14 @@ class Space:
         self.starts = row_starts(self.comm, self.owned)
         self.keys = dof_keys(V)
         # Copies share its communicators. MPI runs out of them after some thousand new Functions.
+        in_step(self.comm)
         self._blank = fem.Function(V, name="u")
 
     def function(self, values: np.ndarray) -> Any:
         """The Function with the owned ``values``. Collective."""
         function = self._blank.copy()
         function.x.array[: self.owned] = values
+        in_step(self.comm)
         function.x.scatter_forward()
         return function
 
@@ -72,11 +74,12 @@ class Dofs:
         self.space, self.comm = space, space.comm
         with agreed(self.comm):
             conditions = _conditions(space.V, bcs, translator)
+        same_everywhere(self.comm, bcs=repr([theta for theta, _, _ in conditions]))
         owner, values = np.full(space.owned, -1), np.zeros(space._blank.x.array.size)
         for i, (_, bc, unit) in enumerate(conditions):
             # Where conditions overlap the later one holds, as in DOLFINx.
-            dofs, count = bc.dof_indices()
-            owner[dofs[:count]] = i
+            dofs = bc.dof_indices()[0]  # Its count of the owned ones holds only if they are sorted.
+            owner[dofs[dofs < space.owned]] = i
             if unit:
                 values[dofs] = 1.0
             else:
@@ -87,7 +90,7 @@ class Dofs:
         groups: dict[Expression, np.ndarray] = {}
         for i, (theta, bc, _) in enumerate(conditions):
             if largest(self.comm, owner == i) <= 0:
-                if theta != ONE and largest(self.comm, bc.dof_indices()[1]) > 0:
+                if theta != ONE and largest(self.comm, len(bc.dof_indices()[0])) > 0:
                     warnings.warn(
                         f"bcs[{i}] has no effect: later conditions replace it on all its dofs, "
                         "and do not add to it.",

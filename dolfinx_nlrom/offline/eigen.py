@@ -16,7 +16,7 @@ from .factor import Factor, SolverError, by_rows, sequential
 from .inner_product import InnerProduct
 from .matrix import Matrix
 from .orthogonal import OrthonormalSet
-from .parallel import agreed, same_everywhere, stage, summed
+from .parallel import agreed, broadcast, from_all, same_everywhere, stage, summed
 from .problem import AffineProblem, check_problem
 from .spectra import eigenpairs, largest_eigenpairs
 
@@ -71,7 +71,7 @@ def _nearly_all(stiffness: Matrix, mass: Matrix) -> tuple[np.ndarray, np.ndarray
     with agreed(comm):
         if comm.rank == 0:
             values, vectors = scipy.linalg.eigh(left.toarray(), right.toarray())
-    return comm.bcast(values), by_rows(comm, mass.starts, vectors)
+    return broadcast(comm, values), by_rows(comm, mass.starts, vectors)
 
 
 def _sliced(problem: AffineProblem, mass: Matrix, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -87,13 +87,13 @@ def _sliced(problem: AffineProblem, mass: Matrix, size: int) -> tuple[np.ndarray
                 f"The inner product has a cluster of up to {own[1]} equal eigenvalues, so its "
                 "lowest modes are not defined. Give it a derivative term, or use residual_basis."
             )
-    cuts = sorted([(0.0, 0), *comm.allgather(own)])
+    cuts = sorted([(0.0, 0), *from_all(comm, own)])
     (low, below), (high, upto) = cuts[comm.rank : comm.rank + 2]
     values, vectors = np.empty(0), np.empty((mass.size, 0))
     with agreed(comm), progress("eigenbasis", upto - below, comm.rank) as bar:
         if upto > below:
             values, vectors = _interval(left, right, low, high, upto - below, bar)
-    return np.concatenate(comm.allgather(values)), by_rows(comm, mass.starts, vectors)
+    return np.concatenate(from_all(comm, values)), by_rows(comm, mass.starts, vectors)
 
 
 def _cut(factor: Factor, left: Any, right: Any, wanted: int, tdim: int) -> tuple[float, int]:

@@ -14,6 +14,11 @@ from .matrix import Matrix, dense
 from .parallel import agreed, exchange
 
 
+# MUMPS's extra room for pivoting, in percent, and its codes for having too little.
+SPARE_ROOM = (40, 200, 1000, 5000, 25000)
+_OUT_OF_ROOM = (-8, -9)
+
+
 class SolverError(RuntimeError):
     """A matrix could not be factored, or a solve did not converge."""
 
@@ -35,30 +40,36 @@ class Factor:
     def __init__(self, symmetric: bool, ordering: int) -> None:
         self.symmetric, self.ordering = symmetric, ordering
         self._pattern: Any = None
+        self._matrix: Any = None
+        self._spare = SPARE_ROOM[0]
+
+    def _new_pc(self) -> PETSc.PC:
+        pc = PETSc.PC().create(PETSc.COMM_SELF)
+        pc.setOptionsPrefix("nlrom_factor_")
+        pc.setType("cholesky" if self.symmetric else "lu")
+        pc.setFactorSolverType("mumps")
+        pc.setOperators(self._matrix)
+        pc.setFactorSetUpSolverType()
+        pc.getFactorMatrix().setMumpsIcntl(7, self.ordering)
+        pc.getFactorMatrix().setMumpsIcntl(14, self._spare)
+        return pc
 
     def factorize(self, matrix: Any) -> "Factor":
         """Factor a SciPy CSR ``matrix``. The analysis is reused if the pattern is as before."""
         new = sequential(matrix)
         pattern = new.getValuesCSR()[:2]
-        if self._pattern is not None and all(map(np.array_equal, pattern, self._pattern)):
-            new.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        else:
-            self._matrix: Any = new
-            self._pattern, self._pc = pattern, PETSc.PC().create(PETSc.COMM_SELF)
-            self._pc.setOptionsPrefix("nlrom_factor_")
-            self._pc.setType("cholesky" if self.symmetric else "lu")
-            self._pc.setFactorSolverType("mumps")
-            self._pc.setOperators(new)
-            self._pc.setFactorSetUpSolverType()
-            self._pc.getFactorMatrix().setMumpsIcntl(7, self.ordering)
-        factor = self._pc.getFactorMatrix()
-        for spare in (40, 200, 1000):  # Percent of extra room, for pivoting.
-            factor.setMumpsIcntl(14, spare)
+        reuse = self._pattern is not None and all(map(np.array_equal, pattern, self._pattern))
+        for spare in (spare for spare in SPARE_ROOM if spare >= self._spare):
+            if reuse:
+                new.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            else:
+                self._matrix, self._pattern, self._spare = new, pattern, spare
+                self._pc = self._new_pc()
             self._pc.setUp()
-            status = factor.getMumpsInfog(1)
-            if status not in (-8, -9):
+            status = self._pc.getFactorMatrix().getMumpsInfog(1)
+            if status not in _OUT_OF_ROOM:
                 break
-            self._matrix.scale(1.0 + 2**-52)
+            reuse = False  # PETSc keeps a failed factor failed.
         if status < 0:
             self._pattern = None
             if status in (-6, -10):

@@ -1,7 +1,7 @@
 """A basis on its function space: reconstruction, and the way to and from a file."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -15,7 +15,7 @@ from ..online.modelfile import PIECE_BYTES, BasisStream, StoredBasis
 from . import parallel
 from .dofs import Dofs, Space, same_space
 from .numbering import describe_space, space_mismatch
-from .parallel import agreed
+from .parallel import agreed, broadcast, gathered
 
 T = TypeVar("T")
 
@@ -40,16 +40,21 @@ class DistributedFields:
         """Run ``task`` on rank 0, and return its result or raise its error on all."""
         return parallel.on_root(self.space.comm, task)
 
+    def together(self) -> AbstractContextManager[None]:
+        """A block that all ranks leave with an error, or none."""
+        return agreed(self.space.comm)
+
     def function(self, coefficients: np.ndarray, lift_thetas: np.ndarray) -> Any:
         """Combine the basis and the lifts. Collective."""
-        numbers = np.concatenate([coefficients, lift_thetas])
-        first = self.space.comm.bcast(numbers)
-        with agreed(self.space.comm):
+        comm = self.space.comm
+        with agreed(comm):
+            numbers = np.concatenate([coefficients, lift_thetas])
+            first = broadcast(comm, numbers)
             if np.linalg.norm(numbers - first) > 1e-6 * np.linalg.norm(first):
                 raise ValueError("solution differs between ranks. Query every rank alike.")
-        values = self.lifts @ lift_thetas
-        values[self.rows] += self.basis @ coefficients
-        return self.space.function(values)
+            values = self.lifts @ lift_thetas
+            values[self.rows] += self.basis @ coefficients
+            return self.space.function(values)
 
     def leading(self, size: int) -> "DistributedFields":
         """The same with only the first ``size`` basis vectors."""
@@ -66,32 +71,29 @@ class DistributedFields:
         """Run ``task`` on rank 0, which asks the others for one piece at a time. Collective."""
         space, comm = self.space, self.space.comm
         width = self.basis.shape[1] + self.lifts.shape[1]
-        step, description = max(PIECE_BYTES // (8 * width), 1), describe_space(space.V)
+        step = max(PIECE_BYTES // (8 * width), 1)
 
-        def answer(what: str, rank: int, start: int) -> np.ndarray:
-            piece = None
-            if rank == comm.rank:
-                keys = what == "keys"
-                piece = (
-                    space.keys[start : start + step] if keys else self._piece(start, start + step)
-                )
-            return (comm.gather(piece) or [None] * comm.size)[rank] if rank else piece  # type: ignore[return-value]
+        def answer(what: str, rank: int, start: int) -> list[np.ndarray]:
+            piece = np.empty(0)
+            if rank == comm.rank and what == "keys":
+                piece = space.keys[start : start + step]
+            elif rank == comm.rank:
+                piece = self._piece(start, start + step)
+            return gathered(comm, piece) if rank else [piece]
 
         def pieces(what: str) -> Iterator[np.ndarray]:
             for rank, count in enumerate(np.diff(space.starts)):
                 for start in range(0, count, step):
-                    yield answer(*comm.bcast((what, rank, start)))
+                    yield answer(*broadcast(comm, (what, rank, start)))[rank]
 
         with agreed(comm):
+            description, shape = describe_space(space.V), (int(space.starts[-1]), width)
             if comm.rank:
-                while request := comm.bcast(None):
+                while request := broadcast(comm, ()):
                     answer(*request)
             else:
-                try:
-                    shape = (int(space.starts[-1]), width)
-                    task(BasisStream(description, shape, pieces("keys"), pieces("rows")))
-                finally:
-                    comm.bcast(None)
+                task(BasisStream(description, shape, pieces("keys"), pieces("rows")))
+                broadcast(comm, ())
 
 
 def free_basis(blocks: Blocks, box: Box, dofs: Dofs, argument: str) -> np.ndarray:
@@ -116,8 +118,8 @@ def read_with_fields(
     """``read`` a file on every rank, and keep each rank's rows of its basis. Collective."""
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"V must be a DOLFINx function space, not a {type(V).__name__}.")
-    space, description = Space(V), describe_space(V)
-    with agreed(space.comm), ExitStack() as stack:
+    with agreed(V.mesh.comm), ExitStack() as stack:
+        space, description = Space(V), describe_space(V)
         item, stored = read()
         if stored is None:
             raise ModelFileError("The file was saved without a basis. Load it without V.")

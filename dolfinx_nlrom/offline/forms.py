@@ -14,7 +14,7 @@ from ufl.algorithms.compute_form_data import preprocess_form
 
 from ..online.expressions import Expression
 from .dofs import same_space
-from .parallel import largest
+from .parallel import in_step, largest
 from .translation import Translator
 
 _KINDS = {0: "a functional", 1: "a linear form", 2: "a bilinear form"}
@@ -111,6 +111,7 @@ def common_space(terms: list[Written]) -> Any:
 def entities(integral: Any, tag: int) -> np.ndarray:
     """This rank's integration entities of ``integral`` under ``tag``, flattened. Collective."""
     kind = fem.IntegralType[integral.integral_type()]
+    in_step(integral.ufl_domain().ufl_cargo().comm)
     domains = fem.forms.get_integration_domains(kind, integral.subdomain_data(), [tag])
     return np.asarray(dict(domains).get(tag, []), dtype=np.int32)
 
@@ -120,6 +121,7 @@ def check_measures(term: Written, msh: Any) -> None:
     for integral in term.form.integrals():
         if integral.integral_type() == "interior_facet" and msh.comm.size > 1:
             topology = msh.topology
+            in_step(msh.comm)
             topology.create_entities(topology.dim - 1)
             shared = largest(msh.comm, len(topology.interprocess_facets()))
             if shared and not largest(msh.comm, topology.index_map(topology.dim).num_ghosts):

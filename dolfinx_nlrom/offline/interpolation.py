@@ -23,7 +23,7 @@ from .forms import Written, entities
 from .inner_product import InnerProduct
 from .matrix import combine
 from .numbering import cell_names, noise
-from .parallel import on_root
+from .parallel import from_all, in_step, on_root, summed
 from .translation import Translator
 
 # The search looks at about this many quadrature points, spread over the integration domain.
@@ -172,12 +172,13 @@ def _leaf_values(leaves: list[Any], form: Any, assembler: Assembler) -> np.ndarr
         )
         cells = found if found.ndim == 1 else found[:, 0]
         found, cells = found[cells < len(names)], cells[cells < len(names)]
-        share = _POINTS / max(msh.comm.allreduce(len(cells)) * len(points), 1)
+        share = _POINTS / max(float(summed(msh.comm, len(cells))) * len(points), 1)
         found = np.ascontiguousarray(found[abs(noise(names[cells])) <= share])
         options = assembler.compiler_options()
+        in_step(msh.comm)
         expression = fem.Expression(ufl.as_vector(leaves), points, msh.comm, **options)
         tables.append(expression.eval(msh, found).reshape(-1, len(leaves)))
-    table = np.vstack(msh.comm.allgather(np.vstack(tables)))
+    table = np.vstack(from_all(msh.comm, np.vstack(tables)))
     return np.unique(table, axis=0) if len(table) else np.ones((1, len(leaves)))
 
 
@@ -191,6 +192,7 @@ def _entities(integral: Any, msh: Any) -> np.ndarray:
     elif kind == "cell":
         found = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
     else:
+        in_step(msh.comm)
         topology.create_connectivity(topology.dim - 1, topology.dim)
         topology.create_connectivity(topology.dim, topology.dim - 1)
         facets = mesh.exterior_facet_indices(topology)

@@ -10,11 +10,12 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from .dofs import Dofs
-from .factor import SolverError
+from .factor import SPARE_ROOM, SolverError
 from .matrix import Matrix
-from .parallel import at_stage_end, largest, summed
+from .parallel import agreed, at_stage_end, in_step, largest, summed
 
 _prefixes = (f"nlrom_{i}_" for i in itertools.count())
+_SPARE = "mat_mumps_icntl_14"
 
 
 class KrylovSolver:
@@ -75,15 +76,17 @@ class KrylovSolver:
         rows.sort_indices()
         parts = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
         sizes = (space.owned, int(space.starts[-1]))
+        rigid, symmetric = _rigid_body_modes(dofs), self.matrix.is_symmetric
+        in_step(dofs.comm)
         A = PETSc.Mat().createAIJ((sizes, sizes), space.block_size, csr=parts, comm=dofs.comm)
         self._objects = objects = [A]
         at_stage_end(lambda: _destroy(objects))
         del rows, parts
         A.setOptionsPrefix(self.prefix)
-        A.setOption(PETSc.Mat.Option.SYMMETRIC, self.matrix.is_symmetric)
+        A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         self._x, self._b = A.createVecs()
         modes = []
-        for column in _rigid_body_modes(dofs).T:
+        for column in rigid.T:
             modes.append(self._x.duplicate())
             modes[-1].array[:] = column
         if modes:
@@ -98,12 +101,29 @@ class KrylovSolver:
 
     def release(self) -> None:
         """Free the preconditioner before the stage ends. Collective."""
+        in_step(self.dofs.comm)
         _destroy(self._objects)
+
+    def _solve(self) -> int:
+        """Solve once, and return PETSc's reason. MUMPS gets more room if it runs out."""
+        for spare in (*SPARE_ROOM[1:], None):
+            in_step(self.dofs.comm)
+            self._ksp.solve(self._b, self._x)
+            reason, pc = self._ksp.getConvergedReason(), self._ksp.getPC()
+            short = pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
+            if reason > 0 or spare is None or not largest(self.dofs.comm, short):
+                break
+            right = self._b.array_r.copy()
+            self.release()
+            PETSc.Options(self.prefix)[_SPARE] = self.options[_SPARE] = spare
+            self._create()
+            self._b.array[:] = right
+        return reason
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
         """Solve for this rank's rows of ``vectors`` (n, k). Collective."""
         solutions, free = np.zeros(vectors.shape, order="F"), self.dofs.free
-        with self._options_set():
+        with agreed(self.dofs.comm), self._options_set():
             if not self._ksp:
                 self._create()
             for right, solution in zip(vectors.T, solutions.T):
@@ -111,8 +131,7 @@ class KrylovSolver:
                 if scale <= 0:
                     continue
                 self._b.array[:] = self.dofs.embed(right / scale)
-                self._ksp.solve(self._b, self._x)
-                reason = self._ksp.getConvergedReason()
+                reason = self._solve()
                 if reason <= 0:
                     names = {
                         v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.isupper()

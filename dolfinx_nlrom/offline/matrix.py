@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from .parallel import exchange, largest, summed
+from .parallel import exchange, exchange_rows, from_all, gathered, largest, summed
 
 ROUNDING = float(np.finfo(float).eps)
 
@@ -60,15 +60,15 @@ class Matrix:
         if self.comm.size == 1:
             return self.near
         rows = self.rows()
-        parts = self.comm.allgather(rows) if root is None else self.comm.gather(rows, root)
-        return parts and sp.vstack(parts, format="csr")
+        parts = from_all(self.comm, rows) if root is None else gathered(self.comm, rows, root)
+        return sp.vstack(parts, format="csr") if parts else None
 
     @cached_property
     def _halo(self) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
         """The far columns without gaps, the rows to send, and the counts sent and received."""
         used, packed = np.unique(self.far.indices, return_inverse=True)
         wanted = np.split(used, np.searchsorted(used, self.starts[1:-1]))
-        asked = self.comm.alltoall(wanted)
+        asked = exchange(self.comm, wanted)
         far = sp.csr_matrix(
             (self.far.data, packed, self.far.indptr), (self.far.shape[0], len(used))
         )
@@ -78,11 +78,7 @@ class Matrix:
     def _fetch(self, vectors: np.ndarray) -> np.ndarray:
         """The rows of ``vectors`` that the far columns multiply."""
         _, sends, sent, received = self._halo
-        width = int(np.prod(vectors.shape[1:]))
-        halo = np.empty((received.sum(), *vectors.shape[1:]), dtype=vectors.dtype)
-        packed = np.ascontiguousarray(vectors[sends])
-        self.comm.Alltoallv([packed, sent * width], [halo, received * width])
-        return halo
+        return exchange_rows(self.comm, vectors[sends], sent, received)
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
         """Apply to this rank's rows of ``vectors``, shape (n,) or (n, k). Collective."""
@@ -201,4 +197,4 @@ def combine(weights: Sequence[float] | np.ndarray, items: Sequence[Any]) -> Any:
 
 def row_starts(comm: MPI.Comm, count: int) -> np.ndarray:
     """Where each rank's rows start if this one has ``count``, shape (ranks + 1,)."""
-    return np.concatenate([[0], np.cumsum(comm.allgather(count))]).astype(np.int64)
+    return np.concatenate([[0], np.cumsum(from_all(comm, count))]).astype(np.int64)

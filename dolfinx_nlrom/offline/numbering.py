@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .parallel import exchange, largest, summed
+from .parallel import exchange, from_all, in_step, largest, summed
 
 
 def scramble(keys: np.ndarray, seed: int = 0) -> np.ndarray:
@@ -59,10 +59,11 @@ def describe_space(V: Any) -> dict[str, Any]:
     orientation = 0
     if V.element.needs_dof_transformations:
         # These dofs change sign or mix with the orientation of their edge or face.
+        in_step(msh.comm)
         msh.topology.create_entity_permutations()
         flips = msh.topology.get_cell_permutation_info()[: len(cells)]
         local = int(scramble(scramble(cells) + flips).sum(dtype=np.uint64))
-        orientation = sum(msh.comm.allgather(local)) % 2**52
+        orientation = sum(from_all(msh.comm, local)) % 2**52
     sums = [noise(places, seed) @ points.ravel() for seed in (1, 2)]
     return {
         "element": _describe_element(V.ufl_element()),

@@ -94,8 +94,15 @@ class AffineProblem:
             self.V = forms.common_space(written)
         self.parameters, self._box = translator.parameters, translator.box
         self._comm = comm = self.V.mesh.comm
-        same_everywhere(comm, parameters=repr(self._box.ranges), outputs=list(functionals))
         with stage(comm):
+            same_everywhere(
+                comm,
+                parameters=repr(self._box.ranges),
+                outputs=list(functionals),
+                coercivity=repr(stated),
+                interpolation_tol=tol,
+                petsc_options=repr(sorted((petsc_options or {}).items())),
+            )
             for term in written:
                 forms.check_measures(term, self.V.mesh)
             self._dofs = Dofs(Space(self.V), bcs, translator)

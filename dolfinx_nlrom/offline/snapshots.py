@@ -18,7 +18,7 @@ from ..training.train import QUADRATIC
 from .basis import Basis, check_count, fix_signs, free_vectors
 from .fields import free_basis
 from .orthogonal import OrthonormalSet, combination, side_by_side
-from .parallel import agreed, on_root, same_everywhere, stage
+from .parallel import agreed, largest, on_root, same_everywhere, stage
 from .problem import AffineProblem, check_problem
 
 
@@ -112,7 +112,7 @@ def _blocks_of(problem: AffineProblem, snapshots: Any, argument: str) -> Iterato
     functions = isinstance(snapshots, Sequence) and any(
         isinstance(s, fem.Function) for s in snapshots
     )
-    if problem._comm.allreduce(functions):
+    if largest(problem._comm, functions):
         vectors = free_vectors(problem, snapshots, argument)
         yield from (vectors[:, part] for part in problem._dofs.blocks(vectors.shape[1]))
         return

@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from ..online.checks import machine_memory
+from ..online import machine
 from .dofs import Dofs
 from .factor import BEST_ORDERING, QUICK_ORDERING, Factor, SharedFactor, SolverError
 from .krylov import KrylovSolver
 from .matrix import Matrix
-from .parallel import agreed, largest, ranks_on_node
+from .parallel import agreed, broadcast, from_all, largest, on_node, summed
 
 Solver = SharedFactor | KrylovSolver
 # Beyond this many bytes, a 3-D factor also takes longer than the multigrid solves it replaces.
@@ -18,7 +18,7 @@ _LARGEST_3D_FACTOR = 4e8
 
 def factor_bytes(matrix: Matrix, tdim: int) -> float:
     """A rough size of the Cholesky factor, from the fill of nested dissection on a grid."""
-    per_row = matrix.comm.allreduce(matrix.near.nnz + matrix.far.nnz) / matrix.size
+    per_row = float(summed(matrix.comm, matrix.near.nnz + matrix.far.nnz)) / matrix.size
     fill = {1: 1.0, 2: 0.4 * math.log2(matrix.size + 1), 3: 0.35 * matrix.size ** (1 / 3)}[tdim]
     return 8 * matrix.size * max(per_row, {1: 3, 2: 7, 3: 15}[tdim]) * fill
 
@@ -35,7 +35,7 @@ class Solvers:
         self.dofs, self.options = dofs, {name.lstrip("-"): v for name, v in options.items()}
         tdim = dofs.space.V.mesh.topology.dim
         size = factor_bytes(example, tdim)
-        room = min(dofs.comm.allgather(machine_memory())) / ranks_on_node(dofs.comm) / 12
+        room = min(from_all(dofs.comm, machine.memory() / len(on_node(dofs.comm, None)))) / 12
         self.fits = size <= (min(room, _LARGEST_3D_FACTOR) if tdim == 3 else room)
         self.direct = self.fits and not options
         self.ordering = BEST_ORDERING if tdim == 3 or dofs.size > 10**5 else QUICK_ORDERING
@@ -57,4 +57,4 @@ class Solvers:
                 definite = factor is not None and factor.negative_count == 0
             except SolverError:
                 pass
-        return matrix.comm.bcast(definite)
+        return broadcast(matrix.comm, definite)

@@ -4,12 +4,15 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from .dofs import Dofs
 from .matrix import Matrix
+from .parallel import agreed, in_step
 from .solvers import Solver
 
 Operator = Callable[[np.ndarray], np.ndarray]
@@ -18,12 +21,13 @@ Operator = Callable[[np.ndarray], np.ndarray]
 class _Shell:
     """An operator as a PETSc matrix or preconditioner. It keeps the errors that it meets."""
 
-    def __init__(self, operator: Operator, errors: list[Exception]) -> None:
-        self.operator, self.errors = operator, errors
+    def __init__(self, operator: Operator, comm: MPI.Comm, errors: list[Exception]) -> None:
+        self.operator, self.comm, self.errors = operator, comm, errors
 
     def mult(self, _: Any, x: Any, y: Any) -> None:
         try:
-            y.array[:] = self.operator(x.array_r[:, None])[:, 0]
+            with agreed(self.comm):
+                y.array[:] = self.operator(x.array_r[:, None])[:, 0]
         except Exception as error:
             self.errors.append(error)
             raise
@@ -41,11 +45,11 @@ def largest_eigenpairs(
     """
     sizes = (len(dofs.free), dofs.size)
     errors: list[Exception] = []
-    with ExitStack() as stack:
-        A, B = (
-            PETSc.Mat().createPython((sizes, sizes), _Shell(operator, errors), comm=dofs.comm)
-            for operator in (left, right.__matmul__)
-        )
+    *shells, inverse = (_Shell(f, dofs.comm, errors) for f in (left, right.__matmul__, solver.solve))
+    start = dofs.noise(1, seed)[:, 0]
+    with ExitStack() as stack, agreed(dofs.comm):
+        in_step(dofs.comm)
+        A, B = [PETSc.Mat().createPython((sizes, sizes), s, comm=dofs.comm) for s in shells]
         eps, x = SLEPc.EPS().create(dofs.comm), A.createVecRight()
         ksp = eps.getST().getKSP()
         pc = ksp.getPC()
@@ -60,8 +64,8 @@ def largest_eigenpairs(
         eps.setPurify(False)
         ksp.setType("preonly")
         pc.setType("python")
-        pc.setPythonContext(_Shell(solver.solve, errors))
-        x.array[:] = dofs.noise(1, seed)[:, 0]
+        pc.setPythonContext(inverse)
+        x.array[:] = start
         eps.setInitialSpace(x)
         try:
             eps.solve()

@@ -66,6 +66,12 @@ def ratio(top: np.ndarray, bottom: np.ndarray, both_zero: float) -> np.ndarray:
 def validate(problem: AffineProblem, model: Model, values: Any) -> Validation:
     """Solve ``problem`` in full at ``values``, and measure the errors of ``model``. Collective."""
     comm = check_problem(problem)
+    with stage(comm):
+        return _measure(problem, model, values)
+
+
+def _measure(problem: AffineProblem, model: Model, values: Any) -> Validation:
+    comm = problem._comm
     with agreed(comm):
         checks.instance("model", model, Model, "reduce, train or load")
         fields: Any = model._blocks.fields
@@ -95,7 +101,7 @@ def validate(problem: AffineProblem, model: Model, values: Any) -> Validation:
         warnings.warn(
             "A certified bound is below the true error. Check that model was built from this "
             "problem, and that a stated coercivity is right.",
-            stacklevel=2,
+            stacklevel=3,
         )
     return Validation(
         dict(zip(problem._box.names, array.T)),

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
@@ -21,6 +22,9 @@ class Fields(Protocol):
 
     def on_root(self, task: Callable[[], T]) -> T:
         """Run ``task`` on one rank, and return its result or raise its error on all."""
+
+    def together(self) -> AbstractContextManager[None]:
+        """A block that all ranks leave with an error, or none."""
 
     def function(self, coefficients: np.ndarray, lift_thetas: np.ndarray) -> Any:
         """Combine the basis and the lifts into a ``fem.Function``."""

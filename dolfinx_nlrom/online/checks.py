@@ -1,11 +1,11 @@
 """Checks of simple arguments, with messages that name the argument."""
 
 import math
-import os
 from collections.abc import Collection
 from numbers import Integral, Real
-from pathlib import Path
 from typing import Any
+
+from . import machine
 
 
 def integer(name: str, value: Any, least: int = 1) -> int:
@@ -41,22 +41,10 @@ def instance(name: str, value: Any, kind: type, source: str) -> None:
         raise TypeError(f"{name} must come from {source}, but it is a {type(value).__name__}.")
 
 
-def machine_memory() -> float:
-    """Bytes of memory that this process may use: the machine's, or its container's."""
-    try:
-        total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError, OSError):
-        total = 8e9
-    try:
-        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
-
-
 def fits_in_memory(what: str, size: float, cure: str) -> None:
     """Refuse a computation that would take ``size`` bytes, if that is over half the memory."""
-    if size > machine_memory() / 2:
+    if size > machine.memory() / 2:
         raise MemoryError(
             f"{what} would need {size / 1e9:,.1f} GB of memory, and this machine has "
-            f"{machine_memory() / 1e9:.1f} GB. {cure}"
+            f"{machine.memory() / 1e9:.1f} GB. {cure}"
         )

@@ -96,20 +96,21 @@ class Model:
 
         A batch gives a list of Functions.
         """
-        checks.instance("solution", solution, Solution, "model.solve")
-        blocks, other = self._blocks, solution._model._blocks
-        if not np.array_equal(other.system.galerkin, blocks.system.galerkin):
-            raise ValueError("solution comes from another model: reconstruct it with that one.")
+        blocks = self._blocks
         if blocks.fields is None:
             raise ValueError(
                 "This model has no basis, because it was pickled or saved with basis=False. "
                 "Reconstruct with the original, or with load(path, V) of a file that has one."
             )
-        thetas = lift_thetas(blocks, blocks.thetas(solution._values))
-        functions = [
-            blocks.fields.function(self._embedding @ point, row)
-            for point, row in zip(solution._points, thetas)
-        ]
+        with blocks.fields.together():
+            checks.instance("solution", solution, Solution, "model.solve")
+            if not np.array_equal(solution._model._blocks.system.galerkin, blocks.system.galerkin):
+                raise ValueError("solution comes from another model: reconstruct it with that one.")
+            thetas = lift_thetas(blocks, blocks.thetas(solution._values))
+            functions = [
+                blocks.fields.function(self._embedding @ point, row)
+                for point, row in zip(solution._points, thetas)
+            ]
         return functions if solution.latent.ndim == 2 else functions[0]
 
     def objective(self, output: str) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:

@@ -2,14 +2,14 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from . import archive, schema
+from . import archive, checks, schema
 from .archive import ModelFileError, Reader
 from .blocks import Blocks
 from .features import FeatureMap
@@ -77,6 +77,10 @@ class StoredBasis:
         """Run ``task``: there is no other rank."""
         return task()
 
+    def together(self) -> AbstractContextManager[None]:
+        """Do nothing: there is no other rank."""
+        return nullcontext()
+
     def function(self, coefficients: np.ndarray, lift_thetas: np.ndarray) -> Any:
         """Refuse: there is no function space."""
         raise ValueError("This model has no function space. To reconstruct, use load(path, V).")
@@ -131,7 +135,7 @@ def read(
     path: Any, features: FeatureMap | None, max_bytes: float
 ) -> tuple[Blocks | Model, StoredBasis | None]:
     """Read all of the file but its basis, and say where that is."""
-    path = as_path(path)
+    path, max_bytes = as_path(path), checks.positive("max_bytes", max_bytes)
     with archive.reading(path) as reader:
         header = reader.header()
         basis = (f"{KEYS}.npy", f"{ROWS}.npy")

@@ -39,16 +39,19 @@ def fields(
     """
     from dolfinx import fem
 
+    from ..offline.parallel import stage
+
     functions = list(functions) if isinstance(functions, Sequence) else [functions]
     if not functions or not all(isinstance(function, fem.Function) for function in functions):
         raise TypeError("functions must be a fem.Function, or a list of at least one.")
-    titles = [function.name for function in functions] if titles is None else titles
-    if isinstance(titles, str) or len(titles) != len(functions):
-        raise ValueError(f"titles must be a list of {len(functions)}, one for each function.")
-    rows = []
-    for start in range(0, len(functions), checks.integer("columns", columns)):
-        rows += _rows(functions[start : start + columns], titles[start : start + columns])
-    _draw(functions[0].function_space.mesh, rows, path, shared_scale, False)
+    msh, rows = functions[0].function_space.mesh, []
+    with stage(msh.comm):
+        titles = [function.name for function in functions] if titles is None else titles
+        if isinstance(titles, str) or len(titles) != len(functions):
+            raise ValueError(f"titles must be a list of {len(functions)}, one for each function.")
+        for start in range(0, len(functions), checks.integer("columns", columns)):
+            rows += _rows(functions[start : start + columns], titles[start : start + columns])
+        _draw(msh, rows, path, shared_scale, False)
 
 
 def modes(basis: Any, path: Any = None, *, count: int = 10, columns: int = 5) -> None:
@@ -70,26 +73,27 @@ def error_maps(problem: Any, models: Any, values: Any, path: Any = None) -> None
         values: Parameter values.
         path: The PNG file to write.
     """
-    from ..offline.parallel import largest
+    from ..offline.parallel import largest, stage
     from ..offline.problem import check_problem
 
     comm = check_problem(problem)
-    named = models if isinstance(models, Mapping) else {"error": models}
-    for model in named.values() or [None]:
-        checks.instance("models", model, Model, "reduce, train or load")
-    array = problem._parse(values, "values")[0]
-    if not len(array):
-        raise ValueError("values is empty. Give at least one parameter value.")
-    exact, rows = problem.solve(array), []
-    for name, model in named.items():
-        errors = model.reconstruct(model.solve(array))
-        for error, u in zip(errors, exact):
-            error.x.array[:] = (u.x.array - error.x.array) / (largest(comm, abs(u.x.array)) or 1)
-        where = [problem._box.describe(row) for row in array]
-        rows += _rows(
-            errors, [f"{name}\n{w if len(w) < 36 else f'query {k}'}" for k, w in enumerate(where)]
-        )
-    _draw(problem.V.mesh, rows, path, True, True)
+    with stage(comm):
+        named = models if isinstance(models, Mapping) else {"error": models}
+        for model in named.values() or [None]:
+            checks.instance("models", model, Model, "reduce, train or load")
+        array = problem._parse(values, "values")[0]
+        if not len(array):
+            raise ValueError("values is empty. Give at least one parameter value.")
+        exact, rows = problem.solve(array), []
+        for name, model in named.items():
+            errors = model.reconstruct(model.solve(array))
+            for error, u in zip(errors, exact):
+                error.x.array[:] = (u.x.array - error.x.array) / (largest(comm, abs(u.x.array)) or 1)
+            where = [problem._box.describe(row) for row in array]
+            rows += _rows(
+                errors, [f"{name}\n{w if len(w) < 36 else f'query {k}'}" for k, w in enumerate(where)]
+            )
+        _draw(problem.V.mesh, rows, path, True, True)
 
 
 def _rows(functions: Sequence[Any], titles: Sequence[str]) -> list[list[_Panel]]:

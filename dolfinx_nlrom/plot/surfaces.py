@@ -7,11 +7,14 @@ import numpy as np
 import pyvista
 from dolfinx import fem
 
+from ..offline.parallel import gathered, in_step
+
 
 def components(function: Any) -> list[Any]:
     """A surface with the point data ``"values"`` for each component; None on other ranks."""
     V = function.function_space
     element = V.ufl_element()
+    in_step(V.mesh.comm)
     if element.is_mixed:
         parts = (function.sub(i).collapse() for i in range(V.num_sub_spaces))
         return [surface for part in parts for surface in components(part)]
@@ -24,8 +27,8 @@ def components(function: Any) -> list[Any]:
     cells = np.arange(V.mesh.topology.index_map(V.mesh.topology.dim).size_local, dtype=np.int32)
     topology, types, points = dolfinx.plot.vtk_mesh(V, cells)
     count = V.dofmap.index_map_bs
-    pieces = V.mesh.comm.gather((topology, types, points, function.x.array.reshape(-1, count)))
-    if pieces is None:
+    pieces = gathered(V.mesh.comm, (topology, types, points, function.x.array.reshape(-1, count)))
+    if not pieces:
         return [None] * count
     grids = []
     for *geometry, values in (piece for piece in pieces if len(piece[1])):
