@@ -1,10 +1,10 @@
-"""The parameters' names and ranges, and the ways to write their values."""
+"""The parameters' names and ranges."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+
+from .queries import Values, parse
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,61 +34,6 @@ class Box:
         margin = 1e-15 * np.maximum(abs(self.lower), abs(self.upper))
         return ((values >= self.lower - margin) & (values <= self.upper + margin)).all(axis=1)
 
-    def parse(self, values: Any, argument: str = "values") -> tuple[np.ndarray, bool]:
+    def parse(self, values: Values, argument: str = "values") -> tuple[np.ndarray, bool]:
         """Return ``values`` as a new array of shape (n, S), and whether they were a batch."""
-        size = len(self.names)
-        if isinstance(values, (float, np.ndarray)) or not isinstance(values, Mapping):
-            array = _real(values, argument)
-            if array.ndim == 2 and array.shape[1] == size:
-                batch = True
-            elif array.ndim == 1 and (size == 1 or array.size in (0, size)):
-                batch = size == 1 or array.size == 0
-            elif array.ndim == 0 and size == 1:
-                batch = False
-            else:
-                raise ValueError(
-                    f"{argument} has shape {array.shape}. Give shape ({size},) or (n, {size}) in "
-                    f"the order {list(self.names)}, or a mapping from these names to values."
-                )
-        else:
-            array = self._from_mapping(values, argument)
-            batch = array.ndim == 2
-        array = array.reshape(-1, size)
-        if not np.isfinite(array).all():
-            row, column = np.argwhere(~np.isfinite(array))[0]
-            raise ValueError(
-                f"{argument} must be finite, but {self.names[column]} is "
-                f"{'NaN' if np.isnan(array[row, column]) else 'infinite'}"
-                + (f" in row {row}." if batch else ".")
-            )
-        return array, batch
-
-    def _from_mapping(self, values: Mapping[Any, Any], argument: str) -> np.ndarray:
-        named = {getattr(key, "name", key): value for key, value in values.items()}
-        if named.keys() != set(self.names):
-            unknown = [name for name in named if name not in self.names]
-            missing = [name for name in self.names if name not in named]
-            raise ValueError(
-                f"{argument} must name exactly the parameters {list(self.names)}. "
-                f"Unknown: {unknown}. Missing: {missing}."
-            )
-        columns = [_real(named[name], f"{argument}[{name!r}]") for name in self.names]
-        shapes = {column.shape for column in columns} - {()}
-        if not shapes:
-            return np.array(columns)
-        if len(shapes) > 1 or len(shapes.pop()) > 1:
-            found = {name: column.shape for name, column in zip(self.names, columns)}
-            raise ValueError(
-                f"{argument} has the shapes {found}. Give numbers, or 1-D arrays of one length."
-            )
-        return np.stack(np.broadcast_arrays(*columns), axis=1)
-
-
-def _real(values: Any, argument: str) -> np.ndarray:
-    try:
-        array = np.asarray(values)
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{argument} has no regular shape: give rows of one length.") from error
-    if array.dtype.kind not in "fiu":
-        raise TypeError(f"{argument} must be real numbers, not {values!r:.60}.")
-    return array.astype(float, order="C")
+        return parse(self.names, values, argument)

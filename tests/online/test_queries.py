@@ -1,5 +1,6 @@
 """Asking a model: the forms of parameter values, bad ones, and other processes."""
 
+import collections
 import dataclasses
 import multiprocessing
 import pickle
@@ -7,6 +8,7 @@ import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+import pandas
 import pytest
 
 import dolfinx_nlrom as nlrom
@@ -33,6 +35,67 @@ def test_every_way_to_write_a_query_agrees(rich):
         assert batch.outputs["mean"].shape == batch.certified.shape == (2,)
     with pytest.raises(dataclasses.FrozenInstanceError):
         expected.error_bound = 0
+
+
+def labelled(kind, **columns):
+    """A table or a record with ``columns`` in their order."""
+    frame, Row = pandas.DataFrame(columns), collections.namedtuple("Row", columns)
+    rows = [Row(*row) for row in zip(*columns.values())]
+    return {
+        "DataFrame": frame,
+        "Series": frame.iloc[0],
+        "namedtuple": rows[0],
+        "namedtuple of arrays": Row(*map(np.array, columns.values())),
+        "list of namedtuples": rows,
+        "list of Series": [row for _, row in frame.iterrows()],
+        "structured array": frame.to_records(index=False),
+        "record": frame.to_records(index=False)[0],
+    }[kind]
+
+
+LABELLED = [
+    *("DataFrame", "Series", "namedtuple", "namedtuple of arrays", "list of namedtuples"),
+    *("list of Series", "structured array", "record"),
+]
+
+
+@pytest.mark.parametrize("kind", LABELLED)
+def test_labels_are_honoured(rich, kind):
+    model, k, t = rich[2], [0.3, 0.9], [0.8, 0.4]
+    expected = model.solve({"k": k, "t": t}).outputs["mean"]
+    for columns in (dict(t=t, k=k), dict(t=t, run=[5.0, 6.0], k=k)):
+        found = np.atleast_1d(model.solve(labelled(kind, **columns)).outputs["mean"])
+        np.testing.assert_allclose(found, expected[: len(found)], 1e-12)
+    with pytest.raises(ValueError, match=r"Unknown: \['T'\]. Missing: \['t'\]"):
+        model.solve(labelled(kind, T=t, k=k))
+    with pytest.warns(UserWarning, match="name no parameter, so it is read by position"):
+        found = np.atleast_1d(model.solve(labelled(kind, a=k, b=t)).outputs["mean"])
+    np.testing.assert_allclose(found, expected[: len(found)], 1e-12)
+
+
+def test_labels_count_wherever_values_are_taken(rich):
+    _, problem, model = rich
+    table, row = pandas.DataFrame({"t": [0.8, 0.4], "k": [0.3, 0.9]}), [0.3, 0.8]
+    np.testing.assert_array_equal(problem.solve(table)[0].x.array, problem.solve(row).x.array)
+    assert nlrom.validate(problem, model, table).parameters["k"].tolist() == [0.3, 0.9]
+    assert model.objective("mean")(table.iloc[0])[0] == model.objective("mean")(row)[0]
+    for make in (
+        lambda values: nlrom.pod_basis(problem, values),
+        lambda values: nlrom.residual_basis(problem, samples=values),
+    ):
+        plain = make(table[["k", "t"]].to_numpy())
+        np.testing.assert_array_equal(make(table).singular_values, plain.singular_values)
+
+
+def test_labels_that_are_positions_or_ambiguous(rich, vortices):
+    model, array = rich[2], np.array([[0.3, 0.8], [0.9, 0.4]])
+    assert (model.solve(pandas.DataFrame(array)).latent == model.solve(array).latent).all()
+    with pytest.raises(ValueError, match="more than once"):
+        model.solve(pandas.DataFrame([[1, 1, 0]], columns=["k", "k", "t"]))
+    with pytest.raises(ValueError, match="Transpose"):
+        model.solve(pandas.DataFrame(array, index=["t", "k"]))
+    column = pandas.Series([-3, -2.5], index=[4, 9], name="mu")
+    assert nlrom.train(vortices[2], 40).solve(column).error_bound.shape == (2,)
 
 
 def test_one_parameter_takes_a_number_or_a_vector(vortices):

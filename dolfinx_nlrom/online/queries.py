@@ -1,0 +1,131 @@
+"""The ways to write parameter values. Labels are found by duck typing, so pandas is not needed."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+# Keys are names or Parameters. Tables and records count as ArrayLike.
+Values: TypeAlias = Mapping[Any, ArrayLike] | Sequence[Mapping[Any, ArrayLike]] | ArrayLike
+
+
+def parse(names: tuple[str, ...], values: Values, argument: str) -> tuple[np.ndarray, bool]:
+    """The user's ``argument`` as a new array of shape (n, S), and whether it was a batch."""
+    size = len(names)
+    array = _ordered(names, values, argument)
+    if array.ndim == 2 and array.shape[1] == size:
+        batch = True
+    elif array.ndim == 1 and (size == 1 or array.size in (0, size)):
+        batch = array.size == 0 or (size == 1 and not isinstance(values, Mapping))
+    elif array.ndim == 0 and size == 1:
+        batch = False
+    else:
+        raise ValueError(
+            f"{argument} has shape {array.shape}. Give shape ({size},) or (n, {size}) in "
+            f"the order {list(names)}, or a mapping from these names to values."
+        )
+    array = array.reshape(-1, size)
+    if not np.isfinite(array).all():
+        row, column = np.argwhere(~np.isfinite(array))[0]
+        raise ValueError(
+            f"{argument} must be finite, but {names[column]} is "
+            f"{'NaN' if np.isnan(array[row, column]) else 'infinite'}"
+            + (f" in row {row}." if batch else ".")
+        )
+    return array, batch
+
+
+def _ordered(names: tuple[str, ...], values: Any, argument: str) -> np.ndarray:
+    """``values`` as floats, with what is labelled put in the order of ``names``."""
+    if isinstance(values, Mapping):
+        _check_labels(names, list(map(_name, values)), argument, others=False)
+        return _stack(names, {_name(key): value for key, value in values.items()}, argument)
+    columns = _columns(values)
+    if columns is None:
+        if _has_labelled_rows(values):
+            rows = [_ordered(names, row, f"{argument}[{i}]") for i, row in enumerate(values)]
+            return _real(rows, argument)
+        return _real(values, argument)
+    labels = [_name(label) for label, _ in columns]
+    if set(labels) & set(names):
+        _check_labels(names, labels, argument, others=True)
+        return _stack(names, dict(zip(labels, (column for _, column in columns))), argument)
+    index = getattr(values, "index", None)
+    if hasattr(values, "columns") and np.ndim(index) == 1 and set(names) <= set(index):
+        raise ValueError(f"{argument} has the parameters as its rows. Transpose it.")
+    counted = all(isinstance(label, Integral) and label == i for i, label in enumerate(labels))
+    if not counted and (getattr(values, "name", None),) != names:
+        warnings.warn(
+            f"The labels {labels!r:.80} of {argument} name no parameter, so it is read by "
+            f"position, in the order {list(names)}. Rename them, or pass a plain array.",
+            stacklevel=5,
+        )
+    parts = [_real(column, argument) for _, column in columns]
+    return np.stack(parts, axis=-1) if parts else np.empty(0)
+
+
+def _name(label: object) -> object:
+    return getattr(label, "name", label)
+
+
+def _columns(values: Any) -> list[tuple[object, Any]] | None:
+    """The labels and entries of a table or a record, or None if ``values`` has no labels."""
+    if isinstance(values, (np.ndarray, np.generic)):
+        return values.dtype.names and [(name, values[name]) for name in values.dtype.names]
+    if isinstance(values, (list, float, int)):
+        return None
+    if hasattr(values, "_fields"):  # A namedtuple.
+        return list(zip(values._fields, values))
+    if hasattr(values, "items"):  # A DataFrame or a Series of pandas.
+        return list(values.items())
+    labels = getattr(values, "column_names", None) or getattr(values, "columns", None)
+    return None if labels is None else [(label, values[label]) for label in labels]
+
+
+def _has_labelled_rows(values: object) -> bool:
+    if not isinstance(values, (list, tuple)):
+        return False
+    kinds = set(map(type, values))
+    return any(
+        hasattr(k, "items") or hasattr(k, "_fields") or issubclass(k, np.void) for k in kinds
+    )
+
+
+def _check_labels(names: tuple[str, ...], labels: list[Any], argument: str, others: bool) -> None:
+    """Each name must be there once. A table may have ``others`` too."""
+    unknown = [label for label in labels if label not in names]
+    missing = [name for name in names if name not in labels]
+    if missing or (unknown and not others):
+        raise ValueError(
+            f"{argument} must name {'all' if others else 'exactly'} the parameters {list(names)}. "
+            f"Unknown: {unknown}. Missing: {missing}."
+        )
+    if len(labels) - len(unknown) > len(names):
+        twice = [name for name in names if labels.count(name) > 1]
+        raise ValueError(f"{argument} names {twice} more than once. Keep one of each.")
+
+
+def _stack(names: tuple[str, ...], named: dict[Any, Any], argument: str) -> np.ndarray:
+    columns = [_real(named[name], f"{argument}[{name!r}]") for name in names]
+    shapes = {column.shape for column in columns} - {()}
+    if not shapes:
+        return np.array(columns)
+    if len(shapes) > 1 or len(shapes.pop()) > 1:
+        found = {name: column.shape for name, column in zip(names, columns)}
+        raise ValueError(
+            f"{argument} has the shapes {found}. Give numbers, or 1-D arrays of one length."
+        )
+    return np.stack(np.broadcast_arrays(*columns), axis=1)
+
+
+def _real(values: object, argument: str) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{argument} has no regular shape: give rows of one length.") from error
+    if array.dtype.kind not in "fiu":
+        raise TypeError(f"{argument} must be real numbers, not {values!r:.60}.")
+    return array.astype(float, order="C")
