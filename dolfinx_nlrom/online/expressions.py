@@ -5,7 +5,7 @@ expressions flattened to instructions, which is the form that is evaluated and s
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -147,32 +147,6 @@ def _run(code: np.ndarray, numbers: np.ndarray, results: np.ndarray, values: np.
 
 _run_compiled = jit(_run, reorder=False)
 
-# The partial derivatives of each operation, from its operands a, b and its value v.
-_PARTIALS: dict[str, Callable[[Any, Any, Any], tuple[Any, ...]]] = {
-    "select": lambda a, b, v: (0, a != 0, a == 0),
-    "add": lambda a, b, v: (1, 1),
-    "mul": lambda a, b, v: (b, a),
-    "div": lambda a, b, v: (1 / b, -v / b),
-    "pow": lambda a, b, v: (np.where(b == 0, 0, b * a ** (b - 1)), np.where(v, v * np.log(a), 0)),
-    "min": lambda a, b, v: (a <= b, a > b),
-    "max": lambda a, b, v: (a >= b, a < b),
-    "atan2": lambda a, b, v: (b / (a * a + b * b), -a / (a * a + b * b)),
-    "abs": lambda a, b, v: (np.sign(a),),
-    "sqrt": lambda a, b, v: (0.5 / v,),
-    "exp": lambda a, b, v: (v,),
-    "ln": lambda a, b, v: (1 / a,),
-    "cos": lambda a, b, v: (-np.sin(a),),
-    "sin": lambda a, b, v: (np.cos(a),),
-    "tan": lambda a, b, v: (1 + v * v,),
-    "acos": lambda a, b, v: (-1 / np.sqrt(1 - a * a),),
-    "asin": lambda a, b, v: (1 / np.sqrt(1 - a * a),),
-    "atan": lambda a, b, v: (1 / (1 + a * a),),
-    "cosh": lambda a, b, v: (np.sinh(a),),
-    "sinh": lambda a, b, v: (np.cosh(a),),
-    "tanh": lambda a, b, v: (1 - v * v,),
-    "erf": lambda a, b, v: (2 / np.sqrt(np.pi) * np.exp(-a * a),),
-}
-
 
 @dataclass(frozen=True, eq=False)
 class Program:
@@ -225,25 +199,6 @@ class Program:
                 "values and ranges to where every coefficient of the problem is defined."
             )
         return table
-
-    def derivatives(self, values: np.ndarray) -> np.ndarray:
-        """Differentiate at ``values`` (n, S). Returns shape (n, count, S)."""
-        slots = _run_compiled(self.code, self.numbers, np.arange(len(self.code)), values)[0].T
-        slopes = np.zeros((len(self.code), *values.shape))
-        with np.errstate(all="ignore"):
-            for i, (op, *operands) in enumerate(self.code):
-                name = OPERATIONS[op]
-                if name == "parameter":
-                    slopes[i, :, operands[0]] = 1
-                elif name in _PARTIALS:
-                    partials = _PARTIALS[name](slots[operands[0]], slots[operands[1]], slots[i])
-                    for partial, j in zip(partials, operands):
-                        # An untaken branch or a constant operand may be NaN without harm.
-                        factor = np.reshape(partial, (-1, 1))
-                        slopes[i] += np.where(
-                            (factor != 0) & (slopes[j] != 0), factor * slopes[j], 0
-                        )
-        return slopes[self.results].transpose(1, 0, 2)
 
     def is_valid(self, parameter_count: int) -> bool:
         """Whether each instruction is known and reads only parameters and earlier instructions."""

@@ -6,6 +6,7 @@ Arrays of derivatives have the shape (n, S, ...).
 import numpy as np
 
 from .blocks import Blocks
+from .derivatives import derivatives
 from .manifold import Manifold
 from .system import ReducedSystem
 
@@ -15,14 +16,14 @@ def output_gradients(
 ) -> dict[str, np.ndarray]:
     """The gradients (n, S) of the outputs at ``values`` (n, S), whose solutions are ``z``."""
     system = manifold.system
-    thetas, slopes = blocks.thetas(values), blocks.thetas.derivatives(values).transpose(0, 2, 1)
+    thetas, slopes = blocks.thetas(values), derivatives(blocks.thetas, blocks.box, values)
     dz = _manifold_slopes(manifold, thetas, slopes, z)
     gradients = {}
     for name, output in blocks.outputs.items():
         dual = output.dual
         own, own_slopes = (
             output.thetas(values),
-            output.thetas.derivatives(values).transpose(0, 2, 1),
+            derivatives(output.thetas, blocks.box, values),
         )
         psi = dual.solve(own)[0]
         dpsi = _solve(

@@ -9,12 +9,15 @@ from hypothesis import strategies as st
 
 import dolfinx_nlrom as nlrom
 from dolfinx_nlrom.online import expressions, latent
+from dolfinx_nlrom.online.box import Box
 from dolfinx_nlrom.online.coercivity import lower_bounds
+from dolfinx_nlrom.online.derivatives import derivatives
 from dolfinx_nlrom.online.features import kernel_form, polynomial_count
 
 pytestmark = pytest.mark.serial
 seeds = st.integers(0, 10**6)
 A, B = ("parameter", 0), ("parameter", 1)
+BOX = Box(("a", "b"), np.array([0.0, -1]), np.array([1.0, 1]))
 NUMPY = {
     "mul": np.multiply, "div": np.divide, "min": np.minimum, "max": np.maximum, "ln": np.log,
     "lt": np.less, "le": np.less_equal, "eq": np.equal, "erf": scipy.special.erf,
@@ -28,14 +31,40 @@ def test_operations_and_their_derivatives(name):
     program = expressions.Program.of([(name, *[A, B][: function.nin])])
     np.testing.assert_allclose(program(values)[:, 0], function(*values.T[: function.nin]), 1e-14)
     slopes = [(program(values + h) - program(values - h)) / 2e-6 for h in 1e-6 * np.eye(2)]
-    np.testing.assert_allclose(program.derivatives(values), np.stack(slopes, 2), 1e-6, 1e-9)
+    np.testing.assert_allclose(derivatives(program, BOX, values), np.stack(slopes, 1), 1e-6, 1e-9)
 
 
 def test_an_untaken_branch_may_be_undefined():
     program = expressions.Program.of([("select", ("lt", expressions.ZERO, A), ("sqrt", A), B)])
     values = np.array([[-1.0, 3.0], [4.0, 3.0]])
     assert program(values).tolist() == [[3], [2]]
-    assert program.derivatives(values).tolist() == [[[0, 1]], [[0.25, 0]]]
+    assert derivatives(program, BOX, values).mT.tolist() == [[[0, 1]], [[0.25, 0]]]
+
+
+ZERO, ROOT = expressions.ZERO, ("sqrt", A)
+
+
+@pytest.mark.parametrize(
+    ("expression", "point", "expected"),
+    [
+        (("mul", ROOT, ROOT), [0, 0.5], [1, 0]),
+        (("mul", A, ROOT), [0, 0.5], [0, 0]),
+        (("mul", B, ROOT), [0, 0.5], [np.nan, 0]),
+        (("sqrt", ("mul", A, A)), [0, 0.5], [1, 0]),
+        (("sqrt", ("mul", A, ("abs", B))), [0, 0], [0, 0]),
+        (("abs", A), [0, 0], [1, 0]),
+        (("abs", B), [0, 0], [0, 0]),
+        (("max", A, B), [1, 1], [0, 0]),
+        (("min", A, B), [0.5, 0.5], [0.5, 0.5]),
+        (("select", ("lt", ZERO, A), A, ZERO), [0, 0], [1, 0]),
+        (("lt", ZERO, A), [0, 0], [np.nan, 0]),
+        (("select", ("lt", ZERO, B), expressions.ONE, B), [0, 0], [0, 1]),
+    ],
+)
+def test_where_the_chain_rule_fails_the_limit_from_inside_counts(expression, point, expected):
+    program = expressions.Program.of([expression])
+    found = derivatives(program, BOX, np.array([point], dtype=float))
+    np.testing.assert_allclose(found[0, :, 0], expected, atol=1e-6)
 
 
 def test_equal_products_normalise_alike():
