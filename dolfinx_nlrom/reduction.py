@@ -63,14 +63,17 @@ def reduce(
 
         # 1. A space in which the linear model meets the tolerance, ordered by importance.
         if basis is None:
-            growth = Growth(problem, problem._primal, values, max_size)
+            growth = Growth(problem, problem._primal, values, max_size, rtol)
             basis, system, values = _grow(growth, rtol, linear, latent_dim, draw)
             cure = growth.obstacle()
             del growth
         else:
             basis = as_basis(problem, basis)
             check_dimension(latent_dim or 1, len(basis))
-            system, cure = projected_system(basis), "The basis limits it: give a larger one."
+            system, cure = (
+                projected_system(basis, values, rtol),
+                "The basis limits it: give a larger one.",
+            )
 
         # 2. The blocks, with a dual space for each output.
         blocks = assemble_blocks(basis, system, values, rtol)

@@ -3,6 +3,7 @@
 from contextlib import contextmanager
 
 import numpy as np
+import scipy.sparse
 import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc
@@ -20,7 +21,7 @@ def whole(terms):
 
 
 class Reference:
-    def __init__(self, a, L, parameters, bcs=(), inner_product=None, outputs=None, **_):
+    def __init__(self, a, L, parameters, bcs=(), inner_product=None, outputs=None, mumps=None, **_):
         self.parameters, self.bcs = parameters, pairs(list(bcs))
         self.a = whole(a)
         self.V = self.a.arguments()[0].ufl_function_space()
@@ -29,17 +30,21 @@ class Reference:
         L = whole(L) if pairs(L) else ufl.ZeroBaseForm(self.a.arguments()[:1])
         plain = [bc for _, bc in self.bcs]
         self.linear = petsc.LinearProblem(
-            self.a, L, bcs=plain, petsc_options=DIRECT, petsc_options_prefix="reference_"
+            self.a,
+            L,
+            bcs=plain,
+            petsc_options=DIRECT | (mumps or {}),
+            petsc_options_prefix="reference_",
         )
         self.product = self.linear.a if inner_product is None else fem.form(inner_product)
         self.centre = [(p.lower + p.upper) / 2 for p in parameters]
         with self.at(self.centre):
-            self.M = fem.assemble_matrix(self.product)
+            self.M = self.rows(self.product)
         self.outputs = {name: fem.form(whole(terms)) for name, terms in (outputs or {}).items()}
         self.free = np.ones(self.owned, dtype=bool)
         for bc in plain:
-            dofs, count = bc.dof_indices()
-            self.free[dofs[:count]] = False
+            dofs = bc.dof_indices()[0]
+            self.free[dofs[dofs < self.owned]] = False
 
     @contextmanager
     def at(self, values):
@@ -61,10 +66,16 @@ class Reference:
         with self.at(values):
             return self.linear.solve().x.array.copy()
 
+    def rows(self, form):
+        """This rank's rows of a compiled bilinear form."""
+        A = petsc.assemble_matrix(form)
+        A.assemble()
+        rows = scipy.sparse.csr_matrix(A.getValuesCSR()[::-1], (A.local_size[0], A.size[1]))
+        A.destroy()
+        return rows
+
     def norm(self, dofs):
-        # Before the ranks exchange ghost rows, each holds the matrix of its own cells.
-        local = self.M.to_scipy(ghosted=True).tocsr()[:, : len(dofs)]
-        return np.sqrt(abs(self.comm.allreduce(dofs @ (local @ dofs))))
+        return np.sqrt(abs(self.comm.allreduce(dofs[: self.owned] @ (self.M @ self.gather(dofs)))))
 
     def output(self, name, values, dofs):
         with self.at(values):
@@ -89,12 +100,7 @@ class Reference:
             vector = fem.assemble_vector(form)
             vector.scatter_reverse(la.InsertMode.add)
             return self.gather(vector.array)
-        A = petsc.assemble_matrix(form)
-        A.assemble()
-        rows = A.getValues(range(*A.getOwnershipRange()), range(A.size[1]))
-        rows, size = np.reshape(rows, (-1, A.size[1])), A.size[1]
-        A.destroy()
-        return np.vstack(self.comm.allgather(rows)).reshape(size, size)
+        return np.vstack(self.comm.allgather(self.rows(form).toarray()))
 
     def on_free(self, form):
         """A UFL form as a dense array on the free dofs."""

@@ -1,16 +1,44 @@
 """Forms assembled on the free dofs, with their action on the Dirichlet data."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 import ufl
-from dolfinx import cpp, fem, la
+from dolfinx import cpp, fem
 from dolfinx.common import IndexMap
+from dolfinx.fem import petsc
 
 from .dofs import Dofs
-from .matrix import Matrix
-from .parallel import agreed, largest, summed
+from .matrix import Matrix, row_starts
+from .numbering import noise
+from .parallel import agreed, in_step, largest, summed
+from .quadrature import by_rule
+
+# DOLFINx's own matrix is the quicker one to assemble, but takes no larger blocks than this.
+_LARGEST_BLOCK = 9
+
+
+class Action(NamedTuple):
+    """What the self-check sees of a form. Both arrays have an entry for each owned dof.
+
+    Attributes:
+        values: The matrix times a fixed random vector, or the vector itself.
+        sizes: The same with absolute values, and ones in place of the random vector. It is the
+            scale of the rounding in that row.
+    """
+
+    values: np.ndarray
+    sizes: np.ndarray
+
+    def __add__(self, other: "Action") -> "Action":  # type: ignore[override]
+        return Action(self.values + other.values, self.sizes + other.sizes)
+
+    def __mul__(self, factor: float) -> "Action":  # type: ignore[override]
+        return Action(self.values * factor, self.sizes * abs(factor))
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,88 +48,151 @@ class Assembled:
     Attributes:
         free: The `Matrix`, or the vector (n,), on the free dofs.
         corner: ``a(g, g)`` of shape (G, G), or ``l(g)`` of shape (G,).
-        sides: ``a(g, v)`` and ``a(v, g)`` for the free v, shape (2, n, G). Zero if linear.
+        sides: ``a(g, v)`` and ``a(v, g)`` for the free v, shape (2, n, G). Empty if linear.
+        action: On all dofs.
     """
 
     free: Any
     corner: np.ndarray
-    sides: Any = 0.0
+    sides: np.ndarray
+    action: Action
 
     def __add__(self, other: "Assembled") -> "Assembled":
-        return Assembled(
-            self.free + other.free, self.corner + other.corner, self.sides + other.sides
-        )
+        return Assembled(*(a + b for a, b in zip(vars(self).values(), vars(other).values())))
 
     def __mul__(self, factor: float) -> "Assembled":
-        return Assembled(self.free * factor, self.corner * factor, self.sides * factor)
+        return Assembled(*(part * factor for part in vars(self).values()))
 
     def symmetric_part(self) -> "Assembled":
-        """The symmetric part of a bilinear form. Collective."""
-        sides = (self.sides + self.sides[::-1]) / 2
-        return Assembled(self.free.symmetric_part(), (self.corner + self.corner.T) / 2, sides)
+        """The symmetric part of a bilinear form, with the same ``action``. Collective."""
+        corner, sides = (self.corner + self.corner.T) / 2, (self.sides + self.sides[::-1]) / 2
+        return Assembled(self.free.symmetric_part(), corner, sides, self.action)
 
 
 class Assembler:
     """Compiles and assembles forms on ``dofs``, with the user's compiler ``options``."""
 
-    def __init__(self, dofs: Dofs, options: dict[str, Any]) -> None:
+    def __init__(self, dofs: Dofs, options: Mapping[str, Mapping[str, Any] | None]) -> None:
         self.dofs, self.comm, self.options = dofs, dofs.comm, options
 
-    def compiler_options(self) -> dict[str, Any]:
+    def compiler_options(self) -> dict[str, dict[str, Any]]:
         """Copies of the options, since DOLFINx writes to them."""
         return {name: dict(given or {}) for name, given in self.options.items()}
 
-    def compile(self, form: Any) -> Any:
-        """The ``fem.Form`` of a UFL form. Collective."""
-        return fem.form(form, **self.compiler_options())
+    def compile(self, form: ufl.Form, whole: bool = False) -> list[fem.Form]:
+        """Compiled forms that add up to ``form``: one for each rule, unless ``whole``."""
+        compiled = []
+        for part in [form] if whole else by_rule(form):
+            options = self.compiler_options()
+            in_step(self.comm)
+            compiled.append(fem.form(part, **options))
+        return compiled
 
-    def __call__(self, form: Any, label: str) -> Assembled:
-        """Assemble the compiled ``form``, which comes from the term called ``label``."""
-        dofs, data = self.dofs, self.dofs.data
-        tensor = fem.create_matrix(form) if form.rank == 2 else fem.create_vector(dofs.space.V)
-        with agreed(self.comm):
-            if form.rank == 2:
-                fem.assemble_matrix(tensor, form)
-            else:
-                fem.assemble_vector(tensor.array, form)
-            if not np.isfinite(tensor.data if form.rank == 2 else tensor.array).all():
-                raise ValueError(
-                    f"{label} assembles to values that are not finite. Check its coefficients "
-                    "for NaN and for division by zero."
-                )
-        if form.rank == 1:
-            tensor.scatter_reverse(la.InsertMode.add)
-            vector = tensor.array[: dofs.space.owned]
-            return Assembled(vector[dofs.free], summed(self.comm, vector @ data))
-        tensor.scatter_reverse()
-        rows, bs = tensor.to_scipy().tocsr(), dofs.space.block_size
-        ghosts = (tensor.index_map(1).ghosts[:, None] * bs + np.arange(bs)).ravel()
-        full = Matrix.from_rows(self.comm, dofs.space.starts, rows, ghosts)
-        del tensor, rows
-        right, left = (full @ data, full.transpose() @ data) if dofs.thetas else (data, data)
+    def __call__(self, forms: list[fem.Form], label: str) -> Assembled:
+        """Assemble the sum of ``forms``, which come from the term called ``label``."""
+        dofs, data, full = self.dofs, self.dofs.data, self.on_all_dofs(forms)
+        action = self.action(full)
+        if not np.isfinite(largest(self.comm, action.sizes)):
+            raise ValueError(
+                f"{label} assembles to values that are not finite. Check its coefficients "
+                "for NaN and for division by zero."
+            )
+        if isinstance(full, np.ndarray):
+            return Assembled(full[dofs.free], summed(self.comm, full @ data), np.empty(0), action)
+        right = left = data
+        if dofs.thetas:
+            transposed = full.transpose()
+            right, left = full @ data, transposed @ data
+            # The rounding of a(g, g) needs the columns' sums too.
+            action = Action(action.values, np.maximum(action.sizes, transposed.row_sums()))
+            del transposed
         sides = np.stack([right[dofs.free], left[dofs.free]])
-        return Assembled(dofs.restrict(full), summed(self.comm, data.T @ right), sides)
+        return Assembled(dofs.restrict(full), summed(self.comm, data.T @ right), sides, action)
 
-    def element_matrices(self, form: Any) -> np.ndarray | None:
-        """The matrix of each cell (cells, k, k), or None if ``form`` couples cells. Collective."""
+    def on_all_dofs(self, forms: list[fem.Form]) -> Matrix | np.ndarray:
+        """The sum of ``forms`` as DOLFINx assembles them. Collective."""
+        space = self.dofs.space
+        if forms[0].rank == 1:
+            return space.accumulate(lambda array: [fem.assemble_vector(array, f) for f in forms])
+        matrices = (self._matrix(form, space.starts) for form in forms)
+        total = next(matrices)
+        return sum(matrices, total)
+
+    def _matrix(self, form: fem.Form, starts: np.ndarray) -> Matrix:
+        bs = self.dofs.space.block_size
+        in_step(self.comm)
+        if bs > _LARGEST_BLOCK:
+            A = petsc.assemble_matrix(form)
+            try:
+                with agreed(self.comm):
+                    in_step(self.comm)
+                    A.assemble()
+                    rows = sp.csr_matrix(A.getValuesCSR()[::-1], (A.local_size[0], A.size[1]))
+            finally:
+                A.destroy()
+            first, last = starts[self.comm.rank : self.comm.rank + 2]
+            ghosts = np.setdiff1d(rows.indices, np.arange(first, last))
+            rows = rows[:, np.r_[first:last, ghosts]]
+        else:
+            A = fem.create_matrix(form)
+            fem.assemble_matrix(A, form)
+            in_step(self.comm)
+            A.scatter_reverse()
+            rows = A.to_scipy().tocsr()
+            ghosts = (A.index_map(1).ghosts[:, None] * bs + np.arange(bs)).ravel()
+        return Matrix.from_rows(self.comm, starts, rows, ghosts)
+
+    @cached_property
+    def _probe(self) -> np.ndarray:
+        """Random signs and sizes, none of them small."""
+        values = noise(self.dofs.space.keys, 7)
+        return (values + np.sign(values)) / 2
+
+    def action(self, full: Matrix | np.ndarray) -> Action:
+        """The `Action` of the result of `on_all_dofs`. Collective."""
+        if isinstance(full, np.ndarray):
+            return Action(full, abs(full))
+        with np.errstate(all="ignore"):
+            return Action(full @ self._probe, full.row_sums())
+
+    def element_matrices(self, form: ufl.Form) -> np.ndarray | None:
+        """The matrix of each cell (cells, k, k), or None if ``form`` couples cells. Collective.
+
+        Row i belongs to the dof ``space.cell_dofs()[cell, i]``.
+        """
         if any(i.integral_type() not in ("cell", "exterior_facet") for i in form.integrals()):
             return None
         # On a copy of the space whose cells share no dofs, they are the global matrix's blocks.
         V = self.dofs.space.V
         (cells, nodes), bs = V.dofmap.list.shape, V.dofmap.bs
         numbers = np.arange(cells * nodes, dtype=np.int32).reshape(cells, nodes)
+        in_step(self.comm)
         index_map = IndexMap(self.comm, numbers.size)
         dofmap = cpp.fem.DofMap(
             V.dofmap.dof_layout, index_map, bs, cpp.graph.AdjacencyList_int32(numbers), bs
         )
         apart = type(V._cpp_object)(V.mesh._cpp_object, V.element._cpp_object, dofmap)
         W = fem.FunctionSpace(V.mesh, V.ufl_element(), apart)
-        form = self.compile(
-            ufl.replace(form, {a: ufl.Argument(W, a.number()) for a in form.arguments()})
-        )
-        assert all(space is apart for space in form.function_spaces)
-        blocks = fem.assemble_matrix(form).data.reshape(-1, nodes, nodes, bs, bs)
-        return blocks.transpose(0, 1, 3, 2, 4).reshape(-1, nodes * bs, nodes * bs)
+        form = ufl.replace(form, {a: ufl.Argument(W, a.number()) for a in form.arguments()})
+        blocks = (self._blocks(compiled, cells, nodes, bs) for compiled in self.compile(form))
+        total = next(blocks)
+        return sum(blocks, total)
+
+    def _blocks(self, form: fem.Form, cells: int, nodes: int, bs: int) -> np.ndarray:
+        """The diagonal blocks of a matrix that has no other entries."""
+        size = nodes * bs
+        if bs > _LARGEST_BLOCK:
+            entries = self._matrix(form, row_starts(self.comm, cells * size)).near.tocoo()
+            blocks = np.zeros((cells * size, size))
+            blocks[entries.row, entries.col % size] = entries.data
+            return blocks.reshape(cells, size, size)
+        in_step(self.comm)
+        A = fem.assemble_matrix(form)
+        # Cells that the form does not visit have no entries.
+        visited = np.flatnonzero(np.diff(A.indptr[::nodes]))
+        blocks = np.zeros((cells, nodes, bs, nodes, bs))
+        blocks[visited] = A.data.reshape(-1, nodes, nodes, bs, bs).transpose(0, 1, 3, 2, 4)
+        return blocks.reshape(cells, size, size)
 
     def largest_entry(self, form: Assembled) -> float:
         """The largest absolute entry of ``form``. Collective."""

@@ -1,7 +1,8 @@
 """Finds a lower bound of the coercivity constant, or checks the one that the user states."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,17 +11,28 @@ from ..online.coercivity import Coercivity
 from ..online.expressions import Expression, Program, number, times
 from ..training import sampling
 from ..training.progress import logger, progress
-from .definiteness import at_least, least_eigenvalue, lowest_end, rounding_level, semidefinite_floor
+from .definiteness import (
+    Source,
+    Symmetric,
+    as_multiple,
+    at_least,
+    is_indefinite,
+    least_eigenvalue,
+    lowest_end,
+    semidefinite_floor,
+)
 from .inner_product import InnerProduct
 from .matrix import Matrix, combine
 from .parallel import broadcast, from_all, summed
-from .terms import AffineSum
+from .terms import AffineSum, Term
 
 # The successive constraint method stops when its bound is this share of its upper estimate.
 _SHARPNESS = 0.5
 _MAX_CONSTRAINTS = 120
 # Min-theta is refined by eigenvalues if it falls this far below its value at the centre.
 _MIN_THETA_SPAN = 1e-2
+# A stated bound is proved at up to this many corners, and then at this many other samples.
+_CORNERS, _FURTHER_PROBES = 32, 6
 
 
 @dataclass
@@ -29,45 +41,54 @@ class _Part:
 
     theta: Expression
     matrix: Matrix
+    sizes: np.ndarray
     scale: float
-    sources: list[tuple[Any, ...]]
+    sources: list[Source]
 
-    def scaled(self, sign: float = 1.0) -> Matrix:
-        return self.matrix * (sign * self.scale)
+    def scaled(self, sign: float = 1.0) -> Symmetric:
+        return Symmetric(self.matrix * (sign * self.scale), abs(self.scale) * self.sizes)
 
 
 class _Search:
     """The constraints of `Coercivity` as they are collected."""
 
-    def __init__(self, product: InnerProduct, box: Box, terms: list[tuple[Any, ...]]) -> None:
+    def __init__(self, product: InnerProduct, box: Box, terms: list[Term]) -> None:
         self.product, self.box = product, box
         rng = np.random.default_rng(0)
         self.samples = np.vstack([box.centre, sampling.draw(box, 4096, rng)])
-        table = Program.of([term[0] for term in terms]).finite(self.samples, box.names)
+        table = Program.of([term.theta for term in terms]).finite(self.samples, box.names)
         peaks = table[abs(table).argmax(axis=0), np.arange(len(terms))]
-        self.parts = [
-            _Part(times(number(1 / peak), theta), form.free.symmetric_part(), peak, sources)
-            for (theta, form, sources), peak in zip(terms, np.where(peaks == 0, 1.0, peaks))
-        ]
+        self.parts = []
+        for term, peak in zip(terms, np.where(peaks == 0, 1.0, peaks)):
+            theta, matrix = times(number(1 / peak), term.theta), term.form.free.symmetric_part()
+            # The symmetric part of a skew term is all rounding, of the size of the term itself.
+            sizes = np.maximum(product.majorant(matrix), product.majorant(term.form.free))
+            self.parts.append(_Part(theta, matrix, sizes, peak, term.sources))
         self.program = Program.of([part.theta for part in self.parts])
         self.thetas = self.program(self.samples)
-        self.lower = np.array([product.gershgorin(part.scaled()) for part in self.parts])
-        self.upper = np.array([-product.gershgorin(part.scaled(-1)) for part in self.parts])
+        self.lower = np.array([product.gershgorin(part.scaled().matrix) for part in self.parts])
+        self.upper = np.array([-product.gershgorin(part.scaled(-1).matrix) for part in self.parts])
         self.points: list[np.ndarray] = []
         self.values: list[float] = []
-        self.rigorous = True
+        self.rigorous = product.risk < 1
 
-    def operator(self, k: int) -> Matrix:
+    def operator(self, k: int) -> Symmetric:
         """The symmetric part of the operator at sample ``k``."""
         weights = self.thetas[k] * [part.scale for part in self.parts]
         matrix = combine(weights, [part.matrix for part in self.parts])
-        matrix.is_symmetric = True
-        return matrix
+        matrix.asymmetry = 0.0
+        return Symmetric(matrix, combine(abs(weights), [part.sizes for part in self.parts]))
 
     def quotients(self, vector: np.ndarray) -> np.ndarray:
         """The Rayleigh quotient of each part for ``vector`` (n, 1)."""
         energies = [part.scale * np.sum(vector * (part.matrix @ vector)) for part in self.parts]
         return summed(self.product.comm, energies) / self.product.norms(vector)[0] ** 2
+
+    def verdict(self, k: int) -> str:
+        """Words for an operator at sample ``k`` that has no positive lower bound."""
+        if is_indefinite(self.product, self.operator(k)):
+            return "is not coercive"
+        return "is singular, or too ill-conditioned to prove a bound,"
 
     def constrain(self, k: int, value: float) -> None:
         """Record that the constant at sample ``k`` is at least ``value``."""
@@ -76,16 +97,20 @@ class _Search:
         self.values.append(value / size)
 
     def result(self, stated: Expression | None = None) -> Coercivity:
-        """The constraints so far, in units in which the largest value is one."""
-        unit = max(self.values)
+        """The constraints so far, in units in which the largest value is one.
+
+        The bound is lowered by the distortion, which the norm of a residual is subject to.
+        """
+        unit, share = max(self.values), number(1 - self.product.distortion)
         return Coercivity(
-            Program.of([times(number(unit), part.theta) for part in self.parts]),
-            Program.of([stated] if stated else []),
+            Program.of([times(number(unit * share[1]), part.theta) for part in self.parts]),
+            Program.of([times(share, stated)] if stated else []),
             np.array(self.points),
             np.array(self.values) / unit,
             self.lower / unit,
             self.upper / unit,
             self.rigorous,
+            self.product.risk if self.rigorous else 0.0,
         )
 
 
@@ -95,20 +120,19 @@ def automatic(product: InnerProduct, box: Box, operator: AffineSum) -> Coercivit
     estimates: list[np.ndarray] = []
 
     def solve_at(k: int) -> float:
-        value, vector, proved = least_eigenvalue(product, search.operator(k))
-        if value <= 0:
+        value, proved, vector = least_eigenvalue(product, search.operator(k))
+        if vector is None:
+            name = "The interpolated problem" if operator.interpolated else "The problem"
             raise ValueError(
-                f"The problem is not coercive at {box.describe(search.samples[k])}, so no error "
-                "bound exists there. Narrow the parameter ranges, or add conditions."
+                f"{name} {search.verdict(k)} at {box.describe(search.samples[k])}, so there is no "
+                "error bound. Narrow the parameter ranges, or add conditions."
             )
         search.rigorous &= proved
         search.constrain(k, value)
         estimates.append(search.quotients(vector))
         return value
 
-    ratio = search.operator(0).multiple_of(product.matrix)
-    if ratio is not None and ratio > 0:
-        centre = ratio * (1 - 8 * rounding_level(product, product.spread(product.matrix)))
+    if centre := as_multiple(product, search.operator(0)):
         search.constrain(0, centre)
     else:
         centre = solve_at(0)
@@ -122,7 +146,7 @@ def automatic(product: InnerProduct, box: Box, operator: AffineSum) -> Coercivit
     for p, part in enumerate(search.parts):
         for sign, ends in ((1, search.lower), (-1, search.upper)):
             if abs(ends[p]) > 1e-6 * centre:
-                end, proved = lowest_end(product, part.scaled(sign))
+                end, proved, _ = lowest_end(product, part.scaled(sign))
                 ends[p] = sign * max(end, sign * ends[p])
                 search.rigorous &= proved
     visited = np.zeros(len(search.samples), dtype=bool)
@@ -142,19 +166,20 @@ def automatic(product: InnerProduct, box: Box, operator: AffineSum) -> Coercivit
     return search.result()
 
 
-def _symmetric_terms(product: InnerProduct, box: Box, operator: AffineSum) -> list[tuple[Any, ...]]:
+def _symmetric_terms(product: InnerProduct, box: Box, operator: AffineSum) -> list[Term]:
     """The operator's terms, with one term below each interpolated part where there is one."""
-    terms: list[tuple[Any, ...]] = [(t.theta, t.form, t.sources) for t in operator.exact]
+    terms = list(operator.exact)
     samples = sampling.draw(box, 256, np.random.default_rng(0))
     for part in operator.interpolated:
         below = part.minorant()
         if below is not None:
             signs = np.unique(np.sign(Program.of([below[0]])(samples)))
             matrix = below[1].free.symmetric_part() * float(signs.sum())
-            if abs(signs.sum()) == 1 and semidefinite_floor(product, matrix, []) is not None:
-                terms.append((*below, []))
+            A = Symmetric(matrix, product.majorant(matrix))
+            if abs(signs.sum()) == 1 and semidefinite_floor(product, A, []) is not None:
+                terms.append(Term(*below))
                 continue
-        terms += [(*pair, []) for pair in part.terms]
+        terms += [Term(*pair) for pair in part.terms]
     return terms
 
 
@@ -165,7 +190,7 @@ def _semidefinite_parts(search: _Search, centre: float) -> bool:
         if max(-search.lower[p], search.upper[p]) <= 1e-6 * centre:
             continue  # A skew term, up to quadrature.
         for sign, ends in ((1.0, search.lower), (-1.0, search.upper)):
-            sources = [(sign * part.scale * factor, *rest) for factor, *rest in part.sources]
+            sources = [s._replace(factor=sign * part.scale * s.factor) for s in part.sources]
             floor = semidefinite_floor(search.product, part.scaled(sign), sources)
             if floor is not None:
                 ends[p] = sign * max(floor, sign * ends[p])
@@ -178,7 +203,7 @@ def _semidefinite_parts(search: _Search, centre: float) -> bool:
 
 def checked(product: InnerProduct, box: Box, operator: AffineSum, stated: Expression) -> Coercivity:
     """Refuse ``stated`` unless it is positive, and a lower bound wherever it is probed."""
-    search = _Search(product, box, [(t.theta, t.form, t.sources) for t in operator.terms])
+    search = _Search(product, box, operator.terms)
     claims = Program.of([stated])(search.samples)[:, 0]
     if not (valid := np.isfinite(claims) & (claims > 0)).all():
         k = int(np.argmin(valid))
@@ -186,33 +211,50 @@ def checked(product: InnerProduct, box: Box, operator: AffineSum, stated: Expres
             f"coercivity must be positive, but it is {claims[k]:.6g} at "
             f"{box.describe(search.samples[k])}. Correct it, or leave it out to have it computed."
         )
-    excess = claims - _cheap_upper_bounds(search)
-    corners = np.flatnonzero(np.isin(search.samples, [box.lower, box.upper]).all(axis=1))
-    probes = [int(np.argmax((excess / claims).round(6))), 0, *corners[:2], *corners[-2:]]
+    suspicion = (1 - _cheap_upper_bounds(search) / claims).round(12)
     # A sharp constant can be exceeded through rounding, or quadrature of a skew term. The
     # bound is lowered by the first of these shares that makes it true.
-    shares = [10 * rounding_level(product, product.spread(product.matrix)), 1e-6, 1e-3]
+    shares = [10 * product.distortion, 1e-6, 1e-3]
     shares = sorted(share for share in shares if shares[0] <= share < 0.5) or [0.5]
-    for k in dict.fromkeys(broadcast(product.comm, probes)):
-        matrix = search.operator(k)
+    for k in _probes(search, claims, suspicion):
+        A = search.operator(k)
         while (
-            excess[k] > shares[0] * claims[k]
-            or at_least(product, matrix, claims[k] * (1 - shares[0])) is False
+            suspicion[k] > shares[0] + 1e-12
+            or at_least(product, A, claims[k] * (1 - shares[0])) is False
         ):
             shares.pop(0)
             if not shares:
-                true = least_eigenvalue(product, matrix)[0]
+                true = least_eigenvalue(product, A).value
+                truth = (
+                    f"true constant is about {true:.3g}" if true else f"problem {search.verdict(k)}"
+                )
                 raise ValueError(
-                    f"coercivity is {claims[k]:.6g} at {box.describe(search.samples[k])}, but "
-                    + (
-                        f"the true constant is about {true:.3g}"
-                        if true
-                        else "the problem is not coercive"
-                    )
-                    + " there. Correct it, or leave it out to have it computed."
+                    f"coercivity is {claims[k]:.6g} at {box.describe(search.samples[k])}, but the "
+                    f"{truth} there. Correct it, or leave it out to have it computed."
                 )
         search.constrain(k, claims[k] * (1 - shares[0]))
     return search.result(times(number(1 - shares[0]), stated))
+
+
+def _probes(search: _Search, claims: np.ndarray, suspicion: np.ndarray) -> Iterator[int]:
+    """The samples at which to prove ``claims``, each chosen after those before are constraints.
+
+    They are the most suspect one, the centre and the corners, and then those where the
+    constraints fall furthest short of the claim. What follows from the constraints is left out.
+    """
+    box, comm = search.box, search.product.comm
+    at_ends = np.flatnonzero(((search.samples == box.lower) | (search.samples == box.upper)).all(1))
+    corners = at_ends[np.sort(np.unique(search.samples[at_ends], axis=0, return_index=True)[1])]
+    corners = corners[np.argsort(-suspicion[corners].round(6), kind="stable")[:_CORNERS]]
+    fixed = list(dict.fromkeys([int(np.argmax(suspicion.round(6))), 0, *corners.tolist()]))
+    shortfall, visited = np.ones(len(claims)), []
+    for planned in [*broadcast(comm, fixed), *[None] * _FURTHER_PROBES]:
+        k = broadcast(comm, int(np.argmax(shortfall)) if planned is None else planned)
+        if broadcast(comm, shortfall[k] > 0 or planned == 0):
+            yield k
+            visited.append(k)
+            shortfall = (1 - search.result()(search.samples) / claims).round(5)
+            shortfall[visited] = 0
 
 
 def _cheap_upper_bounds(search: _Search) -> np.ndarray:
@@ -223,5 +265,5 @@ def _cheap_upper_bounds(search: _Search) -> np.ndarray:
     ratios = np.array([part.scale * part.matrix.diagonal() / diagonal for part in search.parts])
     for row in (*ratios, *-ratios):
         own = [(row.max(), ratios[:, row.argmax()])] if len(row) else []
-        quotients.append(max(sum(from_all(comm, own), []), key=lambda pair: pair[0])[1])
+        quotients.append(max(itertools.chain(*from_all(comm, own)), key=lambda pair: pair[0])[1])
     return (search.thetas @ np.transpose(quotients)).min(axis=1)

@@ -4,9 +4,10 @@ An eigensolver's answer is an estimate from above, and it may have missed an eig
 one is lowered, and then proved by diagonal dominance or by the inertia of a factor.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import ufl
 
 from ..online.system import chunks
 from .assembly import Assembler
@@ -14,96 +15,148 @@ from .factor import SolverError
 from .inner_product import InnerProduct
 from .matrix import ROUNDING, Matrix
 from .parallel import largest
+from .solvers import Solver
 from .spectra import largest_eigenpairs
 
 
-def rounding_level(product: InnerProduct, spread: float) -> float:
-    """How far rounding can move an eigenvalue, against M, of a matrix of this ``spread``."""
-    return 16 * ROUNDING * spread / product.floor
+class Source(NamedTuple):
+    """``factor`` times a UFL ``form``: a part of an assembled term."""
+
+    factor: float
+    form: ufl.Form
+    assembler: Assembler
 
 
-def at_least(product: InnerProduct, matrix: Matrix, level: float) -> bool | None:
-    """Whether ``matrix >= level * M``, or None if that needs a factor that does not fit."""
-    spread = product.spread(matrix) + abs(level) * product.spread(product.matrix)
-    slack = rounding_level(product, spread)
-    # A proof for a level that is higher by `slack` survives the rounding of the difference.
-    difference = matrix - product.matrix * (level + slack)
-    if product.gershgorin(difference) >= -slack / 2:
-        return True
-    return product.solvers.is_definite(difference) if product.solvers.fits else None
+class Symmetric(NamedTuple):
+    """A symmetric ``matrix``, and the sum of the `InnerProduct.majorant` of its summands.
 
-
-def semidefinite_floor(product: InnerProduct, matrix: Matrix, sources: list[Any]) -> float | None:
-    """A lower bound at the level of rounding, if ``matrix`` is proved positive semidefinite.
-
-    Args:
-        product: The inner product.
-        matrix: The symmetric matrix.
-        sources: A factor, a UFL form and its assembler for each of the forms that add up to it.
+    Its rounding is relative to these ``sizes``, also where the summands cancel.
     """
-    level = -rounding_level(product, product.spread(matrix))
-    dominance = product.gershgorin(matrix)
+
+    matrix: Matrix
+    sizes: np.ndarray
+
+
+class Least(NamedTuple):
+    """A lower bound ``value`` of a spectrum, whether it is ``proved``, and a ``vector`` (n, 1)
+    that comes near it."""
+
+    value: float
+    proved: bool
+    vector: np.ndarray | None = None
+
+
+def at_least(product: InnerProduct, A: Symmetric, level: float) -> bool | None:
+    """Whether A >= level M is proved, or None if that needs a factor that does not fit.
+
+    The proof is for A - level M - slack, with the diagonal
+    slack = 4 allowance (sizes of A + |level| sizes of M), so it survives rounding. Dominance can
+    take the slack only as a multiple of M, which is crude where M has a high contrast.
+    """
+    slack = 4 * product.allowance * (A.sizes + abs(level) * product.majorant(product.matrix))
+    margin = product.above(slack)
+    if product.gershgorin(A.matrix - product.matrix * (level + 2 * margin)) >= -margin:
+        return True
+    if not product.solvers.fits:
+        return None
+    return product.solvers.is_definite((A.matrix - product.matrix * level).plus_diagonal(-slack))
+
+
+def as_multiple(product: InnerProduct, A: Symmetric) -> float:
+    """If A = c M + E with E at the level of rounding: c less the most that E can be. Else zero."""
+    ratio = A.matrix.multiple_of(product.matrix)
+    if ratio is None:
+        return 0.0
+    gap = product.majorant(A.matrix - product.matrix * ratio) + 4 * product.allowance * A.sizes
+    level = ratio - product.above(gap)
+    return level if level > 0.9 * abs(ratio) else 0.0
+
+
+def is_indefinite(product: InnerProduct, A: Symmetric) -> bool:
+    """Whether A is shown to have an eigenvalue that is not positive, whatever its rounding."""
+    raised = A.matrix.plus_diagonal(4 * product.allowance * A.sizes)
+    if product.solvers.fits:
+        return not product.solvers.is_definite(raised)
+    return largest(product.comm, raised.diagonal() <= 0) > 0
+
+
+def semidefinite_floor(product: InnerProduct, A: Symmetric, sources: list[Source]) -> float | None:
+    """A lower bound at the level of rounding, if A, the sum of ``sources``, is semidefinite."""
+    level = -product.rounding_level(A.matrix)
+    dominance = product.gershgorin(A.matrix)
     if dominance >= level:
         return dominance
-    proved = at_least(product, matrix, 4 * level)
+    proved = at_least(product, A, 4 * level)
     if proved is None and sources:
-        proved = all(_semidefinite_by_element(*source) for source in sources)
-        level *= 4
+        margins = 0.0
+        for source in sources:
+            if (margin := _margin_by_element(*source)) is None:
+                return None
+            margins += margin
+        return level - product.above(margins)
     return 4 * level if proved else None
 
 
-def _semidefinite_by_element(factor: float, form: Any, assembler: Assembler) -> bool:
-    """Whether ``factor`` times each element matrix is semidefinite. This works at any size."""
+def _margin_by_element(factor: float, form: ufl.Form, assembler: Assembler) -> np.ndarray | None:
+    """A tiny diagonal (n,) that makes ``factor * form`` semidefinite, if one does so on each cell.
+
+    This works at any size. Each element matrix gets 200 eps of its diagonal, and a thousandth of
+    that of its largest entry for rows that are all rounding. The result is twice their sum: the
+    other half covers the rounding of the Cholesky factorisations that test them.
+    """
     matrices = assembler.element_matrices(form)
     if matrices is None:
-        return False
+        return None
     failed, identity = False, np.eye(matrices.shape[1])
+    diagonals = abs(factor * np.einsum("eii->ei", matrices))
+    margins = 200 * ROUNDING * (diagonals + 1e-3 * diagonals.max(axis=1, keepdims=True))
     try:
         for rows in chunks(len(matrices), identity.size):
             stack = factor * matrices[rows]
-            diagonal = abs(np.einsum("eii->ei", stack))
-            margin = 200 * ROUNDING * (diagonal + 1e-3 * diagonal.max(axis=1, keepdims=True))
-            np.linalg.cholesky((stack + stack.mT) / 2 + (margin[..., None] + 1e-290) * identity)
+            np.linalg.cholesky((stack + stack.mT) / 2 + (margins[rows, None] + 1e-290) * identity)
     except np.linalg.LinAlgError:
         failed = True
-    return not largest(assembler.comm, failed)
+    if largest(assembler.comm, failed):
+        return None
+    space = assembler.dofs.space
+    total = space.accumulate(lambda array: np.add.at(array, space.cell_dofs(), 2 * margins))
+    return total[assembler.dofs.free]
 
 
-def lowest_end(product: InnerProduct, matrix: Matrix) -> tuple[float, bool]:
-    """A lower bound of the spectrum of any symmetric ``matrix``, and whether it is proved."""
-    value, _ = _largest(product, matrix * -1.0, product.matrix, product.solver)
-    margin = 1e-3 * abs(value) + 4 * rounding_level(product, product.spread(matrix))
+def lowest_end(product: InnerProduct, A: Symmetric) -> Least:
+    """A lower bound of the spectrum of any symmetric A."""
+    value, _ = _largest(product, A.matrix * -1.0, product.matrix, product.solver)
+    margin = 1e-3 * abs(value) + 4 * product.rounding_level(A.matrix)
     for _ in range(30):
-        proved = at_least(product, matrix, -value - margin)
+        proved = at_least(product, A, -value - margin)
         if proved is not False:
-            return -value - (margin if proved else 20 * margin), bool(proved)
+            return Least(-value - (margin if proved else 20 * margin), bool(proved))
         margin *= 4
-    return product.gershgorin(matrix), True
+    return Least(product.gershgorin(A.matrix), True)
 
 
-def least_eigenvalue(product: InnerProduct, matrix: Matrix) -> tuple[float, Any, bool]:
-    """A positive lower bound of the spectrum of ``matrix``, or zero if it is not definite.
-
-    Also returns an approximate eigenvector (n, 1), and whether the bound is proved.
-    """
-    if product.solvers.fits and not product.solvers.is_definite(matrix):
-        return 0.0, None, True
+def least_eigenvalue(product: InnerProduct, A: Symmetric) -> Least:
+    """A positive lower bound of the spectrum of A, or zero if none can be found."""
+    if product.solvers.fits and not at_least(product, A, 0.0):
+        return Least(0.0, True)
     try:
-        solver = product.solvers(matrix)
-        inverse, vector = _largest(product, product.matrix, matrix, solver)
+        solver = product.solvers(A.matrix)
+        inverse, vector = _largest(product, product.matrix, A.matrix, solver)
     except SolverError:
         if product.solvers.direct:
-            return 0.0, None, True
+            return Least(0.0, True)
         raise
     solver.release()
-    for share in (0.995, 0.97, 0.85, 0.5, 0.1, 1e-2, 1e-4) if inverse > 0 else ():
-        proved = at_least(product, matrix, share / inverse)
+    for share in (0.995, 0.97, 0.85, 0.5, *10.0 ** -np.arange(1, 13)) if inverse > 0 else ():
+        proved = at_least(product, A, share / inverse)
         if proved is not False:
-            return (share if proved else 0.8) / inverse, vector, bool(proved)
-    return 0.0, None, True
+            return Least((share if proved else 0.8) / inverse, bool(proved), vector)
+    return Least(0.0, True)
 
 
-def _largest(product: InnerProduct, left: Matrix, right: Matrix, solver: Any) -> tuple[float, Any]:
+def _largest(
+    product: InnerProduct, left: Matrix, right: Matrix, solver: Solver
+) -> tuple[float, np.ndarray]:
     for tol in (3e-3 if product.solvers.fits else 3e-2, 1e-1, 1e3):
         values, vectors = largest_eigenpairs(left.__matmul__, right, solver, product.dofs, 1, tol)
         if len(values):

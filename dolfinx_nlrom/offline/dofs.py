@@ -1,19 +1,19 @@
 """The free dofs of a space, and the Dirichlet data on the others."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 
 from ..online import expressions
 from ..online.expressions import ONE, Expression
 from .matrix import Matrix, row_starts
 from .numbering import dof_keys, noise
 from .parallel import agreed, in_step, largest, same_everywhere
-from .translation import Translator
+from .translation import Scalar, Translator
 
 
 class Space:
@@ -28,6 +28,7 @@ class Space:
         # Copies share its communicators. MPI runs out of them after some thousand new Functions.
         in_step(self.comm)
         self._blank = fem.Function(V, name="u")
+        self.with_ghosts = self._blank.x.array.size
 
     def function(self, values: np.ndarray) -> Any:
         """The Function with the owned ``values``. Collective."""
@@ -36,6 +37,19 @@ class Space:
         in_step(self.comm)
         function.x.scatter_forward()
         return function
+
+    def accumulate(self, add: Callable[[np.ndarray], object]) -> np.ndarray:
+        """Let each rank ``add`` to zeros on its dofs and ghosts, and sum these. Collective."""
+        vector = self._blank.copy().x
+        add(vector.array)
+        in_step(self.comm)
+        vector.scatter_reverse(la.InsertMode.add)
+        return vector.array[: self.owned].copy()
+
+    def cell_dofs(self) -> np.ndarray:
+        """The dofs of each cell, ghosts included, shape (cells, k)."""
+        nodes, bs = self.V.dofmap.list, self.V.dofmap.bs
+        return (nodes[..., None] * bs + np.arange(bs)).reshape(len(nodes), nodes.shape[1] * bs)
 
     def values(self, function: Any, argument: str) -> np.ndarray:
         """The owned values of ``function``, which must be finite and of this space."""
@@ -58,6 +72,18 @@ def same_space(first: Any, second: Any) -> bool:
     )
 
 
+class Condition(NamedTuple):
+    """The user's ``factor`` times ``bc``.
+
+    If its value is a Parameter, that has moved to ``theta``, and the data left is a ``unit``.
+    """
+
+    factor: Scalar
+    theta: Expression
+    bc: fem.DirichletBC
+    unit: bool
+
+
 class Dofs:
     """Splits the dofs of ``space`` by the conditions ``bcs``.
 
@@ -73,10 +99,10 @@ class Dofs:
     def __init__(self, space: Space, bcs: Any, translator: Translator) -> None:
         self.space, self.comm = space, space.comm
         with agreed(self.comm):
-            conditions = _conditions(space.V, bcs, translator)
-        same_everywhere(self.comm, bcs=repr([theta for theta, _, _ in conditions]))
-        owner, values = np.full(space.owned, -1), np.zeros(space._blank.x.array.size)
-        for i, (_, bc, unit) in enumerate(conditions):
+            self.conditions = conditions = _conditions(space.V, bcs, translator)
+        same_everywhere(self.comm, bcs=repr([c.theta for c in conditions]))
+        owner, values = np.full(space.owned, -1), np.zeros(space.with_ghosts)
+        for i, (_, _, bc, unit) in enumerate(conditions):
             # Where conditions overlap the later one holds, as in DOLFINx.
             dofs = bc.dof_indices()[0]  # Its count of the owned ones holds only if they are sorted.
             owner[dofs[dofs < space.owned]] = i
@@ -88,7 +114,7 @@ class Dofs:
         if largest(self.comm, ~np.isfinite(values)) > 0:
             raise ValueError("bcs: the Dirichlet data has values that are not finite.")
         groups: dict[Expression, np.ndarray] = {}
-        for i, (theta, bc, _) in enumerate(conditions):
+        for i, (_, theta, bc, _) in enumerate(conditions):
             if largest(self.comm, owner == i) <= 0:
                 if theta != ONE and largest(self.comm, len(bc.dof_indices()[0])) > 0:
                     warnings.warn(
@@ -134,8 +160,7 @@ class Dofs:
         return [slice(i, i + self.block_width) for i in range(0, count, self.block_width)]
 
 
-def _conditions(V: Any, bcs: Any, translator: Translator) -> list[tuple[Expression, Any, bool]]:
-    """Each condition's theta, and whether its value is a Parameter and so has moved there."""
+def _conditions(V: Any, bcs: Any, translator: Translator) -> list[Condition]:
     pair = (
         isinstance(bcs, tuple)
         and len(bcs) == 2
@@ -150,6 +175,6 @@ def _conditions(V: Any, bcs: Any, translator: Translator) -> list[tuple[Expressi
         if not V._cpp_object.contains(bc.function_space):
             raise ValueError(f"bcs[{i}] is on another space than the forms. Create it on theirs.")
         value = translator.parameter_behind(bc.g, f"bcs[{i}]")
-        theta = translator.theta(theta, f"bcs[{i}]")
-        conditions.append((expressions.times(theta, value or ONE), bc, value is not None))
+        whole = expressions.times(translator.theta(theta, f"bcs[{i}]"), value or ONE)
+        conditions.append(Condition(theta, whole, bc, value is not None))
     return conditions

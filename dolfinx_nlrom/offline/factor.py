@@ -13,7 +13,6 @@ from petsc4py import PETSc
 from .matrix import Matrix, dense
 from .parallel import agreed, exchange
 
-
 # MUMPS's extra room for pivoting, in percent, and its codes for having too little.
 SPARE_ROOM = (40, 200, 1000, 5000, 25000)
 _OUT_OF_ROOM = (-8, -9)

@@ -13,18 +13,23 @@ from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.algorithms.compute_form_data import preprocess_form
 
 from ..online.expressions import Expression
+from . import integers
 from .dofs import same_space
 from .parallel import in_step, largest
-from .translation import Translator
+from .translation import Scalar, Translator
 
 _KINDS = {0: "a functional", 1: "a linear form", 2: "a bilinear form"}
 
 
 @dataclass(frozen=True)
 class Written:
-    """A term as the user wrote it. Messages call it ``label``."""
+    """A term as the user wrote it. Messages call it ``label``.
+
+    ``factor`` is the user's own theta, and ``theta`` its translation.
+    """
 
     label: str
+    factor: Scalar
     theta: Expression
     form: Any
 
@@ -52,14 +57,23 @@ def read_terms(terms: Any, name: str, rank: int, translator: Translator) -> list
                 f"{type(form).__name__} in the form's place. Mind the `* dx`, and do not "
                 "compile it."
             )
-        theta = translator.theta(theta, label)
+        translated = translator.theta(theta, label)
         form = ufl.Form(
             [i for i in form.integrals() if not isinstance(i.integrand(), ufl.classes.Zero)]
         )
         if not form.empty():
             _check_arguments(form, label, rank)
-            written.append(Written(label, theta, form))
+            written.append(Written(label, theta, translated, _sharing_tags(form)))
     return written
+
+
+def _sharing_tags(form: ufl.Form) -> ufl.Form:
+    """``form`` with its subdomain data on all integrals of that kind: DOLFINx reads the first."""
+    tagged = (i for i in form.integrals() if i.subdomain_data() is not None)
+    data = {i.integral_type(): i.subdomain_data() for i in tagged}
+    return ufl.Form(
+        [i.reconstruct(subdomain_data=data.get(i.integral_type())) for i in form.integrals()]
+    )
 
 
 def _check_arguments(form: Any, label: str, rank: int) -> None:
@@ -88,6 +102,12 @@ def _check_arguments(form: Any, label: str, rank: int) -> None:
             lowered = preprocess_form(integral, False)
             if not isinstance(lowered.integrand(), ufl.classes.Zero):
                 check_integrand_arity(lowered.integrand(), form.arguments())
+            if (part := integers.truncated(lowered.integrand())) is not None:
+                warnings.warn(
+                    f"DOLFINx cuts `{part!s:.80}` in {label} to a whole number, because all its "
+                    "numbers are whole. Write them as floats, such as 10.0 for 10.",
+                    stacklevel=5,
+                )
     except ArityMismatch as error:
         raise ValueError(f"{label} is not {_KINDS[rank]}: {error}") from None
 

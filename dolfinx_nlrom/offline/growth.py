@@ -51,7 +51,7 @@ def residual_basis(
     comm = check_problem(problem)
     with stage(comm):
         values, _ = growth_arguments(problem, rtol, samples, max_size, seed)
-        growth = Growth(problem, problem._primal, values, max_size)
+        growth = Growth(problem, problem._primal, values, max_size, rtol)
         reached = growth.grow(rtol).bounds.max()
         basis, _ = growth.ordered(rtol)
     if reached > rtol:
@@ -94,14 +94,21 @@ class Growth:
     """
 
     def __init__(
-        self, problem: AffineProblem, equation: Equation, values: np.ndarray, max_size: int
+        self,
+        problem: AffineProblem,
+        equation: Equation,
+        values: np.ndarray,
+        max_size: int,
+        rtol: float,
     ) -> None:
         self.problem, self.equation, self.comm = problem, equation, problem._comm
         self.max_size = min(max_size, problem._dofs.size)
         self.samples = self.samples_at(values)
         product = problem._product
         self._basis = OrthonormalSet(product)
-        self._projector = Projector(product, equation)
+        self._projector = Projector(
+            product, equation, precise=product.needs_precision(self.samples.coercivity, rtol)
+        )
         self._preconditioners: list[_Preconditioner] = []
         self._precondition_at(problem._box.centre[0])
         self._start()

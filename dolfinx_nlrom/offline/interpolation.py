@@ -18,7 +18,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ..online.expressions import ZERO, Expression, Program, number, substitute, times, total
 from ..training import magic_points
 from ..training.progress import logger
-from .assembly import Assembled, Assembler
+from .assembly import Action, Assembled, Assembler
 from .forms import Written, entities
 from .inner_product import InnerProduct
 from .matrix import combine
@@ -112,9 +112,17 @@ class Interpolated:
 
     def assemble(self, row: np.ndarray) -> Assembled:
         """The form as written, without ``theta``, at the parameter values ``row``. Collective."""
+        self._move_to(row)
+        return self._assembler(self._form, self._label)
+
+    def action(self, row: np.ndarray) -> Action:
+        """The `Action` of that form, which is quicker. Collective."""
+        self._move_to(row)
+        return self._assembler.action(self._assembler.on_all_dofs(self._form))
+
+    def _move_to(self, row: np.ndarray) -> None:
         for constant, value in zip(self._constants, row):
             constant.value = value
-        return self._assembler(self._form, self._label)
 
     def error(self, product: InnerProduct) -> Expression:
         """An estimate of the norm of the form less its interpolant. Collective.
@@ -166,10 +174,15 @@ def _leaf_values(leaves: list[Any], form: Any, assembler: Assembler) -> np.ndarr
         found = _entities(integral, msh)
         if found.ndim == 2:
             cell = basix.cell.subentity_types(cell)[tdim - 1][0]
-        degree = min(integral.metadata()["quadrature_degree"], 8)
-        points = (
-            np.zeros((1, 0)) if cell.name == "point" else basix.make_quadrature(cell, degree)[0]
-        )
+        metadata = integral.metadata()
+        if metadata.get("quadrature_rule") == "custom":
+            points = np.asarray(metadata["quadrature_points"], dtype=float)
+        elif cell.name == "point":
+            points = np.zeros((1, 0))
+        elif metadata.get("quadrature_rule") == "vertex":
+            points = basix.geometry(cell)
+        else:
+            points = basix.make_quadrature(cell, min(metadata["quadrature_degree"], 8))[0]
         cells = found if found.ndim == 1 else found[:, 0]
         found, cells = found[cells < len(names)], cells[cells < len(names)]
         share = _POINTS / max(float(summed(msh.comm, len(cells))) * len(points), 1)

@@ -98,6 +98,7 @@ class KrylovSolver:
         self._ksp.setOptionsPrefix(self.prefix)
         self._ksp.setOperators(A)
         self._ksp.setFromOptions()
+        self._rtol = self._ksp.getTolerances()[0]
 
     def release(self) -> None:
         """Free the preconditioner before the stage ends. Collective."""
@@ -120,12 +121,13 @@ class KrylovSolver:
             self._b.array[:] = right
         return reason
 
-    def solve(self, vectors: np.ndarray) -> np.ndarray:
-        """Solve for this rank's rows of ``vectors`` (n, k). Collective."""
+    def solve(self, vectors: np.ndarray, rtol: float | None = None) -> np.ndarray:
+        """Solve for this rank's rows of ``vectors`` (n, k), to ``rtol`` if given. Collective."""
         solutions, free = np.zeros(vectors.shape, order="F"), self.dofs.free
         with agreed(self.dofs.comm), self._options_set():
             if not self._ksp:
                 self._create()
+            self._ksp.setTolerances(rtol=rtol or self._rtol)
             for right, solution in zip(vectors.T, solutions.T):
                 scale = largest(self.dofs.comm, abs(right))
                 if scale <= 0:

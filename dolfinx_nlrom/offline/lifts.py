@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..online.expressions import ONE, Program
+from ..online.lifts import LiftNorms
 from .assembly import Assembled
 from .inner_product import InnerProduct
 from .parallel import agreed, largest, summed
@@ -29,20 +30,30 @@ class Lifts:
     def __init__(self, product: InnerProduct, form: Assembled, reference: Any) -> None:
         self.product, dofs = product, product.dofs
         self.thetas, self.program = list(dofs.thetas), Program.of(dofs.thetas)
-        self.free = least = -product.solver.solve(form.sides[0]) if dofs.thetas else form.sides[0]
-        # The default product need not be positive on boundary data, at an inflow for one. The
-        # absolute value makes it a norm there, and changes nothing where it was one.
-        energy = form.corner + summed(dofs.comm, least.T @ form.sides[0])
-        values, vectors = np.linalg.eigh((energy + energy.T) / 2)
-        self._least_norm = vectors * np.sqrt(abs(values))
+        least, self._inner_defects = _extensions(product, form.sides[0])
+        self.free = least
+        extended = dofs.data + dofs.embed(least)
+        energy = form.corner + summed(
+            dofs.comm, least.T @ (2 * form.sides[0] + product.matrix @ least)
+        )
+        # Each entry of it is a sum of terms of the size |lift|^T |M| |lift|, in two stages.
+        rounding = np.sqrt(2 * product.allowance) * product.weighted_norms(
+            extended, form.action.sizes
+        )
+        defects = np.hypot(rounding, self._inner_defects)
+        self._extensions, self._outer_defects = _square_root((energy + energy.T) / 2, defects)
         self.data_weights = np.eye(len(self.thetas))
         self._offset = None
         if reference is not None:
             self.free = self._checked(reference)[dofs.free, None]
             if not self.thetas:
                 self.thetas, self.program = [ONE], Program.of([ONE])
-                least, self._least_norm, self.data_weights = 0, np.zeros((1, 1)), np.zeros((0, 1))
+                self._extensions, self.data_weights = np.zeros((1, 1)), np.zeros((0, 1))
+                self._inner_defects = self._outer_defects = np.zeros(1)
+                least = np.zeros(self.free.shape)
             self._offset = self.free - least
+            lost = product.distortion * product.norms(self._offset) + product.rounding(self.free)
+            self._inner_defects = self._inner_defects + lost
         self.full = dofs.data @ self.data_weights + dofs.embed(self.free)
 
     def _checked(self, reference: Any) -> np.ndarray:
@@ -69,20 +80,28 @@ class Lifts:
         """A linear ``form`` of each lift, shape (G,)."""
         return form.corner @ self.data_weights + summed(self.product.comm, form.free @ self.free)
 
-    def coordinates(self, basis: np.ndarray) -> np.ndarray:
-        """Orthonormal coordinates (G, K or more) of the lifts, with ``basis`` (n, K) first."""
-        if self._offset is None:
-            return np.hstack([np.zeros((len(self.thetas), basis.shape[1])), self._least_norm])
-        inside = self.product.gram(basis, self._offset)
-        outside = self.product.norms(self._offset - basis @ inside)
-        return np.hstack([inside.T, outside[None], self._least_norm])
+    def norms(self, basis: np.ndarray) -> LiftNorms:
+        """What the online stage needs of the lifts, for ``basis`` (n, K)."""
+        coordinates = np.zeros((len(self.thetas), basis.shape[1]))
+        if self._offset is not None:
+            inside = self.product.gram(basis, self._offset)
+            outside = self.product.norms(self._offset - basis @ inside)
+            coordinates = np.hstack([inside.T, outside[None]])
+        defects = self._inner_defects, self._outer_defects
+        return LiftNorms(coordinates, self._extensions, *defects, self.product.distortion)
 
     def norm(self, free: np.ndarray, thetas: np.ndarray) -> float:
-        """The norm of the field with the ``free`` part (n,) and the lifts' ``thetas`` (G,)."""
+        """The norm of the field with the ``free`` part (n,) and the lifts' ``thetas`` (G,).
+
+        The extensions count as zero where their norm is lost in rounding.
+        """
         if self._offset is not None:
             free = free + self._offset @ thetas
-        inner = self.product.norms(free[:, None])[0]
-        return float(np.hypot(inner, np.linalg.norm(thetas @ self._least_norm)))
+        inner, outer = (
+            self.product.norms(free[:, None])[0],
+            np.linalg.norm(thetas @ self._extensions),
+        )
+        return float(np.hypot(inner, outer if outer > abs(thetas) @ self._outer_defects else 0))
 
     def free_part(self, values: np.ndarray) -> tuple[np.ndarray, bool]:
         """``values`` (owned,) less the lifts that they hold, and whether other data remained."""
@@ -95,3 +114,37 @@ class Lifts:
             dofs.comm, abs(values)
         )
         return values[dofs.free] - self.free @ weights, stray
+
+
+def _extensions(product: InnerProduct, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Solve M x = -``sides`` (n, G). Also bounds the norm of each error, by its residual.
+
+    A loose solver is applied again: beside a large constant in the data, its error could
+    outweigh the norm of the solution.
+    """
+    found, residual = np.zeros(sides.shape), sides
+    sizes = defects = product.dual_bounds(sides)
+    for _ in range(4):
+        if not (defects > 1e-9 * sizes).any():
+            break
+        found -= product.solver.solve(residual)
+        residual = sides + product.matrix @ found
+        defects = product.dual_bounds(residual)
+    return found, defects + product.rounding(found) + product.allowance * sizes
+
+
+def _square_root(gram: np.ndarray, defects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A factor of |``gram``|, and numbers whose products bound the errors of its entries.
+
+    ``defects`` do so for ``gram``. The default product need not be positive on boundary data, at
+    an inflow for one. The absolute value makes it a norm there.
+    """
+    count, scale = len(gram), np.where(defects > 0, defects, 1.0)
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    if (values >= -count).all():
+        # Semidefinite within its errors. Clipping and the eigensolver each add `count` times them.
+        root = scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+        return root, np.sqrt(2 * count + 1) * defects
+    # The absolute value of a matrix moves no further than the matrix, in the Frobenius norm.
+    values, vectors = np.linalg.eigh(gram)
+    return vectors * np.sqrt(abs(values)), np.full(count, 2 * np.linalg.norm(defects))

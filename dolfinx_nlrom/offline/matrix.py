@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from . import compensated
 from .parallel import exchange, exchange_rows, from_all, gathered, largest, summed
 
 ROUNDING = float(np.finfo(float).eps)
@@ -92,6 +93,17 @@ class Matrix:
             product[rows] += far @ self._fetch(vectors)
         return product
 
+    def residual(self, right: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """``right - self @ vectors`` (n, k), in twice the precision. Collective."""
+        rows = self.near
+        if self.comm.size > 1:
+            rows = sp.hstack([rows, self._halo[0]], format="csr")
+            vectors = np.vstack([vectors, self._fetch(vectors)])
+        rest, parts = np.empty(right.shape, order="F"), (rows.indptr, rows.indices, rows.data)
+        for j, (x, b) in enumerate(zip(vectors.T, right.T)):
+            rest[:, j] = compensated.residual(*parts, x.copy(), b.copy())
+        return rest
+
     @cached_property
     def _near_in_petsc(self) -> Any:
         """A sequential PETSc matrix on the same arrays."""
@@ -114,7 +126,10 @@ class Matrix:
     def __mul__(self, factor: float) -> "Matrix":
         if factor == 1:
             return self
-        return Matrix(self.comm, self.starts, self.near * factor, self.far * factor)
+        scaled = Matrix(self.comm, self.starts, self.near * factor, self.far * factor)
+        if "asymmetry" in vars(self):
+            scaled.asymmetry = self.asymmetry
+        return scaled
 
     def __sub__(self, other: "Matrix") -> "Matrix":
         return Matrix(self.comm, self.starts, self.near - other.near, self.far - other.far)
@@ -147,22 +162,41 @@ class Matrix:
         far.sort_indices()
         return Matrix(self.comm, starts, near, far)
 
-    def vanishes_beside(self, scale: "Matrix") -> bool:
-        """Whether each row is zero up to the rounding of that row of ``scale``. Collective."""
-        ones = np.ones(self.near.shape[0])
-        return largest(self.comm, abs(self) @ ones - 64 * ROUNDING * (abs(scale) @ ones)) <= 0
+    def row_sums(self) -> np.ndarray:
+        """The sum of the absolute values in each of this rank's rows."""
+        absolute = abs(self)
+        return np.ravel(absolute.near @ np.ones(self.near.shape[1]) + absolute.far.sum(axis=1).T)
+
+    def plus_diagonal(self, entries: np.ndarray) -> "Matrix":
+        """The sum with a diagonal matrix."""
+        near = self.near + sp.diags(entries, format="csr") if len(entries) else self.near
+        return Matrix(self.comm, self.starts, near, self.far)
+
+    def relative_to(self, scale: "Matrix") -> float:
+        """The largest ratio of a row's absolute sum to that in ``scale``. Collective."""
+        return largest(self.comm, self.row_sums() / np.maximum(scale.row_sums(), 1e-290))
 
     @cached_property
+    def asymmetry(self) -> float:
+        """The difference from the transpose, relative to the matrix. Collective."""
+        with np.errstate(over="ignore"):
+            return (self - self.transpose()).relative_to(self)
+
+    @property
     def is_symmetric(self) -> bool:
-        """Whether the matrix is symmetric up to rounding. Collective."""
-        return (self - self.transpose()).vanishes_beside(self)
+        """Whether the matrix is symmetric up to the rounding of assembly. Collective."""
+        return self.asymmetry <= 64 * ROUNDING
+
+    def transposed(self) -> "Matrix":
+        """The transpose, or the matrix itself if they differ by a rounding. Collective."""
+        return self if self.asymmetry <= 2 * ROUNDING else self.transpose()
 
     def symmetric_part(self) -> "Matrix":
-        """Half the sum with the transpose. Collective."""
-        if self.is_symmetric:
+        """Half the sum with `transposed`. Collective."""
+        if self.asymmetry <= 2 * ROUNDING:
             return self
         part = (self + self.transpose()) * 0.5
-        part.is_symmetric = True
+        part.asymmetry = 0.0
         return part
 
     def multiple_of(self, other: "Matrix") -> float | None:
@@ -172,7 +206,7 @@ class Matrix:
         mismatch = abs(self.diagonal() - ratio * other.diagonal()) - 1e-12 * abs(self.diagonal())
         if largest(self.comm, mismatch) > 0:
             return None
-        return ratio if (self - other * ratio).vanishes_beside(self) else None
+        return ratio if (self - other * ratio).relative_to(self) <= 64 * ROUNDING else None
 
 
 def dense(array: np.ndarray) -> Any:

@@ -85,6 +85,8 @@ def broadcast(comm: MPI.Comm, item: T, root: int = 0) -> T:
     """The ``item`` of rank ``root``, which keeps its own."""
     if comm.size == 1:
         return item
+    if comm.rank == root:  # Pickling can fail, so try it before the roll call. It copies no array.
+        pickle.dumps(item, 5, buffer_callback=lambda _: None)
     received = _large(comm, "broadcast").bcast(item if comm.rank == root else None, root)
     return item if comm.rank == root else received
 

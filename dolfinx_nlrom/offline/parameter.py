@@ -15,7 +15,8 @@ ALIVE: "weakref.WeakValueDictionary[int, Parameter]" = weakref.WeakValueDictiona
 class Parameter(fem.Constant):
     """A ``fem.Constant`` with a name and a range. Its value starts at the middle of the range.
 
-    The package neither reads nor changes that value: it is there for your own DOLFINx code.
+    No result depends on that value, and every call leaves it as it was: it is there for your
+    own DOLFINx code.
 
     Args:
         msh: The mesh.

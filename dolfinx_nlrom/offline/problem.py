@@ -16,11 +16,12 @@ from . import coercivity as coercivity_search
 from . import equations, forms, full_order
 from .assembly import Assembler
 from .dofs import Dofs, Space
-from .inner_product import InnerProduct
+from .inner_product import ALLOWANCE, InnerProduct
 from .lifts import Lifts
 from .matrix import combine
 from .parallel import agreed, same_everywhere, stage
 from .parameter import Parameter
+from .self_check import SelfCheck
 from .solvers import Solvers
 from .terms import AffineSum
 from .translation import Translator, has_parameters
@@ -108,8 +109,11 @@ class AffineProblem:
             self._dofs = Dofs(Space(self.V), bcs, translator)
             self._assembler = Assembler(self._dofs, compiler)
 
+            self._check = SelfCheck(translator, self._assembler)
+            self._check.conditions()
+
             def assemble(terms: list[forms.Written]) -> AffineSum:
-                return AffineSum(terms, translator, self._assembler, tol)
+                return AffineSum(terms, self._check, tol)
 
             self._operator, self._load = assemble(bilinear), assemble(linear)
             self._outputs = {name: assemble(terms) for name, terms in functionals.items()}
@@ -130,14 +134,22 @@ class AffineProblem:
         cure = "A seminorm needs Dirichlet data in bcs, or a mass term such as inner(u, v) * dx."
         if norm is None:
             name = "The symmetric part of `a` at the centre of the parameter box"
-            cure = "So the problem is not coercive there. Check the signs in `a`, and bcs."
+            cure = "Check the signs in `a`, and bcs. Contrasts above 1e10 are out of reach."
         source = norm or self._operator
         if not source.terms:
             raise ValueError(f"{name} is zero. {cure}")
         form = combine(source.coefficients(self._box.centre)[0], [t.form for t in source.terms])
         form = form if norm else form.symmetric_part()
         self._solvers = Solvers(self._dofs, form.free, options)
-        self._product = InnerProduct(form.free, self._solvers, name, cure)
+        # The check sees a row through one random combination, so about a quarter of its error.
+        allowance = max(ALLOWANCE, 4 * self._check.difference)
+        self._product = InnerProduct(form.free, self._solvers, allowance, name, cure)
+        if self._product.risk == 1:
+            warnings.warn(
+                f"{name} cannot be proved definite: no factor fits, and CG with GAMG does not "
+                "converge. Solutions will not be certified. Give petsc_options that suit CG.",
+                stacklevel=3,
+            )
         self._lifts = Lifts(self._product, form, reference)
 
     def solve(self, values: Any) -> Any:
@@ -174,7 +186,7 @@ class AffineProblem:
     @cached_property
     def _coercivity(self) -> Coercivity:
         found = coercivity_search.automatic(self._product, self._box, self._operator)
-        if not found.rigorous:
+        if not found.rigorous and self._product.risk < 1:
             warnings.warn(
                 "The coercivity bound is an estimate, because its proof needs a factorisation "
                 "that does not fit. Solutions will not be certified unless you state `coercivity`.",
@@ -188,11 +200,13 @@ class AffineProblem:
 
     @cached_property
     def _primal(self) -> equations.Equation:
-        return equations.primal(self._operator, self._load, self._lifts, self._operator_error)
+        return equations.primal(
+            self._operator, self._load, self._lifts, self._operator_error, self._check
+        )
 
     def _dual(self, name: str) -> equations.Equation:
         return equations.dual(
-            self._operator, self._outputs[name], self._lifts, self._operator_error
+            self._operator, self._outputs[name], self._lifts, self._operator_error, self._check
         )
 
     @property

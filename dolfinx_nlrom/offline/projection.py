@@ -11,6 +11,7 @@ from ..online.system import ReducedSystem
 from ..training import sampling
 from ..training.progress import progress
 from .basis import Basis, as_basis
+from .equations import offset_defect
 from .fields import DistributedFields
 from .growth import MAX_SIZE, Growth
 from .parallel import agreed, same_everywhere, stage, summed
@@ -33,11 +34,11 @@ def project(problem: AffineProblem, basis: Any, *, dual_rtol: float = 1e-4) -> B
         basis = as_basis(problem, basis)
         same_everywhere(comm, dual_rtol=dual_rtol, basis=len(basis))
         values = sampling.choose(problem._box, None, np.random.default_rng(0))
-        return assemble_blocks(basis, projected_system(basis), values, dual_rtol)
+        return assemble_blocks(basis, projected_system(basis, values, dual_rtol), values, dual_rtol)
 
 
-def projected_system(basis: Basis) -> ReducedSystem:
-    """The primal system on ``basis``."""
+def projected_system(basis: Basis, values: np.ndarray, rtol: float) -> ReducedSystem:
+    """The primal system on ``basis``, precise enough for ``rtol`` at the samples ``values``."""
     problem, equation = basis._problem, basis._problem._primal
     columns, dofs = len(basis) * len(equation.matrices), problem._dofs.size
     with agreed(problem._comm):
@@ -46,8 +47,9 @@ def projected_system(basis: Basis) -> ReducedSystem:
             8.0 * min(columns, dofs) * (dofs / problem._comm.size + 3 * columns),
             "Use a smaller basis, or more ranks.",
         )
+    precise = problem._product.needs_precision(problem._coercivity(values), rtol)
     with progress("projecting", columns + equation.loads.shape[1], problem._comm.rank) as bar:
-        return Projector(problem._product, equation, basis._vectors, bar).system()
+        return Projector(problem._product, equation, basis._vectors, bar, precise).system()
 
 
 def assemble_blocks(
@@ -71,11 +73,14 @@ def assemble_blocks(
 def _output(basis: Basis, name: str, values: np.ndarray, rtol: float) -> Output:
     problem, vectors = basis._problem, basis._vectors
     primal, equation = problem._primal, problem._dual(name)
-    growth = Growth(problem, equation, values, MAX_SIZE)
+    growth = Growth(problem, equation, values, MAX_SIZE, rtol)
     growth.grow(rtol)
     growth.release()
     dual_basis, dual = growth.ordered(rtol)
     psi = dual_basis._vectors
     coupling = [primal.loads.T @ psi, *(vectors.T @ (matrix @ psi) for matrix in equation.matrices)]
     functional = summed(problem._comm, equation.loads.T @ vectors)
-    return Output(equation.thetas, dual, functional, summed(problem._comm, np.vstack(coupling)))
+    defect = offset_defect(problem._outputs[name], problem._lifts, problem._check)
+    return Output(
+        equation.thetas, dual, functional, summed(problem._comm, np.vstack(coupling)), defect
+    )

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..online.system import ReducedSystem
 from .equations import Equation
-from .inner_product import ALLOWANCE, InnerProduct
+from .inner_product import InnerProduct
 from .orthogonal import OrthonormalSet, combination, side_by_side
 
 Piece = tuple[np.ndarray, np.ndarray]  # Some generators' coordinates (rows, k) and defects (k,).
@@ -39,6 +39,7 @@ class Projector:
         equation: The system to project.
         basis: The whole basis (n, K), orthonormal, or None if `extend` will bring it.
         bar: A progress bar that counts generators, or None.
+        precise: Whether to use `InnerProduct.precise_representers`, at three times the cost.
     """
 
     def __init__(
@@ -47,12 +48,15 @@ class Projector:
         equation: Equation,
         basis: np.ndarray | None = None,
         bar: Any = None,
+        precise: bool = False,
     ) -> None:
+        self._precise = precise
         self.product, self.equation, self._bar = product, equation, bar
         self._spreads = [product.spread(matrix) for matrix in equation.matrices]
+        self._gains = [product.amplification(matrix) for matrix in equation.matrices]
         self._ratios = [matrix.multiple_of(product.matrix) for matrix in equation.matrices]
         self._gaps = [
-            0.0 if ratio is None else product.spread(matrix - product.matrix * ratio)
+            None if ratio is None else product.amplification(matrix - product.matrix * ratio)
             for matrix, ratio in zip(equation.matrices, self._ratios)
         ]
         size = 16 if basis is None else basis.shape[1]
@@ -72,24 +76,25 @@ class Projector:
 
     def extend(self, vectors: np.ndarray) -> None:
         """Add ``vectors`` (n, k), which are orthonormal and orthogonal to the basis."""
-        coordinates, lost = self.frame.add(vectors, self.product.rounding(vectors))
-        self._add_generators(vectors, coordinates, lost, False)
+        rounding = self.product.storage(vectors)
+        coordinates, lost = self.frame.add(vectors, rounding)
+        self._add_generators(vectors, coordinates, lost + rounding, False)
 
     def _add_generators(
         self, vectors: np.ndarray, coordinates: np.ndarray, lost: np.ndarray, final: bool
     ) -> None:
         product, count = self.product, vectors.shape[1]
         self._basis.append(coordinates)
-        magnitudes = product.magnitudes(vectors)
         solved = [p for p, ratio in enumerate(self._ratios) if ratio is None]
         product.prepare(count * len(solved))
         # What iterative solves of earlier terms missed, for a unit spread.
         missed = np.zeros(count)
         for p, (matrix, ratio) in enumerate(zip(self.equation.matrices, self._ratios)):
             spread = self._spreads[p]
-            rounding = spread * ALLOWANCE * magnitudes
-            if ratio is not None:  # A multiple of M has the basis itself as its representers.
-                defects = rounding + self._gaps[p] * magnitudes + abs(ratio) * lost
+            rounding, gap = product.rounding(vectors, self._gains[p]), self._gaps[p]
+            if ratio is not None and gap is not None:
+                # A multiple of M has the basis itself as its representers.
+                defects = rounding + product.weighted_norms(vectors, gap) + abs(ratio) * lost
                 self._terms[p].append((ratio * coordinates, defects))
                 self._advance(count)
                 continue
@@ -103,7 +108,7 @@ class Projector:
             )
             pieces = (
                 [self._measured(remainders, count)]
-                if final and last
+                if final and last and not self._precise
                 else [*map(self._kept, remainders)]
             )
             self._terms[p] += pieces
@@ -120,23 +125,33 @@ class Projector:
         What the frame holds already is taken out before the solve. That saves the solve if
         nothing but rounding or ``noise`` is left, and makes a solver's error relative to what is.
         """
-        product, rest = self.product, functionals
+        product, rest, count = self.product, functionals, functionals.shape[1]
+        if self._precise:
+            representers, defects = product.precise_representers(functionals)
+            self._advance(count)
+            every = np.ones(count, dtype=bool)
+            return _Remainder(np.zeros((0, count)), defects + rounding, every, representers)
         known = self.frame.test(functionals)
-        rest -= product.matrix @ combination(self.frame.vectors, known)
+        held = combination(self.frame.vectors, known)
+        rest -= product.matrix @ held
+        rounding = rounding + product.rounding(held)
+        del held
         defects = product.dual_bounds(rest)
         new = defects > 4 * rounding + noise
         representers = rest = rest if new.all() else rest[:, new]
         if new.any():
             representers = product.solver.solve(rest)
             rest -= product.matrix @ representers
-            defects[new] = product.dual_bounds(rest)
-        self._advance(len(new))
+            defects[new] = product.dual_bounds(rest) + product.rounding(representers)
+        self._advance(count)
         return _Remainder(known, defects + rounding, new, representers)
 
     def _kept(self, remainder: _Remainder) -> Piece:
         """Add the new representers to the frame."""
         floors = remainder.defects[remainder.new]
-        return remainder.completed(*self.frame.add(remainder.representers, floors, projected=True))
+        return remainder.completed(
+            *self.frame.add(remainder.representers, floors, not self._precise)
+        )
 
     def _measured(self, remainders: Iterator[_Remainder], count: int) -> Piece:
         """Find the coordinates of the last representers of all, which need not be kept."""

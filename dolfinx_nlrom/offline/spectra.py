@@ -19,18 +19,22 @@ Operator = Callable[[np.ndarray], np.ndarray]
 
 
 class _Shell:
-    """An operator as a PETSc matrix or preconditioner. It keeps the errors that it meets."""
+    """An operator as a PETSc matrix or preconditioner.
+
+    An error cannot pass through SLEPc. So it is kept, and all shells become the identity, on which
+    the iteration ends at once.
+    """
 
     def __init__(self, operator: Operator, comm: MPI.Comm, errors: list[Exception]) -> None:
         self.operator, self.comm, self.errors = operator, comm, errors
 
-    def mult(self, _: Any, x: Any, y: Any) -> None:
+    def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         try:
             with agreed(self.comm):
-                y.array[:] = self.operator(x.array_r[:, None])[:, 0]
+                y.array[:] = x.array_r if self.errors else self.operator(x.array_r[:, None])[:, 0]
         except Exception as error:
             self.errors.append(error)
-            raise
+            y.array[:] = x.array_r
 
     apply = mult
 
@@ -45,7 +49,9 @@ def largest_eigenpairs(
     """
     sizes = (len(dofs.free), dofs.size)
     errors: list[Exception] = []
-    *shells, inverse = (_Shell(f, dofs.comm, errors) for f in (left, right.__matmul__, solver.solve))
+    *shells, inverse = (
+        _Shell(f, dofs.comm, errors) for f in (left, right.__matmul__, solver.solve)
+    )
     start = dofs.noise(1, seed)[:, 0]
     with ExitStack() as stack, agreed(dofs.comm):
         in_step(dofs.comm)
@@ -69,10 +75,9 @@ def largest_eigenpairs(
         eps.setInitialSpace(x)
         try:
             eps.solve()
-        except PETSc.Error:
+        finally:
             if errors:
                 raise errors[0] from None
-            raise
         return eigenpairs(eps, x, min(eps.getConverged(), count))
 
 

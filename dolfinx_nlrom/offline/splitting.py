@@ -10,19 +10,20 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl import classes as uc
-from ufl.algorithms.apply_integral_scaling import apply_integral_scaling
-from ufl.algorithms.compute_form_data import attach_estimated_degrees, preprocess_form
-from ufl.algorithms.domain_analysis import group_form_integrals
+from ufl.algorithms import strip_variables
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..online.expressions import ONE, ZERO, Expression, Program, normalize, number, times
 from ..training.sampling import draw
+from .integers import as_real
+from .quadrature import with_fixed_rules
 from .translation import Translator, has_parameters, varies_in_space
 
 Key = tuple[Expression, Any]  # theta, and the field or None
 Parts = dict[Key, Any]
 _PLAIN: Key = (ONE, None)
-_UNIT = ufl.as_ufl(1)
+_UNIT = ufl.as_ufl(1.0)
+_ON_ONE_SIDE = (uc.Grad, uc.ReferenceGrad, uc.ReferenceValue, uc.CellAvg, uc.FacetAvg)
 _LINEAR = (uc.Indexed, uc.IndexSum, uc.ComponentTensor)
 # Multiplying out more products than this costs more than interpolating the factor.
 _MOST_PRODUCTS = 64
@@ -38,41 +39,32 @@ def split(form: Any, translator: Translator, label: str) -> dict[Key, Any]:
         return {_PLAIN: form}
     splitter = _Splitter(translator, label)
     integrals: dict[Key, list[Any]] = {}
-    for integral in _with_fixed_quadrature(form):
-        for key, rest in splitter(integral.integrand()).items():
+    for integral in with_fixed_rules(form):
+        integrand = strip_variables(integral.integrand())
+        if integral.integral_type() == "interior_facet":
+            integrand = _sides_on_leaves(integrand, None, {})
+        for key, rest in splitter(integrand).items():
             integrals.setdefault(key, []).append(integral.reconstruct(integrand=rest))
     return {key: ufl.Form(parts) for key, parts in integrals.items()}
 
 
-def _with_fixed_quadrature(form: Any) -> list[Any]:
-    """The integrals, lowered, each with the quadrature degree that FFCx gives it as written.
+def _sides_on_leaves(node: uc.Expr, side: str | None, memo: dict[Any, uc.Expr]) -> uc.Expr:
+    """``node`` with its restrictions moved inside all conditionals and all that has a parameter.
 
-    A part could otherwise get a lower degree, and the parts would not add up to the form.
+    Each side of a facet then has conditions of its own.
     """
-    data = {
-        i.integral_type(): i.subdomain_data()
-        for i in form.integrals()
-        if i.subdomain_data() is not None
-    }
-    lowered = preprocess_form(form, complex_mode=False)
-    grouped = group_form_integrals(
-        lowered, form.ufl_domains(), do_append_everywhere_integrals=False
-    )
-    integrals = []
-    for integral in attach_estimated_degrees(grouped).integrals():
-        metadata = dict(apply_integral_scaling(integral).metadata())
-        estimate = int(np.max(metadata.pop("estimated_polynomial_degree")))
-        if metadata.get("quadrature_degree", -1) < 0:
-            metadata["quadrature_degree"] = estimate
-        for tag in integral.subdomain_id():
-            integrals.append(
-                integral.reconstruct(
-                    subdomain_id="everywhere" if tag == "otherwise" else tag,
-                    subdomain_data=data.get(integral.integral_type()),
-                    metadata=metadata,
-                )
-            )
-    return integrals
+    if (node, side) not in memo:
+        if isinstance(node, uc.Restricted):
+            found = _sides_on_leaves(node.ufl_operands[0], node.side(), memo)
+        elif not varies_in_space(node) and side:
+            found = _sides_on_leaves(node, None, memo)
+        elif node._ufl_is_terminal_ or isinstance(node, _ON_ONE_SIDE):
+            found = node(side) if side else node
+        else:
+            operands = (_sides_on_leaves(operand, side, memo) for operand in node.ufl_operands)
+            found = node._ufl_expr_reconstruct_(*operands)
+        memo[node, side] = found
+    return memo[node, side]
 
 
 def _zero_like(node: Any) -> Any:
@@ -147,7 +139,7 @@ class _Splitter:
 
     def split(self, node: Any) -> Parts:
         if not has_parameters(node):
-            return _sum({_PLAIN: node})
+            return _sum({_PLAIN: as_real(node)})
         if not (varies_in_space(node) or node.ufl_shape or node.ufl_free_indices):
             return _term(self.translator.translate(node, self.label))
         operands = node.ufl_operands
@@ -157,15 +149,9 @@ class _Splitter:
         if isinstance(node, uc.Product):
             return _product(*map(self, operands))
         if isinstance(node, uc.Division):
-            return _product(self(operands[1] ** -1), self(operands[0]))
-        if isinstance(node, uc.Variable):
-            return self(operands[0])
+            return _product(self(as_real(operands[1]) ** -1), self(operands[0]))
         if isinstance(node, _LINEAR):
             return _mapped(self(operands[0]), lambda x: node._ufl_expr_reconstruct_(x, operands[1]))
-        if isinstance(node, uc.Restricted):
-            side = node.side()
-            inner = self(operands[0]).items()
-            return {(t, f if f is None else f(side)): rest(side) for (t, f), rest in inner}
         if isinstance(node, uc.ListTensor):
             entries, zero = list(map(self, operands)), _zero_like(operands[0])
             keys = dict.fromkeys(key for entry in entries for key in entry)

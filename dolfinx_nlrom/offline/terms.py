@@ -1,7 +1,6 @@
 """An operator or a load as a sum of assembled affine terms."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,12 +8,13 @@ from ..online.box import Box
 from ..online.expressions import Expression, Program, normalize, number, times, total
 from ..training.sampling import draw
 from .assembly import Assembled, Assembler
+from .definiteness import Source
 from .forms import Written
 from .inner_product import InnerProduct
 from .interpolation import Interpolated
 from .matrix import combine
+from .self_check import Piece, SelfCheck, Split
 from .splitting import split
-from .translation import Translator
 
 
 @dataclass(eq=False)
@@ -23,11 +23,11 @@ class Term:
 
     theta: Expression
     form: Assembled
-    sources: list[tuple[Any, ...]] = field(default_factory=list)
+    sources: list[Source] = field(default_factory=list)
 
 
 class AffineSum:
-    """Splits, assembles and merges the ``written`` terms. Collective.
+    """Splits, assembles, merges and checks the ``written`` terms. Collective.
 
     Attributes:
         exact: The terms that are affine as written. No two have proportional thetas.
@@ -35,28 +35,38 @@ class AffineSum:
         terms: The exact terms, and then those that approximate the interpolated parts.
     """
 
-    def __init__(
-        self, written: list[Written], translator: Translator, assembler: Assembler, tol: float
-    ) -> None:
+    def __init__(self, written: list[Written], check: SelfCheck, tol: float) -> None:
+        translator, assembler = check.translator, check.assembler
         merged: dict[Expression, Term] = {}
         self.interpolated: list[Interpolated] = []
+        splits = []
         for term in written:
+            pieces, fixed = [], None
             for (inner, varying), form in split(term.form, translator, term.label).items():
                 scale, theta = normalize(times(term.theta, inner))
                 if scale == 0 or form.empty():
                     continue
                 if varying is not None:
-                    whole = Written(term.label, times(term.theta, inner), form)
+                    whole = replace(term, theta=times(term.theta, inner), form=form)
                     self.interpolated.append(
                         Interpolated(whole, varying, translator, assembler, tol)
                     )
+                    pieces.append(_varying_piece(self.interpolated[-1]))
                     continue
-                part = assembler(assembler.compile(form), term.label) * scale
+                part = assembler(assembler.compile(form), term.label)
+                fixed = part.action if form is term.form else None
+                part = part * scale
+                pieces.append(_fixed_piece(theta, part))
                 if theta in merged:
                     merged[theta].form += part
-                merged.setdefault(theta, Term(theta, part)).sources.append((scale, form, assembler))
-        self.exact = [term for term in merged.values() if assembler.largest_entry(term.form)]
+                source = Source(scale, form, assembler)
+                merged.setdefault(theta, Term(theta, part)).sources.append(source)
+            splits.append(Split(term, pieces, fixed))
+        every = list(merged.values())
+        self.exact = [term for term in every if assembler.largest_entry(term.form)]
         _balance(self.exact, translator.box, assembler, written)
+        pieces = [_fixed_piece(term.theta, term.form) for term in every]
+        check.terms(splits, pieces + [*map(_varying_piece, self.interpolated)])
         self.terms = self.exact + [Term(*pair) for part in self.interpolated for pair in part.terms]
         self.thetas = [term.theta for term in self.terms]
         self._names, self._program = translator.box.names, Program.of(self.thetas)
@@ -79,6 +89,15 @@ class AffineSum:
         return total([part.error(product) for part in self.interpolated])
 
 
+def _fixed_piece(theta: Expression, form: Assembled) -> Piece:
+    action = form.action
+    return Piece(theta, lambda _: action)
+
+
+def _varying_piece(part: Interpolated) -> Piece:
+    return Piece(part.theta, part.action)
+
+
 def _balance(terms: list[Term], box: Box, assembler: Assembler, written: list[Written]) -> None:
     """Keep the numbers where their squares neither overflow nor vanish, or refuse them."""
     thetas = Program.of([term.theta for term in terms])(draw(box, 64, np.random.default_rng(0)))
@@ -87,7 +106,7 @@ def _balance(terms: list[Term], box: Box, assembler: Assembler, written: list[Wr
         sizes.append(peak * assembler.largest_entry(term.form))
         if peak and not 1e-20 < peak < 1e20:
             term.theta, term.form = times(number(1 / peak), term.theta), term.form * peak
-            term.sources = [(peak * scale, *rest) for scale, *rest in term.sources]
+            term.sources = [s._replace(factor=peak * s.factor) for s in term.sources]
     if any(sizes) and not 1e-60 < max(sizes) < 1e60:
         raise ValueError(
             f"{written[0].label.partition('[')[0]} has entries of the size {max(sizes):.0e}, which "

@@ -1,21 +1,27 @@
 """Scalar UFL expressions of the parameters, turned into plain data."""
 
+import contextlib
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes as uc
-from ufl.algorithms import expand_indices
+from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
 from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.utils.stacks import StackDict
 
 from ..online.box import Box
-from ..online.expressions import ONE, OPERATIONS, ZERO, Expression, number
+from ..online.expressions import ONE, OPERATIONS, ZERO, Expression, Program, number
+from ..training.sampling import draw
 from .parameter import ALIVE, Parameter
+
+Scalar: TypeAlias = float | uc.Expr
 
 _RENAMED = {
     "sum": "add",
@@ -70,6 +76,7 @@ class Translator:
         self.parameters = tuple(parameters)
         ends = np.array([[p.lower, p.upper] for p in parameters]).T.copy()
         self.box = Box(tuple(p.name for p in parameters), *ends)
+        self._checks = draw(self.box, 32, np.random.default_rng(2))
 
     def place(self, parameter: Parameter, label: str) -> Expression:
         """The expression for ``parameter``, which occurs in the term called ``label``."""
@@ -101,7 +108,35 @@ class Translator:
                 f"The theta of {label} depends on x or on a Function. It may hold only parameters "
                 "and constants: move the rest into the form."
             )
-        return self.translate(theta, label)
+        found = self.translate(theta, label)
+        ours, theirs = Program.of([found])(self._checks)[:, 0], self.evaluate(theta, self._checks)
+        defined = np.isfinite(theirs)
+        # Both sides do the same arithmetic. The margins are for sums that cancel.
+        floor = 1e-12 * abs(theirs[defined]).max(initial=0)
+        if (wrong := defined & ~np.isclose(ours, theirs, 1e-9, floor)).any():
+            k = int(np.argmax(wrong))
+            raise ValueError(
+                f"The theta of {label} was read as {ours[k]:.9g} at "
+                f"{self.box.describe(self._checks[k])}, where UFL makes it {theirs[k]:.9g}. "
+                "Write it with scalar arithmetic and elementary functions."
+            )
+        return found
+
+    def evaluate(self, theta: Scalar, values: np.ndarray) -> np.ndarray:
+        """UFL's own value of ``theta`` at ``values`` (n, S), or NaN where it has none."""
+        if isinstance(theta, Real):
+            return np.full(len(values), float(theta))
+        lowered = expand_derivatives(theta)
+        terminals = traverse_unique_terminals(lowered)
+        mapping = {t: t.value.tolist() for t in terminals if isinstance(t, fem.Constant)}
+        found = np.full(len(values), np.nan)
+        for k, row in enumerate(values.tolist()):
+            mapping.update(zip(self.parameters, row))
+            # UFL warns of a domain error before it raises it, and a root may turn complex.
+            with warnings.catch_warnings(action="ignore"):
+                with contextlib.suppress(ArithmeticError, ValueError, TypeError):
+                    found[k] = float(lowered.evaluate((), mapping, (), StackDict()))
+        return found
 
     def translate(
         self, scalar: Any, label: str, leaf: Callable[[Any], Expression] | None = None
@@ -117,11 +152,13 @@ class Translator:
         def convert(node: Any) -> Expression:
             if isinstance(node, Parameter):
                 return self.place(node, label)
-            if isinstance(node, (uc.Restricted, uc.Variable)):
+            if isinstance(node, uc.Restricted):
                 return visit(node.ufl_operands[0])
             if leaf and varies_in_space(node) and not has_parameters(node):
                 node = _unrestricted(node)
-                return leaf(ufl.conditional(node, 1, 0) if isinstance(node, uc.Condition) else node)
+                return leaf(
+                    ufl.conditional(node, 1.0, 0.0) if isinstance(node, uc.Condition) else node
+                )
             if isinstance(node, (fem.Constant, uc.RealValue, uc.Zero)):
                 return number(float(node))
             if isinstance(node, uc.Indexed) and isinstance(node.ufl_operands[0], fem.Constant):
@@ -140,4 +177,5 @@ class Translator:
                 return ("select", ("eq", *operands) if name == "ne" else operands[0], ZERO, ONE)
             return (name, *operands)
 
-        return visit(expand_indices(preprocess_form(scalar, complex_mode=False)))
+        # expand_indices would take all components of a Variable for the first that it meets.
+        return visit(expand_indices(strip_variables(preprocess_form(scalar, complex_mode=False))))

@@ -11,6 +11,7 @@ import numpy as np
 from .box import Box
 from .coercivity import Coercivity
 from .expressions import Program
+from .lifts import LiftNorms
 from .outputs import Output
 from .system import ReducedSystem
 
@@ -47,7 +48,7 @@ class Blocks:
         thetas: The coefficients of the operator, of the load and of the Dirichlet lifts, and
             then the interpolation errors of the load and of the operator.
         system: The projected system for the solution less its lifts.
-        boundary: Orthonormal coordinates of the lifts, the basis first, (lifts, K or more).
+        boundary: The lifts, for the norm of a solution.
         coercivity: The lower bound of the coercivity constant.
         outputs: The outputs by name.
         interpolated: Whether empirical interpolation made the problem affine.
@@ -57,7 +58,7 @@ class Blocks:
     box: Box
     thetas: Program
     system: ReducedSystem
-    boundary: np.ndarray
+    boundary: LiftNorms
     coercivity: Coercivity
     outputs: dict[str, Output]
     interpolated: bool
@@ -95,13 +96,10 @@ def lift_thetas(blocks: Blocks, thetas: np.ndarray) -> np.ndarray:
 
 def restrict(blocks: Blocks, change: np.ndarray) -> Blocks:
     """The blocks for the basis ``old @ change``, with orthonormal ``change``. Keeps ``fields``."""
-    inside = blocks.boundary[:, : len(change)]
-    kept = inside @ change
-    rest = np.hstack([inside - kept @ change.T, blocks.boundary[:, len(change) :]])
     return replace(
         blocks,
         system=blocks.system.restrict(change),
-        boundary=np.ascontiguousarray(np.hstack([kept, np.linalg.qr(rest.T, mode="r").T])),
+        boundary=blocks.boundary.restrict(change),
         outputs={name: output.restrict(change) for name, output in blocks.outputs.items()},
     )
 

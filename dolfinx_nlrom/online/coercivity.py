@@ -26,6 +26,7 @@ class Coercivity:
         lower: Shape (P,).
         upper: Shape (P,).
         rigorous: False if any of these numbers is only an estimate.
+        risk: The chance that a proof from random vectors has failed.
     """
 
     thetas: Program
@@ -35,6 +36,7 @@ class Coercivity:
     lower: np.ndarray
     upper: np.ndarray
     rigorous: bool
+    risk: float
 
     def __call__(self, values: np.ndarray, inside: np.ndarray | None = None) -> np.ndarray:
         """The bound at ``values`` (n, S). ``inside`` marks the box, if some lie outside it."""

@@ -118,9 +118,10 @@ class Model:
         checks.choice("output", output, self._blocks.outputs)
 
         def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
-            if np.ndim(x) > 1:
+            row = self._blocks.box.parse(x, "x")[0]
+            if len(row) != 1:
                 raise ValueError(f"x has shape {np.shape(x)}. For a batch, use model.solve.")
-            solution = self.solve(np.reshape(x, (1, -1)))
+            solution = self.solve(row)
             return float(solution.outputs[output][0]), solution.output_gradients[output][0]
 
         return value_and_gradient
@@ -153,7 +154,12 @@ class Model:
         lines.append(f"parameters: {', '.join(ranges)}")
         if self._blocks.outputs:
             lines.append(f"outputs: {', '.join(self._blocks.outputs)}")
-        lines.append(f"error bound: {'rigorous' if self._rigorous else 'an estimate'}")
+        coercivity, promise = self._blocks.coercivity, "rigorous"
+        if coercivity.risk:
+            promise += f" but for a chance of {coercivity.risk:.0e}"
+        if len(coercivity.stated):
+            promise += ", if the stated coercivity is right"
+        lines.append(f"error bound: {promise if self._rigorous else 'an estimate'}")
         return "\n  ".join(lines)
 
     @cached_property
@@ -172,12 +178,12 @@ class Model:
         coercivity = blocks.coercivity(values, inside)
         bounds = blocks.system.bounds(thetas, points, coercivity, blocks.boundary)
         if not blocks.outputs:
-            return points, converged, bounds[:2]
+            return points, converged, np.array(bounds[:2])
         weights = blocks.system.weights(thetas, points)
         rows = list(bounds[:2])
         for output in blocks.outputs.values():
             own = output.thetas.finite(values, blocks.box.names)
-            rows += output.evaluate(own, points, weights, coercivity, bounds)
+            rows += output.evaluate(values, own, points, weights, coercivity, bounds)
         return points, converged, np.array(rows)
 
     def _answer_batch(self, values: np.ndarray, inside: np.ndarray | None) -> tuple[Any, Any, Any]:

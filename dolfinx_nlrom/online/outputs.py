@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .expressions import Program
-from .system import ReducedSystem, restrict_table
+from .lifts import LiftNorms
+from .system import Bounds, ReducedSystem, restrict_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,12 +22,14 @@ class Output:
         dual: The dual system.
         functional: The terms of ``l`` on the primal basis, shape (dual.loads, K).
         coupling: The primal generators tested on the dual basis, shape (columns, D).
+        offset_defect: Bounds the rounding in the value of ``l`` on the lifts.
     """
 
     thetas: Program
     dual: ReducedSystem
     functional: np.ndarray
     coupling: np.ndarray
+    offset_defect: Program
 
     def restrict(self, change: np.ndarray) -> "Output":
         """The output for the primal basis ``old @ change``."""
@@ -35,15 +38,17 @@ class Output:
 
     def evaluate(
         self,
+        values: np.ndarray,
         thetas: np.ndarray,
         coordinates: np.ndarray,
         weights: np.ndarray,
         coercivity: np.ndarray,
-        primal: np.ndarray,
+        primal: Bounds,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The values and their error bounds, each of shape (n,).
 
         Args:
+            values: The parameter values, shape (n, S).
             thetas: This output's coefficients, shape (n, len(self.thetas)).
             coordinates: The primal solutions, shape (n, K).
             weights: The generators' weights in their residuals, shape (n, columns).
@@ -51,12 +56,15 @@ class Output:
             primal: The primal system's `ReducedSystem.bounds`.
         """
         psi = self.dual.solve(thetas)[0]
-        dual = self.dual.bounds(thetas, psi, coercivity, np.empty((0, self.dual.size)))
+        dual = self.dual.bounds(
+            thetas, psi, coercivity, LiftNorms.exact(np.empty((0, self.dual.size)))
+        )
         plain = (self.dual.load(self.functional, thetas) * coordinates).sum(axis=1)
         value = thetas[:, -3] + plain + ((weights @ self.coupling) * psi).sum(axis=1)
-        size = np.maximum(primal[2], np.linalg.norm(coordinates, axis=1))
+        size = np.maximum(primal.norm, np.linalg.norm(coordinates, axis=1))
         # The product of residuals can fall far below the defects, which enter at first order.
-        slack = primal[3] * dual[2] + dual[3] * size + 1e-13 * abs(thetas[:, -3])
+        slack = primal.slack * dual.norm + dual.slack * size + 1e-13 * abs(thetas[:, -3])
+        slack += self.offset_defect(values)[:, 0]
         with np.errstate(invalid="ignore"):
-            bound = coercivity * primal[0] * dual[0] + slack
+            bound = coercivity * primal.error * dual.error + slack
         return value, np.where(np.isfinite(bound), bound, np.inf)

@@ -1,4 +1,4 @@
-"""Format version 1: how blocks and models map to a header and named arrays.
+"""How blocks and models map to a header and named arrays.
 
 docs/model-file.md describes the format. The compiled kernels do not check indices, so `decode`
 verifies every shape that they rely on.
@@ -14,8 +14,9 @@ from .archive import ModelFileError, Reader
 from .blocks import Blocks
 from .box import Box
 from .coercivity import Coercivity
-from .expressions import Program
+from .expressions import ZERO, Program
 from .features import FeatureMap, PolynomialFeatures
+from .lifts import LiftNorms
 from .manifold import EQUATIONS, Manifold
 from .model import Model
 from .outputs import Output
@@ -23,7 +24,7 @@ from .results import History
 from .system import ReducedSystem
 
 FORMAT = "dolfinx_nlrom"
-VERSION = 1
+VERSION = 2
 _MAX_STEPS = 10**5
 _MAX_THETAS = 2048
 
@@ -31,7 +32,7 @@ _MAX_THETAS = 2048
 def encode(item: Blocks | Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays of ``item``, without its basis."""
     blocks = item._blocks if isinstance(item, Model) else item
-    arrays = {"boundary": blocks.boundary}
+    arrays = {"boundary": blocks.boundary.coordinates}
 
     def put(prefix: str, owner: Any, *names: str) -> None:
         arrays.update({f"{prefix}/{name}": getattr(owner, name) for name in names})
@@ -40,12 +41,14 @@ def encode(item: Blocks | Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]
     put("box", blocks.box, "lower", "upper")
     put("thetas", blocks.thetas, *program)
     put("system", blocks.system, *system)
+    put("lifts", blocks.boundary, "extensions", "inner_defects", "outer_defects")
     put("coercivity", blocks.coercivity, "points", "values", "lower", "upper")
     put("coercivity/thetas", blocks.coercivity.thetas, *program)
     put("coercivity/stated", blocks.coercivity.stated, *program)
     for i, output in enumerate(blocks.outputs.values()):
         put(f"outputs/{i}", output, "functional", "coupling")
         put(f"outputs/{i}/thetas", output.thetas, *program)
+        put(f"outputs/{i}/offset_defect", output.offset_defect, *program)
         put(f"outputs/{i}/dual", output.dual, *system)
     header: dict[str, Any] = {
         "format": FORMAT,
@@ -56,6 +59,8 @@ def encode(item: Blocks | Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]
         "terms": blocks.system.terms,
         "rigorous_coercivity": blocks.coercivity.rigorous,
         "interpolated": blocks.interpolated,
+        "risk": float(blocks.coercivity.risk),
+        "distortion": float(blocks.boundary.distortion),
     }
     if isinstance(item, Model):
         manifold = item._manifold
@@ -96,7 +101,7 @@ def decode(reader: Reader, header: dict[str, Any], features: FeatureMap | None) 
             f"it has format version {version}, and this release reads up to {VERSION}. "
             "Upgrade dolfinx_nlrom to a newer release."
         )
-    _require(version == VERSION, "the format version")
+    _require(version >= 1, "the format version")
     kind = source.entry("kind", str)
     _require(kind in ("model", "blocks"), "the kind")
     if features is not None and header.get("features") != "custom":
@@ -115,6 +120,7 @@ class _Source:
 
     def __init__(self, reader: Reader, header: dict[str, Any]) -> None:
         self.reader, self.header = reader, header
+        self.first_version = header.get("version") == 1
 
     def entry(self, name: str, kind: type) -> Any:
         _require(type(self.header.get(name)) is kind, f"the header's entry {name!r}")
@@ -153,13 +159,29 @@ class _Source:
         _require(min(sizes) > 0 and defect.min() >= 0, prefix)
         return system
 
+    def share(self, name: str) -> float:
+        """An entry in [0, 1) that version 1 did not have."""
+        value = 0.0 if self.first_version else self.entry(name, float)
+        _require(0 <= value < 1, f"the header's entry {name!r}")
+        return value
+
+    def lifts(self, size: int) -> LiftNorms:
+        coordinates = self.array("boundary", None, None)
+        _require(coordinates.shape[1] >= size, "the shape of boundary")
+        if self.first_version:
+            return LiftNorms.exact(coordinates)
+        count = len(coordinates)
+        inner, outer = (self.array(f"lifts/{name}_defects", count) for name in ("inner", "outer"))
+        _require((inner >= 0).all() and (outer >= 0).all(), "a defect of the lifts")
+        extensions = self.array("lifts/extensions", count, count)
+        return LiftNorms(coordinates, extensions, inner, outer, self.share("distortion"))
+
     def blocks(self) -> Blocks:
         names = self.names("parameters")
         box = Box(names, self.array("box/lower", len(names)), self.array("box/upper", len(names)))
         _require(names and (box.lower < box.upper).all(), "the parameter range")
         system = self.system("system")
-        boundary = self.array("boundary", None, None)
-        _require(boundary.shape[1] >= system.size, "the shape of boundary")
+        boundary = self.lifts(system.size)
         count = system.terms + system.loads + len(boundary) + 2
         points = self.array("coercivity/points", None, None)
         _require(0 < points.shape[1] <= _MAX_THETAS, "the number of coercivity terms")
@@ -171,6 +193,7 @@ class _Source:
             self.array("coercivity/lower", points.shape[1]),
             self.array("coercivity/upper", points.shape[1]),
             self.entry("rigorous_coercivity", bool),
+            self.share("risk"),
         )
         _require(len(coercivity.stated) <= 1, "the stated coercivity")
         outputs = {}
@@ -181,6 +204,9 @@ class _Source:
                 dual,
                 self.array(f"outputs/{i}/functional", dual.loads, system.size),
                 self.array(f"outputs/{i}/coupling", len(system.defect), dual.size),
+                Program.of([ZERO])
+                if self.first_version
+                else self.program(f"outputs/{i}/offset_defect", box, 1),
             )
         thetas, interpolated = self.program("thetas", box, count), self.entry("interpolated", bool)
         return Blocks(box, thetas, system, boundary, coercivity, outputs, interpolated)

@@ -3,19 +3,38 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .jit import jit
 from .latent import solve_linear
+from .lifts import LiftNorms
 
 # Above this size LAPACK's blocked elimination beats the compiled loop.
 _LAPACK_SIZE = 64
-# Covers the loss of orthogonality of the representers and the rounding of the norm.
+# Covers the rounding of a sum of up to 100,000 squares, and of the rotations of a factor.
 _INFLATION = 1 + 1e-10
 # Covers the entries of a residual whose squares are too small to represent.
 _UNDERFLOW = 1e-150
+
+
+class Bounds(NamedTuple):
+    """The result of `ReducedSystem.bounds`. Each array has an entry for each query.
+
+    Attributes:
+        error: The bound on the error's norm.
+        relative: The bound on that over the full-order solution's norm.
+        norm: The norm of the reduced solution with its lifts.
+        least_norm: A lower bound of that.
+        slack: The part of the residual's norm that defects and interpolation add.
+    """
+
+    error: np.ndarray
+    relative: np.ndarray
+    norm: np.ndarray
+    least_norm: np.ndarray
+    slack: np.ndarray
 
 
 def chunks(count: int, width: int) -> Iterator[slice]:
@@ -118,29 +137,24 @@ class ReducedSystem:
         return ReducedSystem(self.terms, galerkin, self.factor[rows], self.defect[rows])
 
     def bounds(
-        self,
-        thetas: np.ndarray,
-        coordinates: np.ndarray,
-        coercivity: np.ndarray,
-        boundary: np.ndarray,
-    ) -> np.ndarray:
-        """Bound the error of ``coordinates`` (n, K).
+        self, thetas: np.ndarray, coordinates: np.ndarray, coercivity: np.ndarray, lifts: LiftNorms
+    ) -> Bounds:
+        """Bound the error of ``coordinates`` (n, K). With the generators' weights w:
+
+            slack = |w| @ defect + load error + operator error * |u|
+            error = (|w @ factor| + slack) / coercivity
+            relative = error / (the lower bound of |u| in `LiftNorms` - error)
 
         Args:
             thetas: After the loads come the coefficients of the Dirichlet lifts. The last two
                 columns are the interpolation errors of the load and of the operator.
             coordinates: Shape (n, K).
             coercivity: Lower bounds, shape (n,). Where one is not positive the bound is infinite.
-            boundary: Orthonormal coordinates of the lifts, the basis first, (lifts, K or more).
-
-        Returns:
-            Four rows of length n: the bound, the relative bound, the norm of the reduced
-            solution, and the part of the residual's norm that defects and interpolation add.
+            lifts: The Dirichlet lifts.
         """
         weights, defect = _weights(self.terms, thetas, coordinates, self.defect)
-        first = self.terms + self.loads
-        residual = weights @ self.factor
-        return _bounds(residual, defect, coercivity, thetas, first, coordinates, boundary)
+        norms = _norms(thetas, self.terms + self.loads, coordinates, *vars(lifts).values())
+        return Bounds(*_bounds(weights @ self.factor, defect, coercivity, thetas, norms))
 
 
 @jit
@@ -164,29 +178,60 @@ def _weights(terms: int, thetas: Any, coordinates: Any, defect: Any) -> Any:
 
 
 @jit
-def _bounds(
-    residual: Any, defect: Any, alpha: Any, thetas: Any, first: int, z: Any, boundary: Any
-) -> Any:
-    result = np.empty((4, z.shape[0]))
+def _norms(
+    thetas: np.ndarray,
+    first: int,
+    z: np.ndarray,
+    coordinates: np.ndarray,
+    extensions: np.ndarray,
+    inner_defects: np.ndarray,
+    outer_defects: np.ndarray,
+    distortion: float,
+) -> np.ndarray:
+    """Two rows: the norm of each reduced solution, and the lower bound of `LiftNorms`."""
+    result = np.empty((2, z.shape[0]))
+    count = coordinates.shape[0]
     for k in range(z.shape[0]):
-        square = 0.0
-        for j in range(boundary.shape[1]):
+        inner = outer = inner_defect = outer_defect = 0.0
+        for j in range(coordinates.shape[1]):
             entry = z[k, j] if j < z.shape[1] else 0.0
-            for g in range(boundary.shape[0]):
-                entry += thetas[k, first + g] * boundary[g, j]
-            square += entry * entry
-        norm = math.sqrt(square)
+            for g in range(count):
+                entry += thetas[k, first + g] * coordinates[g, j]
+            inner += entry * entry
+        for j in range(count):
+            entry = 0.0
+            for g in range(count):
+                entry += thetas[k, first + g] * extensions[g, j]
+            outer += entry * entry
+            inner_defect += abs(thetas[k, first + j]) * inner_defects[j]
+            outer_defect += abs(thetas[k, first + j]) * outer_defects[j]
+        least = max(math.sqrt(inner) - inner_defect, 0.0) ** 2 + max(outer - outer_defect**2, 0.0)
+        result[0, k] = math.sqrt(inner + outer)
+        result[1, k] = (1 - distortion) * math.sqrt(least) / _INFLATION
+    return result
+
+
+@jit
+def _bounds(
+    residual: np.ndarray,
+    defect: np.ndarray,
+    alpha: np.ndarray,
+    thetas: np.ndarray,
+    norms: np.ndarray,
+) -> np.ndarray:
+    result = np.empty((5, residual.shape[0]))
+    for k in range(residual.shape[0]):
         square = 0.0
         for j in range(residual.shape[1]):
             square += residual[k, j] * residual[k, j]
+        norm, least = norms[0, k], norms[1, k]
         slack = defect[k] + _UNDERFLOW * (defect[k] > 0) + thetas[k, -2] + thetas[k, -1] * norm
         bound = (_INFLATION * math.sqrt(square) + slack) / alpha[k]
         if not (alpha[k] > 0 and math.isfinite(bound)):
             bound = math.inf
-        # By the triangle inequality the full-order solution's norm is at least norm - bound.
-        least = norm / _INFLATION - bound
+        # By the triangle inequality the full-order solution's norm is at least least - bound.
+        known = bound < least < math.inf
         result[0, k] = bound
-        result[1, k] = 0.0 if bound == 0 else bound / least if least > 0 else math.inf
-        result[2, k] = norm
-        result[3, k] = slack
+        result[1, k] = 0.0 if bound == 0 else bound / (least - bound) if known else math.inf
+        result[2, k], result[3, k], result[4, k] = norm, least, slack
     return result

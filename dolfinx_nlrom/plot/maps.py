@@ -88,10 +88,13 @@ def error_maps(problem: Any, models: Any, values: Any, path: Any = None) -> None
         for name, model in named.items():
             errors = model.reconstruct(model.solve(array))
             for error, u in zip(errors, exact):
-                error.x.array[:] = (u.x.array - error.x.array) / (largest(comm, abs(u.x.array)) or 1)
+                error.x.array[:] = (u.x.array - error.x.array) / (
+                    largest(comm, abs(u.x.array)) or 1
+                )
             where = [problem._box.describe(row) for row in array]
             rows += _rows(
-                errors, [f"{name}\n{w if len(w) < 36 else f'query {k}'}" for k, w in enumerate(where)]
+                errors,
+                [f"{name}\n{w if len(w) < 36 else f'query {k}'}" for k, w in enumerate(where)],
             )
         _draw(problem.V.mesh, rows, path, True, True)
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..online.lifts import LiftNorms
 from ..online.system import ReducedSystem, chunks
 from .sampling import Rows, Samples
 
@@ -29,14 +30,16 @@ class Assessment(Rows):
         return (self.bounds > tol) & (self.bounds > 1.5 * self.floors)
 
 
-def assess(system: ReducedSystem, boundary: np.ndarray, samples: Samples) -> Assessment:
+def assess(system: ReducedSystem, boundary: LiftNorms, samples: Samples) -> Assessment:
     """Solve the linear model at ``samples``, and bound its error."""
     coordinates = system.solve(samples.thetas)[0]
-    rows = np.empty((4, len(samples)))
+    rows = np.empty((5, len(samples)))
     for part in chunks(len(samples), len(system.defect)):
         thetas, coercivity = samples.thetas[part], samples.coercivity[part]
         rows[:, part] = system.bounds(thetas, coordinates[part], coercivity, boundary)
-    bounds, _, norms, slack = rows
+    bounds, _, whole, norms, slack = rows
+    # Where nothing is sure of the norm, no space can make the relative bound finite.
+    norms = np.where(norms > 0, norms, whole)
     norms = np.where(norms > 0, norms, np.where(bounds > 0, bounds, 1.0))
     return Assessment(coordinates, bounds / norms, slack / samples.coercivity / norms, norms)
 
@@ -62,7 +65,7 @@ def order(found: Assessment) -> tuple[np.ndarray, np.ndarray]:
     return vectors.T, singular / np.sqrt(len(scaled))
 
 
-def leading_count(system: ReducedSystem, boundary: np.ndarray, samples: Samples, tol: float) -> int:
+def leading_count(system: ReducedSystem, boundary: LiftNorms, samples: Samples, tol: float) -> int:
     """The fewest leading basis vectors that meet ``tol``, or do about as well as all of them.
 
     The bisection runs on a few samples. Those that its answer fails join them, and it goes on.

@@ -136,7 +136,9 @@ class Selection:
         lifting = fit(features, known, latent_dim, norms**-2, _CUTOFF)
         known[:, latent_dim:] = lifting(feature_values(features, known[:, :latent_dim]))
         blocks = self.blocks
-        bounds = blocks.system.bounds(samples.thetas, known, samples.coercivity, blocks.boundary)[1]
+        bounds = blocks.system.bounds(
+            samples.thetas, known, samples.coercivity, blocks.boundary
+        ).relative
         logger.info("latent_dim %d, %s: a fit gives %.1e", latent_dim, features, bounds.max())
         return bool(bounds.max() <= 2 * self.rtol)
 

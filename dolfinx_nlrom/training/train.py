@@ -145,7 +145,9 @@ def on_one_rank(
 
 def inverse_norms(blocks: Blocks, samples: Samples, solutions: np.ndarray) -> np.ndarray:
     """One over the norm of each solution with its Dirichlet lift, or 1 where that is zero."""
-    norms = blocks.system.bounds(samples.thetas, solutions, samples.coercivity, blocks.boundary)[2]
+    norms = blocks.system.bounds(
+        samples.thetas, solutions, samples.coercivity, blocks.boundary
+    ).norm
     return 1 / np.where(norms > 0, norms, norms.max() or 1.0)
 
 

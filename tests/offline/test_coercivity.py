@@ -15,7 +15,7 @@ import dolfinx_nlrom as nlrom
 import problems
 import thermal_block
 from common import condition, everywhere, strain
-from dolfinx_nlrom.offline.definiteness import _semidefinite_by_element
+from dolfinx_nlrom.offline.definiteness import _margin_by_element
 from reference import Reference
 
 
@@ -119,7 +119,7 @@ def test_element_matrices_prove_semidefiniteness(volumetric, expected):
     density = inner(strain(u), strain(v)) + fem.Constant(msh, float(volumetric)) * ufl.div(
         u
     ) * ufl.div(v)
-    assert _semidefinite_by_element(1, density * dx, problem._assembler) == expected
+    assert (_margin_by_element(1, density * dx, problem._assembler) is not None) == expected
 
 
 def test_the_norm_stays_a_norm_at_a_strong_inflow():

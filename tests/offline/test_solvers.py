@@ -2,11 +2,13 @@
 
 import gc
 import resource
+from fractions import Fraction
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
+import scipy.sparse
 import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
@@ -14,7 +16,7 @@ from petsc4py import PETSc
 import dolfinx_nlrom as nlrom
 import problems
 from common import condition, elasticity, random_values
-from dolfinx_nlrom.offline import factor, solvers
+from dolfinx_nlrom.offline import compensated, factor, solvers
 from reference import Reference
 
 
@@ -137,3 +139,16 @@ def test_many_reductions_and_reconstructions_leak_nothing():
     del kept
     assert resident_megabytes() < memory + 40
     assert free_communicators() >= communicators - 4
+
+
+def test_a_compensated_residual_is_exact_where_a_plain_one_cancels():
+    rng = np.random.default_rng(0)
+    A, x = scipy.sparse.csr_matrix(rng.normal(size=(5, 9))), rng.normal(size=9)
+    b = A @ x
+    exact = [
+        Fraction(c) - sum(Fraction(a) * Fraction(y) for a, y in zip(r, x))
+        for r, c in zip(A.toarray(), b)
+    ]
+    found = compensated.residual(A.indptr, A.indices, A.data, x, b)
+    assert found.any()
+    np.testing.assert_allclose(found, np.array(exact, dtype=float), 1e-12)

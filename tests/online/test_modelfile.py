@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 import dolfinx_nlrom as nlrom
 import problems
 from dolfinx_nlrom.online import archive
-from processes import ROOT, WITHOUT_FENICSX, python
+from processes import ROOT, WITHOUT_FENICSX, python, run
 from reference import Reference
 
 pytestmark = pytest.mark.serial
@@ -107,7 +107,8 @@ def test_saving_a_loaded_model_over_its_file_keeps_the_basis(tmp_path):
     (path := tmp_path / "model.nlrom").write_bytes(MODEL.read_bytes())
     model = nlrom.load(path)
     model.save(path)
-    assert path.read_bytes() == MODEL.read_bytes()
+    np.testing.assert_array_equal(np.load(path)["basis/rows"], np.load(MODEL)["basis/rows"])
+    np.testing.assert_array_equal(answers(nlrom.load(path)), answers(nlrom.load(MODEL)))
     model.save(path, basis=False)
     with pytest.raises(nlrom.ModelFileError, match="basis has changed"):
         model.save(tmp_path / "other.nlrom")
@@ -137,7 +138,7 @@ def huge_array():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"header.json": {"version": 2}}, "format version 2.*Upgrade"),
+        ({"header.json": {"version": 3}}, "format version 3.*Upgrade"),
         ({"header.json": {"format": "other"}}, "not a model file"),
         ({"header.json": None}, "not a model file"),
         ({"header.json": "[" * 100_000}, "nested too deeply"),
@@ -231,3 +232,21 @@ def test_a_failed_save_leaves_nothing_behind(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         nlrom.load(MODEL).save(tmp_path / "model.nlrom")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("trouble", ["full disk", "unfinished files"])
+def test_answers_do_not_need_numba_s_cache(tmp_path, trouble):
+    code = """
+import resource, signal, sys, numpy as np
+from dolfinx_nlrom.online.expressions import Program
+if sys.argv[1] == "full disk":
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))
+print(Program.of([("sqrt", ("parameter", 0))])(np.array([[9.0]]))[0, 0])
+"""
+    if trouble == "unfinished files":
+        run(sys.executable, "-c", code, "", NUMBA_CACHE_DIR=str(tmp_path))
+        assert list(tmp_path.rglob("*.nbi"))
+        for path in tmp_path.rglob("*.nb?"):
+            path.write_bytes(path.read_bytes()[:60])
+    assert run(sys.executable, "-c", code, trouble, NUMBA_CACHE_DIR=str(tmp_path)) == "3.0\n"
