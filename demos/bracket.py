@@ -71,9 +71,9 @@ def main(output, cell_size=0.005):
     sag, bound = solution.outputs["sag"], solution.output_bounds["sag"]
     say(f"An aluminium arm sags by {1e3 * sag:.6f} mm +- {1e3 * bound:.1e} mm")
     displacement = model.reconstruct(solution)
-    nlrom.plot.fields(displacement, output / "bracket.png", titles=["displacement in m"])
     with io.VTXWriter(MPI.COMM_WORLD, output / "bracket.bp", [displacement]) as paraview:
         paraview.write(0.0)
+    nlrom.plot.fields(displacement, output / "bracket.png", titles=["displacement in m"])
     return check, sag
 
 

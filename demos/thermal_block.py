@@ -41,10 +41,11 @@ def main(output, cells=200, blocks=2, rtol=1e-5):
     check = nlrom.validate(problem, model, values[:5])
     say(check)
 
+    output.mkdir(parents=True, exist_ok=True)
+    model.save(output / "thermal_block.nlrom")
     picture, shown = output / "thermal_block.png", values[:3]
     titles = ["k = " + ", ".join(f"{k:.2f}" for k in row[:4]) for row in shown]
     nlrom.plot.fields(model.reconstruct(model.solve(shown)), picture, titles=titles)
-    model.save(output / "thermal_block.nlrom")
     say(f"Wrote {picture} and the model beside it\n")
     return worst, check
 

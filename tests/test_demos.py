@@ -15,6 +15,7 @@ import paper_advection
 import paper_plate
 import thermal_block
 from common import random_values
+from processes import python
 from reference import Reference
 
 
@@ -120,3 +121,17 @@ def test_the_papers_studies(folder, monkeypatch):
     monkeypatch.delattr("dolfinx_nlrom.offline.eigen.eigenbasis")  # A second run reuses the blocks.
     second = paper_plate.main(folder, coarsening=12, lifting_dim=40, samples=32)
     np.testing.assert_allclose(first["linear"].error, second["linear"].error, 1e-10)
+
+
+@pytest.mark.serial
+def test_a_demo_saves_its_model_before_it_needs_pyvista(tmp_path):
+    code = """
+import sys, pathlib, thermal_block
+sys.modules["pyvista"] = None
+try:
+    thermal_block.main(pathlib.Path("new"), cells=8, rtol=1e-2)
+except ImportError as error:
+    print(error)
+"""
+    assert "pip install '.[plot]'" in python("-c", code, cwd=tmp_path)
+    assert nlrom.load(tmp_path / "new" / "thermal_block.nlrom").solve([0.5] * 4).certified
