@@ -3,7 +3,7 @@ export PATH := $(CURDIR)/.venv/bin:$(PATH)
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: setup demo test lint paper bench
+.PHONY: setup demo test lint soak paper bench
 
 setup: $(READY)
 
@@ -23,6 +23,10 @@ lint: $(READY)
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m ruff format --check .
 	$(BIN)/python -m mypy
+
+soak: $(READY)
+	env PYTHONPATH=tests $(BIN)/python -m soak.campaign 0 600
+	env PYTHONPATH=tests MPIEXEC_TIMEOUT=7200 mpiexec -n 2 $(BIN)/python -m soak.campaign 450 200
 
 paper: $(READY)
 	$(BIN)/python demos/paper_advection.py

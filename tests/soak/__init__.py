@@ -1,0 +1,1 @@
+"""Random problems from a grammar of what users write, checked against an oracle."""

@@ -1,0 +1,168 @@
+"""Runs the problems of a range of seeds, and counts. `make soak` calls this."""
+
+import argparse
+import faulthandler
+import gc
+import re
+import sys
+import traceback
+import warnings
+from collections import Counter
+
+from mpi4py import MPI
+
+import numpy as np
+
+import dolfinx_nlrom as nlrom
+
+from .grammar import Grammar
+from .oracle import Oracle
+
+QUERIES = 36
+REFUSALS = "not coercive|too ill-conditioned|No positive coercivity bound|did not converge"
+# A product that refuses, or certifies nothing, is never wrong. It must not pass for that.
+LEAST_CERTIFIED, MOST_REFUSED, LEAST_AT_RTOL = 0.8, 0.05, 0.75
+
+
+class Trial:
+    """The checks of one problem. ``faults`` has a line for each that failed."""
+
+    def __init__(self, seed, comm):
+        self.seed, self.counts, self.faults = seed, Counter(problems=1), []
+        self.rng, grammar = np.random.default_rng([seed, 1]), Grammar(seed, comm)
+        self.arguments, self.traits = grammar.arguments(), grammar.traits
+        self.lower, self.upper = np.transpose([(p.lower, p.upper) for p in grammar.parameters])
+        self.oracle = Oracle(**self.arguments)
+
+    def check(self, what, good, *details):
+        self.counts["checks"] += 1
+        self.counts[f"checks: {what}"] += 1
+        if not good:
+            self.faults.append(f"seed {self.seed}, {what}: {' '.join(map(str, details))}")
+
+    def run(self):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            warnings.simplefilter("error", RuntimeWarning)
+            try:
+                self.compare()
+            except Exception as error:
+                self.refused(error, any("to a whole number" in str(w.message) for w in caught))
+        return self
+
+    def refused(self, error, truncated):
+        message = str(error)
+        if not re.search(REFUSALS + "|differ from it|not finite" * truncated, message):
+            self.faults.append(f"seed {self.seed}, internal error: {traceback.format_exc()}")
+            return
+        self.counts["refused problems"] += 1
+        if message.startswith("The problem is not coercive at"):
+            row = [float(value) for value in re.findall(r"p\d = ([-+.\de]+)", message)]
+            least = self.oracle.least_eigenvalue(row)
+            self.check("refusal", least < 1e-6, message, least)
+
+    def queries(self):
+        """Random values, a third of them on faces and corners."""
+        unit = self.rng.random((QUERIES, len(self.lower)))
+        unit[: QUERIES // 3] = np.clip(3 * unit[: QUERIES // 3] - 1, 0, 1)
+        return np.where(unit == 1, self.upper, self.lower + unit * (self.upper - self.lower))
+
+    def compare(self):
+        problem, rng = nlrom.AffineProblem(**self.arguments), self.rng
+        rtol = float(rng.choice([1e-3, 1e-5, 1e-7]))
+        choices = [dict(), dict(), dict(linear=True), dict(latent_dim=2)][rng.integers(4)]
+        fine = nlrom.reduce(problem, rtol, samples=128, **choices)
+        # Large errors test the coercivity, as small ones do the allowances.
+        blocks = nlrom.project(problem, nlrom.eigenbasis(problem, 4), dual_rtol=0.3)
+        values = self.queries()
+        truths = [self.oracle.solve(row) for row in values]
+        norms = [self.oracle.norm(u) for u, _ in truths]
+        for model in (fine, nlrom.train(blocks, 4)):
+            self.compare_answers(model, values, truths, norms)
+        solution = fine.solve(values)
+        if "latent_dim" not in choices:
+            self.counts["answers with an rtol"] += len(values)
+            self.counts["answers within rtol"] += int(np.sum(solution.relative_error_bound <= rtol))
+        for k in (0, -1):
+            if solution.relative_error_bound[k] < 1e-5:
+                self.compare_gradients(fine, values[k], truths[k][1])
+
+    def compare_answers(self, model, values, truths, norms):
+        solution = model.solve(values)
+        for k, field in enumerate(model.reconstruct(solution)):
+            (u, outputs), row = truths[k], values[k]
+            error, on_boundary = self.oracle.distance(u, field)
+            self.counts["answers"] += 1
+            self.check("boundary values", on_boundary <= 1e-13 * abs(u).max(), row, on_boundary)
+            bound, relative = solution.error_bound[k], solution.relative_error_bound[k]
+            if not solution.certified[k]:
+                self.counts["estimates below the error"] += error > bound
+                continue
+            self.counts["certified answers"] += 1
+            self.check("field", error <= bound, row, error, bound)
+            good = relative == np.inf or error <= relative * norms[k]
+            self.check("relative bound", good, row, error, relative, norms[k])
+            for name, exact in outputs.items():
+                miss, bound = (
+                    abs(solution.outputs[name][k] - exact),
+                    solution.output_bounds[name][k],
+                )
+                self.check("output", miss <= bound, row, name, miss, bound)
+
+    def compare_gradients(self, model, row, here):
+        """Against differences into the box. They have no bound, so this looks for gross faults."""
+        solution, spans = model.solve(row[None]), self.upper - self.lower
+        signs = np.where(row > self.lower + spans / 2, -1, 1)
+        steps = 1e-4 * np.diag(signs * spans)
+        near, far = ([self.oracle.solve(row + h * s)[1] for s in steps] for h in (1, 2))
+        for name, value in here.items():
+            slopes = np.array([4 * a[name] - b[name] - 3 * value for a, b in zip(near, far)]) / 2e-4
+            bend = max(abs(b[name] - 2 * a[name] + value) for a, b in zip(near, far)) / 1e-4
+            found = solution.output_gradients[name][0] * signs * spans
+            noise = bend + 1e4 * solution.output_bounds[name][0] + 1e-9 * abs(value)
+            good = abs(found - slopes).max() <= 1e-3 * abs(slopes).max() + noise
+            self.check("gradient", good, row, name, found, slopes)
+
+
+def campaign(seeds, comm=MPI.COMM_WORLD, say=lambda line: None):
+    """The counts and the faults of the problems of ``seeds``."""
+    counts, faults = Counter(), []
+    for seed in seeds:
+        trial = Trial(seed, comm).run()
+        counts += trial.counts + Counter(f"problems with: {trait}" for trait in trial.traits)
+        faults += trial.faults
+        outcome = "refused" if trial.counts["refused problems"] else trial.counts["checks"]
+        say("\n".join([f"{seed}: {outcome}; {', '.join(sorted(trial.traits))}", *trial.faults[:3]]))
+        del trial
+        gc.collect()  # In step on all ranks, since meshes free their communicators.
+    for part, whole, least in [
+        (counts["certified answers"], "answers", LEAST_CERTIFIED),
+        (counts["problems"] - counts["refused problems"], "problems", 1 - MOST_REFUSED),
+        (counts["answers within rtol"], "answers with an rtol", LEAST_AT_RTOL),
+    ]:
+        if part < least * max(counts[whole], 1):
+            faults.append(f"Only {part} of the {counts[whole]} {whole} are good.")
+    return counts, faults
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("first", type=int)
+    parser.add_argument("count", type=int)
+    options = parser.parse_args()
+
+    def say(line):
+        faulthandler.dump_traceback_later(600, exit=True)  # A hang ends the run.
+        if MPI.COMM_WORLD.rank == 0:
+            print(line, flush=True)
+
+    gc.disable()
+    say(f"Seeds {options.first} and on, on {MPI.COMM_WORLD.size} rank(s)")
+    counts, faults = campaign(range(options.first, options.first + options.count), say=say)
+    say("\n".join(f"{name}: {count}" for name, count in sorted(counts.items())))
+    say("\n".join([*(fault.splitlines()[0] for fault in faults[-20:]), f"faults: {len(faults)}"]))
+    sys.exit(bool(faults))
+
+
+if __name__ == "__main__":
+    main()
