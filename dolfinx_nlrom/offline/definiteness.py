@@ -88,7 +88,7 @@ def semidefinite_floor(product: InnerProduct, A: Symmetric, sources: list[Source
         return dominance
     proved = at_least(product, A, 4 * level)
     if proved is None and sources:
-        margins = 0.0
+        margins = np.zeros(len(A.sizes))
         for source in sources:
             if (margin := _margin_by_element(*source)) is None:
                 return None

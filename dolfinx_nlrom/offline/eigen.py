@@ -67,7 +67,7 @@ def eigenbasis(problem: AffineProblem, size: int) -> Basis:
 def _nearly_all(stiffness: Matrix, mass: Matrix) -> tuple[np.ndarray, np.ndarray]:
     """A dense solve, for a space so small that the basis itself is about as large."""
     comm, left, right = mass.comm, stiffness.gather(0), mass.gather(0)
-    values, vectors = None, np.empty((mass.size, 0))
+    values, vectors = np.empty(0), np.empty((mass.size, 0))
     with agreed(comm):
         if comm.rank == 0:
             values, vectors = scipy.linalg.eigh(left.toarray(), right.toarray())

@@ -56,7 +56,9 @@ def _system(
 def _one_a_rank(factor: Factor, systems: list[tuple[Matrix, np.ndarray]]) -> np.ndarray:
     comm, starts = systems[0][0].comm, systems[0][0].starts
     wholes = [matrix.gather(rank) for rank, (matrix, _) in enumerate(systems)]
-    pieces = exchange(comm, [right for _, right in systems] + [None] * (comm.size - len(systems)))
+    pieces = exchange(
+        comm, [right for _, right in systems] + [np.empty(0)] * (comm.size - len(systems))
+    )
     found = np.empty((starts[-1], 0))
     with agreed(comm):
         if comm.rank < len(systems):

@@ -133,7 +133,7 @@ def summed(comm: MPI.Comm, local: ArrayLike) -> np.ndarray:
 
 def largest(comm: MPI.Comm, local: ArrayLike) -> float:
     """The largest entry of an array over the ranks: zero if none is positive, inf for a NaN."""
-    peak = float(np.max(local, initial=0))
+    peak = float(np.asarray(local).max(initial=0))
     found = np.array(np.inf if np.isnan(peak) else peak)
     if comm.size > 1:
         _roll_call(comm, "largest")

@@ -53,7 +53,7 @@ def _ordered(names: tuple[str, ...], values: Any, argument: str) -> np.ndarray:
     if set(labels) & set(names):
         _check_labels(names, labels, argument, others=True)
         return _stack(names, dict(zip(labels, (column for _, column in columns))), argument)
-    index = getattr(values, "index", None)
+    index = getattr(values, "index", ())
     if hasattr(values, "columns") and np.ndim(index) == 1 and set(names) <= set(index):
         raise ValueError(f"{argument} has the parameters as its rows. Transpose it.")
     counted = all(isinstance(label, Integral) and label == i for i, label in enumerate(labels))
@@ -74,7 +74,8 @@ def _name(label: object) -> object:
 def _columns(values: Any) -> list[tuple[object, Any]] | None:
     """The labels and entries of a table or a record, or None if ``values`` has no labels."""
     if isinstance(values, (np.ndarray, np.generic)):
-        return values.dtype.names and [(name, values[name]) for name in values.dtype.names]
+        fields = values.dtype.names
+        return [(name, np.asarray(values)[name]) for name in fields] if fields else None
     if isinstance(values, (list, float, int)):
         return None
     if hasattr(values, "_fields"):  # A namedtuple.
