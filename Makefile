@@ -13,7 +13,7 @@ $(READY): pyproject.toml constraints.txt scripts/setup.sh scripts/system-package
 
 demo: $(READY)
 	$(BIN)/python demos/thermal_block.py
-	$(BIN)/python demos/advection_diffusion.py
+	$(BIN)/python demos/paper/advection_diffusion.py
 
 test: $(READY)
 	$(BIN)/python -m pytest -q
@@ -29,8 +29,8 @@ soak: $(READY)
 	env PYTHONPATH=tests MPIEXEC_TIMEOUT=7200 mpiexec -n 2 $(BIN)/python -m soak.campaign 450 200
 
 paper: $(READY)
-	$(BIN)/python demos/paper_advection.py
-	$(BIN)/python demos/paper_plate.py
+	$(BIN)/python demos/paper/advection_figures.py
+	$(BIN)/python demos/paper/plate_figures.py
 
 bench: $(READY)
 	$(BIN)/python -m pip install -q -c constraints.txt pymor

@@ -2,45 +2,37 @@
 
 import sys
 import tempfile
-from pathlib import Path
 
 import numpy as np
 
 from harness import report
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
-
+# isort: split
 import advection_diffusion
-import bracket
 import compressed_plate
 import dolfinx_nlrom as nlrom
-import elastic_block
-import graetz_channel
-import inclusion
-import moving_source
-import thermal_block
 from common import random_values
-from dolfinx_nlrom.training.sampling import draw
+from demo_scripts import definition
+from matrices import Matrices, draw
 from reference import Reference
 
 
 def bracket_definition():
     with tempfile.TemporaryDirectory() as folder:
-        bracket.write_mesh(Path(folder) / "bracket.msh", 0.005)
-        return bracket.definition(Path(folder) / "bracket.msh")
+        return definition("bracket", output=folder)
 
 
 # The definition, the tolerance, and the largest latent dimension that is aimed for.
 CASES = {
     "advection-diffusion": (advection_diffusion.definition, 1e-6, 4),
     "with-load-factor": (lambda: advection_diffusion.definition(load_factor=True), 1e-6, 4),
-    "thermal-2x2": (thermal_block.definition, 1e-5, 10),
-    "thermal-3x3": (lambda: thermal_block.definition(201, 3), 1e-3, None),
+    "thermal-2x2": (lambda: definition("thermal_block"), 1e-5, 10),
+    "thermal-3x3": (lambda: definition("thermal_block", cells=201, blocks=3), 1e-3, None),
     "plate": (compressed_plate.definition, 1e-4, 5),
-    "inclusion": (inclusion.definition, 1e-4, None),
-    "graetz": (graetz_channel.definition, 1e-3, None),
-    "elastic-block": (elastic_block.definition, 1e-3, None),
-    "moving-source": (moving_source.definition, 1e-3, None),
+    "inclusion": (lambda: definition("inclusion"), 1e-4, None),
+    "graetz": (lambda: definition("graetz_channel"), 1e-3, None),
+    "elastic-block": (lambda: definition("elastic_block"), 1e-3, None),
+    "moving-source": (lambda: definition("moving_source"), 1e-3, None),
     "bracket": (bracket_definition, 1e-4, None),
 }
 
@@ -49,9 +41,12 @@ def measure(name, define, rtol, most):
     arguments = define()
     problem = nlrom.AffineProblem(**arguments)
     model = nlrom.reduce(problem, rtol)
-    print(f"{name}, rtol = {rtol:g}, {problem._dofs.size} free dofs")
+    print(f"{name}, rtol = {rtol:g}, {Matrices(problem).size} free dofs")
     report(f"latent dimension (lifted to {model.lifting_dim})", model.latent_dim, at_most=most)
-    uniform, harder = random_values(model, 1000), draw(problem._box, 1000, np.random.default_rng(1))
+    uniform, harder = (
+        random_values(model, 1000),
+        draw(Matrices(problem).box, 1000, np.random.default_rng(1)),
+    )
     for label, values in (("uniform", uniform), ("log-scale and boundary", harder)):
         solution = model.solve(values)
         report(

@@ -15,10 +15,9 @@ from harness import median_time, microseconds, report, timed
 # isort: split
 import advection_diffusion
 import dolfinx_nlrom as nlrom
-import elastic_block
-import thermal_block
 from common import random_values
-from dolfinx_nlrom.training.sampling import draw
+from demo_scripts import definition
+from matrices import Matrices, draw
 from pymor_baseline import Baseline
 
 
@@ -28,7 +27,7 @@ def entries(start, stop):
 
 def thermal(cells, blocks, rtol, **targets):
     return dict(
-        definition=lambda: thermal_block.definition(cells, blocks),
+        define=lambda: definition("thermal_block", cells=cells, blocks=blocks),
         functions=(entries(0, blocks**2), [1], lambda mu: mu.min() / 0.55),
         samples=2000,
         rtol=rtol,
@@ -38,7 +37,7 @@ def thermal(cells, blocks, rtol, **targets):
 
 CASES = {
     "advection-diffusion": dict(
-        definition=advection_diffusion.definition,
+        define=advection_diffusion.definition,
         functions=([lambda mu: math.exp(mu[0]), 1], [1], lambda mu: math.exp(mu[0])),
         samples=1001,
         rtol=1e-6,
@@ -49,7 +48,7 @@ CASES = {
     "thermal-2x2": thermal(200, 2, 1e-5, offline=10),
     "thermal-3x3": thermal(201, 3, 1e-3, repeats=1),
     "elastic-block": dict(
-        definition=elastic_block.definition,
+        define=lambda: definition("elastic_block"),
         functions=([*entries(0, 8), 1], entries(8, 11), lambda mu: min(mu[:8].min() / 50.5, 1)),
         samples=500,  # pyMOR's greedy visits each in each of its many rounds.
         rtol=1e-3,
@@ -59,12 +58,12 @@ CASES = {
 
 
 def compare(
-    name, definition, functions, samples, rtol, repeats=3, offline=None, single=None, batch=None
+    name, define, functions, samples, rtol, repeats=3, offline=None, single=None, batch=None
 ):
-    arguments = definition()
+    arguments = define()
     problem = nlrom.AffineProblem(**arguments)
-    print(f"{name}, rtol = {rtol:g}, {problem._dofs.size} free dofs")
-    samples = draw(problem._box, samples, np.random.default_rng(0))
+    print(f"{name}, rtol = {rtol:g}, {Matrices(problem).size} free dofs")
+    samples = draw(Matrices(problem).box, samples, np.random.default_rng(0))
     nlrom.reduce(nlrom.AffineProblem(**advection_diffusion.definition(10)))  # Loads the kernels.
 
     models, times = {}, {}
@@ -82,7 +81,7 @@ def compare(
 
     # pyMOR's tolerance is absolute. The mean norm asks less of it than a relative bound does.
     norm = np.linalg.norm(models["linear"].solve(samples).coefficients, axis=1).mean()
-    baseline = Baseline(problem, *functions)
+    baseline = Baseline(Matrices(problem), *functions)
     theirs, (rom, snapshots) = median_time(lambda: baseline.reduce(samples, rtol * norm), repeats)
     print(
         f"  pyMOR solves with {baseline.snapshot_solver[0]}; product: {baseline.product_solver[0]}"

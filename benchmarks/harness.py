@@ -1,4 +1,4 @@
-"""Timing, reporting and child processes. Importing this makes the demos importable."""
+"""Timing, reporting and child processes. Importing this makes the tests' problems importable."""
 
 import json
 import os
@@ -12,7 +12,7 @@ from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401 (It has to be loaded before DOLFINx and PETSc.)
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "demos"))
+sys.path += [str(Path(__file__).resolve().parents[1] / name) for name in ("tests", "demos/paper")]
 
 
 def timed(task):

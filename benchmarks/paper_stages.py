@@ -7,7 +7,6 @@ import sys
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from harness import in_ranks, median_time, peak_gigabytes, report, timed
@@ -16,6 +15,7 @@ from harness import in_ranks, median_time, peak_gigabytes, report, timed
 import dolfinx_nlrom as nlrom
 import snapshot_baseline
 from advection_diffusion import SAMPLES, definition
+from matrices import Matrices
 
 MODES, LATENT_DIM = 500, 16
 
@@ -28,9 +28,8 @@ def warm_up():
 
 def scipy_modes(problem):
     """ARPACK with shift-invert, on SuperLU with its best ordering for a symmetric matrix."""
-    u, v = ufl.TrialFunction(problem.V), ufl.TestFunction(problem.V)
-    mass = problem._assembler(problem._assembler.compile(u * v * ufl.dx), "mass").free.near
-    stiffness = problem._product.matrix.near.tocsc()
+    matrices = Matrices(problem)
+    mass, stiffness = matrices.mass(), matrices.product.tocsc()
     factor = splu(stiffness, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     inverse = LinearOperator(stiffness.shape, factor.solve, dtype=float)
     return eigsh(stiffness, MODES, mass, sigma=0, OPinv=inverse, tol=1e-9)[0]

@@ -8,7 +8,7 @@ from harness import median_time, report, timed
 import dolfinx_nlrom as nlrom
 import snapshot_baseline
 from compressed_plate import LATENT_DIM, NEARLY_INCOMPRESSIBLE, create_problem, definition
-from dolfinx_nlrom.training.regression import regress
+from matrices import Matrices, regress, vectors_of
 
 
 def main():
@@ -32,7 +32,8 @@ def main():
     # The baseline gets its reference field and its reduced operators for free.
     solver = snapshot_baseline.fastest(problem, samples)
     fit = regress(blocks, LATENT_DIM, samples, nlrom.PolynomialFeatures(), 1e-2, "galerkin")
-    theirs, _ = timed(lambda: fit(solver(samples) @ (problem._product.matrix @ basis._vectors)))
+    product = Matrices(problem).product
+    theirs, _ = timed(lambda: fit(solver(samples) @ (product @ vectors_of(basis))))
     report("1,024 snapshots and the fit, s", theirs)
     report("speed-up", theirs / (reference + projecting + training), at_least=50)
 

@@ -10,8 +10,8 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import GenericParameterFunctional
 from pymor.reductors.coercive import CoerciveRBReductor
 
-from dolfinx_nlrom.offline.factor import Factor
 from harness import timed
+from matrices import Factor
 
 set_log_levels({"pymor": "ERROR"})
 
@@ -53,17 +53,17 @@ def fastest_solver(matrix, symmetric, factorizations, solves):
 class Baseline:
     """Takes the thetas and the coercivity as plain Python functions of the parameter array."""
 
-    def __init__(self, problem, thetas, loads, coercivity):
-        self.equation, self.product = problem._primal, problem._product.matrix.near
-        self.size = len(problem.parameters)
+    def __init__(self, equation, thetas, loads, coercivity):
+        self.equation, self.product = equation, equation.product
+        self.size = len(equation.box.names)
         self.thetas, self.loads = [[self.functional(f) for f in fs] for fs in (thetas, loads)]
         self.coercivity = self.functional(coercivity)
-        matrices, centre = self.equation.matrices, problem._box.centre
+        matrices, centre = equation.terms, equation.box.centre
         mu = {"mu": centre[0]}
         given = [f.mapping(mu) if callable(f) else f for f in self.thetas + self.loads]
         np.testing.assert_allclose(given, self.equation.thetas(centre)[0, : len(given)])
-        example = sum(theta * matrix.near for theta, matrix in zip(given, matrices))
-        symmetric = all(matrix.is_symmetric for matrix in matrices)
+        example = sum(theta * matrix for theta, matrix in zip(given, matrices))
+        symmetric = equation.symmetric
         self.snapshot_solver = fastest_solver(example, symmetric, 5, 1)
         self.product_solver = fastest_solver(self.product, True, 1, 30)
 
@@ -74,7 +74,7 @@ class Baseline:
 
     def reduce(self, samples, atol):
         """The reduced model, and the number of snapshots."""
-        terms = [NumpyMatrixOperator(matrix.near) for matrix in self.equation.matrices]
+        terms = [NumpyMatrixOperator(matrix) for matrix in self.equation.terms]
         loads = [NumpyMatrixOperator(column[:, None]) for column in self.equation.loads.T]
         operator = LincombOperator(terms, self.thetas, solver=self.snapshot_solver[1]())
         full = StationaryModel(

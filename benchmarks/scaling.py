@@ -15,6 +15,7 @@ from harness import in_ranks, microseconds, peak_gigabytes, report, timed
 # isort: split
 import dolfinx_nlrom as nlrom
 from common import boundary_measure, condition, elasticity, random_values
+from matrices import Matrices
 
 RTOL = 1e-3
 
@@ -48,8 +49,8 @@ def child(cells, path):
     check = nlrom.validate(problem, model, values[:1])
     assert solution.certified.all() and check.effectivity[0] >= 1
     found = {
-        "free dofs": problem._dofs.size,
-        "iterative solver, by default": not problem._solvers.direct,
+        "free dofs": Matrices(problem).size,
+        "iterative solver, by default": Matrices(problem).iterative,
         "AffineProblem, s": set_up,
         "reduce, s": reducing,
         "offline, s": set_up + reducing,

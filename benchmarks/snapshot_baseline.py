@@ -4,6 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from harness import report, timed
+from matrices import Matrices
 
 CANDIDATES = [
     ("petsc", {"pc_factor_mat_ordering_type": "nd"}),
@@ -18,14 +19,14 @@ class Snapshots:
     """Solves with the problem's own matrices, combined in place on one sparsity pattern."""
 
     def __init__(self, problem, package, options):
-        self.equation = problem._primal
-        matrices = [matrix.near for matrix in self.equation.matrices]
+        self.equation = Matrices(problem)
+        matrices = self.equation.terms
         pattern = sum(abs(matrix) for matrix in matrices).tocsr()
         pattern.sort_indices()
         self.structure = (pattern.indptr, pattern.indices)
         self.entries = np.array([np.asarray(m[pattern.nonzero()]).ravel() for m in matrices])
         self.A = PETSc.Mat().createAIJ(pattern.shape, csr=(*self.structure, pattern.data))
-        symmetric = all(matrix.is_symmetric for matrix in self.equation.matrices)
+        symmetric = self.equation.symmetric
         self.A.setOption(PETSc.Mat.Option.SPD, symmetric)
         kind = "cholesky" if symmetric and package != "superlu_dist" else "lu"
         self.name = f"{package} {kind} {options}"
@@ -43,7 +44,7 @@ class Snapshots:
         self.ksp.setOperators(self.A)
         self.ksp.setFromOptions()
         self.x, self.b = self.A.createVecs()
-        self(problem._box.centre)
+        self(self.equation.box.centre)
         for name in options:
             del database[name]
 

@@ -9,14 +9,14 @@ from harness import median_time, report
 
 # isort: split
 import dolfinx_nlrom as nlrom
-import thermal_block
+from demo_scripts import definition
 
 
 def main(python=sys.executable):
     """``python`` may be that of an environment without FEniCSx."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "model.nlrom"
-        nlrom.reduce(nlrom.AffineProblem(**thermal_block.definition()), 1e-5).save(path)
+        nlrom.reduce(nlrom.AffineProblem(**definition("thermal_block")), 1e-5).save(path)
         code = f"import dolfinx_nlrom as n, os; n.load({str(path)!r}).solve([0.5] * 4); os._exit(0)"
 
         def run():

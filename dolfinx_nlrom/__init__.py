@@ -1,23 +1,21 @@
 """Certified, snapshot-free reduced models of parametrized linear PDEs for FEniCSx."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .loading import load
-from .online.archive import ModelFileError
-from .online.blocks import Blocks
+from .model import Blocks, Model, Solution
 from .online.features import PolynomialFeatures
-from .online.model import Model
-from .online.results import History, Solution
+from .online.history import History
+from .storage.archive import ModelFileError
 
 if TYPE_CHECKING:
-    from .offline.basis import Basis, function_basis
-    from .offline.eigen import eigenbasis
-    from .offline.growth import residual_basis
-    from .offline.parameter import Parameter
+    from . import plot as plot
+    from .offline.bases import eigenbasis, function_basis, pod_basis, residual_basis
     from .offline.problem import AffineProblem
-    from .offline.projection import project
-    from .offline.snapshots import fit_snapshots, pod_basis
+    from .offline.spaces.basis import Basis
+    from .offline.stages import fit_snapshots, project
+    from .offline.symbolic.parameter import Parameter
     from .offline.validation import Validation, validate
     from .reduction import reduce
     from .training.train import train
@@ -49,22 +47,22 @@ __all__ = [
 # These load on first use, so that answering queries needs neither FEniCSx nor its import time.
 _LAZY = {
     "AffineProblem": "offline.problem",
-    "Basis": "offline.basis",
-    "Parameter": "offline.parameter",
+    "Basis": "offline.spaces.basis",
+    "Parameter": "offline.symbolic.parameter",
     "Validation": "offline.validation",
-    "eigenbasis": "offline.eigen",
-    "fit_snapshots": "offline.snapshots",
-    "function_basis": "offline.basis",
-    "pod_basis": "offline.snapshots",
-    "project": "offline.projection",
+    "eigenbasis": "offline.bases",
+    "fit_snapshots": "offline.stages",
+    "function_basis": "offline.bases",
+    "pod_basis": "offline.bases",
+    "project": "offline.stages",
     "reduce": "reduction",
-    "residual_basis": "offline.growth",
+    "residual_basis": "offline.bases",
     "train": "training.train",
     "validate": "offline.validation",
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name == "plot":
         return importlib.import_module(".plot", __name__)
     if name in _LAZY:

@@ -2,20 +2,25 @@
 
 import os
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
-from .online import modelfile
+from .model import Blocks, Model
+from .online.blocks import Fields
 from .online.features import FeatureMap
-from .online.model import Model, with_fields
+from .online.surrogate import Surrogate
+from .storage import modelfile
+
+if TYPE_CHECKING:
+    from dolfinx import fem
 
 
 def load(
     path: str | os.PathLike[str],
-    V: Any = None,
+    V: "fem.FunctionSpace | None" = None,
     *,
     features: FeatureMap | None = None,
     max_bytes: float = 2.5e8,
-) -> Any:
+) -> Model | Blocks:
     """Read a `Model` or `Blocks` from a file written by its ``save``.
 
     Args:
@@ -30,11 +35,13 @@ def load(
         ModelFileError: The file is damaged, foreign, newer or too large, or ``V`` is not the
             space that it was saved from.
     """
-    fields: Any
+    fields: Fields | None
     if V is None:
         item, fields = modelfile.read(path, features, max_bytes)
     else:
-        from .offline.fields import read_with_fields
+        from .offline.spaces.fields import read_with_fields
 
         item, fields = read_with_fields(V, lambda: modelfile.read(path, features, max_bytes))
-    return with_fields(item, fields) if isinstance(item, Model) else replace(item, fields=fields)
+    if isinstance(item, Surrogate):
+        return Model(item.with_fields(fields))
+    return Blocks(**vars(replace(item, fields=fields)))

@@ -1,19 +1,21 @@
 """`reduce`: the stages in order, from a problem to a certified model."""
 
 import itertools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import numpy as np
+from dolfinx import fem
 
-from .offline.basis import Basis, as_basis
-from .offline.growth import MAX_SIZE, Growth, growth_arguments
-from .offline.parallel import agreed, on_root, same_everywhere, stage
-from .offline.problem import AffineProblem, check_problem
-from .offline.projection import assemble_blocks, projected_system
+from .model import Model
+from .offline.discrete.parallel import agreed, on_root, same_everywhere, stage
+from .offline.problem import AffineProblem, discretisation_of
+from .offline.spaces.basis import Basis, as_basis, vectors_of
+from .offline.spaces.growth import MAX_SIZE, Growth, growth_arguments
+from .offline.spaces.projection import assemble_blocks, projected_system
 from .online import checks
 from .online.features import FeatureMap
-from .online.model import Model
+from .online.queries import Values
+from .online.surrogate import Surrogate
 from .online.system import ReducedSystem
 from .training import sampling
 from .training.selection import Selection, lifting_may_help
@@ -29,8 +31,8 @@ def reduce(
     linear: bool = False,
     latent_dim: int | None = None,
     features: FeatureMap | None = None,
-    basis: Any = None,
-    samples: Any = None,
+    basis: Basis | Iterable[fem.Function] | None = None,
+    samples: int | Values | None = None,
     max_size: int = MAX_SIZE,
     seed: int = 0,
 ) -> Model:
@@ -51,35 +53,36 @@ def reduce(
         max_size: The most basis vectors to grow.
         seed: Seeds the drawing of parameters.
     """
-    comm = check_problem(problem)
+    discrete = discretisation_of(problem)
+    comm = discrete.comm
     with stage(comm):
-        values, rng = growth_arguments(problem, rtol, samples, max_size, seed)
+        values, rng = growth_arguments(discrete, rtol, samples, max_size, seed)
         with agreed(comm):
             _check_choices(linear, latent_dim, features)
         same_everywhere(comm, linear=linear, latent_dim=latent_dim)
 
         def draw() -> np.ndarray:
-            return sampling.draw(problem._box, _FRESH_SAMPLES, rng)
+            return sampling.draw(discrete.box, _FRESH_SAMPLES, rng)
 
         # 1. A space in which the linear model meets the tolerance, ordered by importance.
         if basis is None:
-            growth = Growth(problem, problem._primal, values, max_size, rtol)
+            growth = Growth(discrete, discrete.primal, values, max_size, rtol)
             basis, system, values = _grow(growth, rtol, linear, latent_dim, draw)
             cure = growth.obstacle()
             del growth
         else:
-            basis = as_basis(problem, basis)
+            basis = as_basis(discrete, basis)
             check_dimension(latent_dim or 1, len(basis))
             system, cure = (
-                projected_system(basis, values, rtol),
+                projected_system(discrete, vectors_of(basis), values, rtol),
                 "The basis limits it: give a larger one.",
             )
 
         # 2. The blocks, with a dual space for each output.
-        blocks = assemble_blocks(basis, system, values, rtol)
+        blocks = assemble_blocks(discrete, vectors_of(basis), system, values, rtol)
 
         # 3. On rank 0, the smallest manifold that passes on fresh parameters, or the linear model.
-        def select() -> tuple[Model, list[str]]:
+        def select() -> tuple[Surrogate, list[str]]:
             selection = Selection(blocks, values, draw, rtol)
             model, reached = selection.best(linear, latent_dim, features)
             advice = cure if latent_dim is None else "Raise latent_dim or rtol."
@@ -89,7 +92,7 @@ def reduce(
         return on_one_rank(blocks, features, select)
 
 
-def _check_choices(linear: Any, latent_dim: Any, features: Any) -> None:
+def _check_choices(linear: bool, latent_dim: int | None, features: FeatureMap | None) -> None:
     if not isinstance(linear, (bool, np.bool_)):
         raise TypeError(f"linear must be True or False, not {linear!r}.")
     if latent_dim is not None:
@@ -101,7 +104,11 @@ def _check_choices(linear: Any, latent_dim: Any, features: Any) -> None:
 
 
 def _grow(
-    growth: Growth, rtol: float, linear: bool, latent_dim: int | None, draw: Callable[[], Any]
+    growth: Growth,
+    rtol: float,
+    linear: bool,
+    latent_dim: int | None,
+    draw: Callable[[], np.ndarray],
 ) -> tuple[Basis, ReducedSystem, np.ndarray]:
     """Grow the space until fresh parameters from ``draw`` meet the tolerance with room to spare.
 

@@ -17,7 +17,7 @@ WITHOUT_FENICSX = (
 
 def run(*command, cwd=None, **variables):
     """Run ``command``, assert that it succeeds, and return what it prints."""
-    paths = os.pathsep.join(str(ROOT / folder) for folder in ("", "demos", "tests"))
+    paths = os.pathsep.join(str(ROOT / folder) for folder in ("", "demos/paper", "tests"))
     environment = os.environ | {"PYTHONPATH": paths, "PATH": PATH} | variables
     done = subprocess.run(
         list(map(str, command)),

@@ -1,21 +1,20 @@
 """Small versions of the demos, held to numbers."""
 
+import ast
+import shutil
+import sys
+
 import numpy as np
 import pytest
 
 import advection_diffusion
-import bracket
+import advection_figures
 import compressed_plate
 import dolfinx_nlrom as nlrom
-import elastic_block
-import graetz_channel
-import inclusion
-import moving_source
-import paper_advection
-import paper_plate
-import thermal_block
+import plate_figures
 from common import random_values
-from processes import python
+from demo_scripts import definition, run_demo
+from processes import ROOT, python, run
 from reference import Reference
 
 
@@ -61,8 +60,9 @@ def test_the_plates_bounds_against_linear_problem():
 
 
 def test_inclusion(folder):
-    best, outputs = inclusion.main(folder, cell_size=0.15, draws=5000)
-    reference = Reference(**inclusion.definition(0.15))
+    demo = run_demo("inclusion", output=folder, cell_size=0.15, draws=5000)
+    best, outputs = demo.best, demo.found
+    reference = Reference(**definition("inclusion", cell_size=0.15))
 
     def cost(k):
         return reference.output("temperature", [k, 1], reference.solve([k, 1])) + 0.1 * k
@@ -73,7 +73,8 @@ def test_inclusion(folder):
 
 
 def test_bracket(folder):
-    check, sag = bracket.main(folder, cell_size=0.02)
+    demo = run_demo("bracket", output=folder, cell_size=0.02)
+    check, sag = demo.check, demo.sag
     assert_certified(check, 1e-4)
     beam = 3000 * 0.085**3 / (3 * 70e9 * 0.024 * 0.04**3 / 12)  # Without shear, plate and hole.
     assert beam < sag < 2 * beam
@@ -83,55 +84,69 @@ def test_bracket(folder):
 @pytest.mark.parametrize(
     ("demo", "size"),
     [
-        (thermal_block, dict(cells=9, blocks=3)),
-        (graetz_channel, dict(cells=6)),
-        (elastic_block, dict(cells=3)),
-        (moving_source, dict(cells=10)),
+        ("thermal_block", dict(cells=9, blocks=3)),
+        ("graetz_channel", dict(cells=6)),
+        ("elastic_block", dict(cells=3)),
+        ("moving_source", dict(cells=10)),
     ],
 )
 def test_standard_benchmarks_against_linear_problem(demo, size):
-    arguments = demo.definition(**size)
-    model = nlrom.reduce(nlrom.AffineProblem(**arguments), 1e-3, linear=demo is not graetz_channel)
+    arguments = definition(demo, **size)
+    model = nlrom.reduce(nlrom.AffineProblem(**arguments), 1e-3, linear=demo != "graetz_channel")
     values = random_values(model, 500)
     solution = model.solve(values)
     assert solution.relative_error_bound.max() <= 1e-3
-    assert (solution.certified == (demo is not moving_source)).all()
+    assert (solution.certified == (demo != "moving_source")).all()
     assert Reference(**arguments).check(model, values[:5])[0].max() < 1e-3
 
 
 @pytest.mark.serial
 def test_the_other_scripts(folder):
-    assert_certified(graetz_channel.main(folder, cells=4), 1e-3)
-    assert_certified(elastic_block.main(folder, cells=3), 1e-3)
-    assert moving_source.main(folder, cells=6).relative_error.max() < 1e-3
-    worst, check = thermal_block.main(folder, cells=8)
+    assert_certified(run_demo("graetz_channel", output=folder, cells=4).check, 1e-3)
+    assert_certified(run_demo("elastic_block", output=folder, cells=3).check, 1e-3)
+    assert run_demo("moving_source", output=folder, cells=6).check.relative_error.max() < 1e-3
+    demo = run_demo("thermal_block", output=folder, cells=8)
+    worst, check = demo.worst, demo.check
     assert worst < 1e-5
     assert_certified(check, 1e-5)
 
 
 @pytest.mark.serial
 def test_the_papers_studies(folder, monkeypatch):
-    mean, linear, by_tolerance, worst = paper_advection.main(folder, cells=20, scale=0.2)
+    mean, linear, by_tolerance, worst = advection_figures.main(folder, cells=20, scale=0.2)
     assert mean[5, 100] < 1.3 * linear[100] < 0.3 * linear[5]
     assert by_tolerance["lifting 102"][1e-4] < by_tolerance["lifting 102"][1e-1]
     assert worst[4, 20] < 0.2 * worst[4, 4]
-    first = paper_plate.main(folder, coarsening=12, lifting_dim=40, samples=32)
+    first = plate_figures.main(folder, coarsening=12, lifting_dim=40, samples=32)
     assert len(list((folder / "paper").glob("*.png"))) == 15
 
-    monkeypatch.delattr("dolfinx_nlrom.offline.eigen.eigenbasis")  # A second run reuses the blocks.
-    second = paper_plate.main(folder, coarsening=12, lifting_dim=40, samples=32)
+    monkeypatch.delattr("dolfinx_nlrom.offline.bases.eigenbasis")  # A second run reuses the blocks.
+    second = plate_figures.main(folder, coarsening=12, lifting_dim=40, samples=32)
     np.testing.assert_allclose(first["linear"].error, second["linear"].error, 1e-10)
 
 
 @pytest.mark.serial
 def test_a_demo_saves_its_model_before_it_needs_pyvista(tmp_path):
     code = """
-import sys, pathlib, thermal_block
+import sys, demo_scripts
 sys.modules["pyvista"] = None
 try:
-    thermal_block.main(pathlib.Path("new"), cells=8, rtol=1e-2)
+    demo_scripts.run_demo("thermal_block", output="new", cells=8, rtol=1e-2)
 except ImportError as error:
     print(error)
 """
     assert "pip install '.[plot]'" in python("-c", code, cwd=tmp_path)
     assert nlrom.load(tmp_path / "new" / "thermal_block.nlrom").solve([0.5] * 4).certified
+
+
+@pytest.mark.serial
+def test_a_tutorial_demo_stands_alone(tmp_path):
+    ours = {path.stem for folder in ("demos", "tests") for path in (ROOT / folder).rglob("*.py")}
+    for path in (ROOT / "demos").glob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        names = [n.module for n in nodes if isinstance(n, ast.ImportFrom)]
+        names += [a.name for n in nodes if isinstance(n, ast.Import) for a in n.names]
+        assert not ours & set(names), path.name
+    shutil.copy(ROOT / "demos" / "graetz_channel.py", tmp_path)
+    printed = run(sys.executable, "graetz_channel.py", "--cells=3", cwd=tmp_path, PYTHONPATH="")
+    assert "10 certified" in printed

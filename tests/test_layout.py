@@ -1,6 +1,7 @@
 """Imports point against the flow of data, and the public names are these."""
 
 import ast
+import graphlib
 import re
 import sys
 from types import SimpleNamespace
@@ -13,17 +14,83 @@ from dolfinx_nlrom.offline.environment import require_fenicsx
 from processes import ROOT
 
 pytestmark = pytest.mark.serial
-SERIAL_STACK = {"numpy", "scipy", "numba", "tqdm", *sys.stdlib_module_names}
+PACKAGE = ROOT / "dolfinx_nlrom"
+SERIAL_STACK = {"numpy", "scipy", "numba", "tqdm", "threadpoolctl", *sys.stdlib_module_names}
+# From the bottom up. A layer imports from itself and from those before it.
+LAYERS = [
+    *("online", "storage", "model", "training"),
+    *("offline.environment", "offline.symbolic", "offline.discrete", "offline.solvers"),
+    *("offline.affine", "offline.stability", "offline.discretisation", "offline.spaces"),
+    *("offline", "loading", "reduction", "plot", ""),
+]
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text())
+    for path in PACKAGE.rglob("*.py")
+}
 
 
-@pytest.mark.parametrize(("package", "siblings"), [("online", []), ("training", ["online"])])
-def test_the_serial_packages_import_nothing_upstream(package, siblings):
-    for path in (ROOT / "dolfinx_nlrom" / package).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                assert {name.name.split(".")[0] for name in node.names} <= SERIAL_STACK, path
-            elif isinstance(node, ast.ImportFrom) and node.level != 1:
-                assert node.module.split(".")[0] in (siblings if node.level else SERIAL_STACK), path
+def layer(module):
+    return LAYERS.index(
+        max((n for n in LAYERS if not n or f"{module}.".startswith(f"{n}.")), key=len)
+    )
+
+
+def imported(module):
+    """The package's modules that ``module`` imports anywhere, also for type checking alone."""
+    for node in ast.walk(MODULES[module]):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            source = ".".join([*module.split(".")[: -node.level], *filter(None, [node.module])])
+            for name in node.names:
+                inner = f"{source}.{name.name}".lstrip(".")
+                yield next(m for m in (inner, f"{inner}.__init__", source) if m in MODULES)
+
+
+def test_imports_point_down_the_layers_and_form_no_circle():
+    graph = {module: set(imported(module)) for module in MODULES}
+    for module, others in graph.items():
+        assert not [other for other in others if layer(other) > layer(module)], module
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES) > 80
+
+
+def test_the_manual_lists_the_layers_in_their_order():
+    rows = re.findall(
+        r"^\| `([\w/]+?)(?:/|\.py)`", (ROOT / "docs/contributing.md").read_text(), re.M
+    )
+    assert [row.replace("/", ".") for row in rows][: len(LAYERS) - 1] == LAYERS[-2::-1]
+
+
+def test_the_serial_layers_run_without_fenicsx():
+    for module, tree in MODULES.items():
+        running = [node for node in tree.body if "TYPE_CHECKING:" not in ast.unparse(node)]
+        for node in (inner for top in running for inner in ast.walk(top)):
+            names = [name.name for name in node.names] if isinstance(node, ast.Import) else []
+            if isinstance(node, ast.ImportFrom) and not node.level:
+                names = [node.module]
+            if layer(module) <= LAYERS.index("training"):
+                assert {name.split(".")[0] for name in names} <= SERIAL_STACK, module
+
+
+def test_no_module_reads_another_s_private_names():
+    foreign = {
+        "offline.discrete.unstable": {"_cpp_object"},
+        "online.jit": {"_cache"},
+    }
+    for module, tree in MODULES.items():
+        nodes = list(ast.walk(tree))
+        own = {n.name for n in nodes if isinstance(n, ast.FunctionDef)} | foreign.get(module, set())
+        stored = [n for n in nodes if isinstance(getattr(n, "ctx", None), ast.Store)]
+        own |= {getattr(n, "attr", None) or getattr(n, "id", None) for n in stored}
+        used = {n.attr for n in nodes if isinstance(n, ast.Attribute)}
+        used |= {a.name for n in nodes if isinstance(n, ast.ImportFrom) for a in n.names}
+        # Namedtuples and UFL's nodes publish their interfaces under such names.
+        private = {name for name in used if re.match("_(?!_|ufl_|replace$|fields$)", name)}
+        assert private <= own, module
+
+
+def test_only_one_module_calls_mpi_s_collectives():
+    collective = r"comm\.([Bb]cast|[Bb]arrier|[Aa]ll\w+|[Gg]ather|[Ss]catter|[Rr]educe|Split\w*)\("
+    users = [name for name, tree in MODULES.items() if re.search(collective, ast.unparse(tree))]
+    assert users == ["offline.discrete.parallel"]
 
 
 def test_every_public_name_loads_and_is_documented():

@@ -5,9 +5,9 @@ import pytest
 
 import dolfinx_nlrom as nlrom
 import problems
-import thermal_block
 from common import random_values
-from dolfinx_nlrom.offline import full_order
+from demo_scripts import definition
+from dolfinx_nlrom.offline.affine import full_order
 from dolfinx_nlrom.training import sampling
 from reference import Reference
 
@@ -17,7 +17,7 @@ from reference import Reference
     [
         (lambda: problems.vortices(24), 1e-6, 4),
         (lambda: problems.vortices(24, load_factor=True), 1e-6, 4),
-        (lambda: thermal_block.definition(24), 1e-5, 10),
+        (lambda: definition("thermal_block", cells=24), 1e-5, 10),
     ],
 )
 def test_unseen_parameters_meet_the_tolerance(define, rtol, most, monkeypatch):
@@ -102,7 +102,9 @@ def test_bad_arguments(vortices):
 def test_samples_have_the_corners_and_a_log_scale():
     arguments = problems.rich(2)
     arguments["parameters"][0].upper = 2000.0
-    values = sampling.draw(nlrom.AffineProblem(**arguments)._box, 1000, np.random.default_rng(0))
+    values = sampling.draw(
+        nlrom.AffineProblem(**arguments)._discrete.box, 1000, np.random.default_rng(0)
+    )
     assert values[:4].tolist() == [[0.2, -1], [0.2, 1], [2000, -1], [2000, 1]]
     assert 0.3 < np.mean(values[:, 0] < 20) < 0.5 and abs(np.mean(values[:, 1])) < 0.05
 

@@ -1,14 +1,7 @@
 """All that has the size of the mesh: DOLFINx, PETSc, SLEPc and MPI.
 
-From the bottom up:
-
-- MPI and linear algebra: parallel, matrix, factor, krylov, solvers, spectra, inner_product,
-  orthogonal.
-- Dofs: numbering, dofs, lifts.
-- UFL to affine terms: parameter, translation, forms, splitting, interpolation, assembly, terms.
-- The problem: definiteness, coercivity, equations, full_order, problem.
-- Bases: basis, eigen, growth, snapshots.
-- Blocks and back to fields: projector, projection, fields, validation.
+The files here are the public faces, which check arguments and hand a `Discretisation` to the
+folders below. docs/contributing.md has the order of the layers.
 """
 
 from .environment import require_fenicsx

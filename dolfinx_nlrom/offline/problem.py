@@ -2,29 +2,29 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
+from dolfinx import fem
 
 from ..online import checks
-from ..online.coercivity import Coercivity
-from ..online.expressions import Expression
-from . import coercivity as coercivity_search
-from . import equations, forms, full_order
-from .assembly import Assembler
-from .dofs import Dofs, Space
-from .inner_product import ALLOWANCE, InnerProduct
-from .lifts import Lifts
-from .matrix import combine
-from .parallel import agreed, same_everywhere, stage
-from .parameter import Parameter
-from .self_check import SelfCheck
-from .solvers import Solvers
-from .terms import AffineSum
-from .translation import Translator, has_parameters
+from ..online.queries import Values
+from .affine.lifts import Lifts
+from .affine.self_check import SelfCheck
+from .affine.terms import AffineSum
+from .discrete import measures, unstable
+from .discrete.assembly import Assembled, Assembler
+from .discrete.dofs import Conditions, Dofs, Space
+from .discrete.matrix import combine
+from .discrete.parallel import agreed, same_everywhere, stage
+from .discretisation import Discretisation
+from .solvers.choice import Solvers
+from .solvers.inner_product import ALLOWANCE, InnerProduct
+from .solvers.krylov import PetscOptions
+from .symbolic import forms
+from .symbolic.forms import Terms
+from .symbolic.parameter import Parameter
+from .symbolic.translation import Scalar, Translator, has_parameters
 
 
 class AffineProblem:
@@ -61,21 +61,21 @@ class AffineProblem:
 
     def __init__(
         self,
-        a: Any,
-        L: Any,
-        bcs: Sequence[Any] | None = None,
+        a: Terms,
+        L: Terms,
+        bcs: Conditions | None = None,
         *,
         parameters: Sequence[Parameter],
-        inner_product: Any = None,
-        coercivity: Any = None,
-        reference: Any = None,
-        outputs: Mapping[str, Any] | None = None,
+        inner_product: Terms | None = None,
+        coercivity: Scalar | None = None,
+        reference: fem.Function | None = None,
+        outputs: Mapping[str, Terms] | None = None,
         interpolation_tol: float = 1e-6,
-        petsc_options: Mapping[str, Any] | None = None,
-        form_compiler_options: Mapping[str, Any] | None = None,
-        jit_options: Mapping[str, Any] | None = None,
+        petsc_options: PetscOptions | None = None,
+        form_compiler_options: Mapping[str, object] | None = None,
+        jit_options: Mapping[str, object] | None = None,
     ) -> None:
-        self._comm = comm = _communicator(parameters)
+        comm = _communicator(parameters)
         with agreed(comm):
             translator = Translator(parameters)
             compiler = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
@@ -92,143 +92,105 @@ class AffineProblem:
             if not bilinear:
                 raise ValueError("a has no term. Give at least one bilinear form.")
             written = [*bilinear, *linear, *norm, *(t for ts in functionals.values() for t in ts)]
-            self.V = forms.common_space(written)
-        self.parameters, self._box = translator.parameters, translator.box
-        self._comm = comm = self.V.mesh.comm
+            self.V = measures.common_space(written)
+        self.parameters, box = translator.parameters, translator.box
+        comm = self.V.mesh.comm
         with stage(comm):
             same_everywhere(
                 comm,
-                parameters=repr(self._box.ranges),
+                parameters=repr(box.ranges),
                 outputs=list(functionals),
                 coercivity=repr(stated),
                 interpolation_tol=tol,
                 petsc_options=repr(sorted((petsc_options or {}).items())),
             )
             for term in written:
-                forms.check_measures(term, self.V.mesh)
-            self._dofs = Dofs(Space(self.V), bcs, translator)
-            self._assembler = Assembler(self._dofs, compiler)
-
-            self._check = SelfCheck(translator, self._assembler)
-            self._check.conditions()
-
-            def assemble(terms: list[forms.Written]) -> AffineSum:
-                return AffineSum(terms, self._check, tol)
-
-            self._operator, self._load = assemble(bilinear), assemble(linear)
-            self._outputs = {name: assemble(terms) for name, terms in functionals.items()}
-            self._set_up_norm(assemble(norm) if norm else None, petsc_options or {}, reference)
-            if stated is not None:
-                self._coercivity = coercivity_search.checked(
-                    self._product, self._box, self._operator, stated
-                )
-            elif not self._solvers.fits:
-                _ = self._coercivity  # Its proof then reads the forms, which may change later.
-
-    def _set_up_norm(
-        self, norm: AffineSum | None, options: Mapping[str, Any], reference: Any
-    ) -> None:
-        if not self._operator.terms:
-            raise ValueError("a is zero. Check its coefficients and the tags of its measures.")
-        name = "inner_product"
-        cure = "A seminorm needs Dirichlet data in bcs, or a mass term such as inner(u, v) * dx."
-        if norm is None:
-            name = "The symmetric part of `a` at the centre of the parameter box"
-            cure = "Check the signs in `a`, and bcs. Contrasts above 1e10 are out of reach."
-        source = norm or self._operator
-        if not source.terms:
-            raise ValueError(f"{name} is zero. {cure}")
-        form = combine(source.coefficients(self._box.centre)[0], [t.form for t in source.terms])
-        form = form if norm else form.symmetric_part()
-        self._solvers = Solvers(self._dofs, form.free, options)
-        # The check sees a row through one random combination, so about a quarter of its error.
-        allowance = max(ALLOWANCE, 4 * self._check.difference)
-        self._product = InnerProduct(form.free, self._solvers, allowance, name, cure)
-        if self._product.risk == 1:
-            warnings.warn(
-                f"{name} cannot be proved definite: no factor fits, and CG with GAMG does not "
-                "converge. Solutions will not be certified. Give petsc_options that suit CG.",
-                stacklevel=3,
+                measures.check_measures(term, self.V.mesh)
+            check = SelfCheck(translator, Assembler(Dofs(Space(self.V), bcs, translator), compiler))
+            check.conditions()
+            operator, load = AffineSum(bilinear, check, tol), AffineSum(linear, check, tol)
+            wanted = {name: AffineSum(terms, check, tol) for name, terms in functionals.items()}
+            own = AffineSum(norm, check, tol) if norm else None
+            product, form = _inner_product(operator, own, check, petsc_options or {})
+            lifts = Lifts(product, form, reference)
+            self._discrete = Discretisation(
+                box, operator, load, wanted, product, lifts, check, stated
             )
-        self._lifts = Lifts(self._product, form, reference)
+            # Without a factor its proof reads the forms, which may change later.
+            if stated is not None or not product.solvers.fits:
+                _ = self._discrete.coercivity
 
-    def solve(self, values: Any) -> Any:
+    def solve(self, values: Values) -> fem.Function | list[fem.Function]:
         """The full-order solution as a ``fem.Function``, or a list of them for a batch. Collective.
 
         Args:
             values: Parameter values, as for `Model.solve`.
         """
-        array, batch = self._parse(values, "values")
-        with stage(self._comm):
-            lifts = self._lifts.program.finite(array, self._box.names)
+        discrete = self._discrete
+        dofs, lifts = discrete.dofs, discrete.lifts
+        with stage(discrete.comm):
+            array, batch = discrete.parse(values, "values")
+            table = lifts.program.finite(array, discrete.box.names)
             functions = [
-                self._dofs.space.function(self._dofs.embed(free) + self._lifts.full @ thetas)
-                for free, thetas in zip(self._solutions(array), lifts)
+                dofs.space.function(dofs.embed(free) + lifts.full @ thetas)
+                for free, thetas in zip(discrete.solutions(array), table)
             ]
         return functions if batch else functions[0]
 
     def __repr__(self) -> str:
+        discrete = self._discrete
         return (
-            f"AffineProblem({self._dofs.size} free dofs, {len(self._operator.terms)} operator "
-            f"terms, {len(self._load.terms)} load terms, parameters {self._box.ranges})"
+            f"AffineProblem({discrete.dofs.size} free dofs, {len(discrete.operator.terms)} "
+            "operator terms, "
+            f"{len(discrete.load.terms)} load terms, parameters {discrete.box.ranges})"
         )
 
-    def _parse(self, values: Any, argument: str) -> tuple[np.ndarray, bool]:
-        with agreed(self._comm):
-            array, batch = self._box.parse(values, argument)
-        same_everywhere(self._comm, **{argument: array})
-        return array, batch
 
-    def _solutions(self, values: np.ndarray) -> Any:
-        """The free parts (n,) of the full-order solutions at ``values``, one after the other."""
-        return full_order.solutions(self._operator, self._load, self._lifts, self._box, values)
-
-    @cached_property
-    def _coercivity(self) -> Coercivity:
-        found = coercivity_search.automatic(self._product, self._box, self._operator)
-        if not found.rigorous and self._product.risk < 1:
-            warnings.warn(
-                "The coercivity bound is an estimate, because its proof needs a factorisation "
-                "that does not fit. Solutions will not be certified unless you state `coercivity`.",
-                stacklevel=4,
-            )
-        return found
-
-    @cached_property
-    def _operator_error(self) -> Expression:
-        return self._operator.interpolation_error(self._product)
-
-    @cached_property
-    def _primal(self) -> equations.Equation:
-        return equations.primal(
-            self._operator, self._load, self._lifts, self._operator_error, self._check
-        )
-
-    def _dual(self, name: str) -> equations.Equation:
-        return equations.dual(
-            self._operator, self._outputs[name], self._lifts, self._operator_error, self._check
-        )
-
-    @property
-    def _interpolated(self) -> bool:
-        return any(s.interpolated for s in (self._operator, self._load, *self._outputs.values()))
-
-
-def check_problem(problem: Any) -> MPI.Comm:
-    """Refuse anything but a problem, and return its communicator."""
+def discretisation_of(problem: AffineProblem) -> Discretisation:
+    """The inside of the user's argument ``problem``."""
     checks.instance("problem", problem, AffineProblem, "AffineProblem")
-    return problem._comm
+    return problem._discrete
 
 
-def _communicator(parameters: Any) -> MPI.Comm:
+def _inner_product(
+    operator: AffineSum, own: AffineSum | None, check: SelfCheck, options: PetscOptions
+) -> tuple[InnerProduct, Assembled]:
+    """The user's ``own`` inner product or the default one, and the same with its boundary rows."""
+    if not operator.terms:
+        raise ValueError("a is zero. Check its coefficients and the tags of its measures.")
+    name = "inner_product"
+    cure = "A seminorm needs Dirichlet data in bcs, or a mass term such as inner(u, v) * dx."
+    if own is None:
+        name = "The symmetric part of `a` at the centre of the parameter box"
+        cure = "Check the signs in `a`, and bcs. Contrasts above 1e10 are out of reach."
+    source = own or operator
+    if not source.terms:
+        raise ValueError(f"{name} is zero. {cure}")
+    thetas = source.coefficients(check.translator.box.centre)[0]
+    form = combine(thetas, [term.form for term in source.terms])
+    form = form if own else form.symmetric_part()
+    # The check sees a row through one random combination, so about a quarter of its error.
+    allowance = max(ALLOWANCE, 4 * check.difference)
+    solvers = Solvers(check.assembler.dofs, form.free, options)
+    product = InnerProduct(form.free, solvers, allowance, name, cure)
+    if product.risk == 1:
+        warnings.warn(
+            f"{name} cannot be proved definite: no factor fits, and CG with GAMG does not "
+            "converge. Solutions will not be certified. Give petsc_options that suit CG.",
+            stacklevel=3,
+        )
+    return product, form
+
+
+def _communicator(parameters: Sequence[Parameter]) -> MPI.Comm:
     """That of the parameters' mesh, so that even the first checks raise on all ranks."""
     for parameter in parameters if isinstance(parameters, Sequence) else [parameters]:
         if isinstance(parameter, Parameter):
-            return parameter.ufl_domain().ufl_cargo().comm
+            return unstable.communicator(parameter)
     return MPI.COMM_SELF
 
 
-def _check_mappings(**arguments: Any) -> None:
+def _check_mappings(**arguments: object) -> None:
     for name, value in arguments.items():
         if value is not None and not (
             isinstance(value, Mapping) and all(isinstance(key, str) for key in value)
@@ -236,7 +198,7 @@ def _check_mappings(**arguments: Any) -> None:
             raise TypeError(f"{name} must be a dict with strings as keys.")
 
 
-def _read_inner_product(form: Any, translator: Translator) -> list[forms.Written]:
+def _read_inner_product(form: Terms | None, translator: Translator) -> list[forms.Written]:
     terms = forms.read_terms(form, "inner_product", 2, translator)
     if form is not None and not terms:
         raise ValueError("inner_product is zero. Give a positive definite form, or leave it out.")

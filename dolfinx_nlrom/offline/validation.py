@@ -2,16 +2,14 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ..online import checks
-from ..online.blocks import lift_thetas
-from ..online.model import Model
-from .fields import free_basis
-from .parallel import agreed, stage, summed
-from .problem import AffineProblem, check_problem
+from ..model import Model, reconstruct_one, surrogate_of
+from ..online.queries import Values
+from .discrete.parallel import stage, summed
+from .problem import AffineProblem, discretisation_of
+from .spaces.fields import free_basis
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,53 +61,39 @@ def ratio(top: np.ndarray, bottom: np.ndarray, both_zero: float) -> np.ndarray:
     return np.divide(top, bottom, out=np.where(top > 0, np.inf, both_zero), where=bottom > 0)
 
 
-def validate(problem: AffineProblem, model: Model, values: Any) -> Validation:
+def validate(problem: AffineProblem, model: Model, values: Values) -> Validation:
     """Solve ``problem`` in full at ``values``, and measure the errors of ``model``. Collective."""
-    comm = check_problem(problem)
-    with stage(comm):
-        return _measure(problem, model, values)
-
-
-def _measure(problem: AffineProblem, model: Model, values: Any) -> Validation:
-    comm = problem._comm
-    with agreed(comm):
-        checks.instance("model", model, Model, "reduce, train or load")
-        fields: Any = model._blocks.fields
-        basis = free_basis(model._blocks, problem._box, problem._dofs, "model")
-    array, _ = problem._parse(values, "values")
-    solution = model.solve(array)
-    dofs, lifts, product = problem._dofs, problem._lifts, problem._product
-    names = [name for name in solution.outputs if name in problem._outputs]
-    own_thetas = lift_thetas(model._blocks, model._blocks.thetas(array))
-    rows = np.empty((3 + len(names), len(array)))
-    with stage(comm):
-        for k, free in enumerate(problem._solutions(array)):
+    discrete = discretisation_of(problem)
+    dofs, lifts, product = discrete.dofs, discrete.lifts, discrete.product
+    with stage(discrete.comm):
+        basis = free_basis(surrogate_of(model).blocks, discrete.box, dofs, "model")
+        array, _ = discrete.parse(values, "values")
+        solution = model.solve(array)
+        norm, error, best = np.empty((3, len(array)))
+        misses = {
+            name: np.empty(len(array)) for name in solution.outputs if name in discrete.outputs
+        }
+        for k, free in enumerate(discrete.solutions(array)):
             thetas = lifts.program(array[k, None])[0]
-            reduced = fields.function(solution.coefficients[k], own_thetas[k])
-            error = free + lifts.free @ thetas - reduced.x.array[dofs.free]
-            rest = error - basis @ product.gram(basis, error[:, None])[:, 0]
-            rows[:3, k] = lifts.norm(free, thetas), *product.norms(np.stack([error, rest], axis=1))
-            for i, name in enumerate(names, 3):
-                form = problem._outputs[name].as_written(array[k])
-                exact = (
-                    0.0
-                    if form is None
-                    else summed(comm, form.free @ free) + lifts.value(form) @ thetas
-                )
-                rows[i, k] = abs(exact - solution.outputs[name][k])
-    if (solution.certified & (rows[1] > solution.error_bound + 1e-8 * rows[0])).any():
+            reduced = reconstruct_one(model, solution, k).x.array[dofs.free]
+            miss = (free + lifts.free @ thetas - reduced)[:, None]
+            rest = miss - basis @ product.gram(basis, miss)
+            norm[k], (error[k], best[k]) = (
+                lifts.norm(free, thetas),
+                product.norms(np.hstack([miss, rest])),
+            )
+            for name, column in misses.items():
+                form, exact = discrete.outputs[name].as_written(array[k]), 0.0
+                if form is not None:
+                    exact = summed(dofs.comm, form.free @ free) + lifts.value(form) @ thetas
+                column[k] = abs(exact - np.asarray(solution.outputs[name])[k])
+    bound, certified = np.asarray(solution.error_bound), np.asarray(solution.certified)
+    if (certified & (error > bound + 1e-8 * norm)).any():
         warnings.warn(
             "A certified bound is below the true error. Check that model was built from this "
             "problem, and that a stated coercivity is right.",
-            stacklevel=3,
+            stacklevel=2,
         )
-    return Validation(
-        dict(zip(problem._box.names, array.T)),
-        rows[0],
-        rows[1],
-        solution.error_bound,
-        rows[2],
-        solution.certified,
-        dict(zip(names, rows[3:])),
-        {name: solution.output_bounds[name] for name in names},
-    )
+    bounds = {name: np.asarray(solution.output_bounds[name]) for name in misses}
+    parameters = dict(zip(discrete.box.names, array.T))
+    return Validation(parameters, norm, error, bound, best, certified, misses, bounds)

@@ -1,10 +1,9 @@
 """All that the trainer and the model know about a problem."""
 
-import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -13,9 +12,31 @@ from .coercivity import Coercivity
 from .expressions import Program
 from .lifts import LiftNorms
 from .outputs import Output
-from .system import ReducedSystem
+from .system import LOAD_ERROR, ReducedSystem
+
+if TYPE_CHECKING:
+    from dolfinx import fem
 
 T = TypeVar("T")
+# Plain data that identifies a mesh and an element.
+SpaceDescription: TypeAlias = dict[str, str | int | float | list[float]]
+
+
+@dataclass(frozen=True)
+class BasisStream:
+    """A basis on its way to or from a file, a few rows at a time.
+
+    Attributes:
+        space: Identifies the mesh and the element.
+        shape: The number of dofs, and that of basis vectors and Dirichlet lifts together.
+        keys: For each dof, a number that does not depend on the partition.
+        rows: For each dof, the values of the basis vectors and then of the lifts.
+    """
+
+    space: SpaceDescription
+    shape: tuple[int, int]
+    keys: Iterable[np.ndarray]
+    rows: Iterable[np.ndarray]
 
 
 class Fields(Protocol):
@@ -27,21 +48,19 @@ class Fields(Protocol):
     def together(self) -> AbstractContextManager[None]:
         """A block that all ranks leave with an error, or none."""
 
-    def function(self, coefficients: np.ndarray, lift_thetas: np.ndarray) -> Any:
+    def function(self, coefficients: np.ndarray, lift_thetas: np.ndarray) -> "fem.Function":
         """Combine the basis and the lifts into a ``fem.Function``."""
 
     def leading(self, size: int) -> "Fields":
         """The same with only the first ``size`` basis vectors."""
 
-    def write(self, task: Callable[[Any], None]) -> None:
-        """Run ``task`` on one rank, with the basis as a `modelfile.BasisStream`."""
+    def write(self, task: Callable[[BasisStream], None]) -> None:
+        """Run ``task`` on one rank, with the basis as a stream."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Blocks:
-    """A problem projected on a basis: the result of `project`, and the input of `train`.
-
-    The attributes are internal.
+class ReducedProblem:
+    """A problem projected on a basis. Users meet it as `Blocks`.
 
     Attributes:
         box: The parameters.
@@ -64,37 +83,20 @@ class Blocks:
     interpolated: bool
     fields: Fields | None = None
 
-    def __repr__(self) -> str:
-        return (
-            f"Blocks({self.system.size} basis vectors, {self.system.terms} operator terms, "
-            f"{self.system.loads} load terms, parameters {list(self.box.names)})"
-        )
-
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # Function spaces and communicators cannot go to another process.
         return {**self.__dict__, "fields": None}
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Blocks":
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
         return self
 
-    def save(self, path: str | os.PathLike[str], *, basis: bool = True) -> None:
-        """Write the blocks to a file for `load`, so that `train` can run elsewhere. Collective.
 
-        Args:
-            path: The file. It is replaced only once the new one is complete.
-            basis: Whether to include the basis, which ``reconstruct`` needs.
-        """
-        from .modelfile import save
-
-        save(self, path, basis)
-
-
-def lift_thetas(blocks: Blocks, thetas: np.ndarray) -> np.ndarray:
+def lift_thetas(blocks: ReducedProblem, thetas: np.ndarray) -> np.ndarray:
     """The columns of ``thetas`` (n, len(blocks.thetas)) that multiply the Dirichlet lifts."""
-    return thetas[:, blocks.system.terms + blocks.system.loads : -2]
+    return thetas[:, blocks.system.terms + blocks.system.loads : LOAD_ERROR]
 
 
-def restrict(blocks: Blocks, change: np.ndarray) -> Blocks:
+def restrict(blocks: ReducedProblem, change: np.ndarray) -> ReducedProblem:
     """The blocks for the basis ``old @ change``, with orthonormal ``change``. Keeps ``fields``."""
     return replace(
         blocks,
@@ -104,7 +106,7 @@ def restrict(blocks: Blocks, change: np.ndarray) -> Blocks:
     )
 
 
-def leading(blocks: Blocks, size: int) -> Blocks:
+def leading(blocks: ReducedProblem, size: int) -> ReducedProblem:
     """The blocks for the first ``size`` basis vectors."""
     if size == blocks.system.size:
         return blocks

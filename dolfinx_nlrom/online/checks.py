@@ -3,12 +3,11 @@
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
-from typing import Any
 
 from . import machine
 
 
-def integer(name: str, value: Any, least: int = 1) -> int:
+def integer(name: str, value: object, least: int = 1) -> int:
     """Return ``value`` if it is an integer of at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
@@ -17,7 +16,7 @@ def integer(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def positive(name: str, value: Any, or_zero: bool = False) -> float:
+def positive(name: str, value: object, or_zero: bool = False) -> float:
     """Return ``value`` if it is a finite, positive number."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {value!r}.")
@@ -28,14 +27,14 @@ def positive(name: str, value: Any, or_zero: bool = False) -> float:
     return number
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> str:
+def choice(name: str, value: object, options: Collection[str]) -> str:
     """Return ``value`` if it is one of ``options``."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {list(options)}, not {value!r}.")
     return value
 
 
-def instance(name: str, value: Any, kind: type, source: str) -> None:
+def instance(name: str, value: object, kind: type, source: str) -> None:
     """Refuse ``value`` unless it is a ``kind``, which the user gets from ``source``."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must come from {source}, but it is a {type(value).__name__}.")

@@ -1,7 +1,6 @@
 """A lower bound of the coercivity constant as plain data."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -52,12 +51,19 @@ class Coercivity:
 
 
 @jit
-def lower_bounds(thetas: Any, points: Any, values: Any, lower: Any, upper: Any) -> Any:
+def lower_bounds(
+    thetas: np.ndarray, points: np.ndarray, values: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
     """Solve the linear program of `Coercivity` for each row of ``thetas`` (n, P).
 
     A dual simplex method, because a library call for each query would cost a hundred times the
     rest of the online stage. The result is recomputed from the multipliers by weak duality, so
-    it is a lower bound however far the iteration got.
+    it is a lower bound however far the iteration got. For any multipliers m >= 0,
+
+        bound = m @ values + sum over p of min(rest_p lower_p, rest_p upper_p),
+        rest = theta - m @ points
+
+    Each rest is widened by 1e-15 of its summands, and the bound lowered by 1e-13, for rounding.
     """
     size, count = lower.size, values.size
     bounds = np.empty(thetas.shape[0])

@@ -13,6 +13,7 @@ import numpy as np
 
 from .jit import jit
 
+# The operands are expressions, or the value of a number, or the index of a parameter.
 Expression = tuple[Any, ...]
 
 # An operation's code is its place here. Model files hold the codes: append only.
@@ -77,7 +78,9 @@ def normalize(expression: Expression) -> tuple[float, Expression]:
     return scale, times(*(n if p == 1 else ("pow", n, number(p)) for n, p in ordered if p))
 
 
-def _run(code: np.ndarray, numbers: np.ndarray, results: np.ndarray, values: np.ndarray) -> Any:
+def _run(
+    code: np.ndarray, numbers: np.ndarray, results: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, bool]:
     table = np.empty((values.shape[0], results.size))
     slot = np.zeros(code.shape[0])
     finite = True
@@ -165,7 +168,7 @@ class Program:
     @classmethod
     def of(cls, expressions: Sequence[Expression]) -> "Program":
         """Flatten ``expressions``."""
-        steps: dict[tuple[Any, ...], int] = {}
+        steps: dict[tuple[int, int, int, int, float], int] = {}
         seen: dict[int, int] = {}
 
         def place(node: Expression) -> int:
@@ -174,7 +177,8 @@ class Program:
                 constant = operands.pop() if name == "number" else 0.0
                 if name != "parameter":
                     operands = [place(operand) for operand in operands]
-                step = (OPERATIONS.index(name), *(operands + [0, 0, 0])[:3], constant)
+                first, second, third = (operands + [0, 0, 0])[:3]
+                step = (OPERATIONS.index(name), first, second, third, constant)
                 seen[id(node)] = steps.setdefault(step, len(steps))
             return seen[id(node)]
 

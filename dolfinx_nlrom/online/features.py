@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -88,12 +88,27 @@ def _raised(latent_dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     return np.array(raised), np.array([[m.count(i) + 1 for i in range(latent_dim)] for m in lower])
 
 
-def kernel_form(features: FeatureMap, lifting: np.ndarray, latent_dim: int) -> Any:
+class Monomials(NamedTuple):
+    """The Jacobian of a polynomial map, as the sum of monomials times their ``slopes``.
+
+    Monomial m is the product of the coordinates ``factors[m, : orders[m]]``.
+    """
+
+    factors: np.ndarray
+    orders: np.ndarray
+    slopes: np.ndarray
+    homogeneous: bool
+
+
+KernelForm = Monomials | Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def kernel_form(features: FeatureMap, lifting: np.ndarray, latent_dim: int) -> KernelForm:
     """The map c -> ``lifting @ h(c)`` in the form that `latent.lift` evaluates.
 
     The Jacobian of a polynomial is a combination of monomials of one degree less, and Euler's
-    identity gives the value from the Jacobian. So a polynomial becomes a tuple of those
-    monomials, their degrees and their coefficients. Another map becomes a Python function.
+    identity gives the value from the Jacobian. So a polynomial becomes `Monomials`. Another
+    map becomes a Python function.
     """
     if not isinstance(features, PolynomialFeatures):
         return lambda latent: _value_and_jacobian(features, lifting, latent)
@@ -105,7 +120,9 @@ def kernel_form(features: FeatureMap, lifting: np.ndarray, latent_dim: int) -> A
         orders.append(np.full(len(lower), degree - 1))
         slopes.append((lifting.T[start + raised] * power[..., None]).reshape(len(lower), -1))
         start += len(_monomials(latent_dim, degree))
-    return np.vstack(factors), np.concatenate(orders), np.vstack(slopes), features.homogeneous
+    return Monomials(
+        np.vstack(factors), np.concatenate(orders), np.vstack(slopes), features.homogeneous
+    )
 
 
 def _value_and_jacobian(

@@ -5,14 +5,14 @@ Arrays of derivatives have the shape (n, S, ...).
 
 import numpy as np
 
-from .blocks import Blocks
+from .blocks import ReducedProblem
 from .derivatives import derivatives
 from .manifold import Manifold
-from .system import ReducedSystem
+from .system import OFFSET, ReducedSystem
 
 
 def output_gradients(
-    blocks: Blocks, manifold: Manifold, values: np.ndarray, z: np.ndarray
+    blocks: ReducedProblem, manifold: Manifold, values: np.ndarray, z: np.ndarray
 ) -> dict[str, np.ndarray]:
     """The gradients (n, S) of the outputs at ``values`` (n, S), whose solutions are ``z``."""
     system = manifold.system
@@ -34,7 +34,7 @@ def output_gradients(
         by_psi = system.weights(thetas, z) @ output.coupling
         loads = own_slopes[..., dual.terms : dual.terms + dual.loads]
         gradients[name] = (
-            own_slopes[..., -3]
+            own_slopes[..., OFFSET]
             + np.matvec(loads @ output.functional, z)
             + np.matvec(_weight_slopes(system, slopes, z) @ output.coupling, psi)
             + np.matvec(dz, by_z)

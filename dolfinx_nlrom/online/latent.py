@@ -9,19 +9,38 @@ map the same functions run in the interpreter, and call the compiled helpers.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numba.extending import overload, register_jitable
 
+from .features import KernelForm, Monomials
 from .jit import jit
 
 MAX_STEPS = 50
 MAX_HALVINGS = 20
 
 
+class _Equation(NamedTuple):
+    """An assembled system, and room for its Jacobian on the manifold with the residual below."""
+
+    matrix: np.ndarray
+    load: np.ndarray
+    columns: np.ndarray
+
+
+class _Scratch(NamedTuple):
+    jacobian: np.ndarray
+    work: np.ndarray
+    triangle: np.ndarray
+    step: np.ndarray
+    trial: np.ndarray
+
+
 @jit
-def _assemble(table: Any, thetas: Any, terms: int, matrix: Any, load: Any) -> None:
+def _assemble(
+    table: np.ndarray, thetas: np.ndarray, terms: int, matrix: np.ndarray, load: np.ndarray
+) -> None:
     """Sum the affine terms into ``matrix`` (K, width) and ``load`` (width,)."""
     size, width = matrix.shape
     loads = table.shape[0] - terms * size
@@ -40,7 +59,7 @@ def _assemble(table: Any, thetas: Any, terms: int, matrix: Any, load: Any) -> No
 
 
 @jit
-def _eliminate(matrix: Any, x: Any, size: int) -> bool:
+def _eliminate(matrix: np.ndarray, x: np.ndarray, size: int) -> bool:
     """Overwrite ``x[:size]`` with the solution of the leading system. Destroys ``matrix``.
 
     Gauss-Jordan elimination with pivoting, whose whole-row updates vectorise.
@@ -77,7 +96,9 @@ def _eliminate(matrix: Any, x: Any, size: int) -> bool:
 
 
 @jit
-def solve_linear(galerkin: Any, terms: int, thetas: Any) -> Any:
+def solve_linear(
+    galerkin: np.ndarray, terms: int, thetas: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Galerkin coordinates (n, K) for ``thetas`` (n, ...), and where the solve succeeded."""
     size = galerkin.shape[1]
     coordinates = np.empty((thetas.shape[0], size))
@@ -90,7 +111,9 @@ def solve_linear(galerkin: Any, terms: int, thetas: Any) -> Any:
 
 
 @jit
-def _lift_polynomial(features: Any, z: Any, jacobian: Any, work: Any) -> None:
+def _lift_polynomial(
+    features: Monomials, z: np.ndarray, jacobian: np.ndarray, work: np.ndarray
+) -> None:
     factors, orders, slopes, homogeneous = features
     n, extra = jacobian.shape
     length = 1.0
@@ -126,10 +149,10 @@ def _lift_polynomial(features: Any, z: Any, jacobian: Any, work: Any) -> None:
                 jacobian[i, j] -= weight * value[j]
 
 
-def lift(features: Any, z: Any, jacobian: Any, work: Any) -> None:
+def lift(features: KernelForm, z: np.ndarray, jacobian: np.ndarray, work: np.ndarray) -> None:
     """Fill the tail of ``z`` and its ``jacobian`` (n, K - n) from the latent head of ``z``."""
     n = len(jacobian)
-    z[n:], jacobian[:] = features(z[:n])
+    z[n:], jacobian[:] = features(z[:n])  # type: ignore[operator]
 
 
 @overload(lift)
@@ -138,7 +161,7 @@ def _compile_lift(features, z, jacobian, work):  # type: ignore[no-untyped-def] 
 
 
 @jit
-def _norm(x: Any) -> float:
+def _norm(x: np.ndarray) -> float:
     total = 0.0
     for j in range(x.size):
         total += x[j] * x[j]
@@ -146,13 +169,13 @@ def _norm(x: Any) -> float:
 
 
 @jit
-def _copy(source: Any, target: Any) -> None:
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
     for j in range(target.size):
         target[j] = source[j]
 
 
 @jit
-def _residual(matrix: Any, load: Any, z: Any, residual: Any) -> float:
+def _residual(matrix: np.ndarray, load: np.ndarray, z: np.ndarray, residual: np.ndarray) -> float:
     """Fill ``residual`` with the load less the matrix times ``z``, and return its norm."""
     _copy(load, residual)
     for i in range(z.size):
@@ -164,7 +187,13 @@ def _residual(matrix: Any, load: Any, z: Any, residual: Any) -> float:
 
 
 @jit
-def _step(matrix: Any, jacobian: Any, columns: Any, triangle: Any, step: Any) -> float:
+def _step(
+    matrix: np.ndarray,
+    jacobian: np.ndarray,
+    columns: np.ndarray,
+    triangle: np.ndarray,
+    step: np.ndarray,
+) -> float:
     """Solve the linearised problem by Gram-Schmidt, for the residual in ``columns[n]``.
 
     Returns the norm of the part of the residual that ``step`` removes.
@@ -200,13 +229,15 @@ def _step(matrix: Any, jacobian: Any, columns: Any, triangle: Any, step: Any) ->
 
 
 @register_jitable
-def _equation(size: int, n: int, width: int) -> Any:
-    """Room for a system of ``width`` equations: matrix, load, and Jacobian with residual."""
-    return np.empty((size, width)), np.empty(width), np.empty((n + 1, width))
+def _equation(size: int, n: int, width: int) -> _Equation:
+    """Room for a system of ``width`` equations."""
+    return _Equation(np.empty((size, width)), np.empty(width), np.empty((n + 1, width)))
 
 
 @register_jitable
-def _descend(features: Any, equation: Any, z: Any, scratch: Any) -> Any:
+def _descend(
+    features: KernelForm, equation: _Equation, z: np.ndarray, scratch: _Scratch
+) -> tuple[bool, float]:
     """Minimise the residual of ``equation`` over the manifold, from the head of ``z``.
 
     This is Gauss-Newton with a line search, and Newton's method if the system is square.
@@ -244,17 +275,17 @@ def _descend(features: Any, equation: Any, z: Any, scratch: Any) -> Any:
 
 
 def solve_manifold(
-    features: Any,
-    galerkin: Any,
-    factor: Any,
-    tested: Any,
+    features: KernelForm,
+    galerkin: np.ndarray,
+    factor: np.ndarray,
+    tested: np.ndarray,
     least_residual: bool,
     guard: float,
     terms: int,
-    thetas: Any,
-    starts: Any,
+    thetas: np.ndarray,
+    starts: np.ndarray,
     trusted: bool,
-) -> Any:
+) -> tuple[np.ndarray, np.ndarray]:
     """Solve the latent equation for each row of ``thetas``.
 
     Starts are tried in turn until one converges with a residual under ``guard`` times the load:
@@ -283,12 +314,12 @@ def solve_manifold(
     full, latent = _equation(size, n, factor.shape[1]), _equation(size, n, n)
     square, z = np.empty((size, size)), np.empty(size)
     jacobian, work = np.empty((n, size - n)), np.empty(n * (size - n))
-    scratch = (jacobian, work, np.empty((n, n + 1)), np.empty(n), np.empty(size))
+    scratch = _Scratch(jacobian, work, np.empty((n, n + 1)), np.empty(n), np.empty(size))
     for k in range(thetas.shape[0]):
-        _assemble(factor, thetas[k], terms, full[0], full[1])
+        _assemble(factor, thetas[k], terms, full.matrix, full.load)
         if not least_residual:
-            _assemble(tested, thetas[k], terms, latent[0], latent[1])
-        scale, best = _norm(full[1]), math.inf
+            _assemble(tested, thetas[k], terms, latent.matrix, latent.load)
+        scale, best = _norm(full.load), math.inf
         if scale == 0:
             converged[k] = True
             continue
@@ -301,7 +332,7 @@ def solve_manifold(
             minimise = least_residual or attempt == 3
             success, norm = _descend(features, full if minimise else latent, z, scratch)
             if not minimise:
-                norm = _residual(full[0], full[1], z, full[2][n])
+                norm = _residual(full.matrix, full.load, z, full.columns[n])
             if norm < (best / 3 if attempt == 3 and converged[k] else best):
                 best, converged[k] = norm, success and attempt < 3
                 _copy(z, points[k])
@@ -310,7 +341,7 @@ def solve_manifold(
     return points, converged
 
 
-def lift_all(features: Any, latent: Any, size: int) -> Any:
+def lift_all(features: KernelForm, latent: np.ndarray, size: int) -> np.ndarray:
     """The Jacobians (n, latent_dim, size - latent_dim) of the lifting at the rows of ``latent``."""
     count, n = latent.shape
     jacobians = np.empty((count, n, size - n))

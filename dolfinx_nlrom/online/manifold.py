@@ -3,12 +3,11 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from . import latent
-from .features import FeatureMap, kernel_form
+from .features import FeatureMap, KernelForm, Monomials, kernel_form
 from .system import ReducedSystem
 
 EQUATIONS = ("galerkin", "least_residual")
@@ -45,15 +44,15 @@ class Manifold:
         return self.system.size - len(self.lifting)
 
     @cached_property
-    def _kernel(self) -> tuple[Any, np.ndarray, np.ndarray]:
+    def _kernel(self) -> tuple[KernelForm, np.ndarray, np.ndarray]:
         n = self.latent_dim
         tested = np.ascontiguousarray(self.system.galerkin[:, :n])
         if not len(self.lifting):
             none = np.zeros((0, 1), dtype=np.int64)
-            return (none, none[:, 0], np.zeros((0, 0)), False), tested, np.empty((0, n))
+            return Monomials(none, none[:, 0], np.zeros((0, 0)), False), tested, np.empty((0, n))
         return kernel_form(self.features, self.lifting, n), tested, np.empty((0, n))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in self.__dict__.items() if name != "_kernel"}
 
     def solve(

@@ -6,7 +6,7 @@ import numpy as np
 
 from .expressions import Program
 from .lifts import LiftNorms
-from .system import Bounds, ReducedSystem, restrict_table
+from .system import OFFSET, Bounds, ReducedSystem, restrict_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,15 @@ class Output:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The values and their error bounds, each of shape (n,).
 
+        With the residuals r and s of the primal and dual solutions u and psi,
+        l(u_h) - l(u) - r(psi) = s(u_h - u). So
+
+            bound = coercivity * primal.error * dual.error
+                    + primal.slack |psi| + dual.slack |u| + the rounding of the offset
+
+        The slacks enter at first order, because r(psi) and l(u) are computed with their defects.
+        The offset gets ``offset_defect``, and 1e-13 of itself for the sum of its terms.
+
         Args:
             values: The parameter values, shape (n, S).
             thetas: This output's coefficients, shape (n, len(self.thetas)).
@@ -60,10 +69,9 @@ class Output:
             thetas, psi, coercivity, LiftNorms.exact(np.empty((0, self.dual.size)))
         )
         plain = (self.dual.load(self.functional, thetas) * coordinates).sum(axis=1)
-        value = thetas[:, -3] + plain + ((weights @ self.coupling) * psi).sum(axis=1)
+        value = thetas[:, OFFSET] + plain + ((weights @ self.coupling) * psi).sum(axis=1)
         size = np.maximum(primal.norm, np.linalg.norm(coordinates, axis=1))
-        # The product of residuals can fall far below the defects, which enter at first order.
-        slack = primal.slack * dual.norm + dual.slack * size + 1e-13 * abs(thetas[:, -3])
+        slack = primal.slack * dual.norm + dual.slack * size + 1e-13 * abs(thetas[:, OFFSET])
         slack += self.offset_defect(values)[:, 0]
         with np.errstate(invalid="ignore"):
             bound = coercivity * primal.error * dual.error + slack

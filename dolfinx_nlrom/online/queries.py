@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 # Keys are names or Parameters. Tables and records count as ArrayLike.
 Values: TypeAlias = Mapping[Any, ArrayLike] | Sequence[Mapping[Any, ArrayLike]] | ArrayLike
+_Duck: TypeAlias = Any  # A table or a record of a library that is not imported.
 
 
 def parse(names: tuple[str, ...], values: Values, argument: str) -> tuple[np.ndarray, bool]:
@@ -38,7 +39,7 @@ def parse(names: tuple[str, ...], values: Values, argument: str) -> tuple[np.nda
     return array, batch
 
 
-def _ordered(names: tuple[str, ...], values: Any, argument: str) -> np.ndarray:
+def _ordered(names: tuple[str, ...], values: _Duck, argument: str) -> np.ndarray:
     """``values`` as floats, with what is labelled put in the order of ``names``."""
     if isinstance(values, Mapping):
         _check_labels(names, list(map(_name, values)), argument, others=False)
@@ -71,11 +72,11 @@ def _name(label: object) -> object:
     return getattr(label, "name", label)
 
 
-def _columns(values: Any) -> list[tuple[object, Any]] | None:
+def _columns(values: _Duck) -> list[tuple[object, ArrayLike]] | None:
     """The labels and entries of a table or a record, or None if ``values`` has no labels."""
-    if isinstance(values, (np.ndarray, np.generic)):
+    if isinstance(getattr(values, "dtype", None), np.dtype) and not hasattr(values, "items"):
         fields = values.dtype.names
-        return [(name, np.asarray(values)[name]) for name in fields] if fields else None
+        return [(name, values[name]) for name in fields] if fields else None
     if isinstance(values, (list, float, int)):
         return None
     if hasattr(values, "_fields"):  # A namedtuple.
@@ -95,7 +96,9 @@ def _has_labelled_rows(values: object) -> bool:
     )
 
 
-def _check_labels(names: tuple[str, ...], labels: list[Any], argument: str, others: bool) -> None:
+def _check_labels(
+    names: tuple[str, ...], labels: list[object], argument: str, others: bool
+) -> None:
     """Each name must be there once. A table may have ``others`` too."""
     unknown = [label for label in labels if label not in names]
     missing = [name for name in names if name not in labels]
@@ -109,7 +112,7 @@ def _check_labels(names: tuple[str, ...], labels: list[Any], argument: str, othe
         raise ValueError(f"{argument} names {twice} more than once. Keep one of each.")
 
 
-def _stack(names: tuple[str, ...], named: dict[Any, Any], argument: str) -> np.ndarray:
+def _stack(names: tuple[str, ...], named: dict[object, ArrayLike], argument: str) -> np.ndarray:
     columns = [_real(named[name], f"{argument}[{name!r}]") for name in names]
     shapes = {column.shape for column in columns} - {()}
     if not shapes:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from .jit import jit
 from .latent import solve_linear
 from .lifts import LiftNorms
 
+# The last columns of a table of thetas: the interpolation errors and, before them in an output's
+# table, its value on the Dirichlet lifts.
+OFFSET, LOAD_ERROR, OPERATOR_ERROR = -3, -2, -1
 # Above this size LAPACK's blocked elimination beats the compiled loop.
 _LAPACK_SIZE = 64
 # Covers the rounding of a sum of up to 100,000 squares, and of the rotations of a factor.
@@ -158,7 +161,9 @@ class ReducedSystem:
 
 
 @jit
-def _weights(terms: int, thetas: Any, coordinates: Any, defect: Any) -> Any:
+def _weights(
+    terms: int, thetas: np.ndarray, coordinates: np.ndarray, defect: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     count, size = coordinates.shape
     loads = defect.size - terms * size
     weights, total = np.empty((count, defect.size)), np.empty(count)
@@ -225,7 +230,12 @@ def _bounds(
         for j in range(residual.shape[1]):
             square += residual[k, j] * residual[k, j]
         norm, least = norms[0, k], norms[1, k]
-        slack = defect[k] + _UNDERFLOW * (defect[k] > 0) + thetas[k, -2] + thetas[k, -1] * norm
+        slack = (
+            defect[k]
+            + _UNDERFLOW * (defect[k] > 0)
+            + thetas[k, LOAD_ERROR]
+            + thetas[k, OPERATOR_ERROR] * norm
+        )
         bound = (_INFLATION * math.sqrt(square) + slack) / alpha[k]
         if not (alpha[k] > 0 and math.isfinite(bound)):
             bound = math.inf

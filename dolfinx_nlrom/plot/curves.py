@@ -3,17 +3,26 @@
 import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..model import Model
 from ..online import checks
-from ..online.model import Model
+from ..storage.modelfile import PathLike
+
+if TYPE_CHECKING:
+    from ..offline.validation import Validation
 
 
-def error_curves(validations: Any, path: Any = None, *, parameter: str | None = None) -> Any:
+def error_curves(
+    validations: "Validation | Mapping[str, Validation]",
+    path: PathLike | None = None,
+    *,
+    parameter: str | None = None,
+) -> Figure | None:
     """Plot the relative error and its bound against a parameter.
 
     Args:
@@ -33,7 +42,7 @@ def error_curves(validations: Any, path: Any = None, *, parameter: str | None = 
     varying = [name for name, column in values.items() if len(set(column)) > 1]
     name = checks.choice("parameter", parameter or (varying or list(values))[0], values)
 
-    def draw(figure: Any) -> None:
+    def draw(figure: Figure) -> None:
         left, right = figure.subplots(1, 2, sharey=True)
         for label, found in named.items():
             x = found.parameters[name]
@@ -47,7 +56,7 @@ def error_curves(validations: Any, path: Any = None, *, parameter: str | None = 
     return _figure(draw, path)
 
 
-def history(model: Model, path: Any = None) -> Any:
+def history(model: Model, path: PathLike | None = None) -> Figure | None:
     """Plot the two change measures and the objective of training.
 
     Returns:
@@ -59,7 +68,7 @@ def history(model: Model, path: Any = None) -> Any:
         raise ValueError("model has no training history: it is linear, or fitted to snapshots.")
     steps = np.arange(1, len(course) + 1)
 
-    def draw(figure: Any) -> None:
+    def draw(figure: Figure) -> None:
         left, right = figure.subplots(1, 2)
         left.semilogy(steps, course.change, ".-", label="reconstruction (stopping rule)")
         left.semilogy(steps, course.frobenius_change, ".--", label="lifting matrix (Frobenius)")
@@ -73,7 +82,7 @@ def history(model: Model, path: Any = None) -> Any:
     return _figure(draw, path)
 
 
-def _figure(draw: Callable[[Any], None], path: Any) -> Any:
+def _figure(draw: Callable[[Figure], None], path: PathLike | None) -> Figure | None:
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is not None and mpi.COMM_WORLD.rank:
         return None

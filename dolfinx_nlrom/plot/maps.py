@@ -3,26 +3,34 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyvista
 
+from ..model import Model
 from ..online import checks
-from ..online.model import Model
+from ..online.queries import Values
+from ..storage.modelfile import PathLike
+
+if TYPE_CHECKING:
+    from dolfinx import fem, mesh
+
+    from ..offline.problem import AffineProblem
+    from ..offline.spaces.basis import Basis
 
 _PANEL = (380, 440)
 
 
 @dataclass
 class _Panel:
-    surface: Any
+    surface: pyvista.PolyData
     title: str
 
 
 def fields(
-    functions: Any,
-    path: Any = None,
+    functions: "fem.Function | Sequence[fem.Function]",
+    path: PathLike | None = None,
     *,
     titles: Sequence[str] | None = None,
     columns: int = 5,
@@ -39,7 +47,7 @@ def fields(
     """
     from dolfinx import fem
 
-    from ..offline.parallel import stage
+    from ..offline.discrete.parallel import stage
 
     functions = list(functions) if isinstance(functions, Sequence) else [functions]
     if not functions or not all(isinstance(function, fem.Function) for function in functions):
@@ -54,14 +62,21 @@ def fields(
         _draw(msh, rows, path, shared_scale, False)
 
 
-def modes(basis: Any, path: Any = None, *, count: int = 10, columns: int = 5) -> None:
+def modes(
+    basis: "Basis", path: PathLike | None = None, *, count: int = 10, columns: int = 5
+) -> None:
     """Draw the first ``count`` functions of a `Basis`."""
     functions = list(basis[: checks.integer("count", count)])
     titles = [f"mode {i + 1}" for i in range(len(functions))]
     fields(functions, path, titles=titles, columns=columns)
 
 
-def error_maps(problem: Any, models: Any, values: Any, path: Any = None) -> None:
+def error_maps(
+    problem: "AffineProblem",
+    models: Model | Mapping[str, Model],
+    values: Values,
+    path: PathLike | None = None,
+) -> None:
     """Draw the full-order solution less each model's, over the largest full-order dof value.
 
     There is a column for each parameter value, and a row for each model and component. A row
@@ -73,15 +88,16 @@ def error_maps(problem: Any, models: Any, values: Any, path: Any = None) -> None
         values: Parameter values.
         path: The PNG file to write.
     """
-    from ..offline.parallel import largest, stage
-    from ..offline.problem import check_problem
+    from ..offline.discrete.parallel import largest, stage
+    from ..offline.problem import discretisation_of
 
-    comm = check_problem(problem)
+    discrete = discretisation_of(problem)
+    comm = discrete.comm
     with stage(comm):
         named = models if isinstance(models, Mapping) else {"error": models}
         for model in named.values() or [None]:
             checks.instance("models", model, Model, "reduce, train or load")
-        array = problem._parse(values, "values")[0]
+        array = discrete.parse(values, "values")[0]
         if not len(array):
             raise ValueError("values is empty. Give at least one parameter value.")
         exact, rows = problem.solve(array), []
@@ -91,7 +107,7 @@ def error_maps(problem: Any, models: Any, values: Any, path: Any = None) -> None
                 error.x.array[:] = (u.x.array - error.x.array) / (
                     largest(comm, abs(u.x.array)) or 1
                 )
-            where = [problem._box.describe(row) for row in array]
+            where = [discrete.box.describe(row) for row in array]
             rows += _rows(
                 errors,
                 [f"{name}\n{w if len(w) < 36 else f'query {k}'}" for k, w in enumerate(where)],
@@ -99,7 +115,7 @@ def error_maps(problem: Any, models: Any, values: Any, path: Any = None) -> None
         _draw(problem.V.mesh, rows, path, True, True)
 
 
-def _rows(functions: Sequence[Any], titles: Sequence[str]) -> list[list[_Panel]]:
+def _rows(functions: "Sequence[fem.Function]", titles: Sequence[str]) -> list[list[_Panel]]:
     from .surfaces import components
 
     columns = [components(function) for function in functions]
@@ -124,8 +140,10 @@ def _limits(panels: list[_Panel], symmetric: bool) -> tuple[float, float]:
     return low, high
 
 
-def _draw(msh: Any, rows: list[list[_Panel]], path: Any, shared: bool, symmetric: bool) -> None:
-    from ..offline.parallel import on_root
+def _draw(
+    msh: "mesh.Mesh", rows: list[list[_Panel]], path: PathLike | None, shared: bool, symmetric: bool
+) -> None:
+    from ..offline.discrete.parallel import on_root
 
     def draw() -> None:
         width = max(map(len, rows))
@@ -158,7 +176,7 @@ def _draw(msh: Any, rows: list[list[_Panel]], path: Any, shared: bool, symmetric
 
 
 def _add_panel(
-    plotter: Any, panel: _Panel, limits: tuple[float, float], key: str, dim: int
+    plotter: pyvista.Plotter, panel: _Panel, limits: tuple[float, float], key: str, dim: int
 ) -> None:
     plotter.add_mesh(
         panel.surface,

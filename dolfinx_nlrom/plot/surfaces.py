@@ -1,16 +1,14 @@
 """The scalar components of a Function, as PyVista surfaces on rank 0."""
 
-from typing import Any
-
 import dolfinx.plot
 import numpy as np
 import pyvista
 from dolfinx import fem
 
-from ..offline.parallel import gathered, in_step
+from ..offline.discrete.parallel import gathered, in_step
 
 
-def components(function: Any) -> list[Any]:
+def components(function: fem.Function) -> list[pyvista.PolyData | None]:
     """A surface with the point data ``"values"`` for each component; None on other ranks."""
     V = function.function_space
     element = V.ufl_element()
@@ -48,7 +46,7 @@ def components(function: Any) -> list[Any]:
     return surfaces
 
 
-def _graph(line: Any) -> Any:
+def _graph(line: pyvista.PolyData) -> pyvista.PolyData:
     """Raise a function of one variable to its graph, scaled to fit a square."""
     values = line.point_data["values"]
     line.points[:, 1] = 0.4 * line.length * values / (abs(values).max() or 1.0)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..online.blocks import Blocks
+from ..online.blocks import ReducedProblem
 from ..online.features import FeatureMap
-from ..online.model import Model
-from ..online.results import History
+from ..online.history import History
+from ..online.surrogate import Surrogate
 from .lifting import Lifting, build_model, feature_values, manifold_of
 from .progress import logger, progress
 from .update import LiftingUpdate
@@ -31,13 +31,13 @@ class Settings:
 
 
 def alternate(
-    blocks: Blocks,
+    blocks: ReducedProblem,
     thetas: np.ndarray,
     weights: np.ndarray,
     lifting: Lifting,
     latent: np.ndarray,
     settings: Settings,
-) -> Model:
+) -> Surrogate:
     """Alternate latent solves and lifting updates, from ``lifting`` and the guess ``latent``.
 
     Without convergence, the result is the iterate that its update changed least.

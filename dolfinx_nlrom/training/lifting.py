@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..online import features as feature_maps
-from ..online.blocks import Blocks, restrict
+from ..online.blocks import ReducedProblem, restrict
 from ..online.features import FeatureMap, PolynomialFeatures
+from ..online.history import History
 from ..online.manifold import Manifold
-from ..online.model import Model
-from ..online.results import History
+from ..online.surrogate import Surrogate
 from ..online.system import ReducedSystem
 
 _ANCHORS = 512
@@ -128,14 +128,14 @@ def manifold_of(
 
 
 def build_model(
-    blocks: Blocks,
+    blocks: ReducedProblem,
     features: FeatureMap,
     lifting: Lifting,
     equation: str,
     thetas: np.ndarray,
     latent: np.ndarray,
     history: History,
-) -> Model:
+) -> Surrogate:
     """Fold ``lifting`` into ``blocks``, and set the guard from the training samples' residuals."""
     embedding, folded = lifting.fold(latent.shape[1])
     small = restrict(blocks, embedding)
@@ -151,10 +151,10 @@ def build_model(
             [thetas[rows, : system.terms + system.loads], points[rows, : latent.shape[1]]]
         )
     manifold = Manifold(system, features, folded, equation, guard, anchors)
-    return Model(small, manifold, embedding, history)
+    return Surrogate(small, manifold, embedding, history)
 
 
-def linear_model(blocks: Blocks, equation: str = "galerkin") -> Model:
+def linear_model(blocks: ReducedProblem, equation: str = "galerkin") -> Surrogate:
     """The model whose latent space is the whole basis."""
     manifold = Manifold(blocks.system, PolynomialFeatures(), np.empty((0, 0)), equation)
-    return Model(blocks, manifold, np.eye(blocks.system.size), History())
+    return Surrogate(blocks, manifold, np.eye(blocks.system.size), History())

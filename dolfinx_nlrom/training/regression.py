@@ -4,18 +4,19 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..model import Model
 from ..online import checks
-from ..online.blocks import Blocks
+from ..online.blocks import ReducedProblem
 from ..online.features import FeatureMap
+from ..online.history import History
 from ..online.manifold import EQUATIONS
-from ..online.model import Model
-from ..online.results import History
+from ..online.surrogate import Surrogate
 from .lifting import build_model, fit, linear_model
 from .train import check_dimension, check_features, check_size, on_one_rank
 
 
 def regress(
-    blocks: Blocks,
+    blocks: ReducedProblem,
     latent_dim: int,
     values: np.ndarray,
     features: FeatureMap,
@@ -34,7 +35,7 @@ def regress(
     guess = blocks.system.leading(latent_dim).solve(thetas)[0]
     notes = [] if linear else check_size(blocks, check_features(features), guess)[1]
 
-    def run(coefficients: np.ndarray) -> tuple[Model, list[str]]:
+    def run(coefficients: np.ndarray) -> tuple[Surrogate, list[str]]:
         if linear:
             return linear_model(blocks, equation), notes
         cutoff = 1e-12 if regularization else 1e-6

@@ -3,7 +3,7 @@
 import itertools
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.stats import qmc
@@ -12,6 +12,7 @@ from ..online import checks
 from ..online.box import Box
 from ..online.coercivity import Coercivity
 from ..online.expressions import Program
+from ..online.queries import Values
 
 
 def corners(box: Box, most: int, rng: np.random.Generator) -> np.ndarray:
@@ -45,7 +46,7 @@ def draw(box: Box, count: int, rng: np.random.Generator) -> np.ndarray:
     return np.vstack([fixed, np.clip(values, box.lower, box.upper)])
 
 
-def choose(box: Box, samples: Any, rng: np.random.Generator) -> np.ndarray:
+def choose(box: Box, samples: int | Values | None, rng: np.random.Generator) -> np.ndarray:
     """The argument ``samples`` as an array (n, S): values, a number to draw, or None."""
     if samples is None:
         samples = 512 if len(box.names) == 1 else 2048
@@ -63,7 +64,7 @@ class Rows:
     def __len__(self) -> int:
         return len(next(iter(vars(self).values())))
 
-    def __getitem__(self, rows: Any) -> Self:
+    def __getitem__(self, rows: np.ndarray | slice) -> Self:
         return type(self)(*(np.ascontiguousarray(part[rows]) for part in vars(self).values()))
 
     def __add__(self, other: Self) -> Self:

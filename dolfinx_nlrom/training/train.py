@@ -3,15 +3,17 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..model import Blocks, Model
 from ..online import checks
-from ..online.blocks import Blocks, leading
+from ..online.blocks import ReducedProblem, leading
 from ..online.features import FeatureMap, PolynomialFeatures
 from ..online.manifold import EQUATIONS
-from ..online.model import Model, with_fields
+from ..online.queries import Values
+from ..online.surrogate import Surrogate
 from . import sampling
 from .alternating import Settings, alternate
 from .lifting import Lifting, feature_count, fit, linear_model
@@ -24,13 +26,13 @@ QUADRATIC = PolynomialFeatures(2)
 def train(
     blocks: Blocks,
     latent_dim: int,
-    samples: Any = None,
+    samples: int | Values | None = None,
     *,
     lifting_dim: int | None = None,
     tol: float = 1e-4,
     features: FeatureMap = QUADRATIC,
     equation: str = "galerkin",
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     weighting: str = "coercivity",
     regularization: float = 0.0,
     start: str = "lifted",
@@ -60,7 +62,7 @@ def train(
     """
     checks.instance("blocks", blocks, Blocks, "project")
 
-    def run() -> tuple[Model, list[str]]:
+    def run() -> tuple[Surrogate, list[str]]:
         size = blocks.system.size if lifting_dim is None else lifting_dim
         check_dimension(size, blocks.system.size, "lifting_dim")
         check_dimension(latent_dim, size)
@@ -88,14 +90,14 @@ def train(
 
 
 def _train(
-    blocks: Blocks,
+    blocks: ReducedProblem,
     latent_dim: int,
     samples: Samples,
     weights: np.ndarray,
     weighting: str,
     start: str,
     settings: Settings,
-) -> tuple[Model, list[str]]:
+) -> tuple[Surrogate, list[str]]:
     system, thetas, features = blocks.system, samples.thetas, settings.features
     latent = system.leading(latent_dim).solve(thetas)[0]
     count, notes = check_size(blocks, features, latent)
@@ -121,18 +123,20 @@ def _train(
 
 
 def on_one_rank(
-    blocks: Blocks, features: FeatureMap | None, task: Callable[[], tuple[Model, list[str]]]
+    blocks: ReducedProblem,
+    features: FeatureMap | None,
+    task: Callable[[], tuple[Surrogate, list[str]]],
 ) -> Model:
     """Run ``task`` on rank 0. Give every rank its model, and issue its notes as warnings."""
     custom = not isinstance(features, (PolynomialFeatures, type(None)))
 
-    def swap(model: Model, stand_in: Any) -> Model:
+    def swap(model: Surrogate, stand_in: FeatureMap | None) -> Surrogate:
         # A user's feature map may not pickle, and each rank has it already.
         if not custom or model.latent_dim == model.lifting_dim:
             return model
-        return replace(model, _manifold=replace(model._manifold, features=stand_in))
+        return replace(model, manifold=replace(model.manifold, features=stand_in or QUADRATIC))
 
-    def run() -> tuple[Model, list[str]]:
+    def run() -> tuple[Surrogate, list[str]]:
         model, notes = task()
         return swap(model, None), notes
 
@@ -140,10 +144,10 @@ def on_one_rank(
     for note in notes:
         warnings.warn(note, stacklevel=3)
     fields = blocks.fields and blocks.fields.leading(model.lifting_dim)
-    return with_fields(swap(model, features), fields)
+    return Model(swap(model, features).with_fields(fields))
 
 
-def inverse_norms(blocks: Blocks, samples: Samples, solutions: np.ndarray) -> np.ndarray:
+def inverse_norms(blocks: ReducedProblem, samples: Samples, solutions: np.ndarray) -> np.ndarray:
     """One over the norm of each solution with its Dirichlet lift, or 1 where that is zero."""
     norms = blocks.system.bounds(
         samples.thetas, solutions, samples.coercivity, blocks.boundary
@@ -151,7 +155,7 @@ def inverse_norms(blocks: Blocks, samples: Samples, solutions: np.ndarray) -> np
     return 1 / np.where(norms > 0, norms, norms.max() or 1.0)
 
 
-def check_dimension(dimension: Any, size: int, name: str = "latent_dim") -> None:
+def check_dimension(dimension: int, size: int, name: str = "latent_dim") -> None:
     """Refuse a dimension that the basis does not have."""
     if checks.integer(name, dimension) > size:
         raise ValueError(
@@ -160,7 +164,7 @@ def check_dimension(dimension: Any, size: int, name: str = "latent_dim") -> None
         )
 
 
-def check_features(features: Any) -> FeatureMap:
+def check_features(features: FeatureMap) -> FeatureMap:
     """Refuse what is not a feature map."""
     if not callable(features) or isinstance(features, type):
         raise TypeError(
@@ -170,14 +174,16 @@ def check_features(features: Any) -> FeatureMap:
     return features
 
 
-def check_cutoff(cutoff: Any) -> float:
+def check_cutoff(cutoff: float) -> float:
     """Refuse a cut-off that drops everything, and raise one below rounding to that level."""
     if checks.positive("feature_cutoff", cutoff) >= 1:
         raise ValueError(f"feature_cutoff must be below 1, not {cutoff}.")
     return max(cutoff, 1e-14)
 
 
-def check_size(blocks: Blocks, features: FeatureMap, latent: np.ndarray) -> tuple[int, list[str]]:
+def check_size(
+    blocks: ReducedProblem, features: FeatureMap, latent: np.ndarray
+) -> tuple[int, list[str]]:
     """Count the features of ``latent`` (n, latent_dim). Refuse too many, or note the risk."""
     samples, latent_dim = latent.shape
     count, copies = feature_count(features, latent), 4 + 2 * getattr(features, "degree", 0)
@@ -197,7 +203,7 @@ def check_size(blocks: Blocks, features: FeatureMap, latent: np.ndarray) -> tupl
     ]
 
 
-def _quadrature(weights: Any, count: int) -> np.ndarray:
+def _quadrature(weights: ArrayLike | None, count: int) -> np.ndarray:
     if weights is None:
         return np.full(count, 1 / count)
     array = np.asarray(weights)

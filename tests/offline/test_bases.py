@@ -12,7 +12,7 @@ from ufl import TrialFunction, dx, grad, inner
 import dolfinx_nlrom as nlrom
 import problems
 from common import condition, everywhere
-from dolfinx_nlrom.offline import full_order
+from dolfinx_nlrom.offline.affine import full_order
 from reference import Reference
 
 

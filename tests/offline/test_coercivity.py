@@ -13,15 +13,15 @@ from ufl import dot, dx, grad, inner
 
 import dolfinx_nlrom as nlrom
 import problems
-import thermal_block
 from common import condition, everywhere, strain
-from dolfinx_nlrom.offline.definiteness import _margin_by_element
+from demo_scripts import definition
+from dolfinx_nlrom.offline.stability.definiteness import _margin_by_element
 from reference import Reference
 
 
 def sharpness(arguments, values):
     """The package's bound over the true constant. It must never exceed one."""
-    bounds = nlrom.AffineProblem(**arguments)._coercivity(np.array(values, dtype=float))
+    bounds = nlrom.AffineProblem(**arguments)._discrete.coercivity(np.array(values, dtype=float))
     reference, exact = Reference(**arguments), []
     with reference.at(reference.centre):
         M = reference.on_free(arguments.get("inner_product") or reference.a)
@@ -63,7 +63,7 @@ def test_the_bound_is_below_the_constant_of_random_problems(seed, definite, own_
 def test_min_theta_is_sharp_on_the_thermal_block(caplog):
     values = np.random.default_rng(0).uniform(0.1, 1, (5, 4))
     with caplog.at_level(logging.INFO, "dolfinx_nlrom"):
-        assert sharpness(thermal_block.definition(8), values).min() > 1 - 1e-9
+        assert sharpness(definition("thermal_block", cells=8), values).min() > 1 - 1e-9
     assert "min-theta" in caplog.text
 
 
@@ -119,7 +119,9 @@ def test_element_matrices_prove_semidefiniteness(volumetric, expected):
     density = inner(strain(u), strain(v)) + fem.Constant(msh, float(volumetric)) * ufl.div(
         u
     ) * ufl.div(v)
-    assert (_margin_by_element(1, density * dx, problem._assembler) is not None) == expected
+    assert (
+        _margin_by_element(1, density * dx, problem._discrete.assembler) is not None
+    ) == expected
 
 
 def test_the_norm_stays_a_norm_at_a_strong_inflow():

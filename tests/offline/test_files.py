@@ -9,7 +9,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nlrom as nlrom
 import problems
-from dolfinx_nlrom.offline import fields
+from dolfinx_nlrom.offline.spaces import fields
 
 COMM = MPI.COMM_WORLD
 

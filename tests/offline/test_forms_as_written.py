@@ -7,9 +7,9 @@ from dolfinx import fem
 from ufl import conditional, dot, dS, ds, dx, exp, grad, inner
 
 import dolfinx_nlrom as nlrom
-import graetz_channel
 import problems
 from common import block_measure, condition, elasticity, random_values
+from demo_scripts import definition
 from reference import Reference
 
 
@@ -22,7 +22,7 @@ def scalar_problem():
 
 def written(name):
     if name == "graetz":
-        return graetz_channel.definition(3)
+        return definition("graetz_channel", cells=3)
     msh, u, v, p, q, x, rest = scalar_problem()
     energy, blocks = inner(grad(u), grad(v)), block_measure(msh, 2)
     if name == "elasticity":
@@ -75,7 +75,7 @@ def written(name):
 def test_split_terms_add_up_to_the_form(name, count):
     arguments = written(name)
     problem, reference = nlrom.AffineProblem(**arguments), Reference(**arguments)
-    operator, box = problem._operator, problem._box
+    operator, box = problem._discrete.operator, problem._discrete.box
     assert not operator.interpolated and count in (None, len(operator.terms))
     terms = [term.form.free.gather().toarray() for term in operator.terms]
     values = np.random.default_rng(0).uniform(box.lower, box.upper, (4, len(box.names)))

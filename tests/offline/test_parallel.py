@@ -15,7 +15,7 @@ import ufl
 
 import dolfinx_nlrom as nlrom
 import problems
-from dolfinx_nlrom.offline import parallel
+from dolfinx_nlrom.offline.discrete import parallel
 from dolfinx_nlrom.online import machine
 from reference import Reference
 

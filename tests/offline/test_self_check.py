@@ -9,7 +9,9 @@ from ufl import conditional, dx, grad, inner
 import dolfinx_nlrom as nlrom
 import problems
 from common import condition
-from dolfinx_nlrom.offline import splitting, terms, translation
+from dolfinx_nlrom.offline.affine import terms
+from dolfinx_nlrom.offline.discrete import unstable
+from dolfinx_nlrom.offline.symbolic import splitting, translation
 
 
 @pytest.fixture
@@ -98,7 +100,7 @@ def test_dirichlet_data_that_is_frozen(parts, monkeypatch):
     plain, _, v, _, p, _, _ = parts
     V = v.ufl_function_space()
     bcs = [fem.dirichletbc(p, fem.locate_dofs_geometrical(V, problems.left), V)]
-    fault = translation.Translator, "parameter_behind", lambda *_: None
+    fault = unstable, "parameter_behind", lambda *_: None
     assert_caught(monkeypatch, plain | dict(bcs=bcs), "bcs: the Dirichlet data", *fault)
 
 

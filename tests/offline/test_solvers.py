@@ -16,7 +16,9 @@ from petsc4py import PETSc
 import dolfinx_nlrom as nlrom
 import problems
 from common import condition, elasticity, random_values
-from dolfinx_nlrom.offline import compensated, factor, solvers
+from dolfinx_nlrom.offline.discrete import compensated
+from dolfinx_nlrom.offline.solvers import choice as solvers
+from dolfinx_nlrom.offline.solvers import factor
 from reference import Reference
 
 
@@ -69,7 +71,7 @@ def test_the_error_of_a_sloppy_solver_enters_the_bound():
     for k in (0.02, 0.1, 0.5):
         solution = model.solve(k)
         residual = reference.dual_norm(k, model.reconstruct(solution).x.array)
-        assert solution.error_bound * problem._coercivity(np.array([[k]]))[0] >= residual
+        assert solution.error_bound * problem._discrete.coercivity(np.array([[k]]))[0] >= residual
 
 
 @pytest.mark.parametrize(

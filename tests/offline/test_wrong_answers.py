@@ -15,7 +15,7 @@ from ufl import avg, conditional, dot, dS, dx, exp, grad, inner, jump
 import dolfinx_nlrom as nlrom
 import problems
 from common import condition, everywhere, random_values
-from dolfinx_nlrom.offline import solvers
+from dolfinx_nlrom.offline.solvers import choice as solvers
 from reference import Reference
 
 
@@ -133,7 +133,11 @@ def test_a_stiff_region_does_not_raise_the_coercivity_bound():
         M = reference.on_free(reference.a)
     with reference.at([4.35, 1]):
         true = scipy.linalg.eigvalsh(reference.on_free(reference.a), M)[0]
-    assert true / 3 < nlrom.AffineProblem(**arguments)._coercivity(np.array([[4.35, 1]])) <= true
+    assert (
+        true / 3
+        < nlrom.AffineProblem(**arguments)._discrete.coercivity(np.array([[4.35, 1]]))
+        <= true
+    )
     with pytest.raises(ValueError, match="not coercive at p = [56]"):
         nlrom.reduce(nlrom.AffineProblem(**stiff_strip(6)))
 
@@ -147,7 +151,7 @@ def test_the_minorant_is_below_the_inner_product(proof, stiff, monkeypatch):
     k = conditional(ufl.And(s.x[0] > stiff[0], s.x[0] < stiff[1]), 1e5, 1.0)
     arguments = s.arguments(a=s.p * k * s.K * dx)
     problem, M = nlrom.AffineProblem(**arguments), Reference(**arguments).on_free(k * s.K * dx)
-    minorant = np.concatenate(MPI.COMM_WORLD.allgather(problem._product.minorant))
+    minorant = np.concatenate(MPI.COMM_WORLD.allgather(problem._discrete.product.minorant))
     least = scipy.linalg.eigvalsh(1.5 * M, np.diag(minorant))[0]
     assert 1 <= least < (300 if proof == "chance" else 10)
     assert ("but for a chance of 1e-12" in str(nlrom.reduce(problem, 0.1))) == (proof == "chance")

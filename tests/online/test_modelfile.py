@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import dolfinx_nlrom as nlrom
 import problems
-from dolfinx_nlrom.online import archive
+from dolfinx_nlrom.storage import archive
 from processes import ROOT, WITHOUT_FENICSX, python, run
 from reference import Reference
 

@@ -72,7 +72,7 @@ def test_one_update_solves_the_kronecker_system(dense, weighting, penalty):
             dense.blocks, LATENT, SAMPLES, start="zero", max_iterations=1, tol=1e-12,
             weights=quadrature, weighting=weighting, regularization=penalty, feature_cutoff=1e-12,
         )  # fmt: skip
-    ours = model._embedding[LATENT:, LATENT:] @ model._manifold.lifting
+    ours = model._surrogate.embedding[LATENT:, LATENT:] @ model._surrogate.manifold.lifting
     np.testing.assert_allclose(ours, X, atol=1e-6 * abs(X).max())
     # The stated coercivity is lowered a little, for the quadrature error of the advection.
     assert model.history.objective[0] == pytest.approx(objective, 3e-6)

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import dolfinx_nlrom as nlrom
-from dolfinx_nlrom.offline import factor, full_order
+from dolfinx_nlrom.offline.affine import full_order
+from dolfinx_nlrom.offline.solvers import factor
 from dolfinx_nlrom.training import start
 from reference import Reference
 
@@ -85,14 +86,14 @@ def test_the_whole_basis_gives_the_galerkin_model(vortices):
 
 
 def test_the_online_model_does_not_grow_with_the_lifting(vortices):
-    manifold = nlrom.train(vortices[2], 3, SAMPLES, tol=0.1)._manifold
+    manifold = nlrom.train(vortices[2], 3, SAMPLES, tol=0.1)._surrogate.manifold
     assert manifold.system.size <= 3 + 6 and manifold.system.factor.shape[1] <= 1 + 2 * 9
 
 
 def test_the_guard_rejects_a_spurious_root(vortices):
     blocks = vortices[2]
     model = nlrom.train(blocks, 8, SAMPLES, feature_cutoff=1e-10, tol=1e-3)
-    manifold, thetas = model._manifold, blocks.thetas(np.full((200, 1), -3.0))
+    manifold, thetas = model._surrogate.manifold, blocks.thetas(np.full((200, 1), -3.0))
     starts = np.random.default_rng(0).normal(size=(200, 8)) * abs(model.solve(-3).latent).max()
 
     def residuals(manifold):
@@ -163,7 +164,7 @@ def test_the_snapshot_fit_is_ridge_regression(vortices):
         model = nlrom.fit_snapshots(
             problem, blocks, 3, samples, snapshots=given, regularization=1e-6
         )
-        ours = model._embedding[3:, 3:] @ model._manifold.lifting
+        ours = model._surrogate.embedding[3:, 3:] @ model._surrogate.manifold.lifting
         np.testing.assert_allclose(ours, X, atol=1e-7 * abs(X).max())
     reference.check(model, TESTS)
     with pytest.raises(ValueError, match="2 snapshots for 11 samples"):

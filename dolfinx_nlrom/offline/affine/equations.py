@@ -1,0 +1,113 @@
+"""The affine systems on the free dofs: that of the solution, and the dual one of each output."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...online.expressions import ONE, Expression, Program, number, times, total
+from ...online.lifts import LiftNorms
+from ..discrete.matrix import Matrix
+from ..discrete.parallel import largest, summed
+from ..solvers.inner_product import InnerProduct
+from .lifts import Lifts
+from .self_check import SelfCheck
+from .terms import AffineSum
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """``sum_p theta_p matrices[p] u = sum_q theta_q loads[:, q]``.
+
+    Attributes:
+        matrices: The operator's terms.
+        loads: Shape (n, F).
+        rounding: A bound on the dual norm of each load's rounding error, shape (F,).
+        thetas: As in `Blocks` or in `Output`.
+        lifts: The lifts that count towards the solution's norm, or None.
+    """
+
+    matrices: list[Matrix]
+    loads: np.ndarray
+    rounding: np.ndarray
+    thetas: Program
+    lifts: Lifts | None
+
+    def boundary(self, basis: np.ndarray) -> LiftNorms:
+        """The lifts for `ReducedSystem.bounds`."""
+        if self.lifts:
+            return self.lifts.norms(basis)
+        return LiftNorms.exact(np.empty((0, basis.shape[1])))
+
+
+class _Load(NamedTuple):
+    theta: Expression
+    vector: np.ndarray
+    rounding: float
+
+
+def _written(product: InnerProduct, terms: AffineSum, check: SelfCheck) -> list[_Load]:
+    """The loads of linear ``terms``. Each entry may be off by the allowance times its scale."""
+    scales = (check.scales(t.form.action.sizes)[product.dofs.free, None] for t in terms.terms)
+    levels = [product.allowance * product.dual_bounds(scale)[0] for scale in scales]
+    loads = [_Load(t.theta, t.form.free, level) for t, level in zip(terms.terms, levels)]
+    return [load for load in loads if largest(product.comm, abs(load.vector)) > 0]
+
+
+def _stack(
+    product: InnerProduct, loads: list[_Load]
+) -> tuple[list[Expression], np.ndarray, np.ndarray]:
+    """The thetas, vectors and rounding of ``loads``. There is always at least one."""
+    thetas, vectors, levels = zip(*loads or [_Load(ONE, np.zeros(len(product.dofs.free)), 0.0)])
+    return list(thetas), np.stack(vectors, axis=1), np.array(levels)
+
+
+def primal(
+    operator: AffineSum, load: AffineSum, lifts: Lifts, error: Expression, check: SelfCheck
+) -> Equation:
+    """The system for the solution less its lifts. ``error`` is that of the operator."""
+    product = lifts.product
+    loads = _written(product, load, check)
+    for term in operator.terms if lifts.thetas else ():
+        sides = product.dual_bounds(term.form.sides[0] @ lifts.data_weights)
+        levels = product.rounding(lifts.free, product.amplification(term.form.free))
+        levels += 2 * product.allowance * sides
+        for theta, image, level in zip(lifts.thetas, lifts.image(term.form).T, levels):
+            if level:
+                loads.append(_Load(times(term.theta, theta), -image, level))
+    thetas, vectors, levels = _stack(product, loads)
+    errors = [load.interpolation_error(product), error]
+    program = Program.of([*operator.thetas, *thetas, *lifts.thetas, *errors])
+    return Equation([term.form.free for term in operator.terms], vectors, levels, program, lifts)
+
+
+def dual(
+    operator: AffineSum, output: AffineSum, lifts: Lifts, error: Expression, check: SelfCheck
+) -> Equation:
+    """The transposed system with ``output`` as its load."""
+    product = lifts.product
+    thetas, vectors, levels = _stack(product, _written(product, output, check))
+    offset = total(
+        [
+            times(number(value), term.theta, theta)
+            for term in output.terms
+            for theta, value in zip(lifts.thetas, lifts.value(term.form))
+        ]
+    )
+    errors = [output.interpolation_error(product), error]
+    matrices = [term.form.free.transposed() for term in operator.terms]
+    program = Program.of([*operator.thetas, *thetas, offset, *errors])
+    return Equation(matrices, vectors, levels, program, None)
+
+
+def offset_defect(output: AffineSum, lifts: Lifts, check: SelfCheck) -> Program:
+    """Bounds the rounding in the value of ``output`` on the lifts, which may cancel.
+
+    It is the sum over terms and lifts of |both thetas| allowance (scales of the term) . |lift|.
+    """
+    product, parts = lifts.product, []
+    for term in output.terms:
+        sizes = summed(product.comm, check.scales(term.form.action.sizes) @ abs(lifts.full))
+        for theta, size in zip(lifts.thetas, sizes):
+            parts.append(times(number(product.allowance * size), ("abs", times(term.theta, theta))))
+    return Program.of([total(parts)])

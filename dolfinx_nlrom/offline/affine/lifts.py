@@ -1,0 +1,151 @@
+"""The Dirichlet data, extended into the domain."""
+
+import numpy as np
+from dolfinx import fem
+
+from ...online.expressions import ONE, Program
+from ...online.lifts import LiftNorms
+from ..discrete.assembly import Assembled
+from ..discrete.parallel import agreed, largest, summed
+from ..solvers.inner_product import InnerProduct
+
+
+class Lifts:
+    """One field for each theta of the Dirichlet data. The solution is their sum plus a free part.
+
+    By default a lift is the extension of least norm. That is orthogonal to every free vector, so
+    the solution's norm splits into that of the lift and that of the free part.
+
+    Args:
+        product: The inner product.
+        form: The same, with its action on the Dirichlet data.
+        reference: The user's own lift, or None.
+
+    Attributes:
+        free: The lifts on the free dofs, shape (n, G).
+        full: The lifts on all owned dofs, shape (owned, G).
+    """
+
+    def __init__(
+        self, product: InnerProduct, form: Assembled, reference: fem.Function | None
+    ) -> None:
+        self.product, dofs = product, product.dofs
+        self.thetas, self.program = list(dofs.thetas), Program.of(dofs.thetas)
+        least, self._inner_defects = _extensions(product, form.sides[0])
+        self.free = least
+        extended = dofs.data + dofs.embed(least)
+        energy = form.corner + summed(
+            dofs.comm, least.T @ (2 * form.sides[0] + product.matrix @ least)
+        )
+        # Each entry of it is a sum of terms of the size |lift|^T |M| |lift|, in two stages.
+        rounding = np.sqrt(2 * product.allowance) * product.weighted_norms(
+            extended, form.action.sizes
+        )
+        defects = np.hypot(rounding, self._inner_defects)
+        self._extensions, self._outer_defects = _square_root((energy + energy.T) / 2, defects)
+        self.data_weights = np.eye(len(self.thetas))
+        self._offset = None
+        if reference is not None:
+            self.free = self._checked(reference)[dofs.free, None]
+            if not self.thetas:
+                self.thetas, self.program = [ONE], Program.of([ONE])
+                self._extensions, self.data_weights = np.zeros((1, 1)), np.zeros((0, 1))
+                self._inner_defects = self._outer_defects = np.zeros(1)
+                least = np.zeros(self.free.shape)
+            self._offset = self.free - least
+            lost = product.distortion * product.norms(self._offset) + product.rounding(self.free)
+            self._inner_defects = self._inner_defects + lost
+        self.full = dofs.data @ self.data_weights + dofs.embed(self.free)
+
+    def _checked(self, reference: fem.Function) -> np.ndarray:
+        dofs = self.product.dofs
+        if any(theta != ONE for theta in dofs.thetas):
+            raise ValueError("reference cannot carry parametric Dirichlet data. Leave it out.")
+        with agreed(dofs.comm):
+            values = dofs.space.values(reference, "reference")
+        mismatch = values - dofs.data.sum(axis=1)
+        mismatch[dofs.free] = 0
+        worst = largest(dofs.comm, abs(mismatch))
+        if worst > 1e-8 * largest(dofs.comm, abs(values)):
+            raise ValueError(
+                f"reference differs from the Dirichlet data by up to {worst:.3g}. Apply the "
+                "conditions to it with bc.set(reference.x.array), or leave it out."
+            )
+        return values
+
+    def image(self, form: Assembled) -> np.ndarray:
+        """A bilinear ``form`` applied to each lift, on the free dofs, shape (n, G)."""
+        return form.sides[0] @ self.data_weights + form.free @ self.free
+
+    def value(self, form: Assembled) -> np.ndarray:
+        """A linear ``form`` of each lift, shape (G,)."""
+        return form.corner @ self.data_weights + summed(self.product.comm, form.free @ self.free)
+
+    def norms(self, basis: np.ndarray) -> LiftNorms:
+        """What the online stage needs of the lifts, for ``basis`` (n, K)."""
+        coordinates = np.zeros((len(self.thetas), basis.shape[1]))
+        if self._offset is not None:
+            inside = self.product.gram(basis, self._offset)
+            outside = self.product.norms(self._offset - basis @ inside)
+            coordinates = np.hstack([inside.T, outside[None]])
+        defects = self._inner_defects, self._outer_defects
+        return LiftNorms(coordinates, self._extensions, *defects, self.product.distortion)
+
+    def norm(self, free: np.ndarray, thetas: np.ndarray) -> float:
+        """The norm of the field with the ``free`` part (n,) and the lifts' ``thetas`` (G,).
+
+        The extensions count as zero where their norm is lost in rounding.
+        """
+        if self._offset is not None:
+            free = free + self._offset @ thetas
+        inner, outer = (
+            self.product.norms(free[:, None])[0],
+            np.linalg.norm(thetas @ self._extensions),
+        )
+        return float(np.hypot(inner, outer if outer > abs(thetas) @ self._outer_defects else 0))
+
+    def free_part(self, values: np.ndarray) -> tuple[np.ndarray, bool]:
+        """``values`` (owned,) less the lifts that they hold, and whether other data remained."""
+        dofs = self.product.dofs
+        data = dofs.data @ self.data_weights
+        rest = values - dofs.embed(values[dofs.free])
+        gram, overlap = summed(dofs.comm, data.T @ data), summed(dofs.comm, rest @ data)
+        weights = np.linalg.lstsq(gram, overlap)[0]
+        stray = largest(dofs.comm, abs(rest - data @ weights)) > 1e-8 * largest(
+            dofs.comm, abs(values)
+        )
+        return values[dofs.free] - self.free @ weights, stray
+
+
+def _extensions(product: InnerProduct, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Solve M x = -``sides`` (n, G). Also bounds the norm of each error, by its residual.
+
+    A loose solver is applied again: beside a large constant in the data, its error could
+    outweigh the norm of the solution.
+    """
+    found, residual = np.zeros(sides.shape), sides
+    sizes = defects = product.dual_bounds(sides)
+    for _ in range(4):
+        if not (defects > 1e-9 * sizes).any():
+            break
+        found -= product.solver.solve(residual)
+        residual = sides + product.matrix @ found
+        defects = product.dual_bounds(residual)
+    return found, defects + product.rounding(found) + product.allowance * sizes
+
+
+def _square_root(gram: np.ndarray, defects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A factor of |``gram``|, and numbers whose products bound the errors of its entries.
+
+    ``defects`` do so for ``gram``. The default product need not be positive on boundary data, at
+    an inflow for one. The absolute value makes it a norm there.
+    """
+    count, scale = len(gram), np.where(defects > 0, defects, 1.0)
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    if (values >= -count).all():
+        # Semidefinite within its errors. Clipping and the eigensolver each add `count` times them.
+        root = scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+        return root, np.sqrt(2 * count + 1) * defects
+    # The absolute value of a matrix moves no further than the matrix, in the Frobenius norm.
+    values, vectors = np.linalg.eigh(gram)
+    return vectors * np.sqrt(abs(values)), np.full(count, 2 * np.linalg.norm(defects))

@@ -1,0 +1,1 @@
+"""Ranks, dofs, distributed matrices, and assembly."""

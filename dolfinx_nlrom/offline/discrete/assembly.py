@@ -1,0 +1,196 @@
+"""Forms assembled on the free dofs, with their action on the Dirichlet data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+
+from ..symbolic.quadrature import by_rule
+from .dofs import Dofs
+from .matrix import Matrix, row_starts
+from .numbering import noise
+from .parallel import agreed, in_step, largest, summed
+from .unstable import broken_space
+
+# DOLFINx's own matrix is the quicker one to assemble, but takes no larger blocks than this.
+_LARGEST_BLOCK = 9
+
+
+Free = TypeVar("Free", Matrix, np.ndarray)
+
+
+class Action(NamedTuple):
+    """What the self-check sees of a form. Both arrays have an entry for each owned dof.
+
+    Attributes:
+        values: The matrix times a fixed random vector, or the vector itself.
+        sizes: The same with absolute values, and ones in place of the random vector. It is the
+            scale of the rounding in that row.
+    """
+
+    values: np.ndarray
+    sizes: np.ndarray
+
+    def __add__(self, other: "Action") -> "Action":  # type: ignore[override]
+        return Action(self.values + other.values, self.sizes + other.sizes)
+
+    def __mul__(self, factor: float) -> "Action":  # type: ignore[override]
+        return Action(self.values * factor, self.sizes * abs(factor))
+
+
+@dataclass(frozen=True, eq=False)
+class Assembled(Generic[Free]):
+    """A bilinear or linear form. The Dirichlet data g has G columns.
+
+    Attributes:
+        free: The `Matrix`, or the vector (n,), on the free dofs.
+        corner: ``a(g, g)`` of shape (G, G), or ``l(g)`` of shape (G,).
+        sides: ``a(g, v)`` and ``a(v, g)`` for the free v, shape (2, n, G). Empty if linear.
+        action: On all dofs.
+    """
+
+    free: Free
+    corner: np.ndarray
+    sides: np.ndarray
+    action: Action
+
+    def __add__(self, other: "Assembled[Free]") -> "Assembled[Free]":
+        return Assembled(*(a + b for a, b in zip(vars(self).values(), vars(other).values())))
+
+    def __mul__(self, factor: float) -> "Assembled[Free]":
+        return Assembled(*(part * factor for part in vars(self).values()))
+
+    def symmetric_part(self: "Assembled[Matrix]") -> "Assembled[Matrix]":
+        """The symmetric part of a bilinear form, with the same ``action``. Collective."""
+        corner, sides = (self.corner + self.corner.T) / 2, (self.sides + self.sides[::-1]) / 2
+        return Assembled(self.free.symmetric_part(), corner, sides, self.action)
+
+
+class Assembler:
+    """Compiles and assembles forms on ``dofs``, with the user's compiler ``options``."""
+
+    def __init__(self, dofs: Dofs, options: Mapping[str, Mapping[str, object] | None]) -> None:
+        self.dofs, self.comm, self.options = dofs, dofs.comm, options
+
+    def compiler_options(self) -> dict[str, dict[str, object]]:
+        """Copies of the options, since DOLFINx writes to them."""
+        return {name: dict(given or {}) for name, given in self.options.items()}
+
+    def compile(self, form: ufl.Form, whole: bool = False) -> list[fem.Form]:
+        """Compiled forms that add up to ``form``: one for each rule, unless ``whole``."""
+        compiled = []
+        for part in [form] if whole else by_rule(form):
+            options = self.compiler_options()
+            in_step(self.comm)
+            compiled.append(fem.form(part, **options))
+        return compiled
+
+    def __call__(self, forms: list[fem.Form], label: str) -> Assembled:
+        """Assemble the sum of ``forms``, which come from the term called ``label``."""
+        dofs, data, full = self.dofs, self.dofs.data, self.on_all_dofs(forms)
+        action = self.action(full)
+        if not np.isfinite(largest(self.comm, action.sizes)):
+            raise ValueError(
+                f"{label} assembles to values that are not finite. Check its coefficients "
+                "for NaN and for division by zero."
+            )
+        if isinstance(full, np.ndarray):
+            return Assembled(full[dofs.free], summed(self.comm, full @ data), np.empty(0), action)
+        right = left = data
+        if dofs.thetas:
+            transposed = full.transpose()
+            right, left = full @ data, transposed @ data
+            # The rounding of a(g, g) needs the columns' sums too.
+            action = Action(action.values, np.maximum(action.sizes, transposed.row_sums()))
+            del transposed
+        sides = np.stack([right[dofs.free], left[dofs.free]])
+        return Assembled(dofs.restrict(full), summed(self.comm, data.T @ right), sides, action)
+
+    def on_all_dofs(self, forms: list[fem.Form]) -> Matrix | np.ndarray:
+        """The sum of ``forms`` as DOLFINx assembles them. Collective."""
+        space = self.dofs.space
+        if forms[0].rank == 1:
+            return space.accumulate(lambda array: [fem.assemble_vector(array, f) for f in forms])
+        matrices = (self._matrix(form, space.starts) for form in forms)
+        total = next(matrices)
+        return sum(matrices, total)
+
+    def _matrix(self, form: fem.Form, starts: np.ndarray) -> Matrix:
+        bs = self.dofs.space.block_size
+        in_step(self.comm)
+        if bs > _LARGEST_BLOCK:
+            A = petsc.assemble_matrix(form)
+            try:
+                with agreed(self.comm):
+                    in_step(self.comm)
+                    A.assemble()
+                    rows = sp.csr_matrix(A.getValuesCSR()[::-1], (A.local_size[0], A.size[1]))
+            finally:
+                A.destroy()
+            first, last = starts[self.comm.rank : self.comm.rank + 2]
+            ghosts = np.setdiff1d(rows.indices, np.arange(first, last))
+            rows = rows[:, np.r_[first:last, ghosts]]
+        else:
+            A = fem.create_matrix(form)
+            fem.assemble_matrix(A, form)
+            in_step(self.comm)
+            A.scatter_reverse()
+            rows = A.to_scipy().tocsr()
+            ghosts = (A.index_map(1).ghosts[:, None] * bs + np.arange(bs)).ravel()
+        return Matrix.from_rows(self.comm, starts, rows, ghosts)
+
+    @cached_property
+    def _probe(self) -> np.ndarray:
+        """Random signs and sizes, none of them small."""
+        values = noise(self.dofs.space.keys, 7)
+        return (values + np.sign(values)) / 2
+
+    def action(self, full: Matrix | np.ndarray) -> Action:
+        """The `Action` of the result of `on_all_dofs`. Collective."""
+        if isinstance(full, np.ndarray):
+            return Action(full, abs(full))
+        with np.errstate(all="ignore"):
+            return Action(full @ self._probe, full.row_sums())
+
+    def element_matrices(self, form: ufl.Form) -> np.ndarray | None:
+        """The matrix of each cell (cells, k, k), or None if ``form`` couples cells. Collective.
+
+        Row i belongs to the dof ``space.cell_dofs()[cell, i]``.
+        """
+        if any(i.integral_type() not in ("cell", "exterior_facet") for i in form.integrals()):
+            return None
+        # On a space whose cells share no dofs, they are the blocks of the global matrix.
+        V = self.dofs.space.V
+        W, (cells, nodes), bs = broken_space(V), V.dofmap.list.shape, V.dofmap.bs
+        form = ufl.replace(form, {a: ufl.Argument(W, a.number()) for a in form.arguments()})
+        blocks = (self._blocks(compiled, cells, nodes, bs) for compiled in self.compile(form))
+        total = next(blocks)
+        return sum(blocks, total)
+
+    def _blocks(self, form: fem.Form, cells: int, nodes: int, bs: int) -> np.ndarray:
+        """The diagonal blocks of a matrix that has no other entries."""
+        size = nodes * bs
+        if bs > _LARGEST_BLOCK:
+            entries = self._matrix(form, row_starts(self.comm, cells * size)).near.tocoo()
+            blocks = np.zeros((cells * size, size))
+            blocks[entries.row, entries.col % size] = entries.data
+            return blocks.reshape(cells, size, size)
+        in_step(self.comm)
+        A = fem.assemble_matrix(form)
+        # Cells that the form does not visit have no entries.
+        visited = np.flatnonzero(np.diff(A.indptr[::nodes]))
+        blocks = np.zeros((cells, nodes, bs, nodes, bs))
+        blocks[visited] = A.data.reshape(-1, nodes, nodes, bs, bs).transpose(0, 1, 3, 2, 4)
+        return blocks.reshape(cells, size, size)
+
+    def largest_entry(self, form: Assembled) -> float:
+        """The largest absolute entry of ``form``. Collective."""
+        free = form.free
+        parts = [free.near.data, free.far.data] if isinstance(free, Matrix) else [free]
+        return max(largest(self.comm, np.abs(part)) for part in (*parts, form.corner, form.sides))

@@ -1,0 +1,177 @@
+"""The free dofs of a space, and the Dirichlet data on the others."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from dolfinx import fem, la
+
+from ...online import expressions
+from ...online.expressions import ONE, Expression
+from ..symbolic.translation import Scalar, Translator
+from . import unstable
+from .matrix import Matrix, row_starts
+from .numbering import dof_keys, noise
+from .parallel import agreed, in_step, largest, same_everywhere
+
+Conditions: TypeAlias = Sequence[fem.DirichletBC | tuple[Scalar, fem.DirichletBC]]
+
+
+class Space:
+    """A function space, whose vectors are arrays of the owned dofs."""
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self.V, self.comm = V, V.mesh.comm
+        self.block_size = V.dofmap.index_map_bs
+        self.owned = V.dofmap.index_map.size_local * self.block_size
+        self.starts = row_starts(self.comm, self.owned)
+        self.keys = dof_keys(V)
+        # Copies share its communicators. MPI runs out of them after some thousand new Functions.
+        in_step(self.comm)
+        self._blank = fem.Function(V, name="u")
+        self.with_ghosts = self._blank.x.array.size
+
+    def function(self, values: np.ndarray) -> fem.Function:
+        """The Function with the owned ``values``. Collective."""
+        function = self._blank.copy()
+        function.x.array[: self.owned] = values
+        in_step(self.comm)
+        function.x.scatter_forward()
+        return function
+
+    def accumulate(self, add: Callable[[np.ndarray], object]) -> np.ndarray:
+        """Let each rank ``add`` to zeros on its dofs and ghosts, and sum these. Collective."""
+        vector = self._blank.copy().x
+        add(vector.array)
+        in_step(self.comm)
+        vector.scatter_reverse(la.InsertMode.add)
+        return vector.array[: self.owned].copy()
+
+    def cell_dofs(self) -> np.ndarray:
+        """The dofs of each cell, ghosts included, shape (cells, k)."""
+        nodes, bs = self.V.dofmap.list, self.V.dofmap.bs
+        return (nodes[..., None] * bs + np.arange(bs)).reshape(len(nodes), nodes.shape[1] * bs)
+
+    def values(self, function: fem.Function, argument: str) -> np.ndarray:
+        """The owned values of ``function``, which must be finite and of this space."""
+        if not isinstance(function, fem.Function):
+            raise TypeError(f"{argument} must be a fem.Function, not a {type(function).__name__}.")
+        if not unstable.same_space(function.function_space, self.V):
+            raise ValueError(f"{argument} is on another space. Interpolate it into the problem's.")
+        values = function.x.array[: self.owned]
+        if not np.isfinite(values).all():
+            raise ValueError(f"{argument} has values that are not finite.")
+        return values.copy()
+
+
+class Condition(NamedTuple):
+    """The user's ``factor`` times ``bc``.
+
+    If its value is a Parameter, that has moved to ``theta``, and the data left is a ``unit``.
+    """
+
+    factor: Scalar
+    theta: Expression
+    bc: fem.DirichletBC
+    unit: bool
+
+
+class Dofs:
+    """Splits the dofs of ``space`` by the conditions ``bcs``.
+
+    Constrained dofs are removed from every matrix and vector. A unit diagonal in their place
+    would add up over the terms, make false eigenvalues, and spoil the scaling.
+
+    Attributes:
+        free: The owned free dofs, shape (n,).
+        thetas: The coefficients of the Dirichlet data.
+        data: The data on all owned dofs, zero on the free ones, shape (owned, len(thetas)).
+    """
+
+    def __init__(self, space: Space, bcs: Conditions | None, translator: Translator) -> None:
+        self.space, self.comm = space, space.comm
+        with agreed(self.comm):
+            self.conditions = conditions = _conditions(space.V, bcs, translator)
+        same_everywhere(self.comm, bcs=repr([c.theta for c in conditions]))
+        owner, values = np.full(space.owned, -1), np.zeros(space.with_ghosts)
+        for i, (_, _, bc, unit) in enumerate(conditions):
+            # Where conditions overlap the later one holds, as in DOLFINx.
+            dofs = bc.dof_indices()[0]  # Its count of the owned ones holds only if they are sorted.
+            owner[dofs[dofs < space.owned]] = i
+            if unit:
+                values[dofs] = 1.0
+            else:
+                bc.set(values)
+        values = values[: space.owned]
+        if largest(self.comm, ~np.isfinite(values)) > 0:
+            raise ValueError("bcs: the Dirichlet data has values that are not finite.")
+        groups: dict[Expression, np.ndarray] = {}
+        for i, (_, theta, bc, _) in enumerate(conditions):
+            if largest(self.comm, owner == i) <= 0:
+                if theta != ONE and largest(self.comm, len(bc.dof_indices()[0])) > 0:
+                    warnings.warn(
+                        f"bcs[{i}] has no effect: later conditions replace it on all its dofs, "
+                        "and do not add to it.",
+                        stacklevel=3,
+                    )
+                continue
+            scale, theta = expressions.normalize(theta)
+            groups[theta] = groups.get(theta, 0) + np.where(owner == i, scale * values, 0)
+        groups = {theta: g for theta, g in groups.items() if largest(self.comm, abs(g)) > 0}
+        self.thetas = list(groups)
+        self.data = np.array(list(groups.values())).reshape(len(groups), space.owned).T
+        self.free = np.flatnonzero(owner < 0)
+        self.starts = row_starts(self.comm, len(self.free))
+        self.size = int(self.starts[-1])
+        if self.size == 0:
+            raise ValueError("bcs constrain every dof. Refine the mesh, or constrain fewer.")
+
+    def restrict(self, matrix: Matrix) -> Matrix:
+        """The free rows and columns of ``matrix``. Collective."""
+        new = np.full(self.space.owned, -1)
+        new[self.free] = np.arange(len(self.free))
+        return matrix.renumber(new, self.starts)
+
+    def embed(self, vectors: np.ndarray) -> np.ndarray:
+        """``vectors`` (n, ...) on all owned dofs, with zeros on the constrained ones."""
+        full = np.zeros((self.space.owned, *vectors.shape[1:]))
+        full[self.free] = vectors
+        return full
+
+    def noise(self, count: int, seed: int = 0) -> np.ndarray:
+        """Pseudo-random vectors (n, count) that are the same on any number of ranks."""
+        return np.stack([noise(self.space.keys[self.free], seed + j) for j in range(count)], axis=1)
+
+    @cached_property
+    def block_width(self) -> int:
+        """How many vectors to work on at once, so that work arrays stay near 24 MB."""
+        return int(np.clip(3e6 // np.diff(self.starts).max(), 8, 128))
+
+    def blocks(self, count: int) -> list[slice]:
+        """Cut ``count`` vectors into pieces of that width."""
+        return [slice(i, i + self.block_width) for i in range(0, count, self.block_width)]
+
+
+def _conditions(
+    V: fem.FunctionSpace, bcs: Conditions | None, translator: Translator
+) -> list[Condition]:
+    pair = (
+        isinstance(bcs, tuple)
+        and len(bcs) == 2
+        and not isinstance(bcs[0], (tuple, fem.DirichletBC))
+    )
+    entries = [] if bcs is None else bcs if isinstance(bcs, Sequence) and not pair else [bcs]
+    conditions = []
+    for i, entry in enumerate(entries):
+        theta, bc = entry if isinstance(entry, (tuple, list)) and len(entry) == 2 else (1, entry)
+        if not isinstance(bc, fem.DirichletBC):
+            raise TypeError(f"bcs[{i}] must be a fem.DirichletBC or a pair (theta, bc).")
+        if not unstable.constrains(bc, V):
+            raise ValueError(f"bcs[{i}] is on another space than the forms. Create it on theirs.")
+        parameter = unstable.parameter_behind(bc)
+        value = None if parameter is None else translator.place(parameter, f"bcs[{i}]")
+        whole = expressions.times(translator.theta(theta, f"bcs[{i}]"), value or ONE)
+        conditions.append(Condition(theta, whole, bc, value is not None))
+    return conditions

@@ -1,0 +1,256 @@
+"""A sparse matrix distributed by rows.
+
+It is held in SciPy and not in PETSc, because a problem keeps its matrices for life, and the
+garbage collector cannot destroy distributed PETSc objects.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple, Protocol, Self, TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from . import compensated
+from .parallel import exchange, exchange_rows, from_all, gathered, largest, summed
+
+ROUNDING = float(np.finfo(float).eps)
+
+
+class _Linear(Protocol):
+    def __add__(self, other: Self, /) -> Self: ...
+
+    def __mul__(self, factor: float, /) -> Self: ...
+
+
+Summand = TypeVar("Summand", bound=_Linear)
+
+
+class _Halo(NamedTuple):
+    """The ``far`` columns without gaps, the rows that this rank ``sends``, and the counts that are
+    ``sent`` to each rank and ``received`` from it."""
+
+    far: sp.csr_matrix
+    sends: np.ndarray
+    sent: np.ndarray
+    received: np.ndarray
+
+
+class Matrix:
+    """A square matrix, of which rank r has the rows ``starts[r]`` to ``starts[r + 1]``.
+
+    Args:
+        comm: The communicator.
+        starts: Shape (ranks + 1,).
+        near: The columns of the rank's own rows, shape (n, n).
+        far: The other columns, with global indices, shape (n, N).
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, starts: np.ndarray, near: sp.csr_matrix, far: sp.csr_matrix
+    ) -> None:
+        self.comm, self.starts, self.near, self.far = comm, starts, near, far
+
+    @classmethod
+    def from_rows(
+        cls, comm: MPI.Comm, starts: np.ndarray, rows: sp.csr_matrix, columns: np.ndarray
+    ) -> "Matrix":
+        """From a rank's ``rows``: its own columns, then others with global indices ``columns``."""
+        n = rows.shape[0]
+        rest = rows[:, n:]
+        far = sp.csr_matrix((rest.data, columns[rest.indices], rest.indptr), (n, starts[-1]))
+        far.sort_indices()
+        return cls(comm, starts, rows[:, :n], far)
+
+    @property
+    def size(self) -> int:
+        """The global number of rows."""
+        return int(self.starts[-1])
+
+    def rows(self) -> sp.csr_matrix:
+        """This rank's rows with global column indices, shape (n, N)."""
+        if self.comm.size == 1:
+            return self.near
+        near, first = self.near, int(self.starts[self.comm.rank])
+        return (
+            sp.csr_matrix((near.data, near.indices + first, near.indptr), self.far.shape) + self.far
+        )
+
+    def gather(self, root: int | None = None) -> sp.csr_matrix:
+        """The whole matrix on rank ``root`` and an empty one elsewhere, or on every rank."""
+        if self.comm.size == 1:
+            return self.near
+        rows = self.rows()
+        parts = from_all(self.comm, rows) if root is None else gathered(self.comm, rows, root)
+        return sp.vstack(parts, format="csr") if parts else sp.csr_matrix((0, 0))
+
+    @cached_property
+    def _halo(self) -> _Halo:
+        used, packed = np.unique(self.far.indices, return_inverse=True)
+        wanted = np.split(used, np.searchsorted(used, self.starts[1:-1]))
+        asked = exchange(self.comm, wanted)
+        far = sp.csr_matrix(
+            (self.far.data, packed, self.far.indptr), (self.far.shape[0], len(used))
+        )
+        sends = np.concatenate(asked) - self.starts[self.comm.rank]
+        return _Halo(far, sends, np.array(list(map(len, asked))), np.array(list(map(len, wanted))))
+
+    def _fetch(self, vectors: np.ndarray) -> np.ndarray:
+        """The rows of ``vectors`` that the far columns multiply."""
+        _, sends, sent, received = self._halo
+        return exchange_rows(self.comm, vectors[sends], sent, received)
+
+    def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
+        """Apply to this rank's rows of ``vectors``, shape (n,) or (n, k). Collective."""
+        if vectors.ndim == 1 or vectors.shape[1] < 2 or not self.near.nnz:
+            product = self.near @ vectors
+        else:  # SciPy would transpose the block, which takes longer than the products.
+            product = np.empty(vectors.shape, order="F")
+            self._near_in_petsc.matMult(dense(np.asfortranarray(vectors)), dense(product))
+        if self.comm.size > 1:
+            rows, far = self._border
+            product[rows] += far @ self._fetch(vectors)
+        return product
+
+    def residual(self, right: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """``right - self @ vectors`` (n, k), in twice the precision. Collective."""
+        rows = self.near
+        if self.comm.size > 1:
+            rows = sp.hstack([rows, self._halo.far], format="csr")
+            vectors = np.vstack([vectors, self._fetch(vectors)])
+        rest, parts = np.empty(right.shape, order="F"), (rows.indptr, rows.indices, rows.data)
+        for j, (x, b) in enumerate(zip(vectors.T, right.T)):
+            rest[:, j] = compensated.residual(*parts, x.copy(), b.copy())
+        return rest
+
+    @cached_property
+    def _near_in_petsc(self) -> PETSc.Mat:
+        """A sequential PETSc matrix on the same arrays."""
+        near = self.near
+        near.sort_indices()
+        indices = [part.astype(PETSc.IntType, copy=False) for part in (near.indptr, near.indices)]
+        return PETSc.Mat().createAIJWithArrays(
+            near.shape, (*indices, near.data), comm=PETSc.COMM_SELF
+        )
+
+    @cached_property
+    def _border(self) -> tuple[np.ndarray, sp.csr_matrix]:
+        """The rows that have far columns, and those columns."""
+        rows = np.flatnonzero(np.diff(self.far.indptr))
+        return rows, self._halo.far[rows]
+
+    def __add__(self, other: "Matrix") -> "Matrix":
+        return Matrix(self.comm, self.starts, self.near + other.near, self.far + other.far)
+
+    def __mul__(self, factor: float) -> "Matrix":
+        if factor == 1:
+            return self
+        scaled = Matrix(self.comm, self.starts, self.near * factor, self.far * factor)
+        if "asymmetry" in vars(self):
+            scaled.asymmetry = self.asymmetry
+        return scaled
+
+    def __sub__(self, other: "Matrix") -> "Matrix":
+        return Matrix(self.comm, self.starts, self.near - other.near, self.far - other.far)
+
+    def __abs__(self) -> "Matrix":
+        def absolute(part: sp.csr_matrix) -> sp.csr_matrix:
+            part.sort_indices()  # The indices are shared, so neither may sort them later.
+            return sp.csr_matrix((abs(part.data), part.indices, part.indptr), part.shape)
+
+        return Matrix(self.comm, self.starts, absolute(self.near), absolute(self.far))
+
+    def diagonal(self) -> np.ndarray:
+        """This rank's diagonal entries."""
+        return self.near.diagonal()
+
+    def transpose(self) -> "Matrix":
+        """The transpose. Collective."""
+        pieces = [self.far[:, a:b].T.tocsr() for a, b in zip(self.starts, self.starts[1:])]
+        far = sp.hstack(exchange(self.comm, pieces), format="csr")
+        return Matrix(self.comm, self.starts, self.near.T.tocsr(), far)
+
+    def renumber(self, new: np.ndarray, starts: np.ndarray) -> "Matrix":
+        """Move row and column i to the local index ``new[i]`` of ``starts``; -1 removes it."""
+        first, n = starts[self.comm.rank], starts[self.comm.rank + 1] - starts[self.comm.rank]
+        targets = self._fetch(np.where(new < 0, -1, new + first).astype(np.int64))
+        move, spread = _selection(new, n), _selection(targets, starts[-1])
+        back = move.T.tocsr()
+        near, far = back @ self.near @ move, back @ self._halo.far @ spread
+        near.sort_indices()
+        far.sort_indices()
+        return Matrix(self.comm, starts, near, far)
+
+    def row_sums(self) -> np.ndarray:
+        """The sum of the absolute values in each of this rank's rows."""
+        absolute = abs(self)
+        return np.ravel(absolute.near @ np.ones(self.near.shape[1]) + absolute.far.sum(axis=1).T)
+
+    def plus_diagonal(self, entries: np.ndarray) -> "Matrix":
+        """The sum with a diagonal matrix."""
+        near = self.near + sp.diags(entries, format="csr") if len(entries) else self.near
+        return Matrix(self.comm, self.starts, near, self.far)
+
+    def relative_to(self, scale: "Matrix") -> float:
+        """The largest ratio of a row's absolute sum to that in ``scale``. Collective."""
+        return largest(self.comm, self.row_sums() / np.maximum(scale.row_sums(), 1e-290))
+
+    @cached_property
+    def asymmetry(self) -> float:
+        """The difference from the transpose, relative to the matrix. Collective."""
+        with np.errstate(over="ignore"):
+            return (self - self.transpose()).relative_to(self)
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether the matrix is symmetric up to the rounding of assembly. Collective."""
+        return self.asymmetry <= 64 * ROUNDING
+
+    def transposed(self) -> "Matrix":
+        """The transpose, or the matrix itself if they differ by a rounding. Collective."""
+        return self if self.asymmetry <= 2 * ROUNDING else self.transpose()
+
+    def symmetric_part(self) -> "Matrix":
+        """Half the sum with `transposed`. Collective."""
+        if self.asymmetry <= 2 * ROUNDING:
+            return self
+        part = (self + self.transpose()) * 0.5
+        part.asymmetry = 0.0
+        return part
+
+    def multiple_of(self, other: "Matrix") -> float | None:
+        """The number c with ``self = c * other`` up to rounding, if there is one. Collective."""
+        own, theirs = summed(self.comm, [self.diagonal().sum(), other.diagonal().sum()])
+        ratio = float(own / theirs)
+        mismatch = abs(self.diagonal() - ratio * other.diagonal()) - 1e-12 * abs(self.diagonal())
+        if largest(self.comm, mismatch) > 0:
+            return None
+        return ratio if (self - other * ratio).relative_to(self) <= 64 * ROUNDING else None
+
+
+def dense(array: np.ndarray) -> PETSc.Mat:
+    """A sequential PETSc matrix on ``array``, which is stored by columns."""
+    return PETSc.Mat().createDense(array.shape, array=array, comm=PETSc.COMM_SELF)
+
+
+def _selection(targets: np.ndarray, width: int) -> sp.csr_matrix:
+    """The matrix with a one in column ``targets[i]`` of row i, unless that is negative."""
+    kept = targets >= 0
+    pointers = np.concatenate([[0], np.cumsum(kept)])
+    return sp.csr_matrix((np.ones(pointers[-1]), targets[kept], pointers), (len(targets), width))
+
+
+def combine(weights: Sequence[float] | np.ndarray, items: Sequence[Summand]) -> Summand:
+    """The weighted sum of matrices, or of anything else that adds and scales."""
+    total = items[0] * float(weights[0])
+    for weight, item in zip(weights[1:], items[1:]):
+        total = total + item * float(weight)
+    return total
+
+
+def row_starts(comm: MPI.Comm, count: int) -> np.ndarray:
+    """Where each rank's rows start if this one has ``count``, shape (ranks + 1,)."""
+    return np.concatenate([[0], np.cumsum(from_all(comm, count))]).astype(np.int64)

@@ -1,0 +1,75 @@
+"""The space and the measures of the user's terms, held against the mesh."""
+
+import warnings
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from ..symbolic.forms import Written
+from .parallel import in_step, largest
+from .unstable import same_space, tagged_entities
+
+
+def common_space(terms: list[Written]) -> fem.FunctionSpace:
+    """The space of the first term, which all the others must share."""
+    V = terms[0].form.arguments()[0].ufl_function_space()
+    for term in terms:
+        if not all(same_space(a.ufl_function_space(), V) for a in term.form.arguments()):
+            raise ValueError(
+                f"{term.label} is on another function space than the test function of "
+                f"{terms[0].label}. Use one space for all trial and test functions."
+            )
+        if len(term.form.ufl_domains()) > 1:
+            raise ValueError(f"{term.label} uses several meshes. Write it on that of the space.")
+    if V.mesh.geometry.x.dtype != np.float64:
+        raise ValueError("The mesh must have float64 coordinates. Create it with dtype=np.float64.")
+    return V
+
+
+def check_measures(term: Written, msh: mesh.Mesh) -> None:
+    """Warn about tags that mark nothing, and refuse a measure that cannot be assembled."""
+    for integral in term.form.integrals():
+        if integral.integral_type() == "interior_facet" and msh.comm.size > 1:
+            topology = msh.topology
+            in_step(msh.comm)
+            topology.create_entities(topology.dim - 1)
+            shared = largest(msh.comm, len(topology.interprocess_facets()))
+            if shared and not largest(msh.comm, topology.index_map(topology.dim).num_ghosts):
+                raise ValueError(
+                    f"{term.label} has a dS integral, but the mesh has no ghost cells. "
+                    "Create it with ghost_mode=GhostMode.shared_facet."
+                )
+        tags = integral.subdomain_id()
+        for tag in tags if isinstance(tags, tuple) else [tags]:
+            if (
+                not isinstance(tag, str)
+                and largest(msh.comm, len(tagged_entities(integral, tag))) == 0
+            ):
+                warnings.warn(
+                    f"{term.label} integrates over the tag {tag}, which marks no "
+                    f"{integral.integral_type().replace('_', ' ')}, so that integral is zero. "
+                    "Check the tag and the measure's subdomain_data.",
+                    stacklevel=3,
+                )
+
+
+def entities(integral: ufl.Integral, msh: mesh.Mesh) -> np.ndarray:
+    """The cells (n,) of an integral, or its facets as pairs of a cell and a local index (n, 2)."""
+    kind, topology = integral.integral_type(), msh.topology
+    if kind not in ("cell", "exterior_facet", "interior_facet"):
+        raise ValueError(f"A non-affine coefficient cannot be interpolated on a {kind} measure.")
+    if integral.subdomain_id() != "everywhere":
+        found = tagged_entities(integral, integral.subdomain_id())
+    elif kind == "cell":
+        found = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
+    else:
+        in_step(msh.comm)
+        topology.create_connectivity(topology.dim - 1, topology.dim)
+        topology.create_connectivity(topology.dim, topology.dim - 1)
+        facets = mesh.exterior_facet_indices(topology)
+        if kind == "interior_facet":
+            owned = np.arange(topology.index_map(topology.dim - 1).size_local, dtype=np.int32)
+            facets = np.setdiff1d(owned, facets)
+        found = fem.compute_integration_domains(fem.IntegralType[kind], topology, facets)
+    return found if kind == "cell" else np.reshape(found, (-1, 2))

@@ -1,0 +1,63 @@
+"""Every use of DOLFINx that goes past its stable Python API. Look here first for a new version."""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import cpp, fem, mesh
+from dolfinx.common import IndexMap
+
+from ..symbolic.parameter import ALIVE, Parameter
+from .parallel import in_step
+
+
+def communicator(item: ufl.Integral | Parameter) -> MPI.Comm:
+    """That of the mesh of ``item``."""
+    return item.ufl_domain().ufl_cargo().comm
+
+
+def same_space(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
+    """Whether two function spaces have the same dofs."""
+    return first._cpp_object is second._cpp_object or (
+        first.mesh._cpp_object is second.mesh._cpp_object
+        and first.ufl_element() == second.ufl_element()
+        and np.array_equal(first.dofmap.list, second.dofmap.list)
+    )
+
+
+def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
+    """Whether ``bc`` is on ``V`` or on a subspace of it."""
+    return V._cpp_object.contains(bc.function_space)
+
+
+def parameter_behind(bc: fem.DirichletBC) -> Parameter | None:
+    """The Parameter that is the value of ``bc``, if one is. The condition keeps only its core."""
+    return next((p for p in ALIVE.values() if p._cpp_object is bc.g), None)
+
+
+def tagged_entities(integral: ufl.Integral, tag: int) -> np.ndarray:
+    """This rank's integration entities of ``integral`` under ``tag``, flattened. Collective."""
+    kind = fem.IntegralType[integral.integral_type()]
+    in_step(communicator(integral))
+    domains = fem.forms.get_integration_domains(kind, integral.subdomain_data(), [tag])
+    return np.asarray(dict(domains).get(tag, []), dtype=np.int32)
+
+
+def cell_orientations(msh: mesh.Mesh) -> np.ndarray:
+    """A number for each cell that says how its edges and faces are turned. Collective."""
+    in_step(msh.comm)
+    msh.topology.create_entity_permutations()
+    return msh.topology.get_cell_permutation_info()
+
+
+def broken_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
+    """A copy of ``V`` whose cells share no dofs, numbered cell by cell. Collective."""
+    (cells, nodes), bs = V.dofmap.list.shape, V.dofmap.bs
+    numbers = np.arange(cells * nodes, dtype=np.int32).reshape(cells, nodes)
+    in_step(V.mesh.comm)
+    index_map = IndexMap(V.mesh.comm, numbers.size)
+    dofmap = cpp.fem.DofMap(
+        V.dofmap.dof_layout, index_map, bs, cpp.graph.AdjacencyList_int32(numbers), bs
+    )
+    apart = type(V._cpp_object)(V.mesh._cpp_object, V.element._cpp_object, dofmap)
+    return fem.FunctionSpace(V.mesh, V.ufl_element(), apart)

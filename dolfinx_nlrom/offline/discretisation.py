@@ -1,0 +1,110 @@
+"""The discretised problem, as the stages take it."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..online.box import Box
+from ..online.coercivity import Coercivity
+from ..online.expressions import Expression
+from ..online.queries import Values
+from .affine import equations, full_order
+from .affine.equations import Equation
+from .affine.lifts import Lifts
+from .affine.self_check import SelfCheck
+from .affine.terms import AffineSum
+from .discrete.assembly import Assembler
+from .discrete.dofs import Dofs
+from .discrete.parallel import agreed, same_everywhere
+from .solvers.inner_product import InnerProduct
+from .stability import coercivity
+
+
+@dataclass(frozen=True, eq=False)
+class Discretisation:
+    """Everything that `AffineProblem` has assembled. What is derived is computed on first use.
+
+    Attributes:
+        box: The parameters.
+        operator: The terms of ``a``.
+        load: The terms of ``L``.
+        outputs: The terms of each output, by name.
+        product: The inner product, with its solvers and dofs.
+        lifts: The Dirichlet data, extended into the domain.
+        check: The self-check, which knows the scale of each term's rounding.
+        stated: The user's own coercivity bound, or None.
+    """
+
+    box: Box
+    operator: AffineSum
+    load: AffineSum
+    outputs: Mapping[str, AffineSum]
+    product: InnerProduct
+    lifts: Lifts
+    check: SelfCheck
+    stated: Expression | None
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The mesh's communicator."""
+        return self.product.comm
+
+    @property
+    def dofs(self) -> Dofs:
+        """The free and the constrained dofs."""
+        return self.product.dofs
+
+    @property
+    def assembler(self) -> Assembler:
+        """Assembles further forms on these dofs."""
+        return self.check.assembler
+
+    @property
+    def interpolated(self) -> bool:
+        """Whether any term is only approximated by its affine terms."""
+        return any(s.interpolated for s in (self.operator, self.load, *self.outputs.values()))
+
+    @cached_property
+    def coercivity(self) -> Coercivity:
+        """The stability bound. Collective."""
+        if self.stated is not None:
+            return coercivity.checked(self.product, self.box, self.operator, self.stated)
+        found = coercivity.automatic(self.product, self.box, self.operator)
+        if not found.rigorous and self.product.risk < 1:
+            warnings.warn(
+                "The coercivity bound is an estimate, because its proof needs a factorisation "
+                "that does not fit. Solutions will not be certified unless you state `coercivity`.",
+                stacklevel=4,
+            )
+        return found
+
+    @cached_property
+    def _operator_error(self) -> Expression:
+        return self.operator.interpolation_error(self.product)
+
+    @cached_property
+    def primal(self) -> Equation:
+        """The equation of the solution less its lifts. Collective."""
+        error = self._operator_error
+        return equations.primal(self.operator, self.load, self.lifts, error, self.check)
+
+    def dual(self, name: str) -> Equation:
+        """The dual equation of the output called ``name``. Collective."""
+        error = self._operator_error
+        return equations.dual(self.operator, self.outputs[name], self.lifts, error, self.check)
+
+    def parse(self, values: Values, argument: str) -> tuple[np.ndarray, bool]:
+        """`Box.parse` for values that all ranks must share. Collective."""
+        with agreed(self.comm):
+            array, batch = self.box.parse(values, argument)
+            same_everywhere(self.comm, **{argument: array})
+        return array, batch
+
+    def solutions(self, values: np.ndarray) -> Iterator[np.ndarray]:
+        """The free parts (n,) of the full-order solutions at ``values``, one after the other."""
+        return full_order.solutions(self.operator, self.load, self.lifts, self.box, values)

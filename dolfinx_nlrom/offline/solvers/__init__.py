@@ -1,0 +1,1 @@
+"""Factors, Krylov methods, spectra, the inner product, and orthogonalisation."""

@@ -1,0 +1,58 @@
+"""The choice between a direct and an iterative solver."""
+
+import math
+
+from ...online import machine
+from ..discrete.dofs import Dofs
+from ..discrete.matrix import Matrix
+from ..discrete.parallel import agreed, broadcast, from_all, largest, on_node, summed
+from .factor import BEST_ORDERING, QUICK_ORDERING, Factor, SharedFactor, SolverError
+from .krylov import KrylovSolver, PetscOptions
+
+Solver = SharedFactor | KrylovSolver
+# Beyond this many bytes, a 3-D factor also takes longer than the multigrid solves it replaces.
+_LARGEST_3D_FACTOR = 4e8
+
+
+def factor_bytes(matrix: Matrix, tdim: int) -> float:
+    """A rough size of the Cholesky factor, from the fill of nested dissection on a grid."""
+    per_row = float(summed(matrix.comm, matrix.near.nnz + matrix.far.nnz)) / matrix.size
+    fill = {1: 1.0, 2: 0.4 * math.log2(matrix.size + 1), 3: 0.35 * matrix.size ** (1 / 3)}[tdim]
+    return 8 * matrix.size * max(per_row, {1: 3, 2: 7, 3: 15}[tdim]) * fill
+
+
+class Solvers:
+    """Makes the solvers for matrices like ``example``. Collective.
+
+    Attributes:
+        fits: Whether each rank can hold a few factors. The inertia tests need one.
+        direct: Whether systems are solved by such factors, and not as ``options`` say or by GAMG.
+    """
+
+    def __init__(self, dofs: Dofs, example: Matrix, options: PetscOptions) -> None:
+        self.dofs, self.options = dofs, {name.lstrip("-"): v for name, v in options.items()}
+        tdim = dofs.space.V.mesh.topology.dim
+        size = factor_bytes(example, tdim)
+        room = min(from_all(dofs.comm, machine.memory() / len(on_node(dofs.comm, None)))) / 12
+        self.fits = size <= (min(room, _LARGEST_3D_FACTOR) if tdim == 3 else room)
+        self.direct = self.fits and not options
+        self.ordering = BEST_ORDERING if tdim == 3 or dofs.size > 10**5 else QUICK_ORDERING
+
+    def __call__(self, matrix: Matrix) -> Solver:
+        """A solver for ``matrix``."""
+        if self.direct:
+            return SharedFactor(matrix, self.ordering)
+        return KrylovSolver(matrix, self.dofs, self.options)
+
+    def is_definite(self, matrix: Matrix) -> bool:
+        """Whether the symmetric ``matrix`` is positive definite, by factoring it on rank 0."""
+        if largest(matrix.comm, matrix.diagonal() <= 0) > 0:
+            return False
+        whole, definite = matrix.gather(0), False
+        with agreed(matrix.comm):
+            try:
+                if matrix.comm.rank == 0:
+                    definite = not Factor(True, self.ordering).factorize(whole).negative_count
+            except SolverError:
+                pass
+        return broadcast(matrix.comm, definite)

@@ -1,0 +1,126 @@
+"""Sparse direct factors that each rank holds whole.
+
+A distributed factor of a matrix that fits on one rank solves more slowly than a sequential one.
+So the ranks share out right-hand sides, and not the factor.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from ..discrete.matrix import Matrix, dense
+from ..discrete.parallel import agreed, exchange
+
+# MUMPS's extra room for pivoting, in percent, and its codes for having too little.
+SPARE_ROOM = (40, 200, 1000, 5000, 25000)
+_OUT_OF_ROOM = (-8, -9)
+
+
+class SolverError(RuntimeError):
+    """A matrix could not be factored, or a solve did not converge."""
+
+
+def sequential(matrix: sp.csr_matrix) -> PETSc.Mat:
+    """A SciPy CSR matrix as a PETSc matrix of this rank, with every diagonal entry stored."""
+    if not matrix.diagonal().all():
+        entries, index = matrix.tocoo(), np.arange(matrix.shape[0])
+        places = (np.append(entries.row, index), np.append(entries.col, index))
+        matrix = sp.csr_matrix((np.append(entries.data, 0.0 * index), places), matrix.shape)
+    matrix.sort_indices()
+    parts = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data)
+    return PETSc.Mat().createAIJ(matrix.shape, csr=parts, comm=PETSc.COMM_SELF)
+
+
+class Factor:
+    """MUMPS on this rank alone. ``ordering`` is its ICNTL(7)."""
+
+    def __init__(self, symmetric: bool, ordering: int) -> None:
+        self.symmetric, self.ordering = symmetric, ordering
+        self._pattern: tuple[np.ndarray, np.ndarray] | None = None
+        self._matrix = PETSc.Mat()
+        self._spare = SPARE_ROOM[0]
+
+    def _new_pc(self) -> PETSc.PC:
+        pc = PETSc.PC().create(PETSc.COMM_SELF)
+        pc.setOptionsPrefix("nlrom_factor_")
+        pc.setType("cholesky" if self.symmetric else "lu")
+        pc.setFactorSolverType("mumps")
+        pc.setOperators(self._matrix)
+        pc.setFactorSetUpSolverType()
+        pc.getFactorMatrix().setMumpsIcntl(7, self.ordering)
+        pc.getFactorMatrix().setMumpsIcntl(14, self._spare)
+        return pc
+
+    def factorize(self, matrix: sp.csr_matrix) -> "Factor":
+        """Factor a SciPy CSR ``matrix``. The analysis is reused if the pattern is as before."""
+        new = sequential(matrix)
+        pattern = new.getValuesCSR()[:2]
+        reuse = self._pattern is not None and all(map(np.array_equal, pattern, self._pattern))
+        for spare in (spare for spare in SPARE_ROOM if spare >= self._spare):
+            if reuse:
+                new.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            else:
+                self._matrix, self._pattern, self._spare = new, pattern, spare
+                self._pc = self._new_pc()
+            self._pc.setUp()
+            status = self._pc.getFactorMatrix().getMumpsInfog(1)
+            if status not in _OUT_OF_ROOM:
+                break
+            reuse = False  # PETSc keeps a failed factor failed.
+        if status < 0:
+            self._pattern = None
+            if status in (-6, -10):
+                raise SolverError("The matrix is singular.")
+            raise MemoryError(
+                f"MUMPS failed with INFOG(1) = {status}. If memory is short, select an iterative "
+                "solver with petsc_options={'pc_type': 'gamg'}."
+            )
+        return self
+
+    @property
+    def negative_count(self) -> int:
+        """The number of negative eigenvalues of a symmetric matrix, by Sylvester's law."""
+        return int(self._pc.getFactorMatrix().getMumpsInfog(12))
+
+    def solve(self, vectors: np.ndarray) -> np.ndarray:
+        """Solve for ``vectors`` (N, k)."""
+        solutions = np.empty(vectors.shape, order="F")
+        if vectors.size:
+            self._pc.getFactorMatrix().matSolve(dense(np.asfortranarray(vectors)), dense(solutions))
+        return solutions
+
+
+# Nested dissection takes longer to analyse than minimum degree, and is faster from then on.
+QUICK_ORDERING, BEST_ORDERING = 2, 7
+
+
+class SharedFactor:
+    """A factor of ``matrix`` on every rank, each of which solves for some columns. Collective."""
+
+    def __init__(self, matrix: Matrix, ordering: int) -> None:
+        self.comm, self.starts = matrix.comm, matrix.starts
+        whole, symmetric = matrix.gather(), matrix.is_symmetric
+        with agreed(self.comm):
+            self.factor = Factor(symmetric, ordering).factorize(whole)
+
+    def solve(self, vectors: np.ndarray) -> np.ndarray:
+        """Solve for this rank's rows of ``vectors`` (n, k)."""
+        if self.comm.size == 1:
+            return self.factor.solve(vectors)
+        whole = np.hstack(exchange(self.comm, np.array_split(vectors.T, self.comm.size))).T
+        with agreed(self.comm):
+            solutions = self.factor.solve(whole)
+        return by_rows(self.comm, self.starts, solutions)
+
+    def release(self) -> None:
+        """Free the factor."""
+        del self.factor
+
+
+def by_rows(comm: MPI.Comm, starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Turn each rank's whole ``columns`` (N, k) into each rank's rows of all of them."""
+    if comm.size == 1:
+        return columns
+    return np.vstack(exchange(comm, np.split(columns.T, starts[1:-1], axis=1))).T

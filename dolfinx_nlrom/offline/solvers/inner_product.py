@@ -1,0 +1,220 @@
+"""The inner product M, its inverse, and cheap bounds on dual norms."""
+
+import numpy as np
+
+from ..discrete.matrix import ROUNDING, Matrix
+from ..discrete.parallel import largest, summed
+from . import floor as floors
+from .choice import Solver, Solvers
+from .factor import BEST_ORDERING, SharedFactor, SolverError
+from .krylov import KrylovSolver
+
+# The least relative error allowed for in each entry of a matrix, and in its product with a vector.
+# It is eight roundings, whose errors would all have to have one sign to reach it.
+ALLOWANCE = 4 * ROUNDING
+# For this many right-hand sides a rank, a better ordering pays for a new factorisation.
+_MANY = 400
+
+
+class InnerProduct:
+    """Proves that ``matrix`` is symmetric positive definite, and factors it. Collective.
+
+    Below, D is the diagonal of M, and |f|_* is the dual norm sqrt(f^T M^-1 f).
+
+    Args:
+        matrix: M on the free dofs.
+        solvers: Makes its solver.
+        allowance: The relative error to allow for in the entries of all matrices and loads.
+        name: What messages call it.
+        cure: What they advise if it is not definite.
+
+    Attributes:
+        minorant: The diagonal of a positive diagonal matrix W with M >= W.
+        risk: The chance that this is false: zero, `floor.RISK`, or one for a mere estimate.
+        distortion: How far rounding can change a squared norm, relatively.
+    """
+
+    def __init__(
+        self, matrix: Matrix, solvers: Solvers, allowance: float, name: str, cure: str
+    ) -> None:
+        if not matrix.is_symmetric:
+            raise ValueError(f"{name} is not symmetric. Use its symmetric part, or leave it out.")
+        self.matrix = matrix = matrix.symmetric_part()
+        self.solvers, self.dofs, self.comm = solvers, solvers.dofs, matrix.comm
+        self.allowance, self.risk = allowance, 0.0
+        if largest(self.comm, matrix.diagonal() < 0):
+            raise ValueError(f"{name} is not positive definite, so not coercive. {cure}")
+        unclear = f"{name} is singular, indefinite, or too ill-conditioned to tell. {cure}"
+        if largest(self.comm, matrix.diagonal() == 0):
+            raise ValueError(unclear)
+        self._root = np.sqrt(matrix.diagonal())
+        try:
+            self.solver: Solver = solvers(matrix)
+        except SolverError:
+            raise ValueError(unclear) from None
+        if isinstance(self.solver, SharedFactor):
+            definite = not largest(self.comm, self.solver.factor.negative_count)
+        else:
+            definite = not solvers.fits or solvers.is_definite(matrix)
+        self._sizes = self.majorant(matrix)
+        self._spread = largest(self.comm, self._sizes / matrix.diagonal())
+        try:
+            self.minorant = self._minorant() if definite else 0 * self._root
+        except SolverError as error:
+            raise SolverError(
+                f"{error} It was solving with {name}, which may be singular."
+            ) from None
+        if largest(self.comm, ~(self.minorant > 8 * allowance * self._sizes)):
+            raise ValueError(unclear)
+        self.distortion = 4 * allowance * self.above(self._sizes)
+        self._own = self.amplification(matrix)
+
+    def _minorant(self) -> np.ndarray:
+        """A multiple of M's diagonal, or its mean with one of the identity.
+
+        A stiff region that hangs on a soft one makes the first tiny in the soft region too.
+        """
+        D = self.matrix.diagonal()
+        floor = self._floor(D)
+        contrast = largest(self.comm, D) * largest(self.comm, 1 / D)
+        if self.solvers.fits and 0 < floor < 1e-6 and contrast > 1e3:
+            return (floor * D + self._floor(np.ones(len(D)))) / 2
+        return floor * D
+
+    def _floor(self, D: np.ndarray) -> float:
+        matrix, solvers, solver = self.matrix, self.solvers, self.solver
+        if floors.may_dominate(matrix) and (floor := floors.by_dominance(matrix, D, solver)):
+            return floor
+        if solvers.fits:
+            guess = floors.estimate(matrix, D, solvers, solver)
+            return floors.by_inertia(matrix, D, solvers, guess, 2 * ALLOWANCE * self._sizes)
+        self.risk, slack = floors.RISK, 2 * ALLOWANCE * self._spread
+        if isinstance(solver, KrylovSolver) and solver.options["ksp_type"] == "cg":
+            return floors.by_chance(matrix, solver, slack)
+        default = KrylovSolver(matrix, self.dofs, {})
+        try:
+            return floors.by_chance(matrix, default, slack)
+        except SolverError:
+            self.risk = 1.0
+            return floors.estimate(matrix, D, solvers, solver) / 100
+        finally:
+            default.release()
+
+    def gram(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The inner products (j, k) of the columns of ``left`` (n, j) and ``right`` (n, k)."""
+        return summed(self.comm, left.T @ (self.matrix @ right))
+
+    def norms(self, vectors: np.ndarray) -> np.ndarray:
+        """The norm of each column."""
+        squares = summed(self.comm, np.einsum("ij,ij->j", vectors, self.matrix @ vectors))
+        return np.sqrt(np.maximum(squares, 0))
+
+    def weighted_norms(self, vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """``sqrt(sum over i of weights_i x_i^2)`` for each column x."""
+        return np.sqrt(summed(self.comm, np.einsum("i,ij,ij->j", weights, vectors, vectors)))
+
+    def dual_bounds(self, functionals: np.ndarray) -> np.ndarray:
+        """``|W^-1/2 f| >= |f|_*`` for each column f. Crude, so for tiny ones."""
+        return self.weighted_norms(functionals, 1 / self.minorant)
+
+    def amplification(self, matrix: Matrix) -> np.ndarray:
+        """Weights with which `weighted_norms` of x bounds |B x|_*, for any B with |B| <= |A|.
+
+        For any positive s, and r = |A| (1 / s), Cauchy and Schwarz give
+        (|A| |x|)_i^2 <= r_i sum_j |A_ij| s_j x_j^2. Put into `dual_bounds`, that is the weights
+        s * (|A|^T (r / W)). They vanish where A does, and so does its rounding. Here s is the
+        root of A's row sums, which balances dofs of different units.
+        """
+        absolute, transposed = abs(matrix), abs(matrix.transposed())
+        scale = np.sqrt(np.maximum(absolute.row_sums(), transposed.row_sums()) + 1e-200)
+        return scale * (transposed @ (absolute @ (1 / scale) / self.minorant))
+
+    def rounding(self, vectors: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Bounds the dual norm of the rounding in A x for each column x.
+
+        ``weights`` is the `amplification` of A, which is M by default.
+        """
+        return self.allowance * self.weighted_norms(
+            vectors, self._own if weights is None else weights
+        )
+
+    def gram_rounding(self, vectors: np.ndarray) -> np.ndarray:
+        """Numbers (k,) whose products bound the rounding in the columns' inner products.
+
+        That is at most ALLOWANCE |x|^T |M| |y|, and |M| is below its `majorant`.
+        """
+        return np.sqrt(ALLOWANCE) * self.weighted_norms(vectors, self._sizes)
+
+    def storage(self, vectors: np.ndarray) -> np.ndarray:
+        """Bounds the norm of the rounding in each column x, as a combination of unit vectors.
+
+        That is ALLOWANCE |x| sqrt(c), where the `majorant` of M is at most c M.
+        """
+        return np.sqrt(ALLOWANCE * self.distortion / 4) * self.norms(vectors)
+
+    def precise_representers(self, functionals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """x = M^-1 f for each column f, and a bound on |f - M x|_* that suits a high contrast.
+
+        `rounding` of M x is about the distortion times |x|. Here residuals are summed in twice the
+        precision, x is refined once, and the last residual r is solved for:
+
+            |r|_* <= (1 + distortion) |c| + `dual_bounds`(r - M c) + roundings,   c = M^-1 r
+        """
+        found = self.solver.solve(functionals)
+        found += self.solver.solve(self.matrix.residual(functionals, found))
+        rest = self.matrix.residual(functionals, found)
+        error = self.solver.solve(rest)
+        defects = (1 + self.distortion) * self.norms(error) + self.rounding(error)
+        defects += self.dual_bounds(rest - self.matrix @ error) + ROUNDING * self.dual_bounds(rest)
+        defects += 1e-9 * self.rounding(found)  # The residual's own, for rows of up to 4,000.
+        return found, defects + self.storage(found)
+
+    def needs_precision(self, coercivities: np.ndarray, rtol: float) -> bool:
+        """Whether plain representers could keep a bound above ``rtol``, and a factor is at hand."""
+        positive = coercivities[coercivities > 0]
+        contrast = positive.max() / positive.min() if len(positive) else 1.0
+        return self.solvers.direct and bool(self.distortion * contrast > 0.1 * rtol)
+
+    def prepare(self, count: int) -> None:
+        """Get ready to solve for ``count`` right-hand sides."""
+        solver, many = self.solver, count >= _MANY * self.comm.size
+        if many and isinstance(solver, SharedFactor) and solver.factor.ordering != BEST_ORDERING:
+            self.solver = SharedFactor(self.matrix, BEST_ORDERING)
+
+    def majorant(self, matrix: Matrix) -> np.ndarray:
+        """A diagonal s * (|A| (1 / s)) that is above every symmetric B with |B| <= |A|."""
+        return abs(matrix) @ (1 / self._root) * self._root
+
+    def above(self, diagonal: np.ndarray) -> float:
+        """A number c >= 0 with diag(``diagonal``) <= c M."""
+        return largest(self.comm, diagonal / self.minorant)
+
+    def spread(self, matrix: Matrix) -> float:
+        """The largest absolute row sum of D^-1/2 A D^-1/2."""
+        return largest(self.comm, self.majorant(matrix) / self._root**2)
+
+    def rounding_level(self, matrix: Matrix) -> float:
+        """How far rounding can move an eigenvalue of A against M: 4 allowance max(majorant / W).
+
+        The four parts are assembly, the sum of the terms, the shift by M, and the factorisation.
+        """
+        return 4 * self.allowance * self.above(self.majorant(matrix))
+
+    def gershgorin(self, matrix: Matrix) -> float:
+        """A lower bound of ``v^T A v / v^T M v``, at most zero, from diagonal dominance.
+
+        A plus a diagonal is dominant, and so semidefinite, if that diagonal makes up for each
+        row's shortfall (1 + allowance) sum_j |A_ij| - A_ii - |A_ii|.
+        """
+        diagonal = matrix.diagonal()
+        return -self.above(matrix.row_sums() * (1 + self.allowance) - diagonal - abs(diagonal))
+
+    def size(self, form: Matrix | np.ndarray) -> float:
+        """The dual norm of a vector, or an estimate of a matrix's norm by power iteration."""
+        if isinstance(form, np.ndarray):
+            return float(self.norms(self.solver.solve(form[:, None]))[0])
+        x, size = self.dofs.noise(1), 0.0
+        for matrix in [form, form.transposed()] * 4:
+            x = self.solver.solve(matrix @ (x / (self.norms(x)[0] or 1.0)))
+            size = float(self.norms(x)[0])
+        return size

@@ -1,0 +1,175 @@
+"""A distributed PETSc solver that the user's options configure."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from ..discrete.dofs import Dofs
+from ..discrete.matrix import Matrix
+from ..discrete.parallel import agreed, at_stage_end, in_step, largest, summed
+from .factor import SPARE_ROOM, SolverError
+
+PetscOptions: TypeAlias = Mapping[str, str | float | None]
+
+_prefixes = (f"nlrom_{i}_" for i in itertools.count())
+_SPARE = "mat_mumps_icntl_14"
+
+
+class KrylovSolver:
+    """CG or GMRES with GAMG, unless ``options`` say otherwise.
+
+    The PETSc objects are made on first use and last until the stage ends. They hold the
+    constrained dofs too, as decoupled rows, so that GAMG sees whole nodes.
+    """
+
+    def __init__(self, matrix: Matrix, dofs: Dofs, options: PetscOptions) -> None:
+        self.matrix, self.dofs, self.prefix = matrix, dofs, next(_prefixes)
+        defaults: dict[str, str | float | None]
+        kind = options.get("pc_type", "lu" if options.get("ksp_type") == "preonly" else "gamg")
+        if kind in ("lu", "cholesky"):
+            defaults = {
+                "ksp_type": "preonly",
+                "pc_type": "lu",
+                "pc_factor_mat_solver_type": "mumps",
+            }
+        else:
+            defaults = {
+                "ksp_type": "cg" if matrix.is_symmetric else "gmres",
+                "ksp_rtol": 1e-10,
+                "ksp_atol": 0.0,
+                "ksp_max_it": 2000,
+                "ksp_gmres_restart": 60,
+                "pc_type": "gamg",
+            }
+            if options.get("ksp_type", "cg") in ("cg", "gmres") and "ksp_pc_side" not in options:
+                defaults["ksp_norm_type"] = "unpreconditioned"  # That residual enters the bound.
+        self.options = defaults | dict(options)
+        self._ksp = PETSc.KSP()
+        self._objects: list[PETSc.Object] = []
+
+    @contextmanager
+    def _options_set(self) -> Iterator[None]:
+        """Nested solvers read their options as late as the first solve."""
+        database = PETSc.Options(self.prefix)
+        for name, value in self.options.items():
+            database[name] = value
+        try:
+            yield
+        except PETSc.Error as error:
+            raise SolverError(
+                f"PETSc failed with the options {self.options}. Check petsc_options.\n{error}"
+            ) from None
+        finally:
+            for name in self.options:
+                del database[name]
+
+    def _create(self) -> None:
+        dofs, space = self.dofs, self.dofs.space
+        full = self.matrix.renumber(dofs.free, space.starts)
+        typical = summed(dofs.comm, abs(self.matrix.diagonal()).sum()) / dofs.size
+        full.near = full.near + sp.diags(typical * (1 - dofs.embed(np.ones(len(dofs.free)))))
+        rows = full.rows()
+        del full
+        rows.sort_indices()
+        parts = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+        sizes = (space.owned, int(space.starts[-1]))
+        rigid, symmetric = _rigid_body_modes(dofs), self.matrix.is_symmetric
+        in_step(dofs.comm)
+        A = PETSc.Mat().createAIJ((sizes, sizes), space.block_size, csr=parts, comm=dofs.comm)
+        self._objects = objects = [A]
+        at_stage_end(lambda: _destroy(objects))
+        del rows, parts
+        A.setOptionsPrefix(self.prefix)
+        A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        self._x, self._b = A.createVecs()
+        modes = []
+        for column in rigid.T:
+            modes.append(self._x.duplicate())
+            modes[-1].array[:] = column
+        if modes:
+            near_kernel = PETSc.NullSpace().create(vectors=modes, comm=dofs.comm)
+            A.setNearNullSpace(near_kernel)
+            near_kernel.destroy()
+        self._ksp = PETSc.KSP().create(dofs.comm)
+        objects += [self._x, self._b, *modes, self._ksp]
+        self._ksp.setOptionsPrefix(self.prefix)
+        self._ksp.setOperators(A)
+        self._ksp.setFromOptions()
+        self._rtol = self._ksp.getTolerances()[0]
+
+    def release(self) -> None:
+        """Free the preconditioner before the stage ends. Collective."""
+        in_step(self.dofs.comm)
+        _destroy(self._objects)
+
+    def _solve(self) -> int:
+        """Solve once, and return PETSc's reason. MUMPS gets more room if it runs out."""
+        for spare in (*SPARE_ROOM[1:], None):
+            in_step(self.dofs.comm)
+            self._ksp.solve(self._b, self._x)
+            reason, pc = self._ksp.getConvergedReason(), self._ksp.getPC()
+            short = pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
+            if reason > 0 or spare is None or not largest(self.dofs.comm, short):
+                break
+            right = self._b.array_r.copy()
+            self.release()
+            PETSc.Options(self.prefix)[_SPARE] = self.options[_SPARE] = spare
+            self._create()
+            self._b.array[:] = right
+        return reason
+
+    def solve(self, vectors: np.ndarray, rtol: float | None = None) -> np.ndarray:
+        """Solve for this rank's rows of ``vectors`` (n, k), to ``rtol`` if given. Collective."""
+        solutions, free = np.zeros(vectors.shape, order="F"), self.dofs.free
+        with agreed(self.dofs.comm), self._options_set():
+            if not self._ksp:
+                self._create()
+            self._ksp.setTolerances(rtol=rtol or self._rtol)
+            for right, solution in zip(vectors.T, solutions.T):
+                scale = largest(self.dofs.comm, abs(right))
+                if scale <= 0:
+                    continue
+                self._b.array[:] = self.dofs.embed(right / scale)
+                reason = self._solve()
+                if reason <= 0:
+                    names = {
+                        v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.isupper()
+                    }
+                    raise SolverError(
+                        f"The linear solver did not converge ({names.get(reason, reason)} after "
+                        f"{self._ksp.getIterationNumber()} iterations) with {self.options}. "
+                        "Change petsc_options, or check that the problem is well posed."
+                    )
+                solution[:] = scale * self._x.array_r[free]
+        return solutions
+
+
+def _destroy(objects: list[PETSc.Object]) -> None:
+    while objects:
+        objects.pop().destroy()
+
+
+def _rigid_body_modes(dofs: Dofs) -> np.ndarray:
+    """Orthonormal translations and rotations (owned, count), if the space is a displacement's."""
+    space = dofs.space
+    dim = space.V.mesh.geometry.dim
+    if not 1 < dim == space.block_size or not space.V.element.interpolation_ident:
+        return np.empty((space.owned, 0))
+    x = space.V.tabulate_dof_coordinates()[: space.owned // dim, :dim]
+    x = x - summed(space.comm, x.sum(axis=0)) * dim / space.starts[-1]
+    planes = list(itertools.combinations(range(dim), 2))
+    modes = np.zeros((len(x), dim, dim + len(planes)))
+    modes[:, :, :dim] = np.eye(dim)
+    for k, (i, j) in enumerate(planes, dim):
+        modes[:, i, k], modes[:, j, k] = -x[:, j], x[:, i]
+    flat = modes.reshape(space.owned, dim + len(planes))
+    gram = summed(space.comm, flat.T @ flat)
+    scale = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    keep = values > 1e-10
+    return flat / scale @ (vectors[:, keep] / np.sqrt(values[keep]))

@@ -1,0 +1,89 @@
+"""The largest eigenpairs of a symmetric pencil, by SLEPc on the package's own operators."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from ..discrete.dofs import Dofs
+from ..discrete.matrix import Matrix
+from ..discrete.parallel import agreed, in_step
+from .choice import Solver
+
+Operator = Callable[[np.ndarray], np.ndarray]
+
+
+class _Shell:
+    """An operator as a PETSc matrix or preconditioner.
+
+    An error cannot pass through SLEPc. So it is kept, and all shells become the identity, on which
+    the iteration ends at once.
+    """
+
+    def __init__(self, operator: Operator, comm: MPI.Comm, errors: list[Exception]) -> None:
+        self.operator, self.comm, self.errors = operator, comm, errors
+
+    def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        try:
+            with agreed(self.comm):
+                y.array[:] = x.array_r if self.errors else self.operator(x.array_r[:, None])[:, 0]
+        except Exception as error:
+            self.errors.append(error)
+            y.array[:] = x.array_r
+
+    apply = mult
+
+
+def largest_eigenpairs(
+    left: Operator, right: Matrix, solver: Solver, dofs: Dofs, count: int, tol: float, seed: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Solve ``left(x) = value * right @ x``, where ``solver`` inverts ``right``. Collective.
+
+    Returns:
+        The values that converged, in falling order, and their vectors (n, at most count).
+    """
+    sizes = (len(dofs.free), dofs.size)
+    errors: list[Exception] = []
+    *shells, inverse = (
+        _Shell(f, dofs.comm, errors) for f in (left, right.__matmul__, solver.solve)
+    )
+    start = dofs.noise(1, seed)[:, 0]
+    with ExitStack() as stack, agreed(dofs.comm):
+        in_step(dofs.comm)
+        A, B = [PETSc.Mat().createPython((sizes, sizes), s, comm=dofs.comm) for s in shells]
+        eps, x = SLEPc.EPS().create(dofs.comm), A.createVecRight()
+        ksp = eps.getST().getKSP()
+        pc = ksp.getPC()
+        for item in (A, B, x, eps, ksp, pc):
+            stack.callback(item.destroy)
+        eps.setOptionsPrefix("nlrom_eps_")
+        eps.setOperators(A, B)
+        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        eps.setDimensions(count)
+        eps.setTolerances(tol, 100)
+        eps.setPurify(False)
+        ksp.setType("preonly")
+        pc.setType("python")
+        pc.setPythonContext(inverse)
+        x.array[:] = start
+        eps.setInitialSpace(x)
+        try:
+            eps.solve()
+        finally:
+            if errors:
+                raise errors[0] from None
+        return eigenpairs(eps, x, min(eps.getConverged(), count))
+
+
+def eigenpairs(eps: SLEPc.EPS, work: PETSc.Vec, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first ``count`` values and vectors of a solved ``eps``."""
+    values, vectors = np.empty(count), np.empty((work.getLocalSize(), count), order="F")
+    for i in range(count):
+        values[i] = eps.getEigenpair(i, work).real
+        vectors[:, i] = work.array_r
+    return values, vectors

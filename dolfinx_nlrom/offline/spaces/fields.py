@@ -1,0 +1,140 @@
+"""A basis on its function space: reconstruction, and the way to and from a file."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+from dolfinx import fem
+
+from ...online.blocks import BasisStream, ReducedProblem
+from ...online.box import Box
+from ...storage.archive import ModelFileError
+from ...storage.modelfile import PIECE_BYTES, StoredBasis
+from ..discrete import parallel
+from ..discrete.dofs import Dofs, Space
+from ..discrete.numbering import describe_space, space_mismatch
+from ..discrete.parallel import agreed, broadcast, gathered
+from ..discrete.unstable import same_space
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class DistributedFields:
+    """The `Fields` of a model on ``space``.
+
+    Attributes:
+        space: The function space.
+        rows: The owned dofs on which the basis is stored. It is zero on the others.
+        basis: Shape (len(rows), K).
+        lifts: The Dirichlet lifts on all owned dofs, shape (owned, G).
+    """
+
+    space: Space
+    rows: np.ndarray
+    basis: np.ndarray
+    lifts: np.ndarray
+
+    def on_root(self, task: Callable[[], T]) -> T:
+        """Run ``task`` on rank 0, and return its result or raise its error on all."""
+        return parallel.on_root(self.space.comm, task)
+
+    def together(self) -> AbstractContextManager[None]:
+        """A block that all ranks leave with an error, or none."""
+        return agreed(self.space.comm)
+
+    def function(self, coefficients: np.ndarray, lift_thetas: np.ndarray) -> fem.Function:
+        """Combine the basis and the lifts. Collective."""
+        comm = self.space.comm
+        with agreed(comm):
+            numbers = np.concatenate([coefficients, lift_thetas])
+            first = broadcast(comm, numbers)
+            if np.linalg.norm(numbers - first) > 1e-6 * np.linalg.norm(first):
+                raise ValueError("solution differs between ranks. Query every rank alike.")
+            values = self.lifts @ lift_thetas
+            values[self.rows] += self.basis @ coefficients
+            return self.space.function(values)
+
+    def leading(self, size: int) -> "DistributedFields":
+        """The same with only the first ``size`` basis vectors."""
+        return replace(self, basis=self.basis[:, :size])
+
+    def _piece(self, start: int, stop: int) -> np.ndarray:
+        lifts, size = self.lifts[start:stop], self.basis.shape[1]
+        piece = np.hstack([np.zeros((len(lifts), size)), lifts])
+        inside = slice(*np.searchsorted(self.rows, [start, stop]))
+        piece[self.rows[inside] - start, :size] = self.basis[inside]
+        return piece
+
+    def write(self, task: Callable[[BasisStream], None]) -> None:
+        """Run ``task`` on rank 0, which asks the others for one piece at a time. Collective."""
+        space, comm = self.space, self.space.comm
+        width = self.basis.shape[1] + self.lifts.shape[1]
+        step = max(PIECE_BYTES // (8 * width), 1)
+
+        def answer(what: str, rank: int, start: int) -> list[np.ndarray]:
+            piece = np.empty(0)
+            if rank == comm.rank and what == "keys":
+                piece = space.keys[start : start + step]
+            elif rank == comm.rank:
+                piece = self._piece(start, start + step)
+            return gathered(comm, piece) if rank else [piece]
+
+        def pieces(what: str) -> Iterator[np.ndarray]:
+            for rank, count in enumerate(np.diff(space.starts)):
+                for start in range(0, count, step):
+                    yield answer(*broadcast(comm, (what, rank, start)))[rank]
+
+        with agreed(comm):
+            description, shape = describe_space(space.V), (int(space.starts[-1]), width)
+            if comm.rank:
+                while request := broadcast(comm, ()):
+                    answer(*request)
+            else:
+                task(BasisStream(description, shape, pieces("keys"), pieces("rows")))
+                broadcast(comm, ())
+
+
+def free_basis(blocks: ReducedProblem, box: Box, dofs: Dofs, argument: str) -> np.ndarray:
+    """The basis of the user's ``argument`` on the free ``dofs``, if it suits the problem."""
+    fields = blocks.fields
+    if not isinstance(fields, DistributedFields) or not same_space(fields.space.V, dofs.space.V):
+        raise ValueError(
+            f"{argument} has no basis on the problem's space. Use load(path, problem.V)."
+        )
+    if blocks.box.names != box.names:
+        raise ValueError(f"{argument} has other parameters. Give the problem it reduces.")
+    if np.array_equal(fields.rows, dofs.free):
+        return fields.basis
+    if len(fields.rows) < dofs.space.owned:
+        raise ValueError(f"{argument} has other Dirichlet conditions. Give the problem it reduces.")
+    return fields.basis[dofs.free]
+
+
+def read_with_fields(
+    V: fem.FunctionSpace, read: Callable[[], tuple[T, StoredBasis | None]]
+) -> tuple[T, DistributedFields]:
+    """``read`` a file on every rank, and keep each rank's rows of its basis. Collective."""
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"V must be a DOLFINx function space, not a {type(V).__name__}.")
+    with agreed(V.mesh.comm), ExitStack() as stack:
+        space, description = Space(V), describe_space(V)
+        item, stored = read()
+        if stored is None:
+            raise ModelFileError("The file was saved without a basis. Load it without V.")
+        if cause := space_mismatch(stored.space, description):
+            raise ModelFileError(f"Cannot load {stored.path}: {cause}")
+        stream = stack.enter_context(stored.stream())
+        order = np.argsort(space.keys)
+        wanted = np.append(space.keys[order], -1)
+        values = np.full((space.owned, stream.shape[1]), np.nan)
+        for keys, rows in zip(stream.keys, stream.rows):
+            places = np.searchsorted(wanted[:-1], keys)
+            mine = (wanted[places] == keys) & (places < space.owned)
+            values[order[places[mine]]] = rows[mine]
+        if not np.isfinite(values).all():
+            raise ModelFileError("its basis is damaged, or V has another mesh: dofs are missing.")
+    basis, lifts = np.split(values, [stored.size], axis=1)
+    return item, DistributedFields(space, np.arange(space.owned), basis, lifts)

@@ -1,0 +1,244 @@
+"""A space grown from preconditioned residuals, with no snapshot."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...online import checks
+from ...online.queries import Values
+from ...online.system import ReducedSystem
+from ...training import enrichment, sampling
+from ...training.progress import logger, progress
+from ...training.sampling import Samples
+from ..affine.equations import Equation
+from ..discrete.matrix import combine
+from ..discrete.parallel import agreed, on_root, same_everywhere
+from ..discretisation import Discretisation
+from ..solvers.choice import Solver
+from ..solvers.orthogonal import OrthonormalSet, combination
+from .basis import Basis, fix_signs
+from .projector import Projector
+
+MAX_SIZE = 600
+# Each round looks at this many of the samples, which are chosen anew from all after so many rounds.
+_ACTIVE, _ROUNDS_A_CHECK = 256, 5
+# Another preconditioner is added if these rounds did not lower the bound by this factor.
+_SLOW_ROUNDS, _SLOW_FACTOR = 4, 10.0
+
+
+def growth_arguments(
+    discrete: Discretisation, rtol: float, samples: int | Values | None, max_size: int, seed: int
+) -> tuple[np.ndarray, np.random.Generator]:
+    """Check the arguments of `residual_basis`, and return the samples and their generator."""
+    with agreed(discrete.comm):
+        checks.positive("rtol", rtol)
+        checks.integer("max_size", max_size)
+        rng = np.random.default_rng(checks.integer("seed", seed, 0))
+        values = sampling.choose(discrete.box, samples, rng)
+    same_everywhere(discrete.comm, rtol=rtol, max_size=max_size, seed=seed, samples=values)
+    return values, rng
+
+
+@dataclass(frozen=True)
+class _Preconditioner:
+    """The inverse of the operator with ``thetas``. No solver means that it is M's."""
+
+    thetas: np.ndarray
+    solver: Solver | None
+
+
+class Growth:
+    """The space for ``equation`` at the parameter ``values`` (n, S). All methods are collective.
+
+    Attributes:
+        samples: The samples that the space has to serve.
+        system: The system on the space so far, in the order of growth.
+        exhausted: Whether the space can grow no further.
+    """
+
+    def __init__(
+        self,
+        discrete: Discretisation,
+        equation: Equation,
+        values: np.ndarray,
+        max_size: int,
+        rtol: float,
+    ) -> None:
+        self.discrete, self.equation, self.comm = discrete, equation, discrete.comm
+        self.max_size = min(max_size, discrete.dofs.size)
+        self.samples = self.samples_at(values)
+        product = discrete.product
+        self._basis = OrthonormalSet(product)
+        self._projector = Projector(
+            product, equation, precise=product.needs_precision(self.samples.coercivity, rtol)
+        )
+        self._preconditioners: list[_Preconditioner] = []
+        self._precondition_at(discrete.box.centre[0])
+        self._start()
+
+    def samples_at(self, values: np.ndarray) -> Samples:
+        """The equation's coefficients at ``values``, which need a positive coercivity bound."""
+        box = self.discrete.box
+        samples = Samples.at(box, self.equation.thetas, self.discrete.coercivity, values)
+        return samples.bounded(box, "Narrow the parameter ranges, or state `coercivity`.")
+
+    def _precondition_at(self, row: np.ndarray) -> None:
+        thetas = self.equation.thetas(row[None])[0, : len(self.equation.matrices)]
+        matrix = combine(thetas, self.equation.matrices)
+        is_product = matrix.multiple_of(self.discrete.product.matrix) is not None
+        solver = None if is_product else self.discrete.product.solvers(matrix)
+        self._preconditioners.append(_Preconditioner(thetas, solver))
+
+    def _start(self) -> None:
+        """The first vectors answer the leading loads. A problem with no load gets any vector."""
+        system = self._projector.system()
+        loads = system.load(system.factor, self.samples.thetas)
+        if loads.any():
+            found = on_root(
+                self.comm, lambda: enrichment.directions(loads, np.ones(len(loads)), 0, 8)
+            )
+            self._extend(self._apply(self._preconditioners[0], found))
+        else:
+            self._extend(self.discrete.dofs.noise(1))
+
+    def _apply(self, preconditioner: _Preconditioner, directions: np.ndarray) -> np.ndarray:
+        representers = combination(self._projector.frame.vectors, directions)
+        if preconditioner.solver is None:
+            return representers
+        return preconditioner.solver.solve(self.discrete.product.matrix @ representers)
+
+    def _extend(self, vectors: np.ndarray) -> None:
+        before = self._basis.size
+        vectors = vectors[:, : self.max_size - before]
+        self._basis.add(vectors, 1e-8 * self.discrete.product.norms(vectors))
+        self._projector.extend(self._basis.vectors[:, before:])
+        self.system = self._projector.system()
+        self.boundary = self.equation.boundary(self._basis.vectors)
+        self.exhausted = self._basis.size in (before, self.max_size)
+
+    def assess(self, samples: Samples) -> enrichment.Assessment:
+        """The linear model at ``samples``."""
+        return on_root(self.comm, lambda: enrichment.assess(self.system, self.boundary, samples))
+
+    def grow(self, tol: float) -> enrichment.Assessment:
+        """Add vectors until the relative bound is under ``tol``, or cannot be lowered.
+
+        Returns the state at all the samples.
+        """
+        tol = tol / (1 + tol)
+        worst: list[float] = []
+        with progress("growing the space", rank=self.comm.rank) as bar:
+            while True:
+                self._everywhere = self.assess(self.samples)
+                if self.exhausted or not self._everywhere.open(tol).any():
+                    return self._everywhere
+                rows = _spread_out(self._everywhere, tol)
+                active = self.samples[rows]
+                found = self._everywhere[rows]
+                for _ in range(_ROUNDS_A_CHECK):
+                    self._round(active, found, tol, worst)
+                    bar.set_postfix_str(f"bound {worst[-1]:.1e}", refresh=False)
+                    bar.update()
+                    found = self.assess(active)
+                    if self.exhausted or not found.open(tol).any():
+                        break
+
+    def _round(
+        self, samples: Samples, found: enrichment.Assessment, tol: float, worst: list[float]
+    ) -> None:
+        """Add some vectors. ``worst`` has each round's bound since the last factorisation."""
+        bounds = np.where(found.open(tol), found.bounds, 0)
+        worst.append(bounds.max())
+        logger.info("space: %d vectors, bound %.2e", self._basis.size, worst[-1])
+        slow = len(worst) > _SLOW_ROUNDS and worst[-1] * _SLOW_FACTOR > worst[-1 - _SLOW_ROUNDS]
+        if slow and len(self._preconditioners) < (6 if self.discrete.product.solvers.direct else 3):
+            self._precondition_at(self._between(samples.values[bounds.argmax()]))
+            del worst[:-1]
+        plan = on_root(self.comm, lambda: self._plan(samples, found, tol))
+        self._extend(np.vstack([self._apply(self._preconditioners[j], d).T for j, d in plan]).T)
+
+    def _between(self, row: np.ndarray) -> np.ndarray:
+        """A point a little nearer the centre than the sample ``row``, so that none is solved."""
+        centre = self.discrete.box.centre[0]
+        alike = row * centre > 0
+        ratio = np.where(alike, centre, 1) / np.where(alike, row, 1)
+        return np.where(alike, row * ratio**0.137, row + 0.137 * (centre - row))
+
+    def _plan(
+        self, samples: Samples, found: enrichment.Assessment, tol: float
+    ) -> list[tuple[int, np.ndarray]]:
+        """For each preconditioner, the directions of the samples whose operator is nearest."""
+        rows = np.flatnonzero(found.open(tol))
+        thetas, bounds = samples.thetas[rows], found.bounds[rows]
+        residuals = self.system.residual(thetas, found.coordinates[rows])
+        own = thetas[:, : len(self.equation.matrices)]
+        nearest = np.argmin([_contrast(own, p.thetas) for p in self._preconditioners], axis=0)
+        most = max(4, self._basis.size // 4)
+        return [
+            (j, enrichment.directions(residuals[nearest == j], bounds[nearest == j], tol, most))
+            for j in np.unique(nearest)
+            if bounds[nearest == j].max() >= 0.1 * min(bounds.max(), 1)
+        ]
+
+    def ordered(
+        self, tol: float, least: int = 1, more: tuple[Samples, enrichment.Assessment] | None = None
+    ) -> tuple[Basis, ReducedSystem]:
+        """The leading POD modes that meet ``tol``, but at least ``least``, and their system.
+
+        They serve the samples of the last `grow`, and ``more`` that were assessed since.
+        """
+        samples, found = self.samples, self._everywhere
+        if more:
+            samples, found = samples + more[0], found + more[1]
+        rotation, singular = on_root(self.comm, lambda: enrichment.order(found))
+        vectors = combination(self._basis.vectors, rotation)
+        signs = fix_signs(self.discrete.product, vectors)
+        vectors *= signs
+        boundary = self.equation.boundary(vectors)
+
+        def truncate() -> ReducedSystem:
+            system = self.system.restrict(rotation * signs)
+            size = enrichment.leading_count(system, boundary, samples, tol / (1 + tol))
+            return system.restrict(np.eye(system.size, min(max(size, least), system.size)))
+
+        system = on_root(self.comm, truncate)
+        basis = Basis(
+            self.discrete,
+            vectors[:, : system.size].copy(order="F"),
+            singular_values=singular[: system.size],
+            factorizations=len(self._preconditioners),
+        )
+        logger.info("space: %d vectors from %d factorisations", len(basis), basis.factorizations)
+        return basis, system
+
+    def release(self) -> None:
+        """Free the preconditioners."""
+        for preconditioner in self._preconditioners:
+            if preconditioner.solver is not None:
+                preconditioner.solver.release()
+
+    def obstacle(self) -> str:
+        """Why the bound went no lower, and the cure."""
+        if self.max_size <= self._basis.size < self.discrete.dofs.size:
+            return f"The space is at max_size = {self.max_size}: raise that, or rtol."
+        if self.discrete.interpolated:
+            return "Interpolation or rounding limits it: lower interpolation_tol, or raise rtol."
+        if not self.discrete.product.solvers.direct:
+            return "The solver or rounding limits it: lower ksp_rtol, or raise rtol."
+        return "Rounding limits it: raise rtol."
+
+
+def _spread_out(found: enrichment.Assessment, tol: float) -> np.ndarray:
+    """The worst open samples, and as many again from all over the rest."""
+    rows = np.flatnonzero(found.open(tol))
+    rows = rows[np.argsort(-found.bounds[rows], kind="stable")]
+    rest = np.sort(rows[_ACTIVE // 2 :])
+    return np.sort(np.concatenate([rows[: _ACTIVE // 2], rest[:: len(rest) // (_ACTIVE // 2) + 1]]))
+
+
+def _contrast(thetas: np.ndarray, anchor: np.ndarray) -> np.ndarray:
+    """How far from proportional each row of ``thetas`` is to ``anchor``, on a log scale."""
+    floor = 1e-3 * abs(thetas).max(axis=0) * (thetas.min(axis=0) <= 0) + 1e-300
+    logs = np.log(abs(thetas) + floor) - np.log(abs(anchor) + floor)
+    flipped = (thetas * anchor < 0).sum(axis=1)
+    return np.ptp(logs, axis=1) + 3 * flipped

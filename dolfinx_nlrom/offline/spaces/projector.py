@@ -1,0 +1,200 @@
+"""Builds a `ReducedSystem` as the basis grows."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from ...online.system import ReducedSystem
+from ..affine.equations import Equation
+from ..solvers.inner_product import InnerProduct
+from ..solvers.orthogonal import OrthonormalSet, combination, side_by_side
+
+
+class Piece(NamedTuple):
+    """Some generators' ``coordinates`` (rows, k) in the frame, and their ``defects`` (k,)."""
+
+    coordinates: np.ndarray
+    defects: np.ndarray
+
+
+class _Remainder(NamedTuple):
+    """Generators as ``known`` frame coordinates, and ``representers`` of the rest where ``new``."""
+
+    known: np.ndarray
+    defects: np.ndarray
+    new: np.ndarray
+    representers: np.ndarray
+
+    def completed(self, found: np.ndarray, lost: np.ndarray) -> Piece:
+        coordinates, defects = side_by_side([self.known], len(found)), self.defects.copy()
+        coordinates[:, self.new] += found
+        defects[self.new] += lost
+        return Piece(coordinates, defects)
+
+
+class Projector:
+    """Keeps the Riesz representers of all generators as coordinates in one orthonormal frame.
+
+    The norm of a residual is then a plain sum of squares, which does not cancel. The frame holds
+    the basis too, so the same coordinates give the Galerkin blocks. All methods are collective.
+
+    A generator g is a load, or A phi for a term A and a basis vector phi. With the frame Q and the
+    coordinates c, its *defect* bounds |g - M Q c|_*. The coordinates come in four steps:
+
+    1. g is computed, with an error e1: `InnerProduct.rounding` of A phi, or `Equation.rounding`.
+    2. What the frame holds is taken out: k = Q^T g, and h = g - M Q k with the rounding e2.
+    3. M x = h is solved, which leaves r = h - M x, with the rounding e3 of M x.
+    4. x = Q y + d is orthogonalised, where d is dropped or rounded away. Then c = k + y.
+
+    So g - M Q c = e1 + e2 + e3 + r + M d, and
+
+        defect = |e1|_* + |e2|_* + |e3|_* + `InnerProduct.dual_bounds`(r) + |d|
+
+    If h is within four times its rounding, steps 3 and 4 are left out and r = h. If A is
+    ratio M + E, then c is ratio times phi's coordinates, and |E phi|_* replaces steps 2 and 3.
+
+    Args:
+        product: The inner product.
+        equation: The system to project.
+        basis: The whole basis (n, K), orthonormal, or None if `extend` will bring it.
+        bar: A progress bar that counts generators, or None.
+        precise: Whether to use `InnerProduct.precise_representers`, at three times the cost.
+    """
+
+    def __init__(
+        self,
+        product: InnerProduct,
+        equation: Equation,
+        basis: np.ndarray | None = None,
+        bar: tqdm | None = None,
+        precise: bool = False,
+    ) -> None:
+        self._precise = precise
+        self.product, self.equation, self._bar = product, equation, bar
+        self._spreads = [product.spread(matrix) for matrix in equation.matrices]
+        self._gains = [product.amplification(matrix) for matrix in equation.matrices]
+        self._ratios = [matrix.multiple_of(product.matrix) for matrix in equation.matrices]
+        self._gaps = [
+            None if ratio is None else product.amplification(matrix - product.matrix * ratio)
+            for matrix, ratio in zip(equation.matrices, self._ratios)
+        ]
+        size = 16 if basis is None else basis.shape[1]
+        self.frame = OrthonormalSet(product, equation.loads.shape[1] + size * (1 + len(self._gaps)))
+        if basis is not None:
+            self.frame.append(basis)
+        self._basis: list[np.ndarray] = []
+        self._terms: list[list[Piece]] = [[] for _ in equation.matrices]
+        self._loads = [
+            self._kept(
+                self._remainder(equation.loads[:, part].copy("F"), equation.rounding[part], 0)
+            )
+            for part in product.dofs.blocks(equation.loads.shape[1])
+        ]
+        if basis is not None:
+            self._add_generators(basis, np.eye(basis.shape[1]), np.zeros(basis.shape[1]), True)
+
+    def extend(self, vectors: np.ndarray) -> None:
+        """Add ``vectors`` (n, k), which are orthonormal and orthogonal to the basis."""
+        rounding = self.product.storage(vectors)
+        coordinates, lost = self.frame.add(vectors, rounding)
+        self._add_generators(vectors, coordinates, lost + rounding, False)
+
+    def _add_generators(
+        self, vectors: np.ndarray, coordinates: np.ndarray, lost: np.ndarray, final: bool
+    ) -> None:
+        product, count = self.product, vectors.shape[1]
+        self._basis.append(coordinates)
+        solved = [p for p, ratio in enumerate(self._ratios) if ratio is None]
+        product.prepare(count * len(solved))
+        # What iterative solves of earlier terms missed, for a unit spread.
+        missed = np.zeros(count)
+        for p, (matrix, ratio) in enumerate(zip(self.equation.matrices, self._ratios)):
+            spread = self._spreads[p]
+            rounding, gap = product.rounding(vectors, self._gains[p]), self._gaps[p]
+            if ratio is not None and gap is not None:
+                # A multiple of M has the basis itself as its representers.
+                defects = rounding + product.weighted_norms(vectors, gap) + abs(ratio) * lost
+                self._terms[p].append(Piece(ratio * coordinates, defects))
+                self._advance(count)
+                continue
+            # With the default product the last term is M less the others, and only their solver
+            # error is left of it.
+            last = p == solved[-1]
+            noise = 10 * spread * missed * last
+            remainders = (
+                self._remainder(matrix @ vectors[:, part], rounding[part], noise[part])
+                for part in product.dofs.blocks(count)
+            )
+            pieces = (
+                [self._measured(remainders, count)]
+                if final and last and not self._precise
+                else [*map(self._kept, remainders)]
+            )
+            self._terms[p] += pieces
+            if count and not product.solvers.direct:
+                missed = np.maximum(missed, np.concatenate([d for _, d in pieces]) / (spread or 1))
+
+    def _advance(self, count: int) -> None:
+        if self._bar is not None:
+            self._bar.update(count)
+
+    def _remainder(
+        self, functionals: np.ndarray, rounding: np.ndarray, noise: np.ndarray | float
+    ) -> _Remainder:
+        """Split the representers of ``functionals``, which are overwritten.
+
+        What the frame holds already is taken out before the solve. That saves the solve if
+        nothing but rounding or ``noise`` is left, and makes a solver's error relative to what is.
+        """
+        product, rest, count = self.product, functionals, functionals.shape[1]
+        if self._precise:
+            representers, defects = product.precise_representers(functionals)
+            self._advance(count)
+            every = np.ones(count, dtype=bool)
+            return _Remainder(np.zeros((0, count)), defects + rounding, every, representers)
+        known = self.frame.test(functionals)
+        held = combination(self.frame.vectors, known)
+        rest -= product.matrix @ held
+        rounding = rounding + product.rounding(held)
+        del held
+        defects = product.dual_bounds(rest)
+        new = defects > 4 * rounding + noise
+        representers = rest = rest if new.all() else rest[:, new]
+        if new.any():
+            representers = product.solver.solve(rest)
+            rest -= product.matrix @ representers
+            defects[new] = product.dual_bounds(rest) + product.rounding(representers)
+        self._advance(count)
+        return _Remainder(known, defects + rounding, new, representers)
+
+    def _kept(self, remainder: _Remainder) -> Piece:
+        """Add the new representers to the frame."""
+        floors = remainder.defects[remainder.new]
+        return remainder.completed(
+            *self.frame.add(remainder.representers, floors, not self._precise)
+        )
+
+    def _measured(self, remainders: Iterator[_Remainder], count: int) -> Piece:
+        """Find the coordinates of the last representers of all, which need not be kept."""
+        store, size, parts = np.empty((len(self.frame.vectors), count), order="F"), 0, []
+        for known, defects, new, representers in remainders:
+            store[:, size : size + new.sum()] = representers
+            size += new.sum()
+            parts.append((known, defects, new))
+        known, defects, new = map(np.hstack, zip(*parts))
+        whole = _Remainder(known, defects, new, store[:, :size])
+        return (
+            whole.completed(*self.frame.measure(whole.representers, defects[new]))
+            if size
+            else Piece(known, defects)
+        )
+
+    def system(self) -> ReducedSystem:
+        """The system on the basis so far."""
+        blocks, defects = zip(*self._loads, *(piece for term in self._terms for piece in term))
+        rows = max(self.frame.size, *map(len, blocks))
+        factor = np.ascontiguousarray(side_by_side(blocks, rows).T)
+        galerkin = factor @ side_by_side(self._basis, rows)
+        return ReducedSystem(len(self._terms), galerkin, factor, np.concatenate(defects))

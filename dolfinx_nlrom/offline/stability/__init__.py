@@ -1,0 +1,1 @@
+"""Lower bounds of the stability constant, and their proofs."""

@@ -1,0 +1,269 @@
+"""Finds a lower bound of the coercivity constant, or checks the one that the user states."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...online.box import Box
+from ...online.coercivity import Coercivity
+from ...online.expressions import Expression, Program, number, times
+from ...training import sampling
+from ...training.progress import logger, progress
+from ..affine.terms import AffineSum, Term
+from ..discrete.matrix import Matrix, combine
+from ..discrete.parallel import broadcast, from_all, summed
+from ..solvers.inner_product import InnerProduct
+from .definiteness import (
+    Source,
+    Symmetric,
+    as_multiple,
+    at_least,
+    is_indefinite,
+    least_eigenvalue,
+    lowest_end,
+    semidefinite_floor,
+)
+
+# The successive constraint method stops when its bound is this share of its upper estimate.
+_SHARPNESS = 0.5
+_MAX_CONSTRAINTS = 120
+# Min-theta is refined by eigenvalues if it falls this far below its value at the centre.
+_MIN_THETA_SPAN = 1e-2
+# A stated bound is proved at up to this many corners, and then at this many other samples.
+_CORNERS, _FURTHER_PROBES = 32, 6
+
+
+@dataclass
+class _Part:
+    """A term's symmetric part, scaled so that its largest theta is one."""
+
+    theta: Expression
+    matrix: Matrix
+    sizes: np.ndarray
+    scale: float
+    sources: list[Source]
+
+    def scaled(self, sign: float = 1.0) -> Symmetric:
+        return Symmetric(self.matrix * (sign * self.scale), abs(self.scale) * self.sizes)
+
+
+class _Search:
+    """The constraints of `Coercivity` as they are collected."""
+
+    def __init__(self, product: InnerProduct, box: Box, terms: list[Term]) -> None:
+        self.product, self.box = product, box
+        rng = np.random.default_rng(0)
+        self.samples = np.vstack([box.centre, sampling.draw(box, 4096, rng)])
+        table = Program.of([term.theta for term in terms]).finite(self.samples, box.names)
+        peaks = table[abs(table).argmax(axis=0), np.arange(len(terms))]
+        self.parts = []
+        for term, peak in zip(terms, np.where(peaks == 0, 1.0, peaks)):
+            theta, matrix = times(number(1 / peak), term.theta), term.form.free.symmetric_part()
+            # The symmetric part of a skew term is all rounding, of the size of the term itself.
+            sizes = np.maximum(product.majorant(matrix), product.majorant(term.form.free))
+            self.parts.append(_Part(theta, matrix, sizes, peak, term.sources))
+        self.program = Program.of([part.theta for part in self.parts])
+        self.thetas = self.program(self.samples)
+        self.lower = np.array([product.gershgorin(part.scaled().matrix) for part in self.parts])
+        self.upper = np.array([-product.gershgorin(part.scaled(-1).matrix) for part in self.parts])
+        self.points: list[np.ndarray] = []
+        self.values: list[float] = []
+        self.rigorous = product.risk < 1
+
+    def operator(self, k: int) -> Symmetric:
+        """The symmetric part of the operator at sample ``k``."""
+        weights = self.thetas[k] * [part.scale for part in self.parts]
+        matrix = combine(weights, [part.matrix for part in self.parts])
+        matrix.asymmetry = 0.0
+        return Symmetric(matrix, combine(abs(weights), [part.sizes for part in self.parts]))
+
+    def quotients(self, vector: np.ndarray) -> np.ndarray:
+        """The Rayleigh quotient of each part for ``vector`` (n, 1)."""
+        energies = [part.scale * np.sum(vector * (part.matrix @ vector)) for part in self.parts]
+        return summed(self.product.comm, energies) / self.product.norms(vector)[0] ** 2
+
+    def verdict(self, k: int) -> str:
+        """Words for an operator at sample ``k`` that has no positive lower bound."""
+        if is_indefinite(self.product, self.operator(k)):
+            return "is not coercive"
+        return "is singular, or too ill-conditioned to prove a bound,"
+
+    def constrain(self, k: int, value: float) -> None:
+        """Record that the constant at sample ``k`` is at least ``value``."""
+        size = abs(self.thetas[k]).max()
+        self.points.append(self.thetas[k] / size)
+        self.values.append(value / size)
+
+    def result(self, stated: Expression | None = None) -> Coercivity:
+        """The constraints so far, in units in which the largest value is one.
+
+        The bound is lowered by the distortion, which the norm of a residual is subject to.
+        """
+        unit, share = max(self.values), number(1 - self.product.distortion)
+        return Coercivity(
+            Program.of([times(number(unit * share[1]), part.theta) for part in self.parts]),
+            Program.of([times(share, stated)] if stated else []),
+            np.array(self.points),
+            np.array(self.values) / unit,
+            self.lower / unit,
+            self.upper / unit,
+            self.rigorous,
+            self.product.risk if self.rigorous else 0.0,
+        )
+
+
+def automatic(product: InnerProduct, box: Box, operator: AffineSum) -> Coercivity:
+    """Min-theta where its conditions are proved, else the successive constraint method."""
+    search = _Search(product, box, _symmetric_terms(product, box, operator))
+    estimates: list[np.ndarray] = []
+
+    def solve_at(k: int) -> float:
+        value, proved, vector = least_eigenvalue(product, search.operator(k))
+        if vector is None:
+            name = "The interpolated problem" if operator.interpolated else "The problem"
+            raise ValueError(
+                f"{name} {search.verdict(k)} at {box.describe(search.samples[k])}, so there is no "
+                "error bound. Narrow the parameter ranges, or add conditions."
+            )
+        search.rigorous &= proved
+        search.constrain(k, value)
+        estimates.append(search.quotients(vector))
+        return value
+
+    if centre := as_multiple(product, search.operator(0)):
+        search.constrain(0, centre)
+    else:
+        centre = solve_at(0)
+    min_theta = _semidefinite_parts(search, centre)
+    if min_theta:
+        least = search.result()(search.samples).min()
+        if least > (_MIN_THETA_SPAN * centre if product.solvers.fits else 0):
+            logger.info("coercivity: min-theta")
+            return search.result()
+        min_theta = least > 0
+    for p, part in enumerate(search.parts):
+        for sign, ends in ((1, search.lower), (-1, search.upper)):
+            if abs(ends[p]) > 1e-6 * centre:
+                end, proved, _ = lowest_end(product, part.scaled(sign))
+                ends[p] = sign * max(end, sign * ends[p])
+                search.rigorous &= proved
+    visited = np.zeros(len(search.samples), dtype=bool)
+    visited[0] = True
+    with progress("coercivity", rank=product.comm.rank) as bar:
+        while len(search.values) < (12 if min_theta else _MAX_CONSTRAINTS):
+            bounds = search.result()(search.samples)
+            above = (search.thetas @ np.transpose(estimates)).min(axis=1) if estimates else centre
+            sharpness = np.where(visited, np.inf, bounds / np.maximum(above, 1e-300))
+            k = broadcast(product.comm, int(np.argmin(sharpness.round(6))))
+            if broadcast(product.comm, sharpness[k] >= _SHARPNESS):
+                break
+            solve_at(k)
+            visited[k] = True
+            bar.update()
+    logger.info("coercivity: %d successive constraints", len(search.values))
+    return search.result()
+
+
+def _symmetric_terms(product: InnerProduct, box: Box, operator: AffineSum) -> list[Term]:
+    """The operator's terms, with one term below each interpolated part where there is one."""
+    terms = list(operator.exact)
+    samples = sampling.draw(box, 256, np.random.default_rng(0))
+    for part in operator.interpolated:
+        below = part.minorant()
+        if below is not None:
+            signs = np.unique(np.sign(Program.of([below[0]])(samples)))
+            matrix = below[1].free.symmetric_part() * float(signs.sum())
+            A = Symmetric(matrix, product.majorant(matrix))
+            if abs(signs.sum()) == 1 and semidefinite_floor(product, A, []) is not None:
+                terms.append(Term(*below))
+                continue
+        terms += [Term(*pair) for pair in part.terms]
+    return terms
+
+
+def _semidefinite_parts(search: _Search, centre: float) -> bool:
+    """Tighten the lower ends that can be proved zero, and say whether min-theta applies."""
+    applies = True
+    for p, part in enumerate(search.parts):
+        if max(-search.lower[p], search.upper[p]) <= 1e-6 * centre:
+            continue  # A skew term, up to quadrature.
+        for sign, ends in ((1.0, search.lower), (-1.0, search.upper)):
+            sources = [s._replace(factor=sign * part.scale * s.factor) for s in part.sources]
+            floor = semidefinite_floor(search.product, part.scaled(sign), sources)
+            if floor is not None:
+                ends[p] = sign * max(floor, sign * ends[p])
+                applies &= sign > 0 and search.thetas[:, p].min() >= 0
+                break
+        else:
+            applies = False
+    return applies
+
+
+def checked(product: InnerProduct, box: Box, operator: AffineSum, stated: Expression) -> Coercivity:
+    """Refuse ``stated`` unless it is positive, and a lower bound wherever it is probed."""
+    search = _Search(product, box, operator.terms)
+    claims = Program.of([stated])(search.samples)[:, 0]
+    if not (valid := np.isfinite(claims) & (claims > 0)).all():
+        k = int(np.argmin(valid))
+        raise ValueError(
+            f"coercivity must be positive, but it is {claims[k]:.6g} at "
+            f"{box.describe(search.samples[k])}. Correct it, or leave it out to have it computed."
+        )
+    suspicion = (1 - _cheap_upper_bounds(search) / claims).round(12)
+    # A sharp constant can be exceeded through rounding, or quadrature of a skew term. The
+    # bound is lowered by the first of these shares that makes it true.
+    shares = [10 * product.distortion, 1e-6, 1e-3]
+    shares = sorted(share for share in shares if shares[0] <= share < 0.5) or [0.5]
+    for k in _probes(search, claims, suspicion):
+        A = search.operator(k)
+        while (
+            suspicion[k] > shares[0] + 1e-12
+            or at_least(product, A, claims[k] * (1 - shares[0])) is False
+        ):
+            shares.pop(0)
+            if not shares:
+                true = least_eigenvalue(product, A).value
+                truth = (
+                    f"true constant is about {true:.3g}" if true else f"problem {search.verdict(k)}"
+                )
+                raise ValueError(
+                    f"coercivity is {claims[k]:.6g} at {box.describe(search.samples[k])}, but the "
+                    f"{truth} there. Correct it, or leave it out to have it computed."
+                )
+        search.constrain(k, claims[k] * (1 - shares[0]))
+    return search.result(times(number(1 - shares[0]), stated))
+
+
+def _probes(search: _Search, claims: np.ndarray, suspicion: np.ndarray) -> Iterator[int]:
+    """The samples at which to prove ``claims``, each chosen after those before are constraints.
+
+    They are the most suspect one, the centre and the corners, and then those where the
+    constraints fall furthest short of the claim. What follows from the constraints is left out.
+    """
+    box, comm = search.box, search.product.comm
+    at_ends = np.flatnonzero(((search.samples == box.lower) | (search.samples == box.upper)).all(1))
+    corners = at_ends[np.sort(np.unique(search.samples[at_ends], axis=0, return_index=True)[1])]
+    corners = corners[np.argsort(-suspicion[corners].round(6), kind="stable")[:_CORNERS]]
+    fixed = list(dict.fromkeys([int(np.argmax(suspicion.round(6))), 0, *corners.tolist()]))
+    shortfall, visited = np.ones(len(claims)), []
+    for planned in [*broadcast(comm, fixed), *[None] * _FURTHER_PROBES]:
+        k = broadcast(comm, int(np.argmax(shortfall)) if planned is None else planned)
+        if broadcast(comm, shortfall[k] > 0 or planned == 0):
+            yield k
+            visited.append(k)
+            shortfall = (1 - search.result()(search.samples) / claims).round(5)
+            shortfall[visited] = 0
+
+
+def _cheap_upper_bounds(search: _Search) -> np.ndarray:
+    """Rayleigh quotients at every sample, of a smooth vector and of where each part is extreme."""
+    product = search.product
+    comm, diagonal = product.comm, product.matrix.diagonal()
+    quotients = [search.quotients(product.solver.solve(diagonal[:, None]))]
+    ratios = np.array([part.scale * part.matrix.diagonal() / diagonal for part in search.parts])
+    for row in (*ratios, *-ratios):
+        own = [(row.max(), ratios[:, row.argmax()])] if len(row) else []
+        quotients.append(max(itertools.chain(*from_all(comm, own)), key=lambda pair: pair[0])[1])
+    return (search.thetas @ np.transpose(quotients)).min(axis=1)

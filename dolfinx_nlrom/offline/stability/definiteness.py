@@ -1,0 +1,157 @@
+"""Proofs that a symmetric matrix is not below a multiple of the inner product.
+
+An eigensolver's answer is an estimate from above, and it may have missed an eigenvalue. So each
+one is lowered, and then proved by diagonal dominance or by the inertia of a factor.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+
+from ...online.system import chunks
+from ..affine.terms import Source
+from ..discrete.assembly import Assembler
+from ..discrete.matrix import ROUNDING, Matrix
+from ..discrete.parallel import largest
+from ..solvers.choice import Solver
+from ..solvers.factor import SolverError
+from ..solvers.inner_product import InnerProduct
+from ..solvers.spectra import largest_eigenpairs
+
+
+class Symmetric(NamedTuple):
+    """A symmetric ``matrix``, and the sum of the `InnerProduct.majorant` of its summands.
+
+    Its rounding is relative to these ``sizes``, also where the summands cancel.
+    """
+
+    matrix: Matrix
+    sizes: np.ndarray
+
+
+class Least(NamedTuple):
+    """A lower bound ``value`` of a spectrum, whether it is ``proved``, and a ``vector`` (n, 1)
+    that comes near it."""
+
+    value: float
+    proved: bool
+    vector: np.ndarray | None = None
+
+
+def at_least(product: InnerProduct, A: Symmetric, level: float) -> bool | None:
+    """Whether A >= level M is proved, or None if that needs a factor that does not fit.
+
+    The proof is for A - level M - slack, with the diagonal
+    slack = 4 allowance (sizes of A + |level| sizes of M), so it survives rounding. Dominance can
+    take the slack only as a multiple of M, which is crude where M has a high contrast.
+    """
+    slack = 4 * product.allowance * (A.sizes + abs(level) * product.majorant(product.matrix))
+    margin = product.above(slack)
+    if product.gershgorin(A.matrix - product.matrix * (level + 2 * margin)) >= -margin:
+        return True
+    if not product.solvers.fits:
+        return None
+    return product.solvers.is_definite((A.matrix - product.matrix * level).plus_diagonal(-slack))
+
+
+def as_multiple(product: InnerProduct, A: Symmetric) -> float:
+    """If A = c M + E with E at the level of rounding: c less the most that E can be. Else zero."""
+    ratio = A.matrix.multiple_of(product.matrix)
+    if ratio is None:
+        return 0.0
+    gap = product.majorant(A.matrix - product.matrix * ratio) + 4 * product.allowance * A.sizes
+    level = ratio - product.above(gap)
+    return level if level > 0.9 * abs(ratio) else 0.0
+
+
+def is_indefinite(product: InnerProduct, A: Symmetric) -> bool:
+    """Whether A is shown to have an eigenvalue that is not positive, whatever its rounding."""
+    raised = A.matrix.plus_diagonal(4 * product.allowance * A.sizes)
+    if product.solvers.fits:
+        return not product.solvers.is_definite(raised)
+    return largest(product.comm, raised.diagonal() <= 0) > 0
+
+
+def semidefinite_floor(product: InnerProduct, A: Symmetric, sources: list[Source]) -> float | None:
+    """A lower bound at the level of rounding, if A, the sum of ``sources``, is semidefinite."""
+    level = -product.rounding_level(A.matrix)
+    dominance = product.gershgorin(A.matrix)
+    if dominance >= level:
+        return dominance
+    proved = at_least(product, A, 4 * level)
+    if proved is None and sources:
+        margins = np.zeros(len(A.sizes))
+        for source in sources:
+            if (margin := _margin_by_element(*source)) is None:
+                return None
+            margins += margin
+        return level - product.above(margins)
+    return 4 * level if proved else None
+
+
+def _margin_by_element(factor: float, form: ufl.Form, assembler: Assembler) -> np.ndarray | None:
+    """A tiny diagonal (n,) that makes ``factor * form`` semidefinite, if one does so on each cell.
+
+    This works at any size. Each element matrix gets 200 eps of its diagonal, and a thousandth of
+    that of its largest entry for rows that are all rounding. The result is twice their sum: the
+    other half covers the rounding of the Cholesky factorisations that test them.
+    """
+    matrices = assembler.element_matrices(form)
+    if matrices is None:
+        return None
+    failed, identity = False, np.eye(matrices.shape[1])
+    diagonals = abs(factor * np.einsum("eii->ei", matrices))
+    margins = 200 * ROUNDING * (diagonals + 1e-3 * diagonals.max(axis=1, keepdims=True))
+    try:
+        for rows in chunks(len(matrices), identity.size):
+            stack = factor * matrices[rows]
+            np.linalg.cholesky((stack + stack.mT) / 2 + (margins[rows, None] + 1e-290) * identity)
+    except np.linalg.LinAlgError:
+        failed = True
+    if largest(assembler.comm, failed):
+        return None
+    space = assembler.dofs.space
+    total = space.accumulate(lambda array: np.add.at(array, space.cell_dofs(), 2 * margins))
+    return total[assembler.dofs.free]
+
+
+def lowest_end(product: InnerProduct, A: Symmetric) -> Least:
+    """A lower bound of the spectrum of any symmetric A."""
+    value, _ = _largest(product, A.matrix * -1.0, product.matrix, product.solver)
+    margin = 1e-3 * abs(value) + 4 * product.rounding_level(A.matrix)
+    for _ in range(30):
+        proved = at_least(product, A, -value - margin)
+        if proved is not False:
+            return Least(-value - (margin if proved else 20 * margin), bool(proved))
+        margin *= 4
+    return Least(product.gershgorin(A.matrix), True)
+
+
+def least_eigenvalue(product: InnerProduct, A: Symmetric) -> Least:
+    """A positive lower bound of the spectrum of A, or zero if none can be found."""
+    if product.solvers.fits and not at_least(product, A, 0.0):
+        return Least(0.0, True)
+    try:
+        solver = product.solvers(A.matrix)
+        inverse, vector = _largest(product, product.matrix, A.matrix, solver)
+    except SolverError:
+        if product.solvers.direct:
+            return Least(0.0, True)
+        raise
+    solver.release()
+    for share in (0.995, 0.97, 0.85, 0.5, *10.0 ** -np.arange(1, 13)) if inverse > 0 else ():
+        proved = at_least(product, A, share / inverse)
+        if proved is not False:
+            return Least((share if proved else 0.8) / inverse, bool(proved), vector)
+    return Least(0.0, True)
+
+
+def _largest(
+    product: InnerProduct, left: Matrix, right: Matrix, solver: Solver
+) -> tuple[float, np.ndarray]:
+    for tol in (3e-3 if product.solvers.fits else 3e-2, 1e-1, 1e3):
+        values, vectors = largest_eigenpairs(left.__matmul__, right, solver, product.dofs, 1, tol)
+        if len(values):
+            return float(values[0]), vectors
+    return 0.0, product.dofs.noise(1)

@@ -1,0 +1,79 @@
+"""The public steps from a basis to a model that need the mesh: `project` and `fit_snapshots`."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from dolfinx import fem
+
+from ..model import Blocks, Model
+from ..online import checks
+from ..online.features import FeatureMap
+from ..online.queries import Values
+from ..training import sampling
+from ..training.regression import regress
+from ..training.train import QUADRATIC
+from .discrete.parallel import same_everywhere, stage
+from .problem import AffineProblem, discretisation_of
+from .spaces.basis import Basis, as_basis, vectors_of
+from .spaces.fields import free_basis
+from .spaces.pod import snapshot_blocks
+from .spaces.projection import assemble_blocks, projected_system
+
+
+def project(
+    problem: AffineProblem, basis: Basis | Iterable[fem.Function], *, dual_rtol: float = 1e-4
+) -> Blocks:
+    """Compute the reduced blocks, and the factor that gives residual norms. Collective.
+
+    Args:
+        problem: The problem.
+        basis: A `Basis`, or a list of Functions as for `function_basis`.
+        dual_rtol: The relative bound to which the dual problem of each output is reduced.
+    """
+    discrete = discretisation_of(problem)
+    with stage(discrete.comm):
+        checks.positive("dual_rtol", dual_rtol)
+        vectors = vectors_of(as_basis(discrete, basis))
+        same_everywhere(discrete.comm, dual_rtol=dual_rtol, basis=vectors.shape[1])
+        values = sampling.choose(discrete.box, None, np.random.default_rng(0))
+        system = projected_system(discrete, vectors, values, dual_rtol)
+        return Blocks(**vars(assemble_blocks(discrete, vectors, system, values, dual_rtol)))
+
+
+def fit_snapshots(
+    problem: AffineProblem,
+    blocks: Blocks,
+    latent_dim: int,
+    samples: int | Values,
+    *,
+    snapshots: Iterable[fem.Function] | None = None,
+    features: FeatureMap = QUADRATIC,
+    regularization: float = 0.0,
+    equation: str = "galerkin",
+) -> Model:
+    """Fit the lifting to full-order solutions: the baseline that `train` replaces. Collective.
+
+    It minimises the sum over the snapshots of the squared error of the lifted coefficients, plus
+    ``regularization`` times the squared Frobenius norm of X. The model has the same bound.
+
+    Args:
+        problem: The problem.
+        blocks: Its projection, from `project`.
+        latent_dim: How many leading basis vectors are latent.
+        samples: Parameter values, or how many to draw from the box.
+        snapshots: The solutions at ``samples``, if you have them. Otherwise they are computed.
+        features: As for `train`.
+        regularization: The Tikhonov weight.
+        equation: The latent equation, as for `train`.
+    """
+    discrete = discretisation_of(problem)
+    with stage(discrete.comm):
+        checks.instance("blocks", blocks, Blocks, "project")
+        basis = free_basis(blocks, discrete.box, discrete.dofs, "blocks")
+        values = sampling.choose(discrete.box, samples, np.random.default_rng(0))
+        fit = regress(blocks, latent_dim, values, features, regularization, equation)
+        given = values if snapshots is None else list(snapshots)
+        if len(given) != len(values):
+            raise ValueError(f"There are {len(given)} snapshots for {len(values)} samples.")
+        pieces = [discrete.product.gram(basis, b).T for b in snapshot_blocks(discrete, given)]
+        return fit(np.vstack(pieces))

@@ -1,0 +1,1 @@
+"""Parameters, and reading and splitting UFL. Nothing here communicates."""

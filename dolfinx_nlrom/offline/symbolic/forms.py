@@ -1,0 +1,111 @@
+"""Reads the user's lists of terms, and refuses or warns about those that cannot be meant."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import TypeAlias
+
+import ufl
+from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
+from ufl.algorithms.compute_form_data import preprocess_form
+
+from ...online.expressions import Expression
+from . import integers
+from .translation import Scalar, Translator
+
+# A form, a pair of a theta and a form, or a list of these.
+Terms: TypeAlias = ufl.Form | tuple[Scalar, ufl.Form] | Sequence[ufl.Form | tuple[Scalar, ufl.Form]]
+
+_KINDS = {0: "a functional", 1: "a linear form", 2: "a bilinear form"}
+
+
+@dataclass(frozen=True)
+class Written:
+    """A term as the user wrote it. Messages call it ``label``.
+
+    ``factor`` is the user's own theta, and ``theta`` its translation.
+    """
+
+    label: str
+    factor: Scalar
+    theta: Expression
+    form: ufl.Form
+
+
+def read_terms(terms: Terms | None, name: str, rank: int, translator: Translator) -> list[Written]:
+    """The terms of the argument ``name``, without the empty ones.
+
+    It is a form, a pair ``(theta, form)``, or a list of these. Each form has ``rank`` arguments.
+    """
+    pair = (
+        isinstance(terms, tuple)
+        and len(terms) == 2
+        and isinstance(terms[0], (Real, ufl.core.expr.Expr))
+    )
+    listed = isinstance(terms, Sequence) and not pair and not isinstance(terms, str)
+    written = []
+    for i, term in enumerate([] if terms is None else terms if listed else [terms]):
+        label = f"{name}[{i}]" if listed else name
+        theta, form = term if isinstance(term, (tuple, list)) and len(term) == 2 else (1, term)
+        if isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, Real) and form == 0):
+            continue
+        if not isinstance(form, ufl.Form):
+            raise TypeError(
+                f"{label} must be a UFL form or a pair (theta, form), but it has a "
+                f"{type(form).__name__} in the form's place. Mind the `* dx`, and do not "
+                "compile it."
+            )
+        translated = translator.theta(theta, label)
+        form = ufl.Form(
+            [i for i in form.integrals() if not isinstance(i.integrand(), ufl.classes.Zero)]
+        )
+        if not form.empty():
+            _check_arguments(form, label, rank)
+            written.append(Written(label, theta, translated, _sharing_tags(form)))
+    return written
+
+
+def _sharing_tags(form: ufl.Form) -> ufl.Form:
+    """``form`` with its subdomain data on all integrals of that kind: DOLFINx reads the first."""
+    tagged = (i for i in form.integrals() if i.subdomain_data() is not None)
+    data = {i.integral_type(): i.subdomain_data() for i in tagged}
+    return ufl.Form(
+        [i.reconstruct(subdomain_data=data.get(i.integral_type())) for i in form.integrals()]
+    )
+
+
+def _check_arguments(form: ufl.Form, label: str, rank: int) -> None:
+    for integral in form.integrals():
+        found = len(ufl.algorithms.extract_arguments(integral))
+        if found != rank:
+            raise ValueError(
+                f"{label} must be {_KINDS[rank]}, not {_KINDS.get(found, 'a higher form')}. "
+                "Bilinear forms belong in `a`, and linear ones in `L` and `outputs`. In an output, "
+                "the test function stands for the solution."
+            )
+    measures = {
+        (i.integral_type(), id(i.subdomain_data()))
+        for i in form.integrals()
+        if i.subdomain_data() is not None
+    }
+    if len(measures) > len(dict(measures)):
+        raise ValueError(
+            f"{label} has measures of one kind with different subdomain_data. Give them as "
+            "separate terms of a list."
+        )
+    if len(form.arguments()) != rank or any(a.part() is not None for a in form.arguments()):
+        raise ValueError(f"{label} mixes different spaces. Use one space with a mixed element.")
+    try:
+        for integral in form.integrals():
+            lowered = preprocess_form(integral, False)
+            if not isinstance(lowered.integrand(), ufl.classes.Zero):
+                check_integrand_arity(lowered.integrand(), form.arguments())
+            if (part := integers.truncated(lowered.integrand())) is not None:
+                warnings.warn(
+                    f"DOLFINx cuts `{part!s:.80}` in {label} to a whole number, because all its "
+                    "numbers are whole. Write them as floats, such as 10.0 for 10.",
+                    stacklevel=5,
+                )
+    except ArityMismatch as error:
+        raise ValueError(f"{label} is not {_KINDS[rank]}: {error}") from None

@@ -1,0 +1,44 @@
+"""`Parameter`: a named scalar with a range."""
+
+import math
+import weakref
+from numbers import Real
+
+import numpy as np
+from dolfinx import fem, mesh
+
+# All live parameters, to recognise one that serves as the value of a Dirichlet condition.
+ALIVE: "weakref.WeakValueDictionary[int, Parameter]" = weakref.WeakValueDictionary()
+
+
+class Parameter(fem.Constant):
+    """A ``fem.Constant`` with a name and a range. Its value starts at the middle of the range.
+
+    No result depends on that value, and every call leaves it as it was: it is there for your
+    own DOLFINx code.
+
+    Args:
+        msh: The mesh.
+        name: The key of this parameter in queries.
+        lower: The lower end of its range.
+        upper: The upper end.
+    """
+
+    def __init__(self, msh: mesh.Mesh, name: str, lower: float, upper: float) -> None:
+        if not isinstance(msh, mesh.Mesh):
+            raise TypeError(f"msh must be a DOLFINx mesh, not a {type(msh).__name__}.")
+        if not isinstance(name, str) or not name:
+            raise TypeError(f"name must be a non-empty string, not {name!r}.")
+        if not all(isinstance(end, Real) and math.isfinite(end) for end in (lower, upper)):
+            raise ValueError(f"lower and upper of {name!r} must be finite numbers.")
+        if not lower < upper:
+            raise ValueError(
+                f"The range of {name!r} needs lower < upper, not [{lower}, {upper}]. "
+                "For a fixed value use a fem.Constant."
+            )
+        super().__init__(msh, np.float64((lower + upper) / 2))
+        self.name, self.lower, self.upper = name, float(lower), float(upper)
+        ALIVE[id(self)] = self
+
+    def __str__(self) -> str:
+        return self.name

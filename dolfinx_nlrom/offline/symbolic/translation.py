@@ -1,0 +1,176 @@
+"""Scalar UFL expressions of the parameters, turned into plain data."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import TypeAlias
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes as uc
+from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
+from ufl.algorithms.compute_form_data import preprocess_form
+from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.utils.stacks import StackDict
+
+from ...online.box import Box
+from ...online.expressions import ONE, OPERATIONS, ZERO, Expression, Program, number
+from ...training.sampling import draw
+from .parameter import Parameter
+
+Scalar: TypeAlias = float | uc.Expr
+
+_RENAMED = {
+    "sum": "add",
+    "product": "mul",
+    "division": "div",
+    "power": "pow",
+    "min_value": "min",
+    "max_value": "max",
+    "conditional": "select",
+    "and_condition": "min",
+    "or_condition": "max",
+}
+_SPACE_FREE = (uc.Constant, uc.ConstantValue, uc.MultiIndex, uc.Label)
+
+
+def has_parameters(expression: uc.Expr) -> bool:
+    """Whether a `Parameter` occurs in ``expression``."""
+    return any(isinstance(t, Parameter) for t in traverse_unique_terminals(expression))
+
+
+def varies_in_space(expression: uc.Expr) -> bool:
+    """Whether ``expression`` holds anything but constants."""
+    return not all(isinstance(t, _SPACE_FREE) for t in traverse_unique_terminals(expression))
+
+
+def _unrestricted(node: uc.Expr) -> uc.Expr:
+    if isinstance(node, uc.Restricted):
+        return _unrestricted(node.ufl_operands[0])
+    if node._ufl_is_terminal_:
+        return node
+    return node._ufl_expr_reconstruct_(*map(_unrestricted, node.ufl_operands))
+
+
+class Translator:
+    """Knows the problem's ``parameters``, and their places."""
+
+    def __init__(self, parameters: Sequence[Parameter]) -> None:
+        if isinstance(parameters, Parameter):
+            parameters = [parameters]
+        if not isinstance(parameters, Sequence) or not parameters:
+            raise TypeError("parameters must be a list of at least one nlrom.Parameter.")
+        for i, parameter in enumerate(parameters):
+            if not isinstance(parameter, Parameter):
+                raise TypeError(
+                    f"parameters[{i}] must be an nlrom.Parameter, not {parameter!r:.60}."
+                )
+            if parameter.name in [other.name for other in parameters[:i]]:
+                raise ValueError(
+                    f"parameters[{i}] repeats the name {parameter.name!r}. List each parameter "
+                    "once, under a name of its own."
+                )
+        self.parameters = tuple(parameters)
+        ends = np.array([[p.lower, p.upper] for p in parameters]).T.copy()
+        self.box = Box(tuple(p.name for p in parameters), *ends)
+        self._checks = draw(self.box, 32, np.random.default_rng(2))
+
+    def place(self, parameter: Parameter, label: str) -> Expression:
+        """The expression for ``parameter``, which occurs in the term called ``label``."""
+        for i, listed in enumerate(self.parameters):
+            if listed is parameter:
+                return ("parameter", i)
+        raise ValueError(
+            f"{label} uses the parameter {parameter.name!r}, which is not in `parameters`. Add it."
+        )
+
+    def theta(self, theta: Scalar, label: str) -> Expression:
+        """Translate a number, or a scalar UFL expression of parameters and constants."""
+        if isinstance(theta, Real):
+            if not math.isfinite(theta):
+                raise ValueError(f"The theta of {label} must be finite, not {theta}.")
+            return number(float(theta))
+        if not isinstance(theta, uc.Expr) or theta.ufl_shape or theta.ufl_free_indices:
+            raise TypeError(
+                f"{label} needs a number or a scalar UFL expression of parameters, "
+                f"not {theta!r:.60}."
+            )
+        if varies_in_space(theta):
+            raise ValueError(
+                f"The theta of {label} depends on x or on a Function. It may hold only parameters "
+                "and constants: move the rest into the form."
+            )
+        found = self.translate(theta, label)
+        ours, theirs = Program.of([found])(self._checks)[:, 0], self.evaluate(theta, self._checks)
+        defined = np.isfinite(theirs)
+        # Both sides do the same arithmetic. The margins are for sums that cancel.
+        floor = 1e-12 * abs(theirs[defined]).max(initial=0)
+        if (wrong := defined & ~np.isclose(ours, theirs, 1e-9, floor)).any():
+            k = int(np.argmax(wrong))
+            raise ValueError(
+                f"The theta of {label} was read as {ours[k]:.9g} at "
+                f"{self.box.describe(self._checks[k])}, where UFL makes it {theirs[k]:.9g}. "
+                "Write it with scalar arithmetic and elementary functions."
+            )
+        return found
+
+    def evaluate(self, theta: Scalar, values: np.ndarray) -> np.ndarray:
+        """UFL's own value of ``theta`` at ``values`` (n, S), or NaN where it has none."""
+        if isinstance(theta, Real):
+            return np.full(len(values), float(theta))
+        lowered = expand_derivatives(theta)
+        terminals = traverse_unique_terminals(lowered)
+        mapping = {t: t.value.tolist() for t in terminals if isinstance(t, fem.Constant)}
+        found = np.full(len(values), np.nan)
+        for k, row in enumerate(values.tolist()):
+            mapping.update(zip(self.parameters, row))
+            # UFL warns of a domain error before it raises it, and a root may turn complex.
+            with warnings.catch_warnings(action="ignore"):
+                with contextlib.suppress(ArithmeticError, ValueError, TypeError):
+                    found[k] = float(lowered.evaluate((), mapping, (), StackDict()))
+        return found
+
+    def translate(
+        self, scalar: uc.Expr, label: str, leaf: Callable[[uc.Expr], Expression] | None = None
+    ) -> Expression:
+        """Translate ``scalar``. ``leaf`` stands in for its parts that depend on x alone."""
+        memo: dict[uc.Expr, Expression] = {}
+
+        def visit(node: uc.Expr) -> Expression:
+            if node not in memo:
+                memo[node] = convert(node)
+            return memo[node]
+
+        def convert(node: uc.Expr) -> Expression:
+            if isinstance(node, Parameter):
+                return self.place(node, label)
+            if isinstance(node, uc.Restricted):
+                return visit(node.ufl_operands[0])
+            if leaf and varies_in_space(node) and not has_parameters(node):
+                node = _unrestricted(node)
+                return leaf(
+                    ufl.conditional(node, 1.0, 0.0) if isinstance(node, uc.Condition) else node
+                )
+            if isinstance(node, (fem.Constant, uc.RealValue, uc.Zero)):
+                return number(float(node))
+            if isinstance(node, uc.Indexed) and isinstance(node.ufl_operands[0], fem.Constant):
+                constant, index = node.ufl_operands
+                return number(constant.value[tuple(map(int, index))])
+            name = _RENAMED.get(node._ufl_handler_name_, node._ufl_handler_name_)
+            if name not in (*OPERATIONS, "gt", "ge", "ne", "not_condition"):
+                raise ValueError(
+                    f"{label} applies {type(node).__name__} to a parameter, which a saved model "
+                    "cannot evaluate. Use arithmetic, elementary functions and conditionals."
+                )
+            operands = [visit(operand) for operand in node.ufl_operands]
+            if name in ("gt", "ge"):
+                return ("lt" if name == "gt" else "le", *operands[::-1])
+            if name in ("ne", "not_condition"):
+                return ("select", ("eq", *operands) if name == "ne" else operands[0], ZERO, ONE)
+            return (name, *operands)
+
+        # expand_indices would take all components of a Variable for the first that it meets.
+        return visit(expand_indices(strip_variables(preprocess_form(scalar, complex_mode=False))))

@@ -1,0 +1,142 @@
+"""Saving and loading models and blocks, with or without their basis."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NoReturn, TypeAlias, TypeVar
+
+import numpy as np
+
+from ..online import checks
+from ..online.blocks import BasisStream, ReducedProblem, SpaceDescription
+from ..online.features import FeatureMap
+from ..online.surrogate import Surrogate
+from . import archive, schema
+from .archive import ModelFileError, Reader
+
+T = TypeVar("T")
+PathLike: TypeAlias = str | os.PathLike[str]
+KEYS, ROWS = "basis/keys", "basis/rows"
+PIECE_BYTES = 2**23
+
+
+@dataclass(frozen=True)
+class StoredBasis:
+    """A basis that stays in its file. Saving copies it from there.
+
+    Of the file's array of ``shape`` it is the first ``size`` columns, and the last ``lifts``.
+    """
+
+    path: Path
+    space: SpaceDescription
+    shape: tuple[int, int]
+    size: int
+    lifts: int
+    checksums: tuple[int, int]
+
+    @contextmanager
+    def stream(self) -> Iterator[BasisStream]:
+        """Read the basis. Keys and rows come in pieces of equal length."""
+        if not self.path.exists():
+            raise FileNotFoundError(
+                f"The basis is in {self.path}, which is gone. Put it back, or use basis=False."
+            )
+        with archive.reading(self.path) as reader:
+            if _checksums(reader) != self.checksums:
+                raise ModelFileError(
+                    "its basis has changed since. Load it anew, or use basis=False."
+                )
+            step = max(PIECE_BYTES // (8 * self.shape[1]), 1)
+            keys, rows = reader.rows(KEYS, "<i8", step), reader.rows(ROWS, "<f8", step)
+            columns = np.r_[: self.size, self.shape[1] - self.lifts : self.shape[1]]
+            shape = (self.shape[0], len(columns))
+            yield BasisStream(self.space, shape, keys, (piece[:, columns] for piece in rows))
+
+    def leading(self, size: int) -> "StoredBasis":
+        """The same with only the first ``size`` basis vectors."""
+        return replace(self, size=size)
+
+    def on_root(self, task: Callable[[], T]) -> T:
+        """Run ``task``: there is no other rank."""
+        return task()
+
+    def together(self) -> AbstractContextManager[None]:
+        """Do nothing: there is no other rank."""
+        return nullcontext()
+
+    def function(self, coefficients: np.ndarray, lift_thetas: np.ndarray) -> NoReturn:
+        """Refuse: there is no function space."""
+        raise ValueError("This model has no function space. To reconstruct, use load(path, V).")
+
+    def write(self, task: Callable[[BasisStream], None]) -> None:
+        """Hand the basis to ``task``."""
+        with self.stream() as stream:
+            task(stream)
+
+
+def _checksums(reader: Reader) -> tuple[int, int]:
+    keys, rows = (getattr(reader.members.get(f"{name}.npy"), "CRC", -1) for name in (KEYS, ROWS))
+    return keys, rows
+
+
+def as_path(path: PathLike) -> Path:
+    """The argument ``path`` as a `Path`."""
+    if not isinstance(path, (str, os.PathLike)):
+        raise TypeError(f"path must be a string or a Path, not a {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+def save(item: ReducedProblem | Surrogate, path: PathLike, basis: bool) -> None:
+    """Write ``item`` to ``path`` atomically. Collective if its basis is distributed."""
+    fields = (item.blocks if isinstance(item, Surrogate) else item).fields
+
+    def write(stream: BasisStream | None = None) -> None:
+        header, arrays = schema.encode(item)
+        for name, array in arrays.items():
+            if not np.isfinite(array).all():
+                raise ValueError(
+                    f"Cannot save: {name} is not finite. Use finite constants in thetas."
+                )
+        with archive.writing(as_path(path)) as file:
+            archive.write_header(file, {**header, "space": stream and stream.space})
+            for name, array in arrays.items():
+                dtype = "<i8" if array.dtype.kind == "i" else "<f8"
+                archive.write_array(file, name, array.shape, dtype, [array])
+            if stream:
+                archive.write_array(file, KEYS, stream.shape[:1], "<i8", stream.keys)
+                archive.write_array(file, ROWS, stream.shape, "<f8", stream.rows)
+
+    if fields is None:
+        write()
+    elif basis:
+        fields.write(write)
+    else:
+        fields.on_root(write)
+
+
+def read(
+    path: PathLike, features: FeatureMap | None, max_bytes: float
+) -> tuple[ReducedProblem | Surrogate, StoredBasis | None]:
+    """Read all of the file but its basis, and say where that is."""
+    path, max_bytes = as_path(path), checks.positive("max_bytes", max_bytes)
+    with archive.reading(path) as reader:
+        header = reader.header()
+        basis = (f"{KEYS}.npy", f"{ROWS}.npy")
+        size = sum(entry.file_size for name, entry in reader.members.items() if name not in basis)
+        if size > max_bytes:
+            raise ModelFileError(
+                f"it is too large: {size / 1e6:,.0f} MB without the basis, where max_bytes is "
+                f"{max_bytes / 1e6:,.0f} MB. Raise max_bytes if you trust the file."
+            )
+        item = schema.decode(reader, header, features)
+        if header.get("space") is None:
+            return item, None
+        count = item.lifting_dim if isinstance(item, Surrogate) else item.system.size
+        lifts = len((item.blocks if isinstance(item, Surrogate) else item).boundary)
+        dofs, space = reader.shape(KEYS, "<i8"), header["space"]
+        shape = (sum(dofs), count + lifts)
+        if len(dofs) != 1 or reader.shape(ROWS) != shape or not isinstance(space, dict):
+            raise ModelFileError("it is damaged: the description of the basis is not valid.")
+        return item, StoredBasis(path.resolve(), space, shape, count, lifts, _checksums(reader))

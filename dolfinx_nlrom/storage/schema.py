@@ -1,0 +1,264 @@
+"""How blocks and models map to a header and named arrays.
+
+docs/model-file.md describes the format. The compiled kernels do not check indices, so `decode`
+verifies every shape that they rely on.
+"""
+
+import math
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..online import features as feature_maps
+from ..online.blocks import ReducedProblem
+from ..online.box import Box
+from ..online.coercivity import Coercivity
+from ..online.expressions import ZERO, Program
+from ..online.features import FeatureMap, PolynomialFeatures
+from ..online.history import History
+from ..online.lifts import LiftNorms
+from ..online.manifold import EQUATIONS, Manifold
+from ..online.outputs import Output
+from ..online.surrogate import Surrogate
+from ..online.system import ReducedSystem
+from .archive import ModelFileError, Reader
+
+T = TypeVar("T")
+FORMAT = "dolfinx_nlrom"
+VERSION = 2
+_MAX_STEPS = 10**5
+_MAX_THETAS = 2048
+
+
+def encode(item: ReducedProblem | Surrogate) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays of ``item``, without its basis."""
+    blocks = item.blocks if isinstance(item, Surrogate) else item
+    arrays = {"boundary": blocks.boundary.coordinates}
+
+    def put(prefix: str, owner: object, *names: str) -> None:
+        arrays.update({f"{prefix}/{name}": getattr(owner, name) for name in names})
+
+    program, system = ("code", "numbers", "results"), ("galerkin", "factor", "defect")
+    put("box", blocks.box, "lower", "upper")
+    put("thetas", blocks.thetas, *program)
+    put("system", blocks.system, *system)
+    put("lifts", blocks.boundary, "extensions", "inner_defects", "outer_defects")
+    put("coercivity", blocks.coercivity, "points", "values", "lower", "upper")
+    put("coercivity/thetas", blocks.coercivity.thetas, *program)
+    put("coercivity/stated", blocks.coercivity.stated, *program)
+    for i, output in enumerate(blocks.outputs.values()):
+        put(f"outputs/{i}", output, "functional", "coupling")
+        put(f"outputs/{i}/thetas", output.thetas, *program)
+        put(f"outputs/{i}/offset_defect", output.offset_defect, *program)
+        put(f"outputs/{i}/dual", output.dual, *system)
+    header: dict[str, Any] = {
+        "format": FORMAT,
+        "version": VERSION,
+        "kind": "model" if isinstance(item, Surrogate) else "blocks",
+        "parameters": list(blocks.box.names),
+        "outputs": list(blocks.outputs),
+        "terms": blocks.system.terms,
+        "rigorous_coercivity": blocks.coercivity.rigorous,
+        "interpolated": blocks.interpolated,
+        "risk": float(blocks.coercivity.risk),
+        "distortion": float(blocks.boundary.distortion),
+    }
+    if isinstance(item, Surrogate):
+        manifold = item.manifold
+        arrays.update(lifting=manifold.lifting, embedding=item.embedding)
+        if manifold.anchors is not None:
+            arrays["anchors"] = manifold.anchors
+        put("history", item.history, "objective", "change", "frobenius_change")
+        features = manifold.features
+        header |= {
+            "latent_dim": manifold.latent_dim,
+            "equation": manifold.equation,
+            "guard": min(manifold.guard, 1e300),
+            "anchors": manifold.anchors is not None,
+            "converged": item.history.converged,
+            "features": {"degree": features.degree, "homogeneous": features.homogeneous}
+            if isinstance(features, PolynomialFeatures)
+            else "custom",
+        }
+        if header["features"] == "custom":
+            # A few values by which `decode` recognises the map when it is given again.
+            arrays["probe/latent"] = item.answer(_probe_values(blocks.box)).points[
+                :, : item.latent_dim
+            ]
+            arrays["probe/features"] = feature_maps.evaluate(features, arrays["probe/latent"])
+    return header, arrays
+
+
+def _probe_values(box: Box) -> np.ndarray:
+    return box.lower + np.array([[0.13], [0.47], [0.89]]) * (box.upper - box.lower)
+
+
+def decode(
+    reader: Reader, header: dict[str, Any], features: FeatureMap | None
+) -> ReducedProblem | Surrogate:
+    """Read and verify the blocks or the model in ``reader``, without the basis."""
+    if header.get("format") != FORMAT:
+        raise ModelFileError("it is not a model file: its header names another format.")
+    source = _Source(reader, header)
+    version = source.entry("version", int)
+    if version > VERSION:
+        raise ModelFileError(
+            f"it has format version {version}, and this release reads up to {VERSION}. "
+            "Upgrade dolfinx_nlrom to a newer release."
+        )
+    _require(version >= 1, "the format version")
+    kind = source.entry("kind", str)
+    _require(kind in ("model", "blocks"), "the kind")
+    if features is not None and header.get("features") != "custom":
+        raise ValueError("features: this file needs no feature map. Leave the argument out.")
+    blocks = source.blocks()
+    return source.model(blocks, features) if kind == "model" else blocks
+
+
+def _require(condition: object, what: str) -> None:
+    if not condition:
+        raise ModelFileError(f"it is damaged: {what} is not valid.")
+
+
+class _Source:
+    """Reads the parts of a file, each checked against those read before."""
+
+    def __init__(self, reader: Reader, header: dict[str, Any]) -> None:
+        self.reader, self.header = reader, header
+        self.first_version = header.get("version") == 1
+
+    def entry(self, name: str, kind: type[T]) -> T:
+        _require(type(self.header.get(name)) is kind, f"the header's entry {name!r}")
+        return self.header[name]
+
+    def names(self, name: str) -> tuple[str, ...]:
+        names = self.entry(name, list)
+        valid = all(isinstance(item, str) for item in names) and len(set(names)) == len(names)
+        _require(valid, f"the list of {name}")
+        return tuple(names)
+
+    def array(self, name: str, *shape: int | None, dtype: str = "<f8") -> np.ndarray:
+        found = self.reader.shape(name, dtype)
+        matches = len(found) == len(shape) and all(b in (None, a) for a, b in zip(found, shape))
+        _require(matches, f"the shape {found} of {name}")
+        array = self.reader.array(name, dtype)
+        _require(np.isfinite(array).all(), f"a number in {name}")
+        return array
+
+    def program(self, prefix: str, box: Box, count: int | None) -> Program:
+        steps = self.reader.shape(f"{prefix}/code", "<i8")
+        if math.prod(steps) > 4 * _MAX_STEPS:
+            raise ModelFileError(f"the expression {prefix} is too long or too deep: {steps}.")
+        code = self.array(f"{prefix}/code", None, 4, dtype="<i8")
+        results = self.array(f"{prefix}/results", count, dtype="<i8")
+        program = Program(code, self.array(f"{prefix}/numbers", len(code)), results)
+        _require(program.is_valid(len(box.names)), f"the expression {prefix}")
+        return program
+
+    def system(self, prefix: str) -> ReducedSystem:
+        galerkin = self.array(f"{prefix}/galerkin", None, None)
+        factor = self.array(f"{prefix}/factor", len(galerkin), None)
+        defect = self.array(f"{prefix}/defect", len(galerkin))
+        system = ReducedSystem(self.entry("terms", int), galerkin, factor, defect)
+        sizes = (system.terms, system.size, system.loads, factor.shape[1])
+        _require(min(sizes) > 0 and defect.min() >= 0, prefix)
+        return system
+
+    def share(self, name: str) -> float:
+        """An entry in [0, 1) that version 1 did not have."""
+        value = 0.0 if self.first_version else self.entry(name, float)
+        _require(0 <= value < 1, f"the header's entry {name!r}")
+        return value
+
+    def lifts(self, size: int) -> LiftNorms:
+        coordinates = self.array("boundary", None, None)
+        _require(coordinates.shape[1] >= size, "the shape of boundary")
+        if self.first_version:
+            return LiftNorms.exact(coordinates)
+        count = len(coordinates)
+        inner, outer = (self.array(f"lifts/{name}_defects", count) for name in ("inner", "outer"))
+        _require((inner >= 0).all() and (outer >= 0).all(), "a defect of the lifts")
+        extensions = self.array("lifts/extensions", count, count)
+        return LiftNorms(coordinates, extensions, inner, outer, self.share("distortion"))
+
+    def blocks(self) -> ReducedProblem:
+        names = self.names("parameters")
+        box = Box(names, self.array("box/lower", len(names)), self.array("box/upper", len(names)))
+        _require(names and (box.lower < box.upper).all(), "the parameter range")
+        system = self.system("system")
+        boundary = self.lifts(system.size)
+        count = system.terms + system.loads + len(boundary) + 2
+        points = self.array("coercivity/points", None, None)
+        _require(0 < points.shape[1] <= _MAX_THETAS, "the number of coercivity terms")
+        coercivity = Coercivity(
+            self.program("coercivity/thetas", box, points.shape[1]),
+            self.program("coercivity/stated", box, None),
+            points,
+            self.array("coercivity/values", len(points)),
+            self.array("coercivity/lower", points.shape[1]),
+            self.array("coercivity/upper", points.shape[1]),
+            self.entry("rigorous_coercivity", bool),
+            self.share("risk"),
+        )
+        _require(len(coercivity.stated) <= 1, "the stated coercivity")
+        outputs = {}
+        for i, name in enumerate(self.names("outputs")):
+            dual = self.system(f"outputs/{i}/dual")
+            outputs[name] = Output(
+                self.program(f"outputs/{i}/thetas", box, dual.terms + dual.loads + 3),
+                dual,
+                self.array(f"outputs/{i}/functional", dual.loads, system.size),
+                self.array(f"outputs/{i}/coupling", len(system.defect), dual.size),
+                Program.of([ZERO])
+                if self.first_version
+                else self.program(f"outputs/{i}/offset_defect", box, 1),
+            )
+        thetas, interpolated = self.program("thetas", box, count), self.entry("interpolated", bool)
+        return ReducedProblem(box, thetas, system, boundary, coercivity, outputs, interpolated)
+
+    def model(self, blocks: ReducedProblem, features: FeatureMap | None) -> Surrogate:
+        lifting = self.array("lifting", None, None)
+        latent_dim = self.entry("latent_dim", int)
+        _require(0 < latent_dim == blocks.system.size - len(lifting), "the shape of lifting")
+        if self.header.get("features") == "custom":
+            features = self.custom_features(features, latent_dim, lifting.shape[1])
+        else:
+            try:
+                features = PolynomialFeatures(**self.entry("features", dict))
+            except (TypeError, ValueError):
+                raise ModelFileError("it is damaged: the feature map is not valid.") from None
+            count = feature_maps.polynomial_count(features, latent_dim)
+            _require(not len(lifting) or count == lifting.shape[1], "the number of features")
+        equation, guard = self.entry("equation", str), self.entry("guard", float)
+        _require(equation in EQUATIONS and guard >= 0, "the latent equation")
+        objective = self.array("history/objective", None)
+        history = History(
+            objective,
+            self.array("history/change", len(objective)),
+            self.array("history/frobenius_change", len(objective)),
+            self.entry("converged", bool),
+        )
+        embedding = self.array("embedding", None, blocks.system.size)
+        _require(len(embedding) >= blocks.system.size, "the shape of embedding")
+        anchors = None
+        if self.entry("anchors", bool):
+            anchors = self.array(
+                "anchors", None, blocks.system.terms + blocks.system.loads + latent_dim
+            )
+            _require(len(anchors), "the number of anchors")
+        manifold = Manifold(blocks.system, features, lifting, equation, guard, anchors)
+        return Surrogate(blocks, manifold, embedding, history)
+
+    def custom_features(self, features: FeatureMap | None, size: int, count: int) -> FeatureMap:
+        latent = self.array("probe/latent", None, size)
+        expected = self.array("probe/features", len(latent), count)
+        if not callable(features):
+            raise ValueError(
+                "This model was trained with a custom feature map, and a file holds no code. "
+                "Give the same map again: load(path, features=...)."
+            )
+        found = feature_maps.evaluate(features, latent)
+        floor = 1e-12 * abs(expected).max(initial=0)
+        if found.shape != expected.shape or not np.allclose(found, expected, 1e-8, floor):
+            raise ValueError("features is not the map that this model was trained with.")
+        return features
