@@ -19,7 +19,7 @@ from .discrete.matrix import combine
 from .discrete.parallel import agreed, same_everywhere, stage
 from .discretisation import Discretisation
 from .solvers.choice import Solvers
-from .solvers.inner_product import ALLOWANCE, InnerProduct
+from .solvers.inner_product import InnerProduct
 from .solvers.krylov import PetscOptions
 from .symbolic import forms
 from .symbolic.forms import Terms
@@ -169,10 +169,8 @@ def _inner_product(
     thetas = source.coefficients(check.translator.box.centre)[0]
     form = combine(thetas, [term.form for term in source.terms])
     form = form if own else form.symmetric_part()
-    # The check sees a row through one random combination, so about a quarter of its error.
-    allowance = max(ALLOWANCE, 4 * check.difference)
     solvers = Solvers(check.assembler.dofs, form.free, options)
-    product = InnerProduct(form.free, solvers, allowance, name, cure)
+    product = InnerProduct(form.free, solvers, operator.allowance, name, cure)
     if product.risk == 1:
         warnings.warn(
             f"{name} cannot be proved definite: no factor fits, and CG with GAMG does not "

@@ -34,11 +34,10 @@ _PARTIALS: dict[str, Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[ArrayL
     "erf": lambda a, b, v: (2 / np.sqrt(np.pi) * np.exp(-a * a),),
 }
 _COMPARISONS = ("lt", "le", "eq")
-# A one-sided limit is taken at these two distances, as shares of the range. The nearer one has
-# to move a parameter of the size of its range by some hundred units in the last place.
-_NEAR, _FAR = 1e-13, 1e-12
-# The two must agree to this share of the slope. A slope that goes like sqrt(distance) does.
-_SETTLED = 1e-5
+# A one-sided limit is approached through these distances, as shares of the range.
+_DISTANCES = 10.0 ** -np.arange(4, 14)
+# It has settled when two slopes in turn agree to this share. Rounding may part them again.
+_SETTLED = 1e-4
 
 
 def derivatives(program: Program, box: Box, values: np.ndarray) -> np.ndarray:
@@ -97,13 +96,19 @@ def _limits(program: Program, box: Box, values: np.ndarray, j: int) -> np.ndarra
     total, count = np.zeros(here.shape), np.zeros(here.shape)
     for sign, end in ((1, high), (-1, low)):
         step = sign * length * np.eye(values.shape[1])[j]
-        near, far = (_chain_rule(program, values + h * step)[0][:, j] for h in (_NEAR, _FAR))
-        change = program(values + _FAR * step) - here
-        flat = (change == 0) & ~np.isfinite(near)  # As sqrt(p * q) is in p, where q is 0.
-        near, far = np.where(flat, 0, near), np.where(flat, 0, far)
-        scale = abs(near) + size / length
-        valid = (abs(near - far) <= _SETTLED * scale) & (abs(change) <= 10 * _FAR * length * scale)
-        valid &= np.isfinite(near) & (values[:, [j]] != end)
-        total += np.where(valid, near, 0)
-        count += valid
+        limit, gap = np.full(here.shape, np.nan), np.full(here.shape, _SETTLED)
+        going, far = (values[:, [j]] != end) & np.isfinite(here), limit
+        for h in _DISTANCES:
+            near, change = (
+                _chain_rule(program, values + h * step)[0][:, j],
+                program(values + h * step) - here,
+            )
+            near[(change == 0) & ~np.isfinite(near)] = 0  # As sqrt(p * q) is in p, where q is 0.
+            scale = abs(near) + size / length
+            apart = abs(near - far) / np.maximum(scale, 1e-300)
+            better = going & (apart < gap / 2) & (abs(change) <= 10 * h * length * scale)
+            going = going & (better | np.isnan(limit))
+            limit, gap, far = np.where(better, near, limit), np.where(better, apart, gap), near
+        total += np.nan_to_num(limit)
+        count += ~np.isnan(limit)
     return total / count

@@ -9,18 +9,20 @@ import numpy as np
 class LiftNorms:
     """The G lifts, each as its extension of least norm plus a part that vanishes on the boundary.
 
-    These two parts are orthogonal. So for the lifts' thetas t and the coordinates z,
+    These two parts are orthogonal. So for the lifts' thetas t and the coordinates z, the squared
+    norm of the solution is |inner^2 + outer|, with
 
-        inner = |(z, 0) + t @ coordinates|,   outer = |t @ extensions|,
-        |u| >= (1 - distortion) hypot((inner - |t| @ inner_defects)+,
-                                      sqrt((outer^2 - (|t| @ outer_defects)^2)+))
+        inner = |(z, 0) + t @ coordinates|   to within |t| @ inner_defects and the distortion,
+        outer = (t @ extensions)^2 @ signs   to within (|t| @ outer_defects)^2.
 
-    where (x)+ is max(x, 0). The outer part is a difference of squares because it is computed as
-    one: under a seminorm, a large constant in the data cancels out of its square.
+    The outer part is known only as a square because it is computed as one: under a seminorm, a
+    large constant in the data cancels out of it. If all signs are positive, so is its true value.
+    A negative one comes from the default inner product at an inflow.
 
     Attributes:
         coordinates: Orthonormal coordinates of the inner parts, the basis first, (G, K or more).
         extensions: A factor of the extensions' Gram matrix, shape (G, G).
+        signs: The signs of that matrix's eigenvalues, shape (G,).
         inner_defects: How far each extension may be from that of least norm, shape (G,).
         outer_defects: Their products bound the errors of that Gram matrix, shape (G,).
         distortion: How far the basis may be from orthonormal.
@@ -28,6 +30,7 @@ class LiftNorms:
 
     coordinates: np.ndarray
     extensions: np.ndarray
+    signs: np.ndarray
     inner_defects: np.ndarray
     outer_defects: np.ndarray
     distortion: float
@@ -36,7 +39,8 @@ class LiftNorms:
     def exact(cls, coordinates: np.ndarray) -> "LiftNorms":
         """Lifts that ``coordinates`` describe whole."""
         count = len(coordinates)
-        return cls(coordinates, np.zeros((count, count)), np.zeros(count), np.zeros(count), 0.0)
+        zeros = np.zeros(count)
+        return cls(coordinates, np.zeros((count, count)), np.ones(count), zeros, zeros, 0.0)
 
     def __len__(self) -> int:
         return len(self.coordinates)

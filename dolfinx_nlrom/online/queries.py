@@ -47,6 +47,10 @@ def _ordered(names: tuple[str, ...], values: _Duck, argument: str) -> np.ndarray
     columns = _columns(values)
     if columns is None:
         if _has_labelled_rows(values):
+            if any(getattr(row, "name", None) in names for row in values):
+                raise ValueError(
+                    f"{argument} is a list of columns. Give a table, or a dict of them."
+                )
             rows = [_ordered(names, row, f"{argument}[{i}]") for i, row in enumerate(values)]
             return _real(rows, argument)
         return _real(values, argument)
@@ -64,6 +68,8 @@ def _ordered(names: tuple[str, ...], values: _Duck, argument: str) -> np.ndarray
             f"position, in the order {list(names)}. Rename them, or pass a plain array.",
             stacklevel=5,
         )
+    if getattr(values, "dtype", None) == np.dtype(object):
+        return _ordered(names, values.tolist(), argument)
     parts = [_real(column, argument) for _, column in columns]
     return np.stack(parts, axis=-1) if parts else np.empty(0)
 
@@ -88,7 +94,7 @@ def _columns(values: _Duck) -> list[tuple[object, ArrayLike]] | None:
 
 
 def _has_labelled_rows(values: object) -> bool:
-    if not isinstance(values, (list, tuple)):
+    if isinstance(values, str) or not isinstance(values, Sequence):
         return False
     kinds = set(map(type, values))
     return any(
@@ -112,7 +118,7 @@ def _check_labels(
         raise ValueError(f"{argument} names {twice} more than once. Keep one of each.")
 
 
-def _stack(names: tuple[str, ...], named: dict[object, ArrayLike], argument: str) -> np.ndarray:
+def _stack(names: tuple[str, ...], named: dict[object, _Duck], argument: str) -> np.ndarray:
     columns = [_real(named[name], f"{argument}[{name!r}]") for name in names]
     shapes = {column.shape for column in columns} - {()}
     if not shapes:
@@ -122,6 +128,9 @@ def _stack(names: tuple[str, ...], named: dict[object, ArrayLike], argument: str
         raise ValueError(
             f"{argument} has the shapes {found}. Give numbers, or 1-D arrays of one length."
         )
+    indexes = [named[name].index for name in names if hasattr(named[name], "iloc")]
+    if not all(index.equals(indexes[0]) or set(index) != set(indexes[0]) for index in indexes):
+        raise ValueError(f"{argument} has Series whose rows are in different orders. Align them.")
     return np.stack(np.broadcast_arrays(*columns), axis=1)
 
 

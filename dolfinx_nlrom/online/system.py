@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .bounds import error_bound, least_norm, relative_bound
 from .jit import jit
 from .latent import solve_linear
 from .lifts import LiftNorms
@@ -16,10 +17,6 @@ from .lifts import LiftNorms
 OFFSET, LOAD_ERROR, OPERATOR_ERROR = -3, -2, -1
 # Above this size LAPACK's blocked elimination beats the compiled loop.
 _LAPACK_SIZE = 64
-# Covers the rounding of a sum of up to 100,000 squares, and of the rotations of a factor.
-_INFLATION = 1 + 1e-10
-# Covers the entries of a residual whose squares are too small to represent.
-_UNDERFLOW = 1e-150
 
 
 class Bounds(NamedTuple):
@@ -145,8 +142,8 @@ class ReducedSystem:
         """Bound the error of ``coordinates`` (n, K). With the generators' weights w:
 
             slack = |w| @ defect + load error + operator error * |u|
-            error = (|w @ factor| + slack) / coercivity
-            relative = error / (the lower bound of |u| in `LiftNorms` - error)
+
+        and `error_bound` and `relative_bound` take it from there.
 
         Args:
             thetas: After the loads come the coefficients of the Dirichlet lifts. The last two
@@ -156,8 +153,9 @@ class ReducedSystem:
             lifts: The Dirichlet lifts.
         """
         weights, defect = _weights(self.terms, thetas, coordinates, self.defect)
-        norms = _norms(thetas, self.terms + self.loads, coordinates, *vars(lifts).values())
-        return Bounds(*_bounds(weights @ self.factor, defect, coercivity, thetas, norms))
+        residuals = np.linalg.norm(weights @ self.factor, axis=1)
+        first, parts = self.terms + self.loads, vars(lifts).values()
+        return Bounds(*_bounds(residuals, defect, coercivity, thetas, first, coordinates, *parts))
 
 
 @jit
@@ -183,21 +181,24 @@ def _weights(
 
 
 @jit
-def _norms(
+def _bounds(
+    residuals: np.ndarray,
+    defects: np.ndarray,
+    alpha: np.ndarray,
     thetas: np.ndarray,
     first: int,
     z: np.ndarray,
     coordinates: np.ndarray,
     extensions: np.ndarray,
+    signs: np.ndarray,
     inner_defects: np.ndarray,
     outer_defects: np.ndarray,
     distortion: float,
 ) -> np.ndarray:
-    """Two rows: the norm of each reduced solution, and the lower bound of `LiftNorms`."""
-    result = np.empty((2, z.shape[0]))
-    count = coordinates.shape[0]
+    result = np.empty((5, z.shape[0]))
+    count, definite = coordinates.shape[0], (signs > 0).all()
     for k in range(z.shape[0]):
-        inner = outer = inner_defect = outer_defect = 0.0
+        inner = outer = whole = inner_defect = outer_defect = 0.0
         for j in range(coordinates.shape[1]):
             entry = z[k, j] if j < z.shape[1] else 0.0
             for g in range(count):
@@ -207,41 +208,14 @@ def _norms(
             entry = 0.0
             for g in range(count):
                 entry += thetas[k, first + g] * extensions[g, j]
-            outer += entry * entry
+            outer += signs[j] * entry * entry
+            whole += entry * entry
             inner_defect += abs(thetas[k, first + j]) * inner_defects[j]
             outer_defect += abs(thetas[k, first + j]) * outer_defects[j]
-        least = max(math.sqrt(inner) - inner_defect, 0.0) ** 2 + max(outer - outer_defect**2, 0.0)
-        result[0, k] = math.sqrt(inner + outer)
-        result[1, k] = (1 - distortion) * math.sqrt(least) / _INFLATION
-    return result
-
-
-@jit
-def _bounds(
-    residual: np.ndarray,
-    defect: np.ndarray,
-    alpha: np.ndarray,
-    thetas: np.ndarray,
-    norms: np.ndarray,
-) -> np.ndarray:
-    result = np.empty((5, residual.shape[0]))
-    for k in range(residual.shape[0]):
-        square = 0.0
-        for j in range(residual.shape[1]):
-            square += residual[k, j] * residual[k, j]
-        norm, least = norms[0, k], norms[1, k]
-        slack = (
-            defect[k]
-            + _UNDERFLOW * (defect[k] > 0)
-            + thetas[k, LOAD_ERROR]
-            + thetas[k, OPERATOR_ERROR] * norm
-        )
-        bound = (_INFLATION * math.sqrt(square) + slack) / alpha[k]
-        if not (alpha[k] > 0 and math.isfinite(bound)):
-            bound = math.inf
-        # By the triangle inequality the full-order solution's norm is at least least - bound.
-        known = bound < least < math.inf
-        result[0, k] = bound
-        result[1, k] = 0.0 if bound == 0 else bound / (least - bound) if known else math.inf
-        result[2, k], result[3, k], result[4, k] = norm, least, slack
+        norm = math.sqrt(inner + whole)
+        slack = defects[k] + thetas[k, LOAD_ERROR] + thetas[k, OPERATOR_ERROR] * norm
+        bound = error_bound(residuals[k], slack, alpha[k])
+        parts = (math.sqrt(inner), inner_defect, outer, outer_defect, distortion, definite)
+        result[0, k], result[2, k], result[4, k] = bound, norm, slack
+        result[1, k], result[3, k] = relative_bound(bound, *parts), least_norm(0.0, *parts)
     return result

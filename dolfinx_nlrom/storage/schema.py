@@ -42,7 +42,7 @@ def encode(item: ReducedProblem | Surrogate) -> tuple[dict[str, Any], dict[str, 
     put("box", blocks.box, "lower", "upper")
     put("thetas", blocks.thetas, *program)
     put("system", blocks.system, *system)
-    put("lifts", blocks.boundary, "extensions", "inner_defects", "outer_defects")
+    put("lifts", blocks.boundary, "extensions", "signs", "inner_defects", "outer_defects")
     put("coercivity", blocks.coercivity, "points", "values", "lower", "upper")
     put("coercivity/thetas", blocks.coercivity.thetas, *program)
     put("coercivity/stated", blocks.coercivity.stated, *program)
@@ -178,8 +178,10 @@ class _Source:
         count = len(coordinates)
         inner, outer = (self.array(f"lifts/{name}_defects", count) for name in ("inner", "outer"))
         _require((inner >= 0).all() and (outer >= 0).all(), "a defect of the lifts")
+        signs = self.array("lifts/signs", count)
+        _require((abs(signs) == 1).all(), "a sign of the lifts")
         extensions = self.array("lifts/extensions", count, count)
-        return LiftNorms(coordinates, extensions, inner, outer, self.share("distortion"))
+        return LiftNorms(coordinates, extensions, signs, inner, outer, self.share("distortion"))
 
     def blocks(self) -> ReducedProblem:
         names = self.names("parameters")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..online.lifts import LiftNorms
-from ..online.system import ReducedSystem, chunks
+from ..online.system import Bounds, ReducedSystem, chunks
 from .sampling import Rows, Samples
 
 
@@ -37,11 +37,13 @@ def assess(system: ReducedSystem, boundary: LiftNorms, samples: Samples) -> Asse
     for part in chunks(len(samples), len(system.defect)):
         thetas, coercivity = samples.thetas[part], samples.coercivity[part]
         rows[:, part] = system.bounds(thetas, coordinates[part], coercivity, boundary)
-    bounds, _, whole, norms, slack = rows
+    found = Bounds(*rows)
     # Where nothing is sure of the norm, no space can make the relative bound finite.
-    norms = np.where(norms > 0, norms, whole)
-    norms = np.where(norms > 0, norms, np.where(bounds > 0, bounds, 1.0))
-    return Assessment(coordinates, bounds / norms, slack / samples.coercivity / norms, norms)
+    known = found.least_norm > 0
+    norms = np.where(known, found.least_norm, found.norm)
+    norms = np.where(norms > 0, norms, np.where(found.error > 0, found.error, 1.0))
+    bounds = np.maximum(found.error / norms, known * (1 - 1 / (1 + found.relative) - 1e-15))
+    return Assessment(coordinates, bounds, found.slack / samples.coercivity / norms, norms)
 
 
 def directions(residuals: np.ndarray, bounds: np.ndarray, tol: float, most: int) -> np.ndarray:

@@ -110,5 +110,5 @@ def test_a_difference_that_passes_for_rounding_widens_the_bound(parts, monkeypat
     exact = nlrom.reduce(nlrom.AffineProblem(**arguments)).solve([1, 1])
     monkeypatch.setattr(*spoiling_q(1 + 5e-13))
     spoilt = nlrom.reduce(nlrom.AffineProblem(**arguments)).solve([1, 1])
-    assert spoilt.error_bound > 50 * exact.error_bound
+    assert spoilt.error_bound > 3 * exact.error_bound
     assert np.linalg.norm(spoilt.coefficients - exact.coefficients) < spoilt.error_bound

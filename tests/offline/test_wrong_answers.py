@@ -295,3 +295,37 @@ def test_a_block_size_of_ten(monkeypatch):
     assert_right(arguments)
     monkeypatch.setattr(solvers, "factor_bytes", lambda *_: np.inf)
     assert_right(arguments, 1e-4)
+
+
+@pytest.mark.parametrize("inlet", [1, 300, 1e6])
+def test_an_offset_at_an_inflow(inlet):
+    s = Square(8, p=(0, 1), q=(1, 5))
+    a = ((1 + s.p * s.x[1]) * s.K + s.q * s.u.dx(0) * s.v) * dx
+    assert_right(s.arguments(a=a, bcs=[condition(s.V, inlet, problems.left)]), 1e-3)
+
+
+def test_a_theta_that_dolfinx_cuts_is_refused():
+    s = Square()
+    with pytest.raises(ValueError, match="DOLFINx cuts .* in L"):
+        L = conditional(abs(s.q - 1.1) < 0.01, 3, 4) / 2 * s.v * dx
+        nlrom.AffineProblem(**s.arguments(L=L))
+
+
+@pytest.mark.parametrize("kind", ["at an end", "everywhere", "pressure", "coordinates"])
+def test_a_load_that_cancels_is_no_fault(kind):
+    s = Square(p=(0, 1))
+    x, y = s.x
+    pressure = s.function(("Lagrange", 1), lambda x: 101325 + x[0])
+    load = (
+        {
+            "at an end": ufl.det(ufl.as_matrix([[1 + s.p * x, 0], [0, 1]])) - 1,
+            "everywhere": ufl.div(s.q * grad(exp(3.3 * x) * ufl.sin(3.3 * y))),
+            "pressure": s.q * pressure - s.q * 101325,
+            "coordinates": (s.p + (x + 5e6)) - 5e6,
+        }[kind]
+        * s.v
+        * dx
+    )
+    arguments = s.arguments(L=[load, s.v * dx], outputs={"same": load})
+    with warnings.catch_warnings(action="ignore"):  # An output of pure rounding meets no rtol.
+        assert_right(arguments)

@@ -42,6 +42,7 @@ def test_an_untaken_branch_may_be_undefined():
 
 
 ZERO, ROOT = expressions.ZERO, ("sqrt", A)
+VERSINE = ("add", expressions.ONE, ("mul", expressions.number(-1), ("cos", A)))
 
 
 @pytest.mark.parametrize(
@@ -53,6 +54,8 @@ ZERO, ROOT = expressions.ZERO, ("sqrt", A)
         (("sqrt", ("mul", A, A)), [0, 0.5], [1, 0]),
         (("sqrt", ("mul", A, ("abs", B))), [0, 0], [0, 0]),
         (("abs", A), [0, 0], [1, 0]),
+        (("select", ("eq", A, ZERO), ZERO, ("div", VERSINE, A)), [0, 0], [0.5, 0]),
+        (("sqrt", VERSINE), [0, 0], [0.5**0.5, 0]),
         (("abs", B), [0, 0], [0, 0]),
         (("max", A, B), [1, 1], [0, 0]),
         (("min", A, B), [0.5, 0.5], [0.5, 0.5]),
@@ -64,7 +67,7 @@ ZERO, ROOT = expressions.ZERO, ("sqrt", A)
 def test_where_the_chain_rule_fails_the_limit_from_inside_counts(expression, point, expected):
     program = expressions.Program.of([expression])
     found = derivatives(program, BOX, np.array([point], dtype=float))
-    np.testing.assert_allclose(found[0, :, 0], expected, atol=1e-6)
+    np.testing.assert_allclose(found[0, :, 0], expected, atol=1e-5)
 
 
 def test_equal_products_normalise_alike():

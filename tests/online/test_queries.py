@@ -47,6 +47,8 @@ def labelled(kind, **columns):
         "namedtuple": rows[0],
         "namedtuple of arrays": Row(*map(np.array, columns.values())),
         "list of namedtuples": rows,
+        "deque": collections.deque(rows),
+        "Series of namedtuples": pandas.Series(rows),
         "list of Series": [row for _, row in frame.iterrows()],
         "structured array": frame.to_records(index=False),
         "record": frame.to_records(index=False)[0],
@@ -55,7 +57,7 @@ def labelled(kind, **columns):
 
 LABELLED = [
     *("DataFrame", "Series", "namedtuple", "namedtuple of arrays", "list of namedtuples"),
-    *("list of Series", "structured array", "record"),
+    *("list of Series", "structured array", "record", "deque", "Series of namedtuples"),
 ]
 
 
@@ -92,6 +94,11 @@ def test_labels_that_are_positions_or_ambiguous(rich, vortices):
     assert (model.solve(pandas.DataFrame(array)).latent == model.solve(array).latent).all()
     with pytest.raises(ValueError, match="more than once"):
         model.solve(pandas.DataFrame([[1, 1, 0]], columns=["k", "k", "t"]))
+    table = pandas.DataFrame(array, columns=["k", "t"])
+    with pytest.raises(ValueError, match="list of columns"):
+        model.solve([table.k, table.t])
+    with pytest.raises(ValueError, match="different orders"):
+        model.solve({"k": table.k, "t": table.t[::-1]})
     with pytest.raises(ValueError, match="Transpose"):
         model.solve(pandas.DataFrame(array, index=["t", "k"]))
     column = pandas.Series([-3, -2.5], index=[4, 9], name="mu")

@@ -19,7 +19,9 @@ from .grammar import Grammar
 from .oracle import Oracle
 
 QUERIES = 36
-REFUSALS = "not coercive|too ill-conditioned|No positive coercivity bound|did not converge"
+REFUSALS = (
+    "not coercive|too ill-conditioned|No positive coercivity bound|did not converge|DOLFINx cuts"
+)
 # A product that refuses, or certifies nothing, is never wrong. It must not pass for that.
 LEAST_CERTIFIED, MOST_REFUSED, LEAST_AT_RTOL = 0.8, 0.05, 0.75
 
@@ -52,7 +54,7 @@ class Trial:
 
     def refused(self, error, truncated):
         message = str(error)
-        if not re.search(REFUSALS + "|differ from it|not finite" * truncated, message):
+        if not re.search(REFUSALS + "|not finite" * truncated, message):
             self.faults.append(f"seed {self.seed}, internal error: {traceback.format_exc()}")
             return
         self.counts["refused problems"] += 1

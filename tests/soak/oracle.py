@@ -93,9 +93,11 @@ class Oracle:
         return u, {name: self.dense(terms) @ u for name, terms in self.outputs.items()}
 
     def norm(self, u):
-        """The norm of docs/bound.md: that of the least extension of u's data, and of the rest."""
+        """The root of |u^T M u|, where the data's part is not let cancel if it is all rounding."""
         least = self.extended(self.M, 0, np.where(self.free, np.nan, u))
-        return float(np.sqrt(abs(least @ self.M @ least) + (u - least) @ self.M @ (u - least)))
+        outer, noise = least @ self.M @ least, 4e-16 * abs(least) @ abs(self.M) @ abs(least)
+        outer = abs(outer) if abs(outer) < noise else outer
+        return float(np.sqrt(abs(outer + (u - least) @ self.M @ (u - least))))
 
     def distance(self, u, function):
         """The norm of ``u - function`` on the free dofs, and the most they differ on the others."""

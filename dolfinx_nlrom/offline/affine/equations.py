@@ -49,7 +49,7 @@ class _Load(NamedTuple):
 def _written(product: InnerProduct, terms: AffineSum, check: SelfCheck) -> list[_Load]:
     """The loads of linear ``terms``. Each entry may be off by the allowance times its scale."""
     scales = (check.scales(t.form.action.sizes)[product.dofs.free, None] for t in terms.terms)
-    levels = [product.allowance * product.dual_bounds(scale)[0] for scale in scales]
+    levels = [terms.allowance * product.dual_bounds(scale)[0] for scale in scales]
     loads = [_Load(t.theta, t.form.free, level) for t, level in zip(terms.terms, levels)]
     return [load for load in loads if largest(product.comm, abs(load.vector)) > 0]
 
@@ -109,5 +109,5 @@ def offset_defect(output: AffineSum, lifts: Lifts, check: SelfCheck) -> Program:
     for term in output.terms:
         sizes = summed(product.comm, check.scales(term.form.action.sizes) @ abs(lifts.full))
         for theta, size in zip(lifts.thetas, sizes):
-            parts.append(times(number(product.allowance * size), ("abs", times(term.theta, theta))))
+            parts.append(times(number(output.allowance * size), ("abs", times(term.theta, theta))))
     return Program.of([total(parts)])

@@ -24,6 +24,7 @@ class Lifts:
     Attributes:
         free: The lifts on the free dofs, shape (n, G).
         full: The lifts on all owned dofs, shape (owned, G).
+        signs: As in `LiftNorms`.
     """
 
     def __init__(
@@ -42,7 +43,9 @@ class Lifts:
             extended, form.action.sizes
         )
         defects = np.hypot(rounding, self._inner_defects)
-        self._extensions, self._outer_defects = _square_root((energy + energy.T) / 2, defects)
+        self._extensions, self.signs, self._outer_defects = _square_root(
+            (energy + energy.T) / 2, defects
+        )
         self.data_weights = np.eye(len(self.thetas))
         self._offset = None
         if reference is not None:
@@ -50,6 +53,7 @@ class Lifts:
             if not self.thetas:
                 self.thetas, self.program = [ONE], Program.of([ONE])
                 self._extensions, self.data_weights = np.zeros((1, 1)), np.zeros((0, 1))
+                self.signs = np.ones(1)
                 self._inner_defects = self._outer_defects = np.zeros(1)
                 least = np.zeros(self.free.shape)
             self._offset = self.free - least
@@ -89,7 +93,9 @@ class Lifts:
             outside = self.product.norms(self._offset - basis @ inside)
             coordinates = np.hstack([inside.T, outside[None]])
         defects = self._inner_defects, self._outer_defects
-        return LiftNorms(coordinates, self._extensions, *defects, self.product.distortion)
+        return LiftNorms(
+            coordinates, self._extensions, self.signs, *defects, self.product.distortion
+        )
 
     def norm(self, free: np.ndarray, thetas: np.ndarray) -> float:
         """The norm of the field with the ``free`` part (n,) and the lifts' ``thetas`` (G,).
@@ -100,9 +106,10 @@ class Lifts:
             free = free + self._offset @ thetas
         inner, outer = (
             self.product.norms(free[:, None])[0],
-            np.linalg.norm(thetas @ self._extensions),
+            (thetas @ self._extensions) ** 2 @ self.signs,
         )
-        return float(np.hypot(inner, outer if outer > abs(thetas) @ self._outer_defects else 0))
+        known = abs(outer) > (abs(thetas) @ self._outer_defects) ** 2
+        return float(np.sqrt(abs(inner**2 + known * outer)))
 
     def free_part(self, values: np.ndarray) -> tuple[np.ndarray, bool]:
         """``values`` (owned,) less the lifts that they hold, and whether other data remained."""
@@ -134,18 +141,16 @@ def _extensions(product: InnerProduct, sides: np.ndarray) -> tuple[np.ndarray, n
     return found, defects + product.rounding(found) + product.allowance * sizes
 
 
-def _square_root(gram: np.ndarray, defects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A factor of |``gram``|, and numbers whose products bound the errors of its entries.
+def _square_root(
+    gram: np.ndarray, defects: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A factor of ``gram``, its signs, and numbers whose products bound the errors of its entries.
 
-    ``defects`` do so for ``gram``. The default product need not be positive on boundary data, at
-    an inflow for one. The absolute value makes it a norm there.
+    ``defects`` do so for ``gram``, whose G eigenvalues are found in these units. One above -G is
+    zero within its error. Clipping it and the eigensolver each add G times the squared defects.
     """
     count, scale = len(gram), np.where(defects > 0, defects, 1.0)
     values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-    if (values >= -count).all():
-        # Semidefinite within its errors. Clipping and the eigensolver each add `count` times them.
-        root = scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-        return root, np.sqrt(2 * count + 1) * defects
-    # The absolute value of a matrix moves no further than the matrix, in the Frobenius norm.
-    values, vectors = np.linalg.eigh(gram)
-    return vectors * np.sqrt(abs(values)), np.full(count, 2 * np.linalg.norm(defects))
+    negative = values < -count
+    root = scale[:, None] * vectors * np.sqrt(np.where(negative, -values, np.maximum(values, 0)))
+    return root, np.where(negative, -1.0, 1.0), np.sqrt(2 * count + 1) * defects

@@ -6,7 +6,7 @@ compared row by row, so that a stiff region does not hide a soft one.
 """
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -15,15 +15,17 @@ import numpy as np
 from ...online.expressions import Expression, Program
 from ...training.sampling import draw
 from ..discrete.assembly import Action, Assembler
-from ..discrete.matrix import ROUNDING, combine
+from ..discrete.matrix import combine
 from ..discrete.parallel import broadcast, largest
 from ..symbolic import quadrature
 from ..symbolic.forms import Written
 from ..symbolic.translation import Translator
 
-# A larger difference, relative to the row, is a fault. A smaller one passes for rounding: whole
-# numbers up to 1,000 in an exponent cause that much. It then enters the bound.
+# A larger difference, relative to the row, is a fault unless it is shown to be rounding.
 _FAULT = 1e-12
+# Rounding changes wholly when the parameters move by these shares of their ranges, and a fault
+# hardly at all. A difference within `_NOISE` times that change is rounding.
+_NUDGES, _NOISE = (1e-7, 2.3e-7, -1.7e-7), 16
 # A term may also differ by this share of what the whole sum may, since its own rows can cancel.
 _BESIDE = 1 / 32
 _MOST_ROWS = 8
@@ -45,21 +47,16 @@ class Split(NamedTuple):
 
 
 class SelfCheck:
-    """Checks one sum of terms after another, the operator first. All methods are collective.
-
-    Attributes:
-        difference: The largest difference that has passed, relative to the sizes in its row.
-    """
+    """Checks one sum of terms after another, the operator first. All methods are collective."""
 
     def __init__(self, translator: Translator, assembler: Assembler) -> None:
         self.translator, self.assembler, self.comm = translator, assembler, assembler.comm
-        self.difference = 0.0
         self._stiffness = np.ones(assembler.dofs.space.owned)
         box = translator.box
         drawn = draw(box, 256, np.random.default_rng(1))
-        # Just inside the box, where no comparison with an end of a range is a tie.
+        # Inside the box, where no comparison with an end of a range is a tie.
         rows = np.vstack([drawn[-2:], box.lower, box.upper, drawn])
-        self._candidates = rows + 1e-9 * (box.centre - rows)
+        self._candidates = rows + 1e-3 * (box.centre - rows)
 
     def scales(self, sizes: np.ndarray) -> np.ndarray:
         """The scale of the rounding in each entry of a vector with the entries ``sizes``.
@@ -70,34 +67,66 @@ class SelfCheck:
         root = np.sqrt(self._stiffness)
         return sizes + root * largest(self.comm, sizes[root > 0] / root[root > 0])
 
-    def terms(self, splits: list[Split], merged: list[Piece]) -> None:
-        """Refuse ``splits`` unless each is the sum of its pieces, and all that of ``merged``."""
+    def terms(self, splits: list[Split], merged: list[Piece]) -> float:
+        """Refuse ``splits`` unless each is the sum of its pieces, and all that of ``merged``.
+
+        Returns the largest difference that has passed for rounding, relative to its row.
+        """
         if not splits:
-            return
-        bilinear = len(splits[0].term.form.arguments()) == 2
+            return 0.0
+        bilinear, difference = len(splits[0].term.form.arguments()) == 2, 0.0
         compiled = [[] if s.fixed else self.assembler.compile(s.term.form) for s in splits]
-        every = [piece for split in splits for piece in split.pieces]
-        for k, row in enumerate(self._rows(every, any(compiled))):
-            with self._parameters_at(row):
-                written = [
-                    s.fixed or self.assembler.action(self.assembler.on_all_dofs(forms))
+        labels = [split.term.label for split in splits]
+        labels.append(labels[0].rpartition("[")[0] if len(splits) > 1 else labels[0])
+        pieces = [*(split.pieces for split in splits), merged]
+
+        def written(row: np.ndarray) -> list[Action]:
+            """Each term as written, and then their sum."""
+            with self._parameters_at(row), np.errstate(all="ignore"):
+                actions = [
+                    (s.fixed or self.assembler.action(self.assembler.on_all_dofs(forms)))
+                    * self.translator.evaluate(s.term.factor, row[None])[0]
                     for s, forms in zip(splits, compiled)
                 ]
-                factors = [self.translator.evaluate(s.term.factor, row[None])[0] for s in splits]
-                with np.errstate(all="ignore"):
-                    total = combine(factors, written)
-                if not np.isfinite(largest(self.comm, total.sizes)):
-                    continue  # The split may be defined where the form is not, as p / p is.
-                if bilinear and not k:
-                    self._stiffness = total.sizes
-                whole = total.sizes if bilinear else self.scales(total.sizes)
-                for split, factor, action in zip(splits, factors, written):
-                    if not k:
-                        self._check_rules(split.term, action, bilinear)
-                    self._compare(split.term.label, split.pieces, action * factor, whole, row)
-            name = splits[0].term.label.rpartition("[")[0] if len(splits) > 1 else None
-            found = self._compare(name or splits[0].term.label, merged, total, whole, row)
-            self.difference = max(self.difference, found)
+                return [*actions, combine(np.ones(len(actions)), actions)]
+
+        for k, row in enumerate(self._rows([p for s in splits for p in s.pieces], any(compiled))):
+            actions = written(row)
+            whole = actions[-1].sizes
+            if not np.isfinite(largest(self.comm, whole)):
+                continue  # The split may be defined where the form is not, as p / p is.
+            if not k:
+                self._stiffness = whole if bilinear else self._stiffness
+                with self._parameters_at(row):
+                    for split in splits:
+                        self._check_rules(split.term, bilinear)
+            whole = whole if bilinear else self.scales(whole)
+            for i, action in enumerate(actions):
+                found = self._evaluate(pieces[i], row)
+                misses = found.values - action.values
+                scale = np.maximum(np.maximum(found.sizes, action.sizes) + _BESIDE * whole, 1e-300)
+                excess = largest(self.comm, abs(misses) / scale)
+                if excess > _FAULT and not any(
+                    excess <= _NOISE * largest(self.comm, abs(other - misses) / scale) < np.inf
+                    for near in self._near(row)
+                    for other in [self._evaluate(pieces[i], near).values - written(near)[i].values]
+                ):
+                    raise ValueError(
+                        f"The affine terms of {labels[i]} differ from it as written by "
+                        f"{excess:.1e} of a row, at {self.translator.box.describe(row)}, so no "
+                        "bound would hold. Give it as pairs (theta, form) with fixed forms."
+                    )
+            difference = max(difference, largest(self.comm, abs(misses) / (scale + whole)))
+        return difference
+
+    def _near(self, row: np.ndarray) -> np.ndarray:
+        box = self.translator.box
+        return row + np.outer(_NUDGES, box.upper - box.lower)
+
+    def _evaluate(self, pieces: list[Piece], row: np.ndarray) -> Action:
+        thetas = Program.of([piece.theta for piece in pieces])(row[None])[0]
+        zero = Action(*np.zeros((2, len(self._stiffness))))
+        return sum((p.action(row) * theta for p, theta in zip(pieces, thetas) if theta), zero)
 
     def conditions(self) -> None:
         """Refuse Dirichlet data that is not what the user's conditions set, one after another."""
@@ -114,8 +143,7 @@ class SelfCheck:
                     condition.bc.set(expected, alpha=factor)
             expected, found = expected[: dofs.space.owned], dofs.data @ thetas
             found[dofs.free] = np.nan
-            slack = abs(dofs.data) @ self._theta_noise(program, row)
-            wrong = ~np.isclose(found, expected, _FAULT, slack, equal_nan=True)
+            wrong = ~np.isclose(found, expected, _FAULT, 0, equal_nan=True)
             if largest(self.comm, wrong):
                 raise ValueError(
                     "bcs: the Dirichlet data that was read is not what the conditions set at "
@@ -151,47 +179,15 @@ class SelfCheck:
             for parameter, value in zip(parameters, before):
                 parameter.value = value
 
-    def _theta_noise(self, program: Program, row: np.ndarray) -> np.ndarray:
-        """How far each theta moves if each parameter does by a few units in the last place."""
-        steps = 4 * ROUNDING * np.diag(row)
-        moved = program(np.vstack([row + steps, row - steps]))
-        return np.nansum(abs(moved - program(row[None])), axis=0)
-
-    def _compare(
-        self,
-        label: str,
-        pieces: Sequence[Piece],
-        written: Action,
-        whole: np.ndarray,
-        row: np.ndarray,
-    ) -> float:
-        """The largest difference relative to ``whole``, if it is no fault."""
-        program = Program.of([piece.theta for piece in pieces])
-        found, slack = written * 0.0, np.zeros(len(whole))
-        for piece, theta, moved in zip(
-            pieces, program(row[None])[0], self._theta_noise(program, row)
-        ):
-            if theta or moved:
-                action = piece.action(row)
-                found, slack = found + action * theta, slack + moved * action.sizes
-        difference = abs(found.values - written.values)
-        scale = np.maximum(np.maximum(found.sizes, written.sizes) + _BESIDE * whole, 1e-300)
-        excess = largest(self.comm, (difference - slack) / scale)
-        if excess > _FAULT:
-            raise ValueError(
-                f"The affine terms of {label} differ from it as written by {excess:.1e} of a row, "
-                f"at {self.translator.box.describe(row)}, so no bound would hold. Write whole "
-                "numbers in it as floats, remove large offsets that cancel, or give it as pairs "
-                "(theta, form) whose forms have no parameter."
-            )
-        return largest(self.comm, difference / (scale + whole))
-
-    def _check_rules(self, term: Written, by_rule: Action, bilinear: bool) -> None:
+    def _check_rules(self, term: Written, bilinear: bool) -> None:
         """Warn if DOLFINx's assembly of the whole form is not the sum of its integrals."""
         if len(quadrature.by_rule(term.form)) < 2:
             return
         assembler = self.assembler
-        found = assembler.action(assembler.on_all_dofs(assembler.compile(term.form, whole=True)))
+        by_rule, found = (
+            assembler.action(assembler.on_all_dofs(assembler.compile(term.form, whole)))
+            for whole in (False, True)
+        )
         scale = np.maximum(by_rule.sizes if bilinear else self.scales(by_rule.sizes), 1e-300)
         excess = largest(self.comm, abs(found.values - by_rule.values) / scale)
         if excess > _FAULT:
@@ -199,5 +195,5 @@ class SelfCheck:
                 f"DOLFINx assembles {term.label} to something other than the sum of its "
                 f"integrals, by {excess:.1e} of a row: FFCx mixes up its quadrature rules. The "
                 "model follows the sum. In your own code, assemble each rule on its own.",
-                stacklevel=6,
+                stacklevel=5,
             )

@@ -11,7 +11,7 @@ from ...online.expressions import Expression, Program, normalize, number, times,
 from ...training.sampling import draw
 from ..discrete.assembly import Assembled, Assembler
 from ..discrete.matrix import combine
-from ..solvers.inner_product import InnerProduct
+from ..solvers.inner_product import ALLOWANCE, InnerProduct
 from ..symbolic.forms import Written
 from ..symbolic.splitting import split
 from .interpolation import Interpolated
@@ -42,6 +42,7 @@ class AffineSum:
         exact: The terms that are affine as written. No two have proportional thetas.
         interpolated: The parts that are not.
         terms: The exact terms, and then those that approximate the interpolated parts.
+        allowance: The relative error to allow for in their entries.
     """
 
     def __init__(self, written: list[Written], check: SelfCheck, tol: float) -> None:
@@ -75,7 +76,9 @@ class AffineSum:
         self.exact = [term for term in every if assembler.largest_entry(term.form)]
         _balance(self.exact, translator.box, assembler, written)
         pieces = [_fixed_piece(term.theta, term.form) for term in every]
-        check.terms(splits, pieces + [*map(_varying_piece, self.interpolated)])
+        difference = check.terms(splits, pieces + [*map(_varying_piece, self.interpolated)])
+        # The check sees a row through one random combination, so about a quarter of its error.
+        self.allowance = max(ALLOWANCE, 4 * difference)
         self.terms = self.exact + [Term(*pair) for part in self.interpolated for pair in part.terms]
         self.thetas = [term.theta for term in self.terms]
         self._names, self._program = translator.box.names, Program.of(self.thetas)

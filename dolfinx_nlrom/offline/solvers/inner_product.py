@@ -24,7 +24,7 @@ class InnerProduct:
     Args:
         matrix: M on the free dofs.
         solvers: Makes its solver.
-        allowance: The relative error to allow for in the entries of all matrices and loads.
+        allowance: The relative error to allow for in the entries of all matrices.
         name: What messages call it.
         cure: What they advise if it is not definite.
 

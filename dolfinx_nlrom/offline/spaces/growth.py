@@ -221,6 +221,11 @@ class Growth:
         """Why the bound went no lower, and the cure."""
         if self.max_size <= self._basis.size < self.discrete.dofs.size:
             return f"The space is at max_size = {self.max_size}: raise that, or rtol."
+        if (self.discrete.lifts.signs < 0).any():
+            return (
+                "The default inner product is negative on the Dirichlet data at an inflow, so a "
+                "solution's norm can vanish. Give inner_product, such as the diffusion term alone."
+            )
         if self.discrete.interpolated:
             return "Interpolation or rounding limits it: lower interpolation_tol, or raise rtol."
         if not self.discrete.product.solvers.direct:

@@ -12,7 +12,7 @@ from ufl.algorithms.compute_form_data import preprocess_form
 
 from ...online.expressions import Expression
 from . import integers
-from .translation import Scalar, Translator
+from .translation import Scalar, Translator, has_parameters
 
 # A form, a pair of a theta and a form, or a list of these.
 Terms: TypeAlias = ufl.Form | tuple[Scalar, ufl.Form] | Sequence[ufl.Form | tuple[Scalar, ufl.Form]]
@@ -101,11 +101,13 @@ def _check_arguments(form: ufl.Form, label: str, rank: int) -> None:
             lowered = preprocess_form(integral, False)
             if not isinstance(lowered.integrand(), ufl.classes.Zero):
                 check_integrand_arity(lowered.integrand(), form.arguments())
-            if (part := integers.truncated(lowered.integrand())) is not None:
-                warnings.warn(
+            for part in integers.truncated(lowered.integrand()):
+                message = (
                     f"DOLFINx cuts `{part!s:.80}` in {label} to a whole number, because all its "
-                    "numbers are whole. Write them as floats, such as 10.0 for 10.",
-                    stacklevel=5,
+                    "numbers are whole. Write them as floats, such as 10.0 for 10."
                 )
+                if has_parameters(part):  # A theta cannot follow it there.
+                    raise ValueError(message)
+                warnings.warn(message, stacklevel=5)
     except ArityMismatch as error:
         raise ValueError(f"{label} is not {_KINDS[rank]}: {error}") from None

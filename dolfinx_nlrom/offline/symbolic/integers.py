@@ -5,6 +5,8 @@ An operation whose operands are all of that type has it too, so a quotient or a 
 converted first, and splitting has to keep that conversion.
 """
 
+from collections.abc import Iterator
+
 import ufl
 from ufl import classes as uc
 from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
@@ -23,8 +25,8 @@ def as_real(node: uc.Expr) -> uc.Expr:
     return node
 
 
-def truncated(integrand: uc.Expr) -> uc.Expr | None:
-    """A part of ``integrand`` whose fraction FFCx drops, if there is one."""
+def truncated(integrand: uc.Expr) -> Iterator[uc.Expr]:
+    """The parts of ``integrand`` whose fraction FFCx drops."""
     whole: set[uc.Expr] = set()
     for node in unique_post_traversal(integrand):
         operands = node.ufl_operands
@@ -39,7 +41,6 @@ def truncated(integrand: uc.Expr) -> uc.Expr | None:
             if isinstance(node, (uc.Division, uc.MathFunction, uc.Atan2)) or (
                 isinstance(node, uc.Power) and negative
             ):
-                return node
+                yield node
             if isinstance(node, (*_EXACT, uc.Power, uc.Conditional, uc.Variable)):
                 whole.add(node)
-    return None
