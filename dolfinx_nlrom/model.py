@@ -1,5 +1,6 @@
 """The public faces that need no FEniCSx: `Model`, its `Solution`, and `Blocks`."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable, Mapping
@@ -11,10 +12,12 @@ import numpy as np
 
 from .online import checks
 from .online.blocks import ReducedProblem, lift_thetas
+from .online.evaluator import Answers
 from .online.features import PolynomialFeatures
 from .online.history import History
+from .online.kernel import CONVERGED, ERROR, FIRST_OUTPUT, RELATIVE
 from .online.queries import Values
-from .online.surrogate import ERROR, FIRST_OUTPUT, RELATIVE, Surrogate
+from .online.surrogate import Piecewise, Smooth, Surrogate
 from .storage import modelfile
 
 if TYPE_CHECKING:
@@ -26,7 +29,6 @@ class Solution:
     """The answer to a query. Everything has a leading batch axis if the query had one.
 
     Attributes:
-        latent: The latent coordinates, shape (latent_dim,).
         error_bound: A bound on the distance to the full-order solution, in the norm of the
             problem's inner product. Infinite where no positive coercivity bound is known.
         relative_error_bound: A bound on that distance over the full-order solution's norm.
@@ -37,7 +39,6 @@ class Solution:
         output_bounds: A bound on the absolute error of each output, by name.
     """
 
-    latent: np.ndarray
     error_bound: float | np.ndarray
     relative_error_bound: float | np.ndarray
     converged: bool | np.ndarray
@@ -46,19 +47,26 @@ class Solution:
     output_bounds: Mapping[str, float | np.ndarray]
     _surrogate: Surrogate = field(repr=False)
     _values: np.ndarray = field(repr=False)
-    _points: np.ndarray = field(repr=False)
+    _answers: Answers = field(repr=False)
+    _batch: bool = field(repr=False)
+
+    @cached_property
+    def latent(self) -> np.ndarray:
+        """The leading ``latent_dim`` of the `coefficients`."""
+        latent = self._surrogate.coefficients(self._answers, self._surrogate.latent_dim)
+        return latent if self._batch else latent[0]
 
     @cached_property
     def coefficients(self) -> np.ndarray:
         """The solution less its Dirichlet lift, in the basis, shape (lifting_dim,)."""
-        coefficients = self._points @ self._surrogate.embedding.T
-        return coefficients if self.latent.ndim == 2 else coefficients[0]
+        coefficients = self._surrogate.coefficients(self._answers, self._surrogate.lifting_dim)
+        return coefficients if self._batch else coefficients[0]
 
     @cached_property
     def output_gradients(self) -> Mapping[str, np.ndarray]:
         """The gradient of each output with respect to the parameters, shape (S,), by name."""
-        gradients = self._surrogate.gradients(self._values, self._points)
-        return gradients if self.latent.ndim == 2 else {k: g[0] for k, g in gradients.items()}
+        gradients = self._surrogate.gradients(self._values, self._answers)
+        return gradients if self._batch else {k: g[0] for k, g in gradients.items()}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,13 +85,23 @@ class Model:
 
     @property
     def latent_dim(self) -> int:
-        """The number of unknowns of the online problem."""
+        """The number of unknowns of the online problem: with charts, those of the largest."""
         return self._surrogate.latent_dim
 
     @property
     def lifting_dim(self) -> int:
         """The size of the whole basis. It equals ``latent_dim`` in a linear model."""
         return self._surrogate.lifting_dim
+
+    @property
+    def charts(self) -> int:
+        """The number of cells that have a space of their own. It is one unless piecewise linear."""
+        return len(self._surrogate.atlas) if isinstance(self._surrogate, Piecewise) else 1
+
+    @property
+    def factorizations(self) -> int | None:
+        """How many operators `reduce` factored to grow its spaces, or None if it grew none."""
+        return self._surrogate.factorizations
 
     @property
     def parameters(self) -> dict[str, tuple[float, float]]:
@@ -100,31 +118,26 @@ class Model:
         """
         box = self._blocks.box
         array, batch = box.parse(values)
-        inside = None
-        if batch or not all(a <= x <= b for x, (a, b) in zip(array[0].tolist(), self._ranges)):
-            inside = box.contains(array)
-            if inside.all():
-                inside = None
-            else:
-                warnings.warn(
-                    f"The query {box.describe(array[np.argmin(inside)])} is outside the range "
-                    f"{box.ranges}. Check `certified` and the bound of the solution.",
-                    stacklevel=2,
-                )
-        points, flags, table = self._surrogate.answer(array, inside)
-        numbers, converged = (table, flags) if batch else (table[:, 0].tolist(), bool(flags[0]))
+        answers = self._surrogate.answer(array)
+        if answers.outside is not None:
+            warnings.warn(
+                f"The query {box.describe(array[answers.outside])} is outside the range "
+                f"{box.ranges}. Check `certified` and the bound of the solution.",
+                stacklevel=2,
+            )
+        numbers = answers.numbers if batch else answers.numbers.ravel().tolist()
         names = self._blocks.outputs
         return Solution(
-            (points[:, : self.latent_dim] if batch else points[0, : self.latent_dim]).copy(),
             numbers[ERROR],
             numbers[RELATIVE],
-            converged,
-            (numbers[ERROR] < np.inf) & self._rigorous,
-            dict(zip(names, numbers[FIRST_OUTPUT::2])),
-            dict(zip(names, numbers[FIRST_OUTPUT + 1 :: 2])),
+            numbers[CONVERGED] > 0,
+            (numbers[ERROR] < math.inf) & self._rigorous,
+            dict(zip(names, numbers[FIRST_OUTPUT::2])) if names else {},
+            dict(zip(names, numbers[FIRST_OUTPUT + 1 :: 2])) if names else {},
             self._surrogate,
             array,
-            points,
+            answers,
+            batch,
         )
 
     def reconstruct(self, solution: Solution) -> "fem.Function | list[fem.Function]":
@@ -145,7 +158,7 @@ class Model:
             ):
                 raise ValueError("solution comes from another model: reconstruct it with that one.")
             functions = [reconstruct_one(self, solution, k) for k in range(len(solution._values))]
-        return functions if solution.latent.ndim == 2 else functions[0]
+        return functions if solution._batch else functions[0]
 
     def objective(self, output: str) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         """The function ``x -> (output, gradient)`` for ``scipy.optimize.minimize(jac=True)``."""
@@ -172,10 +185,17 @@ class Model:
         modelfile.save(self._surrogate, path, basis)
 
     def __repr__(self) -> str:
-        manifold = self._surrogate.manifold
-        if self.latent_dim == self.lifting_dim:
-            lines = [f"Linear reduced model of dimension {self.latent_dim}"]
-        else:
+        surrogate = self._surrogate
+        if isinstance(surrogate, Piecewise):
+            patches = int(surrogate.atlas.patches[:, 0].max()) + 1
+            lines = [
+                f"Piecewise linear model: {self.charts} charts of dimension up to "
+                f"{self.latent_dim}, lifted to {self.lifting_dim}"
+                + f" in {patches} patches"
+                * (patches > 1)
+            ]
+        elif isinstance(surrogate, Smooth) and self.latent_dim < self.lifting_dim:
+            manifold = surrogate.manifold
             own = not isinstance(manifold.features, PolynomialFeatures)
             lines = [
                 f"Manifold model: {self.latent_dim} latent coordinates, lifted to "
@@ -184,6 +204,10 @@ class Model:
                 f"{'a custom map' if own else manifold.features}",
                 f"latent equation: {manifold.equation}",
             ]
+        else:
+            lines = [f"Linear reduced model of dimension {self.latent_dim}"]
+        if self.factorizations is not None:
+            lines.append(f"factorisations: {self.factorizations}")
         ranges = (f"{name} in [{a:g}, {b:g}]" for name, (a, b) in self.parameters.items())
         lines.append(f"parameters: {', '.join(ranges)}")
         if self._blocks.outputs:
@@ -201,20 +225,16 @@ class Model:
         return self._surrogate.blocks
 
     @cached_property
-    def _ranges(self) -> list[tuple[float, float]]:
-        return list(self.parameters.values())
-
-    @cached_property
     def _rigorous(self) -> bool:
         return self._blocks.coercivity.rigorous and not self._blocks.interpolated
 
 
 def reconstruct_one(model: Model, solution: Solution, k: int) -> "fem.Function":
     """The field of query ``k`` of ``solution``, from a ``model`` that has its basis. Collective."""
-    blocks, embedding = model._blocks, model._surrogate.embedding
+    blocks = model._blocks
     assert blocks.fields is not None
     thetas = lift_thetas(blocks, blocks.thetas(solution._values[k, None]))[0]
-    return blocks.fields.function(embedding @ solution._points[k], thetas)
+    return blocks.fields.function(np.atleast_2d(solution.coefficients)[k], thetas)
 
 
 def surrogate_of(model: Model, argument: str = "model") -> Surrogate:

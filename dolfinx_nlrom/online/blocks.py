@@ -83,6 +83,11 @@ class ReducedProblem:
     interpolated: bool
     fields: Fields | None = None
 
+    @property
+    def systems(self) -> list[ReducedSystem]:
+        """The primal system, and then the dual one of each output."""
+        return [self.system, *(output.dual for output in self.outputs.values())]
+
     def __getstate__(self) -> dict[str, object]:
         # Function spaces and communicators cannot go to another process.
         return {**self.__dict__, "fields": None}

@@ -56,3 +56,19 @@ def relative_bound(
     """``error`` over `least_norm`, or infinity where that is not positive."""
     least = least_norm(error, inner, inner_defect, outer, outer_defect, distortion, definite)
     return 0.0 if error == 0 else error / least if 0 < least < math.inf else math.inf
+
+
+@inline
+def output_bound(
+    product: float, primal_slack: float, dual_slack: float, offset: float, offset_defect: float
+) -> float:
+    """The bound on an output's error, or infinity where there is none.
+
+    With the residuals r and s of the primal and dual solutions u and psi, the output is
+    l(u) + r(psi), and its error is s(u_h - u). That is at most the ``product`` of the coercivity
+    bound and both error bounds. Because r(psi) and l(u) are computed with their defects, these
+    enter at first order: the primal slack times |psi|, and the dual slack times |u|. The value on
+    the lifts gets its defect, and 1e-13 of itself for the sum of its terms.
+    """
+    bound = product + primal_slack + dual_slack + 1e-13 * offset + offset_defect
+    return bound if bound < math.inf else math.inf

@@ -29,10 +29,25 @@ class Box:
         """Write the point ``row`` (S,) for a message."""
         return ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.names, row))
 
-    def contains(self, values: np.ndarray) -> np.ndarray:
-        """Which rows of ``values`` (n, S) are in the box, up to rounding."""
+    @property
+    def widened(self) -> list[np.ndarray]:
+        """The lower and the upper ends, moved outwards by their rounding."""
         margin = 1e-15 * np.maximum(abs(self.lower), abs(self.upper))
-        return ((values >= self.lower - margin) & (values <= self.upper + margin)).all(axis=1)
+        return [self.lower - margin, self.upper + margin]
+
+    @property
+    def logarithmic(self) -> np.ndarray:
+        """Which ranges span a decade or more, shape (S,)."""
+        near, far = np.sort(abs(np.array([self.lower, self.upper])), axis=0)
+        return (self.lower * self.upper > 0) & (far >= 10 * near)
+
+    def halves(self, axis: int, level: float) -> tuple["Box", "Box"]:
+        """The parts below and above ``level`` of parameter ``axis``."""
+        cut = np.arange(len(self.names)) == axis
+        return (
+            Box(self.names, self.lower, np.where(cut, level, self.upper)),
+            Box(self.names, np.where(cut, level, self.lower), self.upper),
+        )
 
     def parse(self, values: Values, argument: str = "values") -> tuple[np.ndarray, bool]:
         """Return ``values`` as a new array of shape (n, S), and whether they were a batch."""

@@ -4,6 +4,7 @@ An expression is a nested tuple such as ``("exp", ("parameter", 0))``. A `Progra
 expressions flattened to instructions, which is the form that is evaluated and saved.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .jit import jit
+from .jit import inline, jit
 
 # The operands are expressions, or the value of a number, or the index of a parameter.
 Expression = tuple[Any, ...]
@@ -23,6 +24,9 @@ OPERATIONS = (
     *("abs", "sqrt", "exp", "ln", "cos", "sin", "tan", "acos", "asin", "atan"),
     *("cosh", "sinh", "tanh", "erf"),
 )
+_UNARY = OPERATIONS[OPERATIONS.index("abs") :]
+_Step = tuple[int, int, int, int, float]  # A row of `Program.code`, and its number.
+NUMBER, PARAMETER, ADD, MUL = map(OPERATIONS.index, ("number", "parameter", "add", "mul"))
 
 
 def number(value: float) -> Expression:
@@ -78,77 +82,81 @@ def normalize(expression: Expression) -> tuple[float, Expression]:
     return scale, times(*(n if p == 1 else ("pow", n, number(p)) for n, p in ordered if p))
 
 
+@inline
+def apply(op: int, a: float, b: float, c: float) -> float:
+    """The operation with the code ``op``, which is neither a number nor a parameter."""
+    if op == 2:
+        return b if a != 0 else c
+    if op == 3:
+        return a + b
+    if op == 4:
+        return a * b
+    if op == 5:
+        return a / b
+    if op == 6:
+        return 1 / a if b == -1 else a * a if b == 2 else a**b
+    if op == 7:
+        return np.minimum(a, b)
+    if op == 8:
+        return np.maximum(a, b)
+    if op == 9:
+        return math.atan2(a, b)
+    if op == 10:
+        return 1.0 if a < b else 0.0
+    if op == 11:
+        return 1.0 if a <= b else 0.0
+    if op == 12:
+        return 1.0 if a == b else 0.0
+    if op == 13:
+        return abs(a)
+    if op == 14:
+        return math.sqrt(a)
+    if op == 15:
+        return math.exp(a)
+    if op == 16:
+        return math.log(a)
+    if op == 17:
+        return math.cos(a)
+    if op == 18:
+        return math.sin(a)
+    if op == 19:
+        return math.tan(a)
+    if op == 20:
+        return math.acos(a)
+    if op == 21:
+        return math.asin(a)
+    if op == 22:
+        return math.atan(a)
+    if op == 23:
+        return math.cosh(a)
+    if op == 24:
+        return math.sinh(a)
+    if op == 25:
+        return math.tanh(a)
+    return math.erf(a)
+
+
+@functools.partial(jit, reorder=False)
 def _run(
     code: np.ndarray, numbers: np.ndarray, results: np.ndarray, values: np.ndarray
-) -> tuple[np.ndarray, bool]:
-    table = np.empty((values.shape[0], results.size))
-    slot = np.zeros(code.shape[0])
-    finite = True
+) -> np.ndarray:
+    table, slot = np.empty((values.shape[0], results.size)), numbers.copy()
     for k in range(values.shape[0]):
         for i in range(code.shape[0]):
-            op = code[i, 0]
-            if op < 2:
-                slot[i] = numbers[i] if op == 0 else values[k, code[i, 1]]
-                continue
-            a, b = slot[code[i, 1]], slot[code[i, 2]]
-            if op == 2:
-                v = b if a != 0 else slot[code[i, 3]]
-            elif op == 3:
-                v = a + b
-            elif op == 4:
-                v = a * b
-            elif op == 5:
-                v = a / b
-            elif op == 6:
-                v = a**b
-            elif op == 7:
-                v = np.minimum(a, b)
-            elif op == 8:
-                v = np.maximum(a, b)
-            elif op == 9:
-                v = math.atan2(a, b)
-            elif op == 10:
-                v = 1.0 if a < b else 0.0
-            elif op == 11:
-                v = 1.0 if a <= b else 0.0
-            elif op == 12:
-                v = 1.0 if a == b else 0.0
-            elif op == 13:
-                v = abs(a)
-            elif op == 14:
-                v = math.sqrt(a)
-            elif op == 15:
-                v = math.exp(a)
-            elif op == 16:
-                v = math.log(a)
-            elif op == 17:
-                v = math.cos(a)
-            elif op == 18:
-                v = math.sin(a)
-            elif op == 19:
-                v = math.tan(a)
-            elif op == 20:
-                v = math.acos(a)
-            elif op == 21:
-                v = math.asin(a)
-            elif op == 22:
-                v = math.atan(a)
-            elif op == 23:
-                v = math.cosh(a)
-            elif op == 24:
-                v = math.sinh(a)
-            elif op == 25:
-                v = math.tanh(a)
-            else:
-                v = math.erf(a)
-            slot[i] = v
+            op, a, b, c = code[i, 0], code[i, 1], code[i, 2], code[i, 3]
+            if op != NUMBER:
+                slot[i] = values[k, a] if op == PARAMETER else apply(op, slot[a], slot[b], slot[c])
         for j in range(results.size):
             table[k, j] = slot[results[j]]
-            finite &= math.isfinite(table[k, j])
-    return table, finite
+    return table
 
 
-_run_compiled = jit(_run, reorder=False)
+def undefined(names: Sequence[str], row: np.ndarray) -> ValueError:
+    """The error for parameter values ``row`` (S,) at which a theta is not finite."""
+    return ValueError(
+        f"A theta is not finite at {dict(zip(names, row.tolist()))}. Keep the parameter "
+        "values and ranges to where every coefficient of the problem is defined."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +176,7 @@ class Program:
     @classmethod
     def of(cls, expressions: Sequence[Expression]) -> "Program":
         """Flatten ``expressions``."""
-        steps: dict[tuple[int, int, int, int, float], int] = {}
+        steps: dict[_Step, int] = {}
         seen: dict[int, int] = {}
 
         def place(node: Expression) -> int:
@@ -182,26 +190,42 @@ class Program:
                 seen[id(node)] = steps.setdefault(step, len(steps))
             return seen[id(node)]
 
-        results = np.array([place(expression) for expression in expressions], dtype=np.int64)
+        return cls._listed(steps, [place(expression) for expression in expressions])
+
+    @classmethod
+    def joined(cls, programs: Sequence["Program"]) -> "Program":
+        """One program for the expressions of all ``programs``, in their order."""
+        steps: dict[_Step, int] = {}
+        results = []
+        for program in programs:
+            places: list[int] = []
+            for (op, *operands), constant in zip(program.code.tolist(), program.numbers.tolist()):
+                a, b, c = operands if op in (NUMBER, PARAMETER) else [places[i] for i in operands]
+                if OPERATIONS[op] in _UNARY:
+                    b = c = 0
+                step = (op, a, b, c if OPERATIONS[op] == "select" else 0, constant)
+                places.append(steps.setdefault(step, len(steps)))
+            results += [places[i] for i in program.results]
+        return cls._listed(steps, results)
+
+    @classmethod
+    def _listed(cls, steps: dict[_Step, int], results: list[int]) -> "Program":
         code = np.array([step[:4] for step in steps], dtype=np.int64).reshape(-1, 4)
-        return cls(code, np.array([step[4] for step in steps], dtype=float), results)
+        numbers = np.array([step[4] for step in steps], dtype=float)
+        return cls(code, numbers, np.array(results, dtype=np.int64))
 
     def __len__(self) -> int:
         return len(self.results)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Evaluate at ``values`` (n, S). Returns shape (n, count), possibly not finite."""
-        return _run_compiled(self.code, self.numbers, self.results, values)[0]
+        return _run(self.code, self.numbers, self.results, values)
 
     def finite(self, values: np.ndarray, names: Sequence[str]) -> np.ndarray:
         """Evaluate at ``values`` (n, S), and refuse those where an expression is not finite."""
-        table, finite = _run_compiled(self.code, self.numbers, self.results, values)
-        if not finite:
-            row = values[np.argmin(np.isfinite(table).all(axis=1))]
-            raise ValueError(
-                f"A theta is not finite at {dict(zip(names, row.tolist()))}. Keep the parameter "
-                "values and ranges to where every coefficient of the problem is defined."
-            )
+        table = self(values)
+        if not np.isfinite(table).all():
+            raise undefined(names, values[np.argmin(np.isfinite(table).all(axis=1))])
         return table
 
     def is_valid(self, parameter_count: int) -> bool:

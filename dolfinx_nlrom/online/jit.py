@@ -11,10 +11,11 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 # Reordering lets sums vectorise. Infinities and NaNs keep their meaning.
 _REORDER = {"reassoc", "contract"}
+_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _SOURCES = [
     zlib.crc32(text)
     for text in map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))
-    if b"jit import" in text
+    if b"jit import" in text or b"numba" in text
 ]
 
 
@@ -51,4 +52,9 @@ def jit(function: Callable[..., Any], reorder: bool = True) -> Callable[..., Any
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a small ``function`` into the kernels that call it, with no reordering."""
-    return numba.njit(error_model="numpy", forceinline=True)(function)
+    return numba.njit(error_model="numpy", forceinline=True, **_INTERNAL)(function)
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile ``function`` for other kernels only. It may take packs."""
+    return numba.njit(error_model="numpy", **_INTERNAL)(function)

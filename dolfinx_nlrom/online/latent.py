@@ -1,8 +1,6 @@
-"""The compiled solvers for the reduced coordinates, used online and in training.
+"""The compiled solver for the latent coordinates of a smooth manifold, used online and in training.
 
-A *table* has one row for each load and then one for each pair of operator term and basis
-vector; see `system.ReducedSystem`. Matrices are stored transposed, one row for each unknown.
-A manifold point is ``z = (c, Y h(c))``.
+Tables and matrices are laid out as in `dense`. A manifold point is ``z = (c, Y h(c))``.
 
 `solve_manifold` and `lift_all` run compiled for polynomial features. For a user's own feature
 map the same functions run in the interpreter, and call the compiled helpers.
@@ -14,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numba.extending import overload, register_jitable
 
+from .dense import assemble, eliminate
 from .features import KernelForm, Monomials
 from .jit import jit
 
@@ -35,79 +34,6 @@ class _Scratch(NamedTuple):
     triangle: np.ndarray
     step: np.ndarray
     trial: np.ndarray
-
-
-@jit
-def _assemble(
-    table: np.ndarray, thetas: np.ndarray, terms: int, matrix: np.ndarray, load: np.ndarray
-) -> None:
-    """Sum the affine terms into ``matrix`` (K, width) and ``load`` (width,)."""
-    size, width = matrix.shape
-    loads = table.shape[0] - terms * size
-    load[:] = 0.0
-    for q in range(loads):
-        theta = thetas[terms + q]
-        for j in range(width):
-            load[j] += theta * table[q, j]
-    flat = matrix.reshape(size * width)
-    flat[:] = 0.0
-    for p in range(terms):
-        theta = thetas[p]
-        block = table[loads + p * size : loads + (p + 1) * size].reshape(size * width)
-        for j in range(size * width):
-            flat[j] += theta * block[j]
-
-
-@jit
-def _eliminate(matrix: np.ndarray, x: np.ndarray, size: int) -> bool:
-    """Overwrite ``x[:size]`` with the solution of the leading system. Destroys ``matrix``.
-
-    Gauss-Jordan elimination with pivoting, whose whole-row updates vectorise.
-    """
-    width = matrix.shape[1]
-    for k in range(size):
-        pivot = k
-        for j in range(k + 1, size):
-            if abs(matrix[k, j]) > abs(matrix[k, pivot]):
-                pivot = j
-        if pivot != k:
-            x[k], x[pivot] = x[pivot], x[k]
-            for i in range(k, size):
-                matrix[i, k], matrix[i, pivot] = matrix[i, pivot], matrix[i, k]
-        inverse = 1.0 / matrix[k, k]
-        row = matrix[k]
-        row[k] = 0.0
-        x[k] *= inverse
-        known = x[k]
-        for j in range(width):
-            x[j] -= known * row[j]
-        for i in range(k + 1, size):
-            other = matrix[i]
-            ratio = other[k] * inverse
-            for j in range(width):
-                other[j] -= ratio * row[j]
-            other[k] = ratio
-    total = 0.0
-    for i in range(size):
-        total += x[i]
-    if not math.isfinite(total):
-        x[:] = 0.0
-    return math.isfinite(total)
-
-
-@jit
-def solve_linear(
-    galerkin: np.ndarray, terms: int, thetas: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Galerkin coordinates (n, K) for ``thetas`` (n, ...), and where the solve succeeded."""
-    size = galerkin.shape[1]
-    coordinates = np.empty((thetas.shape[0], size))
-    solved = np.empty(thetas.shape[0], dtype=np.bool_)
-    matrix = np.empty((size, size))
-    for k in range(thetas.shape[0]):
-        _assemble(galerkin, thetas[k], terms, matrix, coordinates[k])
-        solved[k] = _eliminate(matrix, coordinates[k], size)
-    return coordinates, solved
 
 
 @jit
@@ -316,9 +242,9 @@ def solve_manifold(
     jacobian, work = np.empty((n, size - n)), np.empty(n * (size - n))
     scratch = _Scratch(jacobian, work, np.empty((n, n + 1)), np.empty(n), np.empty(size))
     for k in range(thetas.shape[0]):
-        _assemble(factor, thetas[k], terms, full.matrix, full.load)
+        assemble(factor, thetas[k], terms, full.matrix, full.load)
         if not least_residual:
-            _assemble(tested, thetas[k], terms, latent.matrix, latent.load)
+            assemble(tested, thetas[k], terms, latent.matrix, latent.load)
         scale, best = _norm(full.load), math.inf
         if scale == 0:
             converged[k] = True
@@ -327,8 +253,8 @@ def solve_manifold(
             if attempt == 0:
                 _copy(starts[k], z[:n])
             else:
-                _assemble(galerkin, thetas[k], terms, square, z)
-                _eliminate(square, z, n if attempt == 2 else size)
+                assemble(galerkin, thetas[k], terms, square, z)
+                eliminate(square, z, n if attempt == 2 else size)
             minimise = least_residual or attempt == 3
             success, norm = _descend(features, full if minimise else latent, z, scratch)
             if not minimise:

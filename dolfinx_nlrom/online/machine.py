@@ -1,8 +1,12 @@
 """The memory and the cores that this process may use."""
 
+import functools
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
+
+from threadpoolctl import LibController, ThreadpoolController
 
 _PROCESS = Path("/proc/self")
 
@@ -25,6 +29,42 @@ def cores() -> frozenset[int]:
     if hasattr(os, "sched_getaffinity"):
         return frozenset(os.sched_getaffinity(0))
     return frozenset(range(os.cpu_count() or 1))
+
+
+def threads() -> int:
+    """How many threads one call may use.
+
+    That is the least of: the cores, shared among the MPI ranks on this machine; a container's
+    quota; and the limits set for BLAS, OpenMP and Numba, by their variables or by threadpoolctl.
+    """
+    limits = [len(cores()), _quota()]
+    limits += [pool.num_threads for pool in thread_pools()]
+    for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        if (text := os.environ.get(name, "")).isdigit():
+            limits.append(int(text))
+    for name in ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE"):
+        if (text := os.environ.get(name, "")).isdigit():
+            limits.append((os.cpu_count() or 1) // max(int(text), 1))
+    return max(int(min(limits)), 1)
+
+
+@functools.cache
+def thread_pools() -> list[LibController]:
+    """The libraries that were loaded by now, but for BLAS builds without threads."""
+    found = ThreadpoolController().lib_controllers
+    return [pool for pool in found if getattr(pool, "threading_layer", "") != "disabled"]
+
+
+@functools.cache
+def _quota() -> float:
+    """The cores' worth of time that the control groups allow."""
+    least = math.inf
+    for folder in _control_groups("cpu"):
+        names = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")  # Version 2, and two of 1.
+        words = " ".join(_text(folder / name) for name in names).split()
+        if len(words) == 2 and words[0].isdigit():
+            least = min(least, math.ceil(int(words[0]) / int(words[1])))
+    return least
 
 
 def _text(path: Path) -> str:

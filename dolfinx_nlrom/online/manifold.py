@@ -44,6 +44,11 @@ class Manifold:
         return self.system.size - len(self.lifting)
 
     @cached_property
+    def is_linear(self) -> bool:
+        """Whether its equation is the plain Galerkin system."""
+        return not len(self.lifting) and self.equation == "galerkin"
+
+    @cached_property
     def _kernel(self) -> tuple[KernelForm, np.ndarray, np.ndarray]:
         n = self.latent_dim
         tested = np.ascontiguousarray(self.system.galerkin[:, :n])
@@ -60,7 +65,7 @@ class Manifold:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The manifold points (n, K) for ``thetas``, and whether each solve converged."""
         system = self.system
-        if not len(self.lifting) and self.equation == "galerkin":
+        if self.is_linear:
             return system.solve(thetas)
         features, tested, no_starts = self._kernel
         trusted = starts is not None

@@ -1,5 +1,6 @@
 """The ways to write parameter values. Labels are found by duck typing, so pandas is not needed."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Integral
@@ -10,12 +11,17 @@ from numpy.typing import ArrayLike
 
 # Keys are names or Parameters. Tables and records count as ArrayLike.
 Values: TypeAlias = Mapping[Any, ArrayLike] | Sequence[Mapping[Any, ArrayLike]] | ArrayLike
+_PLAIN = frozenset([float, int, np.float64])
 _Duck: TypeAlias = Any  # A table or a record of a library that is not imported.
 
 
 def parse(names: tuple[str, ...], values: Values, argument: str) -> tuple[np.ndarray, bool]:
     """The user's ``argument`` as a new array of shape (n, S), and whether it was a batch."""
     size = len(names)
+    if type(values) is dict and len(values) == size:  # One plain query, in a third of the time.
+        numbers: list[Any] = [values.get(name) for name in names]
+        if _PLAIN.issuperset(map(type, numbers)) and math.isfinite(sum(numbers)):
+            return np.array([numbers], dtype=float), False
     array = _ordered(names, values, argument)
     if array.ndim == 2 and array.shape[1] == size:
         batch = True

@@ -1,101 +1,178 @@
-"""A reduced model as plain data: what training makes, a file holds, and `Model` asks."""
+"""Reduced models as plain data: what training makes, a file holds, and `Model` asks."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
+from .atlas import Atlas, Chart
 from .blocks import Fields, ReducedProblem
+from .evaluator import Answers, Evaluator
+from .features import PolynomialFeatures
 from .gradients import output_gradients
 from .history import History
+from .kernel import CHART, CONVERGED
 from .manifold import Manifold
 from .system import chunks
 
-# The rows of `Answers.numbers`. Each output then has its value and its bound.
-ERROR, RELATIVE, FIRST_OUTPUT = range(3)
-
-
-class Answers(NamedTuple):
-    """The manifold ``points`` (n, K), whether each ``converged``, and ``numbers`` (rows, n)."""
-
-    points: np.ndarray
-    converged: np.ndarray
-    numbers: np.ndarray
-
 
 @dataclass(frozen=True, eq=False)
-class Surrogate:
-    """A manifold in the basis of a reduced problem.
+class Surrogate(ABC):
+    """What all models have.
 
     Attributes:
-        blocks: The problem in the manifold's span. Only its fields hold the whole basis.
-        manifold: The manifold, and the latent equation.
-        embedding: The manifold's span in the whole basis, shape (lifting_dim, K).
+        blocks: The problem in a small space. Only its fields hold the whole basis.
+        embedding: Small bases in the whole one, shape (lifting_dim, K).
         history: The course of training.
+        factorizations: How many operators were factored for it, if that is known.
     """
 
     blocks: ReducedProblem
-    manifold: Manifold
     embedding: np.ndarray
     history: History
+    factorizations: int | None = field(default=None, kw_only=True)
 
     @property
+    @abstractmethod
     def latent_dim(self) -> int:
         """The number of unknowns of the online problem."""
-        return self.manifold.latent_dim
 
     @property
     def lifting_dim(self) -> int:
         """The size of the whole basis."""
         return len(self.embedding)
 
-    def with_fields(self, fields: Fields | None) -> "Surrogate":
+    @abstractmethod
+    def answer(self, values: np.ndarray) -> Answers:
+        """Solve at ``values`` (n, S)."""
+
+    @abstractmethod
+    def coefficients(self, answers: Answers, size: int) -> np.ndarray:
+        """The first ``size`` coefficients (n, size) of ``answers`` in the whole basis."""
+
+    @abstractmethod
+    def _groups(self, answers: Answers) -> Iterator[tuple[np.ndarray, ReducedProblem, Manifold]]:
+        """The queries that share a space, with its problem and its latent equation."""
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def with_fields(self, fields: Fields | None) -> Self:
         """The same with the basis ``fields``."""
         return replace(self, blocks=replace(self.blocks, fields=fields))
 
-    def answer(self, values: np.ndarray, inside: np.ndarray | None = None) -> Answers:
-        """Solve at ``values`` (n, S). ``inside`` marks the box, if some lie outside it."""
-        if len(values) == 1:
-            return self._answer(values, inside)
-        system, outputs = self.blocks.system, self.blocks.outputs
-        points, converged = np.empty((len(values), system.size)), np.empty(len(values), dtype=bool)
-        numbers = np.empty((FIRST_OUTPUT + 2 * len(outputs), len(values)))
-        width = max(len(s.defect) for s in [system, *(output.dual for output in outputs.values())])
-        for rows in chunks(len(values), max(width, 128)):
-            part = None if inside is None else inside[rows]
-            points[rows], converged[rows], numbers[:, rows] = self._answer(values[rows], part)
-        return Answers(points, converged, numbers)
-
-    def _answer(self, values: np.ndarray, inside: np.ndarray | None) -> Answers:
-        blocks = self.blocks
-        thetas = blocks.thetas.finite(values, blocks.box.names)
-        points, converged = self.manifold.solve(thetas)
-        coercivity = blocks.coercivity(values, inside)
-        bounds = blocks.system.bounds(thetas, points, coercivity, blocks.boundary)
-        rows = [bounds.error, bounds.relative]
-        if blocks.outputs:
-            weights = blocks.system.weights(thetas, points)
-            for output in blocks.outputs.values():
-                own = output.thetas.finite(values, blocks.box.names)
-                rows += output.evaluate(values, own, points, weights, coercivity, bounds)
-        return Answers(points, converged, np.array(rows))
-
-    def gradients(self, values: np.ndarray, points: np.ndarray) -> dict[str, np.ndarray]:
-        """The gradient (n, S) of each output at ``values``, whose answers were ``points``."""
-        blocks = self.blocks
-        gradients = {name: np.empty(values.shape) for name in blocks.outputs}
+    def gradients(self, values: np.ndarray, answers: Answers) -> dict[str, np.ndarray]:
+        """The gradient (n, S) of each output at ``values``, which gave ``answers``."""
+        gradients = {name: np.empty(values.shape) for name in self.blocks.outputs}
         if not gradients or not len(values):
             return gradients
-        width = max(blocks.system.size, values.shape[1]) * len(blocks.system.defect)
-        for rows in chunks(len(values), width):
-            found = output_gradients(blocks, self.manifold, values[rows], points[rows])
-            for name, gradient in found.items():
-                gradients[name][rows] = gradient
+        for group, blocks, manifold in self._groups(answers):
+            size = blocks.system.size
+            for part in chunks(len(group), max(size, values.shape[1]) * len(blocks.system.defect)):
+                rows = group[part]
+                found = output_gradients(
+                    blocks, manifold, values[rows], answers.points[rows, :size]
+                )
+                for name, gradient in found.items():
+                    gradients[name][rows] = gradient
         for name, gradient in gradients.items():
             if not np.isfinite(gradient).all():
                 row = values[np.argmin(np.isfinite(gradient).all(axis=1))]
                 raise ValueError(
-                    f"The output {name!r} has no finite gradient at {blocks.box.describe(row)}. "
+                    f"The output {name!r} has no finite gradient at {self.blocks.box.describe(row)}. "
                     "Keep to values where every theta is differentiable."
                 )
         return gradients
+
+
+def flat(blocks: ReducedProblem, equation: str = "galerkin") -> Manifold:
+    """The manifold that is the whole space of ``blocks``."""
+    return Manifold(blocks.system, PolynomialFeatures(), np.empty((0, 0)), equation)
+
+
+@dataclass(frozen=True, eq=False)
+class Smooth(Surrogate):
+    """One ``manifold``, or one linear space. ``blocks`` and ``embedding`` are those of its span."""
+
+    manifold: Manifold
+
+    @property
+    def latent_dim(self) -> int:
+        """The number of latent coordinates."""
+        return self.manifold.latent_dim
+
+    @cached_property
+    def _evaluator(self) -> Evaluator:
+        return Evaluator(self.blocks)
+
+    def answer(self, values: np.ndarray) -> Answers:
+        """Solve at ``values`` (n, S). The kernel solves a linear model, and bounds any other."""
+        blocks, manifold = self.blocks, self.manifold
+        if manifold.is_linear:
+            return self._evaluator(values)
+        points, converged = np.empty((len(values), blocks.system.size)), np.empty(len(values))
+        for rows in chunks(len(values), 512):
+            thetas = blocks.thetas.finite(values[rows], blocks.box.names)
+            points[rows], converged[rows] = manifold.solve(thetas)
+        answers = self._evaluator(values, points)
+        answers.numbers[CONVERGED] = converged
+        return answers
+
+    def coefficients(self, answers: Answers, size: int) -> np.ndarray:
+        """The first ``size`` coefficients (n, size) of ``answers`` in the whole basis."""
+        if size <= self.latent_dim:
+            return answers.points[:, :size].copy()
+        return answers.points @ self.embedding[:size].T
+
+    def _groups(self, answers: Answers) -> Iterator[tuple[np.ndarray, ReducedProblem, Manifold]]:
+        yield np.arange(len(answers.points)), self.blocks, self.manifold
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise(Surrogate):
+    """The charts of ``atlas``.
+
+    ``blocks`` is the largest chart's problem, and ``embedding`` has the patches side by side.
+    """
+
+    atlas: Atlas
+
+    @property
+    def latent_dim(self) -> int:
+        """The size of the largest chart."""
+        return min(self.atlas.largest, self.lifting_dim)
+
+    @cached_property
+    def _evaluator(self) -> Evaluator:
+        return Evaluator(self.blocks, self.atlas)
+
+    @cached_property
+    def _starts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each system starts in the tables, and each patch in the embedding."""
+        sizes = np.unique(self.atlas.patches, axis=0)[:, 1]
+        return self.atlas.starts(self.blocks), np.concatenate([[0], np.cumsum(sizes)])
+
+    def answer(self, values: np.ndarray) -> Answers:
+        """Solve at ``values`` (n, S)."""
+        return self._evaluator(values)
+
+    def _charts(self, answers: Answers) -> Iterator[tuple[np.ndarray, Chart]]:
+        numbers = answers.numbers[CHART].astype(np.int64)
+        order = np.argsort(numbers, kind="stable")
+        used, firsts = np.unique(numbers[order], return_index=True)
+        for j, rows in zip(used, np.split(order, firsts[1:])):
+            yield rows, self.atlas.chart(j, self.blocks, self._starts[0])
+
+    def coefficients(self, answers: Answers, size: int) -> np.ndarray:
+        """The first ``size`` coefficients (n, size) of ``answers`` in the whole basis."""
+        found, ends = np.empty((len(answers.points), size)), self._starts[1]
+        for rows, chart in self._charts(answers):
+            basis = self.embedding[:size, ends[chart.patch] : ends[chart.patch + 1]] @ chart.lifting
+            found[rows] = answers.points[rows, : basis.shape[1]] @ basis.T
+        return found
+
+    def _groups(self, answers: Answers) -> Iterator[tuple[np.ndarray, ReducedProblem, Manifold]]:
+        return ((rows, chart.blocks, flat(chart.blocks)) for rows, chart in self._charts(answers))

@@ -3,20 +3,20 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from . import dense
 from .bounds import error_bound, least_norm, relative_bound
 from .jit import jit
-from .latent import solve_linear
+from .lanes import LANES
 from .lifts import LiftNorms
 
 # The last columns of a table of thetas: the interpolation errors and, before them in an output's
 # table, its value on the Dirichlet lifts.
 OFFSET, LOAD_ERROR, OPERATOR_ERROR = -3, -2, -1
-# Above this size LAPACK's blocked elimination beats the compiled loop.
-_LAPACK_SIZE = 64
 
 
 class Bounds(NamedTuple):
@@ -99,19 +99,24 @@ class ReducedSystem:
 
     def solve(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Galerkin coordinates (n, K), and where the matrix was regular (else they are 0)."""
-        if self.size <= _LAPACK_SIZE:
-            return solve_linear(self.galerkin, self.terms, thetas)
-        coordinates = np.empty((len(thetas), self.size))
-        for rows in chunks(len(thetas), self.size**2):
-            matrices = self.matrices(self.galerkin, thetas[rows]).transpose(0, 2, 1)
-            loads = self.load(self.galerkin, thetas[rows])
-            try:
-                coordinates[rows] = np.linalg.solve(matrices, loads[..., None])[..., 0]
-            except np.linalg.LinAlgError:
-                return solve_linear(self.galerkin, self.terms, thetas)
-        solved = np.isfinite(coordinates).all(axis=1)
-        coordinates[~solved] = 0
-        return coordinates, solved
+        room = dense.solve_room(self.size) + self.size + self.terms + self.loads + 1
+        table = np.ascontiguousarray(self.galerkin)
+        return dense.solve_all(table, self.terms, self.is_symmetric, thetas, np.empty(LANES * room))
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        """Whether one triangle of each term gives a solution as good as the whole term would."""
+        terms = self.by_term(self.galerkin)
+        return bool(
+            (abs(terms - terms.mT).max(axis=(1, 2)) <= 1e-12 * abs(terms).max(axis=(1, 2))).all()
+        )
+
+    def triangle(self) -> np.ndarray:
+        """An upper triangular R (rows, columns) with the same norms as ``factor``: R^T = factor Q."""
+        upper = self.factor.T
+        if len(upper) <= upper.shape[1] and not np.tril(upper, -1).any():
+            return upper
+        return np.linalg.qr(upper, mode="r")
 
     def residual(self, thetas: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         """The residuals in orthonormal coordinates of the dual space, shape (n, rows)."""
@@ -120,8 +125,7 @@ class ReducedSystem:
     def restrict(self, change: np.ndarray) -> "ReducedSystem":
         """The system on the basis ``old @ change``, for ``change`` with orthonormal columns."""
         factor = restrict_table(self.factor, self.terms, change)
-        if factor.shape[1] > len(factor):
-            factor = np.ascontiguousarray(np.linalg.qr(factor.T, mode="r").T)
+        factor = np.ascontiguousarray(np.linalg.qr(factor.T, mode="r").T)
         return ReducedSystem(
             self.terms,
             restrict_table(self.galerkin, self.terms, change) @ change,

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..online import features as feature_maps
+from ..online.atlas import Atlas, Tree
 from ..online.blocks import ReducedProblem
 from ..online.box import Box
 from ..online.coercivity import Coercivity
@@ -19,7 +20,7 @@ from ..online.history import History
 from ..online.lifts import LiftNorms
 from ..online.manifold import EQUATIONS, Manifold
 from ..online.outputs import Output
-from ..online.surrogate import Surrogate
+from ..online.surrogate import Piecewise, Smooth, Surrogate
 from ..online.system import ReducedSystem
 from .archive import ModelFileError, Reader
 
@@ -54,7 +55,7 @@ def encode(item: ReducedProblem | Surrogate) -> tuple[dict[str, Any], dict[str, 
     header: dict[str, Any] = {
         "format": FORMAT,
         "version": VERSION,
-        "kind": "model" if isinstance(item, Surrogate) else "blocks",
+        "kind": {Smooth: "model", Piecewise: "charts"}.get(type(item), "blocks"),
         "parameters": list(blocks.box.names),
         "outputs": list(blocks.outputs),
         "terms": blocks.system.terms,
@@ -64,18 +65,23 @@ def encode(item: ReducedProblem | Surrogate) -> tuple[dict[str, Any], dict[str, 
         "distortion": float(blocks.boundary.distortion),
     }
     if isinstance(item, Surrogate):
+        arrays["embedding"] = item.embedding
+        put("history", item.history, "objective", "change", "frobenius_change")
+        header |= {"converged": item.history.converged, "factorizations": item.factorizations}
+    if isinstance(item, Piecewise):
+        put("charts", item.atlas, "shapes", "patches", "tables")
+        put("tree", item.atlas.tree, "axes", "levels", "children")
+    if isinstance(item, Smooth):
         manifold = item.manifold
-        arrays.update(lifting=manifold.lifting, embedding=item.embedding)
+        arrays["lifting"] = manifold.lifting
         if manifold.anchors is not None:
             arrays["anchors"] = manifold.anchors
-        put("history", item.history, "objective", "change", "frobenius_change")
         features = manifold.features
         header |= {
             "latent_dim": manifold.latent_dim,
             "equation": manifold.equation,
             "guard": min(manifold.guard, 1e300),
             "anchors": manifold.anchors is not None,
-            "converged": item.history.converged,
             "features": {"degree": features.degree, "homogeneous": features.homogeneous}
             if isinstance(features, PolynomialFeatures)
             else "custom",
@@ -108,10 +114,12 @@ def decode(
         )
     _require(version >= 1, "the format version")
     kind = source.entry("kind", str)
-    _require(kind in ("model", "blocks"), "the kind")
+    _require(kind in ("model", "charts", "blocks"), "the kind")
     if features is not None and header.get("features") != "custom":
         raise ValueError("features: this file needs no feature map. Leave the argument out.")
     blocks = source.blocks()
+    if kind == "charts":
+        return source.charts(blocks)
     return source.model(blocks, features) if kind == "model" else blocks
 
 
@@ -233,13 +241,6 @@ class _Source:
             _require(not len(lifting) or count == lifting.shape[1], "the number of features")
         equation, guard = self.entry("equation", str), self.entry("guard", float)
         _require(equation in EQUATIONS and guard >= 0, "the latent equation")
-        objective = self.array("history/objective", None)
-        history = History(
-            objective,
-            self.array("history/change", len(objective)),
-            self.array("history/frobenius_change", len(objective)),
-            self.entry("converged", bool),
-        )
         embedding = self.array("embedding", None, blocks.system.size)
         _require(len(embedding) >= blocks.system.size, "the shape of embedding")
         anchors = None
@@ -249,7 +250,53 @@ class _Source:
             )
             _require(len(anchors), "the number of anchors")
         manifold = Manifold(blocks.system, features, lifting, equation, guard, anchors)
-        return Surrogate(blocks, manifold, embedding, history)
+        return Smooth(
+            blocks, embedding, self.history(), manifold, factorizations=self.factorizations()
+        )
+
+    def history(self) -> History:
+        objective = self.array("history/objective", None)
+        return History(
+            objective,
+            self.array("history/change", len(objective)),
+            self.array("history/frobenius_change", len(objective)),
+            self.entry("converged", bool),
+        )
+
+    def factorizations(self) -> int | None:
+        return (
+            None if self.header.get("factorizations") is None else self.entry("factorizations", int)
+        )
+
+    def tree(self, box: Box) -> Tree:
+        axes = self.array("tree/axes", None, dtype="<i8")
+        count = len(axes)
+        children = self.array("tree/children", count, 2, dtype="<i8")
+        # Each cell and each node but the first has one parent, which comes before it.
+        expected = np.r_[-count - 1 : 0, 1:count] if count else []
+        valid = np.array_equal(np.sort(children, axis=None), expected)
+        valid &= bool(((children < 0) | (children > np.arange(count)[:, None])).all())
+        _require(valid and ((axes >= 0) & (axes < len(box.names))).all(), "the tree")
+        return Tree(axes, self.array("tree/levels", count), children)
+
+    def charts(self, blocks: ReducedProblem) -> Piecewise:
+        tree, embedding = self.tree(blocks.box), self.array("embedding", None, None)
+        count, loads = len(tree.axes) + 1, np.array([system.loads for system in blocks.systems])
+        shapes = self.array("charts/shapes", count, len(loads), 2, dtype="<i8")
+        patches = self.array("charts/patches", count, 2, dtype="<i8")
+        atlas = Atlas(tree, shapes, patches, self.array("charts/tables", None))
+        # Each chart has to fit by itself, so that the sum of their lengths cannot overflow.
+        sizes, rows = np.moveaxis(shapes.astype(float), 2, 0)
+        columns = loads + blocks.system.terms * sizes
+        valid = (shapes > 0) & (columns * (sizes + rows) <= len(atlas.tables))[..., None]
+        _require(valid.all() and (rows <= columns).all(), "the size of a chart")
+        numbers, widths = np.unique(patches, axis=0).T
+        valid = (numbers == np.arange(len(numbers))) & (0 < widths) & (widths <= embedding.shape[1])
+        _require(valid.all() and len(embedding) and widths.sum() == embedding.shape[1], "a patch")
+        _require(atlas.starts(blocks)[-1] == len(atlas.tables), "the length of the charts")
+        return Piecewise(
+            blocks, embedding, self.history(), atlas, factorizations=self.factorizations()
+        )
 
     def custom_features(self, features: FeatureMap | None, size: int, count: int) -> FeatureMap:
         latent = self.array("probe/latent", None, size)

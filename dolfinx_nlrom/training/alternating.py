@@ -7,7 +7,7 @@ import numpy as np
 from ..online.blocks import ReducedProblem
 from ..online.features import FeatureMap
 from ..online.history import History
-from ..online.surrogate import Surrogate
+from ..online.surrogate import Smooth
 from .lifting import Lifting, build_model, feature_values, manifold_of
 from .progress import logger, progress
 from .update import LiftingUpdate
@@ -37,7 +37,7 @@ def alternate(
     lifting: Lifting,
     latent: np.ndarray,
     settings: Settings,
-) -> Surrogate:
+) -> Smooth:
     """Alternate latent solves and lifting updates, from ``lifting`` and the guess ``latent``.
 
     Without convergence, the result is the iterate that its update changed least.

@@ -9,7 +9,7 @@ from ..online.blocks import ReducedProblem, restrict
 from ..online.features import FeatureMap, PolynomialFeatures
 from ..online.history import History
 from ..online.manifold import Manifold
-from ..online.surrogate import Surrogate
+from ..online.surrogate import Smooth, flat
 from ..online.system import ReducedSystem
 
 _ANCHORS = 512
@@ -135,7 +135,7 @@ def build_model(
     thetas: np.ndarray,
     latent: np.ndarray,
     history: History,
-) -> Surrogate:
+) -> Smooth:
     """Fold ``lifting`` into ``blocks``, and set the guard from the training samples' residuals."""
     embedding, folded = lifting.fold(latent.shape[1])
     small = restrict(blocks, embedding)
@@ -151,10 +151,9 @@ def build_model(
             [thetas[rows, : system.terms + system.loads], points[rows, : latent.shape[1]]]
         )
     manifold = Manifold(system, features, folded, equation, guard, anchors)
-    return Surrogate(small, manifold, embedding, history)
+    return Smooth(small, embedding, history, manifold)
 
 
-def linear_model(blocks: ReducedProblem, equation: str = "galerkin") -> Surrogate:
+def linear_model(blocks: ReducedProblem, equation: str = "galerkin") -> Smooth:
     """The model whose latent space is the whole basis."""
-    manifold = Manifold(blocks.system, PolynomialFeatures(), np.empty((0, 0)), equation)
-    return Surrogate(blocks, manifold, np.eye(blocks.system.size), History())
+    return Smooth(blocks, np.eye(blocks.system.size), History(), flat(blocks, equation))

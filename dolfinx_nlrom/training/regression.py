@@ -10,7 +10,7 @@ from ..online.blocks import ReducedProblem
 from ..online.features import FeatureMap
 from ..online.history import History
 from ..online.manifold import EQUATIONS
-from ..online.surrogate import Surrogate
+from ..online.surrogate import Smooth
 from .lifting import build_model, fit, linear_model
 from .train import check_dimension, check_features, check_size, on_one_rank
 
@@ -35,7 +35,7 @@ def regress(
     guess = blocks.system.leading(latent_dim).solve(thetas)[0]
     notes = [] if linear else check_size(blocks, check_features(features), guess)[1]
 
-    def run(coefficients: np.ndarray) -> tuple[Surrogate, list[str]]:
+    def run(coefficients: np.ndarray) -> tuple[Smooth, list[str]]:
         if linear:
             return linear_model(blocks, equation), notes
         cutoff = 1e-12 if regularization else 1e-6

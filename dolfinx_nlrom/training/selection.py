@@ -7,7 +7,8 @@ import numpy as np
 
 from ..online.blocks import ReducedProblem, leading
 from ..online.features import FeatureMap, PolynomialFeatures
-from ..online.surrogate import RELATIVE, Surrogate
+from ..online.kernel import RELATIVE
+from ..online.surrogate import Smooth
 from . import enrichment
 from .alternating import Settings, alternate
 from .lifting import feature_count, feature_values, fit, linear_model
@@ -25,7 +26,7 @@ _CUTOFF = 1e-11
 _RETRAININGS = 4
 
 
-def relative_bounds(model: Surrogate, samples: Samples) -> np.ndarray:
+def relative_bounds(model: Smooth, samples: Samples) -> np.ndarray:
     """The model's relative error bound at ``samples``."""
     return model.answer(samples.values).numbers[RELATIVE]
 
@@ -71,7 +72,7 @@ class Selection:
 
     def best(
         self, linear: bool, latent_dim: int | None, features: FeatureMap | None
-    ) -> tuple[Surrogate, float]:
+    ) -> tuple[Smooth, float]:
         """The model for the arguments of `reduce`, and its worst bound on fresh parameters."""
         size = self.blocks.system.size
         if latent_dim is not None:
@@ -88,7 +89,7 @@ class Selection:
             return plain, reached
         return self.smallest_manifold(features, plain.latent_dim) or (plain, reached)
 
-    def linear(self, size: int | None = None) -> tuple[Surrogate, float]:
+    def linear(self, size: int | None = None) -> tuple[Smooth, float]:
         """The linear model of ``size``, or the smallest that passes, and the bound reached."""
         blocks, target, samples = self.blocks, MARGIN * self.rtol, self.samples
         tol = 0.8 * target / (1 + target)
@@ -104,7 +105,7 @@ class Selection:
 
     def smallest_manifold(
         self, features: FeatureMap | None, linear_dim: int
-    ) -> tuple[Surrogate, float] | None:
+    ) -> tuple[Smooth, float] | None:
         """The first latent dimension that passes, if one does that is worth its iteration."""
         for latent_dim in range(1, linear_dim * 2 // 3 + 1):
             candidates = self._candidates(latent_dim, features)
@@ -146,7 +147,7 @@ class Selection:
         logger.info("latent_dim %d, %s: a fit gives %.1e", latent_dim, features, bounds.max())
         return bool(bounds.max() <= 2 * self.rtol)
 
-    def manifold(self, latent_dim: int, features: FeatureMap) -> tuple[Surrogate, float]:
+    def manifold(self, latent_dim: int, features: FeatureMap) -> tuple[Smooth, float]:
         """Train, adding the worst fresh parameters until they pass. Returns the bound reached."""
         blocks, target = self.blocks, MARGIN * self.rtol
         settings = Settings(features, "least_residual", 0.1 * self.rtol, 2, _CUTOFF, 1e-2)

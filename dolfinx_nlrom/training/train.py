@@ -13,7 +13,7 @@ from ..online.blocks import ReducedProblem, leading
 from ..online.features import FeatureMap, PolynomialFeatures
 from ..online.manifold import EQUATIONS
 from ..online.queries import Values
-from ..online.surrogate import Surrogate
+from ..online.surrogate import Smooth, Surrogate
 from . import sampling
 from .alternating import Settings, alternate
 from .lifting import Lifting, feature_count, fit, linear_model
@@ -132,7 +132,7 @@ def on_one_rank(
 
     def swap(model: Surrogate, stand_in: FeatureMap | None) -> Surrogate:
         # A user's feature map may not pickle, and each rank has it already.
-        if not custom or model.latent_dim == model.lifting_dim:
+        if not (custom and isinstance(model, Smooth)) or model.latent_dim == model.lifting_dim:
             return model
         return replace(model, manifold=replace(model.manifold, features=stand_in or QUADRATIC))
 

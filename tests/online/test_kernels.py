@@ -13,6 +13,7 @@ from dolfinx_nlrom.online.box import Box
 from dolfinx_nlrom.online.coercivity import lower_bounds
 from dolfinx_nlrom.online.derivatives import derivatives
 from dolfinx_nlrom.online.features import kernel_form, polynomial_count
+from dolfinx_nlrom.online.system import ReducedSystem
 
 pytestmark = pytest.mark.serial
 seeds = st.integers(0, 10**6)
@@ -75,18 +76,36 @@ def test_equal_products_normalise_alike():
     assert expressions.normalize(first) == (6, expressions.normalize(("mul", B, A))[1])
 
 
+def galerkin_solve(table, thetas):
+    return ReducedSystem(1, table, table, np.zeros(len(table))).solve(thetas)
+
+
+@given(seeds, st.integers(1, 70), st.integers(1, 19), st.sampled_from([0, 1, 1e9]))
+def test_lanes_solve_as_lapack_does(seed, size, count, skew):
+    rng = np.random.default_rng(seed)
+    G, load, thetas = (
+        rng.normal(size=(size, size)),
+        rng.normal(size=size),
+        rng.uniform(1, 2, (count, 2)),
+    )
+    matrix = G @ G.T + np.eye(size) + skew * (G - G.T)
+    found, solved = galerkin_solve(np.array([load, *matrix.T]), thetas)
+    residuals = thetas[:, :1] * found @ matrix.T - thetas[:, 1:] * load
+    assert solved.all() and abs(residuals).max() <= 1e-11 * abs(matrix).max() * abs(found).max()
+
+
 @given(seeds, st.integers(1, 30))
 def test_linear_solver_pivots(seed, size):
     rng = np.random.default_rng(seed)
     matrix, load = rng.normal(size=(size, size)), rng.normal(size=size)
     matrix[0, 0] *= size == 1
-    found, solved = latent.solve_linear(np.array([load, *matrix.T]), 1, np.array([[2.0, 3.0]]))
+    found, solved = galerkin_solve(np.array([load, *matrix.T]), np.array([[2.0, 3.0]]))
     assert solved.all()
     np.testing.assert_allclose(found[0], np.linalg.solve(2 * matrix, 3 * load), 1e-8)
 
 
 def test_a_singular_system_is_reported():
-    found, solved = latent.solve_linear(np.ones((3, 2)), 1, np.ones((1, 2)))
+    found, solved = galerkin_solve(np.ones((3, 2)), np.ones((1, 2)))
     assert not solved.any() and not found.any()
 
 

@@ -1,0 +1,140 @@
+"""Lays a model out for `kernel.answer`, and shares a large batch out among threads."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from . import dense, kernel, machine
+from .atlas import Atlas, Chart, Tree
+from .blocks import ReducedProblem
+from .coercivity import simplex_room
+from .expressions import Program, undefined
+from .lanes import LANES
+
+# A batch is cut into pieces of at least this many queries, whose arrays stay in the cache.
+_PIECE = 8192
+# Threads pay above this many nanoseconds of work.
+_THREADED = 1e6
+
+
+class Answers(NamedTuple):
+    """The coordinates ``points`` (n, K), the kernel's ``numbers`` (rows, n), and the first query
+    that is ``outside`` the box, or None."""
+
+    points: np.ndarray
+    numbers: np.ndarray
+    outside: int | None
+
+
+def query_cost(blocks: ReducedProblem) -> float:
+    """Nanoseconds for a query in a batch, by a fixed model: 60, and 20 multiply-adds in each."""
+    count = 0.0
+    for system in blocks.systems:
+        n, columns = system.size, len(system.defect)
+        count += (n**3 / 3 + system.terms * n**2) / (1 + system.is_symmetric) + 3 * n**2
+        count += columns**2 / 2 + 8 * columns + (system is not blocks.system) * n * columns
+    return 60 * len(blocks.systems) + count / 20
+
+
+class Evaluator:
+    """Answers queries on the charts of ``atlas``, whose problems differ from ``common`` in their
+    spaces only. Without an atlas, ``common`` is the one chart."""
+
+    def __init__(self, common: ReducedProblem, atlas: Atlas | None = None) -> None:
+        if atlas is None:
+            size = common.system.size
+            atlas = Atlas.of(Tree.leaf(), [Chart(common, np.empty((0, size)), 0, np.zeros(size))])
+        coercivity, lifts, box = common.coercivity, common.boundary, common.box
+        programs, systems, end = [common.thetas], [], 0
+        for output in common.outputs.values():
+            programs += [output.thetas, output.offset_defect]
+        for i, (system, thetas) in enumerate(zip(common.systems, [programs[0], *programs[1::2]])):
+            systems.append((system.loads, end, end + len(thetas), system.is_symmetric))
+            end += len(thetas) + (i > 0)
+        program = Program.joined([*programs, coercivity.thetas, coercivity.stated])
+        sizes, terms = atlas.shapes[..., 0], common.system.terms
+        columns = int(max(s.loads for s in common.systems) + terms * sizes.max())
+        nodes, depth = _descent(atlas.tree)
+        starts = atlas.starts(common)[:-1].reshape(sizes.shape)
+
+        # In the order of the kernel's head.
+        counts = [len(program.code), len(program), end, terms, len(systems), len(lifts)]
+        counts += [*coercivity.points.shape[::-1], len(coercivity.stated), len(atlas) - 1, depth]
+        whole = [program.code, program.results, systems, nodes, np.dstack([atlas.shapes, starts])]
+        real = [
+            [program.numbers],
+            box.widened,
+            [atlas.tree.levels, np.zeros(len(atlas))],
+            [coercivity.constraints],
+            [
+                lifts.distortion,
+                lifts.extensions,
+                lifts.signs,
+                lifts.inner_defects,
+                lifts.outer_defects,
+            ],
+        ]
+        packs = [len(box.names), len(program.code), len(program), *[int(sizes.max())] * 2]
+        packs += [columns, columns, columns + 8, 4 + simplex_room(len(coercivity.lower)) // LANES]
+        integers = [np.ravel(part).astype(np.int64) for part in whole]
+        reals = [np.concatenate([np.ravel(part) for part in parts]) for parts in real]
+        head = [*counts, *np.cumsum([kernel.HEAD, *map(len, integers[:-1])])]
+        head += [*np.cumsum([0, *map(len, reals[:-1])]), *np.cumsum(packs)]
+        self._model = np.concatenate([head, *integers]), np.concatenate(reals), atlas.tables
+        self._room = LANES * (sum(packs) + dense.solve_room(int(sizes.max())) + 1)
+        self._rows, self._width = kernel.FIRST_OUTPUT + 2 * len(common.outputs), atlas.largest
+        self._names, self._cost = box.names, query_cost(common)
+        self._piece = max(_PIECE, 8 * LANES * len(atlas))
+
+    def __call__(self, values: np.ndarray, points: np.ndarray | None = None) -> Answers:
+        """Answer ``values`` (n, S). If ``points`` are given, it bounds their errors."""
+        count, given = len(values), points is not None
+        numbers = np.empty((self._rows, count))
+        points = np.empty((count, self._width)) if points is None else points
+        if count <= LANES:
+            outside, bad = kernel.answer(
+                *self._model, np.empty(self._room), values, numbers, points, 0, count, given
+            )
+        else:
+            outside, bad = self._in_pieces(values, numbers, points, given)
+        if bad < count:
+            raise undefined(self._names, values[bad])
+        return Answers(points, numbers, outside if outside < count else None)
+
+    def _in_pieces(
+        self, values: np.ndarray, numbers: np.ndarray, points: np.ndarray, given: bool
+    ) -> tuple[int, int]:
+        count = len(values)
+        threads = machine.threads() if count * self._cost > _THREADED else 1
+        ends = np.linspace(0, count, threads + 1).astype(int).tolist()
+
+        def run(first: int, last: int) -> list[int]:
+            work, found = np.empty(self._room), [count, count]
+            for start in range(first, last, self._piece):
+                stop = min(start + self._piece, last)
+                rows = kernel.answer(
+                    *self._model, work, values, numbers, points, start, stop, given
+                )
+                found = [min(a, b) if b < stop else a for a, b in zip(found, rows)]
+            return found
+
+        # The threads live for this call only, so a forked process inherits none.
+        with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
+            others = pool.map(run, ends[1:-1], ends[2:])
+            outside, bad = map(min, zip(run(*ends[:2]), *others))
+        return outside, bad
+
+
+def _descent(tree: Tree) -> tuple[np.ndarray, int]:
+    """Rows of an axis and two successors, for the nodes and then the cells; and the depth."""
+    count = len(tree.axes)
+    children = np.where(tree.children < 0, count + ~tree.children, tree.children)
+    cells = count + np.arange(count + 1)
+    table = np.vstack(
+        [np.column_stack([tree.axes, children]), np.column_stack([0 * cells, cells, cells])]
+    )
+    front, depth = np.zeros(1, dtype=np.int64), 0
+    while len(front := front[front < count]):
+        front, depth = children[front].ravel(), depth + 1
+    return table, depth
