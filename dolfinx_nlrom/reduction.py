@@ -1,7 +1,7 @@
 """`reduce`: the stages in order, from a problem to a certified model."""
 
-import itertools
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 from dolfinx import fem
@@ -9,16 +9,18 @@ from dolfinx import fem
 from .model import Model
 from .offline.discrete.parallel import agreed, on_root, same_everywhere, stage
 from .offline.problem import AffineProblem, discretisation_of
+from .offline.spaces import patches
 from .offline.spaces.basis import Basis, as_basis, vectors_of
+from .offline.spaces.family import Family
 from .offline.spaces.growth import MAX_SIZE, Growth, growth_arguments
-from .offline.spaces.projection import assemble_blocks, projected_system
+from .offline.spaces.patches import Grown, Stalled
+from .offline.spaces.projection import projected, with_basis, with_duals
 from .online import checks
 from .online.features import FeatureMap
 from .online.queries import Values
 from .online.surrogate import Surrogate
-from .online.system import ReducedSystem
 from .training import sampling
-from .training.selection import Selection, lifting_may_help
+from .training.selection import Selection, lifting_may_help, worst_bound
 from .training.train import check_dimension, check_features, on_one_rank
 
 _FRESH_SAMPLES = 2048
@@ -36,21 +38,23 @@ def reduce(
     max_size: int = MAX_SIZE,
     seed: int = 0,
 ) -> Model:
-    """A model whose relative error bound meets ``rtol``, built with no snapshot. Collective.
+    """A model whose relative error bound meets ``rtol``, from a few factorisations. Collective.
 
-    The tolerance is checked on fresh parameters from the box. If it is out of reach, the best
-    model is returned, with a warning that says what it reached.
+    By default it is whatever answers fastest for a modest offline cost: charts, or one linear
+    space. The tolerance is checked on fresh parameters from the box. If it is out of reach, the
+    best model is returned, with a warning that says what it reached.
 
     Args:
         problem: The problem.
         rtol: The relative error bound to meet.
-        linear: Return the linear model. It has more unknowns, and is usually the faster one.
-        latent_dim: The latent dimension, if the space has as many. By default it is the smallest
-            that meets ``rtol``, and the model is linear where a lifting does not save a third.
-        features: The feature map. By default, homogeneous polynomials of degree 3 or 5.
+        linear: Return one linear space.
+        latent_dim: Return a smooth manifold of this dimension, if the space has as many.
+        features: Return a smooth manifold with this feature map, of the least dimension that meets
+            ``rtol`` and saves a third. With ``latent_dim`` alone the features are homogeneous
+            polynomials of degree 3 or 5.
         basis: A `Basis` or a list of Functions, in place of one grown from residuals.
         samples: The first training parameters, or how many to draw from the box.
-        max_size: The most basis vectors to grow.
+        max_size: The most basis vectors to grow in one space. Below the default there are no patches.
         seed: Seeds the drawing of parameters.
     """
     discrete = discretisation_of(problem)
@@ -61,33 +65,47 @@ def reduce(
             _check_choices(linear, latent_dim, features)
         same_everywhere(comm, linear=linear, latent_dim=latent_dim)
 
+        family, dofs = Family.of(discrete, values, rtol), discrete.dofs.size
+        fastest = not linear and latent_dim is None and features is None
+
         def draw() -> np.ndarray:
             return sampling.draw(discrete.box, _FRESH_SAMPLES, rng)
 
-        # 1. A space in which the linear model meets the tolerance, ordered by importance.
-        if basis is None:
-            growth = Growth(discrete, discrete.primal, values, max_size, rtol)
-            basis, system, values = _grow(growth, rtol, linear, latent_dim, draw)
-            cure = growth.obstacle()
-            del growth
+        # 1. A space in which the linear model meets the tolerance, ordered by importance, and a
+        #    dual space for each output.
+        grown: Grown | Stalled
+        if basis is not None:
+            grown = _given(family, vectors_of(as_basis(discrete, basis)), values, rtol, latent_dim)
+        elif fastest:
+            largest = patches.largest_whole(family, max_size)
+            grown = patches.grow_cell(family, family.box, values, rtol, max_size, largest, rng)
         else:
-            basis = as_basis(discrete, basis)
-            check_dimension(latent_dim or 1, len(basis))
-            system, cure = (
-                projected_system(discrete, vectors_of(basis), values, rtol),
-                "The basis limits it: give a larger one.",
-            )
+            grown = _grown(family, values, rtol, max_size, linear, latent_dim, draw)
 
-        # 2. The blocks, with a dual space for each output.
-        blocks = assemble_blocks(discrete, vectors_of(basis), system, values, rtol)
+        # 2. Where that would be large or slow: a space for each patch, with its charts, merged.
+        if isinstance(grown, Stalled):
+            covered, vectors, cure = patches.cover(family, grown, values, rtol, max_size, seed)
+            blocks, spent = covered.blocks, covered.factorizations
+        else:
+            vectors, blocks, cure = grown.primal.vectors, grown.blocks, grown.obstacle
+            spent = grown.factorizations or None
+        blocks = with_basis(blocks, discrete, vectors)
 
-        # 3. On rank 0, the smallest manifold that passes on fresh parameters, or the linear model.
+        # 3. On rank 0: charts, one space or a smooth manifold, checked on fresh parameters.
         def select() -> tuple[Surrogate, list[str]]:
-            selection = Selection(blocks, values, draw, rtol)
-            model, reached = selection.best(linear, latent_dim, features)
+            model: Surrogate
+            if isinstance(grown, Stalled):
+                model, notes, reached = covered, [], worst_bound(covered, draw())
+            else:
+                selection = Selection(blocks, grown.values, draw, rtol)
+                if fastest:
+                    model, reached = selection.fastest(patches.whole_budget(dofs, blocks), rng)
+                else:
+                    model, reached = selection.best(linear, latent_dim, features)
+                notes = selection.notes
             advice = cure if latent_dim is None else "Raise latent_dim or rtol."
             note = f"reduce reached a relative bound of {reached:.1e}, not rtol = {rtol:g}. "
-            return model, selection.notes + [note + advice] * (reached > rtol)
+            return replace(model, factorizations=spent), notes + [note + advice] * (reached > rtol)
 
         return on_one_rank(blocks, features, select)
 
@@ -103,31 +121,34 @@ def _check_choices(linear: bool, latent_dim: int | None, features: FeatureMap | 
             raise ValueError("A linear model has no features. Leave out `linear` or `features`.")
 
 
-def _grow(
-    growth: Growth,
+def _given(
+    family: Family, vectors: np.ndarray, values: np.ndarray, rtol: float, latent_dim: int | None
+) -> Grown:
+    """The user's own basis."""
+    check_dimension(latent_dim or 1, vectors.shape[1])
+    primal = projected(family, vectors)
+    blocks, _ = with_duals(family, primal, values, rtol)
+    return Grown(primal, blocks, 0, values, "The basis limits it: give a larger one.")
+
+
+def _grown(
+    family: Family,
+    values: np.ndarray,
     rtol: float,
+    max_size: int,
     linear: bool,
     latent_dim: int | None,
     draw: Callable[[], np.ndarray],
-) -> tuple[Basis, ReducedSystem, np.ndarray]:
-    """Grow the space until fresh parameters from ``draw`` meet the tolerance with room to spare.
-
-    Also returns the training parameters, which the worst fresh ones have joined.
-    """
-    tol = 0.5 * rtol
-    found = growth.grow(tol / 2)
+) -> Grown:
+    """One space for a linear model or a smooth manifold, with room to spare."""
+    growth = Growth(family, family.primal, values, max_size, family.box.centre[0])
+    tol, found = 0.5 * rtol, growth.grow(rtol / 4)
     # A lifting adds an error of its own, so it needs a finer space.
     if not linear and (latent_dim or on_root(growth.comm, lambda: lifting_may_help(found, rtol))):
         tol = 0.1 * rtol
-        growth.grow(tol / 2)
-    for attempt in itertools.count():
-        fresh = growth.samples_at(draw())
-        found = growth.assess(fresh)
-        failed = np.flatnonzero(found.open(tol))
-        if not len(failed) or growth.exhausted or attempt == 20:
-            break
-        growth.samples += fresh[failed[np.argsort(-found.bounds[failed])[:256]]]
-        growth.grow(tol / 2)
+    growth.serve(tol, draw)
     growth.release()
-    values = np.vstack([growth.samples.values, fresh.values[: max(256 - len(growth.samples), 0)]])
-    return *growth.ordered(tol, latent_dim or 1, (fresh, found)), values
+    values = np.vstack([growth.samples.values, draw()[: max(256 - len(growth.samples), 0)]])
+    primal, obstacle = growth.ordered(tol, latent_dim or 1), growth.obstacle()
+    del growth
+    return Grown(primal, *with_duals(family, primal, values, rtol), values, obstacle)

@@ -11,6 +11,7 @@ from .discrete.parallel import same_everywhere, stage
 from .problem import AffineProblem, discretisation_of
 from .spaces import eigen, pod
 from .spaces.basis import Basis, as_basis, check_count
+from .spaces.family import Family
 from .spaces.growth import MAX_SIZE, Growth, growth_arguments
 
 
@@ -56,16 +57,17 @@ def residual_basis(
     discrete = discretisation_of(problem)
     with stage(discrete.comm):
         values, _ = growth_arguments(discrete, rtol, samples, max_size, seed)
-        growth = Growth(discrete, discrete.primal, values, max_size, rtol)
+        family = Family.of(discrete, values, rtol)
+        growth = Growth(family, family.primal, values, max_size, discrete.box.centre[0])
         reached = growth.grow(rtol).bounds.max()
-        basis, _ = growth.ordered(rtol)
+        vectors, _, singular, count = growth.ordered(rtol)
     if reached > rtol:
         warnings.warn(
             f"residual_basis reached a relative bound of {reached:.1e}, not rtol = {rtol:g}. "
             f"{growth.obstacle()}",
             stacklevel=2,
         )
-    return basis
+    return Basis(discrete, vectors, singular_values=singular, factorizations=count)
 
 
 def pod_basis(

@@ -15,9 +15,10 @@ from ..training.train import QUADRATIC
 from .discrete.parallel import same_everywhere, stage
 from .problem import AffineProblem, discretisation_of
 from .spaces.basis import Basis, as_basis, vectors_of
+from .spaces.family import Family
 from .spaces.fields import free_basis
 from .spaces.pod import snapshot_blocks
-from .spaces.projection import assemble_blocks, projected_system
+from .spaces.projection import projected, with_basis, with_duals
 
 
 def project(
@@ -36,8 +37,9 @@ def project(
         vectors = vectors_of(as_basis(discrete, basis))
         same_everywhere(discrete.comm, dual_rtol=dual_rtol, basis=vectors.shape[1])
         values = sampling.choose(discrete.box, None, np.random.default_rng(0))
-        system = projected_system(discrete, vectors, values, dual_rtol)
-        return Blocks(**vars(assemble_blocks(discrete, vectors, system, values, dual_rtol)))
+        family = Family.of(discrete, values, dual_rtol)
+        blocks, _ = with_duals(family, projected(family, vectors), values, dual_rtol)
+        return Blocks(**vars(with_basis(blocks, discrete, vectors)))
 
 
 def fit_snapshots(

@@ -1,5 +1,6 @@
 """Lays a model out for `kernel.answer`, and shares a large batch out among threads."""
 
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -27,14 +28,19 @@ class Answers(NamedTuple):
     outside: int | None
 
 
-def query_cost(blocks: ReducedProblem) -> float:
-    """Nanoseconds for a query in a batch, by a fixed model: 60, and 20 multiply-adds in each."""
-    count = 0.0
-    for system in blocks.systems:
-        n, columns = system.size, len(system.defect)
+def query_cost(blocks: ReducedProblem, sizes: Sequence[float] | None = None) -> float:
+    """Nanoseconds for a query in a batch, if the systems of ``blocks`` had these ``sizes``.
+
+    The model is fixed, so that no choice depends on a clock: 30 for each system, 20 multiply-adds
+    in each nanosecond, and the steps of the simplex method.
+    """
+    sizes, count = sizes or [system.size for system in blocks.systems], 0.0
+    for i, (system, n) in enumerate(zip(blocks.systems, sizes)):
+        columns = system.loads + system.terms * n
         count += (n**3 / 3 + system.terms * n**2) / (1 + system.is_symmetric) + 3 * n**2
-        count += columns**2 / 2 + 8 * columns + (system is not blocks.system) * n * columns
-    return 60 * len(blocks.systems) + count / 20
+        count += columns**2 / 2 + 8 * columns + (i > 0) * n * system.terms * sizes[0]
+    points = blocks.coercivity.points
+    return 30 * len(sizes) + count / 20 + (len(points) > 1) * (points.size + points.shape[1] ** 3)
 
 
 class Evaluator:

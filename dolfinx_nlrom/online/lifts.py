@@ -42,6 +42,11 @@ class LiftNorms:
         zeros = np.zeros(count)
         return cls(coordinates, np.zeros((count, count)), np.ones(count), zeros, zeros, 0.0)
 
+    @classmethod
+    def none(cls, size: int) -> "LiftNorms":
+        """No lifts, beside a basis of ``size`` vectors."""
+        return cls.exact(np.empty((0, size)))
+
     def __len__(self) -> int:
         return len(self.coordinates)
 

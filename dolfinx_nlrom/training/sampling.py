@@ -3,7 +3,7 @@
 import itertools
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.stats import qmc
@@ -15,35 +15,44 @@ from ..online.expressions import Program
 from ..online.queries import Values
 
 
-def corners(box: Box, most: int, rng: np.random.Generator) -> np.ndarray:
-    """The corners of ``box``, or a random ``most`` of them. Shape (n, S)."""
-    size = len(box.names)
-    if 2**size <= most:
-        high = np.array(list(itertools.product([False, True], repeat=size)))
-    else:
-        high = rng.random((most, size)) < 0.5
-    return np.where(high, box.upper, box.lower)
+class Design(NamedTuple):
+    """Points (count, S) of the ``unit`` cube, and which rows (count,) are for a ``log`` scale."""
+
+    unit: np.ndarray
+    log: np.ndarray
 
 
-def draw(box: Box, count: int, rng: np.random.Generator) -> np.ndarray:
-    """``count`` points (count, S): corners, and a scrambled Sobol sequence.
+def design(size: int, count: int, rng: np.random.Generator) -> Design:
+    """``count`` points for ``size`` parameters: corners, and a scrambled Sobol sequence.
 
-    A range of a decade or more is sampled on the log scale, except by every fourth point, since
-    users query it on either scale. Errors peak on the boundary, so with several parameters some
-    points are moved onto faces and edges.
+    Errors peak on the boundary, so with several parameters some points are moved onto faces and
+    edges. Every fourth point stays on the linear scale, since users query a range on either.
     """
-    fixed = corners(box, count // 2, rng)
-    count, size = count - len(fixed), len(box.names)
+    if 2**size <= count // 2:
+        corners = np.array(list(itertools.product([0.0, 1.0], repeat=size)))
+    else:
+        corners = 1.0 * (rng.random((count // 2, size)) < 0.5)
+    count -= len(corners)
     unit = qmc.Sobol(size, rng=rng).random_base2((count - 1).bit_length())[:count]
     if size > 1:
         outer = rng.random(count) < 0.4
         unit[outer] = np.clip(1.5 * unit[outer] - 0.25, 0, 1)
-    values = box.lower + unit * (box.upper - box.lower)
-    rows = rng.permutation(count) % 4 > 0
-    for j, (low, high) in enumerate(box.ranges.values()):
-        if low * high > 0 and max(low / high, high / low) >= 10:
-            values[rows, j] = low * (high / low) ** unit[rows, j]
-    return np.vstack([fixed, np.clip(values, box.lower, box.upper)])
+    log = np.concatenate([np.zeros(len(corners), dtype=bool), rng.permutation(count) % 4 > 0])
+    return Design(np.vstack([corners, unit]), log)
+
+
+def placed(points: Design, box: Box) -> np.ndarray:
+    """``points`` in ``box``, shape (count, S). A range of a decade or more has a log scale."""
+    values = box.lower + points.unit * (box.upper - box.lower)
+    for j in np.flatnonzero(box.logarithmic):
+        low, high = box.lower[j], box.upper[j]
+        values[points.log, j] = low * (high / low) ** points.unit[points.log, j]
+    return np.where(points.unit == 1, box.upper, np.clip(values, box.lower, box.upper))
+
+
+def draw(box: Box, count: int, rng: np.random.Generator) -> np.ndarray:
+    """A new `design` of ``count`` points in ``box``, shape (count, S)."""
+    return placed(design(len(box.names), count, rng), box)
 
 
 def choose(box: Box, samples: int | Values | None, rng: np.random.Generator) -> np.ndarray:

@@ -6,12 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from ..online.blocks import ReducedProblem, leading
+from ..online.evaluator import query_cost
 from ..online.features import FeatureMap, PolynomialFeatures
 from ..online.kernel import RELATIVE
-from ..online.surrogate import Smooth
+from ..online.surrogate import Smooth, Surrogate
 from . import enrichment
 from .alternating import Settings, alternate
 from .lifting import feature_count, feature_values, fit, linear_model
+from .partition import Partition
 from .progress import logger
 from .sampling import Samples
 from .train import check_size
@@ -26,9 +28,14 @@ _CUTOFF = 1e-11
 _RETRAININGS = 4
 
 
-def relative_bounds(model: Smooth, samples: Samples) -> np.ndarray:
+def relative_bounds(model: Surrogate, samples: Samples) -> np.ndarray:
     """The model's relative error bound at ``samples``."""
     return model.answer(samples.values).numbers[RELATIVE]
+
+
+def worst_bound(model: Surrogate, values: np.ndarray) -> float:
+    """The model's largest relative error bound at ``values``."""
+    return float(model.answer(values).numbers[RELATIVE].max())
 
 
 def lifting_may_help(found: enrichment.Assessment, rtol: float) -> bool:
@@ -69,6 +76,18 @@ class Selection:
         blocks = self.blocks
         samples = Samples.at(blocks.box, blocks.thetas, blocks.coercivity, values)
         return samples.bounded(blocks.box, "Narrow the parameter ranges, or state `coercivity`.")
+
+    def fastest(self, budget: float, rng: np.random.Generator) -> tuple[Surrogate, float]:
+        """Charts if ``budget`` nanoseconds find some that save a fifth, else one linear space."""
+        blocks, (plain, reached) = self.blocks, self.linear()
+        values = self.samples.values
+        partition = Partition(blocks, blocks.box, self.rtol, rng, values[:0])
+        if partition.for_speed(budget) < 0.8 * query_cost(plain.blocks):
+            model = partition.charted().model(np.eye(blocks.system.size))
+            found = worst_bound(model, np.vstack([values, self.draw()]))
+            if len(model.atlas) > 1 and found <= max(self.rtol, reached * (reached > self.rtol)):
+                return model, found
+        return plain, reached
 
     def best(
         self, linear: bool, latent_dim: int | None, features: FeatureMap | None

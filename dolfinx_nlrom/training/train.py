@@ -11,12 +11,14 @@ from ..model import Blocks, Model
 from ..online import checks
 from ..online.blocks import ReducedProblem, leading
 from ..online.features import FeatureMap, PolynomialFeatures
+from ..online.kernel import RELATIVE
 from ..online.manifold import EQUATIONS
 from ..online.queries import Values
 from ..online.surrogate import Smooth, Surrogate
 from . import sampling
 from .alternating import Settings, alternate
 from .lifting import Lifting, feature_count, fit, linear_model
+from .partition import Partition
 from .sampling import Samples
 from .start import unconstrained_solutions
 
@@ -38,6 +40,7 @@ def train(
     start: str = "lifted",
     feature_cutoff: float = 1e-6,
     max_iterations: int = 200,
+    chart_rtol: float | None = None,
 ) -> Model:
     """Identify the lifting from residuals, with no full-order solve. Collective.
 
@@ -59,6 +62,9 @@ def train(
         feature_cutoff: Drop combinations of features with a singular value under this share of
             the largest. A smaller one fits closer, but gives the latent equation more roots.
         max_iterations: Stop after these, or sooner if the change stops falling, with a warning.
+        chart_rtol: Make the lifting piecewise linear: cut the box until charts of at most
+            ``latent_dim`` vectors meet this relative bound, or do as well as the whole basis. Of
+            the other keywords only ``samples`` and ``lifting_dim`` apply then.
     """
     checks.instance("blocks", blocks, Blocks, "project")
 
@@ -77,6 +83,18 @@ def train(
         )
         checks.choice("weighting", weighting, ("coercivity", "relative", "none"))
         checks.choice("start", start, ("lifted", "zero"))
+        if chart_rtol is not None:
+            if (
+                (features, equation) != (QUADRATIC, "galerkin")
+                or weights is not None
+                or regularization
+            ):
+                raise ValueError(
+                    "Charts are linear and solve the Galerkin equation. With chart_rtol, leave "
+                    "out features, equation, weights and regularization."
+                )
+            rtol = checks.positive("chart_rtol", chart_rtol)
+            return _train_charts(leading(blocks, size), latent_dim, samples, rtol)
         values = sampling.choose(blocks.box, samples, np.random.default_rng(0))
         points = Samples.at(blocks.box, blocks.thetas, blocks.coercivity, values)
         quadrature = _quadrature(weights, len(points))
@@ -87,6 +105,22 @@ def train(
         )
 
     return on_one_rank(blocks, features, run)
+
+
+def _train_charts(
+    blocks: ReducedProblem, latent_dim: int, samples: int | Values | None, rtol: float
+) -> tuple[Surrogate, list[str]]:
+    rng, box = np.random.default_rng(0), blocks.box
+    extra = box.centre[:0] if samples is None else sampling.choose(box, samples, rng)
+    partition = Partition(blocks, box, rtol, rng, extra)
+    partition.for_size(latent_dim)
+    model = partition.charted(latent_dim).model(np.eye(blocks.system.size))
+    reached = float(model.answer(sampling.draw(box, 4096, rng)).numbers[RELATIVE].max())
+    note = (
+        f"The {len(model.atlas)} charts reached a relative bound of {reached:.1e}, not chart_rtol "
+        f"= {rtol:g}. Raise latent_dim or chart_rtol, or project on a larger basis."
+    )
+    return model, [note] * (reached > rtol)
 
 
 def _train(

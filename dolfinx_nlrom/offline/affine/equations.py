@@ -1,18 +1,20 @@
 """The affine systems on the free dofs: that of the solution, and the dual one of each output."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ...online.expressions import ONE, Expression, Program, number, times, total
+from ...online.expressions import ONE, ZERO, Expression, Program, number, times, total
 from ...online.lifts import LiftNorms
 from ..discrete.matrix import Matrix
-from ..discrete.parallel import largest, summed
+from ..discrete.parallel import from_all, largest, summed
 from ..solvers.inner_product import InnerProduct
 from .lifts import Lifts
 from .self_check import SelfCheck
 from .terms import AffineSum
+
+_NO_DEFECT = Program.of([ZERO])
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,20 +26,37 @@ class Equation:
         loads: Shape (n, F).
         rounding: A bound on the dual norm of each load's rounding error, shape (F,).
         thetas: As in `Blocks` or in `Output`.
-        lifts: The lifts that count towards the solution's norm, or None.
+        lifts: The lifts that count towards the solution's norm, for an empty basis.
+        offsets: How each differs from the extension of least norm, (n, G), or None if none does.
+        offset_defect: As in `Output`, for a dual equation.
     """
 
     matrices: list[Matrix]
     loads: np.ndarray
     rounding: np.ndarray
     thetas: Program
-    lifts: Lifts | None
+    lifts: LiftNorms
+    offsets: np.ndarray | None = None
+    offset_defect: Program = _NO_DEFECT
 
-    def boundary(self, basis: np.ndarray) -> LiftNorms:
-        """The lifts for `ReducedSystem.bounds`."""
-        if self.lifts:
-            return self.lifts.norms(basis)
-        return LiftNorms.exact(np.empty((0, basis.shape[1])))
+    def boundary(self, product: InnerProduct, basis: np.ndarray) -> LiftNorms:
+        """The lifts for `ReducedSystem.bounds` on ``basis`` (n, K). Collective."""
+        coordinates = np.zeros((len(self.lifts), basis.shape[1]))
+        if self.offsets is not None:
+            inside = product.gram(basis, self.offsets)
+            outside = product.norms(self.offsets - basis @ inside)
+            coordinates = np.hstack([inside.T, outside[None]])
+        return replace(self.lifts, coordinates=coordinates)
+
+    def whole(self) -> "Equation":
+        """A copy that each rank holds whole. Collective."""
+        comm = self.matrices[0].comm
+        return replace(
+            self,
+            matrices=[matrix.whole() for matrix in self.matrices],
+            loads=np.vstack(from_all(comm, self.loads)),
+            offsets=None if self.offsets is None else np.vstack(from_all(comm, self.offsets)),
+        )
 
 
 class _Load(NamedTuple):
@@ -78,7 +97,8 @@ def primal(
     thetas, vectors, levels = _stack(product, loads)
     errors = [load.interpolation_error(product), error]
     program = Program.of([*operator.thetas, *thetas, *lifts.thetas, *errors])
-    return Equation([term.form.free for term in operator.terms], vectors, levels, program, lifts)
+    matrices = [term.form.free for term in operator.terms]
+    return Equation(matrices, vectors, levels, program, lifts.norms, lifts.offsets)
 
 
 def dual(
@@ -97,10 +117,11 @@ def dual(
     errors = [output.interpolation_error(product), error]
     matrices = [term.form.free.transposed() for term in operator.terms]
     program = Program.of([*operator.thetas, *thetas, offset, *errors])
-    return Equation(matrices, vectors, levels, program, None)
+    defect = _offset_defect(output, lifts, check)
+    return Equation(matrices, vectors, levels, program, LiftNorms.none(0), None, defect)
 
 
-def offset_defect(output: AffineSum, lifts: Lifts, check: SelfCheck) -> Program:
+def _offset_defect(output: AffineSum, lifts: Lifts, check: SelfCheck) -> Program:
     """Bounds the rounding in the value of ``output`` on the lifts, which may cancel.
 
     It is the sum over terms and lifts of |both thetas| allowance (scales of the term) . |lift|.

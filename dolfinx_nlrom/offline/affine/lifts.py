@@ -24,7 +24,7 @@ class Lifts:
     Attributes:
         free: The lifts on the free dofs, shape (n, G).
         full: The lifts on all owned dofs, shape (owned, G).
-        signs: As in `LiftNorms`.
+        offsets: ``free`` less the extensions of least norm, or None without a ``reference``.
     """
 
     def __init__(
@@ -43,21 +43,21 @@ class Lifts:
             extended, form.action.sizes
         )
         defects = np.hypot(rounding, self._inner_defects)
-        self._extensions, self.signs, self._outer_defects = _square_root(
+        self._extensions, self._signs, self._outer_defects = _square_root(
             (energy + energy.T) / 2, defects
         )
         self.data_weights = np.eye(len(self.thetas))
-        self._offset = None
+        self.offsets = None
         if reference is not None:
             self.free = self._checked(reference)[dofs.free, None]
             if not self.thetas:
                 self.thetas, self.program = [ONE], Program.of([ONE])
                 self._extensions, self.data_weights = np.zeros((1, 1)), np.zeros((0, 1))
-                self.signs = np.ones(1)
+                self._signs = np.ones(1)
                 self._inner_defects = self._outer_defects = np.zeros(1)
                 least = np.zeros(self.free.shape)
-            self._offset = self.free - least
-            lost = product.distortion * product.norms(self._offset) + product.rounding(self.free)
+            self.offsets = self.free - least
+            lost = product.distortion * product.norms(self.offsets) + product.rounding(self.free)
             self._inner_defects = self._inner_defects + lost
         self.full = dofs.data @ self.data_weights + dofs.embed(self.free)
 
@@ -85,16 +85,13 @@ class Lifts:
         """A linear ``form`` of each lift, shape (G,)."""
         return form.corner @ self.data_weights + summed(self.product.comm, form.free @ self.free)
 
-    def norms(self, basis: np.ndarray) -> LiftNorms:
-        """What the online stage needs of the lifts, for ``basis`` (n, K)."""
-        coordinates = np.zeros((len(self.thetas), basis.shape[1]))
-        if self._offset is not None:
-            inside = self.product.gram(basis, self._offset)
-            outside = self.product.norms(self._offset - basis @ inside)
-            coordinates = np.hstack([inside.T, outside[None]])
+    @property
+    def norms(self) -> LiftNorms:
+        """What the online stage needs of the lifts, but for their coordinates in a basis."""
         defects = self._inner_defects, self._outer_defects
+        coordinates = np.empty((len(self.thetas), 0))
         return LiftNorms(
-            coordinates, self._extensions, self.signs, *defects, self.product.distortion
+            coordinates, self._extensions, self._signs, *defects, self.product.distortion
         )
 
     def norm(self, free: np.ndarray, thetas: np.ndarray) -> float:
@@ -102,11 +99,11 @@ class Lifts:
 
         The extensions count as zero where their norm is lost in rounding.
         """
-        if self._offset is not None:
-            free = free + self._offset @ thetas
+        if self.offsets is not None:
+            free = free + self.offsets @ thetas
         inner, outer = (
             self.product.norms(free[:, None])[0],
-            (thetas @ self._extensions) ** 2 @ self.signs,
+            (thetas @ self._extensions) ** 2 @ self._signs,
         )
         known = abs(outer) > (abs(thetas) @ self._outer_defects) ** 2
         return float(np.sqrt(abs(inner**2 + known * outer)))

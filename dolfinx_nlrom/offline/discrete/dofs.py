@@ -1,9 +1,11 @@
 """The free dofs of a space, and the Dirichlet data on the others."""
 
+import copy
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import NamedTuple, TypeAlias
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem, la
@@ -14,7 +16,7 @@ from ..symbolic.translation import Scalar, Translator
 from . import unstable
 from .matrix import Matrix, row_starts
 from .numbering import dof_keys, noise
-from .parallel import agreed, in_step, largest, same_everywhere
+from .parallel import agreed, from_all, in_step, largest, same_everywhere
 
 Conditions: TypeAlias = Sequence[fem.DirichletBC | tuple[Scalar, fem.DirichletBC]]
 
@@ -123,7 +125,7 @@ class Dofs:
         self.thetas = list(groups)
         self.data = np.array(list(groups.values())).reshape(len(groups), space.owned).T
         self.free = np.flatnonzero(owner < 0)
-        self.starts = row_starts(self.comm, len(self.free))
+        self.starts, self._keys = row_starts(self.comm, len(self.free)), space.keys[self.free]
         self.size = int(self.starts[-1])
         if self.size == 0:
             raise ValueError("bcs constrain every dof. Refine the mesh, or constrain fewer.")
@@ -142,9 +144,20 @@ class Dofs:
 
     def noise(self, count: int, seed: int = 0) -> np.ndarray:
         """Pseudo-random vectors (n, count) that are the same on any number of ranks."""
-        return np.stack([noise(self.space.keys[self.free], seed + j) for j in range(count)], axis=1)
+        return np.stack([noise(self._keys, seed + j) for j in range(count)], axis=1)
 
-    @cached_property
+    def whole(self) -> "Dofs":
+        """The free dofs as one rank would have them, for linear algebra only. Collective."""
+        alone = copy.copy(self)
+        alone.comm, alone.free, alone.starts = (
+            MPI.COMM_SELF,
+            np.arange(self.size),
+            self.starts[[0, -1]],
+        )
+        alone._keys = np.concatenate(from_all(self.comm, self._keys))
+        return alone
+
+    @property
     def block_width(self) -> int:
         """How many vectors to work on at once, so that work arrays stay near 24 MB."""
         return int(np.clip(3e6 // np.diff(self.starts).max(), 8, 128))

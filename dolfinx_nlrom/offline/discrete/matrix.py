@@ -87,6 +87,11 @@ class Matrix:
         parts = from_all(self.comm, rows) if root is None else gathered(self.comm, rows, root)
         return sp.vstack(parts, format="csr") if parts else sp.csr_matrix((0, 0))
 
+    def whole(self) -> "Matrix":
+        """A copy on each rank alone. Collective."""
+        rows, starts = self.gather(), np.array([0, self.size])
+        return Matrix(MPI.COMM_SELF, starts, rows, sp.csr_matrix(rows.shape))
+
     @cached_property
     def _halo(self) -> _Halo:
         used, packed = np.unique(self.far.indices, return_inverse=True)

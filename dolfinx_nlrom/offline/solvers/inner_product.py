@@ -1,9 +1,13 @@
 """The inner product M, its inverse, and cheap bounds on dual norms."""
 
+import copy
+
+from mpi4py import MPI
+
 import numpy as np
 
 from ..discrete.matrix import ROUNDING, Matrix
-from ..discrete.parallel import largest, summed
+from ..discrete.parallel import from_all, largest, summed
 from . import floor as floors
 from .choice import Solver, Solvers
 from .factor import BEST_ORDERING, SharedFactor, SolverError
@@ -99,6 +103,17 @@ class InnerProduct:
             return floors.estimate(matrix, D, solvers, solver) / 100
         finally:
             default.release()
+
+    def whole(self) -> "InnerProduct":
+        """A copy on each rank alone, which shares the factor of a direct solver. Collective."""
+        assert isinstance(self.solver, SharedFactor)
+        alone = copy.copy(self)
+        alone.matrix, alone.comm, alone.dofs = self.matrix.whole(), MPI.COMM_SELF, self.dofs.whole()
+        alone.solver, alone.solvers = copy.copy(self.solver), copy.copy(self.solvers)
+        alone.solver.comm, alone.solvers.dofs = alone.comm, alone.dofs
+        for name in ("minorant", "_root", "_sizes", "_own"):
+            setattr(alone, name, np.concatenate(from_all(self.comm, getattr(self, name))))
+        return alone
 
     def gram(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The inner products (j, k) of the columns of ``left`` (n, j) and ``right`` (n, k)."""

@@ -1,5 +1,8 @@
-"""A space grown from preconditioned residuals, with no snapshot."""
+"""A space grown from preconditioned residuals, with a few factorisations."""
 
+import itertools
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +19,8 @@ from ..discrete.parallel import agreed, on_root, same_everywhere
 from ..discretisation import Discretisation
 from ..solvers.choice import Solver
 from ..solvers.orthogonal import OrthonormalSet, combination
-from .basis import Basis, fix_signs
+from .basis import fix_signs
+from .family import Family, Space
 from .projector import Projector
 
 MAX_SIZE = 600
@@ -48,45 +52,59 @@ class _Preconditioner:
 
 
 class Growth:
-    """The space for ``equation`` at the parameter ``values`` (n, S). All methods are collective.
+    """A space for one ``equation`` of ``family``. All methods are collective.
+
+    Args:
+        family: The equations.
+        equation: The one to serve.
+        values: The first samples, shape (n, S).
+        max_size: The most vectors to grow.
+        anchor: Where to factor the operator first. The first vector is the solution there.
+        largest: Give up as soon as the space is expected to pass this size.
 
     Attributes:
         samples: The samples that the space has to serve.
+        state: The linear model at all of them, after `grow`.
         system: The system on the space so far, in the order of growth.
-        exhausted: Whether the space can grow no further.
+        exhausted: Whether the space can grow no further, or has given up.
+        expected_size: Where the bound's recent fall would lead, if it has given up. Else zero.
     """
 
     def __init__(
         self,
-        discrete: Discretisation,
+        family: Family,
         equation: Equation,
         values: np.ndarray,
         max_size: int,
-        rtol: float,
+        anchor: np.ndarray,
+        largest: float = math.inf,
     ) -> None:
-        self.discrete, self.equation, self.comm = discrete, equation, discrete.comm
-        self.max_size = min(max_size, discrete.dofs.size)
-        self.samples = self.samples_at(values)
-        product = discrete.product
-        self._basis = OrthonormalSet(product)
-        self._projector = Projector(
-            product, equation, precise=product.needs_precision(self.samples.coercivity, rtol)
+        self.family, self.equation, self.product = family, equation, family.product
+        self.comm, self.max_size = self.product.comm, min(max_size, self.product.dofs.size)
+        self.samples, self.expected_size, self._largest = (
+            family.samples(equation, values),
+            0.0,
+            largest,
         )
+        self._course: list[tuple[int, float]] = []  # The size and the bound of each round.
+        self._assessed = 0, 0  # The sizes of the space and of the samples that `state` is for.
+        self._fresh: tuple[Samples, enrichment.Assessment] | None = None
+        self._basis = OrthonormalSet(self.product)
+        self._projector = Projector(self.product, equation, precise=family.precise)
         self._preconditioners: list[_Preconditioner] = []
-        self._precondition_at(discrete.box.centre[0])
+        self._precondition_at(anchor)
         self._start()
 
-    def samples_at(self, values: np.ndarray) -> Samples:
-        """The equation's coefficients at ``values``, which need a positive coercivity bound."""
-        box = self.discrete.box
-        samples = Samples.at(box, self.equation.thetas, self.discrete.coercivity, values)
-        return samples.bounded(box, "Narrow the parameter ranges, or state `coercivity`.")
+    @property
+    def factorizations(self) -> int:
+        """How many operators serve as preconditioners."""
+        return len(self._preconditioners)
 
     def _precondition_at(self, row: np.ndarray) -> None:
         thetas = self.equation.thetas(row[None])[0, : len(self.equation.matrices)]
         matrix = combine(thetas, self.equation.matrices)
-        is_product = matrix.multiple_of(self.discrete.product.matrix) is not None
-        solver = None if is_product else self.discrete.product.solvers(matrix)
+        is_product = matrix.multiple_of(self.product.matrix) is not None
+        solver = None if is_product else self.product.solvers(matrix)
         self._preconditioners.append(_Preconditioner(thetas, solver))
 
     def _start(self) -> None:
@@ -99,21 +117,21 @@ class Growth:
             )
             self._extend(self._apply(self._preconditioners[0], found))
         else:
-            self._extend(self.discrete.dofs.noise(1))
+            self._extend(self.product.dofs.noise(1))
 
     def _apply(self, preconditioner: _Preconditioner, directions: np.ndarray) -> np.ndarray:
         representers = combination(self._projector.frame.vectors, directions)
         if preconditioner.solver is None:
             return representers
-        return preconditioner.solver.solve(self.discrete.product.matrix @ representers)
+        return preconditioner.solver.solve(self.product.matrix @ representers)
 
     def _extend(self, vectors: np.ndarray) -> None:
         before = self._basis.size
         vectors = vectors[:, : self.max_size - before]
-        self._basis.add(vectors, 1e-8 * self.discrete.product.norms(vectors))
+        self._basis.add(vectors, 1e-8 * self.product.norms(vectors))
         self._projector.extend(self._basis.vectors[:, before:])
         self.system = self._projector.system()
-        self.boundary = self.equation.boundary(self._basis.vectors)
+        self.boundary = self.equation.boundary(self.product, self._basis.vectors)
         self.exhausted = self._basis.size in (before, self.max_size)
 
     def assess(self, samples: Samples) -> enrichment.Assessment:
@@ -129,12 +147,14 @@ class Growth:
         worst: list[float] = []
         with progress("growing the space", rank=self.comm.rank) as bar:
             while True:
-                self._everywhere = self.assess(self.samples)
-                if self.exhausted or not self._everywhere.open(tol).any():
-                    return self._everywhere
-                rows = _spread_out(self._everywhere, tol)
+                if self._assessed != (self._basis.size, len(self.samples)):
+                    self.state = self.assess(self.samples)
+                    self._assessed = self._basis.size, len(self.samples)
+                if self.exhausted or not self.state.open(tol).any():
+                    return self.state
+                rows = _spread_out(self.state, tol)
                 active = self.samples[rows]
-                found = self._everywhere[rows]
+                found = self.state[rows]
                 for _ in range(_ROUNDS_A_CHECK):
                     self._round(active, found, tol, worst)
                     bar.set_postfix_str(f"bound {worst[-1]:.1e}", refresh=False)
@@ -150,19 +170,41 @@ class Growth:
         bounds = np.where(found.open(tol), found.bounds, 0)
         worst.append(bounds.max())
         logger.info("space: %d vectors, bound %.2e", self._basis.size, worst[-1])
+        self._course.append((self._basis.size, worst[-1]))
+        if self._gives_up(tol):
+            return
         slow = len(worst) > _SLOW_ROUNDS and worst[-1] * _SLOW_FACTOR > worst[-1 - _SLOW_ROUNDS]
-        if slow and len(self._preconditioners) < (6 if self.discrete.product.solvers.direct else 3):
-            self._precondition_at(self._between(samples.values[bounds.argmax()]))
+        if slow and len(self._preconditioners) < (6 if self.product.solvers.direct else 3):
+            self._precondition_at(samples.values[bounds.argmax()])
             del worst[:-1]
         plan = on_root(self.comm, lambda: self._plan(samples, found, tol))
         self._extend(np.vstack([self._apply(self._preconditioners[j], d).T for j, d in plan]).T)
 
-    def _between(self, row: np.ndarray) -> np.ndarray:
-        """A point a little nearer the centre than the sample ``row``, so that none is solved."""
-        centre = self.discrete.box.centre[0]
-        alike = row * centre > 0
-        ratio = np.where(alike, centre, 1) / np.where(alike, row, 1)
-        return np.where(alike, row * ratio**0.137, row + 0.137 * (centre - row))
+    def _gives_up(self, tol: float) -> bool:
+        """Whether the bound, falling as it did over the last half of the space, is too slow."""
+        size, bound = self._course[-1]
+        if size < self._largest / 4:
+            return False
+        before, higher = next(
+            pair for pair in [*self._course[-2::-1], (0, 1.0)] if 2 * pair[0] <= size
+        )
+        rate = max(math.log(higher / bound), 1e-3) / (size - before)
+        if (expected := size + math.log(bound / tol) / rate) > self._largest:
+            self.expected_size, self.exhausted = expected, True
+        return self.exhausted
+
+    def serve(self, tol: float, draw: Callable[[], np.ndarray]) -> None:
+        """Grow until fresh parameters from ``draw`` meet ``tol``."""
+        self.grow(tol / 2)
+        for attempt in itertools.count():
+            fresh = self.family.samples(self.equation, draw())
+            found = self.assess(fresh)
+            failed = np.flatnonzero(found.open(tol))
+            if not len(failed) or self.exhausted or attempt == 20:
+                break
+            self.samples += fresh[failed[np.argsort(-found.bounds[failed])[:256]]]
+            self.grow(tol / 2)
+        self._fresh = fresh, found
 
     def _plan(
         self, samples: Samples, found: enrichment.Assessment, tol: float
@@ -180,21 +222,19 @@ class Growth:
             if bounds[nearest == j].max() >= 0.1 * min(bounds.max(), 1)
         ]
 
-    def ordered(
-        self, tol: float, least: int = 1, more: tuple[Samples, enrichment.Assessment] | None = None
-    ) -> tuple[Basis, ReducedSystem]:
-        """The leading POD modes that meet ``tol``, but at least ``least``, and their system.
+    def ordered(self, tol: float, least: int = 1) -> Space:
+        """The leading POD modes that meet ``tol``, but at least ``least``.
 
-        They serve the samples of the last `grow`, and ``more`` that were assessed since.
+        They serve the samples of the last `grow`, and the fresh ones of `serve`.
         """
-        samples, found = self.samples, self._everywhere
-        if more:
-            samples, found = samples + more[0], found + more[1]
+        samples, found = self.samples, self.state
+        if self._fresh:
+            samples, found = samples + self._fresh[0], found + self._fresh[1]
         rotation, singular = on_root(self.comm, lambda: enrichment.order(found))
         vectors = combination(self._basis.vectors, rotation)
-        signs = fix_signs(self.discrete.product, vectors)
+        signs = fix_signs(self.product, vectors)
         vectors *= signs
-        boundary = self.equation.boundary(vectors)
+        boundary = self.equation.boundary(self.product, vectors)
 
         def truncate() -> ReducedSystem:
             system = self.system.restrict(rotation * signs)
@@ -202,14 +242,9 @@ class Growth:
             return system.restrict(np.eye(system.size, min(max(size, least), system.size)))
 
         system = on_root(self.comm, truncate)
-        basis = Basis(
-            self.discrete,
-            vectors[:, : system.size].copy(order="F"),
-            singular_values=singular[: system.size],
-            factorizations=len(self._preconditioners),
-        )
-        logger.info("space: %d vectors from %d factorisations", len(basis), basis.factorizations)
-        return basis, system
+        size = system.size
+        logger.info("space: %d vectors from %d factorisations", size, self.factorizations)
+        return Space(vectors[:, :size].copy("F"), system, singular[:size], self.factorizations)
 
     def release(self) -> None:
         """Free the preconditioners."""
@@ -219,16 +254,16 @@ class Growth:
 
     def obstacle(self) -> str:
         """Why the bound went no lower, and the cure."""
-        if self.max_size <= self._basis.size < self.discrete.dofs.size:
+        if self.max_size <= self._basis.size < self.product.dofs.size:
             return f"The space is at max_size = {self.max_size}: raise that, or rtol."
-        if (self.discrete.lifts.signs < 0).any():
+        if (self.equation.lifts.signs < 0).any():
             return (
                 "The default inner product is negative on the Dirichlet data at an inflow, so a "
                 "solution's norm can vanish. Give inner_product, such as the diffusion term alone."
             )
-        if self.discrete.interpolated:
+        if self.family.interpolated:
             return "Interpolation or rounding limits it: lower interpolation_tol, or raise rtol."
-        if not self.discrete.product.solvers.direct:
+        if not self.product.solvers.direct:
             return "The solver or rounding limits it: lower ksp_rtol, or raise rtol."
         return "Rounding limits it: raise rtol."
 

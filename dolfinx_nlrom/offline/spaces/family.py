@@ -1,0 +1,98 @@
+"""The equations for which spaces are grown, and the blocks that those spaces give."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...online.blocks import ReducedProblem
+from ...online.box import Box
+from ...online.coercivity import Coercivity
+from ...online.outputs import Output
+from ...online.system import ReducedSystem
+from ...training.sampling import Samples
+from ..affine.equations import Equation
+from ..discrete.parallel import summed
+from ..discretisation import Discretisation
+from ..solvers.inner_product import InnerProduct
+
+
+class Space(NamedTuple):
+    """Orthonormal ``vectors`` (n, K), and an equation's ``system`` on them.
+
+    A grown space also has its ``singular`` values, and its number of ``factorizations``.
+    """
+
+    vectors: np.ndarray
+    system: ReducedSystem
+    singular: np.ndarray | None = None
+    factorizations: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """The ``primal`` equation and the ``duals`` of the outputs, over a ``box``.
+
+    ``precise`` says whether representers need `InnerProduct.precise_representers`.
+    """
+
+    box: Box
+    coercivity: Coercivity
+    product: InnerProduct
+    primal: Equation
+    duals: Mapping[str, Equation]
+    interpolated: bool
+    precise: bool
+
+    @classmethod
+    def of(cls, discrete: Discretisation, values: np.ndarray, rtol: float) -> "Family":
+        """That of a problem, for the tolerance ``rtol`` at the samples ``values``. Collective."""
+        coercivity, product = discrete.coercivity, discrete.product
+        duals = {name: discrete.dual(name) for name in discrete.outputs}
+        precise = product.needs_precision(coercivity(values), rtol)
+        return cls(
+            discrete.box,
+            coercivity,
+            product,
+            discrete.primal,
+            duals,
+            discrete.interpolated,
+            precise,
+        )
+
+    def whole(self) -> "Family":
+        """A copy that each rank holds whole, and can work on alone. Collective."""
+        duals = {name: equation.whole() for name, equation in self.duals.items()}
+        return replace(self, product=self.product.whole(), primal=self.primal.whole(), duals=duals)
+
+    def samples(self, equation: Equation, values: np.ndarray) -> Samples:
+        """The coefficients of ``equation`` at ``values``, which need a positive coercivity bound."""
+        samples = Samples.at(self.box, equation.thetas, self.coercivity, values)
+        return samples.bounded(self.box, "Narrow the parameter ranges, or state `coercivity`.")
+
+    def blocks(self, primal: Space, duals: Mapping[str, Space]) -> ReducedProblem:
+        """The problem on these spaces, without its fields. Collective."""
+        comm, vectors, outputs = self.product.comm, primal.vectors, {}
+        for name, equation in self.duals.items():
+            psi = duals[name].vectors
+            coupling = [
+                self.primal.loads.T @ psi,
+                *(vectors.T @ (A @ psi) for A in equation.matrices),
+            ]
+            outputs[name] = Output(
+                equation.thetas,
+                duals[name].system,
+                summed(comm, equation.loads.T @ vectors),
+                summed(comm, np.vstack(coupling)),
+                equation.offset_defect,
+            )
+        return ReducedProblem(
+            self.box,
+            self.primal.thetas,
+            primal.system,
+            self.primal.boundary(self.product, vectors),
+            self.coercivity,
+            outputs,
+            self.interpolated,
+        )

@@ -1,0 +1,60 @@
+"""Where to cut a cell of the parameter box, judged by the POD of the solutions in its halves."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..online.box import Box
+
+
+class Cut(NamedTuple):
+    """Parameter ``axis`` at ``level``. A half is expected to need this ``share`` of the vectors."""
+
+    axis: int
+    level: float
+    share: float
+
+
+def middle(cell: Box) -> np.ndarray:
+    """The midpoint (S,), on the log scale for a range that spans a factor of four."""
+    low, high = cell.lower, cell.upper
+    wide = (low * high > 0) & (
+        np.maximum(abs(low), abs(high)) >= 4 * np.minimum(abs(low), abs(high))
+    )
+    return np.where(wide, np.sign(low) * np.sqrt(abs(low * high)), cell.centre[0])
+
+
+def best_cut(cell: Box, values: np.ndarray, solutions: list[np.ndarray], sizes: list[int]) -> Cut:
+    """The cut through the `middle` after which the halves need the fewest vectors.
+
+    A half needs as many as bring its POD tail down to that of a random half at the present size.
+    A parameter that only scales the solution gains nothing, and so is not cut.
+
+    Args:
+        cell: The cell.
+        values: Samples in it, shape (m, S).
+        solutions: For each system, the weighted coordinates (m, K) at the samples.
+        sizes: How many vectors each system has in this cell.
+    """
+    levels, needed = middle(cell), np.zeros(len(cell.names))
+    for coordinates, size in zip(solutions, sizes):
+        # Far modes do not count, and leaving them out makes the many small SVDs cheap.
+        modes = np.linalg.svd(coordinates, full_matrices=False)[2][: 2 * size + 2]
+        coordinates = coordinates @ modes.T
+        size = min(size, len(modes) - 1)
+        target = np.mean([_log_tails(coordinates[i::2])[size] for i in (0, 1)])
+        for axis, level in enumerate(levels):
+            for half in (values[:, axis] < level, values[:, axis] >= level):
+                tails = _log_tails(coordinates[half]) if 4 * half.sum() >= len(half) / 2 else None
+                found = size if tails is None else np.interp(-target, -tails, np.arange(len(tails)))
+                needed[axis] += found / max(size, 1) / 2 / len(sizes) + (not size) / 2 / len(sizes)
+    axis = int(np.argmin(needed.round(3)))
+    return Cut(axis, float(levels[axis]), float(needed[axis]))
+
+
+def _log_tails(coordinates: np.ndarray) -> np.ndarray:
+    """The log of the mean square that the first 0, 1, ... K modes leave of the rows (m, K)."""
+    squares = np.zeros(coordinates.shape[1] + 1)
+    singular = np.linalg.svd(coordinates, compute_uv=False)
+    squares[: len(singular)] = singular**2 / max(len(coordinates), 1)
+    return np.log(np.cumsum(squares[::-1])[::-1] + 1e-32 * squares[0] + 1e-300)
