@@ -14,7 +14,7 @@ from .offline.spaces.basis import Basis, as_basis, vectors_of
 from .offline.spaces.family import Family
 from .offline.spaces.growth import MAX_SIZE, Growth, growth_arguments
 from .offline.spaces.patches import Grown, Stalled
-from .offline.spaces.projection import projected, with_basis, with_duals
+from .offline.spaces.projection import with_basis, with_duals
 from .online import checks
 from .online.features import FeatureMap
 from .online.queries import Values
@@ -78,7 +78,9 @@ def reduce(
             grown = _given(family, vectors_of(as_basis(discrete, basis)), values, rtol, latent_dim)
         elif fastest:
             largest = patches.largest_whole(family, max_size)
-            grown = patches.grow_cell(family, family.box, values, rtol, max_size, largest, rng)
+            grown = patches.grow_cell(
+                family, family.box, values, rtol, max_size, lambda size: size > largest, rng
+            )
         else:
             grown = _grown(family, values, rtol, max_size, linear, latent_dim, draw)
 
@@ -126,7 +128,7 @@ def _given(
 ) -> Grown:
     """The user's own basis."""
     check_dimension(latent_dim or 1, vectors.shape[1])
-    primal = projected(family, vectors)
+    primal = family.projected(vectors)
     blocks, _ = with_duals(family, primal, values, rtol)
     return Grown(primal, blocks, 0, values, "The basis limits it: give a larger one.")
 
@@ -142,13 +144,13 @@ def _grown(
 ) -> Grown:
     """One space for a linear model or a smooth manifold, with room to spare."""
     growth = Growth(family, family.primal, values, max_size, family.box.centre[0])
-    tol, found = 0.5 * rtol, growth.grow(rtol / 4)
+    share, found = 0.5, growth.grow(rtol / 4)
     # A lifting adds an error of its own, so it needs a finer space.
     if not linear and (latent_dim or on_root(growth.comm, lambda: lifting_may_help(found, rtol))):
-        tol = 0.1 * rtol
-    growth.serve(tol, draw)
+        share = 0.1
+    primal = growth.certified(rtol, draw, share, latent_dim or 1)
     growth.release()
     values = np.vstack([growth.samples.values, draw()[: max(256 - len(growth.samples), 0)]])
-    primal, obstacle = growth.ordered(tol, latent_dim or 1), growth.obstacle()
+    obstacle = growth.obstacle()
     del growth
     return Grown(primal, *with_duals(family, primal, values, rtol), values, obstacle)

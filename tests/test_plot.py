@@ -77,5 +77,17 @@ def test_modes_error_maps_and_curves(vortices, folder, monkeypatch):
             history.axes[1].lines[0].get_ydata(), models["small"].history.objective
         )
         assert imread(folder / "curves.png").std() > 0.05
-    with pytest.raises(ValueError, match="no training history"):
-        nlrom.plot.history(models["whole"])
+    empty = nlrom.plot.history(models["whole"], folder / "none.png")
+    assert COMM.rank or "No training history" in empty.get_suptitle()
+
+
+def test_the_cells_of_charts_tile_the_box(rich, folder):
+    blocks = nlrom.project(rich[1], nlrom.residual_basis(rich[1], 1e-6))
+    model = nlrom.train(blocks, 6, chart_rtol=1e-3)
+    figure = nlrom.plot.charts(model, folder / "charts.png", parameters=["t", "k"])
+    if COMM.rank == 0:
+        boxes = [path.get_extents() for path in figure.axes[0].collections[0].get_paths()]
+        assert len(boxes) == model.charts > 1 and figure.axes[0].get_xlabel() == "t"
+        assert sum(box.width * box.height for box in boxes) == pytest.approx(2 * 1.8)
+    with pytest.raises(ValueError, match="parameters must be one of"):
+        nlrom.plot.charts(model, parameters=["k", "x"])

@@ -13,19 +13,20 @@ from reference import Reference
 
 
 @pytest.mark.parametrize(
-    ("define", "rtol", "most"),
+    ("define", "rtol", "degree", "most"),
     [
-        (lambda: problems.vortices(24), 1e-6, 4),
-        (lambda: problems.vortices(24, load_factor=True), 1e-6, 4),
-        (lambda: definition("thermal_block", cells=24), 1e-5, 10),
+        (lambda: problems.vortices(24), 1e-6, 5, 4),
+        (lambda: problems.vortices(24, load_factor=True), 1e-6, 5, 4),
+        (lambda: definition("thermal_block", cells=24), 1e-5, 3, 10),
     ],
 )
-def test_unseen_parameters_meet_the_tolerance(define, rtol, most, monkeypatch):
+def test_unseen_parameters_meet_the_tolerance(define, rtol, degree, most, monkeypatch):
     monkeypatch.delattr(full_order, "solutions")
     arguments = define()
     problem = nlrom.AffineProblem(**arguments)
-    model = nlrom.reduce(problem, rtol)
-    values = random_values(model, 1000)
+    values = random_values(default := nlrom.reduce(problem, rtol), 1000)
+    assert default.solve(values).relative_error_bound.max() <= rtol
+    model = nlrom.reduce(problem, rtol, features=nlrom.PolynomialFeatures(degree, True))
     solution = model.solve(values)
     assert model.latent_dim <= most < model.lifting_dim
     assert solution.relative_error_bound.max() <= rtol

@@ -18,7 +18,7 @@ from .spaces.basis import Basis, as_basis, vectors_of
 from .spaces.family import Family
 from .spaces.fields import free_basis
 from .spaces.pod import snapshot_blocks
-from .spaces.projection import projected, with_basis, with_duals
+from .spaces.projection import with_basis, with_duals
 
 
 def project(
@@ -38,7 +38,7 @@ def project(
         same_everywhere(discrete.comm, dual_rtol=dual_rtol, basis=vectors.shape[1])
         values = sampling.choose(discrete.box, None, np.random.default_rng(0))
         family = Family.of(discrete, values, dual_rtol)
-        blocks, _ = with_duals(family, projected(family, vectors), values, dual_rtol)
+        blocks, _ = with_duals(family, family.projected(vectors), values, dual_rtol)
         return Blocks(**vars(with_basis(blocks, discrete, vectors)))
 
 

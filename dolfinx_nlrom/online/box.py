@@ -41,6 +41,10 @@ class Box:
         near, far = np.sort(abs(np.array([self.lower, self.upper])), axis=0)
         return (self.lower * self.upper > 0) & (far >= 10 * near)
 
+    def within(self, values: np.ndarray) -> np.ndarray:
+        """The rows of ``values`` (n, S) that are in the box."""
+        return values[((self.lower <= values) & (values <= self.upper)).all(axis=1)]
+
     def halves(self, axis: int, level: float) -> tuple["Box", "Box"]:
         """The parts below and above ``level`` of parameter ``axis``."""
         cut = np.arange(len(self.names)) == axis

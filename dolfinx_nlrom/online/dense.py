@@ -7,7 +7,6 @@ see `system.ReducedSystem`. So a term's matrix is stored transposed, one row for
 import math
 
 import numpy as np
-from numba import carray
 
 from .jit import helper, inline, jit
 from .lanes import (
@@ -29,65 +28,7 @@ from .lanes import (
 # diagonal. It then loses at most as many digits.
 _GROWTH = 1e5
 # Above this size, a lone query is quicker with pivoting than with seven idle lanes.
-_LONE_SIZE = 64
-
-
-@jit
-def assemble(
-    table: np.ndarray, thetas: np.ndarray, terms: int, matrix: np.ndarray, right: np.ndarray
-) -> None:
-    """Sum one query's affine terms into ``matrix`` (K, width) and ``right`` (width,)."""
-    size, width = matrix.shape
-    loads = table.shape[0] - terms * size
-    right[:] = 0.0
-    for q in range(loads):
-        theta = thetas[terms + q]
-        for j in range(width):
-            right[j] += theta * table[q, j]
-    flat = matrix.reshape(size * width)
-    flat[:] = 0.0
-    for p in range(terms):
-        theta = thetas[p]
-        block = table[loads + p * size : loads + (p + 1) * size].reshape(size * width)
-        for j in range(size * width):
-            flat[j] += theta * block[j]
-
-
-@jit
-def eliminate(matrix: np.ndarray, x: np.ndarray, size: int) -> bool:
-    """Overwrite ``x[:size]`` with the solution of the leading system. Destroys ``matrix``.
-
-    Gauss-Jordan elimination with pivoting, whose whole-row updates vectorise.
-    """
-    width = matrix.shape[1]
-    for k in range(size):
-        pivot = k
-        for j in range(k + 1, size):
-            if abs(matrix[k, j]) > abs(matrix[k, pivot]):
-                pivot = j
-        if pivot != k:
-            x[k], x[pivot] = x[pivot], x[k]
-            for i in range(k, size):
-                matrix[i, k], matrix[i, pivot] = matrix[i, pivot], matrix[i, k]
-        inverse = 1.0 / matrix[k, k]
-        row = matrix[k]
-        row[k] = 0.0
-        x[k] *= inverse
-        known = x[k]
-        for j in range(width):
-            x[j] -= known * row[j]
-        for i in range(k + 1, size):
-            other = matrix[i]
-            ratio = other[k] * inverse
-            for j in range(width):
-                other[j] -= ratio * row[j]
-            other[k] = ratio
-    total = 0.0
-    for i in range(size):
-        total += x[i]
-    if not math.isfinite(total):
-        x[:] = 0.0
-    return math.isfinite(total)
+_LONE_SIZE = 10
 
 
 @inline
@@ -98,7 +39,7 @@ def aligned(work: np.ndarray) -> Pointer:
 
 def solve_room(size: int) -> int:
     """The packs that `solve` needs."""
-    return (2 * size + 3) * size
+    return (2 * size + 3) * size + 2
 
 
 @inline
@@ -186,6 +127,48 @@ def _crout(
     return trust
 
 
+@inline
+def _add_multiple(factor: float, source: Pointer, target: Pointer, first: int, last: int) -> None:
+    """Add ``factor`` times ``source`` to ``target``, in the packs from ``first`` to ``last``."""
+    multiple = spread(factor)
+    for j in range(first, last):
+        store(target, j, multiply_add(multiple, load(source, j), load(target, j)))
+
+
+@helper
+def eliminate(rows: Pointer, size: int, stride: int, x: Pointer) -> bool:
+    """Solve ``x @ rows[:size] = rows[size]`` by Gauss with pivoting, with packs along the rows.
+
+    The rows are ``stride`` doubles apart, a multiple of `LANES`, and are destroyed. Where the
+    matrix is singular the result is false, and ``x`` is zero. ``x`` needs twice its room.
+    """
+    packs = (size + LANES - 1) // LANES
+    for k in range(size):
+        row, pivot = shift(rows, k * stride), k
+        for j in range(k + 1, size):
+            pivot = j if abs(row[j]) > abs(row[pivot]) else pivot
+        if pivot != k:
+            for i in range(k, size + 1):
+                other = shift(rows, i * stride)
+                other[k], other[pivot] = other[pivot], other[k]
+        x[k] = inverse = 1.0 / row[k]
+        for j in range(k // LANES * LANES, k + 1):  # So that whole packs leave these columns alone.
+            row[j], x[size + j] = 0.0, row[j]
+        for i in range(k + 1, size + 1):
+            other = shift(rows, i * stride)
+            _add_multiple(-other[k] * inverse, row, other, k // LANES, packs)
+        for j in range(k // LANES * LANES, k):
+            row[j] = x[size + j]
+    right, total = shift(rows, size * stride), 0.0
+    for k in range(size - 1, -1, -1):
+        x[k] *= right[k]
+        total += x[k]
+        _add_multiple(-x[k], shift(rows, k * stride), right, 0, (k + LANES - 1) // LANES)
+    for k in range(0 if math.isfinite(total) else size):
+        x[k] = 0.0
+    return math.isfinite(total)
+
+
 @helper
 def _with_pivoting(
     table: Pointer,
@@ -198,12 +181,21 @@ def _with_pivoting(
     k: int,
 ) -> bool:
     """Solve for lane ``k`` alone."""
-    own = carray(thetas, (terms + loads, LANES))[:, k].copy()
-    matrix, right = carray(room, (size, size)), np.empty(size)
-    assemble(carray(table, (loads + terms * size, size)), own, terms, matrix, right)
-    solved = eliminate(matrix, right, size)
+    stride, whole = (size + LANES - 1) // LANES * LANES, size // LANES
+    for i in range(size + 1):
+        row = shift(room, i * stride)
+        for j in range(stride // LANES):
+            store(row, j, spread(0.0))
+        for p in range(terms if i < size else loads):
+            theta = thetas[LANES * (p if i < size else terms + p) + k]
+            source = shift(table, (loads + p * size + i if i < size else p) * size)
+            _add_multiple(theta, source, row, 0, whole)
+            for j in range(LANES * whole, size):
+                row[j] += theta * source[j]
+    x = shift(room, (size + 1) * stride)
+    solved = eliminate(room, size, stride, x)
     for i in range(size):
-        z[LANES * i + k] = right[i]
+        z[LANES * i + k] = x[i]
     return solved
 
 
@@ -264,11 +256,41 @@ def solve_all(
     return coordinates, solved
 
 
+@inline
+def lane_sum(x: Pack) -> float:
+    """The sum of the lanes."""
+    first = (lane(x, 0) + lane(x, 4)) + (lane(x, 2) + lane(x, 6))
+    return first + ((lane(x, 1) + lane(x, 5)) + (lane(x, 3) + lane(x, 7)))
+
+
 @helper
 def multiply(
-    matrix: Pointer, rows: int, columns: int, triangular: bool, x: Pointer, y: Pointer
+    matrix: Pointer, rows: int, columns: int, triangular: bool, x: Pointer, y: Pointer, count: int
 ) -> None:
-    """y = ``matrix`` x, eight rows at a time. ``y`` needs room for seven more packs."""
+    """y = ``matrix`` x, eight rows at a time. ``y`` needs room for another x, and for 7 more.
+
+    If only the first lane counts, the packs run along the rows in place of across the queries.
+    """
+    if count == 1 and columns >= 2 * LANES:
+        alone = shift(y, LANES * rows)
+        for j in range(columns):
+            alone[j] = x[LANES * j]
+        for i in range(rows):
+            row, j, even, odd, total = (
+                shift(matrix, i * columns),
+                i * triangular,
+                spread(0.0),
+                spread(0.0),
+                0.0,
+            )
+            while j + 2 * LANES <= columns:
+                even = multiply_add(load(shift(row, j), 0), load(shift(alone, j), 0), even)
+                odd = multiply_add(load(shift(row, j), 1), load(shift(alone, j), 1), odd)
+                j += 2 * LANES
+            while j < columns:
+                total, j = total + row[j] * alone[j], j + 1
+            store(y, i, spread(total + lane_sum(even + odd)))
+        return
     for i in range(0, rows, 8):
         r0 = shift(matrix, i * columns)
         r1, r2 = (

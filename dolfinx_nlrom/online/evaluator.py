@@ -31,7 +31,7 @@ class Answers(NamedTuple):
 def query_cost(blocks: ReducedProblem, sizes: Sequence[float] | None = None) -> float:
     """Nanoseconds for a query in a batch, if the systems of ``blocks`` had these ``sizes``.
 
-    The model is fixed, so that no choice depends on a clock: 30 for each system, 20 multiply-adds
+    The model is fixed, so that no choice depends on a clock: 30 for each system, 10 multiply-adds
     in each nanosecond, and the steps of the simplex method.
     """
     sizes, count = sizes or [system.size for system in blocks.systems], 0.0
@@ -40,7 +40,7 @@ def query_cost(blocks: ReducedProblem, sizes: Sequence[float] | None = None) -> 
         count += (n**3 / 3 + system.terms * n**2) / (1 + system.is_symmetric) + 3 * n**2
         count += columns**2 / 2 + 8 * columns + (i > 0) * n * system.terms * sizes[0]
     points = blocks.coercivity.points
-    return 30 * len(sizes) + count / 20 + (len(points) > 1) * (points.size + points.shape[1] ** 3)
+    return 30 * len(sizes) + count / 10 + (len(points) > 1) * (points.size + points.shape[1] ** 3)
 
 
 class Evaluator:
@@ -82,7 +82,12 @@ class Evaluator:
             ],
         ]
         packs = [len(box.names), len(program.code), len(program), *[int(sizes.max())] * 2]
-        packs += [columns, columns, columns + 8, 4 + simplex_room(len(coercivity.lower)) // LANES]
+        packs += [
+            columns,
+            columns,
+            columns + columns // LANES + 8,
+            4 + simplex_room(len(coercivity.lower)) // LANES,
+        ]
         integers = [np.ravel(part).astype(np.int64) for part in whole]
         reals = [np.concatenate([np.ravel(part) for part in parts]) for parts in real]
         head = [*counts, *np.cumsum([kernel.HEAD, *map(len, integers[:-1])])]

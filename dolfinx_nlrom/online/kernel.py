@@ -49,8 +49,8 @@ ERROR, RELATIVE, CONVERGED, CHART, FIRST_OUTPUT = range(5)
 
 
 class _Solved(NamedTuple):
-    """A system's ``residual`` norm and ``defect``, its number of generators, and its last array's
-    end. ``failed`` has a bit for each lane whose matrix was singular."""
+    """A system's ``residual`` norm and ``defect``, its number of generators, and the ``rest`` of
+    its arrays. ``failed`` has a bit for each lane whose matrix was singular."""
 
     residual: Pack
     defect: Pack
@@ -127,12 +127,13 @@ def _system(
     weights: Pointer,
     image: Pointer,
     room: Pointer,
-    unknown: int,
+    used: int,
+    given: bool,
 ) -> _Solved:
-    """Solve the first ``unknown`` lanes for ``z``, and find its generators' ``weights``."""
+    """Solve the ``used`` lanes for ``z`` unless it is ``given``, and find its ``weights``."""
     failed, columns = 0, loads + terms * size
-    if unknown:
-        failed = dense.solve(table, size, terms, loads, symmetric, thetas, room, z, unknown)
+    if not given:
+        failed = dense.solve(table, size, terms, loads, symmetric, thetas, room, z, used)
     for q in range(loads):
         store(weights, q, load(thetas, terms + q))
     for p in range(terms):
@@ -140,7 +141,7 @@ def _system(
         for i in range(size):
             store(weights, loads + p * size + i, theta * load(z, i))
     factor = shift(table, columns * size)
-    multiply(factor, rows, columns, True, weights, image)
+    multiply(factor, rows, columns, True, weights, image, used)
     defects = shift(factor, rows * columns)
     residual, defect = root(dot(image, image, rows)), absolute_dot(defects, weights, columns)
     return _Solved(residual, defect, columns, shift(defects, columns), failed)
@@ -253,7 +254,7 @@ def answer(
                 z[LANES * i + k] = points[int(rows[k]), i]
         primal = _system(
             shift(pointer(tables), plan[at + START]), size, plan[at + ROWS], terms, loads,
-            plan[system + SYMMETRIC] > 0, thetas, z, weights, image, room, 0 if given else used,
+            plan[system + SYMMETRIC] > 0, thetas, z, weights, image, room, used, given,
         )  # fmt: skip
         own = shift(thetas, LANES * (terms + loads))
         inner, inner_defect, outer, outer_defect, norm = _norms(
@@ -283,12 +284,14 @@ def answer(
             own = shift(thetas, LANES * plan[system + FIRST_THETA])
             dual = _system(
                 shift(pointer(tables), plan[at + START]), width, plan[at + ROWS], terms, loads,
-                plan[system + SYMMETRIC] > 0, own, psi, dual_weights, image, room, used,
+                plan[system + SYMMETRIC] > 0, own, psi, dual_weights, image, room, used, False,
             )  # fmt: skip
             offset, psi_norm = load(thetas, end + OFFSET), root(dot(psi, psi, width))
-            multiply(dual.rest, loads, size, False, z, image)
+            multiply(dual.rest, loads, size, False, z, image, used)
             result = offset + dot(dual_weights, image, loads)
-            multiply(shift(dual.rest, loads * size), width, primal.columns, False, weights, image)
+            multiply(
+                shift(dual.rest, loads * size), width, primal.columns, False, weights, image, used
+            )
             result = result + dot(psi, image, width)
             dual_slack = dual.defect + load(thetas, end + LOAD_ERROR)
             dual_slack = dual_slack + load(thetas, end + OPERATOR_ERROR) * psi_norm

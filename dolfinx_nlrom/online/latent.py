@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from numba.extending import overload, register_jitable
 
-from .dense import assemble, eliminate
+from .dense import eliminate
 from .features import KernelForm, Monomials
 from .jit import jit
+from .lanes import LANES, pointer
 
 MAX_STEPS = 50
 MAX_HALVINGS = 20
@@ -34,6 +35,36 @@ class _Scratch(NamedTuple):
     triangle: np.ndarray
     step: np.ndarray
     trial: np.ndarray
+
+
+@jit
+def _assemble(
+    table: np.ndarray, thetas: np.ndarray, terms: int, matrix: np.ndarray, right: np.ndarray
+) -> None:
+    """Sum one query's affine terms into ``matrix`` (K, width) and ``right`` (width,)."""
+    size, width = matrix.shape
+    loads = table.shape[0] - terms * size
+    right[:] = 0.0
+    for q in range(loads):
+        theta = thetas[terms + q]
+        for j in range(width):
+            right[j] += theta * table[q, j]
+    flat = matrix.reshape(size * width)
+    flat[:] = 0.0
+    for p in range(terms):
+        theta = thetas[p]
+        block = table[loads + p * size : loads + (p + 1) * size].reshape(size * width)
+        for j in range(size * width):
+            flat[j] += theta * block[j]
+
+
+@jit
+def _solve_leading(matrix: np.ndarray, z: np.ndarray, size: int, room: np.ndarray) -> None:
+    """Overwrite ``z[:size]`` with the solution of the leading system of ``matrix`` and ``z``."""
+    for i in range(size + 1):
+        _copy(matrix[i] if i < size else z, room[i, :size])
+    eliminate(pointer(room), size, room.shape[1], pointer(room[size + 1]))
+    _copy(room[size + 1], z[:size])
 
 
 @jit
@@ -239,12 +270,13 @@ def solve_manifold(
     converged = np.zeros(thetas.shape[0], dtype=np.bool_)
     full, latent = _equation(size, n, factor.shape[1]), _equation(size, n, n)
     square, z = np.empty((size, size)), np.empty(size)
+    room = np.zeros((size + 3, -(-size // LANES) * LANES))
     jacobian, work = np.empty((n, size - n)), np.empty(n * (size - n))
     scratch = _Scratch(jacobian, work, np.empty((n, n + 1)), np.empty(n), np.empty(size))
     for k in range(thetas.shape[0]):
-        assemble(factor, thetas[k], terms, full.matrix, full.load)
+        _assemble(factor, thetas[k], terms, full.matrix, full.load)
         if not least_residual:
-            assemble(tested, thetas[k], terms, latent.matrix, latent.load)
+            _assemble(tested, thetas[k], terms, latent.matrix, latent.load)
         scale, best = _norm(full.load), math.inf
         if scale == 0:
             converged[k] = True
@@ -253,8 +285,8 @@ def solve_manifold(
             if attempt == 0:
                 _copy(starts[k], z[:n])
             else:
-                assemble(galerkin, thetas[k], terms, square, z)
-                eliminate(square, z, n if attempt == 2 else size)
+                _assemble(galerkin, thetas[k], terms, square, z)
+                _solve_leading(square, z, n if attempt == 2 else size, room)
             minimise = least_residual or attempt == 3
             success, norm = _descend(features, full if minimise else latent, z, scratch)
             if not minimise:

@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -48,9 +49,14 @@ def threads() -> int:
     return max(int(min(limits)), 1)
 
 
-@functools.cache
 def thread_pools() -> list[LibController]:
-    """The libraries that were loaded by now, but for BLAS builds without threads."""
+    """The libraries that are loaded, but for BLAS builds without threads."""
+    return _thread_pools("scipy.linalg" in sys.modules, "dolfinx" in sys.modules)
+
+
+@functools.cache
+def _thread_pools(*_imported: bool) -> list[LibController]:
+    # The search takes milliseconds, so it is repeated only after imports that bring more.
     found = ThreadpoolController().lib_controllers
     return [pool for pool in found if getattr(pool, "threading_layer", "") != "disabled"]
 

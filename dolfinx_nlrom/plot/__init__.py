@@ -5,6 +5,7 @@ the picture in a window or a notebook. Under MPI, call it on every rank: rank 0 
 """
 
 try:
+    from .cells import charts
     from .curves import error_curves, history
     from .maps import error_maps, fields, modes
 except ModuleNotFoundError as error:
@@ -12,4 +13,4 @@ except ModuleNotFoundError as error:
         f"Plotting needs {error.name}. In a clone of dolfinx_nlrom, run `pip install '.[plot]'`."
     ) from error
 
-__all__ = ["error_curves", "error_maps", "fields", "history", "modes"]
+__all__ = ["charts", "error_curves", "error_maps", "fields", "history", "modes"]

@@ -1,17 +1,17 @@
 """Errors, bounds and training history as Matplotlib figures."""
 
-import sys
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..model import Model
 from ..online import checks
 from ..storage.modelfile import PathLike
+from .figures import figure_of
 
 if TYPE_CHECKING:
     from ..offline.validation import Validation
@@ -43,7 +43,7 @@ def error_curves(
     name = checks.choice("parameter", parameter or (varying or list(values))[0], values)
 
     def draw(figure: Figure) -> None:
-        left, right = figure.subplots(1, 2, sharey=True)
+        left, right = _panels(figure, True)
         for label, found in named.items():
             x = found.parameters[name]
             order = np.argsort(x)
@@ -53,7 +53,7 @@ def error_curves(
         right.set(xlabel=name, title="Error bound")
         left.legend()
 
-    return _figure(draw, path)
+    return figure_of(draw, path, (10, 4))
 
 
 def history(model: Model, path: PathLike | None = None) -> Figure | None:
@@ -64,37 +64,28 @@ def history(model: Model, path: PathLike | None = None) -> Figure | None:
     """
     checks.instance("model", model, Model, "train or reduce")
     course = model.history
-    if not len(course):
-        raise ValueError("model has no training history: it is linear, or fitted to snapshots.")
     steps = np.arange(1, len(course) + 1)
 
     def draw(figure: Figure) -> None:
-        left, right = figure.subplots(1, 2)
-        left.semilogy(steps, course.change, ".-", label="reconstruction (stopping rule)")
-        left.semilogy(steps, course.frobenius_change, ".--", label="lifting matrix (Frobenius)")
+        left, right = _panels(figure, False)
+        left.plot(steps, course.change, ".-", label="reconstruction (stopping rule)")
+        left.plot(steps, course.frobenius_change, ".--", label="lifting matrix (Frobenius)")
         left.set(xlabel="iteration", ylabel="relative change", title="Change")
         left.legend()
-        right.semilogy(steps, course.objective, ".-")
+        if not len(course):
+            figure.suptitle("No training history: the model is linear, or fitted to snapshots")
+        right.plot(steps, course.objective, ".-")
         right.set(xlabel="iteration", ylabel="weighted squared residual", title="Objective")
         for axes in (left, right):
+            if any(np.any(np.greater(line.get_ydata(), 0)) for line in axes.lines):
+                axes.set_yscale("log")
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
-    return _figure(draw, path)
+    return figure_of(draw, path, (10, 4))
 
 
-def _figure(draw: Callable[[Figure], None], path: PathLike | None) -> Figure | None:
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi is not None and mpi.COMM_WORLD.rank:
-        return None
-    if path is None:
-        from matplotlib import pyplot
-    figure = (pyplot.figure if path is None else Figure)(figsize=(10, 4), layout="constrained")
-    draw(figure)
-    for axes in figure.axes:
+def _panels(figure: Figure, shared: bool) -> list[Axes]:
+    panels = list(figure.subplots(1, 2, sharey=shared))
+    for axes in panels:
         axes.grid(alpha=0.3)
-    if path is None:
-        pyplot.show()
-    else:
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path, dpi=110)
-    return figure
+    return panels

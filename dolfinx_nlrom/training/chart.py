@@ -16,9 +16,9 @@ from .update import LiftingUpdate
 
 SWEEPS = 2
 # A chart must meet these shares of rtol at its own samples, and at fresh ones.
-_TRAINED, _FRESH = 0.6, 0.85
-# Where the patch itself is above that, a chart may be this much worse than the patch.
-_WORSE = 1.2
+_TRAINED, _FRESH = 0.55, 0.7
+# Where the patch itself is near rtol, they are shares of this many times its bound.
+_WORSE = 2
 # A sweep lowers the worst bound by up to this factor, so a space that misses by less is tried.
 _WITHIN_REACH = 1.7
 
@@ -51,7 +51,7 @@ class Local:
 
     def limits(self, share: float) -> np.ndarray:
         """The bound that a chart is allowed at each sample."""
-        return np.maximum(share * self.rtol / (1 + self.rtol), _WORSE * self.found.bounds)
+        return np.maximum(self.rtol / (1 + self.rtol), _WORSE * self.found.bounds) * share
 
     def excess(self, basis: np.ndarray, share: float) -> float:
         """The largest ratio of the bound on ``basis`` (K, n) to its limit."""
@@ -170,7 +170,7 @@ def _itself(latent: np.ndarray) -> np.ndarray:
 
 def passes(local: Local, basis: np.ndarray) -> bool:
     """Whether ``basis`` serves the fresh samples of ``local``."""
-    return local.excess(basis, _FRESH) <= 1.1 ** (local.found.bounds.max() > _TRAINED * local.rtol)
+    return local.excess(basis, _FRESH) <= 1
 
 
 def chart_of(blocks: ReducedProblem, bases: list[np.ndarray]) -> Chart:

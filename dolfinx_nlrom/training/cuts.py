@@ -27,7 +27,7 @@ def middle(cell: Box) -> np.ndarray:
 def best_cut(cell: Box, values: np.ndarray, solutions: list[np.ndarray], sizes: list[int]) -> Cut:
     """The cut through the `middle` after which the halves need the fewest vectors.
 
-    A half needs as many as bring its POD tail down to that of a random half at the present size.
+    A half needs as many as bring its POD tail down to that of the cell at its present size.
     A parameter that only scales the solution gains nothing, and so is not cut.
 
     Args:
@@ -42,7 +42,7 @@ def best_cut(cell: Box, values: np.ndarray, solutions: list[np.ndarray], sizes: 
         modes = np.linalg.svd(coordinates, full_matrices=False)[2][: 2 * size + 2]
         coordinates = coordinates @ modes.T
         size = min(size, len(modes) - 1)
-        target = np.mean([_log_tails(coordinates[i::2])[size] for i in (0, 1)])
+        target = _log_tails(coordinates)[size]
         for axis, level in enumerate(levels):
             for half in (values[:, axis] < level, values[:, axis] >= level):
                 tails = _log_tails(coordinates[half]) if 4 * half.sum() >= len(half) / 2 else None

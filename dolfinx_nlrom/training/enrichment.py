@@ -1,6 +1,6 @@
 """The small, dense half of growing a space from residuals: what to add, and what to keep."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,11 @@ class Assessment(Rows):
     floors: np.ndarray
     norms: np.ndarray
 
+    def widened(self, size: int) -> "Assessment":
+        """A copy in a space that has grown to ``size`` vectors."""
+        more = np.zeros((len(self), size - self.coordinates.shape[1]))
+        return replace(self[np.arange(len(self))], coordinates=np.hstack([self.coordinates, more]))
+
     def open(self, tol: float) -> np.ndarray:
         """Where the bound is above ``tol`` and can still be lowered."""
         return (self.bounds > tol) & (self.bounds > 1.5 * self.floors)
@@ -46,16 +51,19 @@ def assess(system: ReducedSystem, boundary: LiftNorms, samples: Samples) -> Asse
     return Assessment(coordinates, bounds, found.slack / samples.coercivity / norms, norms)
 
 
-def directions(residuals: np.ndarray, bounds: np.ndarray, tol: float, most: int) -> np.ndarray:
-    """The leading directions (rows, at most ``most``) of ``residuals``, weighted by ``bounds``."""
+def directions(
+    system: ReducedSystem, weights: np.ndarray, bounds: np.ndarray, tol: float, most: int
+) -> np.ndarray:
+    """The leading directions of the residuals with the generators' ``weights`` (n, columns), each
+    scaled to its bound. Returns the weights (at most ``most``, columns) of unit residuals."""
+    residuals = weights @ system.factor
     lengths = np.linalg.norm(residuals, axis=1)
-    weights = np.minimum(bounds, 1.0) / np.where(lengths > 0, lengths, 1)
-    weighted = residuals * weights[:, None]
-    _, singular, vectors = np.linalg.svd(weighted, full_matrices=False)
+    scales = (np.minimum(bounds, 1.0) / np.where(lengths > 0, lengths, 1))[:, None]
+    left, singular, _ = np.linalg.svd(residuals * scales, full_matrices=False)
     # Worth adding: not far below the first, and enough to hold some sample above tol.
-    useful = (singular > 0.1 * singular[0]) & (abs(weighted @ vectors.T).max(axis=0) > tol / 2)
+    useful = (singular > 0.1 * singular[0]) & (abs(left).max(axis=0) * singular > tol / 2)
     useful[0] = True
-    return vectors[useful][:most].T
+    return (left[:, useful] / (singular[useful] + 1e-300))[:, :most].T @ (weights * scales)
 
 
 def order(found: Assessment) -> tuple[np.ndarray, np.ndarray]:
@@ -65,6 +73,30 @@ def order(found: Assessment) -> tuple[np.ndarray, np.ndarray]:
     triangle = np.linalg.qr(np.vstack([scaled, np.zeros((size, size))]), mode="r")
     _, singular, vectors = np.linalg.svd(triangle)
     return vectors.T, singular / np.sqrt(len(scaled))
+
+
+def compressed(
+    system: ReducedSystem,
+    boundary: LiftNorms,
+    samples: Samples,
+    found: Assessment,
+    tol: float,
+    least: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The fewest POD modes (K, k >= ``least``) that meet ``tol``, and their singular values.
+
+    The solutions ``found`` may come from smaller spaces, whose errors blur the last modes. So the
+    samples are solved again in a few more modes than they need, and their POD is taken again.
+    """
+    modes = np.eye(system.size)
+    for final in (False, True):
+        rotation, singular = order(found)
+        system, boundary = system.restrict(rotation), boundary.restrict(rotation)
+        size = max(leading_count(system, boundary, samples, tol), least)
+        size = min(size if final else size + size // 8 + 2, system.size)
+        modes, system = modes @ rotation[:, :size], system.leading(size)
+        found = found if final else assess(system, boundary, samples)
+    return modes, singular[:size]
 
 
 def leading_count(system: ReducedSystem, boundary: LiftNorms, samples: Samples, tol: float) -> int:

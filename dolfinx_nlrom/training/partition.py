@@ -66,7 +66,7 @@ class Partition:
         box: The patch's part of the parameter box.
         rtol: The relative bound to meet.
         rng: Draws the samples.
-        extra: Further samples (m, S) that the charts must serve.
+        extra: Further samples (m, S) on which the charts are checked.
     """
 
     def __init__(
@@ -79,17 +79,15 @@ class Partition:
     ) -> None:
         self.blocks, self.rtol, self._extra = blocks, rtol, extra
         largest = max(system.size for system in blocks.systems)
-        count = max(48 * min(len(box.names), 6), 3 * largest)
+        count = max(48 * min(len(box.names), 6), 4 * largest)
         # Each cell gets the same designs, scaled to itself: one to fit, and others to check.
         self._designs = [sampling.design(len(box.names), count * k, rng) for k in (1, 2, 2)]
-        self._cell_cost = sum(2e6 + 40 * s.factor.size for s in blocks.systems)
-        self._cell_cost += 6 * count * query_cost(blocks)
+        self._cell_cost = sum(1.5e6 + 15 * s.factor.size for s in blocks.systems)
+        self._cell_cost += 2 * count * query_cost(blocks)
         self._root = self._cell(box, 0, [system.size for system in blocks.systems])
 
     def _cell(self, box: Box, depth: int, guesses: list[int]) -> _Cell:
-        inside = ((box.lower <= self._extra) & (self._extra <= box.upper)).all(axis=1)
-        values = np.vstack([sampling.placed(self._designs[0], box), self._extra[inside]])
-        systems = localised(self.blocks, values, self.rtol)
+        systems = localised(self.blocks, sampling.placed(self._designs[0], box), self.rtol)
         return _Cell(box, depth, [Fit(local, guess) for local, guess in zip(systems, guesses)])
 
     def _plan(self, cell: _Cell) -> Cut:
@@ -120,7 +118,11 @@ class Partition:
                     )
             if not queue:
                 break
-            new = self._split(*heapq.heappop(queue)[2:])
+            cell, cut = heapq.heappop(queue)[2:]
+            new = self._split(cell, cut)
+            # With many parameters, a half has too few samples to tell, and promises too much.
+            if sum(sum(half.sizes) for half in new) > 1.94 * sum(cell.sizes):
+                new = []
         return self._pruned(self._root)
 
     def _pruned(self, cell: _Cell) -> float:
@@ -155,9 +157,10 @@ class Partition:
                 if design is None or basis.shape[1] == fit.local.system.size:
                     break
                 if k == len(checks):
-                    checks.append(
-                        localised(self.blocks, sampling.placed(design, cell.box), self.rtol)
+                    values = np.vstack(
+                        [sampling.placed(design, cell.box), cell.box.within(self._extra)]
                     )
+                    checks.append(localised(self.blocks, values, self.rtol))
                 if passes(checks[k][i], basis):
                     break
                 fit = Fit(fit.local.joined(checks[k][i]), fit.size)

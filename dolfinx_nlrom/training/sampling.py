@@ -76,6 +76,10 @@ class Rows:
     def __getitem__(self, rows: np.ndarray | slice) -> Self:
         return type(self)(*(np.ascontiguousarray(part[rows]) for part in vars(self).values()))
 
+    def __setitem__(self, rows: np.ndarray, other: Self) -> None:
+        for part, new in zip(vars(self).values(), vars(other).values()):
+            part[rows] = new
+
     def __add__(self, other: Self) -> Self:
         return type(self)(*map(np.concatenate, zip(vars(self).values(), vars(other).values())))
 

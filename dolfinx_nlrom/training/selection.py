@@ -81,10 +81,10 @@ class Selection:
         """Charts if ``budget`` nanoseconds find some that save a fifth, else one linear space."""
         blocks, (plain, reached) = self.blocks, self.linear()
         values = self.samples.values
-        partition = Partition(blocks, blocks.box, self.rtol, rng, values[:0])
+        partition = Partition(blocks, blocks.box, self.rtol, rng, values)
         if partition.for_speed(budget) < 0.8 * query_cost(plain.blocks):
             model = partition.charted().model(np.eye(blocks.system.size))
-            found = worst_bound(model, np.vstack([values, self.draw()]))
+            found = worst_bound(model, self.draw())
             if len(model.atlas) > 1 and found <= max(self.rtol, reached * (reached > self.rtol)):
                 return model, found
         return plain, reached

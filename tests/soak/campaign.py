@@ -1,6 +1,7 @@
 """Runs the problems of a range of seeds, and counts. `make soak` calls this."""
 
 import argparse
+import contextlib
 import faulthandler
 import gc
 import re
@@ -8,12 +9,14 @@ import sys
 import traceback
 import warnings
 from collections import Counter
+from unittest import mock
 
 from mpi4py import MPI
 
 import numpy as np
 
 import dolfinx_nlrom as nlrom
+from dolfinx_nlrom.offline.spaces import growth, patches
 
 from .grammar import Grammar
 from .oracle import Oracle
@@ -73,10 +76,25 @@ class Trial:
         problem, rng = nlrom.AffineProblem(**self.arguments), self.rng
         rtol = float(rng.choice([1e-3, 1e-5, 1e-7]))
         choices = [dict(), dict(), dict(linear=True), dict(latent_dim=2)][rng.integers(4)]
-        fine = nlrom.reduce(problem, rtol, samples=128, **choices)
+        with contextlib.ExitStack() as stack:
+            if rng.random() < 0.35:  # Problems this small would never get patches or a sketch.
+                limits = dict(_LARGEST_WHOLE=9, _LARGEST_PATCH=9, _MOST_PATCHES=6)
+                stack.enter_context(mock.patch.multiple(patches, **limits))
+                stack.enter_context(
+                    mock.patch.multiple(growth, _FIRST_FORECAST=5, _LARGEST_FRAME=9)
+                )
+            fine = nlrom.reduce(problem, rtol, samples=128, **choices)
         # Large errors test the coercivity, as small ones do the allowances.
         blocks = nlrom.project(problem, nlrom.eigenbasis(problem, 4), dual_rtol=0.3)
         values = self.queries()
+        if fine.charts > 1:
+            self.counts["models with charts"] += 1
+            self.counts["models with patches"] += "patches" in str(fine)
+            # On cuts, and on the last numbers below them.
+            tree = fine._surrogate.atlas.tree
+            for row, node in zip(values[-12:-1], rng.integers(len(tree.axes), size=11)):
+                level = tree.levels[node]
+                row[tree.axes[node]] = level if rng.random() < 0.5 else np.nextafter(level, -np.inf)
         truths = [self.oracle.solve(row) for row in values]
         norms = [self.oracle.norm(u) for u, _ in truths]
         for model in (fine, nlrom.train(blocks, 4)):
@@ -85,9 +103,25 @@ class Trial:
         if "latent_dim" not in choices:
             self.counts["answers with an rtol"] += len(values)
             self.counts["answers within rtol"] += int(np.sum(solution.relative_error_bound <= rtol))
+        self.compare_outside(fine)
         for k in (0, -1):
             if solution.relative_error_bound[k] < 1e-5:
                 self.compare_gradients(fine, values[k], truths[k][1])
+
+    def compare_outside(self, model):
+        spans = self.upper - self.lower
+        for row in self.lower + spans * self.rng.uniform(-0.3, 1.6, (6, len(spans))):
+            try:
+                certified = model.solve(row[None]).certified[0]
+            except ValueError as error:
+                self.check("refusal", "not finite" in str(error), error)
+                continue
+            # Outside, the form as written can be undefined where its split is not.
+            with np.errstate(all="ignore"), contextlib.suppress(ValueError):
+                if certified:
+                    truth = self.oracle.solve(row)
+                    self.counts["answers outside the box"] += 1
+                    self.compare_answers(model, row[None], [truth], [self.oracle.norm(truth[0])])
 
     def compare_answers(self, model, values, truths, norms):
         solution = model.solve(values)

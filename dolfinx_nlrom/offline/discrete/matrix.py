@@ -110,9 +110,9 @@ class Matrix:
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
         """Apply to this rank's rows of ``vectors``, shape (n,) or (n, k). Collective."""
-        if vectors.ndim == 1 or vectors.shape[1] < 2 or not self.near.nnz:
+        if vectors.ndim == 1 or vectors.flags.c_contiguous or not self.near.nnz:
             product = self.near @ vectors
-        else:  # SciPy would transpose the block, which takes longer than the products.
+        else:  # SciPy would transpose a block that is stored by columns, which is slow.
             product = np.empty(vectors.shape, order="F")
             self._near_in_petsc.matMult(dense(np.asfortranarray(vectors)), dense(product))
         if self.comm.size > 1:

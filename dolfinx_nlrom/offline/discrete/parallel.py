@@ -6,7 +6,6 @@ error between two collective calls reaches all ranks. This file alone calls MPI'
 `in_step` stands before those of DOLFINx and PETSc.
 """
 
-import functools
 import pickle
 import zlib
 from collections import Counter
@@ -19,7 +18,6 @@ from mpi4py.util import pkl5
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import ThreadpoolController
 
 from ...online import machine
 
@@ -174,15 +172,10 @@ def core_share(own: frozenset[int], everyones: list[frozenset[int]]) -> int:
     return max(int(sum(1 / users[core] for core in own) + 1e-9), 1)
 
 
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 @contextmanager
 def _threads_limited(most: int) -> Iterator[None]:
     """Lower each pool of threads to ``most``. None is raised, and none affects another."""
-    pools = [pool for pool in _thread_pools().lib_controllers if pool.num_threads > most]
+    pools = [pool for pool in machine.thread_pools() if pool.num_threads > most]
     with ExitStack() as stack:
         for pool in pools:
             stack.callback(pool.set_num_threads, pool.num_threads)

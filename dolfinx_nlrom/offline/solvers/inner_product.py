@@ -1,6 +1,7 @@
 """The inner product M, its inverse, and cheap bounds on dual norms."""
 
 import copy
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -46,6 +47,7 @@ class InnerProduct:
         self.matrix = matrix = matrix.symmetric_part()
         self.solvers, self.dofs, self.comm = solvers, solvers.dofs, matrix.comm
         self.allowance, self.risk = allowance, 0.0
+        self._gains: WeakKeyDictionary[Matrix, np.ndarray] = WeakKeyDictionary()
         if largest(self.comm, matrix.diagonal() < 0):
             raise ValueError(f"{name} is not positive definite, so not coercive. {cure}")
         unclear = f"{name} is singular, indefinite, or too ill-conditioned to tell. {cure}"
@@ -140,9 +142,11 @@ class InnerProduct:
         s * (|A|^T (r / W)). They vanish where A does, and so does its rounding. Here s is the
         root of A's row sums, which balances dofs of different units.
         """
-        absolute, transposed = abs(matrix), abs(matrix.transposed())
-        scale = np.sqrt(np.maximum(absolute.row_sums(), transposed.row_sums()) + 1e-200)
-        return scale * (transposed @ (absolute @ (1 / scale) / self.minorant))
+        if matrix not in self._gains:
+            absolute, transposed = abs(matrix), abs(matrix.transposed())
+            scale = np.sqrt(np.maximum(absolute.row_sums(), transposed.row_sums()) + 1e-200)
+            self._gains[matrix] = scale * (transposed @ (absolute @ (1 / scale) / self.minorant))
+        return self._gains[matrix]
 
     def rounding(self, vectors: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """Bounds the dual norm of the rounding in A x for each column x.

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,11 @@ from ...online.outputs import Output
 from ...online.system import ReducedSystem
 from ...training.sampling import Samples
 from ..affine.equations import Equation
-from ..discrete.parallel import summed
+from ..discrete.parallel import from_all, summed
 from ..discretisation import Discretisation
 from ..solvers.inner_product import InnerProduct
+from . import sketch
+from .projector import projected
 
 
 class Space(NamedTuple):
@@ -64,7 +67,29 @@ class Family:
     def whole(self) -> "Family":
         """A copy that each rank holds whole, and can work on alone. Collective."""
         duals = {name: equation.whole() for name, equation in self.duals.items()}
-        return replace(self, product=self.product.whole(), primal=self.primal.whole(), duals=duals)
+        alone = replace(self, product=self.product.whole(), primal=self.primal.whole(), duals=duals)
+        if self.can_sketch:
+            vars(alone)["probes"] = np.vstack(from_all(self.product.comm, self.probes))
+        return alone
+
+    @property
+    def can_sketch(self) -> bool:
+        """Whether a sketch is sharp enough, and its solves are cheap."""
+        return self.product.solvers.direct and not self.precise
+
+    @cached_property
+    def probes(self) -> np.ndarray:
+        """Those of a `Sketch`, which all spaces share. Collective."""
+        return sketch.probes(self.product)
+
+    @property
+    def has_probes(self) -> bool:
+        """Whether they are paid for."""
+        return "probes" in vars(self)
+
+    def projected(self, vectors: np.ndarray) -> Space:
+        """The primal system on the orthonormal ``vectors`` (n, K). Collective."""
+        return Space(vectors, projected(self.product, self.primal, vectors, self.precise))
 
     def samples(self, equation: Equation, values: np.ndarray) -> Samples:
         """The coefficients of ``equation`` at ``values``, which need a positive coercivity bound."""

@@ -1,5 +1,6 @@
 """A space grown from preconditioned residuals, with a few factorisations."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -9,7 +10,6 @@ import numpy as np
 
 from ...online import checks
 from ...online.queries import Values
-from ...online.system import ReducedSystem
 from ...training import enrichment, sampling
 from ...training.progress import logger, progress
 from ...training.sampling import Samples
@@ -21,11 +21,16 @@ from ..solvers.choice import Solver
 from ..solvers.orthogonal import OrthonormalSet, combination
 from .basis import fix_signs
 from .family import Family, Space
-from .projector import Projector
+from .projector import Projector, projected
+from .sketch import PROBES, Sketch
 
 MAX_SIZE = 600
+# The size at which the final one can first be told.
+_FIRST_FORECAST = 25
 # Each round looks at this many of the samples, which are chosen anew from all after so many rounds.
-_ACTIVE, _ROUNDS_A_CHECK = 256, 5
+_ACTIVE, _ROUNDS_A_CHECK = 192, 5
+# Beyond this many generators, a sketch and one final projection cost less than an exact frame.
+_LARGEST_FRAME = 180
 # Another preconditioner is added if these rounds did not lower the bound by this factor.
 _SLOW_ROUNDS, _SLOW_FACTOR = 4, 10.0
 
@@ -60,11 +65,11 @@ class Growth:
         values: The first samples, shape (n, S).
         max_size: The most vectors to grow.
         anchor: Where to factor the operator first. The first vector is the solution there.
-        largest: Give up as soon as the space is expected to pass this size.
+        too_large: Says whether to give up on a space that is expected to reach a given size.
 
     Attributes:
         samples: The samples that the space has to serve.
-        state: The linear model at all of them, after `grow`.
+        state: The linear model at each of them, from the first space that passed it or the last.
         system: The system on the space so far, in the order of growth.
         exhausted: Whether the space can grow no further, or has given up.
         expected_size: Where the bound's recent fall would lead, if it has given up. Else zero.
@@ -77,23 +82,27 @@ class Growth:
         values: np.ndarray,
         max_size: int,
         anchor: np.ndarray,
-        largest: float = math.inf,
+        too_large: Callable[[float], bool] = lambda _: False,
     ) -> None:
         self.family, self.equation, self.product = family, equation, family.product
         self.comm, self.max_size = self.product.comm, min(max_size, self.product.dofs.size)
-        self.samples, self.expected_size, self._largest = (
+        self.samples, self.expected_size, self._too_large = (
             family.samples(equation, values),
             0.0,
-            largest,
+            too_large,
         )
         self._course: list[tuple[int, float]] = []  # The size and the bound of each round.
-        self._assessed = 0, 0  # The sizes of the space and of the samples that `state` is for.
         self._fresh: tuple[Samples, enrichment.Assessment] | None = None
         self._basis = OrthonormalSet(self.product)
-        self._projector = Projector(self.product, equation, precise=family.precise)
+        self._projector: Projector | Sketch
+        if family.has_probes:
+            self._projector = Sketch(self.product, equation, self._basis, family.probes)
+        else:
+            self._projector = Projector(self.product, equation, precise=family.precise)
         self._preconditioners: list[_Preconditioner] = []
         self._precondition_at(anchor)
         self._start()
+        self.state = self.assess(self.samples)
 
     @property
     def factorizations(self) -> int:
@@ -110,26 +119,24 @@ class Growth:
     def _start(self) -> None:
         """The first vectors answer the leading loads. A problem with no load gets any vector."""
         system = self._projector.system()
-        loads = system.load(system.factor, self.samples.thetas)
-        if loads.any():
+        loads = self.samples.thetas[:, system.terms : system.terms + system.loads]
+        if (loads @ system.factor).any():
             found = on_root(
-                self.comm, lambda: enrichment.directions(loads, np.ones(len(loads)), 0, 8)
+                self.comm, lambda: enrichment.directions(system, loads, np.ones(len(loads)), 0, 8)
             )
-            self._extend(self._apply(self._preconditioners[0], found))
+            self._extend(self._projector.preconditioned(found, self._preconditioners[0].solver))
         else:
             self._extend(self.product.dofs.noise(1))
 
-    def _apply(self, preconditioner: _Preconditioner, directions: np.ndarray) -> np.ndarray:
-        representers = combination(self._projector.frame.vectors, directions)
-        if preconditioner.solver is None:
-            return representers
-        return preconditioner.solver.solve(self.product.matrix @ representers)
-
     def _extend(self, vectors: np.ndarray) -> None:
-        before = self._basis.size
+        before, family = self._basis.size, self.family
         vectors = vectors[:, : self.max_size - before]
         self._basis.add(vectors, 1e-8 * self.product.norms(vectors))
-        self._projector.extend(self._basis.vectors[:, before:])
+        large = self._basis.size * len(self.equation.matrices) > _LARGEST_FRAME
+        if large and isinstance(self._projector, Projector) and family.can_sketch:
+            self._projector = Sketch(self.product, self.equation, self._basis, family.probes)
+        else:
+            self._projector.extend(self._basis.vectors[:, before:])
         self.system = self._projector.system()
         self.boundary = self.equation.boundary(self.product, self._basis.vectors)
         self.exhausted = self._basis.size in (before, self.max_size)
@@ -147,21 +154,27 @@ class Growth:
         worst: list[float] = []
         with progress("growing the space", rank=self.comm.rank) as bar:
             while True:
-                if self._assessed != (self._basis.size, len(self.samples)):
-                    self.state = self.assess(self.samples)
-                    self._assessed = self._basis.size, len(self.samples)
+                self._update_state(tol)
                 if self.exhausted or not self.state.open(tol).any():
                     return self.state
                 rows = _spread_out(self.state, tol)
-                active = self.samples[rows]
-                found = self.state[rows]
+                active, found = self.samples[rows], self.state[rows]
                 for _ in range(_ROUNDS_A_CHECK):
                     self._round(active, found, tol, worst)
                     bar.set_postfix_str(f"bound {worst[-1]:.1e}", refresh=False)
                     bar.update()
+                    active = active[found.open(tol)]
                     found = self.assess(active)
                     if self.exhausted or not found.open(tol).any():
                         break
+
+    def _update_state(self, tol: float) -> None:
+        """Solve again where the bound was above ``tol``. Other samples keep their solutions."""
+        old, size = self.state, self._basis.size
+        rows = np.flatnonzero((old.bounds > tol) & (old.coordinates.shape[1] < size))
+        self.state = old.widened(size)
+        if len(rows):
+            self.state[rows] = self.assess(self.samples[rows])
 
     def _round(
         self, samples: Samples, found: enrichment.Assessment, tol: float, worst: list[float]
@@ -178,33 +191,36 @@ class Growth:
             self._precondition_at(samples.values[bounds.argmax()])
             del worst[:-1]
         plan = on_root(self.comm, lambda: self._plan(samples, found, tol))
-        self._extend(np.vstack([self._apply(self._preconditioners[j], d).T for j, d in plan]).T)
+        new = [
+            self._projector.preconditioned(w, self._preconditioners[j].solver).T for j, w in plan
+        ]
+        self._extend(np.vstack(new).T)
 
     def _gives_up(self, tol: float) -> bool:
         """Whether the bound, falling as it did over the last half of the space, is too slow."""
         size, bound = self._course[-1]
-        if size < self._largest / 4:
+        if size < _FIRST_FORECAST:
             return False
         before, higher = next(
             pair for pair in [*self._course[-2::-1], (0, 1.0)] if 2 * pair[0] <= size
         )
         rate = max(math.log(higher / bound), 1e-3) / (size - before)
-        if (expected := size + math.log(bound / tol) / rate) > self._largest:
+        if self._too_large(expected := size + math.log(bound / tol) / rate):
             self.expected_size, self.exhausted = expected, True
         return self.exhausted
 
     def serve(self, tol: float, draw: Callable[[], np.ndarray]) -> None:
         """Grow until fresh parameters from ``draw`` meet ``tol``."""
         self.grow(tol / 2)
-        for attempt in itertools.count():
+        for attempt in itertools.count() if not self.expected_size else ():
             fresh = self.family.samples(self.equation, draw())
             found = self.assess(fresh)
-            failed = np.flatnonzero(found.open(tol))
+            failed, self._fresh = np.flatnonzero(found.open(tol)), (fresh, found)
             if not len(failed) or self.exhausted or attempt == 20:
                 break
-            self.samples += fresh[failed[np.argsort(-found.bounds[failed])[:256]]]
+            worst = failed[np.argsort(-found.bounds[failed])[:256]]
+            self.samples, self.state = self.samples + fresh[worst], self.state + found[worst]
             self.grow(tol / 2)
-        self._fresh = fresh, found
 
     def _plan(
         self, samples: Samples, found: enrichment.Assessment, tol: float
@@ -212,12 +228,17 @@ class Growth:
         """For each preconditioner, the directions of the samples whose operator is nearest."""
         rows = np.flatnonzero(found.open(tol))
         thetas, bounds = samples.thetas[rows], found.bounds[rows]
-        residuals = self.system.residual(thetas, found.coordinates[rows])
+        weights = self.system.weights(thetas, found.coordinates[rows])
         own = thetas[:, : len(self.equation.matrices)]
         nearest = np.argmin([_contrast(own, p.thetas) for p in self._preconditioners], axis=0)
-        most = max(4, self._basis.size // 4)
+        most = int(np.clip(self._basis.size // 4, 4, PROBES // 2))
         return [
-            (j, enrichment.directions(residuals[nearest == j], bounds[nearest == j], tol, most))
+            (
+                j,
+                enrichment.directions(
+                    self.system, weights[nearest == j], bounds[nearest == j], tol, most
+                ),
+            )
             for j in np.unique(nearest)
             if bounds[nearest == j].max() >= 0.1 * min(bounds.max(), 1)
         ]
@@ -229,22 +250,46 @@ class Growth:
         """
         samples, found = self.samples, self.state
         if self._fresh:
-            samples, found = samples + self._fresh[0], found + self._fresh[1]
-        rotation, singular = on_root(self.comm, lambda: enrichment.order(found))
-        vectors = combination(self._basis.vectors, rotation)
+            samples, found = (
+                samples + self._fresh[0],
+                found + self._fresh[1].widened(self._basis.size),
+            )
+        arguments = self.system, self.boundary, samples, found, tol / (1 + tol), least
+        rotation, singular = on_root(self.comm, lambda: enrichment.compressed(*arguments))
+        vectors, size = combination(self._basis.vectors, rotation), len(singular)
         signs = fix_signs(self.product, vectors)
         vectors *= signs
-        boundary = self.equation.boundary(self.product, vectors)
-
-        def truncate() -> ReducedSystem:
-            system = self.system.restrict(rotation * signs)
-            size = enrichment.leading_count(system, boundary, samples, tol / (1 + tol))
-            return system.restrict(np.eye(system.size, min(max(size, least), system.size)))
-
-        system = on_root(self.comm, truncate)
-        size = system.size
+        if isinstance(self._projector, Sketch):
+            system = projected(self.product, self.equation, vectors)
+        else:
+            system = on_root(self.comm, lambda: self.system.restrict(rotation * signs))
         logger.info("space: %d vectors from %d factorisations", size, self.factorizations)
-        return Space(vectors[:, :size].copy("F"), system, singular[:size], self.factorizations)
+        return Space(vectors, system, singular, self.factorizations)
+
+    def certified(
+        self, rtol: float, draw: Callable[[], np.ndarray], share: float, least: int = 1
+    ) -> Space:
+        """`serve` and `ordered` for ``share`` times ``rtol``, then checked by its exact bound.
+
+        Truncation and a sketch are both judged on known samples. So if fresh ones come near
+        ``rtol``, they join the samples and growth goes on.
+        """
+        for _ in range(3):
+            self.serve(share * rtol, draw)
+            if self.expected_size:
+                return Space(self._basis.vectors, self.system)
+            space = self.ordered(share * rtol, least)
+            fresh = self.family.samples(self.equation, draw())
+            boundary = self.equation.boundary(self.product, space.vectors)
+            found = on_root(
+                self.comm, functools.partial(enrichment.assess, space.system, boundary, fresh)
+            )
+            if self.exhausted or not found.open(1.5 * share * rtol).any():
+                break
+            worst = fresh[np.argsort(-found.bounds)[:128]]
+            self.samples, self.state = self.samples + worst, self.state + self.assess(worst)
+            share *= 0.85
+        return space
 
     def release(self) -> None:
         """Free the preconditioners."""

@@ -1,6 +1,8 @@
 """Patches: where one space would grow large or slowly, cells of the box grow their own."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,15 +24,15 @@ from .family import Family, Space
 from .growth import MAX_SIZE, Growth
 
 # The whole box, and then a cell, is cut if its space is expected to pass this size.
-_LARGEST_WHOLE, _LARGEST_PATCH = 220, 90
+_LARGEST_WHOLE, _LARGEST_PATCH = 350, 125
 # A cell is not cut again if the last cut left it this share of the expected size.
-_FUTILE = 0.8
+_FUTILE = 0.9
 _MOST_PATCHES = 128
 # Patches multiply with each parameter of the operator, and do not pay beyond this many.
 _MOST_PARAMETERS = 3
 _SAMPLES = 256
 # Charts may take this share of the time of growth, or this many nanoseconds if that is more.
-_CHART_SHARE, _LEAST_BUDGET = 0.25, 8e7
+_CHART_SHARE, _LEAST_BUDGET = 0.2, 6e7
 # Merging may add this share of rtol to a bound.
 _DRIFT = 0.1
 
@@ -47,10 +49,10 @@ class Grown(NamedTuple):
 
 
 class Stalled(NamedTuple):
-    """A cell that should be ``cut``, the size ``expected`` of its space, and the
-    ``factorizations`` that it spent."""
+    """The ``cuts`` that a cell needs, by their paths from it; the size ``expected`` of its space;
+    and the ``factorizations`` that it spent."""
 
-    cut: Cut
+    cuts: dict[tuple[int, ...], Cut]
     expected: float
     factorizations: int
 
@@ -71,36 +73,53 @@ def grow_cell(
     values: np.ndarray,
     rtol: float,
     max_size: int,
-    largest: float,
+    too_large: Callable[[float], bool],
     rng: np.random.Generator,
 ) -> Grown | Stalled:
-    """Grow the spaces of ``cell`` with room to spare for charts, unless one looks like passing
-    the size ``largest``. Collective."""
+    """Grow the spaces of ``cell`` with room to spare for charts, unless the size that one is expected
+    to reach is ``too_large``. Collective."""
     whole, spaces, spent = cell is family.box, [], 0
     anchor = cell.centre[0] if whole else middle(cell)
     for equation in [family.primal, *family.duals.values()]:
-        growth = Growth(family, equation, values, max_size, anchor, largest)
+        growth = Growth(family, equation, values, max_size, anchor, too_large)
         if equation is family.primal:
-            count = 2048 if whole else _SAMPLES
-            growth.serve(0.5 * rtol, lambda n=count: sampling.draw(cell, n, rng))  # type: ignore[misc]
+            count = 2048 if whole else 2 * _SAMPLES
+            space = growth.certified(rtol, functools.partial(sampling.draw, cell, count, rng), 0.45)
             values, obstacle = growth.samples.values, growth.obstacle()
         else:
             growth.grow(rtol)
         growth.release()
         spent += growth.factorizations
-        if growth.expected_size > largest:
+        if growth.expected_size:
             found, at = growth.state, growth.samples.values
             solutions, size = found.coordinates / found.norms[:, None], growth.system.size // 2
-            cut = on_root(family.product.comm, lambda: best_cut(cell, at, [solutions], [size]))  # noqa: B023
-            return Stalled(cut, growth.expected_size, spent)
-        spaces.append(growth.ordered(0.4 * rtol if equation is family.primal else rtol))
+            # Each cut takes about a third off. Those that are sure to be needed are made at once.
+            depth = 1 + min(int(math.log(max(growth.expected_size / _LARGEST_PATCH, 1), 1.9)), 2)
+            plan = functools.partial(_planned, cell, at, solutions, size, depth)
+            return Stalled(on_root(family.product.comm, plan), growth.expected_size, spent)
+        spaces.append(space if equation is family.primal else growth.ordered(rtol))
     blocks = family.blocks(spaces[0], dict(zip(family.duals, spaces[1:])))
     return Grown(spaces[0], blocks, spent, values, obstacle)
 
 
+def _planned(
+    cell: Box, values: np.ndarray, solutions: np.ndarray, size: int, depth: int
+) -> dict[tuple[int, ...], Cut]:
+    """The best cut of ``cell``, and those of its halves down to ``depth``."""
+    cut = best_cut(cell, values, [solutions], [size])
+    cuts: dict[tuple[int, ...], Cut] = {(): cut}
+    for side, half in enumerate(cell.halves(cut.axis, cut.level)):
+        rows = (values[:, cut.axis] >= cut.level) == side
+        if depth > 1 and rows.sum() > 8 * size:
+            deeper = _planned(half, values[rows], solutions[rows], size, depth - 1)
+            cuts |= {(side, *path): found for path, found in deeper.items()}
+    return cuts
+
+
 def chart_budget(dofs: int, blocks: ReducedProblem) -> float:
-    """Nanoseconds for charts. Growth takes some 300 for each dof of each generator."""
-    return _CHART_SHARE * 300 * dofs * sum(len(s.defect) + s.size for s in blocks.systems)
+    """Nanoseconds for charts. Growth takes some 150 + g for each dof of each of g generators."""
+    counts = [len(system.defect) + system.size for system in blocks.systems]
+    return _CHART_SHARE * dofs * sum(count * (150 + count) for count in counts)
 
 
 def whole_budget(dofs: int, blocks: ReducedProblem) -> float:
@@ -114,6 +133,15 @@ class _Task(NamedTuple):
     path: tuple[int, ...]
     cell: Box
     parent: float
+
+
+def _leaves(task: _Task, cuts: dict[tuple[int, ...], Cut]) -> list[_Task]:
+    """The parts that ``cuts`` leave of the cell of ``task``."""
+    if task.path not in cuts:
+        return [task]
+    halves = task.cell.halves(cuts[task.path].axis, cuts[task.path].level)
+    parts = [_Task((*task.path, side), half, task.parent) for side, half in enumerate(halves)]
+    return [leaf for part in parts for leaf in _leaves(part, cuts)]
 
 
 class _Patch(NamedTuple):
@@ -132,6 +160,8 @@ def cover(
     its fields, its basis (n, K), and what limits its bound.
     """
     comm = family.product.comm
+    if family.can_sketch:
+        _ = family.probes  # Every patch is steered by them, however small.
     apart = comm.size > 1 and family.product.solvers.direct
     own, rank, ranks = (family.whole(), comm.rank, comm.size) if apart else (family, 0, 1)
     cuts: dict[tuple[int, ...], Cut] = {}
@@ -140,24 +170,21 @@ def cover(
 
     def run(task: _Task, final: bool) -> _Patch | Stalled:
         cell, rng = task.cell, np.random.default_rng([seed, len(task.path), *task.path])
-        inside = values[((cell.lower <= values) & (values <= cell.upper)).all(axis=1)]
-        samples = np.vstack([sampling.draw(cell, _SAMPLES, rng), inside[:_SAMPLES]])
-        largest = max(_LARGEST_PATCH, 4 * own.primal.loads.shape[1])
-        found = grow_cell(own, cell, samples, rtol, max_size, math.inf if final else largest, rng)
+        samples = np.vstack([sampling.draw(cell, _SAMPLES, rng), cell.within(values)[:_SAMPLES]])
+        largest = math.inf if final else max(_LARGEST_PATCH, 4 * own.primal.loads.shape[1])
+
+        def too_large(size: float) -> bool:
+            return size > largest and not _FUTILE * task.parent < size < _LARGEST_WHOLE
+
+        found = grow_cell(own, cell, samples, rtol, max_size, too_large, rng)
         if isinstance(found, Stalled):
-            if not _FUTILE * task.parent < found.expected < max_size / 2:
-                return found
-            wasted, found = (
-                found.factorizations,
-                grow_cell(own, cell, samples, rtol, max_size, math.inf, rng),
-            )
-            assert isinstance(found, Grown)
-            found = found._replace(factorizations=found.factorizations + wasted)
+            logger.info("patches: cell %s would need %.0f vectors", task.path, found.expected)
+            return found
         blocks, vectors[task.path] = found.blocks, found.primal.vectors
 
         def chart() -> Charted:
-            partition = Partition(blocks, cell, rtol, rng, np.empty((0, len(cell.names))))
-            partition.for_speed(chart_budget(own.product.dofs.size, blocks))
+            partition = Partition(blocks, cell, rtol, rng, found.values)
+            partition.for_speed(chart_budget(own.product.dofs.size, blocks) / 2)
             return partition.charted()
 
         assert found.primal.singular is not None
@@ -176,9 +203,8 @@ def cover(
                     patches[task.path] = result
                     bar.update()
                     continue
-                cuts[task.path] = cut = result.cut
-                for side, half in enumerate(task.cell.halves(cut.axis, cut.level)):
-                    pending.append(_Task((*task.path, side), half, result.expected))
+                cuts |= {(*task.path, *path): cut for path, cut in result.cuts.items()}
+                pending += _leaves(task._replace(parent=result.expected), cuts)
             tasks, final = pending, len(patches) + 2 * len(pending) > _MOST_PATCHES
             # Neighbours cost alike, and the two halves of a cut do not. So take turns both ways.
             owners = [(i + i // ranks) % ranks for i in range(len(tasks))]

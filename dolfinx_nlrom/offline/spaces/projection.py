@@ -1,31 +1,15 @@
-"""From a problem and a basis to the blocks that training needs."""
+"""From a primal space to the blocks that training needs."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from ...online import checks
 from ...online.blocks import ReducedProblem
-from ...training.progress import progress
 from ..affine.equations import Equation
 from ..discretisation import Discretisation
 from .family import Family, Space
 from .fields import DistributedFields
 from .growth import MAX_SIZE, Growth
-from .projector import Projector
-
-
-def projected(family: Family, vectors: np.ndarray) -> Space:
-    """The primal system on the orthonormal ``vectors`` (n, K). Collective."""
-    equation, size, product = family.primal, vectors.shape[1], family.product
-    columns, dofs = size * len(equation.matrices), product.dofs.size
-    checks.fits_in_memory(
-        f"Projecting {len(equation.matrices)} terms on {size} functions",
-        8.0 * min(columns, dofs) * (dofs / product.comm.size + 3 * columns),
-        "Use a smaller basis, or more ranks.",
-    )
-    with progress("projecting", columns + equation.loads.shape[1], product.comm.rank) as bar:
-        return Space(vectors, Projector(product, equation, vectors, bar, family.precise).system())
 
 
 def with_duals(

@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
+from ...online import checks
 from ...online.system import ReducedSystem
+from ...training.progress import progress
 from ..affine.equations import Equation
+from ..solvers.choice import Solver
 from ..solvers.inner_product import InnerProduct
 from ..solvers.orthogonal import OrthonormalSet, combination, side_by_side
 
@@ -195,6 +198,29 @@ class Projector:
         """The system on the basis so far."""
         blocks, defects = zip(*self._loads, *(piece for term in self._terms for piece in term))
         rows = max(self.frame.size, *map(len, blocks))
-        factor = np.ascontiguousarray(side_by_side(blocks, rows).T)
+        self._factor = factor = np.ascontiguousarray(side_by_side(blocks, rows).T)
         galerkin = factor @ side_by_side(self._basis, rows)
         return ReducedSystem(len(self._terms), galerkin, factor, np.concatenate(defects))
+
+    def preconditioned(self, weights: np.ndarray, solver: Solver | None) -> np.ndarray:
+        """``solver``, or M's, applied to the residuals with the generators' ``weights`` (k, columns).
+
+        The frame holds their representers, so M's solver has nothing left to do.
+        """
+        found = combination(self.frame.vectors, (weights @ self._factor).T)
+        return found if solver is None else solver.solve(self.product.matrix @ found)
+
+
+def projected(
+    product: InnerProduct, equation: Equation, vectors: np.ndarray, precise: bool = False
+) -> ReducedSystem:
+    """``equation`` on the orthonormal ``vectors`` (n, K), in wide blocks. Collective."""
+    terms, size = len(equation.matrices), vectors.shape[1]
+    columns, dofs = size * terms, product.dofs.size
+    checks.fits_in_memory(
+        f"Projecting {terms} terms on {size} functions",
+        8.0 * min(columns, dofs) * (dofs / product.comm.size + 3 * columns),
+        "Use a smaller basis, or more ranks.",
+    )
+    with progress("projecting", columns + equation.loads.shape[1], product.comm.rank) as bar:
+        return Projector(product, equation, vectors, bar, precise).system()
