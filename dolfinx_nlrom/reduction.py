@@ -49,12 +49,12 @@ def reduce(
         rtol: The relative error bound to meet.
         linear: Return one linear space.
         latent_dim: Return a smooth manifold of this dimension, if the space has as many.
-        features: Return a smooth manifold with this feature map, of the least dimension that meets
-            ``rtol`` and saves a third. With ``latent_dim`` alone the features are homogeneous
-            polynomials of degree 3 or 5.
+        features: Return a smooth manifold with this feature map, of the least dimension that
+            meets ``rtol`` and saves a third. With ``latent_dim`` alone the features are
+            homogeneous polynomials of degree 3 or 5.
         basis: A `Basis` or a list of Functions, in place of one grown from residuals.
         samples: The first training parameters, or how many to draw from the box.
-        max_size: The most basis vectors to grow in one space. Below the default there are no patches.
+        max_size: The most vectors to grow in one space. Below the default there are no patches.
         seed: Seeds the drawing of parameters.
     """
     discrete = discretisation_of(problem)

@@ -17,7 +17,7 @@ import dolfinx_nlrom as nlrom
 import problems
 from common import random_values
 from demo_scripts import definition
-from dolfinx_nlrom.offline.spaces import patches
+from dolfinx_nlrom.offline.spaces import merging, patches
 from dolfinx_nlrom.online import evaluator, machine
 from reference import Reference
 
@@ -128,8 +128,9 @@ def test_patches_merge_into_one_orthonormal_basis(patched, folder):
 
 
 def test_what_merging_cuts_off_is_in_the_bound(monkeypatch):
-    for name, value in dict(_LARGEST_WHOLE=50, _LARGEST_PATCH=50, _DRIFT=300).items():
+    for name, value in dict(_LARGEST_WHOLE=50, _LARGEST_PATCH=50).items():
         monkeypatch.setattr(patches, name, value)
+    monkeypatch.setattr(merging, "_DRIFT", 300)
     arguments = wind()
     with pytest.warns(UserWarning, match="reached a relative bound"):
         model = nlrom.reduce(nlrom.AffineProblem(**arguments), 1e-3)

@@ -71,4 +71,4 @@ def output_bound(
     the lifts gets its defect, and 1e-13 of itself for the sum of its terms.
     """
     bound = product + primal_slack + dual_slack + 1e-13 * offset + offset_defect
-    return bound if bound < math.inf else math.inf
+    return bound if 0 <= bound < math.inf else math.inf

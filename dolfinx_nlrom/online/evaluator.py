@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import dense, kernel, machine
 from .atlas import Atlas, Chart, Tree
@@ -67,8 +68,14 @@ class Evaluator:
         # In the order of the kernel's head.
         counts = [len(program.code), len(program), end, terms, len(systems), len(lifts)]
         counts += [*coercivity.points.shape[::-1], len(coercivity.stated), len(atlas) - 1, depth]
-        whole = [program.code, program.results, systems, nodes, np.dstack([atlas.shapes, starts])]
-        real = [
+        whole: list[ArrayLike] = [
+            program.code,
+            program.results,
+            systems,
+            nodes,
+            np.dstack([atlas.shapes, starts]),
+        ]
+        real: list[Sequence[ArrayLike]] = [
             [program.numbers],
             box.widened,
             [atlas.tree.levels, np.zeros(len(atlas))],

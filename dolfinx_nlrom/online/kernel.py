@@ -63,7 +63,7 @@ class _Solved(NamedTuple):
 def _route(
     plan: np.ndarray, shared: Pointer, values: np.ndarray, start: int, stop: int
 ) -> np.ndarray:
-    """The queries in the order of their charts: each is chart * 2^32 + its offset from ``start``."""
+    """The queries in the order of their charts, each as chart * 2^32 + row - ``start``."""
     count, nodes, levels = stop - start, plan[NODES], shift(shared, plan[LEVELS])
     # Cells follow the nodes and lead to themselves, so that the descent has no branch.
     places, tree = np.zeros(count, dtype=np.uint64), np.uint64(plan[TREE])

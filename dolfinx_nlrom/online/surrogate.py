@@ -82,8 +82,9 @@ class Surrogate(ABC):
             if not np.isfinite(gradient).all():
                 row = values[np.argmin(np.isfinite(gradient).all(axis=1))]
                 raise ValueError(
-                    f"The output {name!r} has no finite gradient at {self.blocks.box.describe(row)}. "
-                    "Keep to values where every theta is differentiable."
+                    f"The output {name!r} has no finite gradient at "
+                    f"{self.blocks.box.describe(row)}. Keep to values where every theta is "
+                    "differentiable."
                 )
         return gradients
 

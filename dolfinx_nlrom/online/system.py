@@ -112,7 +112,7 @@ class ReducedSystem:
         )
 
     def triangle(self) -> np.ndarray:
-        """An upper triangular R (rows, columns) with the same norms as ``factor``: R^T = factor Q."""
+        """An upper triangular R (rows, columns) that gives the same norms as ``factor``."""
         upper = self.factor.T
         if len(upper) <= upper.shape[1] and not np.tril(upper, -1).any():
             return upper

@@ -27,6 +27,7 @@ from .archive import ModelFileError, Reader
 T = TypeVar("T")
 FORMAT = "dolfinx_nlrom"
 VERSION = 2
+_KINDS: dict[type, str] = {Smooth: "model", Piecewise: "charts"}
 _MAX_STEPS = 10**5
 _MAX_THETAS = 2048
 
@@ -55,7 +56,7 @@ def encode(item: ReducedProblem | Surrogate) -> tuple[dict[str, Any], dict[str, 
     header: dict[str, Any] = {
         "format": FORMAT,
         "version": VERSION,
-        "kind": {Smooth: "model", Piecewise: "charts"}.get(type(item), "blocks"),
+        "kind": _KINDS.get(type(item), "blocks"),
         "parameters": list(blocks.box.names),
         "outputs": list(blocks.outputs),
         "terms": blocks.system.terms,

@@ -128,7 +128,7 @@ class Fit:
         return self._excesses[size]
 
     def trained(self, most: int) -> tuple[np.ndarray, list[Sweep]]:
-        """An orthonormal basis (K, n <= ``most``) of u = (V + U X) c, and the sweeps that found X."""
+        """An orthonormal basis (K, n <= ``most``) of u = (V + U X) c, and its sweeps."""
         size = min(self.size, most)
         if size == self.size > 1 and self._excess(size - 1) < _WITHIN_REACH:
             basis, excess, sweeps = self._swept(size - 1)

@@ -134,7 +134,7 @@ class Partition:
         return own
 
     def for_size(self, most: int) -> None:
-        """Cut until ``most`` vectors serve each cell, or there are `MOST_CHARTS`, or it is futile."""
+        """Cut until ``most`` vectors serve each cell, it is futile, or there are `MOST_CHARTS`."""
         pending, count = [self._root], 1
         while pending and count < MOST_CHARTS:
             cell = pending.pop(0)

@@ -78,7 +78,7 @@ class Trial:
         choices = [dict(), dict(), dict(linear=True), dict(latent_dim=2)][rng.integers(4)]
         with contextlib.ExitStack() as stack:
             if rng.random() < 0.35:  # Problems this small would never get patches or a sketch.
-                limits = dict(_LARGEST_WHOLE=9, _LARGEST_PATCH=9, _MOST_PATCHES=6)
+                limits = dict(_LARGEST_WHOLE=9, _LARGEST_PATCH=9, _DEEPEST=3)
                 stack.enter_context(mock.patch.multiple(patches, **limits))
                 stack.enter_context(
                     mock.patch.multiple(growth, _FIRST_FORECAST=5, _LARGEST_FRAME=9)

@@ -92,7 +92,7 @@ class Family:
         return Space(vectors, projected(self.product, self.primal, vectors, self.precise))
 
     def samples(self, equation: Equation, values: np.ndarray) -> Samples:
-        """The coefficients of ``equation`` at ``values``, which need a positive coercivity bound."""
+        """The thetas of ``equation`` at ``values``, which need a positive coercivity bound."""
         samples = Samples.at(self.box, equation.thetas, self.coercivity, values)
         return samples.bounded(self.box, "Narrow the parameter ranges, or state `coercivity`.")
 

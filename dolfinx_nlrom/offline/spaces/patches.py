@@ -17,24 +17,23 @@ from ...training.partition import Charted, Partition
 from ...training.progress import logger, progress
 from ..discrete.parallel import from_all, on_root
 from ..solvers.factor import by_rows
-from ..solvers.inner_product import InnerProduct
-from ..solvers.orthogonal import OrthonormalSet, combination, side_by_side
-from .basis import fix_signs
 from .family import Family, Space
 from .growth import MAX_SIZE, Growth
+from .merging import merge
 
 # The whole box, and then a cell, is cut if its space is expected to pass this size.
 _LARGEST_WHOLE, _LARGEST_PATCH = 350, 125
 # A cell is not cut again if the last cut left it this share of the expected size.
 _FUTILE = 0.9
-_MOST_PATCHES = 128
+# A cell that so many cuts lead to is not cut again.
+_DEEPEST = 7
 # Patches multiply with each parameter of the operator, and do not pay beyond this many.
 _MOST_PARAMETERS = 3
 _SAMPLES = 256
 # Charts may take this share of the time of growth, or this many nanoseconds if that is more.
 _CHART_SHARE, _LEAST_BUDGET = 0.2, 6e7
-# Merging may add this share of rtol to a bound.
-_DRIFT = 0.1
+
+_Path = tuple[int, ...]  # The sides of the cuts that lead to a cell.
 
 
 class Grown(NamedTuple):
@@ -52,7 +51,7 @@ class Stalled(NamedTuple):
     """The ``cuts`` that a cell needs, by their paths from it; the size ``expected`` of its space;
     and the ``factorizations`` that it spent."""
 
-    cuts: dict[tuple[int, ...], Cut]
+    cuts: dict[_Path, Cut]
     expected: float
     factorizations: int
 
@@ -76,8 +75,8 @@ def grow_cell(
     too_large: Callable[[float], bool],
     rng: np.random.Generator,
 ) -> Grown | Stalled:
-    """Grow the spaces of ``cell`` with room to spare for charts, unless the size that one is expected
-    to reach is ``too_large``. Collective."""
+    """Grow the spaces of ``cell`` with room to spare for charts, unless the size that one is
+    expected to reach is ``too_large``. Collective."""
     whole, spaces, spent = cell is family.box, [], 0
     anchor = cell.centre[0] if whole else middle(cell)
     for equation in [family.primal, *family.duals.values()]:
@@ -104,10 +103,10 @@ def grow_cell(
 
 def _planned(
     cell: Box, values: np.ndarray, solutions: np.ndarray, size: int, depth: int
-) -> dict[tuple[int, ...], Cut]:
+) -> dict[_Path, Cut]:
     """The best cut of ``cell``, and those of its halves down to ``depth``."""
     cut = best_cut(cell, values, [solutions], [size])
-    cuts: dict[tuple[int, ...], Cut] = {(): cut}
+    cuts: dict[_Path, Cut] = {(): cut}
     for side, half in enumerate(cell.halves(cut.axis, cut.level)):
         rows = (values[:, cut.axis] >= cut.level) == side
         if depth > 1 and rows.sum() > 8 * size:
@@ -130,18 +129,9 @@ def whole_budget(dofs: int, blocks: ReducedProblem) -> float:
 class _Task(NamedTuple):
     """The cell that ``path`` leads to, and the size that was expected of its parent."""
 
-    path: tuple[int, ...]
+    path: _Path
     cell: Box
     parent: float
-
-
-def _leaves(task: _Task, cuts: dict[tuple[int, ...], Cut]) -> list[_Task]:
-    """The parts that ``cuts`` leave of the cell of ``task``."""
-    if task.path not in cuts:
-        return [task]
-    halves = task.cell.halves(cuts[task.path].axis, cuts[task.path].level)
-    parts = [_Task((*task.path, side), half, task.parent) for side, half in enumerate(halves)]
-    return [leaf for part in parts for leaf in _leaves(part, cuts)]
 
 
 class _Patch(NamedTuple):
@@ -151,68 +141,87 @@ class _Patch(NamedTuple):
     obstacle: str
 
 
+def _open(task: _Task, outcomes: dict[_Path, _Patch | Stalled]) -> list[_Task]:
+    """The cells in that of ``task`` that have no outcome yet."""
+    found = outcomes.get(task.path)
+    if not isinstance(found, Stalled):
+        return [task] if found is None else []
+    parts: dict[_Path, Box] = {(): task.cell}
+    for rest, cut in found.cuts.items():
+        below, above = parts.pop(rest).halves(cut.axis, cut.level)
+        parts |= {(*rest, 0): below, (*rest, 1): above}
+    tasks = [_Task(task.path + rest, parts[rest], found.expected) for rest in sorted(parts)]
+    return [inner for part in tasks for inner in _open(part, outcomes)]
+
+
+def _outcome(
+    family: Family, task: _Task, values: np.ndarray, rtol: float, max_size: int, seed: int
+) -> tuple[_Patch | Stalled, np.ndarray]:
+    """The patch of a cell with its basis (n, k), or else the cuts that it needs. Collective."""
+    cell, rng = task.cell, np.random.default_rng([seed, len(task.path), *task.path])
+    samples = np.vstack([sampling.draw(cell, _SAMPLES, rng), cell.within(values)[:_SAMPLES]])
+    largest = max(_LARGEST_PATCH, 4 * family.primal.loads.shape[1])
+
+    def too_large(size: float) -> bool:
+        futile = _FUTILE * task.parent < size < _LARGEST_WHOLE
+        return size > largest and not futile and len(task.path) < _DEEPEST
+
+    found = grow_cell(family, cell, samples, rtol, max_size, too_large, rng)
+    if isinstance(found, Stalled):
+        logger.info("patches: cell %s would need %.0f vectors", task.path, found.expected)
+        return found, np.empty(0)
+
+    def chart() -> Charted:
+        partition = Partition(found.blocks, cell, rtol, rng, found.values)
+        partition.for_speed(chart_budget(family.product.dofs.size, found.blocks) / 2)
+        return partition.charted()
+
+    assert found.primal.singular is not None
+    charted = on_root(family.product.comm, chart)
+    patch = _Patch(charted, found.primal.singular, found.factorizations, found.obstacle)
+    return patch, found.primal.vectors
+
+
 def cover(
     family: Family, stalled: Stalled, values: np.ndarray, rtol: float, max_size: int, seed: int
 ) -> tuple[Piecewise, np.ndarray, str]:
     """Cover the box, which has ``stalled``, with patches. Collective.
 
-    Where each rank can hold a factor, the ranks take cells in turn. Returns the model without
-    its fields, its basis (n, K), and what limits its bound.
+    Where each rank can hold a factor, the ranks take cells in turn. The result does not depend on
+    who takes which. Returns the model without its fields, its basis (n, K), and what limits its
+    bound.
     """
     comm = family.product.comm
     if family.can_sketch:
         _ = family.probes  # Every patch is steered by them, however small.
     apart = comm.size > 1 and family.product.solvers.direct
     own, rank, ranks = (family.whole(), comm.rank, comm.size) if apart else (family, 0, 1)
-    cuts: dict[tuple[int, ...], Cut] = {}
-    patches: dict[tuple[int, ...], _Patch] = {}
-    vectors: dict[tuple[int, ...], np.ndarray] = {}
-
-    def run(task: _Task, final: bool) -> _Patch | Stalled:
-        cell, rng = task.cell, np.random.default_rng([seed, len(task.path), *task.path])
-        samples = np.vstack([sampling.draw(cell, _SAMPLES, rng), cell.within(values)[:_SAMPLES]])
-        largest = math.inf if final else max(_LARGEST_PATCH, 4 * own.primal.loads.shape[1])
-
-        def too_large(size: float) -> bool:
-            return size > largest and not _FUTILE * task.parent < size < _LARGEST_WHOLE
-
-        found = grow_cell(own, cell, samples, rtol, max_size, too_large, rng)
-        if isinstance(found, Stalled):
-            logger.info("patches: cell %s would need %.0f vectors", task.path, found.expected)
-            return found
-        blocks, vectors[task.path] = found.blocks, found.primal.vectors
-
-        def chart() -> Charted:
-            partition = Partition(blocks, cell, rtol, rng, found.values)
-            partition.for_speed(chart_budget(own.product.dofs.size, blocks) / 2)
-            return partition.charted()
-
-        assert found.primal.singular is not None
-        charted = on_root(own.product.comm, chart)
-        return _Patch(charted, found.primal.singular, found.factorizations, found.obstacle)
-
-    tasks: list[_Task] = [_Task((), family.box, math.inf)]
-    results: list[_Patch | Stalled] = [stalled]
-    spent = 0
+    outcomes: dict[_Path, _Patch | Stalled] = {(): stalled}
+    vectors: dict[_Path, np.ndarray] = {}
+    root = _Task((), family.box, math.inf)
     with progress("patches", rank=comm.rank) as bar:
-        while tasks:
-            pending = []
-            for task, result in zip(tasks, results):
-                spent += result.factorizations
-                if isinstance(result, _Patch):
-                    patches[task.path] = result
-                    bar.update()
-                    continue
-                cuts |= {(*task.path, *path): cut for path, cut in result.cuts.items()}
-                pending += _leaves(task._replace(parent=result.expected), cuts)
-            tasks, final = pending, len(patches) + 2 * len(pending) > _MOST_PATCHES
+        while tasks := _open(root, outcomes):
             # Neighbours cost alike, and the two halves of a cut do not. So take turns both ways.
-            owners = [(i + i // ranks) % ranks for i in range(len(tasks))]
-            done = {i: run(task, final) for i, task in enumerate(tasks) if owners[i] == rank}
-            for theirs in from_all(comm, done) if apart else ():
-                done |= theirs
-            results = [done[i] for i in range(len(tasks))]
-            logger.info("patches: %d done, %d cells tried", len(patches), len(tasks))
+            mine = [task for i, task in enumerate(tasks) if (i + i // ranks) % ranks == rank]
+            done: dict[_Path, _Patch | Stalled] = {}
+            while mine:
+                task = mine.pop(0)
+                done[task.path], basis = _outcome(own, task, values, rtol, max_size, seed)
+                if isinstance(done[task.path], _Patch):
+                    vectors[task.path] = basis
+                    bar.update()
+                elif len(tasks) >= 4 * ranks:  # Enough for all, so none needs to wait for a share.
+                    mine += _open(task, done)
+            for theirs in from_all(comm, done) if apart else [done]:
+                outcomes |= theirs
+    patches = {path: found for path, found in outcomes.items() if isinstance(found, _Patch)}
+    cuts = {
+        path + rest: cut
+        for path, found in outcomes.items()
+        if isinstance(found, Stalled)
+        for rest, cut in found.cuts.items()
+    }
+    spent = sum(found.factorizations for found in outcomes.values())
 
     paths = sorted(patches)
     if apart:
@@ -222,9 +231,9 @@ def cover(
         ends = np.cumsum([len(patches[path].singular) for path in held])
         vectors = dict(zip(held, np.split(columns, ends[:-1], axis=1)))
     singular = [patches[path].singular for path in paths]
-    merged = _merge(family.product, [vectors.pop(path) for path in paths], singular, rtol)
+    merged = merge(family.product, [vectors.pop(path) for path in paths], singular, rtol)
 
-    def joined(path: tuple[int, ...]) -> Charted:
+    def joined(path: _Path) -> Charted:
         if path in cuts:
             return Charted.joined(cuts[path], joined((*path, 0)), joined((*path, 1)))
         charted, j = patches[path].charted, paths.index(path)
@@ -233,53 +242,3 @@ def cover(
 
     model = on_root(comm, lambda: joined(()).model(np.hstack(merged.embeddings)))
     return replace(model, factorizations=spent), merged.vectors, patches[paths[0]].obstacle
-
-
-class _Merged(NamedTuple):
-    """One basis ``vectors`` (n, K) for all patches. For each patch's unit vectors it has their
-    ``embeddings`` (K, k), the coordinates that were ``cut`` off, and bounds on what was ``lost``."""
-
-    vectors: np.ndarray
-    embeddings: list[np.ndarray]
-    cut: list[np.ndarray]
-    lost: list[np.ndarray]
-
-    def drift(self, patch: int, lifting: np.ndarray) -> np.ndarray:
-        """Bounds the norm of what the basis misses of each column of ``lifting``:
-        |cut @ column| + lost @ |column|."""
-        return np.linalg.norm(self.cut[patch] @ lifting, axis=0) + self.lost[patch] @ abs(lifting)
-
-
-def _merge(
-    product: InnerProduct, bases: list[np.ndarray], singular: list[np.ndarray], rtol: float
-) -> _Merged:
-    """The POD of all ``bases``, each vector weighted by its ``singular`` value.
-
-    A coordinate of a solution is up to some three times its singular value, relative to its norm.
-    So a patch may lose a third of `_DRIFT` times rtol, summed over its weighted vectors.
-    """
-    span, pieces, lost = OrthonormalSet(product, sum(map(len, singular)) // 2), [], []
-    allowed = _DRIFT * rtol / 3
-    weights = [np.maximum(values, allowed / len(values)) for values in singular]
-    while bases:
-        basis, weight = bases.pop(0), weights[len(pieces)]
-        floors = np.maximum(0.3 * allowed / len(weight) / weight, product.storage(basis))
-        coordinates, missed = span.add(basis, floors)
-        pieces.append(coordinates)
-        lost.append((1 + product.distortion) * missed + 2 * product.storage(basis))
-    ends = np.cumsum(list(map(len, weights)))[:-1]
-
-    def rotate() -> tuple[np.ndarray, np.ndarray, int]:
-        table = side_by_side(pieces, span.size)
-        rotation = np.linalg.svd(table * np.concatenate(weights), full_matrices=False)[0]
-        table = rotation.T @ table
-        tails = np.sqrt(np.cumsum(table[::-1] ** 2, axis=0))[::-1] * np.concatenate(weights)
-        worst = np.max([part.sum(axis=1) for part in np.split(tails, ends, axis=1)], axis=0)
-        return rotation, table, max(int((worst > 0.7 * allowed).sum()), 1)
-
-    rotation, table, size = on_root(product.comm, rotate)
-    vectors = combination(span.vectors, rotation[:, :size])
-    signs = fix_signs(product, vectors)
-    vectors *= signs
-    kept, cut = table[:size] * signs[:, None], (1 + product.distortion) * table[size:]
-    return _Merged(vectors, np.split(kept, ends, axis=1), np.split(cut, ends, axis=1), lost)

@@ -203,7 +203,7 @@ class Projector:
         return ReducedSystem(len(self._terms), galerkin, factor, np.concatenate(defects))
 
     def preconditioned(self, weights: np.ndarray, solver: Solver | None) -> np.ndarray:
-        """``solver``, or M's, applied to the residuals with the generators' ``weights`` (k, columns).
+        """``solver``, or M's, applied to the residuals with these ``weights`` (k, columns).
 
         The frame holds their representers, so M's solver has nothing left to do.
         """

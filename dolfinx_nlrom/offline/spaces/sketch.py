@@ -28,7 +28,8 @@ def probes(product: InnerProduct) -> np.ndarray:
     """
     root = np.sqrt(product.majorant(product.matrix))[:, None]
     noise = np.ascontiguousarray(np.sqrt(3 / PROBES) * product.dofs.noise(PROBES, 200))
-    weights = chebyshev.chebinterpolate(lambda x: np.sqrt((x + 1) / 2), _DEGREE)
+    nodes = chebyshev.chebpts1(_DEGREE + 1)
+    weights = chebyshev.chebfit(nodes, np.sqrt((nodes + 1) / 2), _DEGREE)
     previous, current, total = 0 * noise, noise, weights[0] * noise
     for degree, weight in enumerate(weights[1:]):
         image = product.matrix @ (current / root) * (2 / root) - current
@@ -84,7 +85,7 @@ class Sketch:
         return ReducedSystem(len(self._terms), galerkin, factor, defects)
 
     def preconditioned(self, weights: np.ndarray, solver: Solver | None) -> np.ndarray:
-        """``solver``, or M's, applied to the residuals with the generators' ``weights`` (k, columns)."""
+        """``solver``, or M's, applied to the residuals with these ``weights`` (k, columns)."""
         loads, size = self.equation.loads, self._basis.size
         residuals = combination(loads, weights[:, : loads.shape[1]].T)
         by_term = weights[:, loads.shape[1] :].reshape(len(weights), len(self._gains), size)
