@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from mpi4py import MPI
@@ -38,6 +38,7 @@ class Discretisation:
         lifts: The Dirichlet data, extended into the domain.
         check: The self-check, which knows the scale of each term's rounding.
         stated: The user's own coercivity bound, or None.
+        free_tol: Whether the user has left the tolerance of interpolation to the package.
     """
 
     box: Box
@@ -48,6 +49,7 @@ class Discretisation:
     lifts: Lifts
     check: SelfCheck
     stated: Expression | None
+    free_tol: bool
 
     @property
     def comm(self) -> MPI.Comm:
@@ -67,18 +69,33 @@ class Discretisation:
     @property
     def interpolated(self) -> bool:
         """Whether any term is only approximated by its affine terms."""
-        return any(s.interpolated for s in (self.operator, self.load, *self.outputs.values()))
+        return any(s.interpolated for s in self._sums)
+
+    @property
+    def _sums(self) -> list[AffineSum]:
+        return [self.operator, self.load, *self.outputs.values()]
+
+    def interpolated_to(self, tol: float) -> "Discretisation":
+        """The same with another tolerance of interpolation, unless the user has given one."""
+        if not (self.free_tol and self.interpolated):
+            return self
+        operator, load, *outputs = (replace(terms, tol=tol) for terms in self._sums)
+        return replace(self, operator=operator, load=load, outputs=dict(zip(self.outputs, outputs)))
+
+    def shortfalls(self) -> list[str]:
+        """Words for each interpolant that misses its tolerance. Collective."""
+        return [part.shortfall for s in self._sums for part in s.interpolants if part.shortfall]
 
     @cached_property
     def coercivity(self) -> Coercivity:
         """The stability bound. Collective."""
         if self.stated is not None:
             return coercivity.checked(self.product, self.box, self.operator, self.stated)
-        found = coercivity.automatic(self.product, self.box, self.operator)
+        found = coercivity.automatic(self.product, self.operator, self.check)
         if not found.rigorous and self.product.risk < 1:
             warnings.warn(
-                "The coercivity bound is an estimate, because its proof needs a factorisation "
-                "that does not fit. Solutions will not be certified unless you state `coercivity`.",
+                "The coercivity bound is an estimate, because no factor fits and CG could "
+                "not prove it. Solutions will not be certified unless you state `coercivity`.",
                 stacklevel=4,
             )
         return found

@@ -15,7 +15,6 @@ from .affine.terms import AffineSum
 from .discrete import measures, unstable
 from .discrete.assembly import Assembled, Assembler
 from .discrete.dofs import Conditions, Dofs, Space
-from .discrete.matrix import combine
 from .discrete.parallel import agreed, same_everywhere, stage
 from .discretisation import Discretisation
 from .solvers.choice import Solvers
@@ -25,6 +24,13 @@ from .symbolic import forms
 from .symbolic.forms import Terms
 from .symbolic.parameter import Parameter
 from .symbolic.translation import Scalar, Translator, has_parameters
+
+
+class _Unset(float):
+    """A default that can be told from the same number given by the user."""
+
+
+_UNSET_TOL = _Unset(1e-6)
 
 
 class AffineProblem:
@@ -49,6 +55,7 @@ class AffineProblem:
             default is the extension of least norm.
         outputs: Linear terms by name, which models evaluate without the field.
         interpolation_tol: The error allowed in an interpolated coefficient, relative to its peak.
+            Unless it is given, `reduce` chooses it to suit its ``rtol``.
         petsc_options: Options, without a prefix, for a distributed PETSc solver. By default the
             solver is direct where a factor fits on each rank, else CG or GMRES with GAMG.
         form_compiler_options: As for ``fem.form``.
@@ -70,7 +77,7 @@ class AffineProblem:
         coercivity: Scalar | None = None,
         reference: fem.Function | None = None,
         outputs: Mapping[str, Terms] | None = None,
-        interpolation_tol: float = 1e-6,
+        interpolation_tol: float = _UNSET_TOL,
         petsc_options: PetscOptions | None = None,
         form_compiler_options: Mapping[str, object] | None = None,
         jit_options: Mapping[str, object] | None = None,
@@ -108,14 +115,28 @@ class AffineProblem:
                 measures.check_measures(term, self.V.mesh)
             check = SelfCheck(translator, Assembler(Dofs(Space(self.V), bcs, translator), compiler))
             check.conditions()
-            operator, load = AffineSum(bilinear, check, tol), AffineSum(linear, check, tol)
-            wanted = {name: AffineSum(terms, check, tol) for name, terms in functionals.items()}
-            own = AffineSum(norm, check, tol) if norm else None
+            operator, load = AffineSum.of(bilinear, check, tol), AffineSum.of(linear, check, tol)
+            wanted = {name: AffineSum.of(terms, check, tol) for name, terms in functionals.items()}
+            own = AffineSum.of(norm, check, tol) if norm else None
             product, form = _inner_product(operator, own, check, petsc_options or {})
             lifts = Lifts(product, form, reference)
             self._discrete = Discretisation(
-                box, operator, load, wanted, product, lifts, check, stated
+                box,
+                operator,
+                load,
+                wanted,
+                product,
+                lifts,
+                check,
+                stated,
+                interpolation_tol is _UNSET_TOL,
             )
+            for reached in () if self._discrete.free_tol else self._discrete.shortfalls():
+                warnings.warn(
+                    f"{reached}, not interpolation_tol = {tol:g}. The error bound includes this. "
+                    "Narrow the ranges, smooth the coefficient, or ask for less.",
+                    stacklevel=2,
+                )
             # Without a factor its proof reads the forms, which may change later.
             if stated is not None or not product.solvers.fits:
                 _ = self._discrete.coercivity
@@ -139,10 +160,14 @@ class AffineProblem:
 
     def __repr__(self) -> str:
         discrete = self._discrete
+        counts = [
+            f"{len(terms.exact)} {name} terms"
+            + f" and {len(terms.interpolated)} to interpolate" * bool(terms.interpolated)
+            for name, terms in (("operator", discrete.operator), ("load", discrete.load))
+        ]
         return (
-            f"AffineProblem({discrete.dofs.size} free dofs, {len(discrete.operator.terms)} "
-            "operator terms, "
-            f"{len(discrete.load.terms)} load terms, parameters {discrete.box.ranges})"
+            f"AffineProblem({discrete.dofs.size} free dofs, {', '.join(counts)}, "
+            f"parameters {discrete.box.ranges})"
         )
 
 
@@ -156,18 +181,16 @@ def _inner_product(
     operator: AffineSum, own: AffineSum | None, check: SelfCheck, options: PetscOptions
 ) -> tuple[InnerProduct, Assembled]:
     """The user's ``own`` inner product or the default one, and the same with its boundary rows."""
-    if not operator.terms:
+    if not (operator.split or operator.interpolated):
         raise ValueError("a is zero. Check its coefficients and the tags of its measures.")
     name = "inner_product"
     cure = "A seminorm needs Dirichlet data in bcs, or a mass term such as inner(u, v) * dx."
     if own is None:
         name = "The symmetric part of `a` at the centre of the parameter box"
         cure = "Check the signs in `a`, and bcs. Contrasts above 1e10 are out of reach."
-    source = own or operator
-    if not source.terms:
+    form = (own or operator).as_written(operator.box.centre[0])
+    if form is None:
         raise ValueError(f"{name} is zero. {cure}")
-    thetas = source.coefficients(check.translator.box.centre)[0]
-    form = combine(thetas, [term.form for term in source.terms])
     form = form if own else form.symmetric_part()
     solvers = Solvers(check.assembler.dofs, form.free, options)
     product = InnerProduct(form.free, solvers, operator.allowance, name, cure)

@@ -7,6 +7,7 @@ import numpy as np
 from .expressions import Program
 from .jit import helper, inline, jit
 from .lanes import Pointer, pointer, shift
+from .pointwise import Pointwise
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,7 @@ class Coercivity:
         upper: Shape (P,).
         rigorous: False if any of these numbers is only an estimate.
         risk: The chance that a proof from random vectors has failed.
+        pointwise: If given, its l multiplies the first theta, and its deduction lowers the bound.
     """
 
     thetas: Program
@@ -37,6 +39,7 @@ class Coercivity:
     upper: np.ndarray
     rigorous: bool
     risk: float
+    pointwise: Pointwise | None = None
 
     @property
     def constraints(self) -> np.ndarray:
@@ -47,7 +50,11 @@ class Coercivity:
         """The bound at ``values`` (n, S), which count as inside the box."""
         if self.stated.results.size:
             return self.stated(values)[:, 0]
-        return lower_bounds(self.thetas(values), self.points, self.values, self.lower, self.upper)
+        thetas = self.thetas(values)
+        shares, deductions = self.pointwise(values) if self.pointwise else (np.ones(len(values)), 0)
+        thetas[:, 0] *= shares
+        bounds = lower_bounds(thetas, self.points, self.values, self.lower, self.upper)
+        return np.where(shares > 0, bounds - deductions, 0)
 
 
 def simplex_room(size: int) -> int:

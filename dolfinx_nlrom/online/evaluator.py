@@ -41,6 +41,8 @@ def query_cost(blocks: ReducedProblem, sizes: Sequence[float] | None = None) -> 
         count += (n**3 / 3 + system.terms * n**2) / (1 + system.is_symmetric) + 3 * n**2
         count += columns**2 / 2 + 8 * columns + (i > 0) * n * system.terms * sizes[0]
     points = blocks.coercivity.points
+    if pointwise := blocks.coercivity.pointwise:
+        count += 5 * pointwise.anchors.size + 100 * pointwise.anchors[0].size
     return 30 * len(sizes) + count / 10 + (len(points) > 1) * (points.size + points.shape[1] ** 3)
 
 
@@ -59,7 +61,10 @@ class Evaluator:
         for i, (system, thetas) in enumerate(zip(common.systems, [programs[0], *programs[1::2]])):
             systems.append((system.loads, end, end + len(thetas), system.is_symmetric))
             end += len(thetas) + (i > 0)
-        program = Program.joined([*programs, coercivity.thetas, coercivity.stated])
+        pointwise = coercivity.pointwise
+        entries = pointwise.entries if pointwise else Program.of([])
+        room = max(simplex_room(len(coercivity.lower)), pointwise.room if pointwise else 0)
+        program = Program.joined([*programs, coercivity.thetas, coercivity.stated, entries])
         sizes, terms = atlas.shapes[..., 0], common.system.terms
         columns = int(max(s.loads for s in common.systems) + terms * sizes.max())
         nodes, depth = _descent(atlas.tree)
@@ -67,7 +72,13 @@ class Evaluator:
 
         # In the order of the kernel's head.
         counts = [len(program.code), len(program), end, terms, len(systems), len(lifts)]
-        counts += [*coercivity.points.shape[::-1], len(coercivity.stated), len(atlas) - 1, depth]
+        counts += [
+            *coercivity.points.shape[::-1],
+            len(coercivity.stated),
+            len(entries),
+            len(atlas) - 1,
+            depth,
+        ]
         whole: list[ArrayLike] = [
             program.code,
             program.results,
@@ -80,6 +91,7 @@ class Evaluator:
             box.widened,
             [atlas.tree.levels, np.zeros(len(atlas))],
             [coercivity.constraints],
+            [pointwise.numbers if pointwise else []],
             [
                 lifts.distortion,
                 lifts.extensions,
@@ -93,7 +105,7 @@ class Evaluator:
             columns,
             columns,
             columns + columns // LANES + 8,
-            4 + simplex_room(len(coercivity.lower)) // LANES,
+            4 + room // LANES,
         ]
         integers = [np.ravel(part).astype(np.int64) for part in whole]
         reals = [np.concatenate([np.ravel(part) for part in parts]) for parts in real]

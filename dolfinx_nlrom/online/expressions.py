@@ -24,9 +24,12 @@ OPERATIONS = (
     *("abs", "sqrt", "exp", "ln", "cos", "sin", "tan", "acos", "asin", "atan"),
     *("cosh", "sinh", "tanh", "erf"),
 )
-_UNARY = OPERATIONS[OPERATIONS.index("abs") :]
 _Step = tuple[int, int, int, int, float]  # A row of `Program.code`, and its number.
 NUMBER, PARAMETER, ADD, MUL = map(OPERATIONS.index, ("number", "parameter", "add", "mul"))
+
+
+def _arity(op: int) -> int:
+    return 3 if OPERATIONS[op] == "select" else 2 if ADD <= op < OPERATIONS.index("abs") else 1
 
 
 def number(value: float) -> Expression:
@@ -201,9 +204,7 @@ class Program:
             places: list[int] = []
             for (op, *operands), constant in zip(program.code.tolist(), program.numbers.tolist()):
                 a, b, c = operands if op in (NUMBER, PARAMETER) else [places[i] for i in operands]
-                if OPERATIONS[op] in _UNARY:
-                    b = c = 0
-                step = (op, a, b, c if OPERATIONS[op] == "select" else 0, constant)
+                step = (op, a, b * (_arity(op) > 1), c * (_arity(op) > 2), constant)
                 places.append(steps.setdefault(step, len(steps)))
             results += [places[i] for i in program.results]
         return cls._listed(steps, results)
@@ -213,6 +214,10 @@ class Program:
         code = np.array([step[:4] for step in steps], dtype=np.int64).reshape(-1, 4)
         numbers = np.array([step[4] for step in steps], dtype=float)
         return cls(code, numbers, np.array(results, dtype=np.int64))
+
+    def arity(self, step: int) -> int:
+        """How many operands the operation of ``step`` has."""
+        return _arity(self.code[step, 0])
 
     def __len__(self) -> int:
         return len(self.results)

@@ -30,17 +30,18 @@ from .lanes import (
     spread,
     store,
 )
+from .pointwise import share
 from .system import LOAD_ERROR, OFFSET, OPERATOR_ERROR
 
 # The head of ``plan``: counts, then where the parts of ``plan`` start, then those of ``shared``,
 # and then those of the work array, in packs.
 (
-    STEPS, RESULTS, CHECKED, TERMS, SYSTEMS, LIFTS, PARTS, POINTS, STATED, NODES, DEPTH,
+    STEPS, RESULTS, CHECKED, TERMS, SYSTEMS, LIFTS, PARTS, POINTS, STATED, ENTRIES, NODES, DEPTH,
     CODE, RESULT_STEPS, SYSTEM_ROWS, TREE, CHART_ROWS,
-    NUMBERS, BOX, LEVELS, CONSTRAINTS, LIFT_NORMS,
+    NUMBERS, BOX, LEVELS, CONSTRAINTS, POINTWISE, LIFT_NORMS,
     SLOTS, THETAS, PRIMAL, DUAL, WEIGHTS, DUAL_WEIGHTS, IMAGE, SIMPLEX, ROOM,
     HEAD,
-) = range(31)  # fmt: skip
+) = range(33)  # fmt: skip
 # What ``plan`` has for each system, and for each system of each chart.
 LOADS, FIRST_THETA, END_THETA, SYMMETRIC, SYSTEM_WIDTH = range(5)
 SIZE, ROWS, START, CHART_WIDTH = range(4)
@@ -112,6 +113,25 @@ def _evaluate(
         if j < plan[CHECKED]:
             check = multiply_add(theta, spread(0.0), check)
     return check
+
+
+@inline
+def _coercivity(
+    plan: np.ndarray, shared: Pointer, thetas: Pointer, room: Pointer, outside: int
+) -> float:
+    """`Coercivity` for one lane, whose ``thetas`` are followed by the stated bound and the entries."""
+    count, deduction = plan[PARTS], 0.0
+    stated = thetas[LANES * count] if plan[STATED] else math.inf
+    if plan[STATED] and not outside:
+        return stated
+    if plan[ENTRIES]:
+        entries = shift(thetas, LANES * (count + plan[STATED]))
+        found = share(entries, LANES, shift(shared, plan[POINTWISE]), room)
+        if not found > 0:
+            return 0.0
+        thetas[0], deduction = found * thetas[0], entries[LANES * (plan[ENTRIES] - 1)]
+    proven = lower_bound(thetas, LANES, count, plan[POINTS], shift(shared, plan[CONSTRAINTS]), room)
+    return stated if stated < proven else proven - deduction
 
 
 @helper
@@ -208,7 +228,7 @@ def answer(
     )
     alphas = shift(inputs, LANES * plan[SIMPLEX])  # Then the rows, the errors, and the simplex.
     rows, errors, simplex = shift(alphas, LANES), shift(alphas, 2 * LANES), shift(alphas, 3 * LANES)
-    box, constraints = shift(shared, plan[BOX]), shift(shared, plan[CONSTRAINTS])
+    box = shift(shared, plan[BOX])
     distortion, norms = shared[plan[LIFT_NORMS]], shift(shared, plan[LIFT_NORMS] + 1)
     parts, count, definite = shift(thetas, LANES * plan[CHECKED]), values.shape[1], True
     for g in range(lifts):
@@ -239,13 +259,7 @@ def answer(
         for k in range(used):
             if lane(check, k) != 0:
                 first_undefined = min(first_undefined, int(rows[k]))
-            alpha = parts[LANES * plan[PARTS] + k] if plan[STATED] else math.inf
-            if not plan[STATED] or outside >> k & 1:
-                proven = lower_bound(
-                    shift(parts, k), LANES, plan[PARTS], plan[POINTS], constraints, simplex
-                )
-                alpha = alpha if alpha < proven else proven
-            alphas[k] = alpha
+            alphas[k] = _coercivity(plan, shared, shift(parts, k), simplex, outside >> k & 1)
 
         at, system = plan[CHART_ROWS] + CHART_WIDTH * plan[SYSTEMS] * chart, plan[SYSTEM_ROWS]
         size, loads, end = plan[at + SIZE], plan[system + LOADS], plan[system + END_THETA]

@@ -20,6 +20,7 @@ from ..online.history import History
 from ..online.lifts import LiftNorms
 from ..online.manifold import EQUATIONS, Manifold
 from ..online.outputs import Output
+from ..online.pointwise import Pointwise
 from ..online.surrogate import Piecewise, Smooth, Surrogate
 from ..online.system import ReducedSystem
 from .archive import ModelFileError, Reader
@@ -48,6 +49,9 @@ def encode(item: ReducedProblem | Surrogate) -> tuple[dict[str, Any], dict[str, 
     put("coercivity", blocks.coercivity, "points", "values", "lower", "upper")
     put("coercivity/thetas", blocks.coercivity.thetas, *program)
     put("coercivity/stated", blocks.coercivity.stated, *program)
+    if pointwise := blocks.coercivity.pointwise:
+        put("coercivity/pointwise", pointwise, "anchors", "centres", "values")
+        put("coercivity/pointwise/entries", pointwise.entries, *program)
     for i, output in enumerate(blocks.outputs.values()):
         put(f"outputs/{i}", output, "functional", "coupling")
         put(f"outputs/{i}/thetas", output.thetas, *program)
@@ -62,6 +66,7 @@ def encode(item: ReducedProblem | Surrogate) -> tuple[dict[str, Any], dict[str, 
         "terms": blocks.system.terms,
         "rigorous_coercivity": blocks.coercivity.rigorous,
         "interpolated": blocks.interpolated,
+        "pointwise": pointwise is not None,
         "risk": float(blocks.coercivity.risk),
         "distortion": float(blocks.boundary.distortion),
     }
@@ -179,6 +184,20 @@ class _Source:
         _require(0 <= value < 1, f"the header's entry {name!r}")
         return value
 
+    def pointwise(self, box: Box) -> Pointwise | None:
+        if self.first_version or not self.entry("pointwise", bool):
+            return None
+        anchors = self.array("coercivity/pointwise/anchors", None, None, None)
+        count, groups, width = anchors.shape
+        order = math.isqrt(2 * width)
+        _require(anchors.size and order * (order + 1) == 2 * width, "the shape of the anchors")
+        return Pointwise(
+            self.program("coercivity/pointwise/entries", box, groups * width + 1),
+            anchors,
+            self.array("coercivity/pointwise/centres", *anchors.shape),
+            self.array("coercivity/pointwise/values", count),
+        )
+
     def lifts(self, size: int) -> LiftNorms:
         coordinates = self.array("boundary", None, None)
         _require(coordinates.shape[1] >= size, "the shape of boundary")
@@ -210,6 +229,7 @@ class _Source:
             self.array("coercivity/upper", points.shape[1]),
             self.entry("rigorous_coercivity", bool),
             self.share("risk"),
+            self.pointwise(box),
         )
         _require(len(coercivity.stated) <= 1, "the stated coercivity")
         outputs = {}

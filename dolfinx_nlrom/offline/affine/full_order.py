@@ -21,8 +21,9 @@ def solutions(
     With a direct solver each rank takes one row in turn, and reuses its symbolic factorisation.
     """
     solvers, comm = lifts.product.solvers, lifts.product.comm
-    symmetric = all(term.form.free.is_symmetric for term in operator.terms)
-    factor = Factor(symmetric, BEST_ORDERING if len(values) > 8 * comm.size else solvers.ordering)
+    ordering = BEST_ORDERING if len(values) > 8 * comm.size else solvers.ordering
+    factors = {symmetric: Factor(symmetric, ordering) for symmetric in (False, True)}
+    always = not operator.interpolated and all(t.form.free.is_symmetric for t in operator.split)
     step = comm.size if solvers.direct else 1
     with progress("full-order solves", len(values), comm.rank) as bar:
         for start in range(0, len(values), step):
@@ -30,7 +31,9 @@ def solutions(
             systems = [_system(operator, load, lifts, box, row) for row in rows]
             try:
                 if solvers.direct:
-                    found = _one_a_rank(factor, systems)
+                    found = _one_a_rank(
+                        factors[always or all(A.is_symmetric for A, _ in systems)], systems
+                    )
                 else:
                     solver = solvers(systems[0][0])
                     found = solver.solve(systems[0][1][:, None])

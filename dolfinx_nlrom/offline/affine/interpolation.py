@@ -6,9 +6,7 @@ of the user's form at the chosen parameter values, so they share its quadrature.
 """
 
 import functools
-import warnings
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -19,9 +17,9 @@ from ...training import magic_points
 from ...training.progress import logger
 from ..discrete.assembly import Action, Assembled, Assembler
 from ..discrete.matrix import combine
-from ..discrete.measures import entities
+from ..discrete.measures import entities, quadrature
 from ..discrete.numbering import cell_names, noise
-from ..discrete.parallel import from_all, in_step, on_root, summed
+from ..discrete.parallel import from_all, on_root, summed
 from ..solvers.inner_product import InnerProduct
 from ..symbolic.forms import Written
 from ..symbolic.translation import Translator
@@ -40,7 +38,6 @@ class Interpolated:
 
     Attributes:
         theta: The factor that depends on the parameters alone.
-        terms: The affine approximation, as pairs of a theta and an assembled form.
     """
 
     def __init__(
@@ -49,10 +46,9 @@ class Interpolated:
         varying: ufl.core.expr.Expr,
         translator: Translator,
         assembler: Assembler,
-        tol: float,
     ) -> None:
-        self.theta, self._label, self._assembler = term.theta, term.label, assembler
-        self._box = translator.box
+        self.theta, self.label, self._assembler = term.theta, term.label, assembler
+        self.box = translator.box
         msh = assembler.dofs.space.V.mesh
         sides = {
             n.side() for n in unique_pre_traversal(varying) if isinstance(n, ufl.classes.Restricted)
@@ -63,23 +59,14 @@ class Interpolated:
                 "Restrict each side on its own, as avg(k) does, or write it as affine terms."
             )
         leaves: dict[ufl.core.expr.Expr, int] = {}
-        first = len(self._box.names)
-        formula = translator.translate(
+        first = len(self.box.names)
+        self._formula = translator.translate(
             varying,
             term.label,
             lambda leaf: ("parameter", first + leaves.setdefault(leaf, len(leaves))),
         )
-        table = _leaf_values(list(leaves), term.form, assembler)
-        self._found = found = on_root(msh.comm, lambda: self._search(formula, table, tol))
-        self._at = lambda point: substitute(formula, first, table[point])
-        logger.info("%s: %d terms interpolate to %.1e", term.label, len(found.points), found.error)
-        if found.error > tol:
-            warnings.warn(
-                f"Interpolating {term.label} reached {found.error:.1e} with {len(found.points)} "
-                f"terms, not interpolation_tol = {tol:g}. The error bound includes this. Narrow "
-                "the ranges, smooth the coefficient, or raise interpolation_tol.",
-                stacklevel=4,
-            )
+        self._table = _leaf_values(list(leaves), term.form, assembler)
+        self._interpolants: dict[float, Interpolant] = {}
         # Private copies, so that the user's values are neither changed nor read again.
         integrals = [
             i.reconstruct(integrand=varying * i.integrand()) for i in term.form.integrals()
@@ -90,15 +77,23 @@ class Interpolated:
             copies[constant] = fem.Constant(msh, constant.value.copy())
         self._constants = [copies[parameter] for parameter in translator.parameters]
         self._form = assembler.compile(ufl.replace(form, copies))
-        snapshots = [self.assemble(row) for row in found.samples]
-        self._values = [self._at(point) for point in found.points]
-        self._shapes = [combine(row, snapshots) for row in found.cardinal]
-        self.terms = [(times(self.theta, g), form) for g, form in zip(self._values, self._shapes)]
 
-    def _search(
-        self, formula: Expression, table: np.ndarray, tol: float
-    ) -> magic_points.MagicPoints:
-        program = Program.of([formula])
+    def at(self, point: int) -> Expression:
+        """The coefficient at one of the points that the search looks at."""
+        return substitute(self._formula, len(self.box.names), self._table[point])
+
+    def to_within(self, tol: float) -> "Interpolant":
+        """The interpolant whose error is ``tol`` of the coefficient's peak, if there is one."""
+        if tol not in self._interpolants:
+            found = on_root(self._assembler.comm, lambda: self._search(tol))
+            logger.info(
+                "%s: %d terms interpolate to %.1e", self.label, len(found.points), found.error
+            )
+            self._interpolants[tol] = Interpolant(self, found, tol)
+        return self._interpolants[tol]
+
+    def _search(self, tol: float) -> magic_points.MagicPoints:
+        program, table = Program.of([self._formula]), self._table
 
         def evaluate(samples: np.ndarray) -> np.ndarray:
             inputs = np.hstack([np.empty((len(table), samples.shape[1])), table])
@@ -108,17 +103,17 @@ class Interpolated:
                 row[:] = program(inputs)[:, 0]
                 if not np.isfinite(row).all():
                     raise ValueError(
-                        f"A coefficient of {self._label} is not finite at "
-                        f"{self._box.describe(sample)}. Narrow the parameter ranges."
+                        f"A coefficient of {self.label} is not finite at "
+                        f"{self.box.describe(sample)}. Narrow the parameter ranges."
                     )
             return values
 
-        return magic_points.search(evaluate, self._box, tol)
+        return magic_points.search(evaluate, self.box, tol)
 
     def assemble(self, row: np.ndarray) -> Assembled:
         """The form as written, without ``theta``, at the parameter values ``row``. Collective."""
         self._move_to(row)
-        return self._assembler(self._form, self._label)
+        return self._assembler(self._form, self.label)
 
     def action(self, row: np.ndarray) -> Action:
         """The `Action` of that form, which is quicker. Collective."""
@@ -128,6 +123,24 @@ class Interpolated:
     def _move_to(self, row: np.ndarray) -> None:
         for constant, value in zip(self._constants, row):
             constant.value = value
+
+
+class Interpolant:
+    """The affine approximation that the search has ``found`` for ``part``. Collective.
+
+    Attributes:
+        terms: Pairs of a theta and an assembled form.
+        shortfall: What it reached, in words, if that is not ``tol``. Else None.
+    """
+
+    def __init__(self, part: Interpolated, found: magic_points.MagicPoints, tol: float) -> None:
+        self._part, self._found, self.shortfall = part, found, None
+        snapshots = [part.assemble(row) for row in found.samples]
+        self._values = [part.at(point) for point in found.points]
+        self._shapes = [combine(row, snapshots) for row in found.cardinal]
+        self.terms = [(times(part.theta, g), form) for g, form in zip(self._values, self._shapes)]
+        if found.error > tol:
+            self.shortfall = f"Interpolating {part.label} reached {found.error:.1e} with {len(found.points)} terms"
 
     def error(self, product: InnerProduct) -> Expression:
         """An estimate of the norm of the form less its interpolant. Collective.
@@ -141,18 +154,22 @@ class Interpolated:
         size = _extreme("max", [("abs", value) for value in self._values])
         # The form's own size stands in for errors that the measured ones do not resemble.
         row = found.samples[0]
-        sensitivity = product.size(self.assemble(row).free) / abs(values(row[None])).max()
+        sensitivity = product.size(self._part.assemble(row).free) / abs(values(row[None])).max()
         error = found.error
         for row, miss in zip(found.worst, found.worst_errors):
             weights = values(row[None])[0]
-            missed = product.size(combine([1, *-weights], [self.assemble(row), *self._shapes]).free)
+            missed = product.size(
+                combine([1, *-weights], [self._part.assemble(row), *self._shapes]).free
+            )
             scale = max(miss, 1e-13 * abs(weights).max(), 1e-300)
             sensitivity = max(sensitivity, missed / scale)
         misses = [times(number(max(error, 1e-13)), size)]
         for point, weights in zip(found.checks, found.check_weights):
             others = [times(number(-w), value) for w, value in zip(weights, self._values)]
-            misses.append(("abs", total([self._at(point), *others])))
-        return times(number(_SAFETY * sensitivity), ("abs", self.theta), _extreme("max", misses))
+            misses.append(("abs", total([self._part.at(point), *others])))
+        return times(
+            number(_SAFETY * sensitivity), ("abs", self._part.theta), _extreme("max", misses)
+        )
 
     def minorant(self) -> tuple[Expression, Assembled] | None:
         """If the coefficient is positive: the form at the centre, and the least multiple of it.
@@ -160,13 +177,13 @@ class Interpolated:
         For a semidefinite form and a positive ``theta`` the pair lies below the term, so it can
         replace the many sign-changing terms in the search for a coercivity bound.
         """
-        found, centre = self._found, self._box.centre
+        found, centre = self._found, self._part.box.centre
         if not len(found.lowest):
             return None
-        values = [self._at(point) for point in found.lowest]
+        values = [self._part.at(point) for point in found.lowest]
         ratios = [times(number(1 / c), g) for g, c in zip(values, Program.of(values)(centre)[0])]
-        least = times(number(0.95 * found.lowest_share), self.theta, _extreme("min", ratios))
-        return least, self.assemble(centre[0])
+        least = times(number(0.95 * found.lowest_share), self._part.theta, _extreme("min", ratios))
+        return least, self._part.assemble(centre[0])
 
 
 def _leaf_values(
@@ -174,29 +191,14 @@ def _leaf_values(
 ) -> np.ndarray:
     """The distinct values (points, leaves) of ``leaves`` at quadrature points, on every rank."""
     msh = assembler.dofs.space.V.mesh
-    names, tdim = cell_names(msh), msh.topology.dim
+    names = cell_names(msh)
     tables = [np.empty((0, len(leaves)))]
     for integral in form.integrals():
-        cell = msh.basix_cell()
-        found = entities(integral, msh)
-        if found.ndim == 2:
-            cell = basix.cell.subentity_types(cell)[tdim - 1][0]
-        metadata = integral.metadata()
-        if metadata.get("quadrature_rule") == "custom":
-            points = np.asarray(metadata["quadrature_points"], dtype=float)
-        elif cell.name == "point":
-            points = np.zeros((1, 0))
-        elif metadata.get("quadrature_rule") == "vertex":
-            points = basix.geometry(cell)
-        else:
-            points = basix.make_quadrature(cell, min(metadata["quadrature_degree"], 8))[0]
+        found, points = entities(integral, msh), quadrature(integral, msh, 8)[0]
         cells = found if found.ndim == 1 else found[:, 0]
         found, cells = found[cells < len(names)], cells[cells < len(names)]
         share = _POINTS / max(float(summed(msh.comm, len(cells))) * len(points), 1)
         found = np.ascontiguousarray(found[abs(noise(names[cells])) <= share])
-        options = assembler.compiler_options()
-        in_step(msh.comm)
-        expression = fem.Expression(ufl.as_vector(leaves), points, msh.comm, **options)
-        tables.append(expression.eval(msh, found).reshape(-1, len(leaves)))
+        tables.append(assembler.evaluator(leaves, points)(found).reshape(-1, len(leaves)))
     table = np.vstack(from_all(msh.comm, np.vstack(tables)))
     return np.unique(table, axis=0) if len(table) else np.ones((1, len(leaves)))

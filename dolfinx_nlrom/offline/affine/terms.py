@@ -1,6 +1,8 @@
 """An operator or a load as a sum of assembled affine terms."""
 
+import zlib
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +16,8 @@ from ..discrete.matrix import combine
 from ..solvers.inner_product import ALLOWANCE, InnerProduct
 from ..symbolic.forms import Written
 from ..symbolic.splitting import split
-from .interpolation import Interpolated
+from .interpolation import Interpolant, Interpolated
+from .merging import fewest
 from .self_check import Piece, SelfCheck, Split
 
 
@@ -33,35 +36,48 @@ class Term:
     theta: Expression
     form: Assembled
     sources: list[Source] = field(default_factory=list)
+    semidefinite: bool = False  # Whether that is known without a further proof.
 
 
+@dataclass(frozen=True, eq=False)
 class AffineSum:
-    """Splits, assembles, merges and checks the ``written`` terms. Collective.
+    """An operator, a load or an output.
 
     Attributes:
-        exact: The terms that are affine as written. No two have proportional thetas.
-        interpolated: The parts that are not.
-        terms: The exact terms, and then those that approximate the interpolated parts.
-        allowance: The relative error to allow for in their entries.
+        box: The parameters.
+        split: The terms that are affine as written. No two have proportional thetas.
+        exact: As few terms as have the same sum.
+        interpolated: The parts that are not affine.
+        fingerprint: That of the Functions, Constants and mesh that the terms were assembled from.
+        allowance: The relative error to allow for in the entries of all these.
+        tol: The tolerance of interpolation.
     """
 
-    def __init__(self, written: list[Written], check: SelfCheck, tol: float) -> None:
-        translator, assembler = check.translator, check.assembler
+    box: Box
+    split: list[Term]
+    exact: list[Term]
+    interpolated: list[Interpolated]
+    fingerprint: int
+    allowance: float
+    tol: float
+
+    @classmethod
+    def of(cls, written: list[Written], check: SelfCheck, tol: float) -> "AffineSum":
+        """Split, assemble, merge and check the ``written`` terms. Collective."""
+        translator, assembler, box = check.translator, check.assembler, check.translator.box
         merged: dict[Expression, Term] = {}
-        self.interpolated: list[Interpolated] = []
-        splits = []
+        interpolated, splits = [], []
         for term in written:
             pieces, fixed = [], None
-            for (inner, varying), form in split(term.form, translator, term.label).items():
+            parts = split(term.form, translator, term.label, assembler.few_values)
+            for (inner, varying), form in parts.items():
                 scale, theta = normalize(times(term.theta, inner))
                 if scale == 0 or form.empty():
                     continue
                 if varying is not None:
                     whole = replace(term, theta=times(term.theta, inner), form=form)
-                    self.interpolated.append(
-                        Interpolated(whole, varying, translator, assembler, tol)
-                    )
-                    pieces.append(_varying_piece(self.interpolated[-1]))
+                    interpolated.append(Interpolated(whole, varying, translator, assembler))
+                    pieces.append(_varying_piece(interpolated[-1]))
                     continue
                 part = assembler(assembler.compile(form), term.label)
                 fixed = part.action if form is term.form else None
@@ -72,33 +88,65 @@ class AffineSum:
                 source = Source(scale, form, assembler)
                 merged.setdefault(theta, Term(theta, part)).sources.append(source)
             splits.append(Split(term, pieces, fixed))
-        every = list(merged.values())
-        self.exact = [term for term in every if assembler.largest_entry(term.form)]
-        _balance(self.exact, translator.box, assembler, written)
-        pieces = [_fixed_piece(term.theta, term.form) for term in every]
-        difference = check.terms(splits, pieces + [*map(_varying_piece, self.interpolated)])
+        used = [term for term in merged.values() if assembler.largest_entry(term.form)]
+        _balance(used, box, assembler, written)
+        pairs = fewest([(term.theta, term.form) for term in used], box, assembler.comm)
+        exact = used if len(pairs) == len(used) else [Term(*pair) for pair in pairs]
+        unused = [term for term in merged.values() if term not in used]
+        pieces = [_fixed_piece(term.theta, term.form) for term in exact + unused]
+        difference = check.terms(splits, pieces + [*map(_varying_piece, interpolated)])
         # The check sees a row through one random combination, so about a quarter of its error.
-        self.allowance = max(ALLOWANCE, 4 * difference)
-        self.terms = self.exact + [Term(*pair) for part in self.interpolated for pair in part.terms]
-        self.thetas = [term.theta for term in self.terms]
-        self._names, self._program = translator.box.names, Program.of(self.thetas)
+        return cls(
+            box, used, exact, interpolated, _fingerprint(used), max(ALLOWANCE, 4 * difference), tol
+        )
+
+    @property
+    def is_unchanged(self) -> bool:
+        """Whether this rank's sources would still assemble as they did."""
+        return _fingerprint(self.split) == self.fingerprint
+
+    @property
+    def interpolants(self) -> list[Interpolant]:
+        """Those of the interpolated parts, which are computed on first use. Collective."""
+        return [part.to_within(self.tol) for part in self.interpolated]
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """The exact terms, and then those of the interpolants. Collective."""
+        return self.exact + [Term(*pair) for part in self.interpolants for pair in part.terms]
+
+    @property
+    def thetas(self) -> list[Expression]:
+        """Those of `terms`."""
+        return [term.theta for term in self.terms]
 
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         """The thetas (n, terms) at ``values`` (n, S)."""
-        return self._program.finite(values, self._names)
+        return Program.of(self.thetas).finite(values, self.box.names)
+
+    @cached_property
+    def _written_thetas(self) -> Program:
+        return Program.of(
+            [part.theta for part in self.split] + [p.theta for p in self.interpolated]
+        )
 
     def as_written(self, row: np.ndarray) -> Assembled | None:
         """The sum at the parameter values ``row`` (S,), without interpolation. Collective."""
-        weights = list(self.coefficients(row[None])[0, : len(self.exact)])
-        forms = [term.form for term in self.exact]
-        for part in self.interpolated:
-            weights.append(Program.of([part.theta])(row[None])[0, 0])
-            forms.append(part.assemble(row))
+        forms = [term.form for term in self.split] + [p.assemble(row) for p in self.interpolated]
+        weights = self._written_thetas.finite(row[None], self.box.names)[0]
         return combine(weights, forms) if forms else None
 
     def interpolation_error(self, product: InnerProduct) -> Expression:
         """An estimate of the norm of what interpolation leaves out. Collective."""
-        return total([part.error(product) for part in self.interpolated])
+        return total([part.error(product) for part in self.interpolants])
+
+
+def _fingerprint(terms: list[Term]) -> int:
+    sources = [source for term in terms for source in term.sources]
+    arrays = [source.assembler.dofs.space.V.mesh.geometry.x for source in sources[:1]]
+    arrays += [f.x.array for f in dict.fromkeys(f for s in sources for f in s.form.coefficients())]
+    arrays += [c.value for source in sources for c in source.form.constants()]
+    return hash(tuple(zlib.crc32(np.ascontiguousarray(array)) for array in arrays))
 
 
 def _fixed_piece(theta: Expression, form: Assembled) -> Piece:

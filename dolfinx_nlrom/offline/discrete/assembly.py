@@ -1,9 +1,11 @@
 """Forms assembled on the free dofs, with their action on the Dirichlet data."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,11 +13,14 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 
+from ..symbolic import piecewise
+from ..symbolic.gradient_block import as_scalars
 from ..symbolic.quadrature import by_rule
 from .dofs import Dofs
 from .matrix import Matrix, row_starts
+from .measures import entities, quadrature
 from .numbering import noise
-from .parallel import agreed, in_step, largest, summed
+from .parallel import agreed, from_all, in_step, largest, summed
 from .unstable import broken_space
 
 # DOLFINx's own matrix is the quicker one to assemble, but takes no larger blocks than this.
@@ -158,6 +163,35 @@ class Assembler:
         with np.errstate(all="ignore"):
             return Action(full @ self._probe, full.row_sums())
 
+    def evaluator(
+        self, scalars: Sequence[ufl.core.expr.Expr], points: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """A function from `measures.entities` to the values (entities, points, scalars) of
+        ``scalars`` at the reference ``points``. Making it is collective."""
+        msh, options = self.dofs.space.V.mesh, self.compiler_options()
+        in_step(self.comm)
+        compiled = fem.Expression(ufl.as_vector(list(scalars)), points, self.comm, **options)
+        shape = (-1, len(points), len(scalars))
+        return lambda found: compiled.eval(msh, np.ascontiguousarray(found)).reshape(shape)
+
+    def few_values(
+        self, integral: ufl.Integral, steps: list[ufl.core.expr.Expr]
+    ) -> np.ndarray | None:
+        """The distinct values (cases, components) of ``steps``, which are constant on each cell or
+        facet of ``integral``. None if they are many, or if some differ by more than rounding and
+        yet too little to be told apart. Collective."""
+        msh, kind = self.dofs.space.V.mesh, integral.integral_type()
+        if kind not in ("cell", "exterior_facet", "interior_facet"):
+            return None
+        found, columns = entities(integral, msh), []
+        point = quadrature(integral.reconstruct(metadata={"quadrature_degree": 0}), msh)[0]
+        for step in steps:
+            side = int(getattr(step, "side", str)() == "-")
+            where = found[side::2] if kind == "interior_facet" else found
+            columns.append(self.evaluator(as_scalars(piecewise.unsided(step)), point)(where)[:, 0])
+        scales = [largest(self.comm, abs(part)) or 1 for part in columns for _ in part.T]
+        return _clusters(self.comm, np.hstack(columns), np.array(scales))
+
     def element_matrices(self, form: ufl.Form) -> np.ndarray | None:
         """The matrix of each cell (cells, k, k), or None if ``form`` couples cells. Collective.
 
@@ -194,3 +228,19 @@ class Assembler:
         free = form.free
         parts = [free.near.data, free.far.data] if isinstance(free, Matrix) else [free]
         return max(largest(self.comm, np.abs(part)) for part in (*parts, form.corner, form.sides))
+
+
+def _clusters(comm: MPI.Comm, table: np.ndarray, scales: np.ndarray) -> np.ndarray | None:
+    """One row for each tight cluster of the rows of all ranks' ``table``, if there are few."""
+    found: list[np.ndarray] = []
+    while rows := [row for part in from_all(comm, table[:1].tolist()) for row in part]:
+        distances = (abs(table - min(rows)) / scales).sum(axis=1)
+        near = distances < 2 * piecewise.SAME * len(scales)
+        if len(found) == piecewise.MOST_CASES or largest(comm, distances[near]) > 5e-13:
+            return None
+        found.append(np.array(min(rows)))
+        table = table[~near]
+    rounded = (
+        np.where(np.abs(found) < 1e-14 * scales, 0, found) if found else np.empty((0, len(scales)))
+    )
+    return rounded[np.lexsort((rounded / scales).round(6).T)]

@@ -2,6 +2,7 @@
 
 import warnings
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -73,3 +74,24 @@ def entities(integral: ufl.Integral, msh: mesh.Mesh) -> np.ndarray:
             facets = np.setdiff1d(owned, facets)
         found = fem.compute_integration_domains(fem.IntegralType[kind], topology, facets)
     return found if kind == "cell" else np.reshape(found, (-1, 2))
+
+
+def quadrature(
+    integral: ufl.Integral, msh: mesh.Mesh, most: int = 1000
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points and weights of an integral with a fixed rule, of the degree ``most`` at most."""
+    cell, metadata = msh.basix_cell(), integral.metadata()
+    if integral.integral_type() != "cell":
+        cell = basix.cell.subentity_types(cell)[msh.topology.dim - 1][0]
+    rule = metadata.get("quadrature_rule", "default")
+    if rule == "custom":
+        return np.asarray(metadata["quadrature_points"], float), np.asarray(
+            metadata["quadrature_weights"]
+        )
+    if cell.name == "point":
+        return np.zeros((1, 0)), np.ones(1)
+    if rule == "vertex":
+        points = basix.geometry(cell)
+        return points, np.full(len(points), basix.cell.volume(cell) / len(points))
+    degree, kind = min(metadata["quadrature_degree"], most), basix.quadrature.string_to_type(rule)
+    return basix.make_quadrature(cell, degree, kind)

@@ -5,7 +5,7 @@ import math
 from ...online import machine
 from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
-from ..discrete.parallel import agreed, broadcast, from_all, largest, on_node, summed
+from ..discrete.parallel import agreed, at_stage_end, broadcast, from_all, largest, on_node, summed
 from .factor import BEST_ORDERING, QUICK_ORDERING, Factor, SharedFactor, SolverError
 from .krylov import KrylovSolver, PetscOptions
 
@@ -35,6 +35,7 @@ class Solvers:
         size = factor_bytes(example, tdim)
         room = min(from_all(dofs.comm, machine.memory() / len(on_node(dofs.comm, None)))) / 12
         self.fits = size <= (min(room, _LARGEST_3D_FACTOR) if tdim == 3 else room)
+        self._tester: Factor | None = None
         self.direct = self.fits and not options
         self.ordering = BEST_ORDERING if tdim == 3 or dofs.size > 10**5 else QUICK_ORDERING
 
@@ -49,10 +50,13 @@ class Solvers:
         if largest(matrix.comm, matrix.diagonal() <= 0) > 0:
             return False
         whole, definite = matrix.gather(0), False
+        if self._tester is None:  # Its analysis serves the next test too, until the stage ends.
+            self._tester = Factor(True, self.ordering)
+            at_stage_end(lambda: setattr(self, "_tester", None))
         with agreed(matrix.comm):
             try:
                 if matrix.comm.rank == 0:
-                    definite = not Factor(True, self.ordering).factorize(whole).negative_count
+                    definite = not self._tester.factorize(whole).negative_count
             except SolverError:
                 pass
         return broadcast(matrix.comm, definite)

@@ -35,7 +35,7 @@ class InnerProduct:
 
     Attributes:
         minorant: The diagonal of a positive diagonal matrix W with M >= W.
-        risk: The chance that this is false: zero, `floor.RISK`, or one for a mere estimate.
+        risk: The chance that this or a later proof is false. It is one for a mere estimate.
         distortion: How far rounding can change a squared norm, relatively.
     """
 
@@ -105,6 +105,22 @@ class InnerProduct:
             return floors.estimate(matrix, D, solvers, solver) / 100
         finally:
             default.release()
+
+    def is_likely_definite(self, matrix: Matrix) -> bool:
+        """Prove the symmetric ``matrix`` definite by `floor.by_chance`, which adds to ``risk``.
+
+        CG is preconditioned by the multigrid of M, so that the preconditioner is definite.
+        """
+        if largest(self.comm, matrix.diagonal() <= 0):
+            return False
+        solver = KrylovSolver(matrix, self.dofs, {"ksp_type": "cg"}, self.matrix)
+        self.risk = min(self.risk + floors.RISK, 1.0)
+        try:
+            return floors.by_chance(matrix, solver, 0.0) > 0
+        except SolverError:
+            return False
+        finally:
+            solver.release()
 
     def whole(self) -> "InnerProduct":
         """A copy on each rank alone, which shares the factor of a direct solver. Collective."""

@@ -24,10 +24,14 @@ class KrylovSolver:
     """CG or GMRES with GAMG, unless ``options`` say otherwise.
 
     The PETSc objects are made on first use and last until the stage ends. They hold the
-    constrained dofs too, as decoupled rows, so that GAMG sees whole nodes.
+    constrained dofs too, as decoupled rows, so that GAMG sees whole nodes. The preconditioner is
+    built from the matrix ``nearby``, if there is one.
     """
 
-    def __init__(self, matrix: Matrix, dofs: Dofs, options: PetscOptions) -> None:
+    def __init__(
+        self, matrix: Matrix, dofs: Dofs, options: PetscOptions, nearby: Matrix | None = None
+    ) -> None:
+        self._nearby = nearby
         self.matrix, self.dofs, self.prefix = matrix, dofs, next(_prefixes)
         defaults: dict[str, str | float | None]
         kind = options.get("pc_type", "lu" if options.get("ksp_type") == "preonly" else "gamg")
@@ -68,24 +72,30 @@ class KrylovSolver:
             for name in self.options:
                 del database[name]
 
-    def _create(self) -> None:
+    def _distributed(self, matrix: Matrix) -> PETSc.Mat:
         dofs, space = self.dofs, self.dofs.space
-        full = self.matrix.renumber(dofs.free, space.starts)
-        typical = summed(dofs.comm, abs(self.matrix.diagonal()).sum()) / dofs.size
+        full = matrix.renumber(dofs.free, space.starts)
+        typical = summed(dofs.comm, abs(matrix.diagonal()).sum()) / dofs.size
         full.near = full.near + sp.diags(typical * (1 - dofs.embed(np.ones(len(dofs.free)))))
-        rows = full.rows()
+        rows, symmetric = full.rows(), matrix.is_symmetric
         del full
         rows.sort_indices()
-        parts = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+        parts = [part.astype(PETSc.IntType, copy=False) for part in (rows.indptr, rows.indices)]
         sizes = (space.owned, int(space.starts[-1]))
-        rigid, symmetric = _rigid_body_modes(dofs), self.matrix.is_symmetric
         in_step(dofs.comm)
-        A = PETSc.Mat().createAIJ((sizes, sizes), space.block_size, csr=parts, comm=dofs.comm)
-        self._objects = objects = [A]
-        at_stage_end(lambda: _destroy(objects))
-        del rows, parts
+        A = PETSc.Mat().createAIJ(
+            (sizes, sizes), space.block_size, csr=(*parts, rows.data), comm=dofs.comm
+        )
+        self._objects.append(A)
         A.setOptionsPrefix(self.prefix)
         A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        return A
+
+    def _create(self) -> None:
+        dofs, objects = self.dofs, self._objects
+        at_stage_end(lambda: _destroy(objects))
+        rigid, operator = _rigid_body_modes(dofs), self._distributed(self.matrix)
+        A = operator if self._nearby is None else self._distributed(self._nearby)
         self._x, self._b = A.createVecs()
         modes = []
         for column in rigid.T:
@@ -98,7 +108,7 @@ class KrylovSolver:
         self._ksp = PETSc.KSP().create(dofs.comm)
         objects += [self._x, self._b, *modes, self._ksp]
         self._ksp.setOptionsPrefix(self.prefix)
-        self._ksp.setOperators(A)
+        self._ksp.setOperators(operator, A)
         self._ksp.setFromOptions()
         self._rtol = self._ksp.getTolerances()[0]
 

@@ -64,7 +64,11 @@ def as_basis(
     discrete: Discretisation, functions: Iterable[fem.Function], argument: str = "basis"
 ) -> Basis:
     """The user's ``argument``, a `Basis` or a list of Functions, as a basis of ``problem``."""
-    if isinstance(functions, Basis) and functions._discrete is discrete and len(functions):
+    if (
+        isinstance(functions, Basis)
+        and functions._discrete.product is discrete.product
+        and len(functions)
+    ):
         return functions
     vectors = free_vectors(discrete, functions, argument)
     found = OrthonormalSet(discrete.product, vectors.shape[1])

@@ -1,5 +1,6 @@
 """Finds a lower bound of the coercivity constant, or checks the one that the user states."""
 
+import contextlib
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,12 +10,15 @@ import numpy as np
 from ...online.box import Box
 from ...online.coercivity import Coercivity
 from ...online.expressions import Expression, Program, number, times
+from ...online.pointwise import Pointwise
 from ...training import sampling
 from ...training.progress import logger, progress
+from ..affine.self_check import SelfCheck
 from ..affine.terms import AffineSum, Term
 from ..discrete.matrix import Matrix, combine
-from ..discrete.parallel import broadcast, from_all, summed
+from ..discrete.parallel import broadcast, from_all, largest, summed
 from ..solvers.inner_product import InnerProduct
+from . import local
 from .definiteness import (
     Source,
     Symmetric,
@@ -44,18 +48,28 @@ class _Part:
     sizes: np.ndarray
     scale: float
     sources: list[Source]
+    semidefinite: bool
 
     def scaled(self, sign: float = 1.0) -> Symmetric:
         return Symmetric(self.matrix * (sign * self.scale), abs(self.scale) * self.sizes)
 
 
+def _samples(box: Box) -> np.ndarray:
+    return np.vstack([box.centre, sampling.draw(box, 4096, np.random.default_rng(0))])
+
+
 class _Search:
     """The constraints of `Coercivity` as they are collected."""
 
-    def __init__(self, product: InnerProduct, box: Box, terms: list[Term]) -> None:
-        self.product, self.box = product, box
-        rng = np.random.default_rng(0)
-        self.samples = np.vstack([box.centre, sampling.draw(box, 4096, rng)])
+    def __init__(
+        self, product: InnerProduct, box: Box, terms: list[Term], pointwise: Pointwise | None = None
+    ) -> None:
+        self.product, self.box, self.pointwise, self.samples = (
+            product,
+            box,
+            pointwise,
+            _samples(box),
+        )
         table = Program.of([term.theta for term in terms]).finite(self.samples, box.names)
         peaks = table[abs(table).argmax(axis=0), np.arange(len(terms))]
         self.parts = []
@@ -63,9 +77,11 @@ class _Search:
             theta, matrix = times(number(1 / peak), term.theta), term.form.free.symmetric_part()
             # The symmetric part of a skew term is all rounding, of the size of the term itself.
             sizes = np.maximum(product.majorant(matrix), product.majorant(term.form.free))
-            self.parts.append(_Part(theta, matrix, sizes, peak, term.sources))
+            self.parts.append(_Part(theta, matrix, sizes, peak, term.sources, term.semidefinite))
         self.program = Program.of([part.theta for part in self.parts])
         self.thetas = self.program(self.samples)
+        if pointwise:  # The centre keeps l = 1, where the terms add up to the operator itself.
+            self.thetas[1:, 0] *= pointwise(self.samples[1:])[0]
         self.lower = np.array([product.gershgorin(part.scaled().matrix) for part in self.parts])
         self.upper = np.array([-product.gershgorin(part.scaled(-1).matrix) for part in self.parts])
         self.points: list[np.ndarray] = []
@@ -111,19 +127,44 @@ class _Search:
             self.upper / unit,
             self.rigorous,
             self.product.risk if self.rigorous else 0.0,
+            self.pointwise,
         )
 
 
-def automatic(product: InnerProduct, box: Box, operator: AffineSum) -> Coercivity:
-    """Min-theta where its conditions are proved, else the successive constraint method."""
-    search = _Search(product, box, _symmetric_terms(product, box, operator))
+class _Unbounded(ValueError):
+    """A search has met a sample that has no positive lower bound."""
+
+
+def automatic(product: InnerProduct, operator: AffineSum, check: SelfCheck) -> Coercivity:
+    """Min-theta where its conditions are proved. Else the bound of `local`, where that is positive.
+    Else the successive constraint method."""
+    box, others = operator.box, _interpolated_terms(product, operator)
+    name = "The interpolated problem" if operator.interpolated else "The problem"
+    search = _Search(product, box, operator.split + others)
+    if _semidefinite_parts(search, stop_early=True):
+        return _constrained(search, True, name)
+    # It reads the forms again, and the user may have changed their Functions since.
+    if not largest(product.comm, not operator.is_unchanged):
+        if found := local.minorant(operator.split, product, check, search.samples):
+            lowered = _Search(product, box, found.terms + others, found.pointwise)
+            with contextlib.suppress(_Unbounded):
+                result = _constrained(lowered, _semidefinite_parts(lowered), name)
+                if broadcast(product.comm, (result(search.samples) > 0).all()):
+                    return result
+    if len(operator.exact) < len(operator.split):
+        search = _Search(product, box, operator.exact + others)
+    return _constrained(search, _semidefinite_parts(search), name)
+
+
+def _constrained(search: _Search, min_theta: bool, name: str) -> Coercivity:
+    """One constraint at the centre, and more unless ``min_theta`` applies and is sharp enough."""
+    product, box = search.product, search.box
     estimates: list[np.ndarray] = []
 
     def solve_at(k: int) -> float:
         value, proved, vector = least_eigenvalue(product, search.operator(k))
         if vector is None:
-            name = "The interpolated problem" if operator.interpolated else "The problem"
-            raise ValueError(
+            raise _Unbounded(
                 f"{name} {search.verdict(k)} at {box.describe(search.samples[k])}, so there is no "
                 "error bound. Narrow the parameter ranges, or add conditions."
             )
@@ -136,7 +177,6 @@ def automatic(product: InnerProduct, box: Box, operator: AffineSum) -> Coercivit
         search.constrain(0, centre)
     else:
         centre = solve_at(0)
-    min_theta = _semidefinite_parts(search, centre)
     if min_theta:
         least = search.result()(search.samples).min()
         if least > (_MIN_THETA_SPAN * centre if product.solvers.fits else 0):
@@ -146,9 +186,7 @@ def automatic(product: InnerProduct, box: Box, operator: AffineSum) -> Coercivit
     for p, part in enumerate(search.parts):
         for sign, ends in ((1, search.lower), (-1, search.upper)):
             if abs(ends[p]) > 1e-6 * centre:
-                end, proved, _ = lowest_end(product, part.scaled(sign))
-                ends[p] = sign * max(end, sign * ends[p])
-                search.rigorous &= proved
+                ends[p] = sign * max(lowest_end(product, part.scaled(sign)), sign * ends[p])
     visited = np.zeros(len(search.samples), dtype=bool)
     visited[0] = True
     with progress("coercivity", rank=product.comm.rank) as bar:
@@ -166,11 +204,11 @@ def automatic(product: InnerProduct, box: Box, operator: AffineSum) -> Coercivit
     return search.result()
 
 
-def _symmetric_terms(product: InnerProduct, box: Box, operator: AffineSum) -> list[Term]:
-    """The operator's terms, with one term below each interpolated part where there is one."""
-    terms = list(operator.exact)
-    samples = sampling.draw(box, 256, np.random.default_rng(0))
-    for part in operator.interpolated:
+def _interpolated_terms(product: InnerProduct, operator: AffineSum) -> list[Term]:
+    """One term below each interpolated part where there is one, else the interpolant's terms."""
+    terms: list[Term] = []
+    samples = sampling.draw(operator.box, 256, np.random.default_rng(0))
+    for part in operator.interpolants:
         below = part.minorant()
         if below is not None:
             signs = np.unique(np.sign(Program.of([below[0]])(samples)))
@@ -183,15 +221,26 @@ def _symmetric_terms(product: InnerProduct, box: Box, operator: AffineSum) -> li
     return terms
 
 
-def _semidefinite_parts(search: _Search, centre: float) -> bool:
+def _semidefinite_parts(search: _Search, stop_early: bool = False) -> bool:
     """Tighten the lower ends that can be proved zero, and say whether min-theta applies."""
-    applies = True
-    for p, part in enumerate(search.parts):
-        if max(-search.lower[p], search.upper[p]) <= 1e-6 * centre:
-            continue  # A skew term, up to quadrature.
+    applies, product = True, search.product
+    scale = product.spread(search.operator(0).matrix) / product.spread(product.matrix)
+    # A term with a smaller range is skew, up to quadrature.
+    counts = np.maximum(-search.lower, search.upper) > 1e-6 * scale
+    if stop_early and (search.thetas[:, counts] < 0).any():
+        return False
+    for p in np.flatnonzero(counts):
+        part = search.parts[p]
+        if stop_early and not applies:
+            break
         for sign, ends in ((1.0, search.lower), (-1.0, search.upper)):
             sources = [s._replace(factor=sign * part.scale * s.factor) for s in part.sources]
-            floor = semidefinite_floor(search.product, part.scaled(sign), sources)
+            if part.semidefinite and sign * part.scale > 0:
+                floor: float | None = -4 * search.product.above(
+                    4 * search.product.allowance * part.scaled().sizes
+                )
+            else:
+                floor = semidefinite_floor(search.product, part.scaled(sign), sources)
             if floor is not None:
                 ends[p] = sign * max(floor, sign * ends[p])
                 applies &= sign > 0 and search.thetas[:, p].min() >= 0

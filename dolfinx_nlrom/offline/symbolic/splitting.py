@@ -15,6 +15,9 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ...online.expressions import ONE, ZERO, Expression, Program, normalize, number, times
 from ...training.sampling import draw
+from . import piecewise
+from .dependence import among_thetas
+from .gradient_block import has_values, vanishes
 from .integers import as_real
 from .quadrature import with_fixed_rules
 from .translation import Translator, has_parameters, varies_in_space
@@ -27,13 +30,17 @@ _ON_ONE_SIDE = (uc.Grad, uc.ReferenceGrad, uc.ReferenceValue, uc.CellAvg, uc.Fac
 _LINEAR = (uc.Indexed, uc.IndexSum, uc.ComponentTensor)
 # Multiplying out more products than this costs more than interpolating the factor.
 _MOST_PRODUCTS = 64
+# Up to this many parts of one integrand are compiled as they come.
+_FEW_PARTS = 4
 # In a sum, a theta that is this many times its range is centred, or products of it would cancel.
 _FAR_FROM_ZERO = 100.0
 # exp(theta + g) is not factored if theta moves further than this: the factors might overflow.
 _LARGEST_EXPONENT = 40.0
 
 
-def split(form: ufl.Form, translator: Translator, label: str) -> dict[Key, ufl.Form]:
+def split(
+    form: ufl.Form, translator: Translator, label: str, values: piecewise.Values
+) -> dict[Key, ufl.Form]:
     """The parameter-free forms of ``form``, by their theta and field."""
     if not any(has_parameters(integral.integrand()) for integral in form.integrals()):
         return {_PLAIN: form}
@@ -43,9 +50,30 @@ def split(form: ufl.Form, translator: Translator, label: str) -> dict[Key, ufl.F
         integrand = strip_variables(integral.integrand())
         if integral.integral_type() == "interior_facet":
             integrand = _sides_on_leaves(integrand, None, {})
-        for key, rest in splitter(integrand).items():
+        parts: Parts = {}
+        for where, case in piecewise.cases(integral, integrand, values):
+            for key, rest in _fewer(splitter(case), translator).items():
+                _add(parts, key, rest if where is None else ufl.conditional(where, rest, 0.0))
+        for key, rest in parts.items():
             integrals.setdefault(key, []).append(integral.reconstruct(integrand=rest))
     return {key: ufl.Form(parts) for key, parts in integrals.items()}
+
+
+def _fewer(parts: Parts, translator: Translator) -> Parts:
+    """Join the parts that a pull-back leaves with dependent thetas, before each is compiled.
+
+    Parts without derivatives keep their thetas, whose signs the coercivity bound relies on.
+    """
+    parts = {key: rest for key, rest in parts.items() if not vanishes(rest)}
+    keys = [key for key, rest in parts.items() if key[1] is None and not has_values(rest)]
+    if len(keys) <= _FEW_PARTS:
+        return parts
+    kept, weights = among_thetas([theta for theta, _ in keys], translator.box)
+    joined = {key: rest for key, rest in parts.items() if key not in keys}
+    for k, row in zip(kept, weights):
+        for key, weight in zip(keys, row.tolist()):
+            _add(joined, keys[k], weight * parts[key])
+    return joined
 
 
 def _sides_on_leaves(

@@ -1,0 +1,200 @@
+"""The operator's gradient part as a table: each term's coefficient on each kind of cell."""
+
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import mesh
+from ufl.algorithms import strip_variables
+
+from ...online import machine
+from ...online.expressions import Program
+from ..affine.self_check import SelfCheck
+from ..affine.terms import Source, Term
+from ..discrete.matrix import combine
+from ..discrete.measures import entities, quadrature
+from ..discrete.numbering import noise
+from ..discrete.parallel import from_all, largest
+from ..symbolic import gradient_block
+from ..symbolic.quadrature import with_fixed_rules
+
+
+class Coefficients(NamedTuple):
+    """On a cell of the kind t, the coefficient of term p is within ``radii[t, p]`` of ``means[t, p]``.
+
+    Attributes:
+        means: Shape (kinds, terms, d, d), for the d entries of a gradient.
+        radii: In the spectral norm, shape (kinds, terms).
+        mixtures: A random combination of each kind's values of all terms, shape (kinds, d, d).
+            Its kernel is that which they share.
+        kinds: The kind of each of this rank's cells.
+        rule: Metadata of a quadrature rule that weighs products of gradients as all terms do.
+        rest: The terms less their gradient parts, where something is left.
+    """
+
+    means: np.ndarray
+    radii: np.ndarray
+    mixtures: np.ndarray
+    kinds: np.ndarray
+    rule: dict[str, object]
+    rest: list[Term]
+
+
+class _Block(NamedTuple):
+    term: int
+    factor: float
+    integral: ufl.Integral
+
+
+def tabulate(terms: list[Term], check: SelfCheck) -> Coefficients | None:
+    """The table for ``terms``, on every rank. None if it would say nothing, or not fit. Collective."""
+    assembler, V = check.assembler, check.assembler.dofs.space.V
+    blocks, others = [], []
+    for p, term in enumerate(terms):
+        own, left = [], []
+        for factor, form, _ in term.sources:
+            integrals = []
+            for integral in with_fixed_rules(form):
+                integrand = strip_variables(integral.integrand())
+                if integral.integral_type() == "cell" and gradient_block.has_block(integrand):
+                    own.append(_Block(p, factor, integral.reconstruct(integrand=integrand)))
+                    integrand = gradient_block.without_block(integrand)
+                if not gradient_block.vanishes(integrand):
+                    integrals.append(integral.reconstruct(integrand=integrand))
+            left += [Source(factor, ufl.Form(integrals), assembler)] if integrals else []
+        blocks, others = blocks + own, [*others, left if own else None]
+    rule = _common_rule([block.integral for block in blocks], V) if blocks else None
+    if rule is None:
+        return None
+
+    size = V.value_size * V.mesh.geometry.dim
+    cells = V.mesh.topology.index_map(V.mesh.topology.dim)
+    most = min(from_all(assembler.comm, machine.memory())) / 40 / (8 * size**2 * len(terms))
+    kinds, tables = np.zeros(cells.size_local, dtype=np.int64), []
+    for block in blocks:
+        tables.append(_on_cells(block.integral, check, size))
+        kinds = np.unique(kinds * len(tables[-1].means) + tables[-1].kinds, return_inverse=True)[1]
+        if largest(assembler.comm, kinds) * assembler.comm.size > most:
+            return None
+    firsts = np.unique(kinds, return_index=True)[1]
+    means, radii = (
+        np.zeros((len(firsts), len(terms), size, size)),
+        np.zeros((len(firsts), len(terms))),
+    )
+    mixtures = np.zeros((len(firsts), size, size))
+    for block, table, weight in zip(blocks, tables, 2 + noise(np.arange(len(blocks)))):
+        rows = table.kinds[firsts]
+        means[:, block.term] += block.factor * table.means[rows]
+        radii[:, block.term] += abs(block.factor) * table.radii[rows]
+        mixtures += weight * table.mixtures[rows]
+
+    # One list of kinds for all ranks, in an order that does not depend on them.
+    parts = from_all(assembler.comm, (means, radii, mixtures))
+    means, radii, mixtures = (np.concatenate(arrays) for arrays in zip(*parts))
+    firsts, numbers = _distinct(np.hstack([means.reshape(len(means), -1), radii]))
+    kinds = numbers[kinds + sum(len(part[0]) for part in parts[: assembler.comm.rank])]
+    rest = []
+    for term, sources in zip(terms, others):
+        if sources:
+            forms = [assembler(assembler.compile(source.form), "a") for source in sources]
+            rest.append(Term(term.theta, combine([s.factor for s in sources], forms), sources))
+        elif sources is None:
+            rest.append(term)
+    return Coefficients(means[firsts], radii[firsts], mixtures[firsts], kinds, rule, rest)
+
+
+def _gradient_degree(V: ufl.FunctionSpace) -> int | None:
+    """The degree of the gradients, if the cells are affine."""
+    msh = V.mesh
+    if V.ufl_domain().is_piecewise_linear_simplex_domain():
+        return max(V.ufl_element().embedded_superdegree - 1, 0)
+    corners = msh.geometry.x[msh.geometry.dofmaps[0]]
+    if corners.shape[1] != 2**msh.topology.dim:
+        return None
+    bits = np.arange(corners.shape[1])[:, None] >> np.arange(msh.topology.dim) & 1
+    edges = corners[:, 2 ** np.arange(msh.topology.dim)] - corners[:, :1]
+    bent = abs(corners[:, :1] + bits @ edges - corners) > 4e-16 * abs(corners).max(initial=0)
+    return None if largest(msh.comm, bent) else V.ufl_element().embedded_superdegree
+
+
+def _common_rule(integrals: list[ufl.Integral], V: ufl.FunctionSpace) -> dict[str, object] | None:
+    """A rule with positive weights that gives products of gradients what each integral's rule does.
+
+    Either all are that rule, or all integrate such products exactly.
+    """
+    degree, rules = _gradient_degree(V), [quadrature(integral, V.mesh) for integral in integrals]
+    if degree == 0:
+        return {"quadrature_degree": 0}
+    if any((weights <= 0).any() for _, weights in rules):
+        return None
+    if all(np.array_equal(a, b) for rule in rules for a, b in zip(rule, rules[0])):
+        return integrals[0].metadata()
+    exact = degree is not None and all(
+        i.metadata().get("quadrature_rule", "default") == "default"
+        and i.metadata()["quadrature_degree"] >= 2 * degree
+        for i in integrals
+    )
+    return integrals[0].metadata() if exact else None
+
+
+class _OnCells(NamedTuple):
+    """As `Coefficients`, for one integral on this rank. The kind 0 is outside its domain."""
+
+    means: np.ndarray
+    radii: np.ndarray
+    mixtures: np.ndarray
+    kinds: np.ndarray
+
+
+def _on_cells(integral: ufl.Integral, check: SelfCheck, size: int) -> _OnCells:
+    V, translator = check.assembler.dofs.space.V, check.translator
+    msh: mesh.Mesh = V.mesh
+    kinds = np.zeros(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int64)
+    cells, (points, weights) = entities(integral, msh), quadrature(integral, msh)
+    cells, fields = cells[cells < len(kinds)], gradient_block.fields(integral.integrand())
+    scalars = [gradient_block.as_scalars(field) for field in fields]
+    evaluate = (
+        check.assembler.evaluator([s for part in scalars for s in part], points) if fields else None
+    )
+    flat = _gradient_degree(V) == 0  # Then only the mean over a cell counts.
+
+    def constant(scalar: ufl.core.expr.Expr) -> float:
+        if isinstance(scalar, (ufl.classes.RealValue, ufl.classes.Zero)):
+            return float(scalar)
+        return float(Program.of([translator.translate(scalar, "a")])(translator.box.centre)[0, 0])
+
+    found = [(np.zeros((1, size, size)), np.zeros(1), np.zeros((1, size, size)))]
+    step = max(2**19 // (len(points) * size**2), 1) if evaluate else max(len(cells), 1)
+    for chunk in np.split(cells, np.arange(step, len(cells), step)) if len(cells) else ():
+        table = evaluate(chunk) if evaluate else np.zeros((len(chunk), 1, 0))
+        firsts, numbers = _distinct(table.reshape(len(chunk), -1))
+        columns = table[firsts].reshape(len(firsts) * table.shape[1], -1)
+        known = dict(
+            zip(fields, np.split(columns, np.cumsum(list(map(len, scalars)))[:-1].astype(int), 1))
+        )
+        values = gradient_block.coefficient(integral.integrand(), known, constant)
+        values = np.broadcast_to(values, (len(columns), size, size)).reshape(
+            len(firsts), -1, size, size
+        )
+        shares = weights / weights.sum() if evaluate else np.ones(1)
+        # Written so that equal values have exactly that mean.
+        deviations = values - values[:, :1]
+        mean = values[:, 0] + np.tensordot(shares, deviations, (0, 1))
+        radii, mixture = np.zeros(len(firsts)), mean
+        if not flat:
+            radii = np.linalg.norm(values - mean[:, None], axis=(2, 3)).max(axis=1)
+            mixture = np.tensordot(2 + noise(np.arange(len(shares))), values, (0, 1))
+        kinds[chunk] = sum(len(part[0]) for part in found) + numbers
+        lengths = np.linalg.norm(mixture, axis=(1, 2), keepdims=True)
+        found.append((mean, radii, mixture / np.where(lengths > 0, lengths, 1)))
+    means, radii, mixtures = map(np.concatenate, zip(*found))
+    firsts, numbers = _distinct(np.hstack([means.reshape(len(means), -1), radii[:, None]]))
+    return _OnCells(means[firsts], radii[firsts], mixtures[firsts], numbers[kinds])
+
+
+def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct row first stands, and the number of each row among those."""
+    if not rows.shape[1]:
+        return np.zeros(1, dtype=np.int64), np.zeros(len(rows), dtype=np.int64)
+    whole = np.ascontiguousarray(rows + 0.0).view(f"V{8 * rows.shape[1]}")[:, 0]
+    return np.unique(whole, return_index=True, return_inverse=True)[1:]

@@ -1,0 +1,160 @@
+"""The part C(x) grad(u) . grad(v) of a bilinear integrand: its coefficient, and the rest.
+
+Integrands here are lowered, so that `Grad` stands on the trial and test functions themselves.
+"""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import ufl
+from ufl import classes as uc
+from ufl.algorithms import expand_indices
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+
+from .piecewise import substituted
+from .translation import varies_in_space
+
+
+def _is_gradient(node: uc.Expr) -> bool:
+    return isinstance(node, uc.Grad) and isinstance(node.ufl_operands[0], uc.Argument)
+
+
+def has_values(integrand: uc.Expr) -> bool:
+    """Whether a trial or test function occurs in ``integrand`` without a derivative."""
+    nodes = (node for node in unique_pre_traversal(integrand) if not _is_gradient(node))
+    return any(
+        isinstance(o, uc.Argument) for node in nodes for o in [*node.ufl_operands]
+    ) or isinstance(integrand, uc.Argument)
+
+
+def has_block(integrand: uc.Expr) -> bool:
+    """Whether ``integrand`` has first derivatives of both functions, and nothing else of them
+    that `coefficient` could not follow."""
+    nodes = list(unique_pre_traversal(integrand))
+    followed = (uc.Sum, uc.Product, uc.Division, uc.Conditional, uc.Indexed, uc.IndexSum)
+    followed += (uc.ComponentTensor, uc.ListTensor, uc.Argument)
+    return sum(map(_is_gradient, nodes)) == 2 and all(
+        isinstance(node, followed) or _is_gradient(node) or not _is_open(node) for node in nodes
+    )
+
+
+def _is_open(node: uc.Expr) -> bool:
+    """Whether ``node`` has a trial or test function, or a free index."""
+    if isinstance(node, (uc.MultiIndex, uc.Label, uc.Zero)):
+        return False
+    if not isinstance(node, uc.Condition) and node.ufl_free_indices:
+        return True
+    return any(isinstance(terminal, uc.Argument) for terminal in traverse_unique_terminals(node))
+
+
+def without_block(integrand: uc.Expr) -> uc.Expr:
+    """All of ``integrand`` but the products of two gradients."""
+    test, trial = sorted(filter(_is_gradient, unique_pre_traversal(integrand)), key=_number)
+    u, zero = trial.ufl_operands[0], uc.Zero(trial.ufl_shape)
+    by_value = substituted(integrand, {trial: zero})
+    return by_value + substituted(integrand, {trial: trial, u: uc.Zero(u.ufl_shape), test: zero})
+
+
+def vanishes(integrand: uc.Expr) -> bool:
+    """Whether ``integrand`` is zero, perhaps only once its tensors are written out."""
+    zeros = any(isinstance(t, uc.Zero) for t in traverse_unique_terminals(integrand))
+    return zeros and isinstance(expand_indices(integrand), uc.Zero)
+
+
+def _number(gradient: uc.Expr) -> int:
+    return gradient.ufl_operands[0].number()
+
+
+def fields(integrand: uc.Expr) -> list[uc.Expr]:
+    """The largest parts of ``integrand`` that depend on x alone. A condition becomes 1 or 0."""
+    found, pending = {}, [integrand]
+    seen: set[uc.Expr] = set()
+    while pending:
+        if (node := pending.pop()) not in seen and not _is_gradient(node):
+            seen.add(node)
+            if _is_open(node):
+                pending += node.ufl_operands
+            elif varies_in_space(node):
+                found[node] = None
+    return list(found)
+
+
+def as_scalars(field: uc.Expr) -> list[uc.Expr]:
+    """The components of one of the `fields`."""
+    if isinstance(field, uc.Condition):
+        return [ufl.conditional(field, 1.0, 0.0)]
+    return [field[i] if i else field for i in np.ndindex(field.ufl_shape)]
+
+
+def coefficient(
+    integrand: uc.Expr, known: Mapping[uc.Expr, np.ndarray], constant: Callable[[uc.Expr], float]
+) -> np.ndarray:
+    """The symmetric part of C at some points, shape (points, d, d), for the d entries of a gradient.
+
+    Args:
+        integrand: One for which `has_block` holds.
+        known: The values (points, components) of its `fields`.
+        constant: Gives the value of a scalar that does not depend on x.
+    """
+    # Each value has axes for the points, the test entry and the trial entry, then those of its
+    # shape, and then one for each free index in UFL's order.
+    memo: dict[uc.Expr, np.ndarray] = {}
+
+    def visit(node: uc.Expr) -> np.ndarray:
+        if node not in memo:
+            memo[node] = value(node)
+        return memo[node]
+
+    def spread(operand: uc.Expr, node: uc.Expr) -> np.ndarray:
+        """``operand`` with an axis for each free index of ``node``."""
+        found, rank = visit(operand), 3 + len(operand.ufl_shape)
+        missing = [
+            rank + k
+            for k, i in enumerate(node.ufl_free_indices)
+            if i not in operand.ufl_free_indices
+        ]
+        return np.expand_dims(found, missing)
+
+    def value(node: uc.Expr) -> np.ndarray:
+        operands = node.ufl_operands
+        shape = () if isinstance(node, uc.Condition) else node.ufl_shape
+        if node in known:
+            return known[node].reshape(-1, 1, 1, *shape)
+        if _is_gradient(node):
+            size = int(np.prod(shape))
+            return np.eye(size).reshape(1, *((1, size) if _number(node) else (size, 1)), *shape)
+        if isinstance(node, (uc.Argument, uc.Zero)):
+            return np.zeros((1, 1, 1, *shape, *node.ufl_index_dimensions))
+        if isinstance(node, uc.ListTensor):
+            return np.stack(np.broadcast_arrays(*map(visit, operands)), axis=3)
+        if not _is_open(node):
+            return np.reshape([constant(part) for part in as_scalars(node)], (1, 1, 1, *shape))
+        if isinstance(node, uc.Sum):
+            return visit(operands[0]) + visit(operands[1])
+        if isinstance(node, (uc.Product, uc.Division)):
+            left, right = (spread(operand, node) for operand in operands)
+            return left * right if isinstance(node, uc.Product) else left / right
+        if isinstance(node, uc.Conditional):
+            yes, no = visit(operands[1]), visit(operands[2])
+            return np.where(visit(operands[0]).reshape(-1, *[1] * (yes.ndim - 1)) != 0, yes, no)
+        inner, indices = operands
+        found, free = visit(inner), list(inner.ufl_free_indices)
+        if isinstance(node, uc.IndexSum):
+            return found.sum(axis=3 + len(shape) + free.index(indices[0].count()))
+        if isinstance(node, uc.Indexed):
+            fixed = [int(i) if isinstance(i, uc.FixedIndex) else slice(None) for i in indices]
+            found = found[(slice(None),) * 3 + tuple(fixed)]
+            have, want = [i.count() for i in indices if isinstance(i, uc.Index)] + free, []
+        else:
+            have, want = free, [i.count() for i in indices]
+        labels = {index: 3 + k for k, index in enumerate(dict.fromkeys(have))}
+        want += node.ufl_free_indices
+        return np.einsum(
+            found, [0, 1, 2, *map(labels.get, have)], [0, 1, 2, *map(labels.get, want)]
+        )
+
+    gradient = next(filter(_is_gradient, unique_pre_traversal(integrand)))
+    size = int(np.prod(gradient.ufl_shape))
+    with np.errstate(all="ignore"):  # A branch that is not taken may be undefined.
+        found = visit(integrand) + np.zeros((1, size, size))
+    return (found + found.mT) / 2
