@@ -99,7 +99,7 @@ def reduce(
             if isinstance(grown, Stalled):
                 model, notes, reached = covered, [], worst_bound(covered, draw())
             else:
-                selection = Selection(blocks, grown.values, draw, rtol)
+                selection = Selection(blocks, grown.values, draw, rtol, grown.reached)
                 if fastest:
                     model, reached = selection.fastest(patches.whole_budget(dofs, blocks), rng)
                 else:
@@ -151,6 +151,6 @@ def _grown(
     primal = growth.certified(rtol, draw, share, latent_dim or 1)
     growth.release()
     values = np.vstack([growth.samples.values, draw()[: max(256 - len(growth.samples), 0)]])
-    obstacle = growth.obstacle()
+    obstacle, reached = growth.obstacle(), growth.reached
     del growth
-    return Grown(primal, *with_duals(family, primal, values, rtol), values, obstacle)
+    return Grown(primal, *with_duals(family, primal, values, rtol), values, obstacle, reached)

@@ -88,6 +88,14 @@ class ReducedProblem:
         """The primal system, and then the dual one of each output."""
         return [self.system, *(output.dual for output in self.outputs.values())]
 
+    def triangular(self) -> Self:
+        """The same with triangular factors, which is how the online kernel reads them."""
+        system, *duals = (
+            replace(s, factor=np.ascontiguousarray(s.triangle().T)) for s in self.systems
+        )
+        outputs = {name: replace(o, dual=d) for (name, o), d in zip(self.outputs.items(), duals)}
+        return replace(self, system=system, outputs=outputs)
+
     def __getstate__(self) -> dict[str, object]:
         # Function spaces and communicators cannot go to another process.
         return {**self.__dict__, "fields": None}

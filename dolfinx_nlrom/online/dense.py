@@ -29,6 +29,7 @@ from .lanes import (
 _GROWTH = 1e5
 # Above this size, a lone query is quicker with pivoting than with seven idle lanes.
 _LONE_SIZE = 10
+_Four = tuple[Pack, Pack, Pack, Pack]
 
 
 @inline
@@ -43,40 +44,83 @@ def solve_room(size: int) -> int:
 
 
 @inline
-def _column(
+def _add(sums: _Four, factor: Pack, packs: _Four) -> _Four:
+    a, b = multiply_add(factor, packs[0], sums[0]), multiply_add(factor, packs[1], sums[1])
+    return a, b, multiply_add(factor, packs[2], sums[2]), multiply_add(factor, packs[3], sums[3])
+
+
+@inline
+def _four(first: int, size: int, stride: int) -> tuple[int, int, int, int]:
+    """The offsets of four rows. Past the end, the last one stands in."""
+    last = size - 1
+    return (
+        first * stride,
+        min(first + 1, last) * stride,
+        min(first + 2, last) * stride,
+        min(first + 3, last) * stride,
+    )
+
+
+@inline
+def _spread(numbers: Pointer, at: tuple[int, int, int, int]) -> _Four:
+    return (
+        spread(numbers[at[0]]),
+        spread(numbers[at[1]]),
+        spread(numbers[at[2]]),
+        spread(numbers[at[3]]),
+    )
+
+
+@helper
+def _panel(
     terms: int,
     thetas: Pointer,
     entries: Pointer,
-    stride: int,
+    down: int,
+    across: int,
     size: int,
-    j: int,
-    rows: Pointer,
-    other: Pointer,
     first: int,
+    rows: Pointer,
+    others: Pointer,
 ) -> None:
-    """rows[i, j] = A_i - rows[i, :j] . other[:j] for i >= ``first``, four rows at a time.
+    """rows[i, j] = A_ij - rows[i, :first] . others[j, :first], for i >= ``first`` and four j from it.
 
-    A_i is the sum over the terms p of thetas[p] * entries[p * size^2 + i * stride].
+    A_ij is the sum over the terms p of thetas[p] * entries[p * size^2 + i * down + j * across].
     """
-    for a in range(first, size, 4):
-        b, c, d = min(a + 1, size - 1), min(a + 2, size - 1), min(a + 3, size - 1)
-        w = x = y = z = spread(0.0)
+    columns, places, far = (
+        _four(first, size, 1),
+        _four(first, size, across),
+        _four(first, size, size),
+    )
+    zero = spread(0.0)
+    for i in range(first, size, 4):
+        starts, near = _four(i, size, down), _four(i, size, size)
+        w = x = y = z = (zero, zero, zero, zero)
         for p in range(terms):
             theta, term = load(thetas, p), shift(entries, p * size * size)
-            w = multiply_add(theta, spread(term[a * stride]), w)
-            x = multiply_add(theta, spread(term[b * stride]), x)
-            y = multiply_add(theta, spread(term[c * stride]), y)
-            z = multiply_add(theta, spread(term[d * stride]), z)
-        for k in range(j):
-            factor = negative(load(other, k))
-            w = multiply_add(factor, load(rows, a * size + k), w)
-            x = multiply_add(factor, load(rows, b * size + k), x)
-            y = multiply_add(factor, load(rows, c * size + k), y)
-            z = multiply_add(factor, load(rows, d * size + k), z)
-        store(rows, a * size + j, w)
-        store(rows, b * size + j, x)
-        store(rows, c * size + j, y)
-        store(rows, d * size + j, z)
+            w = _add(w, theta, _spread(shift(term, starts[0]), places))
+            x = _add(x, theta, _spread(shift(term, starts[1]), places))
+            y = _add(y, theta, _spread(shift(term, starts[2]), places))
+            z = _add(z, theta, _spread(shift(term, starts[3]), places))
+        for k in range(first):
+            at = shift(others, LANES * k)
+            packs = load(at, far[0]), load(at, far[1]), load(at, far[2]), load(at, far[3])
+            w = _add(w, negative(load(rows, near[0] + k)), packs)
+            x = _add(x, negative(load(rows, near[1] + k)), packs)
+            y = _add(y, negative(load(rows, near[2] + k)), packs)
+            z = _add(z, negative(load(rows, near[3] + k)), packs)
+        for row, sums in ((near[0], w), (near[1], x), (near[2], y), (near[3], z)):
+            store(rows, row + columns[0], sums[0]), store(rows, row + columns[1], sums[1])
+            store(rows, row + columns[2], sums[2]), store(rows, row + columns[3], sums[3])
+
+
+@inline
+def _finished(row: Pointer, other: Pointer, j: int) -> Pack:
+    """Entry j of ``row``, less what the columns before it in its panel contribute."""
+    entry = load(row, j)
+    for k in range(j & ~3, j):
+        entry = multiply_add(negative(load(row, k)), load(other, k), entry)
+    return entry
 
 
 @inline
@@ -100,20 +144,23 @@ def _crout(
     trust = spread(0.0)
     for j in range(size):
         left, above = shift(lower, LANES * j * size), shift(upper, LANES * j * size)
-        _column(terms, thetas, shift(matrices, j * size), 1, size, j, lower, above, j)
-        if not symmetric:
-            _column(terms, thetas, shift(matrices, j), size, size, j, upper, left, j + 1)
-        inverse = store(inverses, j, spread(1.0) / load(left, j))
+        if not j & 3:
+            _panel(terms, thetas, matrices, 1, size, size, j, lower, upper)
+            if not symmetric:
+                _panel(terms, thetas, matrices, size, 1, size, j, upper, lower)
+        pivot = _finished(left, above, j)
+        inverse = store(inverses, j, spread(1.0) / pivot)
         for i in range(j + 1, size):
-            entry = load(lower, i * size + j)
-            if symmetric:
-                store(upper, i * size + j, entry)
+            entry = _finished(shift(lower, LANES * i * size), above, j)
             store(lower, i * size + j, entry * inverse)
+            if not symmetric:
+                entry = _finished(shift(upper, LANES * i * size), left, j)
+            store(upper, i * size + j, entry)
         diagonal = right = spread(0.0)
         for p in range(terms):
             entry = spread(matrices[(p * size + j) * size + j])
             diagonal = multiply_add(load(thetas, p), entry, diagonal)
-        trust = multiply_add(spread(_GROWTH), absolute(diagonal), trust) - absolute(load(left, j))
+        trust = multiply_add(spread(_GROWTH), absolute(diagonal), trust) - absolute(pivot)
         for q in range(loads):
             right = multiply_add(load(thetas, terms + q), spread(table[q * size + j]), right)
         for k in range(j):
@@ -263,58 +310,57 @@ def lane_sum(x: Pack) -> float:
     return first + ((lane(x, 1) + lane(x, 5)) + (lane(x, 3) + lane(x, 7)))
 
 
+@inline
+def _lone_products(
+    matrix: Pointer, rows: int, columns: int, triangular: bool, x: Pointer, y: Pointer
+) -> None:
+    """`multiply` for the first lane, with the packs along the rows."""
+    alone = shift(y, LANES * rows)
+    for j in range(columns):
+        alone[j] = x[LANES * j]
+    for i in range(rows):
+        row, j, total = shift(matrix, i * columns), i * triangular, 0.0
+        even = odd = spread(0.0)
+        while j + 2 * LANES <= columns:
+            even = multiply_add(load(shift(row, j), 0), load(shift(alone, j), 0), even)
+            odd = multiply_add(load(shift(row, j), 1), load(shift(alone, j), 1), odd)
+            j += 2 * LANES
+        while j < columns:
+            total, j = total + row[j] * alone[j], j + 1
+        store(y, i, spread(total + lane_sum(even + odd)))
+
+
 @helper
 def multiply(
-    matrix: Pointer, rows: int, columns: int, triangular: bool, x: Pointer, y: Pointer, count: int
+    matrix: Pointer,
+    rows: int,
+    columns: int,
+    triangular: bool,
+    x: Pointer,
+    y: Pointer,
+    count: int,
+    stride: int,
 ) -> None:
-    """y = ``matrix`` x, eight rows at a time. ``y`` needs room for another x, and for 7 more.
+    """y = ``matrix`` x for ``count`` queries, whose packs of lanes are ``stride`` doubles apart.
 
-    If only the first lane counts, the packs run along the rows in place of across the queries.
+    Eight rows serve all of them before the next are read, since a large matrix is slower to fetch
+    than to multiply by. ``y`` needs room for a lane of x, and for seven more packs.
     """
     if count == 1 and columns >= 2 * LANES:
-        alone = shift(y, LANES * rows)
-        for j in range(columns):
-            alone[j] = x[LANES * j]
-        for i in range(rows):
-            row, j, even, odd, total = (
-                shift(matrix, i * columns),
-                i * triangular,
-                spread(0.0),
-                spread(0.0),
-                0.0,
-            )
-            while j + 2 * LANES <= columns:
-                even = multiply_add(load(shift(row, j), 0), load(shift(alone, j), 0), even)
-                odd = multiply_add(load(shift(row, j), 1), load(shift(alone, j), 1), odd)
-                j += 2 * LANES
-            while j < columns:
-                total, j = total + row[j] * alone[j], j + 1
-            store(y, i, spread(total + lane_sum(even + odd)))
+        _lone_products(matrix, rows, columns, triangular, x, y)
         return
+    zero = spread(0.0)
     for i in range(0, rows, 8):
-        r0 = shift(matrix, i * columns)
-        r1, r2 = (
-            shift(r0, min(1, rows - 1 - i) * columns),
-            shift(r0, min(2, rows - 1 - i) * columns),
-        )
-        r3, r4 = (
-            shift(r0, min(3, rows - 1 - i) * columns),
-            shift(r0, min(4, rows - 1 - i) * columns),
-        )
-        r5, r6 = (
-            shift(r0, min(5, rows - 1 - i) * columns),
-            shift(r0, min(6, rows - 1 - i) * columns),
-        )
-        r7 = shift(r0, min(7, rows - 1 - i) * columns)
-        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = spread(0.0)
-        for j in range(i if triangular else 0, columns):
-            w = load(x, j)
-            s0, s1 = multiply_add(spread(r0[j]), w, s0), multiply_add(spread(r1[j]), w, s1)
-            s2, s3 = multiply_add(spread(r2[j]), w, s2), multiply_add(spread(r3[j]), w, s3)
-            s4, s5 = multiply_add(spread(r4[j]), w, s4), multiply_add(spread(r5[j]), w, s5)
-            s6, s7 = multiply_add(spread(r6[j]), w, s6), multiply_add(spread(r7[j]), w, s7)
-        store(y, i, s0), store(y, i + 1, s1), store(y, i + 2, s2), store(y, i + 3, s3)
-        store(y, i + 4, s4), store(y, i + 5, s5), store(y, i + 6, s6), store(y, i + 7, s7)
+        first, second = _four(i, rows, columns), _four(min(i + 4, rows - 1), rows, columns)
+        for tile in range((count + LANES - 1) // LANES):
+            source, target = shift(x, tile * stride), shift(y, tile * stride + LANES * i)
+            a = b = (zero, zero, zero, zero)
+            for j in range(i if triangular else 0, columns):
+                a = _add(a, load(source, j), _spread(shift(matrix, j), first))
+                b = _add(b, load(source, j), _spread(shift(matrix, j), second))
+            store(target, 0, a[0]), store(target, 1, a[1]), store(target, 2, a[2])
+            store(target, 3, a[3]), store(target, 4, b[0]), store(target, 5, b[1])
+            store(target, 6, b[2]), store(target, 7, b[3])
 
 
 @inline

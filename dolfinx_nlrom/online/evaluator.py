@@ -105,14 +105,16 @@ class Evaluator:
             columns,
             columns,
             columns + columns // LANES + 8,
-            4 + room // LANES,
+            kernel.KEPT_PACKS,
         ]
         integers = [np.ravel(part).astype(np.int64) for part in whole]
         reals = [np.concatenate([np.ravel(part) for part in parts]) for parts in real]
         head = [*counts, *np.cumsum([kernel.HEAD, *map(len, integers[:-1])])]
-        head += [*np.cumsum([0, *map(len, reals[:-1])]), *np.cumsum(packs)]
+        head += [*np.cumsum([0, *map(len, reals[:-1])]), *LANES * np.cumsum(packs)]
         self._model = np.concatenate([head, *integers]), np.concatenate(reals), atlas.tables
-        self._room = LANES * (sum(packs) + dense.solve_room(int(sizes.max())) + 1)
+        self._room = (
+            LANES * (kernel.TILES * sum(packs) + dense.solve_room(int(sizes.max())) + 1) + room
+        )
         self._rows, self._width = kernel.FIRST_OUTPUT + 2 * len(common.outputs), atlas.largest
         self._names, self._cost = box.names, query_cost(common)
         self._piece = max(_PIECE, 8 * LANES * len(atlas))

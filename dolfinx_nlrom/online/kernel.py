@@ -19,7 +19,6 @@ from .lanes import (
     LANES,
     Pack,
     Pointer,
-    absolute,
     lane,
     load,
     multiply_add,
@@ -33,15 +32,19 @@ from .lanes import (
 from .pointwise import share
 from .system import LOAD_ERROR, OFFSET, OPERATOR_ERROR
 
+# So many packs of queries share one pass over a chart's factor.
+TILES = 4
 # The head of ``plan``: counts, then where the parts of ``plan`` start, then those of ``shared``,
-# and then those of the work array, in packs.
+# and then those of a tile of the work array, in doubles. After the tiles comes the solvers' room.
 (
     STEPS, RESULTS, CHECKED, TERMS, SYSTEMS, LIFTS, PARTS, POINTS, STATED, ENTRIES, NODES, DEPTH,
     CODE, RESULT_STEPS, SYSTEM_ROWS, TREE, CHART_ROWS,
     NUMBERS, BOX, LEVELS, CONSTRAINTS, POINTWISE, LIFT_NORMS,
-    SLOTS, THETAS, PRIMAL, DUAL, WEIGHTS, DUAL_WEIGHTS, IMAGE, SIMPLEX, ROOM,
+    SLOTS, THETAS, PRIMAL, DUAL, WEIGHTS, DUAL_WEIGHTS, IMAGE, KEPT, TILE,
     HEAD,
 ) = range(33)  # fmt: skip
+# The packs that a tile keeps from one step to the next.
+_ROW, _ALPHA, _SOLVED, _ERROR, _SLACK, _NORM, _RESIDUAL, _DEFECT, _VALUE, KEPT_PACKS = range(10)
 # What ``plan`` has for each system, and for each system of each chart.
 LOADS, FIRST_THETA, END_THETA, SYMMETRIC, SYSTEM_WIDTH = range(5)
 SIZE, ROWS, START, CHART_WIDTH = range(4)
@@ -49,15 +52,20 @@ SIZE, ROWS, START, CHART_WIDTH = range(4)
 ERROR, RELATIVE, CONVERGED, CHART, FIRST_OUTPUT = range(5)
 
 
-class _Solved(NamedTuple):
-    """A system's ``residual`` norm and ``defect``, its number of generators, and the ``rest`` of
-    its arrays. ``failed`` has a bit for each lane whose matrix was singular."""
+class _System(NamedTuple):
+    """A system of one chart: its arrays as in `Atlas`, its counts, and where its thetas are."""
 
-    residual: Pack
-    defect: Pack
-    columns: int
+    galerkin: Pointer
+    factor: Pointer
+    defects: Pointer
     rest: Pointer
-    failed: int
+    size: int
+    rows: int
+    loads: int
+    columns: int
+    first_theta: int
+    end_theta: int
+    symmetric: bool
 
 
 @inline
@@ -134,37 +142,63 @@ def _coercivity(
     return stated if stated < proven else proven - deduction
 
 
-@helper
-def _system(
-    table: Pointer,
-    size: int,
-    rows: int,
-    terms: int,
-    loads: int,
-    symmetric: bool,
-    thetas: Pointer,
-    z: Pointer,
-    weights: Pointer,
-    image: Pointer,
-    room: Pointer,
-    used: int,
-    given: bool,
-) -> _Solved:
-    """Solve the ``used`` lanes for ``z`` unless it is ``given``, and find its ``weights``."""
-    failed, columns = 0, loads + terms * size
-    if not given:
-        failed = dense.solve(table, size, terms, loads, symmetric, thetas, room, z, used)
-    for q in range(loads):
-        store(weights, q, load(thetas, terms + q))
-    for p in range(terms):
-        theta = negative(load(thetas, p))
-        for i in range(size):
-            store(weights, loads + p * size + i, theta * load(z, i))
-    factor = shift(table, columns * size)
-    multiply(factor, rows, columns, True, weights, image, used)
+@inline
+def _system(plan: np.ndarray, tables: Pointer, chart: int, index: int) -> _System:
+    at = plan[CHART_ROWS] + CHART_WIDTH * (plan[SYSTEMS] * chart + index)
+    own, size, rows = plan[SYSTEM_ROWS] + SYSTEM_WIDTH * index, plan[at + SIZE], plan[at + ROWS]
+    loads, galerkin = plan[own + LOADS], shift(tables, plan[at + START])
+    columns = loads + plan[TERMS] * size
+    factor = shift(galerkin, columns * size)
     defects = shift(factor, rows * columns)
-    residual, defect = root(dot(image, image, rows)), absolute_dot(defects, weights, columns)
-    return _Solved(residual, defect, columns, shift(defects, columns), failed)
+    return _System(
+        galerkin, factor, defects, shift(defects, columns), size, rows, loads, columns,
+        plan[own + FIRST_THETA], plan[own + END_THETA], plan[own + SYMMETRIC] > 0,
+    )  # fmt: skip
+
+
+@helper
+def _solve(
+    plan: np.ndarray,
+    system: _System,
+    work: Pointer,
+    count: int,
+    z_at: int,
+    weights_at: int,
+    given: bool,
+) -> None:
+    """Solve ``count`` queries unless their coordinates are ``given``, and measure the residuals."""
+    terms, size, loads, step = plan[TERMS], system.size, system.loads, plan[TILE]
+    for first in range(0, count, LANES):
+        tile = shift(work, first // LANES * step)
+        thetas, z = shift(tile, plan[THETAS] + LANES * system.first_theta), shift(tile, z_at)
+        weights, kept, failed = shift(tile, weights_at), shift(tile, plan[KEPT]), 0
+        if not given:
+            room, used = shift(work, TILES * step), min(count - first, LANES)
+            failed = dense.solve(
+                system.galerkin, size, terms, loads, system.symmetric, thetas, room, z, used
+            )
+        kept[LANES * _SOLVED] = ~failed
+        for q in range(loads):
+            store(weights, q, load(thetas, terms + q))
+        for p in range(terms):
+            theta = negative(load(thetas, p))
+            for i in range(size):
+                store(weights, loads + p * size + i, theta * load(z, i))
+        store(kept, _DEFECT, absolute_dot(system.defects, weights, system.columns))
+    image = shift(work, plan[IMAGE])
+    multiply(
+        system.factor,
+        system.rows,
+        system.columns,
+        True,
+        shift(work, weights_at),
+        image,
+        count,
+        step,
+    )
+    for at in range(0, (count + LANES - 1) // LANES * step, step):
+        own = shift(image, at)
+        store(shift(work, at + plan[KEPT]), _RESIDUAL, root(dot(own, own, system.rows)))
 
 
 @inline
@@ -194,6 +228,86 @@ def _norms(
     return root(inner), inner_defect, outer, outer_defect, root(inner + whole)
 
 
+@inline
+def _slack(system: _System, thetas: Pointer, kept: Pointer, norm: Pack) -> Pack:
+    """The defects and the interpolation errors in a residual, for a solution of this ``norm``."""
+    slack = load(kept, _DEFECT) + load(thetas, system.end_theta + LOAD_ERROR)
+    return multiply_add(load(thetas, system.end_theta + OPERATOR_ERROR), norm, slack)
+
+
+@inline
+def _report_field(
+    plan: np.ndarray, norms: Pointer, primal: _System, tile: Pointer, used: int, numbers: np.ndarray
+) -> None:
+    """Write the bounds on the field. ``norms`` has the distortion, and then the lifts' arrays."""
+    thetas, z, kept = shift(tile, plan[THETAS]), shift(tile, plan[PRIMAL]), shift(tile, plan[KEPT])
+    lifts, own, definite = plan[LIFTS], shift(thetas, LANES * (plan[TERMS] + primal.loads)), True
+    for g in range(lifts):
+        definite &= norms[1 + lifts * lifts + g] > 0
+    inner, inner_defect, outer, outer_defect, norm = _norms(
+        primal.rest, shift(norms, 1), lifts, own, z, primal.size
+    )
+    slack = store(kept, _SLACK, _slack(primal, thetas, kept, norm))
+    drift = absolute_dot(shift(primal.rest, lifts * (primal.size + lifts)), z, primal.size)
+    store(kept, _NORM, norm)
+    for k in range(used):
+        row, alpha = np.uint64(kept[LANES * _ROW + k]), kept[LANES * _ALPHA + k]
+        error = kept[LANES * _ERROR + k] = error_bound(
+            kept[LANES * _RESIDUAL + k], lane(slack, k), alpha
+        )
+        numbers[ERROR, row] = error = error + lane(drift, k)
+        numbers[RELATIVE, row] = relative_bound(
+            error, lane(inner, k), lane(inner_defect, k), lane(outer, k), lane(outer_defect, k),
+            norms[0], definite,
+        )  # fmt: skip
+        numbers[CONVERGED, row] = int(kept[LANES * _SOLVED]) >> k & 1
+
+
+@helper
+def _report_output(
+    plan: np.ndarray,
+    primal: _System,
+    dual: _System,
+    work: Pointer,
+    count: int,
+    numbers: np.ndarray,
+    place: int,
+) -> None:
+    """Write an output's value l(u) + r(psi) and its bound, in the rows ``place`` and the next."""
+    step, image, coupling = (
+        plan[TILE],
+        shift(work, plan[IMAGE]),
+        shift(dual.rest, dual.loads * primal.size),
+    )
+    multiply(
+        dual.rest, dual.loads, primal.size, False, shift(work, plan[PRIMAL]), image, count, step
+    )
+    for at in range(0, (count + LANES - 1) // LANES * step, step):
+        plain = dot(shift(work, at + plan[DUAL_WEIGHTS]), shift(image, at), dual.loads)
+        store(shift(work, at + plan[KEPT]), _VALUE, plain)
+    multiply(
+        coupling, dual.size, primal.columns, False, shift(work, plan[WEIGHTS]), image, count, step
+    )
+    for first in range(0, count, LANES):
+        tile = shift(work, first // LANES * step)
+        thetas, kept = shift(tile, plan[THETAS]), shift(tile, plan[KEPT])
+        z, psi = shift(tile, plan[PRIMAL]), shift(tile, plan[DUAL])
+        offset, psi_norm = load(thetas, dual.end_theta + OFFSET), root(dot(psi, psi, dual.size))
+        value = offset + load(kept, _VALUE) + dot(psi, shift(tile, plan[IMAGE]), dual.size)
+        slack, free_norm = _slack(dual, thetas, kept, psi_norm), root(dot(z, z, primal.size))
+        for k in range(min(count - first, LANES)):
+            row, alpha = np.uint64(kept[LANES * _ROW + k]), kept[LANES * _ALPHA + k]
+            dual_error = error_bound(kept[LANES * _RESIDUAL + k], lane(slack, k), alpha)
+            numbers[place, row] = lane(value, k)
+            numbers[place + 1, row] = output_bound(
+                alpha * kept[LANES * _ERROR + k] * dual_error,
+                kept[LANES * _SLACK + k] * lane(psi_norm, k),
+                lane(slack, k) * max(kept[LANES * _NORM + k], lane(free_norm, k)),
+                abs(lane(offset, k)),
+                thetas[LANES * dual.end_theta + k],
+            )
+
+
 @jit
 def answer(
     plan: np.ndarray,
@@ -213,112 +327,60 @@ def answer(
     Returns the first row that is outside the box, and the first with a theta that is not finite.
     Each is ``stop`` if there is none.
     """
-    shared, inputs, terms, lifts = (
+    shared, tiles, step, width = (
         pointer(shared_array),
         dense.aligned(work),
-        plan[TERMS],
-        plan[LIFTS],
+        plan[TILE],
+        values.shape[1],
     )
-    slots, thetas = shift(inputs, LANES * plan[SLOTS]), shift(inputs, LANES * plan[THETAS])
-    z, psi = shift(inputs, LANES * plan[PRIMAL]), shift(inputs, LANES * plan[DUAL])
-    weights, image = shift(inputs, LANES * plan[WEIGHTS]), shift(inputs, LANES * plan[IMAGE])
-    dual_weights, room = (
-        shift(inputs, LANES * plan[DUAL_WEIGHTS]),
-        shift(inputs, LANES * plan[ROOM]),
-    )
-    alphas = shift(inputs, LANES * plan[SIMPLEX])  # Then the rows, the errors, and the simplex.
-    rows, errors, simplex = shift(alphas, LANES), shift(alphas, 2 * LANES), shift(alphas, 3 * LANES)
-    box = shift(shared, plan[BOX])
-    distortion, norms = shared[plan[LIFT_NORMS]], shift(shared, plan[LIFT_NORMS] + 1)
-    parts, count, definite = shift(thetas, LANES * plan[CHECKED]), values.shape[1], True
-    for g in range(lifts):
-        definite &= norms[lifts * lifts + g] > 0
-    for i in range(plan[STEPS]):
-        store(slots, i, spread(shared[plan[NUMBERS] + i]))
-    order, done, first_outside, first_undefined = (
-        _route(plan, shared, values, start, stop),
-        0,
-        stop,
-        stop,
-    )
-
+    box, order = shift(shared, plan[BOX]), _route(plan, shared, values, start, stop)
+    for at in range(0, min((len(order) + LANES - 1) // LANES, TILES) * step, step):
+        for i in range(plan[STEPS]):
+            store(shift(tiles, at + plan[SLOTS]), i, spread(shared[plan[NUMBERS] + i]))
+    done, first_outside, first_undefined = 0, stop, stop
     while done < len(order):
-        chart, used = order[done] >> 32, 1
-        while used < min(LANES, len(order) - done) and order[done + used] >> 32 == chart:
-            used += 1
-        outside = 0
-        for k in range(LANES):
-            row = start + (order[done + min(k, used - 1)] & 0xFFFFFFFF)
-            rows[k] = row
-            for s in range(count):
-                value = inputs[LANES * s + k] = values[row, s]
-                if not box[s] <= value <= box[count + s]:
-                    outside, first_outside = outside | 1 << k, min(first_outside, row)
-        done += used
-        check = _evaluate(plan, inputs, slots, thetas, used)
-        for k in range(used):
-            if lane(check, k) != 0:
-                first_undefined = min(first_undefined, int(rows[k]))
-            alphas[k] = _coercivity(plan, shared, shift(parts, k), simplex, outside >> k & 1)
+        chart, count = order[done] >> 32, 1
+        while count < min(TILES * LANES, len(order) - done) and order[done + count] >> 32 == chart:
+            count += 1
+        primal = _system(plan, pointer(tables), chart, 0)
 
-        at, system = plan[CHART_ROWS] + CHART_WIDTH * plan[SYSTEMS] * chart, plan[SYSTEM_ROWS]
-        size, loads, end = plan[at + SIZE], plan[system + LOADS], plan[system + END_THETA]
-        for k in range(LANES if given else 0):
-            for i in range(size):
-                z[LANES * i + k] = points[int(rows[k]), i]
-        primal = _system(
-            shift(pointer(tables), plan[at + START]), size, plan[at + ROWS], terms, loads,
-            plan[system + SYMMETRIC] > 0, thetas, z, weights, image, room, used, given,
-        )  # fmt: skip
-        own = shift(thetas, LANES * (terms + loads))
-        inner, inner_defect, outer, outer_defect, norm = _norms(
-            primal.rest, norms, lifts, own, z, size
-        )
-        slack = (
-            primal.defect
-            + load(thetas, end + LOAD_ERROR)
-            + load(thetas, end + OPERATOR_ERROR) * norm
-        )
-        drift = absolute_dot(shift(primal.rest, lifts * (size + lifts)), z, size)
-        for k in range(used):
-            row = np.uint64(rows[k])
-            errors[k] = error_bound(lane(primal.residual, k), lane(slack, k), alphas[k])
-            numbers[ERROR, row] = error = errors[k] + lane(drift, k)
-            numbers[RELATIVE, row] = relative_bound(
-                error, lane(inner, k), lane(inner_defect, k), lane(outer, k),
-                lane(outer_defect, k), distortion, definite,
-            )  # fmt: skip
-            numbers[CONVERGED, row], numbers[CHART, row] = not primal.failed >> k & 1, chart
-            for i in range(0 if given else points.shape[1]):
-                points[row, i] = z[LANES * i + k] if i < size else 0.0
-
-        for o in range(1, plan[SYSTEMS]):
-            at, system = at + CHART_WIDTH, system + SYSTEM_WIDTH
-            width, loads, end = plan[at + SIZE], plan[system + LOADS], plan[system + END_THETA]
-            own = shift(thetas, LANES * plan[system + FIRST_THETA])
-            dual = _system(
-                shift(pointer(tables), plan[at + START]), width, plan[at + ROWS], terms, loads,
-                plan[system + SYMMETRIC] > 0, own, psi, dual_weights, image, room, used, False,
-            )  # fmt: skip
-            offset, psi_norm = load(thetas, end + OFFSET), root(dot(psi, psi, width))
-            multiply(dual.rest, loads, size, False, z, image, used)
-            result = offset + dot(dual_weights, image, loads)
-            multiply(
-                shift(dual.rest, loads * size), width, primal.columns, False, weights, image, used
-            )
-            result = result + dot(psi, image, width)
-            dual_slack = dual.defect + load(thetas, end + LOAD_ERROR)
-            dual_slack = dual_slack + load(thetas, end + OPERATOR_ERROR) * psi_norm
-            free_norm = root(dot(z, z, size))
+        # The thetas and the coercivity. Idle lanes repeat the last query.
+        for first in range(0, count, LANES):
+            tile, used, outside = shift(tiles, first // LANES * step), min(count - first, LANES), 0
+            thetas, kept = shift(tile, plan[THETAS]), shift(tile, plan[KEPT])
+            for k in range(LANES):
+                row = start + (order[done + first + min(k, used - 1)] & 0xFFFFFFFF)
+                kept[LANES * _ROW + k] = row
+                for s in range(width):
+                    value = tile[LANES * s + k] = values[row, s]
+                    if not box[s] <= value <= box[width + s]:
+                        outside, first_outside = outside | 1 << k, min(first_outside, row)
+                for i in range(primal.size if given else 0):
+                    tile[plan[PRIMAL] + LANES * i + k] = points[row, i]
+            check = _evaluate(plan, tile, shift(tile, plan[SLOTS]), thetas, used)
             for k in range(used):
-                row, place = np.uint64(rows[k]), FIRST_OUTPUT + 2 * (o - 1)
-                dual_error = error_bound(lane(dual.residual, k), lane(dual_slack, k), alphas[k])
-                numbers[place, row] = lane(result, k)
-                numbers[place + 1, row] = output_bound(
-                    alphas[k] * errors[k] * dual_error,
-                    lane(slack, k) * lane(psi_norm, k),
-                    lane(dual_slack, k) * max(lane(norm, k), lane(free_norm, k)),
-                    lane(absolute(offset), k),
-                    thetas[LANES * end + k],
-                )
+                if lane(check, k) != 0:
+                    first_undefined = min(first_undefined, int(kept[LANES * _ROW + k]))
+                own, room = shift(thetas, LANES * plan[CHECKED] + k), shift(tiles, TILES * step)
+                kept[LANES * _ALPHA + k] = _coercivity(plan, shared, own, room, outside >> k & 1)
+
+        _solve(plan, primal, tiles, count, plan[PRIMAL], plan[WEIGHTS], given)
+        for first in range(0, count, LANES):
+            tile, used = shift(tiles, first // LANES * step), min(count - first, LANES)
+            _report_field(plan, shift(shared, plan[LIFT_NORMS]), primal, tile, used, numbers)
+            for k in range(used):
+                place = np.uint64(tile[plan[KEPT] + LANES * _ROW + k])
+                numbers[CHART, place] = chart
+                for i in range(0 if given else points.shape[1]):
+                    points[place, i] = (
+                        tile[plan[PRIMAL] + LANES * i + k] if i < primal.size else 0.0
+                    )
+
+        for index in range(1, plan[SYSTEMS]):
+            dual = _system(plan, pointer(tables), chart, index)
+            _solve(plan, dual, tiles, count, plan[DUAL], plan[DUAL_WEIGHTS], False)
+            _report_output(
+                plan, primal, dual, tiles, count, numbers, FIRST_OUTPUT + 2 * (index - 1)
+            )
+        done += count
     return first_outside, first_undefined

@@ -1,6 +1,7 @@
 """The small, dense half of growing a space from residuals: what to add, and what to keep."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,12 +19,14 @@ class Assessment(Rows):
         bounds: The bound over the reduced solution's norm.
         floors: The part of that which no larger space can lower.
         norms: The norms of the solutions with their lifts, or 1 where that is zero.
+        relative: The relative error bound.
     """
 
     coordinates: np.ndarray
     bounds: np.ndarray
     floors: np.ndarray
     norms: np.ndarray
+    relative: np.ndarray
 
     def widened(self, size: int) -> "Assessment":
         """A copy in a space that has grown to ``size`` vectors."""
@@ -48,7 +51,9 @@ def assess(system: ReducedSystem, boundary: LiftNorms, samples: Samples) -> Asse
     norms = np.where(known, found.least_norm, found.norm)
     norms = np.where(norms > 0, norms, np.where(found.error > 0, found.error, 1.0))
     bounds = np.maximum(found.error / norms, known * (1 - 1 / (1 + found.relative) - 1e-15))
-    return Assessment(coordinates, bounds, found.slack / samples.coercivity / norms, norms)
+    return Assessment(
+        coordinates, bounds, found.slack / samples.coercivity / norms, norms, found.relative
+    )
 
 
 def directions(
@@ -75,6 +80,15 @@ def order(found: Assessment) -> tuple[np.ndarray, np.ndarray]:
     return vectors.T, singular / np.sqrt(len(scaled))
 
 
+class Compressed(NamedTuple):
+    """POD ``modes`` (K, k) with their ``singular`` values, and the ``system`` and ``boundary`` on them."""
+
+    modes: np.ndarray
+    singular: np.ndarray
+    system: ReducedSystem
+    boundary: LiftNorms
+
+
 def compressed(
     system: ReducedSystem,
     boundary: LiftNorms,
@@ -82,21 +96,23 @@ def compressed(
     found: Assessment,
     tol: float,
     least: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The fewest POD modes (K, k >= ``least``) that meet ``tol``, and their singular values.
+) -> Compressed:
+    """The fewest POD modes that meet ``tol`` at ``samples``, but at least ``least``.
 
-    The solutions ``found`` may come from smaller spaces, whose errors blur the last modes. So the
-    samples are solved again in a few more modes than they need, and their POD is taken again.
+    The solutions ``found`` may come from smaller spaces, whose errors blur the last modes. So where
+    most modes can go, the samples are solved again in a few more than they need, for a new POD.
     """
-    modes = np.eye(system.size)
-    for final in (False, True):
-        rotation, singular = order(found)
+    modes, singular = order(found)
+    system, boundary = system.restrict(modes), boundary.restrict(modes)
+    size = max(leading_count(system, boundary, samples, tol), least)
+    if (more := size + size // 8 + 2) < 0.8 * system.size:
+        system = system.leading(more)
+        rotation, singular = order(assess(system, boundary, samples))
+        modes = modes[:, :more] @ rotation
         system, boundary = system.restrict(rotation), boundary.restrict(rotation)
         size = max(leading_count(system, boundary, samples, tol), least)
-        size = min(size if final else size + size // 8 + 2, system.size)
-        modes, system = modes @ rotation[:, :size], system.leading(size)
-        found = found if final else assess(system, boundary, samples)
-    return modes, singular[:size]
+    size = min(size, system.size)
+    return Compressed(modes[:, :size], singular[:size], system.leading(size), boundary)
 
 
 def leading_count(system: ReducedSystem, boundary: LiftNorms, samples: Samples, tol: float) -> int:
@@ -113,7 +129,8 @@ def leading_count(system: ReducedSystem, boundary: LiftNorms, samples: Samples, 
         return np.where(reached > tol, 1.2 * reached, tol)
 
     low, everyone = 0, np.arange(len(samples))
-    hard = everyone[:: len(samples) // 64 + 1]
+    # The first samples are corners, and the last have joined because they were hard.
+    hard = np.unique(np.r_[everyone[:: len(samples) // 32 + 1], everyone[:16], everyone[-16:]])
     while True:
         high, allowed = system.size, limits(hard)
         while high - low > 1:
@@ -122,8 +139,9 @@ def leading_count(system: ReducedSystem, boundary: LiftNorms, samples: Samples, 
         if high == system.size:
             return high
         found = bounds(high, everyone)
-        over = np.flatnonzero(found > tol)
-        excess = found[over] / limits(over)
+        over = everyone[found > tol]
+        excess = found[found > tol] / limits(over)
         if not (excess > 1).any():
             return high
-        low, hard = high, over[np.argsort(-excess)[:64]]
+        # Only those that come near can fail in a larger space.
+        low, hard, everyone = high, over[np.argsort(-excess)[:32]], everyone[found > tol / 2]

@@ -156,4 +156,5 @@ def build_model(
 
 def linear_model(blocks: ReducedProblem, equation: str = "galerkin") -> Smooth:
     """The model whose latent space is the whole basis."""
+    blocks = blocks.triangular()
     return Smooth(blocks, np.eye(blocks.system.size), History(), flat(blocks, equation))

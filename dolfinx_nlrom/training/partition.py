@@ -58,6 +58,25 @@ class _Cell:
         return [fit.size for fit in self.fits]
 
 
+def _sample_count(blocks: ReducedProblem) -> int:
+    return max(
+        48 * min(len(blocks.box.names), 6), 4 * max(system.size for system in blocks.systems)
+    )
+
+
+def _cell_cost(blocks: ReducedProblem, sizes: list[int]) -> float:
+    """Nanoseconds to fit and train a cell that has spaces of these ``sizes``."""
+    queries = _sample_count(blocks) * (3 * query_cost(blocks) + 12 * query_cost(blocks, sizes))
+    shares = [size / system.size for size, system in zip(sizes, blocks.systems)]
+    factors = [s.factor.size * len(s.defect) * share**2 for s, share in zip(blocks.systems, shares)]
+    return 4e6 * len(sizes) + queries + sum(factors)
+
+
+def is_affordable(blocks: ReducedProblem, budget: float) -> bool:
+    """Whether ``budget`` nanoseconds pay for a few cells."""
+    return 3 * _cell_cost(blocks, [system.size for system in blocks.systems]) < budget
+
+
 class Partition:
     """The cells of ``box`` for the problem ``blocks``, which serves that box to ``rtol``.
 
@@ -78,12 +97,9 @@ class Partition:
         extra: np.ndarray,
     ) -> None:
         self.blocks, self.rtol, self._extra = blocks, rtol, extra
-        largest = max(system.size for system in blocks.systems)
-        count = max(48 * min(len(box.names), 6), 4 * largest)
+        count = _sample_count(blocks)
         # Each cell gets the same designs, scaled to itself: one to fit, and others to check.
         self._designs = [sampling.design(len(box.names), count * k, rng) for k in (1, 2, 2)]
-        self._cell_cost = sum(1.5e6 + 15 * s.factor.size for s in blocks.systems)
-        self._cell_cost += 2 * count * query_cost(blocks)
         self._root = self._cell(box, 0, [system.size for system in blocks.systems])
 
     def _cell(self, box: Box, depth: int, guesses: list[int]) -> _Cell:
@@ -108,7 +124,7 @@ class Partition:
         """
         queue: list[tuple[float, int, _Cell, Cut]] = []
         count, new = itertools.count(), [self._root]
-        while (budget := budget - 3 * self._cell_cost) > 0:
+        while budget > 0:
             for cell in new:
                 cut, now = self._plan(cell), query_cost(self.blocks, cell.sizes)
                 after = query_cost(self.blocks, [cut.share * size for size in cell.sizes])
@@ -120,6 +136,7 @@ class Partition:
                 break
             cell, cut = heapq.heappop(queue)[2:]
             new = self._split(cell, cut)
+            budget -= sum(_cell_cost(self.blocks, half.sizes) for half in new)
             # With many parameters, a half has too few samples to tell, and promises too much.
             if sum(sum(half.sizes) for half in new) > 1.94 * sum(cell.sizes):
                 new = []

@@ -13,7 +13,7 @@ from ..online.surrogate import Smooth, Surrogate
 from . import enrichment
 from .alternating import Settings, alternate
 from .lifting import feature_count, feature_values, fit, linear_model
-from .partition import Partition
+from .partition import Partition, is_affordable
 from .progress import logger
 from .sampling import Samples
 from .train import check_size
@@ -26,6 +26,8 @@ _MOST_FEATURES = 300
 _MOST_LATENT = 11  # With more, the cubic features are too many.
 _CUTOFF = 1e-11
 _RETRAININGS = 4
+# Nanoseconds a query, above which the last few vectors are not worth a search.
+_COSTLY = 3e4
 
 
 def relative_bounds(model: Surrogate, samples: Samples) -> np.ndarray:
@@ -59,6 +61,7 @@ class Selection:
         values: The first training parameters (n, S). The worst fresh ones are added.
         draw: Gives fresh parameters.
         rtol: The relative bound to meet.
+        reached: The bound of the whole basis on fresh parameters, if it was cut to size for them.
     """
 
     def __init__(
@@ -67,8 +70,9 @@ class Selection:
         values: np.ndarray,
         draw: Callable[[], np.ndarray],
         rtol: float,
+        reached: float | None,
     ) -> None:
-        self.blocks, self.draw, self.rtol = blocks, draw, rtol
+        self.blocks, self.draw, self.rtol, self._reached = blocks, draw, rtol, reached
         self.samples = self._at(values)
         self.notes: list[str] = []  # Warnings about the last manifold that was trained.
 
@@ -81,6 +85,8 @@ class Selection:
         """Charts if ``budget`` nanoseconds find some that save a fifth, else one linear space."""
         blocks, (plain, reached) = self.blocks, self.linear()
         values = self.samples.values
+        if not is_affordable(blocks, budget):
+            return plain, reached
         partition = Partition(blocks, blocks.box, self.rtol, rng, values)
         if partition.for_speed(budget) < 0.8 * query_cost(plain.blocks):
             model = partition.charted().model(np.eye(blocks.system.size))
@@ -112,6 +118,9 @@ class Selection:
         """The linear model of ``size``, or the smallest that passes, and the bound reached."""
         blocks, target, samples = self.blocks, MARGIN * self.rtol, self.samples
         tol = 0.8 * target / (1 + target)
+        tight = self._reached is not None and self._reached > 0.3 * self.rtol
+        if tight and size is None and query_cost(blocks) > _COSTLY:
+            return linear_model(blocks), self._reached or 0.0
         for _ in range(1 + _RETRAININGS):
             count = size or enrichment.leading_count(blocks.system, blocks.boundary, samples, tol)
             model = linear_model(leading(blocks, count))

@@ -204,12 +204,6 @@ class InnerProduct:
         defects += 1e-9 * self.rounding(found)  # The residual's own, for rows of up to 4,000.
         return found, defects + self.storage(found)
 
-    def needs_precision(self, coercivities: np.ndarray, rtol: float) -> bool:
-        """Whether plain representers could keep a bound above ``rtol``, and a factor is at hand."""
-        positive = coercivities[coercivities > 0]
-        contrast = positive.max() / positive.min() if len(positive) else 1.0
-        return self.solvers.direct and bool(self.distortion * contrast > 0.1 * rtol)
-
     def prepare(self, count: int) -> None:
         """Get ready to solve for ``count`` right-hand sides."""
         solver, many = self.solver, count >= _MANY * self.comm.size

@@ -6,7 +6,8 @@ Tall arrays are stored by columns throughout, which is how PETSc takes them.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg.blas import dtrsm
+from scipy.linalg.blas import dtrmm, dtrsm
+from scipy.linalg.lapack import dtrtri
 
 from ..discrete.matrix import ROUNDING
 from ..discrete.parallel import summed
@@ -78,7 +79,9 @@ class OrthonormalSet:
             pieces.append(piece)
         return side_by_side(pieces, self.size), lost
 
-    def measure(self, vectors: np.ndarray, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def measure(
+        self, vectors: np.ndarray, floors: np.ndarray, accuracy: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Like `add`, but it gives coordinates without keeping their frame, at half the cost.
 
         This is shifted Cholesky QR. The shift outweighs the rounding of the Gram matrix, so the
@@ -87,6 +90,7 @@ class OrthonormalSet:
         Args:
             vectors: Orthogonal to the set up to ``floors``, shape (n, k). They are overwritten.
             floors: Shape (k,).
+            accuracy: A shift under this share of the longest vector is negligible too.
         """
         product, count = self.product, vectors.shape[1]
         triangle, lost, excess = np.eye(count), floors.copy(), np.ones(count)
@@ -98,10 +102,12 @@ class OrthonormalSet:
                 )
             shift = np.sqrt(count) * product.gram_rounding(vectors) + 1e-150
             step = np.linalg.cholesky(summed(product.comm, gram) + np.diag(shift**2)).T
-            triangle = step @ triangle
+            triangle = dtrmm(1.0, step, triangle) if sweep else step
             excess = excess * shift.max() if sweep else shift
-            relative = np.sum((shift[:, None] * np.linalg.inv(step)) ** 2) / np.sqrt(count)
-            if relative < 1e-5 or excess.max() <= 100 * floors.max() or sweep == 2:
+            allowed = max(100 * floors.max(), accuracy * abs(triangle).max())
+            if sweep == 2 or excess.max() <= allowed:
+                break
+            if np.sum((shift[:, None] * dtrtri(step)[0]) ** 2) < 1e-5 * np.sqrt(count):
                 break
             if len(vectors):
                 vectors = dtrsm(1.0, step, vectors, side=1, overwrite_b=True)

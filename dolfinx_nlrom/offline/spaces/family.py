@@ -38,6 +38,7 @@ class Family:
     """The ``primal`` equation and the ``duals`` of the outputs, over a ``box``.
 
     ``precise`` says whether representers need `InnerProduct.precise_representers`.
+    ``accuracy`` is the relative error of a generator that the tolerance would hardly notice.
     """
 
     box: Box
@@ -47,13 +48,18 @@ class Family:
     duals: Mapping[str, Equation]
     interpolated: bool
     precise: bool
+    accuracy: float
 
     @classmethod
     def of(cls, discrete: Discretisation, values: np.ndarray, rtol: float) -> "Family":
         """That of a problem, for the tolerance ``rtol`` at the samples ``values``. Collective."""
         coercivity, product = discrete.coercivity, discrete.product
         duals = {name: discrete.dual(name) for name in discrete.outputs}
-        precise = product.needs_precision(coercivity(values), rtol)
+        bounds = coercivity(values)
+        accuracy = (
+            1e-3 * rtol * (bounds[bounds > 0].min() / bounds.max() if bounds.max() > 0 else 1)
+        )
+        precise = product.solvers.direct and product.distortion > 100 * accuracy
         return cls(
             discrete.box,
             coercivity,
@@ -61,7 +67,8 @@ class Family:
             discrete.primal,
             duals,
             discrete.interpolated,
-            precise,
+            bool(precise),
+            accuracy,
         )
 
     def whole(self) -> "Family":
@@ -89,7 +96,9 @@ class Family:
 
     def projected(self, vectors: np.ndarray) -> Space:
         """The primal system on the orthonormal ``vectors`` (n, K). Collective."""
-        return Space(vectors, projected(self.product, self.primal, vectors, self.precise))
+        return Space(
+            vectors, projected(self.product, self.primal, vectors, self.precise, self.accuracy)
+        )
 
     def samples(self, equation: Equation, values: np.ndarray) -> Samples:
         """The thetas of ``equation`` at ``values``, which need a positive coercivity bound."""

@@ -1,6 +1,5 @@
 """A space grown from preconditioned residuals, with a few factorisations."""
 
-import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -9,7 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...online import checks
+from ...online.lifts import LiftNorms
 from ...online.queries import Values
+from ...online.system import ReducedSystem
 from ...training import enrichment, sampling
 from ...training.progress import logger, progress
 from ...training.sampling import Samples
@@ -71,6 +72,7 @@ class Growth:
         samples: The samples that the space has to serve.
         state: The linear model at each of them, from the first space that passed it or the last.
         system: The system on the space so far, in the order of growth.
+        reached: The largest relative bound at the last fresh parameters of `certified`.
         exhausted: Whether the space can grow no further, or has given up.
         expected_size: Where the bound's recent fall would lead, if it has given up. Else zero.
     """
@@ -92,7 +94,7 @@ class Growth:
             too_large,
         )
         self._course: list[tuple[int, float]] = []  # The size and the bound of each round.
-        self._fresh: tuple[Samples, enrichment.Assessment] | None = None
+        self.reached = math.inf
         self._basis = OrthonormalSet(self.product)
         self._projector: Projector | Sketch
         if family.has_probes:
@@ -209,19 +211,6 @@ class Growth:
             self.expected_size, self.exhausted = expected, True
         return self.exhausted
 
-    def serve(self, tol: float, draw: Callable[[], np.ndarray]) -> None:
-        """Grow until fresh parameters from ``draw`` meet ``tol``."""
-        self.grow(tol / 2)
-        for attempt in itertools.count() if not self.expected_size else ():
-            fresh = self.family.samples(self.equation, draw())
-            found = self.assess(fresh)
-            failed, self._fresh = np.flatnonzero(found.open(tol)), (fresh, found)
-            if not len(failed) or self.exhausted or attempt == 20:
-                break
-            worst = failed[np.argsort(-found.bounds[failed])[:256]]
-            self.samples, self.state = self.samples + fresh[worst], self.state + found[worst]
-            self.grow(tol / 2)
-
     def _plan(
         self, samples: Samples, found: enrichment.Assessment, tol: float
     ) -> list[tuple[int, np.ndarray]]:
@@ -243,52 +232,62 @@ class Growth:
             if bounds[nearest == j].max() >= 0.1 * min(bounds.max(), 1)
         ]
 
-    def ordered(self, tol: float, least: int = 1) -> Space:
-        """The leading POD modes that meet ``tol``, but at least ``least``.
+    def _compressed(self, tol: float, least: int) -> enrichment.Compressed:
+        arguments = self.system, self.boundary, self.samples, self.state, tol / (1 + tol), least
+        return on_root(self.comm, lambda: enrichment.compressed(*arguments))
 
-        They serve the samples of the last `grow`, and the fresh ones of `serve`.
-        """
-        samples, found = self.samples, self.state
-        if self._fresh:
-            samples, found = (
-                samples + self._fresh[0],
-                found + self._fresh[1].widened(self._basis.size),
-            )
-        arguments = self.system, self.boundary, samples, found, tol / (1 + tol), least
-        rotation, singular = on_root(self.comm, lambda: enrichment.compressed(*arguments))
-        vectors, size = combination(self._basis.vectors, rotation), len(singular)
+    def ordered(self, tol: float, least: int = 1) -> Space:
+        """The leading POD modes that meet ``tol`` at the samples, but at least ``least``."""
+        return self._space(self._compressed(tol, least))
+
+    def _space(self, found: enrichment.Compressed) -> Space:
+        vectors = combination(self._basis.vectors, found.modes)
         signs = fix_signs(self.product, vectors)
         vectors *= signs
         if isinstance(self._projector, Sketch):
-            system = projected(self.product, self.equation, vectors)
+            system = projected(self.product, self.equation, vectors, accuracy=self.family.accuracy)
         else:
-            system = on_root(self.comm, lambda: self.system.restrict(rotation * signs))
-        logger.info("space: %d vectors from %d factorisations", size, self.factorizations)
-        return Space(vectors, system, singular, self.factorizations)
+            system = on_root(self.comm, lambda: self.system.restrict(found.modes * signs))
+        logger.info("space: %d vectors from %d factorisations", system.size, self.factorizations)
+        return Space(vectors, system, found.singular, self.factorizations)
+
+    def _joined_by(
+        self, system: ReducedSystem, boundary: LiftNorms, values: np.ndarray, tol: float
+    ) -> bool:
+        """Check ``system`` at fresh ``values``. If any fail ``tol``, the worst join the samples."""
+        fresh = self.family.samples(self.equation, values)
+        found = on_root(self.comm, lambda: enrichment.assess(system, boundary, fresh))
+        self.reached = float(found.relative.max())
+        if not found.open(tol).any():
+            return False
+        worst = fresh[np.argsort(-found.bounds)[: len(fresh) // 8]]
+        self.samples, self.state = self.samples + worst, self.state + self.assess(worst)
+        return True
 
     def certified(
         self, rtol: float, draw: Callable[[], np.ndarray], share: float, least: int = 1
     ) -> Space:
-        """`serve` and `ordered` for ``share`` times ``rtol``, then checked by its exact bound.
-
-        Truncation and a sketch are both judged on known samples. So if fresh ones come near
-        ``rtol``, they join the samples and growth goes on.
-        """
-        for _ in range(3):
-            self.serve(share * rtol, draw)
+        """Grow and compress for ``share`` times ``rtol``, until fresh parameters from ``draw`` come
+        within half as much again. A sketched space is then projected, and checked by that bound."""
+        tol, projections = share * rtol, 0
+        for attempt in itertools.count():
+            self.grow(tol / 2)
             if self.expected_size:
                 return Space(self._basis.vectors, self.system)
-            space = self.ordered(share * rtol, least)
-            fresh = self.family.samples(self.equation, draw())
-            boundary = self.equation.boundary(self.product, space.vectors)
-            found = on_root(
-                self.comm, functools.partial(enrichment.assess, space.system, boundary, fresh)
-            )
-            if self.exhausted or not found.open(1.5 * share * rtol).any():
+            found, last = self._compressed(tol, least), attempt >= (2 if self.exhausted else 20)
+            if self._joined_by(found.system, found.boundary, draw(), 1.4 * tol) and not last:
+                continue
+            space, projections = self._space(found), projections + 1
+            if not isinstance(self._projector, Sketch):
                 break
-            worst = fresh[np.argsort(-found.bounds)[:128]]
-            self.samples, self.state = self.samples + worst, self.state + self.assess(worst)
-            share *= 0.85
+            boundary = self.equation.boundary(self.product, space.vectors)
+            if (
+                not self._joined_by(space.system, boundary, draw(), 1.7 * tol)
+                or last
+                or projections > 2
+            ):
+                break
+            tol *= 0.85
         return space
 
     def release(self) -> None:

@@ -31,20 +31,22 @@ _DEEPEST = 7
 _MOST_PARAMETERS = 3
 _SAMPLES = 256
 # Charts may take this share of the time of growth, or this many nanoseconds if that is more.
-_CHART_SHARE, _LEAST_BUDGET = 0.2, 6e7
+_CHART_SHARE, _LEAST_BUDGET = 0.25, 8e7
 
 _Path = tuple[int, ...]  # The sides of the cuts that lead to a cell.
 
 
 class Grown(NamedTuple):
     """The ``primal`` space of a cell and its ``blocks``, the number of ``factorizations`` with
-    those of the duals, the ``values`` that it serves, and the ``obstacle`` to a lower bound."""
+    those of the duals, the ``values`` that it serves, and the ``obstacle`` to a lower bound. A grown
+    space has ``reached`` some bound on fresh parameters."""
 
     primal: Space
     blocks: ReducedProblem
     factorizations: int
     values: np.ndarray
     obstacle: str
+    reached: float | None = None
 
 
 class Stalled(NamedTuple):
@@ -83,8 +85,8 @@ def grow_cell(
         growth = Growth(family, equation, values, max_size, anchor, too_large)
         if equation is family.primal:
             count = 2048 if whole else 2 * _SAMPLES
-            space = growth.certified(rtol, functools.partial(sampling.draw, cell, count, rng), 0.45)
-            values, obstacle = growth.samples.values, growth.obstacle()
+            space = growth.certified(rtol, functools.partial(sampling.draw, cell, count, rng), 0.5)
+            values, obstacle, reached = growth.samples.values, growth.obstacle(), growth.reached
         else:
             growth.grow(rtol)
         growth.release()
@@ -98,7 +100,7 @@ def grow_cell(
             return Stalled(on_root(family.product.comm, plan), growth.expected_size, spent)
         spaces.append(space if equation is family.primal else growth.ordered(rtol))
     blocks = family.blocks(spaces[0], dict(zip(family.duals, spaces[1:])))
-    return Grown(spaces[0], blocks, spent, values, obstacle)
+    return Grown(spaces[0], blocks, spent, values, obstacle, reached)
 
 
 def _planned(
@@ -116,9 +118,9 @@ def _planned(
 
 
 def chart_budget(dofs: int, blocks: ReducedProblem) -> float:
-    """Nanoseconds for charts. Growth takes some 150 + g for each dof of each of g generators."""
+    """Nanoseconds for charts. Growth takes some 400 + g / 8 for each dof of each of g generators."""
     counts = [len(system.defect) + system.size for system in blocks.systems]
-    return _CHART_SHARE * dofs * sum(count * (150 + count) for count in counts)
+    return _CHART_SHARE * dofs * sum(count * (400 + count / 8) for count in counts)
 
 
 def whole_budget(dofs: int, blocks: ReducedProblem) -> float:

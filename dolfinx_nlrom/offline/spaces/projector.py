@@ -64,6 +64,7 @@ class Projector:
         basis: The whole basis (n, K), orthonormal, or None if `extend` will bring it.
         bar: A progress bar that counts generators, or None.
         precise: Whether to use `InnerProduct.precise_representers`, at three times the cost.
+        accuracy: The relative error that a generator may have, if that saves work.
     """
 
     def __init__(
@@ -73,8 +74,9 @@ class Projector:
         basis: np.ndarray | None = None,
         bar: tqdm | None = None,
         precise: bool = False,
+        accuracy: float = 0.0,
     ) -> None:
-        self._precise = precise
+        self._precise, self._accuracy = precise, accuracy
         self.product, self.equation, self._bar = product, equation, bar
         self._spreads = [product.spread(matrix) for matrix in equation.matrices]
         self._gains = [product.amplification(matrix) for matrix in equation.matrices]
@@ -113,31 +115,41 @@ class Projector:
         product.prepare(count * len(solved))
         # What iterative solves of earlier terms missed, for a unit spread.
         missed = np.zeros(count)
-        for p, (matrix, ratio) in enumerate(zip(self.equation.matrices, self._ratios)):
-            spread = self._spreads[p]
-            rounding, gap = product.rounding(vectors, self._gains[p]), self._gaps[p]
+        # Representers that nothing follows need no frame, and are cheaper in one wide block. Few
+        # terms keep theirs, since the last is often M less the others and then needs no solve.
+        together = [] if self._precise or not final else solved if len(solved) > 4 else solved[-1:]
+        for p, (ratio, gap) in enumerate(zip(self._ratios, self._gaps)):
             if ratio is not None and gap is not None:
                 # A multiple of M has the basis itself as its representers.
-                defects = rounding + product.weighted_norms(vectors, gap) + abs(ratio) * lost
-                self._terms[p].append(Piece(ratio * coordinates, defects))
+                defects = product.rounding(vectors, self._gains[p]) + abs(ratio) * lost
+                self._terms[p].append(
+                    Piece(ratio * coordinates, defects + product.weighted_norms(vectors, gap))
+                )
                 self._advance(count)
-                continue
-            # With the default product the last term is M less the others, and only their solver
-            # error is left of it.
-            last = p == solved[-1]
-            noise = 10 * spread * missed * last
-            remainders = (
-                self._remainder(matrix @ vectors[:, part], rounding[part], noise[part])
-                for part in product.dofs.blocks(count)
+            elif p not in together:
+                pieces = [
+                    *map(self._kept, self._remainders(p, vectors, missed * (p == solved[-1])))
+                ]
+                self._terms[p] += pieces
+                if count and not product.solvers.direct:
+                    defects = np.concatenate([piece.defects for piece in pieces])
+                    missed = np.maximum(missed, defects / (self._spreads[p] or 1))
+        if together:
+            remainders = (r for p in together for r in self._remainders(p, vectors, missed))
+            found = self._measured(remainders, count * len(together))
+            for p, *piece in zip(together, *(np.split(a, len(together), axis=-1) for a in found)):
+                self._terms[p].append(Piece(*piece))
+
+    def _remainders(self, p: int, vectors: np.ndarray, missed: np.ndarray) -> Iterator[_Remainder]:
+        """Those of term ``p`` on ``vectors``. What is within ten times ``missed`` is not solved for."""
+        rounding, noise = (
+            self.product.rounding(vectors, self._gains[p]),
+            10 * self._spreads[p] * missed,
+        )
+        for part in self.product.dofs.blocks(vectors.shape[1]):
+            yield self._remainder(
+                self.equation.matrices[p] @ vectors[:, part], rounding[part], noise[part]
             )
-            pieces = (
-                [self._measured(remainders, count)]
-                if final and last and not self._precise
-                else [*map(self._kept, remainders)]
-            )
-            self._terms[p] += pieces
-            if count and not product.solvers.direct:
-                missed = np.maximum(missed, np.concatenate([d for _, d in pieces]) / (spread or 1))
 
     def _advance(self, count: int) -> None:
         if self._bar is not None:
@@ -189,7 +201,7 @@ class Projector:
         known, defects, new = map(np.hstack, zip(*parts))
         whole = _Remainder(known, defects, new, store[:, :size])
         return (
-            whole.completed(*self.frame.measure(whole.representers, defects[new]))
+            whole.completed(*self.frame.measure(whole.representers, defects[new], self._accuracy))
             if size
             else Piece(known, defects)
         )
@@ -212,7 +224,11 @@ class Projector:
 
 
 def projected(
-    product: InnerProduct, equation: Equation, vectors: np.ndarray, precise: bool = False
+    product: InnerProduct,
+    equation: Equation,
+    vectors: np.ndarray,
+    precise: bool = False,
+    accuracy: float = 0.0,
 ) -> ReducedSystem:
     """``equation`` on the orthonormal ``vectors`` (n, K), in wide blocks. Collective."""
     terms, size = len(equation.matrices), vectors.shape[1]
@@ -223,4 +239,4 @@ def projected(
         "Use a smaller basis, or more ranks.",
     )
     with progress("projecting", columns + equation.loads.shape[1], product.comm.rank) as bar:
-        return Projector(product, equation, vectors, bar, precise).system()
+        return Projector(product, equation, vectors, bar, precise, accuracy).system()
