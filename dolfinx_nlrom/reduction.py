@@ -65,6 +65,7 @@ def reduce(
             _check_choices(linear, latent_dim, features)
         same_everywhere(comm, linear=linear, latent_dim=latent_dim)
 
+        discrete = discrete.interpolated_for(rtol, values)
         family, dofs = Family.of(discrete, values, rtol), discrete.dofs.size
         fastest = not linear and latent_dim is None and features is None
 
@@ -92,6 +93,8 @@ def reduce(
             vectors, blocks, cure = grown.primal.vectors, grown.blocks, grown.obstacle
             spent = grown.factorizations or None
         blocks = with_basis(blocks, discrete, vectors)
+        if missed := discrete.shortfalls():
+            cure = f"{missed[0]}. Narrow the ranges, smooth the coefficient, or raise rtol."
 
         # 3. On rank 0: charts, one space or a smooth manifold, checked on fresh parameters.
         def select() -> tuple[Surrogate, list[str]]:

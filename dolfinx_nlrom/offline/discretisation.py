@@ -11,7 +11,7 @@ import numpy as np
 
 from ..online.box import Box
 from ..online.coercivity import Coercivity
-from ..online.expressions import Expression
+from ..online.expressions import Expression, Program
 from ..online.queries import Values
 from .affine import equations, full_order
 from .affine.equations import Equation
@@ -23,6 +23,9 @@ from .discrete.dofs import Dofs
 from .discrete.parallel import agreed, same_everywhere
 from .solvers.inner_product import InnerProduct
 from .stability import coercivity
+
+# An error relative to a coefficient's peak is allowed this share of the bound's tolerance.
+_INTERPOLATION_SHARE = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,16 +78,39 @@ class Discretisation:
     def _sums(self) -> list[AffineSum]:
         return [self.operator, self.load, *self.outputs.values()]
 
-    def interpolated_to(self, tol: float) -> "Discretisation":
-        """The same with another tolerance of interpolation, unless the user has given one."""
+    def interpolated_for(self, rtol: float, values: np.ndarray) -> "Discretisation":
+        """The same, interpolated as finely as ``rtol`` needs at ``values``. Collective.
+
+        A tolerance that the user has given stays. An operator's error counts over the coercivity,
+        so the tolerance is lowered once more where that is small.
+        """
         if not (self.free_tol and self.interpolated):
             return self
+        first = self._interpolated_to(_INTERPOLATION_SHARE * rtol)
+        errors = Program.of([first._operator_error])(values)[:, 0]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            excess = np.max(errors / first.coercivity(values)) / (0.1 * rtol)
+        if excess <= 1 or first.shortfalls():
+            return first
+        return self._interpolated_to(first.operator.tol / (3 * np.fmin(excess, 1e4)))
+
+    def _interpolated_to(self, tol: float) -> "Discretisation":
+        tol = max(tol, 1e-13)
         operator, load, *outputs = (replace(terms, tol=tol) for terms in self._sums)
         return replace(self, operator=operator, load=load, outputs=dict(zip(self.outputs, outputs)))
 
     def shortfalls(self) -> list[str]:
         """Words for each interpolant that misses its tolerance. Collective."""
         return [part.shortfall for s in self._sums for part in s.interpolants if part.shortfall]
+
+    def warn_of_shortfalls(self) -> None:
+        """Warn of those, at the caller of a public function. Collective."""
+        for reached in self.shortfalls():
+            warnings.warn(
+                f"{reached}, not interpolation_tol = {self.operator.tol:g}. The error bound "
+                "includes this. Narrow the ranges, or smooth the coefficient.",
+                stacklevel=3,
+            )
 
     @cached_property
     def coercivity(self) -> Coercivity:

@@ -131,12 +131,8 @@ class AffineProblem:
                 stated,
                 interpolation_tol is _UNSET_TOL,
             )
-            for reached in () if self._discrete.free_tol else self._discrete.shortfalls():
-                warnings.warn(
-                    f"{reached}, not interpolation_tol = {tol:g}. The error bound includes this. "
-                    "Narrow the ranges, smooth the coefficient, or ask for less.",
-                    stacklevel=2,
-                )
+            if not self._discrete.free_tol:
+                self._discrete.warn_of_shortfalls()
             # Without a factor its proof reads the forms, which may change later.
             if stated is not None or not product.solvers.fits:
                 _ = self._discrete.coercivity

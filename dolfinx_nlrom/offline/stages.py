@@ -37,6 +37,8 @@ def project(
         vectors = vectors_of(as_basis(discrete, basis))
         same_everywhere(discrete.comm, dual_rtol=dual_rtol, basis=vectors.shape[1])
         values = sampling.choose(discrete.box, None, np.random.default_rng(0))
+        if discrete.free_tol:
+            discrete.warn_of_shortfalls()
         family = Family.of(discrete, values, dual_rtol)
         blocks, _ = with_duals(family, family.projected(vectors), values, dual_rtol)
         return Blocks(**vars(with_basis(blocks, discrete, vectors)))

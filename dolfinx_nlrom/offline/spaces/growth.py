@@ -306,7 +306,9 @@ class Growth:
                 "solution's norm can vanish. Give inner_product, such as the diffusion term alone."
             )
         if self.family.interpolated:
-            return "Interpolation or rounding limits it: lower interpolation_tol, or raise rtol."
+            return (
+                "Interpolation or rounding limits it: leave out interpolation_tol, or raise rtol."
+            )
         if not self.product.solvers.direct:
             return "The solver or rounding limits it: lower ksp_rtol, or raise rtol."
         return "Rounding limits it: raise rtol."
