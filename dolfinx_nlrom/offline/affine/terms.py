@@ -90,15 +90,14 @@ class AffineSum:
             splits.append(Split(term, pieces, fixed))
         used = [term for term in merged.values() if assembler.largest_entry(term.form)]
         _balance(used, box, assembler, written)
-        pairs = fewest([(term.theta, term.form) for term in used], box, assembler.comm)
+        pairs, misses = fewest([(term.theta, term.form) for term in used], box, assembler.dofs)
         exact = used if len(pairs) == len(used) else [Term(*pair) for pair in pairs]
         unused = [term for term in merged.values() if term not in used]
         pieces = [_fixed_piece(term.theta, term.form) for term in exact + unused]
         difference = check.terms(splits, pieces + [*map(_varying_piece, interpolated)])
         # The check sees a row through one random combination, so about a quarter of its error.
-        return cls(
-            box, used, exact, interpolated, _fingerprint(used), max(ALLOWANCE, 4 * difference), tol
-        )
+        allowance = max(ALLOWANCE, 4 * difference, misses)
+        return cls(box, used, exact, interpolated, _fingerprint(used), allowance, tol)
 
     @property
     def is_unchanged(self) -> bool:
