@@ -14,12 +14,16 @@ _CHECK_POINTS = 6
 
 @dataclass(frozen=True)
 class MagicPoints:
-    """An interpolant ``g(x, mu) ~ sum_m g(x_m, mu) sum_j cardinal[m, j] g(x, mu_j)``.
+    """An interpolant ``g(x, mu) ~ sum_m g(x_m, mu) sum_j cardinal[m, j] q_j(x)``.
+
+    The q_j solve ``g(x, mu_j) = sum_i lower[j, i] q_i(x)``. Found from that by substitution, their
+    rounding cancels. Explicit weights of the g(x, mu_j) would be as large as one over the error.
 
     Attributes:
         points: The indices of the x_m, shape (M,).
         samples: The mu_j, shape (M, S).
-        cardinal: Shape (M, M).
+        lower: Lower triangular, shape (M, M).
+        cardinal: Upper triangular, shape (M, M).
         error: The largest error over fresh parameters, relative to the largest ``|g(x_m, mu)|``.
         worst: The fresh parameters with the largest errors, shape (3, S).
         worst_errors: Those errors, absolute, shape (3,).
@@ -31,6 +35,7 @@ class MagicPoints:
 
     points: np.ndarray
     samples: np.ndarray
+    lower: np.ndarray
     cardinal: np.ndarray
     error: float
     worst: np.ndarray
@@ -49,7 +54,6 @@ def search(evaluate: Callable[[np.ndarray], np.ndarray], box: Box, tol: float) -
     snapshots = evaluate(samples)
     for attempt in range(4):
         picks, points = _greedy(snapshots, tol / 2)
-        cardinal = np.linalg.inv(snapshots[picks][:, points])
         shapes = np.linalg.solve(snapshots[picks][:, points], snapshots[picks])
         fresh = draw(box, count, rng)
         values = evaluate(fresh)
@@ -66,7 +70,7 @@ def search(evaluate: Callable[[np.ndarray], np.ndarray], box: Box, tol: float) -
     return MagicPoints(
         points,
         samples[picks],
-        cardinal,
+        *_factors(snapshots[picks][:, points]),
         float(errors.max()),
         fresh[order[:3]],
         misses[order[:3]].max(axis=1),
@@ -74,6 +78,15 @@ def search(evaluate: Callable[[np.ndarray], np.ndarray], box: Box, tol: float) -
         shapes[:, checks].T,
         *_lowest(snapshots, values),
     )
+
+
+def _factors(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """L and the inverse of U, for ``table`` = L U with a unit diagonal in U."""
+    lower, upper = table.copy(), np.eye(len(table))
+    for j in range(len(table)):
+        upper[j, j:] = lower[j, j:] / lower[j, j]
+        lower[j:, j + 1 :] -= np.outer(lower[j:, j], upper[j, j + 1 :])
+    return np.tril(lower), np.linalg.inv(upper)
 
 
 def _greedy(snapshots: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndarray]:

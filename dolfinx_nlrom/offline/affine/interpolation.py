@@ -6,6 +6,7 @@ of the user's form at the chosen parameter values, so they share its quadrature.
 """
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 import ufl
@@ -135,12 +136,19 @@ class Interpolant:
 
     def __init__(self, part: Interpolated, found: magic_points.MagicPoints, tol: float) -> None:
         self._part, self._found, self.shortfall = part, found, None
-        snapshots = [part.assemble(row) for row in found.samples]
+        steps: list[Assembled] = []
+        for j, (row, weights) in enumerate(zip(found.samples, found.lower)):
+            form = part.assemble(row)
+            step = combine([1, *-weights[:j]], [form, *steps]) * (1 / weights[j])
+            # The rounding of the differences cancels, and `error` measures what is left.
+            sizes = form.action.sizes / abs(weights).max()
+            steps.append(replace(step, action=Action(step.action.values, sizes)))
         self._values = [part.at(point) for point in found.points]
-        self._shapes = [combine(row, snapshots) for row in found.cardinal]
+        self._shapes = [combine(row[m:], steps[m:]) for m, row in enumerate(found.cardinal)]
         self.terms = [(times(part.theta, g), form) for g, form in zip(self._values, self._shapes)]
         if found.error > tol:
-            self.shortfall = f"Interpolating {part.label} reached {found.error:.1e} with {len(found.points)} terms"
+            reached = f"{found.error:.1e} with {len(found.points)} terms"
+            self.shortfall = f"Interpolating {part.label} reached {reached}"
 
     def error(self, product: InnerProduct) -> Expression:
         """An estimate of the norm of the form less its interpolant. Collective.
