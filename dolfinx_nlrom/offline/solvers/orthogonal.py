@@ -3,6 +3,7 @@
 Tall arrays are stored by columns throughout, which is how PETSc takes them.
 """
 
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -100,8 +101,9 @@ class OrthonormalSet:
                 gram[part.start :, part] = vectors[:, part.start :].T @ (
                     product.matrix @ vectors[:, part]
                 )
-            shift = np.sqrt(count) * product.gram_rounding(vectors) + 1e-150
-            step = np.linalg.cholesky(summed(product.comm, gram) + np.diag(shift**2)).T
+            # A quarter of its square covers the Gram matrix, and the rest the factorisation.
+            shift = 2 * np.sqrt(count) * product.gram_rounding(vectors) + 1e-150
+            step, shift = _shifted_cholesky(summed(product.comm, gram), shift)
             triangle = dtrmm(1.0, step, triangle) if sweep else step
             excess = excess * shift.max() if sweep else shift
             allowed = max(100 * floors.max(), accuracy * abs(triangle).max())
@@ -164,3 +166,12 @@ class OrthonormalSet:
         triangle = np.block([[top, overlap], [np.zeros((len(bottom), half)), bottom]])
         joined = np.vstack([first.T, second.T]).T
         return joined, triangle, np.concatenate([first_lost, second_lost])
+
+
+def _shifted_cholesky(gram: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The upper factor of ``gram + diag(shift^2)``, and the shift, raised if that needs it."""
+    for _ in range(4):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(gram + np.diag(shift**2)).T, shift
+        shift = 4 * shift
+    return np.linalg.cholesky(gram + np.diag(shift**2)).T, shift
