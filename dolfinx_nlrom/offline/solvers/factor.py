@@ -105,6 +105,10 @@ class SharedFactor:
         with agreed(self.comm):
             self.factor = Factor(symmetric, ordering).factorize(whole)
 
+    def solve_roughly(self, vectors: np.ndarray, enough: float) -> np.ndarray:
+        """`solve`: a factor has nothing to gain from a tolerance."""
+        return self.solve(vectors)
+
     def solve(self, vectors: np.ndarray) -> np.ndarray:
         """Solve for this rank's rows of ``vectors`` (n, k)."""
         if self.comm.size == 1:

@@ -17,6 +17,7 @@ from .factor import SPARE_ROOM, SolverError
 PetscOptions: TypeAlias = Mapping[str, str | float | None]
 
 _prefixes = (f"nlrom_{i}_" for i in itertools.count())
+_RTOL, _ROUGHEST = 1e-10, 1e-4
 _SPARE = "mat_mumps_icntl_14"
 
 
@@ -44,7 +45,7 @@ class KrylovSolver:
         else:
             defaults = {
                 "ksp_type": "cg" if matrix.is_symmetric else "gmres",
-                "ksp_rtol": 1e-10,
+                "ksp_rtol": _RTOL,
                 "ksp_atol": 0.0,
                 "ksp_max_it": 2000,
                 "ksp_gmres_restart": 60,
@@ -53,6 +54,7 @@ class KrylovSolver:
             if options.get("ksp_type", "cg") in ("cg", "gmres") and "ksp_pc_side" not in options:
                 defaults["ksp_norm_type"] = "unpreconditioned"  # That residual enters the bound.
         self.options = defaults | dict(options)
+        self._free_rtol = "ksp_rtol" not in options
         self._ksp = PETSc.KSP()
         self._objects: list[PETSc.Object] = []
 
@@ -132,6 +134,11 @@ class KrylovSolver:
             self._create()
             self._b.array[:] = right
         return reason
+
+    def solve_roughly(self, vectors: np.ndarray, enough: float) -> np.ndarray:
+        """`solve`, but a relative residual of ``enough`` will do unless the user has set one."""
+        free = self._free_rtol and enough > _RTOL
+        return self.solve(vectors, min(enough, _ROUGHEST) if free else None)
 
     def solve(self, vectors: np.ndarray, rtol: float | None = None) -> np.ndarray:
         """Solve for this rank's rows of ``vectors`` (n, k), to ``rtol`` if given. Collective."""

@@ -20,6 +20,9 @@ from ..solvers.inner_product import InnerProduct
 from . import sketch
 from .projector import projected
 
+# The share of the tolerance that an iterative solver's residuals may take for one vector.
+_DEFECT_SHARE = 0.01
+
 
 class Space(NamedTuple):
     """Orthonormal ``vectors`` (n, K), and an equation's ``system`` on them.
@@ -39,6 +42,7 @@ class Family:
 
     ``precise`` says whether representers need `InnerProduct.precise_representers`.
     ``accuracy`` is the relative error of a generator that the tolerance would hardly notice.
+    ``allowed`` (A,) is such a defect, for each term applied to a unit vector.
     """
 
     box: Box
@@ -49,6 +53,7 @@ class Family:
     interpolated: bool
     precise: bool
     accuracy: float
+    allowed: np.ndarray
 
     @classmethod
     def of(cls, discrete: Discretisation, values: np.ndarray, rtol: float) -> "Family":
@@ -59,6 +64,8 @@ class Family:
         accuracy = (
             1e-3 * rtol * (bounds[bounds > 0].min() / bounds.max() if bounds.max() > 0 else 1)
         )
+        thetas = abs(discrete.primal.thetas(values)[:, : len(discrete.primal.matrices)])
+        reach = np.min(bounds[:, None] / (thetas + 1e-100), axis=0)
         precise = product.solvers.direct and product.distortion > 100 * accuracy
         return cls(
             discrete.box,
@@ -69,6 +76,7 @@ class Family:
             discrete.interpolated,
             bool(precise),
             accuracy,
+            np.fmax(_DEFECT_SHARE * rtol * reach / len(reach), 0),
         )
 
     def whole(self) -> "Family":

@@ -137,8 +137,12 @@ class Growth:
         large = self._basis.size * len(self.equation.matrices) > _LARGEST_FRAME
         if large and isinstance(self._projector, Projector) and family.can_sketch:
             self._projector = Sketch(self.product, self.equation, self._basis, family.probes)
-        else:
+        elif isinstance(self._projector, Sketch):
             self._projector.extend(self._basis.vectors[:, before:])
+        else:
+            # No solution has more of the new vectors in it than the bound that they improve on.
+            share = np.clip(self._course[-1][1], 1e-4, 1) if self._course else 1
+            self._projector.extend(self._basis.vectors[:, before:], family.allowed / share)
         self.system = self._projector.system()
         self.boundary = self.equation.boundary(self.product, self._basis.vectors)
         self.exhausted = self._basis.size in (before, self.max_size)
@@ -304,6 +308,13 @@ class Growth:
             return (
                 "The default inner product is negative on the Dirichlet data at an inflow, so a "
                 "solution's norm can vanish. Give inner_product, such as the diffusion term alone."
+            )
+        weakest = self.samples.coercivity.min() / self.samples.coercivity.max()
+        if self.family.precise and weakest < 1e-3:
+            return (
+                f"The coercivity bound spans a factor of {1 / weakest:.0e}, which magnifies "
+                "rounding. Give as inner_product the form at moderate values, such as the "
+                "geometric means of the ranges. Or raise rtol."
             )
         if self.family.interpolated:
             return (

@@ -38,8 +38,8 @@ _Path = tuple[int, ...]  # The sides of the cuts that lead to a cell.
 
 class Grown(NamedTuple):
     """The ``primal`` space of a cell and its ``blocks``, the number of ``factorizations`` with
-    those of the duals, the ``values`` that it serves, and the ``obstacle`` to a lower bound. A grown
-    space has ``reached`` some bound on fresh parameters."""
+    those of the duals, the ``values`` that it serves, and the ``obstacle`` to a lower bound. A
+    grown space has ``reached`` some bound on fresh parameters."""
 
     primal: Space
     blocks: ReducedProblem
@@ -118,7 +118,7 @@ def _planned(
 
 
 def chart_budget(dofs: int, blocks: ReducedProblem) -> float:
-    """Nanoseconds for charts. Growth takes some 400 + g / 8 for each dof of each of g generators."""
+    """Nanoseconds for charts. Growth takes 400 + g / 8 for each dof of each of g generators."""
     counts = [len(system.defect) + system.size for system in blocks.systems]
     return _CHART_SHARE * dofs * sum(count * (400 + count / 8) for count in counts)
 

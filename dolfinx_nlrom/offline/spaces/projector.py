@@ -90,6 +90,7 @@ class Projector:
         if basis is not None:
             self.frame.append(basis)
         self._basis: list[np.ndarray] = []
+        self._allowed = np.zeros(len(equation.matrices))
         self._terms: list[list[Piece]] = [[] for _ in equation.matrices]
         self._loads = [
             self._kept(
@@ -100,8 +101,12 @@ class Projector:
         if basis is not None:
             self._add_generators(basis, np.eye(basis.shape[1]), np.zeros(basis.shape[1]), True)
 
-    def extend(self, vectors: np.ndarray) -> None:
-        """Add ``vectors`` (n, k), which are orthonormal and orthogonal to the basis."""
+    def extend(self, vectors: np.ndarray, allowed: np.ndarray) -> None:
+        """Add ``vectors`` (n, k), which are orthonormal and orthogonal to the basis.
+
+        An iterative solver may stop when each term's generators have the defect ``allowed`` (A,).
+        """
+        self._allowed = allowed
         rounding = self.product.storage(vectors)
         coordinates, lost = self.frame.add(vectors, rounding)
         self._add_generators(vectors, coordinates, lost + rounding, False)
@@ -141,22 +146,25 @@ class Projector:
                 self._terms[p].append(Piece(*piece))
 
     def _remainders(self, p: int, vectors: np.ndarray, missed: np.ndarray) -> Iterator[_Remainder]:
-        """Those of term ``p`` on ``vectors``. What is within ten times ``missed`` is not solved for."""
+        """Those of term ``p`` on ``vectors``. One within ten times ``missed`` needs no solve."""
         rounding, noise = (
             self.product.rounding(vectors, self._gains[p]),
             10 * self._spreads[p] * missed,
         )
         for part in self.product.dofs.blocks(vectors.shape[1]):
-            yield self._remainder(
-                self.equation.matrices[p] @ vectors[:, part], rounding[part], noise[part]
-            )
+            functionals = self.equation.matrices[p] @ vectors[:, part]
+            yield self._remainder(functionals, rounding[part], noise[part], self._allowed[p])
 
     def _advance(self, count: int) -> None:
         if self._bar is not None:
             self._bar.update(count)
 
     def _remainder(
-        self, functionals: np.ndarray, rounding: np.ndarray, noise: np.ndarray | float
+        self,
+        functionals: np.ndarray,
+        rounding: np.ndarray,
+        noise: np.ndarray | float,
+        allowed: float = 0.0,
     ) -> _Remainder:
         """Split the representers of ``functionals``, which are overwritten.
 
@@ -178,7 +186,7 @@ class Projector:
         new = defects > 4 * rounding + noise
         representers = rest = rest if new.all() else rest[:, new]
         if new.any():
-            representers = product.solver.solve(rest)
+            representers = product.solver.solve_roughly(rest, allowed / defects.max())
             rest -= product.matrix @ representers
             defects[new] = product.dual_bounds(rest) + product.rounding(representers)
         self._advance(count)
@@ -220,7 +228,8 @@ class Projector:
         The frame holds their representers, so M's solver has nothing left to do.
         """
         found = combination(self.frame.vectors, (weights @ self._factor).T)
-        return found if solver is None else solver.solve(self.product.matrix @ found)
+        # These are search directions, whose errors are in no bound.
+        return found if solver is None else solver.solve_roughly(self.product.matrix @ found, 1e-6)
 
 
 def projected(
