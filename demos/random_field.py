@@ -56,7 +56,7 @@ start = time.perf_counter()
 batch = model.solve(values)
 found, bounds = batch.outputs["mean"], batch.output_bounds["mean"]
 say(
-    f"{len(values)} samples in {time.perf_counter() - start:.1f} s, {batch.certified.sum()} certified",
+    f"{batch.certified.sum()} certified samples in {time.perf_counter() - start:.1f} s",
     f"Expected mean temperature: {found.mean():.7f}",
     f"  the model adds at most {bounds.mean():.1e}",
     f"  sampling adds {2 * found.std() / np.sqrt(len(found)):.1e}, at two standard errors",

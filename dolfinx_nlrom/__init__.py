@@ -1,4 +1,4 @@
-"""Certified, snapshot-free reduced models of parametrized linear PDEs for FEniCSx."""
+"""Certified reduced models of parametrized linear PDEs for FEniCSx."""
 
 import importlib
 from typing import TYPE_CHECKING

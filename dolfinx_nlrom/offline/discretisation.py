@@ -20,7 +20,7 @@ from .affine.self_check import SelfCheck
 from .affine.terms import AffineSum
 from .discrete.assembly import Assembler
 from .discrete.dofs import Dofs
-from .discrete.parallel import agreed, same_everywhere
+from .discrete.parallel import agreed, same_everywhere, stage
 from .solvers.inner_product import InnerProduct
 from .stability import coercivity
 
@@ -115,9 +115,10 @@ class Discretisation:
     @cached_property
     def coercivity(self) -> Coercivity:
         """The stability bound. Collective."""
-        if self.stated is not None:
-            return coercivity.checked(self.product, self.box, self.operator, self.stated)
-        found = coercivity.automatic(self.product, self.operator, self.check)
+        with stage(self.comm):
+            if self.stated is not None:
+                return coercivity.checked(self.product, self.box, self.operator, self.stated)
+            found = coercivity.automatic(self.product, self.operator, self.check)
         if not found.rigorous and self.product.risk < 1:
             warnings.warn(
                 "The coercivity bound is an estimate, because no factor fits and CG could "

@@ -83,7 +83,7 @@ def _panel(
     rows: Pointer,
     others: Pointer,
 ) -> None:
-    """rows[i, j] = A_ij - rows[i, :first] . others[j, :first], for i >= ``first`` and four j from it.
+    """rows[i, j] = A_ij - rows[i, :first] . others[j, :first], for all i and four j from ``first``.
 
     A_ij is the sum over the terms p of thetas[p] * entries[p * size^2 + i * down + j * across].
     """

@@ -127,7 +127,7 @@ def _evaluate(
 def _coercivity(
     plan: np.ndarray, shared: Pointer, thetas: Pointer, room: Pointer, outside: int
 ) -> float:
-    """`Coercivity` for one lane, whose ``thetas`` are followed by the stated bound and the entries."""
+    """`Coercivity` for one lane, with the stated bound and the entries after ``thetas``."""
     count, deduction = plan[PARTS], 0.0
     stated = thetas[LANES * count] if plan[STATED] else math.inf
     if plan[STATED] and not outside:

@@ -55,7 +55,7 @@ class Pointwise:
 
 
 class _Groups(NamedTuple):
-    """The ``triangles`` of ``number`` groups' matrices of the given ``order``, and some ``room``."""
+    """The ``triangles`` of ``number`` groups' matrices of some ``order``, and some ``room``."""
 
     triangles: Pointer
     number: int

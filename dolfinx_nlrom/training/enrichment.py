@@ -81,7 +81,7 @@ def order(found: Assessment) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Compressed(NamedTuple):
-    """POD ``modes`` (K, k) with their ``singular`` values, and the ``system`` and ``boundary`` on them."""
+    """POD ``modes`` (K, k), ``singular`` values, and the ``system`` and ``boundary`` on them."""
 
     modes: np.ndarray
     singular: np.ndarray

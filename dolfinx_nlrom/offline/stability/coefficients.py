@@ -20,7 +20,7 @@ from ..symbolic.quadrature import with_fixed_rules
 
 
 class Coefficients(NamedTuple):
-    """On a cell of the kind t, the coefficient of term p is within ``radii[t, p]`` of ``means[t, p]``.
+    """On a cell of kind t, term p's coefficient is within ``radii[t, p]`` of ``means[t, p]``.
 
     Attributes:
         means: Shape (kinds, terms, d, d), for the d entries of a gradient.
@@ -47,9 +47,10 @@ class _Block(NamedTuple):
 
 
 def tabulate(terms: list[Term], check: SelfCheck) -> Coefficients | None:
-    """The table for ``terms``, on every rank. None if it would say nothing, or not fit. Collective."""
+    """The table for ``terms``, on every rank. None if it is empty or too large. Collective."""
     assembler, V = check.assembler, check.assembler.dofs.space.V
-    blocks, others = [], []
+    blocks: list[_Block] = []
+    others: list[Term] = []
     for p, term in enumerate(terms):
         own, left = [], []
         for factor, form, _ in term.sources:

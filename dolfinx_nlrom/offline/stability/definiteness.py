@@ -48,9 +48,10 @@ class Least(NamedTuple):
 def at_least(product: InnerProduct, A: Symmetric, level: float, solve: bool = False) -> bool | None:
     """Whether A >= level M is proved, or None if that needs a factor that does not fit.
 
-    With ``solve``, `InnerProduct.is_likely_definite` then takes the factor's place. The proof is for A - level M - slack, with the diagonal
-    slack = 4 allowance (sizes of A + |level| sizes of M), so it survives rounding. Dominance can
-    take the slack only as a multiple of M, which is crude where M has a high contrast.
+    With ``solve``, `InnerProduct.is_likely_definite` then takes the factor's place. The proof is
+    for A - level M - slack, with the diagonal slack = 4 allowance (sizes of A + |level| sizes of
+    M), so it survives rounding. Dominance can take the slack only as a multiple of M, which is
+    crude where M has a high contrast.
     """
     slack = 4 * product.allowance * (A.sizes + abs(level) * product.majorant(product.matrix))
     margin = product.above(slack)

@@ -113,7 +113,7 @@ def _by_groups(
     thetas: list[Expression],
     deduction: Expression,
 ) -> Pointwise | None:
-    """Compare with B's coefficient, which ``modes * scales`` turns into the identity on its range."""
+    """Compare with B's coefficient, which ``modes * scales`` makes the identity on its range."""
     used = scales.any(axis=1)
     if not used.any():
         return None
@@ -234,7 +234,10 @@ class _Anchors:
         program, traces = Program.of(thetas), self.traces[self.used, None, None]
         entries = _entries(means / traces[:, None], np.zeros(means.shape[:2]), thetas, deduction)
         rows, columns = np.tril_indices(means.shape[-1])
-        anchors, centres, values, guesses = [], [], [], [0.02, 0.3]
+        anchors: list[np.ndarray] = []
+        centres: list[np.ndarray] = []
+        values: list[float] = []
+        guesses = [0.02, 0.3]
         rng, needed, best = np.random.default_rng(4), _COVERED, np.zeros(len(samples))
 
         def coefficients(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -257,14 +260,14 @@ class _Anchors:
             return None
         with progress("coercivity", rank=comm.rank) as bar:
             while len(values) < _MOST_ANCHORS:
-                if values and broadcast(comm, best.min() >= needed):
+                if len(values) and broadcast(comm, best.min() >= needed):
                     samples, needed = sampling.draw(self.box, 16384, rng), _COVERED / 3
                     if broadcast(comm, (best := served(slice(None), samples)).min() >= needed):
                         logger.info("coercivity: %d anchors for Korn's inequality", len(values))
                         return Pointwise(
                             entries, np.array(anchors), np.array(centres), np.array(values)
                         )
-                # Of those that need one, the nearest to the centre: it serves more than a corner would.
+                # Of those that need one, the nearest to the centre serves the most.
                 distances = abs(
                     (samples - self.box.centre) / (self.box.upper - self.box.lower)
                 ).max(axis=1)

@@ -31,8 +31,8 @@ def has_block(integrand: uc.Expr) -> bool:
     """Whether ``integrand`` has first derivatives of both functions, and nothing else of them
     that `coefficient` could not follow."""
     nodes = list(unique_pre_traversal(integrand))
-    followed = (uc.Sum, uc.Product, uc.Division, uc.Conditional, uc.Indexed, uc.IndexSum)
-    followed += (uc.ComponentTensor, uc.ListTensor, uc.Argument)
+    scalar = (uc.Sum, uc.Product, uc.Division, uc.Conditional, uc.Indexed, uc.IndexSum)
+    followed = (*scalar, uc.ComponentTensor, uc.ListTensor, uc.Argument)
     return sum(map(_is_gradient, nodes)) == 2 and all(
         isinstance(node, followed) or _is_gradient(node) or not _is_open(node) for node in nodes
     )
@@ -67,7 +67,8 @@ def _number(gradient: uc.Expr) -> int:
 
 def fields(integrand: uc.Expr) -> list[uc.Expr]:
     """The largest parts of ``integrand`` that depend on x alone. A condition becomes 1 or 0."""
-    found, pending = {}, [integrand]
+    found: dict[uc.Expr, None] = {}
+    pending = [integrand]
     seen: set[uc.Expr] = set()
     while pending:
         if (node := pending.pop()) not in seen and not _is_gradient(node):
@@ -89,7 +90,7 @@ def as_scalars(field: uc.Expr) -> list[uc.Expr]:
 def coefficient(
     integrand: uc.Expr, known: Mapping[uc.Expr, np.ndarray], constant: Callable[[uc.Expr], float]
 ) -> np.ndarray:
-    """The symmetric part of C at some points, shape (points, d, d), for the d entries of a gradient.
+    """The symmetric part of C at some points, shape (points, d, d), for a gradient of d entries.
 
     Args:
         integrand: One for which `has_block` holds.
@@ -113,7 +114,7 @@ def coefficient(
             for k, i in enumerate(node.ufl_free_indices)
             if i not in operand.ufl_free_indices
         ]
-        return np.expand_dims(found, missing)
+        return np.expand_dims(found, tuple(missing))
 
     def value(node: uc.Expr) -> np.ndarray:
         operands = node.ufl_operands
