@@ -16,7 +16,10 @@ from hypothesis import strategies as st
 
 import dolfinx_nlrom as nlrom
 import problems
+import shapes
+from common import random_values
 from dolfinx_nlrom.storage import archive
+from large_models import with_charts
 from processes import ROOT, WITHOUT_FENICSX, python, run
 from reference import Reference
 
@@ -33,9 +36,9 @@ def answers(model, values=VALUES):
     return np.concatenate([np.ravel(x) for x in parts + [x for d in named for x in d.values()]])
 
 
-def rewritten(target, changes, compression=zipfile.ZIP_STORED):
+def rewritten(target, changes, compression=zipfile.ZIP_STORED, original=MODEL):
     """A copy of the fixture with valid checksums, in which ``changes`` replace members."""
-    with zipfile.ZipFile(MODEL) as source, zipfile.ZipFile(target, "w", compression) as copy:
+    with zipfile.ZipFile(original) as source, zipfile.ZipFile(target, "w", compression) as copy:
         for name in source.namelist():
             data = changes.get(name, source.read(name))
             if isinstance(data, dict):
@@ -60,6 +63,28 @@ def test_version_1_files_open_whole(name):
     expected = json.loads((FIXTURES / "version1.json").read_text())[name]
     np.testing.assert_allclose(answers(model), expected, 1e-6, 1e-11)
     assert reference.check(model, VALUES)[0].max() < 0.05
+
+
+@pytest.mark.parametrize(
+    ("name", "define"),
+    [("version2-charts", lambda: problems.rich(4)), ("version2-mapped", lambda: shapes.fin(1))],
+)
+def test_version_2_files_open_whole(name, define):
+    reference = Reference(**define())
+    model = nlrom.load(FIXTURES / f"{name}.nlrom", reference.V)
+    values, expected = json.loads((FIXTURES / "version2.json").read_text())[name]
+    np.testing.assert_allclose(answers(model, values), expected, 1e-6, 1e-11)
+    assert reference.check(model, values)[0].max() < 0.1
+    assert model.charts > 1 or model._blocks.coercivity.pointwise
+
+
+def test_thousands_of_charts_are_a_few_arrays(tmp_path):
+    few = nlrom.load(FIXTURES / "version2-charts.nlrom")
+    many = with_charts(few, 4096)
+    many.save(path := tmp_path / "many.nlrom", basis=False)
+    assert len(np.load(path)) < len(np.load(FIXTURES / "version2-charts.nlrom"))
+    assert nlrom.load(path).charts == 4096
+    np.testing.assert_array_equal(answers(nlrom.load(path)), answers(many))
 
 
 @given(k=st.floats(0.2, 2), t=st.floats(-1, 1), basis=st.booleans())
@@ -193,10 +218,11 @@ def test_damaged_bytes_are_refused_or_harmless(tmp_path_factory, data):
         np.testing.assert_array_equal(answers(model), answers(nlrom.load(MODEL)))
 
 
+@pytest.mark.parametrize("fixture", ["version1", "version2-charts", "version2-mapped"])
 @given(st.data())
-@settings(max_examples=150)
-def test_an_array_of_another_shape_never_reaches_a_kernel(tmp_path_factory, data):
-    arrays = np.load(MODEL)
+@settings(max_examples=100)
+def test_an_array_of_another_shape_never_reaches_a_kernel(tmp_path_factory, fixture, data):
+    arrays = np.load(original := FIXTURES / f"{fixture}.nlrom")
     name = data.draw(st.sampled_from([name for name in arrays if name != archive.HEADER]))
     array = arrays[name]
     axis = data.draw(st.integers(0, array.ndim - 1))
@@ -204,13 +230,32 @@ def test_an_array_of_another_shape_never_reaches_a_kernel(tmp_path_factory, data
     shape = (*array.shape[:axis], keep, *array.shape[axis + 1 :])
     path = tmp_path_factory.getbasetemp() / "reshaped.nlrom"
     try:
-        model = nlrom.load(rewritten(path, {f"{name}.npy": np.resize(array, shape)}))
+        changes = {f"{name}.npy": np.resize(array, shape)}
+        model = nlrom.load(rewritten(path, changes, original=original))
     except nlrom.ModelFileError:
         return
     # These lengths are tied to no other array.
-    free = name.endswith("factor") or name == "boundary"
-    assert shape == array.shape or (free and axis == 1)
-    assert not np.isnan(model.solve(VALUES).error_bound).any()
+    free = name.endswith("factor") or name == "boundary" or (name == "lifting" and not len(array))
+    unread = name.startswith("basis") or (name == "embedding" and axis == 0)
+    assert shape == array.shape or (free and axis == 1) or unread
+    assert not np.isnan(model.solve(random_values(model, 20)).error_bound).any()
+
+
+@given(st.data())
+@settings(max_examples=100)
+def test_another_index_in_the_charts_never_reaches_a_kernel(tmp_path_factory, data):
+    arrays = np.load(original := FIXTURES / "version2-charts.nlrom")
+    names = ["tree/axes", "tree/children", "charts/shapes", "charts/patches"]
+    array = arrays[name := data.draw(st.sampled_from(names))].copy()
+    place = data.draw(st.integers(0, array.size - 1))
+    array.flat[place] = data.draw(st.integers(-20, 20) | st.sampled_from([-(2**63), 2**62]))
+    path = tmp_path_factory.getbasetemp() / "indexed.nlrom"
+    try:
+        model = nlrom.load(rewritten(path, {f"{name}.npy": array}, original=original))
+    except nlrom.ModelFileError:
+        return
+    assert name == "tree/axes" or (array == arrays[name]).all()
+    assert model.solve(random_values(model, 20)).certified.all()
 
 
 def test_a_killed_save_leaves_the_old_file(tmp_path):
