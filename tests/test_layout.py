@@ -15,7 +15,8 @@ from processes import ROOT
 
 pytestmark = pytest.mark.serial
 PACKAGE = ROOT / "dolfinx_nlrom"
-SERIAL_STACK = {"numpy", "scipy", "numba", "tqdm", "threadpoolctl", *sys.stdlib_module_names}
+SERIAL_STACK = {"numpy", "scipy", "numba", "llvmlite", "tqdm", "threadpoolctl"}
+SERIAL_STACK |= sys.stdlib_module_names
 # From the bottom up. A layer imports from itself and from those before it.
 LAYERS = [
     *("online", "storage", "model", "training"),

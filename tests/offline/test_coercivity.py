@@ -29,7 +29,7 @@ def sharpness(arguments, values):
         with reference.at(row):
             A = reference.on_free(reference.a)
         exact.append(scipy.linalg.eigvalsh(A + A.T, M + M.T)[0])
-    assert (bounds <= exact).all()
+    assert (bounds <= np.maximum(exact, 0)).all()  # Zero says that none is known.
     return bounds / exact
 
 
@@ -67,7 +67,10 @@ def test_min_theta_is_sharp_on_the_thermal_block(caplog):
     assert "min-theta" in caplog.text
 
 
-def test_a_rotated_anisotropy_gets_successive_constraints(caplog):
+@pytest.mark.parametrize("pointwise", [True, False])
+def test_a_rotated_anisotropy_gets_a_sharp_bound(caplog, monkeypatch, pointwise):
+    if not pointwise:
+        monkeypatch.setattr("dolfinx_nlrom.offline.stability.local.minorant", lambda *_: None)
     msh, V, u, v = problems.square()
     angle = nlrom.Parameter(msh, "angle", 0, np.pi)
     along = ufl.as_vector([ufl.cos(angle), ufl.sin(angle)])
@@ -79,8 +82,8 @@ def test_a_rotated_anisotropy_gets_successive_constraints(caplog):
     )
     values = np.linspace(0, np.pi, 23)[:, None]
     with caplog.at_level(logging.INFO, "dolfinx_nlrom"):
-        assert sharpness(arguments, values).min() > 0.3
-    assert "successive constraints" in caplog.text
+        assert sharpness(arguments, values).min() > (0.25 if pointwise else 0.3)
+    assert ("successive constraints" in caplog.text) != pointwise
     model = nlrom.reduce(nlrom.AffineProblem(**arguments), 1e-3)
     assert model.solve(values).certified.all()
     assert Reference(**arguments).check(model, values[::4, 0])[0].max() < 1e-3

@@ -154,7 +154,10 @@ def test_an_interpolation_that_fails_says_so():
     p, x = nlrom.Parameter(msh, "p", 0, 1), ufl.SpatialCoordinate(msh)
     step = conditional(x[0] + 0.37 * x[1] < p, 1, 0) * v * dx
     with pytest.warns(UserWarning, match="Interpolating L reached"):
-        nlrom.AffineProblem(u * v * dx, step, parameters=[p])
+        nlrom.AffineProblem(u * v * dx, step, parameters=[p], interpolation_tol=1e-6)
+    problem = nlrom.AffineProblem(u * v * dx, step, parameters=[p])
+    with pytest.warns(UserWarning, match="Interpolating L reached"):
+        nlrom.project(problem, nlrom.eigenbasis(problem, 3))
 
 
 @pytest.mark.parametrize(

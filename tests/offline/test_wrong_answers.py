@@ -282,7 +282,7 @@ def test_an_upwind_flux_with_a_turning_wind():
     b = ufl.as_vector([ufl.cos(s.p), ufl.sin(s.p)])
     a = (dot(b, grad(u)) + u) * v * dx + (abs(dot(b, n)) - dot(b, n)) / 2 * u * v * ufl.ds
     a += (abs(dot(b, n("+"))) / 2 * jump(v) - dot(b, n("+")) * avg(v)) * jump(u) * dS
-    assert_right(s.arguments(a=a, bcs=[]), 1e-3, certified=False)
+    assert_right(s.arguments(a=a, bcs=[]), 1e-3)
 
 
 def test_a_block_size_of_ten(monkeypatch):

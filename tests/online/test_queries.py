@@ -159,7 +159,7 @@ def test_outside_the_box_a_stated_coercivity_is_not_trusted():
 
 def test_a_theta_that_overflows_is_refused(vortices):
     model = nlrom.train(vortices[2], 40)
-    with pytest.warns(UserWarning), pytest.raises(ValueError, match="not finite at {'mu': 1000"):
+    with pytest.raises(ValueError, match="not finite at {'mu': 1000"):
         model.solve(1000)
 
 

@@ -100,7 +100,8 @@ class Trial:
         for model in (fine, nlrom.train(blocks, 4)):
             self.compare_answers(model, values, truths, norms)
         solution = fine.solve(values)
-        if "latent_dim" not in choices:
+        loose = (self.arguments.get("petsc_options") or {}).get("ksp_rtol", 0) > 1e-3 * rtol
+        if "latent_dim" not in choices and not loose:  # Either may put rtol out of reach.
             self.counts["answers with an rtol"] += len(values)
             self.counts["answers within rtol"] += int(np.sum(solution.relative_error_bound <= rtol))
         self.compare_outside(fine)

@@ -1,0 +1,206 @@
+"""Mapped geometries, random fields and piecewise constant coefficients, with nothing stated."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from ufl import ds, dx, grad, inner
+
+import dolfinx_nlrom as nlrom
+import problems
+import shapes
+from common import condition, elasticity, random_values
+from demo_scripts import definition, run_demo
+from dolfinx_nlrom.offline.problem import discretisation_of
+from dolfinx_nlrom.offline.solvers import choice, krylov
+from dolfinx_nlrom.training import magic_points
+from reference import DIRECT, Reference
+
+BODIES = {
+    "fin": lambda: shapes.fin(3),
+    "tee": lambda: shapes.elastic_tee(2),
+    "field": lambda: definition("random_field", cells=8),
+}
+
+
+def assert_meets(arguments, rtol, certified=True, **options):
+    model = nlrom.reduce(nlrom.AffineProblem(**arguments), rtol, **options)
+    values = random_values(model, 500)
+    solution = model.solve(values)
+    assert (solution.certified == certified).all()
+    assert solution.relative_error_bound.max() <= rtol
+    Reference(**arguments).check(model, values[:4])
+    return model
+
+
+def test_the_hole_agrees_with_a_mesh_that_was_moved(folder):
+    demo = run_demo("hole", output=folder, cell_size=0.4)
+    assert "9 operator terms" in repr(demo.problem)
+    assert demo.check.certified.all() and (demo.check.error_bound <= 1e-4 * demo.check.norm).all()
+    # The demo has left its mesh at w = 1.4 and h = 0.6.
+    u, v = demo.u, demo.v
+    a = inner(grad(u), grad(v)) * dx + 0.5 * u * v * demo.ds((1, 2, 3, 4))
+    moved = LinearProblem(
+        a, v * demo.ds((5, 6, 7, 8)), petsc_options=DIRECT, petsc_options_prefix="moved_"
+    )
+    np.testing.assert_allclose(demo.field.x.array, moved.solve().x.array, 1e-4)
+
+
+@pytest.fixture(scope="module", params=BODIES)
+def body(request):
+    arguments = BODIES[request.param]()
+    return arguments, assert_meets(arguments, 1e-3), Reference(**arguments)
+
+
+def least_eigenvalue(reference, values):
+    free = reference.gather(reference.free)
+    with reference.at(values):
+        A = reference.dense(reference.linear.a)[free][:, free]
+    with reference.at(reference.centre):
+        M = reference.dense(reference.product)[free][:, free]
+    return scipy.linalg.eigvalsh(A + A.T, M + M.T)[0]
+
+
+@given(seed=st.integers(0, 1000), reach=st.sampled_from([0.5, 1, 1, 1.5]))
+@settings(max_examples=12)
+def test_the_pointwise_bound_is_below_the_least_eigenvalue(body, seed, reach):
+    _, model, reference = body
+    coercivity, box = model._blocks.coercivity, model._blocks.box
+    signs = np.random.default_rng(seed).choice([-1, 1, 0.3], len(box.names))
+    values = box.centre + reach * signs * (box.upper - box.lower) / 2
+    bound, exact = coercivity(values)[0], least_eigenvalue(reference, values[0])
+    assert coercivity.pointwise and bound <= max(exact, 0)
+    assert reach > 1 or bound > 0.01 * exact
+
+
+def test_a_pointwise_bound_is_saved(body, folder):
+    model, values = body[1], random_values(body[1], 20)
+    model.save(folder / "body.nlrom")
+    loaded = nlrom.load(folder / "body.nlrom")
+    np.testing.assert_array_equal(loaded.solve(values).error_bound, model.solve(values).error_bound)
+
+
+@pytest.mark.parametrize("name", BODIES)
+def test_the_bound_is_proved_where_no_factor_fits(name, monkeypatch):
+    monkeypatch.setattr(choice, "factor_bytes", lambda *_: np.inf)
+    arguments = BODIES[name]()
+    discrete, reference = (
+        discretisation_of(nlrom.AffineProblem(**arguments)),
+        Reference(**arguments),
+    )
+    assert not discrete.product.solvers.fits and discrete.coercivity.rigorous
+    for corner in (discrete.box.lower, discrete.box.upper):
+        assert 0 < discrete.coercivity(corner[None])[0] <= least_eigenvalue(reference, corner)
+
+
+def test_iterative_solves_stop_early_unless_their_tolerance_is_given(monkeypatch):
+    solve, counts = krylov.KrylovSolver._solve, []
+
+    def counted(solver):
+        reason = solve(solver)
+        counts[-1] += solver._ksp.getIterationNumber()
+        return reason
+
+    monkeypatch.setattr(krylov.KrylovSolver, "_solve", counted)
+    for options in ({}, {"ksp_rtol": 1e-10}):
+        counts.append(0)
+        arguments = definition("thermal_block", cells=24)
+        assert_meets(arguments | dict(petsc_options={"pc_type": "gamg"} | options), 1e-3)
+    assert counts[0] < 0.8 * counts[1]
+
+
+def test_more_terms_than_dofs_are_not_merged():
+    assert_meets(shapes.fin(1), 1e-6)
+
+
+@given(count=st.integers(3, 7), boundary=st.booleans())
+@settings(max_examples=4)
+def test_terms_that_share_a_few_dofs_stay_apart(count, boundary):
+    msh, V, u, v = problems.square(3)
+    x, p = ufl.SpatialCoordinate(msh), [nlrom.Parameter(msh, f"p{i}", 0, 9) for i in range(count)]
+    corner = ufl.conditional(x[0] + 0.5 * x[1] < 0.2, 1.0, 0.0) * u * v
+    rule = (ds if boundary else dx)(degree=8)
+    weights = [fem.Constant(msh, np.array([9.0 * i, 7.0 * (i % 3)])) for i in range(count)]
+    a = [(q, (1 + ufl.cos(w[0] * x[0] + w[1] * x[1])) * corner * rule) for q, w in zip(p, weights)]
+    bcs = [condition(V, 1, lambda x: np.isclose(x[1], 0))]
+    assert_meets(dict(a=[*a, inner(grad(u), grad(v)) * dx], L=v * dx, bcs=bcs, parameters=p), 1e-7)
+
+
+def test_a_marker_that_mixes_two_materials_is_split_exactly():
+    msh, V, u, v = problems.square(6, ("Lagrange", 1, (2,)))
+    marker = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    marker.interpolate(lambda x: 1.0 * (x[0] > 0.5))
+    E, nu = nlrom.Parameter(msh, "E", 0.5, 5), nlrom.Parameter(msh, "nu", 0.1, 0.4)
+    young, poisson = marker * E + (1 - marker), marker * nu + (1 - marker) * 0.3
+    arguments = dict(
+        a=young * elasticity(u, v, poisson) * dx,
+        L=v[1] * dx,
+        bcs=[condition(V, [0, 0], problems.left)],
+        parameters=[E, nu],
+    )
+    assert_meets(arguments, 1e-4)
+
+
+def test_a_contrast_that_magnifies_rounding_gets_advice_that_works():
+    msh, _, u, v = problems.square(24)
+    k, b = nlrom.Parameter(msh, "k", 1e-4, 1e4), nlrom.Parameter(msh, "b", 1e-3, 1e3)
+    x = ufl.SpatialCoordinate(msh)
+    disk = (x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2 < 0.09
+
+    def form(k, b):
+        return ufl.conditional(disk, k, 1.0) * inner(grad(u), grad(v)) * dx + b * u * v * ds
+
+    arguments = dict(a=form(k, b), L=v * dx, parameters=[k, b])
+    with pytest.warns(UserWarning, match="inner_product the form at moderate values"):
+        nlrom.reduce(nlrom.AffineProblem(**arguments), 1e-4)
+    model = assert_meets(arguments | dict(inner_product=form(1.0, 1.0)), 1e-4)
+    corners = [[1e-4, 1e-3], [1e-4, 1e3], [1e4, 1e-3], [1e4, 1e3]]
+    assert model.solve(corners).relative_error_bound.max() <= 1e-4
+
+
+def lognormal(modes, cells):
+    msh, V, u, v = problems.square(cells)
+    x = ufl.SpatialCoordinate(msh)
+    waves = [(i, j) for i in range(3) for j in range(3)][1 : modes + 1]
+    z = [nlrom.Parameter(msh, f"z{i}{j}", -3, 3) for i, j in waves]
+    exponent = sum(
+        0.4 / (1 + i * i + j * j) * p * ufl.cos(np.pi * i * x[0]) * ufl.cos(np.pi * j * x[1])
+        for p, (i, j) in zip(z, waves)
+    )
+    a = ufl.exp(exponent) * inner(grad(u), grad(v)) * dx
+    return dict(a=a, L=v * dx, bcs=[condition(V, 0, problems.left)], parameters=z)
+
+
+def test_interpolation_follows_the_tolerance_of_reduce():
+    arguments = lognormal(2, 6)
+    coarse, fine = (assert_meets(arguments, rtol, certified=False) for rtol in (1e-2, 1e-6))
+    assert coarse._blocks.system.terms < 0.7 * fine._blocks.system.terms
+
+
+def test_a_lognormal_field_gets_one_advice(monkeypatch):
+    monkeypatch.setattr(magic_points, "MAX_TERMS", 12)
+    with pytest.warns(UserWarning) as caught:
+        nlrom.reduce(nlrom.AffineProblem(**lognormal(8, 6)), 1e-3)
+    (message,) = (str(warning.message) for warning in caught)
+    assert "with 12 terms. Narrow the ranges" in message and "interpolation_tol" not in message
+
+
+def test_a_function_that_changes_later_does_not_reach_the_interpolant():
+    msh, V, u, v = problems.square(6)
+    p, g = nlrom.Parameter(msh, "p", 0, 1), fem.Function(V)
+    g.interpolate(lambda x: x[0] + x[1] ** 2)
+    a, L = (ufl.exp(p * g) * inner(grad(u), grad(v)) + u * v) * dx, g * v * dx
+    problem, kept = nlrom.AffineProblem(a, L, parameters=[p]), g.x.array.copy()
+    g.x.array[:] = 3
+    model = nlrom.reduce(problem, 1e-5)
+    g.x.array[:] = kept
+    assert Reference(a, L, [p]).check(model, [0.2, 0.9])[0].max() < 1e-5
+
+
+@pytest.mark.serial
+def test_the_monte_carlo_demo(folder):
+    assert run_demo("random_field", output=folder, cells=8, draws=500).batch.certified.all()
