@@ -34,6 +34,6 @@ paper: $(READY)
 
 bench: $(READY)
 	$(BIN)/python -m pip install -q -c constraints.txt pymor
-	for name in accuracy paper_stages plate beside_pymor start_up scaling; do \
+	for name in accuracy paper_stages plate beside_pymor beside_release start_up scaling; do \
 	    $(BIN)/python benchmarks/$$name.py || exit 1; \
 	done

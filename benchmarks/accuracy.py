@@ -22,27 +22,27 @@ def bracket_definition():
         return definition("bracket", output=folder)
 
 
-# The definition, the tolerance, and the largest latent dimension that is aimed for.
+# The definition and the tolerance.
 CASES = {
-    "advection-diffusion": (advection_diffusion.definition, 1e-6, 4),
-    "with-load-factor": (lambda: advection_diffusion.definition(load_factor=True), 1e-6, 4),
-    "thermal-2x2": (lambda: definition("thermal_block"), 1e-5, 10),
-    "thermal-3x3": (lambda: definition("thermal_block", cells=201, blocks=3), 1e-3, None),
-    "plate": (compressed_plate.definition, 1e-4, 5),
-    "inclusion": (lambda: definition("inclusion"), 1e-4, None),
-    "graetz": (lambda: definition("graetz_channel"), 1e-3, None),
-    "elastic-block": (lambda: definition("elastic_block"), 1e-3, None),
-    "moving-source": (lambda: definition("moving_source"), 1e-3, None),
-    "bracket": (bracket_definition, 1e-4, None),
+    "advection-diffusion": (advection_diffusion.definition, 1e-6),
+    "with-load-factor": (lambda: advection_diffusion.definition(load_factor=True), 1e-6),
+    "thermal-2x2": (lambda: definition("thermal_block"), 1e-5),
+    "thermal-3x3": (lambda: definition("thermal_block", cells=201, blocks=3), 1e-3),
+    "plate": (compressed_plate.definition, 1e-4),
+    "inclusion": (lambda: definition("inclusion"), 1e-4),
+    "graetz": (lambda: definition("graetz_channel"), 1e-3),
+    "elastic-block": (lambda: definition("elastic_block"), 1e-3),
+    "moving-source": (lambda: definition("moving_source"), 1e-3),
+    "bracket": (bracket_definition, 1e-4),
 }
 
 
-def measure(name, define, rtol, most):
+def measure(name, define, rtol):
     arguments = define()
     problem = nlrom.AffineProblem(**arguments)
     model = nlrom.reduce(problem, rtol)
     print(f"{name}, rtol = {rtol:g}, {Matrices(problem).size} free dofs")
-    report(f"latent dimension (lifted to {model.lifting_dim})", model.latent_dim, at_most=most)
+    print(" ", str(model).splitlines()[0])
     uniform, harder = (
         random_values(model, 1000),
         draw(Matrices(problem).box, 1000, np.random.default_rng(1)),

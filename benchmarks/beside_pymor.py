@@ -10,7 +10,7 @@ import tracemalloc
 
 import numpy as np
 
-from harness import median_time, microseconds, report, timed
+from harness import TIME_LIMIT, median_time, microseconds, report, time_limit, timed
 
 # isort: split
 import advection_diffusion
@@ -41,11 +41,11 @@ CASES = {
         functions=([lambda mu: math.exp(mu[0]), 1], [1], lambda mu: math.exp(mu[0])),
         samples=1001,
         rtol=1e-6,
-        offline=4,
-        single=3,
+        offline=6,
+        single=25,
         batch=50,
     ),
-    "thermal-2x2": thermal(200, 2, 1e-5, offline=10),
+    "thermal-2x2": thermal(200, 2, 1e-5, offline=25, single=25),
     "thermal-3x3": thermal(201, 3, 1e-3, repeats=1),
     "elastic-block": dict(
         define=lambda: definition("elastic_block"),
@@ -82,7 +82,15 @@ def compare(
     # pyMOR's tolerance is absolute. The mean norm asks less of it than a relative bound does.
     norm = np.linalg.norm(models["linear"].solve(samples).coefficients, axis=1).mean()
     baseline = Baseline(Matrices(problem), *functions)
-    theirs, (rom, snapshots) = median_time(lambda: baseline.reduce(samples, rtol * norm), repeats)
+    try:
+        with time_limit(TIME_LIMIT):
+            theirs, (rom, snapshots) = median_time(
+                lambda: baseline.reduce(samples, rtol * norm), repeats
+            )
+    except TimeoutError:
+        report("offline: reduce, s", times["default"])
+        report("  speed-up: more than", TIME_LIMIT / repeats / times["default"], at_least=offline)
+        return
     print(
         f"  pyMOR solves with {baseline.snapshot_solver[0]}; product: {baseline.product_solver[0]}"
     )
@@ -95,6 +103,7 @@ def compare(
 
     values = random_values(models["default"], 100_000 if repeats > 1 else 5000)
     parsed = [rom.parameters.parse(row) for row in values[:300]]
+    queries = [dict(zip(models["default"].parameters, row)) for row in values[:1000].tolist()]
     tasks = [
         (
             lambda: [
@@ -104,7 +113,7 @@ def compare(
         )
     ]
     for model in models.values():
-        tasks.append((lambda m=model: [m.solve(row) for row in values[:1000]], 1000))
+        tasks.append((lambda m=model: [m.solve(row) for row in queries], 1000))
         tasks.append((lambda m=model: m.solve(values), len(values)))
     theirs, *ours = microseconds(tasks)
     report("online: pyMOR, us a query", theirs)

@@ -4,15 +4,34 @@ import json
 import os
 import resource
 import shutil
+import signal
 import statistics
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401 (It has to be loaded before DOLFINx and PETSc.)
 
 sys.path += [str(Path(__file__).resolve().parents[1] / name) for name in ("tests", "demos/paper")]
+
+TIME_LIMIT = 300  # Seconds for a slow baseline. A ratio is then "more than".
+
+
+@contextmanager
+def time_limit(seconds):
+    """Raise TimeoutError inside the block when its time is up."""
+
+    def stop(*_):
+        raise TimeoutError
+
+    signal.signal(signal.SIGALRM, stop)
+    signal.alarm(seconds)
+    try:
+        yield
+    finally:
+        signal.alarm(0)
 
 
 def timed(task):
