@@ -157,7 +157,7 @@ def test_an_interpolation_that_fails_says_so():
         nlrom.AffineProblem(u * v * dx, step, parameters=[p], interpolation_tol=1e-6)
     problem = nlrom.AffineProblem(u * v * dx, step, parameters=[p])
     with pytest.warns(UserWarning, match="Interpolating L reached"):
-        nlrom.project(problem, nlrom.eigenbasis(problem, 3))
+        nlrom.project(problem, nlrom.pod_basis(problem, [0.3, 0.6]))
 
 
 @pytest.mark.parametrize(

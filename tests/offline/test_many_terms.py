@@ -181,7 +181,12 @@ def test_interpolation_follows_the_tolerance_of_reduce():
     assert coarse._blocks.system.terms < 0.7 * fine._blocks.system.terms
 
 
-def test_a_lognormal_field_gets_one_advice(monkeypatch):
+@pytest.mark.serial
+def test_a_lognormal_field_of_eight_modes():
+    assert_meets(lognormal(8, 6), 1e-3, certified=False)
+
+
+def test_a_field_that_outgrows_the_interpolation_gets_one_advice(monkeypatch):
     monkeypatch.setattr(magic_points, "MAX_TERMS", 12)
     with pytest.warns(UserWarning) as caught:
         nlrom.reduce(nlrom.AffineProblem(**lognormal(8, 6)), 1e-3)

@@ -122,7 +122,10 @@ class Projector:
         missed = np.zeros(count)
         # Representers that nothing follows need no frame, and are cheaper in one wide block. Few
         # terms keep theirs, since the last is often M less the others and then needs no solve.
-        together = [] if self._precise or not final else solved if len(solved) > 4 else solved[-1:]
+        # So do generators that outnumber the dofs, since a frame cannot outgrow those.
+        together = solved if len(solved) > 4 else solved[-1:]
+        if self._precise or not final or count * len(together) > product.dofs.size:
+            together = []
         for p, (ratio, gap) in enumerate(zip(self._ratios, self._gaps)):
             if ratio is not None and gap is not None:
                 # A multiple of M has the basis itself as its representers.

@@ -50,7 +50,7 @@ def tabulate(terms: list[Term], check: SelfCheck) -> Coefficients | None:
     """The table for ``terms``, on every rank. None if it is empty or too large. Collective."""
     assembler, V = check.assembler, check.assembler.dofs.space.V
     blocks: list[_Block] = []
-    others: list[Term] = []
+    others: list[list[Source] | None] = []
     for p, term in enumerate(terms):
         own, left = [], []
         for factor, form, _ in term.sources:
