@@ -1,10 +1,11 @@
 """Mapped geometries, random fields and piecewise constant coefficients, with nothing stated."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import scipy.linalg
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -128,6 +129,67 @@ def test_terms_that_share_a_few_dofs_stay_apart(count, boundary):
     a = [(q, (1 + ufl.cos(w[0] * x[0] + w[1] * x[1])) * corner * rule) for q, w in zip(p, weights)]
     bcs = [condition(V, 1, lambda x: np.isclose(x[1], 0))]
     assert_meets(dict(a=[*a, inner(grad(u), grad(v)) * dx], L=v * dx, bcs=bcs, parameters=p), 1e-7)
+
+
+def assert_bounded(V, a, L, parameters, values):
+    walls = fem.Function(V)
+    V.mesh.topology.create_connectivity(1, 2)
+    dofs = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(V.mesh.topology))
+    arguments = dict(a=a, L=L, bcs=[fem.dirichletbc(walls, dofs)], parameters=parameters)
+    model = nlrom.reduce(nlrom.AffineProblem(**arguments), 0.3)
+    reference = Reference(**arguments)
+    assert model.solve(values).certified.all()
+    reference.check(model, values)
+    for row, bound in zip(values, model._blocks.coercivity(np.array(values, dtype=float))):
+        assert bound <= least_eigenvalue(reference, row)
+
+
+def test_a_soft_field_is_not_taken_for_a_kernel():
+    P1 = basix.ufl.element("P", "triangle", 1)
+    msh, V, u, v = problems.square(4, basix.ufl.mixed_element([P1, P1]))
+    p, q = nlrom.Parameter(msh, "p", -0.5, 0.5), nlrom.Parameter(msh, "q", 0, 3)
+    x = ufl.SpatialCoordinate(msh)
+    stiff = 1e9 * (1 + p * (1 + x[0] / 2)) * inner(grad(u[0]), grad(v[0]))
+    soft = 1e-9 * (inner(grad(u[1]), grad(v[1])) + q * x[1] * u[1] * v[1])
+    assert_bounded(V, (stiff + soft) * dx, (v[0] + v[1]) * dx, [p, q], [[0.5, 3], [-0.5, 1]])
+
+
+def test_a_macro_element_has_no_constant_gradients():
+    msh, V, u, v = problems.square(2, basix.ufl.element("iso", "triangle", 1))
+    p, x = nlrom.Parameter(msh, "p", -1.1, 1.1), ufl.SpatialCoordinate(msh)
+    a = (1 + p * (2 * x[0] - 1)) * inner(grad(u), grad(v)) * dx
+    assert_bounded(V, a, v * dx, [p], [[-1.1], [1.1]])
+
+
+def test_a_rule_whose_weights_miss_the_volume():
+    msh, V, u, v = problems.square(4)
+    p, x = nlrom.Parameter(msh, "p", -0.8, 0.8), ufl.SpatialCoordinate(msh)
+    rule = dict(quadrature_points=(1 - np.eye(3, 2)) / 2, quadrature_weights=np.ones(3) / 3)
+    double, K = dx(metadata=rule | {"quadrature_rule": "custom"}), inner(grad(u), grad(v))
+    a = [K * dx(degree=2), (p, (x[0] - 0.5) * K * double)]
+    assert_bounded(V, a, v * dx, [p], [[-0.8], [0.8]])
+
+
+def test_a_constant_beside_a_huge_power_is_not_merged_away():
+    msh, V, u, v = problems.square(4)
+    p, x = nlrom.Parameter(msh, "p", 0, 1e5), ufl.SpatialCoordinate(msh)
+    L = [(p**3, x[0] * v * dx), (1 + p**3, v * dx)]
+    assert_bounded(V, inner(grad(u), grad(v)) * dx, L, [p], [[0], [1], [1e3]])
+
+
+@pytest.mark.parametrize(
+    ("low", "source"),
+    [
+        (5e-15, lambda p, g: 1 / (p + g)),
+        (0, lambda p, g: ufl.conditional(g > 0, ufl.ln(p * g + g * g) + 1 / (p + 1 / g), 1.0)),
+    ],
+    ids=["tiny", "guarded zero"],
+)
+def test_the_small_values_of_a_marker_are_kept(low, source):
+    msh, V, u, v = problems.square(4)
+    p, g = nlrom.Parameter(msh, "p", 1e-14, 100), fem.Function(fem.functionspace(msh, ("DG", 0)))
+    g.interpolate(lambda x: np.where(x[0] > 0.5, low, 2.0))
+    assert_bounded(V, inner(grad(u), grad(v)) * dx, source(p, g) * v * dx, [p], [[1e-14], [1]])
 
 
 def test_a_marker_that_mixes_two_materials_is_split_exactly():

@@ -60,14 +60,12 @@ def _among_forms(forms: tuple[Assembled, ...], dofs: Dofs) -> tuple[Relations, f
     table /= np.maximum((sizes / peaks).max(axis=1), 1e-3)[:, None]
     triangles = gathered(dofs.comm, np.linalg.qr(table, mode="r"))
     kept, weights = on_root(dofs.comm, lambda: among_columns(np.vstack(triangles)))
-    every, worst = np.eye(len(forms)), 0.0
+    misses = np.zeros(len(forms))
     for j in sorted(set(range(len(forms))) - set(kept)):
         used = np.flatnonzero(weights[:, j])
         difference = combine([-1, *weights[used, j]], [forms[j], *(forms[kept[k]] for k in used)])
-        if (miss := _miss(difference, dofs)) <= _SAME:
-            every[j, j], every[kept, j], worst = 0, weights[:, j], max(worst, miss)
-    kept = np.flatnonzero(every.diagonal()).tolist()
-    return Relations(kept, every[kept]), worst
+        misses[j] = _miss(difference, dofs)
+    return Relations(kept, weights).without(~(misses <= _SAME)), misses[misses <= _SAME].max()
 
 
 def _miss(difference: Assembled, dofs: Dofs) -> float:

@@ -17,7 +17,7 @@ from ..symbolic import piecewise
 from ..symbolic.gradient_block import as_scalars
 from ..symbolic.quadrature import by_rule
 from .dofs import Dofs
-from .matrix import Matrix, row_starts
+from .matrix import ROUNDING, Matrix, row_starts
 from .measures import entities, quadrature
 from .numbering import noise
 from .parallel import agreed, from_all, in_step, largest, summed
@@ -190,7 +190,8 @@ class Assembler:
             where = found[side::2] if kind == "interior_facet" else found
             columns.append(self.evaluator(as_scalars(piecewise.unsided(step)), point)(where)[:, 0])
         scales = [largest(self.comm, abs(part)) or 1 for part in columns for _ in part.T]
-        return _clusters(self.comm, np.hstack(columns), np.array(scales))
+        kinds = [piecewise.unsided(step) for step, part in zip(steps, columns) for _ in part.T]
+        return _clusters(self.comm, np.hstack(columns), np.array(scales), kinds)
 
     def element_matrices(self, form: ufl.Form) -> np.ndarray | None:
         """The matrix of each cell (cells, k, k), or None if ``form`` couples cells. Collective.
@@ -230,17 +231,24 @@ class Assembler:
         return max(largest(self.comm, np.abs(part)) for part in (*parts, form.corner, form.sides))
 
 
-def _clusters(comm: MPI.Comm, table: np.ndarray, scales: np.ndarray) -> np.ndarray | None:
-    """One row for each tight cluster of the rows of all ranks' ``table``, if there are few."""
+def _clusters(
+    comm: MPI.Comm, table: np.ndarray, scales: np.ndarray, quantities: list[ufl.core.expr.Expr]
+) -> np.ndarray | None:
+    """One row for each tight cluster of the rows of all ranks' ``table``, if there are few.
+
+    A Function's values are exact. Geometry has the rounding of the mesh's points, and a component
+    of a normal has it relative to the whole normal.
+    """
+    geometric = np.array([isinstance(q, ufl.classes.GeometricQuantity) for q in quantities])
+    floors = scales * geometric * [bool(q.ufl_shape) for q in quantities]
     found: list[np.ndarray] = []
     while rows := [row for part in from_all(comm, table[:1].tolist()) for row in part]:
-        distances = (abs(table - min(rows)) / scales).sum(axis=1)
-        near = distances < 2 * piecewise.SAME * len(scales)
-        if len(found) == piecewise.MOST_CASES or largest(comm, distances[near]) > 5e-13:
+        differences = abs(table - (row := np.array(min(rows))))
+        near = (differences / scales).sum(axis=1) < 2 * piecewise.SAME * len(scales)
+        widths = np.where(geometric, 5e-13, 4 * ROUNDING) * np.maximum(abs(row), floors)
+        if len(found) == piecewise.MOST_CASES or largest(comm, (differences[near] > widths).any()):
             return None
-        found.append(np.array(min(rows)))
+        found.append(np.where(abs(row) < 1e-14 * floors, 0, row))
         table = table[~near]
-    rounded = (
-        np.where(np.abs(found) < 1e-14 * scales, 0, found) if found else np.empty((0, len(scales)))
-    )
+    rounded = np.reshape(found, (-1, len(scales)))
     return rounded[np.lexsort((rounded / scales).round(6).T)]

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import mesh
@@ -124,6 +125,11 @@ def _common_rule(integrals: list[ufl.Integral], V: ufl.FunctionSpace) -> dict[st
     Either all are that rule, or all integrate such products exactly.
     """
     degree, rules = _gradient_degree(V), [quadrature(integral, V.mesh) for integral in integrals]
+    volume = basix.cell.volume(V.mesh.basix_cell())
+    if V.ufl_element().polyset_type != basix.PolysetType.standard or any(
+        abs(weights.sum() - volume) > 1e-14 for _, weights in rules
+    ):
+        return None  # Macro elements have no polynomial gradients, and such rules no means.
     if degree == 0:
         return {"quadrature_degree": 0}
     if any((weights <= 0).any() for _, weights in rules):

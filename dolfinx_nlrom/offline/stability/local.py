@@ -35,6 +35,8 @@ _SHARPNESS = 0.5
 _REACH = 0.6
 # A sample needs this share of what an anchor gives at its own place. A fresh one needs a third.
 _COVERED = 0.4
+# Eigenvalues down to this share of the largest are right to 1e-5, which `_by_groups` takes off.
+_SOFTEST = 1e-9
 
 
 class Minorant(NamedTuple):
@@ -67,8 +69,11 @@ def minorant(
     central = np.tensordot(values[0], table.means, (0, 1))
     spectrum, modes = np.linalg.eigh(central)
     sizes = abs(values[0]) @ np.linalg.norm(table.means, axis=(2, 3)).T
-    kernel = spectrum <= 32 * ROUNDING * sizes[:, None]
-    if (spectrum < -32 * ROUNDING * sizes[:, None]).any():
+    kernel = abs(spectrum) <= 32 * ROUNDING * sizes[:, None]
+    # A direction far softer than the rest, as in a mixed space, could pass for the kernel.
+    diagonals = abs(values).max(axis=0) @ abs(np.diagonal(table.means, axis1=2, axis2=3))
+    soft = (diagonals > 0) & (diagonals < _SOFTEST * diagonals.max(axis=1, keepdims=True))
+    if soft.any() or (~kernel & (spectrum < _SOFTEST * sizes[:, None])).any():
         return None
     moved = np.linalg.norm(table.mixtures @ (modes * kernel[:, None]), axis=(1, 2)) > 200 * ROUNDING
     found: Pointwise | None
@@ -130,7 +135,7 @@ def _by_groups(
     if (skews @ abs(values).max(axis=0)).max() < 1e-9:
         means, radii = average[..., None, None], radii + skews
     # B's own coefficient is at most the identity times this.
-    top = (1 + 1e-9 + radii @ abs(values[0]))[:, None]
+    top = (1 + 2e-5 + radii @ abs(values[0]))[:, None]
     groups = _grouped(means / top[..., None, None], radii / top, values)
     centres, radii = map(np.array, zip(*groups))
     lower = np.eye(centres.shape[-1])[np.tril_indices(centres.shape[-1])]

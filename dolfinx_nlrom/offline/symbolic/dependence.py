@@ -14,6 +14,8 @@ from ...training.sampling import draw
 _EXACT, _APART = 2e-14, 1e-7
 # A coefficient this small is rounding. One this large would magnify that of its term.
 _NEGLIGIBLE, _LARGEST = 1e-11, 30.0
+# One row is allowed more, since the evaluation of a theta can cancel.
+_ROW_BY_ROW = 1e-11
 
 
 class Relations(NamedTuple):
@@ -21,6 +23,14 @@ class Relations(NamedTuple):
 
     kept: list[int]
     weights: np.ndarray
+
+    def without(self, failed: np.ndarray) -> "Relations":
+        """These, but the columns where ``failed`` is true are kept as they are."""
+        every = np.zeros((len(failed), len(failed)))
+        every[self.kept] = self.weights
+        every[:, failed] = np.eye(len(failed))[:, failed]
+        kept = np.flatnonzero(every.diagonal()).tolist()
+        return Relations(kept, every[kept])
 
 
 def among_columns(table: np.ndarray) -> Relations:
@@ -69,7 +79,14 @@ def among_thetas(thetas: list[Expression], box: Box) -> Relations:
     table = table[np.isfinite(table).all(axis=1)]
     if len(table) < 1.5 * count:
         return Relations(list(range(len(thetas))), np.eye(len(thetas)))
-    return among_columns(table)
+    kept, weights = among_columns(table)
+    # The fit sees only the largest values of each theta. So each relation has to hold row by row.
+    small = np.vstack([wild * 10 ** rng.uniform(-15, 0, (count, 1)), draw(box, count, rng)])
+    with np.errstate(all="ignore"):
+        rows = np.vstack([program(small), program(wild * 10 ** rng.uniform(-8, 0, wild.shape))])
+        sizes = abs(rows[:, kept]) @ abs(weights) + abs(rows)
+        fails = (abs(rows[:, kept] @ weights - rows) > _ROW_BY_ROW * sizes).any(axis=0)
+    return Relations(kept, weights).without(fails)
 
 
 def _disguised(program: Program, values: np.ndarray) -> np.ndarray:

@@ -52,7 +52,10 @@ def cases(integral: ufl.Integral, integrand: uc.Expr, values: Values) -> list[Ca
             for i in np.ndindex(numbers.shape):
                 distance += abs((quantity[i] if i else quantity) - float(numbers[i])) / scale
         where = ufl.lt(distance, SAME) if len(table) > 1 else None
-        result.append(Case(where, substituted(integrand, known)))
+        try:
+            result.append(Case(where, substituted(integrand, known)))
+        except (ValueError, ArithmeticError):  # A branch that other cases take is undefined here.
+            return [Case(None, integrand)]
     return result
 
 
@@ -88,6 +91,12 @@ def _steps(node: uc.Expr, seen: set[uc.Expr]) -> list[uc.Expr] | None:
 
 def substituted(node: uc.Expr, known: dict[uc.Expr, uc.Expr]) -> uc.Expr:
     """``node`` with the parts in ``known`` replaced. It adds each part that it meets to them."""
+    if node not in known and isinstance(node, uc.Conditional):
+        condition = substituted(node.ufl_operands[0], known)
+        parts = unique_pre_traversal(condition)
+        if all(isinstance(part, (uc.Condition, uc.RealValue, uc.Zero)) for part in parts):
+            taken = 1 if condition.evaluate((), {}, (), {}) else 2
+            known[node] = substituted(node.ufl_operands[taken], known)
     if node not in known:
         operands = [substituted(operand, known) for operand in node.ufl_operands]
         same = all(new is old for new, old in zip(operands, node.ufl_operands))
