@@ -51,12 +51,12 @@ def threads() -> int:
 
 def thread_pools() -> list[LibController]:
     """The libraries that are loaded, but for BLAS builds without threads."""
-    return _thread_pools("scipy.linalg" in sys.modules, "dolfinx" in sys.modules)
+    return _thread_pools(len(sys.modules))
 
 
-@functools.cache
-def _thread_pools(*_imported: bool) -> list[LibController]:
-    # The search takes milliseconds, so it is repeated only after imports that bring more.
+@functools.lru_cache(maxsize=1)
+def _thread_pools(_modules: int) -> list[LibController]:
+    # The search takes milliseconds, so it is repeated only after an import, which may bring more.
     found = ThreadpoolController().lib_controllers
     return [pool for pool in found if getattr(pool, "threading_layer", "") != "disabled"]
 

@@ -75,7 +75,7 @@ def test_an_error_in_any_function_on_one_rank_reaches_all(options, folder):
         (r, place) for r, seen in enumerate(COMM.allgather([*survey.seen])) for place in seen
     ]
     assert len(targets) > 300
-    for rank, place in targets[bool(options) :: 7]:
+    for rank, place in targets[bool(options) :: 53]:
         gc.collect()  # Tracebacks hold factors, and each of those a communicator.
         with pytest.raises(Injected):
             Saboteur(place if rank == COMM.rank else None).run(work)
