@@ -17,7 +17,7 @@ demo: $(READY)
 
 test: $(READY)
 	$(BIN)/python -m pytest -q
-	env MPIEXEC_TIMEOUT=600 mpiexec -n 2 $(BIN)/python -m pytest -q -p no:cacheprovider
+	env MPIEXEC_TIMEOUT=600 OPENBLAS_NUM_THREADS=1 mpiexec -n 2 $(BIN)/python -m pytest -q -p no:cacheprovider
 
 lint: $(READY)
 	$(BIN)/python -m ruff check .

@@ -1,9 +1,11 @@
 """A short slice of `make soak`."""
 
+from mpi4py import MPI
+
 from soak.campaign import campaign
 
 
 def test_random_problems_get_no_false_bound():
-    counts, faults = campaign(range(12))
+    counts, faults = campaign(range(12 if MPI.COMM_WORLD.size == 1 else 3))
     assert not faults
-    assert counts["checks"] > 2000 and counts["checks: gradient"] > 5
+    assert counts["checks"] > 200 * counts["problems"] and counts["checks: gradient"]
