@@ -73,7 +73,7 @@ def peak_gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
-def in_ranks(ranks, script, *arguments):
+def in_ranks(ranks, script, *arguments, variables=None):
     """Run ``script`` under MPI at one thread a rank. Returns the JSON on its last line."""
     search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     command = [
@@ -87,7 +87,7 @@ def in_ranks(ranks, script, *arguments):
     threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     done = subprocess.run(
         list(map(str, command)),
-        env=os.environ | threads,
+        env=os.environ | threads | (variables or {}),
         stdout=subprocess.PIPE,
         check=True,
         timeout=3600,

@@ -1,4 +1,7 @@
-"""3-D elasticity of two materials, from 100,000 to 1,000,000 dofs, on 2 ranks."""
+"""3-D elasticity of two materials, from 100,000 to 1,000,000 dofs, on 2 ranks.
+
+The larger is run on the first release too.
+"""
 
 import json
 import sys
@@ -10,14 +13,15 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+import release
 from harness import in_ranks, microseconds, peak_gigabytes, report, timed
 
 # isort: split
 import dolfinx_nlrom as nlrom
 from common import boundary_measure, condition, elasticity, random_values
-from matrices import Matrices
 
 RTOL = 1e-3
+MEMORY = "peak memory summed over the ranks, GB"
 
 
 def definition(cells):
@@ -46,15 +50,16 @@ def child(cells, path):
     values = random_values(model, 100_000)
     solution = model.solve(values)
     model.save(path, basis=False)
+    full, _ = timed(lambda: problem.solve(values[0]))
     check = nlrom.validate(problem, model, values[:1])
     assert solution.certified.all() and check.effectivity[0] >= 1
     found = {
-        "free dofs": Matrices(problem).size,
-        "iterative solver, by default": Matrices(problem).iterative,
+        "free dofs": 3 * cells * (cells + 1) ** 2,
         "AffineProblem, s": set_up,
         "reduce, s": reducing,
         "offline, s": set_up + reducing,
-        "peak memory summed over the ranks, GB": memory,
+        "  in full solves": (set_up + reducing) / full,
+        MEMORY: memory,
         "latent dimension": model.latent_dim,
         "lifting dimension": model.lifting_dim,
         "largest relative bound": solution.relative_error_bound.max(),
@@ -73,14 +78,20 @@ def main(folder):
         for label, value in runs[-1].items():
             report(label, value)
     print("From the smaller to the larger")
-    memory = "peak memory summed over the ranks, GB"
-    for label, most in (("free dofs", None), ("offline, s", 15), (memory, 11)):
+    for label, most in (("free dofs", None), ("offline, s", 15), (MEMORY, 11)):
         report(f"ratio of: {label}", runs[1][label] / runs[0][label], at_most=most)
-    report(memory, runs[1][memory], at_most=12)
+    report(MEMORY, runs[1][MEMORY], at_most=12)
     values = random_values(models[0], 100_000)
     online = microseconds([(lambda m=model: m.solve(values), len(values)) for model in models])
     report("online, smaller, us a query", online[0])
     report("online, larger, us a query", online[1])
+
+    print("The larger on the release")
+    for cells in (4, 70):
+        theirs = in_ranks(2, __file__, cells, f"{folder}/old", variables=release.environment())
+    for label, least in (("offline, s", 1.5), (MEMORY, 1)):
+        report(label, theirs[label])
+        report("  over ours", theirs[label] / runs[1][label], at_least=least)
 
 
 if __name__ == "__main__":
