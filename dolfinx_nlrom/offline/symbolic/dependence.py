@@ -24,13 +24,18 @@ class Relations(NamedTuple):
     kept: list[int]
     weights: np.ndarray
 
+    @classmethod
+    def of(cls, weights: np.ndarray) -> "Relations":
+        """From square ``weights``, in which a column that is kept gives itself."""
+        kept = np.flatnonzero(weights.diagonal()).tolist()
+        return cls(kept, weights[kept])
+
     def without(self, failed: np.ndarray) -> "Relations":
         """These, but the columns where ``failed`` is true are kept as they are."""
         every = np.zeros((len(failed), len(failed)))
         every[self.kept] = self.weights
         every[:, failed] = np.eye(len(failed))[:, failed]
-        kept = np.flatnonzero(every.diagonal()).tolist()
-        return Relations(kept, every[kept])
+        return Relations.of(every)
 
 
 def among_columns(table: np.ndarray) -> Relations:
@@ -52,8 +57,7 @@ def among_columns(table: np.ndarray) -> Relations:
             and abs(found).sum() < _LARGEST
         ):
             weights[j, j], weights[used, j] = 0, found * lengths[j] / lengths[used]
-    kept = np.flatnonzero(weights.diagonal()).tolist()
-    return Relations(kept, weights[kept])
+    return Relations.of(weights)
 
 
 def among_thetas(thetas: list[Expression], box: Box) -> Relations:
@@ -78,7 +82,7 @@ def among_thetas(thetas: list[Expression], box: Box) -> Relations:
         table = np.vstack([t / np.nanmax(abs(t) + 1e-300) for t in tables])
     table = table[np.isfinite(table).all(axis=1)]
     if len(table) < 1.5 * count:
-        return Relations(list(range(len(thetas))), np.eye(len(thetas)))
+        return Relations.of(np.eye(len(thetas)))
     kept, weights = among_columns(table)
     # The fit sees only the largest values of each theta. So each relation has to hold row by row.
     small = np.vstack([wild * 10 ** rng.uniform(-15, 0, (count, 1)), draw(box, count, rng)])
