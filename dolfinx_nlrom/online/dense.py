@@ -29,6 +29,8 @@ from .lanes import (
 _GROWTH = 1e5
 # Above this size, a lone query is quicker with pivoting than with seven idle lanes.
 _LONE_SIZE = 10
+# Above this one, it pays to use its symmetry.
+_LONE_CHOLESKY = 24
 _Four = tuple[Pack, Pack, Pack, Pack]
 
 
@@ -216,6 +218,74 @@ def eliminate(rows: Pointer, size: int, stride: int, x: Pointer) -> bool:
     return math.isfinite(total)
 
 
+@inline
+def _assemble_row(
+    source: Pointer, count: int, apart: int, thetas: Pointer, first: int, size: int, row: Pointer
+) -> None:
+    """Sum ``count`` rows that are ``apart`` in ``source``, from the pack ``first`` on."""
+    whole = size // LANES
+    for j in range(first, (size + LANES - 1) // LANES):
+        store(row, j, spread(0.0))
+    for p in range(count):
+        theta, term = thetas[LANES * p], shift(source, p * apart)
+        _add_multiple(theta, term, row, first, whole)
+        for j in range(LANES * whole, size):
+            row[j] += theta * term[j]
+
+
+@helper
+def _lone_cholesky(
+    table: Pointer, size: int, terms: int, loads: int, thetas: Pointer, room: Pointer, z: Pointer
+) -> bool:
+    """Solve for the first lane by A = U^T D^-1 U, four rows at a time, with packs along the rows.
+
+    The result is false unless A is definite.
+    """
+    packs = (size + 2 * LANES - 1) // (2 * LANES) * 2
+    stride, zero = LANES * (packs + 1), spread(0.0)  # An odd stride spreads rows over the cache.
+    x = shift(room, (size + 3) * stride)
+    inverses, factors = shift(x, stride), shift(x, 2 * stride)
+    _assemble_row(table, loads, size, shift(thetas, LANES * terms), 0, size, x)
+    for top in range(0, size, 4):
+        first, panel = top // (2 * LANES) * 2, shift(room, top * stride)
+        for i in range(top, top + 4):
+            row, source = shift(room, i * stride), shift(table, (loads + min(i, size - 1)) * size)
+            store(row, packs - 1, zero)
+            _assemble_row(source, terms, size * size, thetas, first, size, row)
+        for k in range(top):
+            for i in range(4):
+                factors[4 * k + i] = -room[k * stride + top + i] * inverses[k]
+        for j in range(first, packs, 2):
+            a = b = (zero, zero, zero, zero)
+            for k in range(top):
+                four, row = _spread(shift(factors, 4 * k), (0, 1, 2, 3)), shift(room, k * stride)
+                a, b = _add(a, load(row, j), four), _add(b, load(row, j + 1), four)
+            for i, left, right in (
+                (0, a[0], b[0]),
+                (1, a[1], b[1]),
+                (2, a[2], b[2]),
+                (3, a[3], b[3]),
+            ):
+                row = shift(panel, i * stride)
+                store(row, j, load(row, j) + left), store(row, j + 1, load(row, j + 1) + right)
+        for k in range(top, min(top + 4, size)):
+            row = shift(room, k * stride)
+            if not row[k] > 0:
+                return False
+            inverses[k] = 1 / row[k]
+            for i in range(k + 1, top + 4):
+                _add_multiple(-row[i] * inverses[k], row, shift(room, i * stride), first, packs)
+            for j in range(LANES * first, k + 1):  # So that whole packs leave these columns alone.
+                row[j] = 0.0
+            _add_multiple(-x[k] * inverses[k], row, x, first, (size + LANES - 1) // LANES)
+    for k in range(size - 1, -1, -1):
+        first = k // LANES
+        own, known = shift(room, k * stride + LANES * first), shift(x, LANES * first)
+        rest = lane_sum(dot(own, known, (size + LANES - 1) // LANES - first))
+        z[LANES * k] = x[k] = (x[k] - rest) * inverses[k]
+    return math.isfinite(x[0])
+
+
 @helper
 def _with_pivoting(
     table: Pointer,
@@ -228,17 +298,13 @@ def _with_pivoting(
     k: int,
 ) -> bool:
     """Solve for lane ``k`` alone."""
-    stride, whole = (size + LANES - 1) // LANES * LANES, size // LANES
-    for i in range(size + 1):
-        row = shift(room, i * stride)
-        for j in range(stride // LANES):
-            store(row, j, spread(0.0))
-        for p in range(terms if i < size else loads):
-            theta = thetas[LANES * (p if i < size else terms + p) + k]
-            source = shift(table, (loads + p * size + i if i < size else p) * size)
-            _add_multiple(theta, source, row, 0, whole)
-            for j in range(LANES * whole, size):
-                row[j] += theta * source[j]
+    stride, own = (size + LANES - 1) // LANES * LANES, shift(thetas, k)
+    for i in range(size):
+        source = shift(table, (loads + i) * size)
+        _assemble_row(source, terms, size * size, own, 0, size, shift(room, i * stride))
+    _assemble_row(
+        table, loads, size, shift(own, LANES * terms), 0, size, shift(room, size * stride)
+    )
     x = shift(room, (size + 1) * stride)
     solved = eliminate(room, size, stride, x)
     for i in range(size):
@@ -268,6 +334,12 @@ def solve(
     else:
         for i in range(size):
             store(z, i, trust)
+        if (
+            symmetric
+            and size > _LONE_CHOLESKY
+            and _lone_cholesky(table, size, terms, loads, thetas, room, z)
+        ):
+            return 0
     for k in range(count):
         if not lane(trust, k) > 0 and not _with_pivoting(
             table, size, terms, loads, thetas, room, z, k

@@ -139,3 +139,18 @@ def test_simplex_matches_linprog(seed, size, count):
     for theta, bound in zip(thetas, lower_bounds(thetas, points, values, lower, upper)):
         exact = scipy.optimize.linprog(theta, -points, -values, bounds=list(zip(lower, upper))).fun
         assert bound == pytest.approx(exact, abs=1e-8)
+
+
+@given(st.integers(0, 99), st.integers(20, 70), st.booleans())
+def test_a_lone_symmetric_query_solves_as_lapack_does(seed, size, definite):
+    rng = np.random.default_rng(seed)
+    G, loads, thetas = (
+        rng.normal(size=(2, size, size)),
+        rng.normal(size=(2, size)),
+        1 + rng.random(4),
+    )
+    terms = G @ G.mT + np.eye(size) if definite else G + G.mT
+    table = np.vstack([loads, *terms])
+    found, solved = ReducedSystem(2, table, table, table[:, 0]).solve(thetas[None])
+    exact = np.linalg.solve(np.tensordot(thetas[:2], terms, 1), thetas[2:] @ loads)
+    assert solved[0] and abs(found[0] - exact).max() < 1e-9 * abs(exact).max()
