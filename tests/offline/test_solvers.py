@@ -18,7 +18,7 @@ import problems
 from common import condition, elasticity, random_values
 from dolfinx_nlrom.offline.discrete import compensated
 from dolfinx_nlrom.offline.solvers import choice as solvers
-from dolfinx_nlrom.offline.solvers import factor
+from dolfinx_nlrom.offline.solvers import factor, krylov
 from reference import Reference
 
 
@@ -39,8 +39,10 @@ def cube():
 def test_where_no_factor_fits_the_default_is_certified_multigrid(monkeypatch):
     monkeypatch.setattr(solvers, "_LARGEST_3D_FACTOR", 0)
     monkeypatch.delattr(factor.Factor, "factorize")
-    arguments = cube()
+    arguments, create, made = cube(), krylov.KrylovSolver._create, []
+    monkeypatch.setattr(krylov.KrylovSolver, "_create", lambda s: (made.append(s), create(s)))
     model = nlrom.reduce(nlrom.AffineProblem(**arguments), 1e-4)
+    assert len(made) == 1 and not made[0]._ksp  # One multigrid served both calls, and is gone.
     assert model.solve(2e9).certified
     assert Reference(**arguments).check(model, [1e9, 7e9])[0].max() < 1e-4
 

@@ -25,6 +25,8 @@ def solutions(
     factors = {symmetric: Factor(symmetric, ordering) for symmetric in (False, True)}
     always = not operator.interpolated and all(t.form.free.is_symmetric for t in operator.split)
     step = comm.size if solvers.direct else 1
+    if not solvers.direct:
+        lifts.product.solver.release()  # So that two multigrids are not in memory together.
     with progress("full-order solves", len(values), comm.rank) as bar:
         for start in range(0, len(values), step):
             rows = values[start : start + step]

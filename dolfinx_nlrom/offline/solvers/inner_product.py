@@ -58,6 +58,8 @@ class InnerProduct:
             self.solver: Solver = solvers(matrix)
         except SolverError:
             raise ValueError(unclear) from None
+        if isinstance(self.solver, KrylovSolver) and not solvers.fits:
+            self.solver.lingers = True
         if isinstance(self.solver, SharedFactor):
             definite = not largest(self.comm, self.solver.factor.negative_count)
         else:
@@ -180,12 +182,14 @@ class InnerProduct:
         """
         return np.sqrt(ALLOWANCE) * self.weighted_norms(vectors, self._sizes)
 
-    def storage(self, vectors: np.ndarray) -> np.ndarray:
-        """Bounds the norm of the rounding in each column x, as a combination of unit vectors.
+    @property
+    def storage_share(self) -> float:
+        """ALLOWANCE sqrt(c), where the `majorant` of M is at most c M."""
+        return float(np.sqrt(ALLOWANCE * self.distortion / 4))
 
-        That is ALLOWANCE |x| sqrt(c), where the `majorant` of M is at most c M.
-        """
-        return np.sqrt(ALLOWANCE * self.distortion / 4) * self.norms(vectors)
+    def storage(self, vectors: np.ndarray) -> np.ndarray:
+        """Bounds the norm of the rounding in each column x, as a combination of unit vectors."""
+        return self.storage_share * self.norms(vectors)
 
     def precise_representers(self, functionals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """x = M^-1 f for each column f, and a bound on |f - M x|_* that suits a high contrast.

@@ -27,12 +27,16 @@ class KrylovSolver:
     The PETSc objects are made on first use and last until the stage ends. They hold the
     constrained dofs too, as decoupled rows, so that GAMG sees whole nodes. The preconditioner is
     built from the matrix ``nearby``, if there is one.
+
+    Attributes:
+        lingers: Keep the objects for the next stage that solves, once. If none does, PETSc holds
+            them under MPI until its garbage is cleaned up.
     """
 
     def __init__(
         self, matrix: Matrix, dofs: Dofs, options: PetscOptions, nearby: Matrix | None = None
     ) -> None:
-        self._nearby = nearby
+        self._nearby, self.lingers, self._in_stage = nearby, False, False
         self.matrix, self.dofs, self.prefix = matrix, dofs, next(_prefixes)
         defaults: dict[str, str | float | None]
         kind = options.get("pc_type", "lu" if options.get("ksp_type") == "preonly" else "gamg")
@@ -95,7 +99,8 @@ class KrylovSolver:
 
     def _create(self) -> None:
         dofs, objects = self.dofs, self._objects
-        at_stage_end(lambda: _destroy(objects))
+        in_step(dofs.comm)
+        PETSc.garbage_cleanup(dofs.comm)
         rigid, operator = _rigid_body_modes(dofs), self._distributed(self.matrix)
         A = operator if self._nearby is None else self._distributed(self._nearby)
         self._x, self._b = A.createVecs()
@@ -113,6 +118,11 @@ class KrylovSolver:
         self._ksp.setOperators(operator, A)
         self._ksp.setFromOptions()
         self._rtol = self._ksp.getTolerances()[0]
+
+    def _leave_stage(self) -> None:
+        if not self.lingers:
+            _destroy(self._objects)
+        self.lingers = self._in_stage = False
 
     def release(self) -> None:
         """Free the preconditioner before the stage ends. Collective."""
@@ -144,6 +154,9 @@ class KrylovSolver:
         """Solve for this rank's rows of ``vectors`` (n, k), to ``rtol`` if given. Collective."""
         solutions, free = np.zeros(vectors.shape, order="F"), self.dofs.free
         with agreed(self.dofs.comm), self._options_set():
+            if not self._in_stage:
+                self._in_stage = True
+                at_stage_end(self._leave_stage)
             if not self._ksp:
                 self._create()
             self._ksp.setTolerances(rtol=rtol or self._rtol)
