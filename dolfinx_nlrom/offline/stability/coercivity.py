@@ -140,11 +140,14 @@ def automatic(product: InnerProduct, operator: AffineSum, check: SelfCheck) -> C
     Else the successive constraint method."""
     box, others = operator.box, _interpolated_terms(product, operator)
     name = "The interpolated problem" if operator.interpolated else "The problem"
-    search = _Search(product, box, operator.split + others)
+    # The table of coefficients reads the forms again, whose Functions may have changed since.
+    unchanged, terms = not largest(product.comm, not operator.is_unchanged), operator.split
+    if unchanged and not product.solvers.fits:  # It is far quicker than element matrices.
+        terms = local.with_semidefinite_marked(terms, check)
+    search = _Search(product, box, terms + others)
     if _semidefinite_parts(search, stop_early=True):
         return _constrained(search, True, name)
-    # It reads the forms again, and the user may have changed their Functions since.
-    if not largest(product.comm, not operator.is_unchanged):
+    if unchanged:
         if found := local.minorant(operator.split, product, check, search.samples):
             lowered = _Search(product, box, found.terms + others, found.pointwise)
             with contextlib.suppress(_Unbounded):

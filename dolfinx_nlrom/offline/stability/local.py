@@ -10,6 +10,7 @@ G at the centre of the box. So l(mu) B stands in for G's many indefinite terms, 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -91,6 +92,22 @@ def minorant(
     if found is None or not broadcast(product.comm, (found(samples)[0] > 0).all()):
         return None
     return Minorant([Term(ONE, B, semidefinite=not table.radii.any()), *table.rest], found)
+
+
+def with_semidefinite_marked(terms: list[Term], check: SelfCheck) -> list[Term]:
+    """``terms``, where those are marked that are all gradient part, with a coefficient that is
+    constant on each cell, and semidefinite there once its diagonal is scaled to one. Collective."""
+    table = tabulate(terms, check)
+    if table is None:
+        return terms
+    roots = np.sqrt(abs(np.diagonal(table.means, axis1=2, axis2=3))) + 1e-140
+    least = np.linalg.eigvalsh(table.means / roots[..., None] / roots[..., None, :])[..., 0]
+    passed = ((least >= -16 * ROUNDING) & (table.radii == 0)).all(axis=0)
+    mixed = {term.theta for term in table.rest}
+    return [
+        replace(term, semidefinite=True) if ok and term.theta not in mixed else term
+        for term, ok in zip(terms, broadcast(check.comm, passed))
+    ]
 
 
 def _entries(
