@@ -19,7 +19,7 @@ def main(python=sys.executable):
     blocks = nlrom.project(problem, nlrom.residual_basis(problem, 1e-6))
     models = {
         "The 2 x 2 thermal block": nlrom.reduce(problem, 1e-5),
-        "The same with 4,096 charts": with_charts(nlrom.train(blocks, 18, chart_rtol=1e-5), 4096),
+        "The same with 4,096 charts": with_charts(nlrom.train(blocks, 18, chart_rtol=1e-4), 4096),
     }
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "model.nlrom"
