@@ -93,8 +93,6 @@ def reduce(
             vectors, blocks, cure = grown.primal.vectors, grown.blocks, grown.obstacle
             spent = grown.factorizations or None
         blocks = with_basis(blocks, discrete, vectors)
-        if missed := discrete.shortfalls():
-            cure = f"{missed[0]}. Narrow the ranges, smooth the coefficient, or raise rtol."
 
         # 3. On rank 0: charts, one space or a smooth manifold, checked on fresh parameters.
         def select() -> tuple[Surrogate, list[str]]:

@@ -9,6 +9,9 @@ from ..online.lifts import LiftNorms
 from ..online.system import Bounds, ReducedSystem, chunks
 from .sampling import Rows, Samples
 
+# A system with more generators is costly enough to be made smaller in every way.
+MANY_GENERATORS = 700
+
 
 @dataclass(frozen=True, eq=False)
 class Assessment(Rows):
@@ -71,9 +74,9 @@ def directions(
     return (left[:, useful] / (singular[useful] + 1e-300))[:, :most].T @ (weights * scales)
 
 
-def order(found: Assessment) -> tuple[np.ndarray, np.ndarray]:
-    """The POD of the solutions: a rotation (K, K) of the basis, and its singular values."""
-    scaled = found.coordinates / found.norms[:, None]
+def order(found: Assessment, weights: np.ndarray | float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted POD of the solutions: a rotation (K, K) of the basis, and singular values."""
+    scaled = found.coordinates * (weights / found.norms)[:, None]
     size = scaled.shape[1]
     triangle = np.linalg.qr(np.vstack([scaled, np.zeros((size, size))]), mode="r")
     _, singular, vectors = np.linalg.svd(triangle)
@@ -102,17 +105,25 @@ def compressed(
     The solutions ``found`` may come from smaller spaces, whose errors blur the last modes. So where
     most modes can go, the samples are solved again in a few more than they need, for a new POD.
     """
-    modes, singular = order(found)
+    weights = _emphasis(system, samples) if len(system.defect) > MANY_GENERATORS else 1.0
+    modes, singular = order(found, weights)
     system, boundary = system.restrict(modes), boundary.restrict(modes)
     size = max(leading_count(system, boundary, samples, tol), least)
     if (more := size + size // 8 + 2) < 0.8 * system.size:
         system = system.leading(more)
-        rotation, singular = order(assess(system, boundary, samples))
+        rotation, singular = order(assess(system, boundary, samples), weights)
         modes = modes[:, :more] @ rotation
         system, boundary = system.restrict(rotation), boundary.restrict(rotation)
         size = max(leading_count(system, boundary, samples, tol), least)
     size = min(size, system.size)
     return Compressed(modes[:, :size], singular[:size], system.leading(size), boundary)
+
+
+def _emphasis(system: ReducedSystem, samples: Samples) -> np.ndarray:
+    """Weights (n,) from one up, for samples whose bound exceeds their error more than others."""
+    sizes = np.linalg.norm(system.by_term(system.factor), axis=(1, 2))
+    excess = np.linalg.norm(samples.thetas[:, : system.terms] * sizes, axis=1) / samples.coercivity
+    return np.sqrt(excess / excess.min())
 
 
 def leading_count(system: ReducedSystem, boundary: LiftNorms, samples: Samples, tol: float) -> int:

@@ -18,6 +18,7 @@ from common import condition, elasticity, random_values
 from demo_scripts import definition, run_demo
 from dolfinx_nlrom.offline.problem import discretisation_of
 from dolfinx_nlrom.offline.solvers import choice, krylov
+from dolfinx_nlrom.offline.stability import local
 from dolfinx_nlrom.training import magic_points
 from reference import DIRECT, Reference
 
@@ -271,3 +272,38 @@ def test_a_function_that_changes_later_does_not_reach_the_interpolant():
 @pytest.mark.serial
 def test_the_monte_carlo_demo(folder):
     assert run_demo("random_field", output=folder, cells=8, draws=500).batch.certified.all()
+
+
+@pytest.mark.parametrize("outputs", [False, True])
+def test_a_frame_of_low_rank_still_bounds_the_residual(outputs):
+    arguments = definition("random_field", cells=24)
+    arguments["outputs"] = arguments["outputs"] if outputs else None
+    model, reference = assert_meets(arguments, 1e-2, linear=True), Reference(**arguments)
+    blocks = model._blocks
+    assert blocks.system.factor.shape[1] < 450 and len(blocks.system.defect) > 700
+    for row in random_values(model, 3):
+        solution = model.solve(row)
+        residual = reference.dual_norm(row, model.reconstruct(solution).x.array)
+        assert (
+            residual
+            <= solution.error_bound * blocks.coercivity(row[None])[0]
+            < 1.5 * residual + 2e-4
+        )
+        assert all(b < 1e-4 * abs(solution.outputs[n]) for n, b in solution.output_bounds.items())
+
+
+def test_only_semidefinite_gradient_terms_are_marked_so():
+    msh, V, u, v = problems.square(4, ("Lagrange", 1, (2,)))
+    p = nlrom.Parameter(msh, "p", 1, 2)
+    forms = [
+        elasticity(u, v, 0.3),
+        u[0].dx(0) * v[0].dx(0) - 1e-20 * u[1].dx(0) * v[1].dx(0),
+        inner(grad(u), grad(v)) - inner(u, v),
+    ]
+    a = [(p**i / 10**i, form * dx) for i, form in enumerate(forms)]
+    problem = nlrom.AffineProblem(
+        a, v[0] * dx, [condition(V, [0, 0], problems.left)], parameters=[p]
+    )
+    discrete = discretisation_of(problem)
+    marked = local.with_semidefinite_marked(discrete.operator.split, discrete.check)
+    assert [term.semidefinite for term in marked] == [True, False, False]

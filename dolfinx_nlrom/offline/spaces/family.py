@@ -20,8 +20,9 @@ from ..solvers.inner_product import InnerProduct
 from . import sketch
 from .projector import projected
 
-# The share of the tolerance that an iterative solver's residuals may take for one vector.
-_DEFECT_SHARE = 0.01
+# The share of the tolerance that an iterative solver's residuals may take for one vector: less
+# where they enter the bound of an output at first order.
+_DEFECT_SHARE, _WITH_OUTPUTS = 0.05, 0.01
 
 
 class Space(NamedTuple):
@@ -40,6 +41,7 @@ class Space(NamedTuple):
 class Family:
     """The ``primal`` equation and the ``duals`` of the outputs, over a ``box``.
 
+    ``shortfalls`` has words for each interpolant that misses its tolerance.
     ``precise`` says whether representers need `InnerProduct.precise_representers`.
     ``accuracy`` is the relative error of a generator that the tolerance would hardly notice.
     ``allowed`` (A,) is such a defect, for each term applied to a unit vector.
@@ -51,6 +53,7 @@ class Family:
     primal: Equation
     duals: Mapping[str, Equation]
     interpolated: bool
+    shortfalls: list[str]
     precise: bool
     accuracy: float
     allowed: np.ndarray
@@ -74,9 +77,13 @@ class Family:
             discrete.primal,
             duals,
             discrete.interpolated,
+            discrete.shortfalls(),
             bool(precise),
             accuracy,
-            np.fmax(_DEFECT_SHARE * rtol * reach / len(reach), 0),
+            np.fmax(
+                (_WITH_OUTPUTS if discrete.outputs else _DEFECT_SHARE) * rtol * reach / len(reach),
+                0,
+            ),
         )
 
     def whole(self) -> "Family":

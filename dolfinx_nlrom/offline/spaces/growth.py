@@ -22,6 +22,7 @@ from ..solvers.choice import Solver
 from ..solvers.orthogonal import OrthonormalSet, combination
 from .basis import fix_signs
 from .family import Family, Space
+from .low_rank import projected_within
 from .projector import Projector, projected
 from .sketch import PROBES, Sketch
 
@@ -32,6 +33,9 @@ _FIRST_FORECAST = 25
 _ACTIVE, _ROUNDS_A_CHECK = 192, 5
 # Beyond this many generators, a sketch and one final projection cost less than an exact frame.
 _LARGEST_FRAME = 180
+# With many generators, that projection drops up to this share of the tolerance. Charts could not
+# afford it, since they mix the generators, but they seldom pay there.
+_DROPPED = 0.5
 # Another preconditioner is added if these rounds did not lower the bound by this factor.
 _SLOW_ROUNDS, _SLOW_FACTOR = 4, 10.0
 
@@ -242,18 +246,35 @@ class Growth:
 
     def ordered(self, tol: float, least: int = 1) -> Space:
         """The leading POD modes that meet ``tol`` at the samples, but at least ``least``."""
-        return self._space(self._compressed(tol, least))
+        return self._space(self._compressed(tol, least), tol)
 
-    def _space(self, found: enrichment.Compressed) -> Space:
+    def _space(self, found: enrichment.Compressed, tol: float) -> Space:
         vectors = combination(self._basis.vectors, found.modes)
         signs = fix_signs(self.product, vectors)
         vectors *= signs
-        if isinstance(self._projector, Sketch):
+        many = len(found.system.defect) > enrichment.MANY_GENERATORS
+        if isinstance(self._projector, Sketch) and many:
+            allowed = on_root(self.comm, lambda: self._allowed(found, tol))
+            system = projected_within(self.product, self.equation, vectors, allowed)
+        elif isinstance(self._projector, Sketch):
             system = projected(self.product, self.equation, vectors, accuracy=self.family.accuracy)
         else:
             system = on_root(self.comm, lambda: self.system.restrict(found.modes * signs))
         logger.info("space: %d vectors from %d factorisations", system.size, self.factorizations)
         return Space(vectors, system, found.singular, self.factorizations)
+
+    def _allowed(self, found: enrichment.Compressed, tol: float) -> np.ndarray:
+        """What each generator may miss, so that all add little to ``tol`` at any sample.
+
+        Defects enter the bound of a linear output at first order, where it should be near tol^2.
+        """
+        state, samples = self.state, self.samples
+        coordinates = state.coordinates @ found.modes / (samples.coercivity * state.norms)[:, None]
+        thetas, terms = abs(samples.thetas), found.system.terms
+        loads = thetas[:, terms : terms + found.system.loads].T / (samples.coercivity * state.norms)
+        peaks = [loads.max(axis=1), *(abs(t * coordinates.T).max(axis=1) for t in thetas.T[:terms])]
+        budget = _DROPPED * tol * (min(20 * tol, 1) if self.family.duals else 1)
+        return budget / len(found.system.defect) / (np.concatenate(peaks) + 1e-100)
 
     def _joined_by(
         self, system: ReducedSystem, boundary: LiftNorms, values: np.ndarray, tol: float
@@ -281,7 +302,7 @@ class Growth:
             found, last = self._compressed(tol, least), attempt >= (2 if self.exhausted else 20)
             if self._joined_by(found.system, found.boundary, draw(), 1.4 * tol) and not last:
                 continue
-            space, projections = self._space(found), projections + 1
+            space, projections = self._space(found, tol), projections + 1
             if not isinstance(self._projector, Sketch):
                 break
             boundary = self.equation.boundary(self.product, space.vectors)
@@ -304,6 +325,8 @@ class Growth:
         """Why the bound went no lower, and the cure."""
         if self.max_size <= self._basis.size < self.product.dofs.size:
             return f"The space is at max_size = {self.max_size}: raise that, or rtol."
+        if missed := self.family.shortfalls:
+            return f"{missed[0]}. Narrow the ranges, smooth the coefficient, or raise rtol."
         if (self.equation.lifts.signs < 0).any():
             return (
                 "The default inner product is negative on the Dirichlet data at an inflow, so a "

@@ -92,12 +92,10 @@ class Projector:
         self._basis: list[np.ndarray] = []
         self._allowed = np.zeros(len(equation.matrices))
         self._terms: list[list[Piece]] = [[] for _ in equation.matrices]
-        self._loads = [
-            self._kept(
-                self._remainder(equation.loads[:, part].copy("F"), equation.rounding[part], 0)
-            )
-            for part in product.dofs.blocks(equation.loads.shape[1])
-        ]
+        self._loads: list[Piece] = []
+        for part in product.dofs.blocks(equation.loads.shape[1]):
+            loads = equation.loads[:, part].copy("F")
+            self._loads.append(self._kept(self._remainder(loads, equation.rounding[part], 0)))
         if basis is not None:
             self._add_generators(basis, np.eye(basis.shape[1]), np.zeros(basis.shape[1]), True)
 
