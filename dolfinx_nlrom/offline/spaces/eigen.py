@@ -14,7 +14,7 @@ from ...training.progress import logger, progress
 from ..discrete.assembly import Assembler
 from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
-from ..discrete.parallel import agreed, broadcast, from_all, summed
+from ..discrete.parallel import agreed, broadcast, from_all, largest, summed
 from ..solvers.factor import Factor, SolverError, by_rows, sequential
 from ..solvers.inner_product import InnerProduct
 from ..solvers.orthogonal import OrthonormalSet
@@ -68,18 +68,21 @@ def _sliced(product: InnerProduct, mass: Matrix, size: int) -> tuple[np.ndarray,
     left, right = left * scale, right * scale
     with agreed(comm):
         factor = Factor(True, product.solvers.ordering)
-        own = _cut(factor, left, right, -(-size * (comm.rank + 1) // comm.size), tdim)
+        wanted = -(-size * (comm.rank + 1) // comm.size)
+        own = _cut(factor, left, right, wanted, tdim)
         if own[1] > 2 * size + 200:
             raise ValueError(
                 f"The inner product has a cluster of up to {own[1]} equal eigenvalues, so its "
                 "lowest modes are not defined. Give it a derivative term, or use residual_basis."
             )
+    # Slicing may never end on a cluster that is larger than what it computes at one shift.
+    width = max(_MODES_A_SHIFT, 2 * int(largest(comm, own[1] - 1.03 * wanted)))
     cuts = sorted([(0.0, 0), *from_all(comm, own)])
     (low, below), (high, upto) = cuts[comm.rank : comm.rank + 2]
     values, vectors = np.empty(0), np.empty((mass.size, 0))
     with agreed(comm), progress("eigenbasis", upto - below, comm.rank) as bar:
         if upto > below:
-            values, vectors = _interval(left, right, low, high, upto - below, bar)
+            values, vectors = _interval(left, right, low, high, upto - below, width, bar)
     return np.concatenate(from_all(comm, values)), by_rows(comm, mass.starts, vectors)
 
 
@@ -111,9 +114,10 @@ def _cut(
 
 
 def _interval(
-    left: csr_matrix, right: csr_matrix, low: float, high: float, count: int, bar: tqdm
+    left: csr_matrix, right: csr_matrix, low: float, high: float, count: int, width: int, bar: tqdm
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The ``count`` eigenpairs between ``low`` and ``high``, by SLEPc's spectrum slicing."""
+    """The ``count`` eigenpairs between ``low`` and ``high``, by SLEPc's spectrum slicing with up
+    to ``width`` at each shift."""
     A, B = sequential(left), sequential(right)
     for matrix in (A, B):
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -127,7 +131,7 @@ def _interval(
         eps.setInterval(low, high)
         eps.setTolerances(_TOL)
         eps.setPurify(False)
-        eps.setKrylovSchurDimensions(min(_MODES_A_SHIFT, max(count + 4, 10)))
+        eps.setKrylovSchurDimensions(min(width, max(count + 4, 10)))
         eps.getST().setType("sinvert")
         ksp = eps.getST().getKSP()
         ksp.setType("preonly")
