@@ -7,6 +7,8 @@ import time
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# DOLFINx reads its options there. On these meshes, optimising a form takes longer than it saves.
+os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
 
 from mpi4py import MPI
 
