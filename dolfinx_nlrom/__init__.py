@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .offline.spaces.basis import Basis
     from .offline.stages import fit_snapshots, project
     from .offline.symbolic.parameter import Parameter
+    from .offline.symbolic.points import point_value
     from .offline.validation import Validation, validate
     from .reduction import reduce
     from .training.train import train
@@ -37,6 +38,7 @@ __all__ = [
     "function_basis",
     "load",
     "pod_basis",
+    "point_value",
     "project",
     "reduce",
     "residual_basis",
@@ -54,6 +56,7 @@ _LAZY = {
     "fit_snapshots": "offline.stages",
     "function_basis": "offline.bases",
     "pod_basis": "offline.bases",
+    "point_value": "offline.symbolic.points",
     "project": "offline.stages",
     "reduce": "reduction",
     "residual_basis": "offline.bases",

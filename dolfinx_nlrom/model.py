@@ -11,22 +11,24 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .online import checks
-from .online.blocks import ReducedProblem, lift_thetas
+from .online.blocks import Fields, ReducedProblem, lift_thetas
 from .online.evaluator import Answers
 from .online.features import PolynomialFeatures
 from .online.history import History
 from .online.kernel import CONVERGED, ERROR, FIRST_OUTPUT, RELATIVE
-from .online.queries import Values
+from .online.queries import Values, nested, shaped
 from .online.surrogate import Piecewise, Smooth, Surrogate
 from .storage import modelfile
 
 if TYPE_CHECKING:
     from dolfinx import fem
 
+_VERDICTS = ("error_bound", "relative_error_bound", "certified", "converged")
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The answer to a query. Everything has a leading batch axis if the query had one.
+    """The answer to a query. Everything has the shape of the query's batch as its leading axes.
 
     Attributes:
         error_bound: A bound on the distance to the full-order solution, in the norm of the
@@ -35,7 +37,7 @@ class Solution:
             Infinite where that norm has no positive lower bound.
         converged: Whether the latent equation was solved. The bounds hold either way.
         certified: Whether the bounds are finite and rigorous, and not estimates.
-        outputs: The value of each output, by name.
+        outputs: The value of each output, by name. An array of sensors has one more axis.
         output_bounds: A bound on the absolute error of each output, by name.
     """
 
@@ -48,25 +50,49 @@ class Solution:
     _surrogate: Surrogate = field(repr=False)
     _values: np.ndarray = field(repr=False)
     _answers: Answers = field(repr=False)
-    _batch: bool = field(repr=False)
+    _shape: tuple[int, ...] = field(repr=False)
 
     @cached_property
     def latent(self) -> np.ndarray:
         """The leading ``latent_dim`` of the `coefficients`."""
         latent = self._surrogate.coefficients(self._answers, self._surrogate.latent_dim)
-        return latent if self._batch else latent[0]
+        return shaped(latent, self._shape)
 
     @cached_property
     def coefficients(self) -> np.ndarray:
         """The solution less its Dirichlet lift, in the basis, shape (lifting_dim,)."""
         coefficients = self._surrogate.coefficients(self._answers, self._surrogate.lifting_dim)
-        return coefficients if self._batch else coefficients[0]
+        return shaped(coefficients, self._shape)
 
     @cached_property
     def output_gradients(self) -> Mapping[str, np.ndarray]:
-        """The gradient of each output with respect to the parameters, shape (S,), by name."""
+        """The gradient of each output by the parameters, shape (S,) or (m, S), by name."""
         gradients = self._surrogate.gradients(self._values, self._answers)
-        return gradients if self._batch else {k: g[0] for k, g in gradients.items()}
+        return {name: shaped(gradient, self._shape) for name, gradient in gradients.items()}
+
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """Columns with a row for each query, as `pandas.DataFrame` takes them.
+
+        They are the parameters, each output with its ``NAME_bound``, and ``error_bound``,
+        ``relative_error_bound``, ``certified`` and ``converged``. Sensor j of an array is
+        ``NAME[j]``. A name that is taken already gets an underscore at its end.
+        """
+        count = len(self._values)
+        columns = list(zip(self._surrogate.blocks.box.names, self._values.T))
+        for name, value in self.outputs.items():
+            places = list(np.ndindex(np.shape(value)[len(self._shape) :]))
+            values, bounds = (
+                np.reshape(part, (count, len(places))) for part in (value, self.output_bounds[name])
+            )
+            for j, place in enumerate(places):
+                label = f"{name}[{j}]" if place else name
+                columns += [(label, values[:, j]), (f"{label}_bound", bounds[:, j])]
+        table: dict[str, np.ndarray] = {}
+        for name, column in columns + [(name, getattr(self, name)) for name in _VERDICTS]:
+            while name in table:
+                name += "_"
+            table[name] = np.array(column).reshape(count)
+        return table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -112,32 +138,39 @@ class Model:
         """Answer one query or a batch. This needs no other rank.
 
         Args:
-            values: A mapping from names to numbers or 1-D arrays, or an array of shape (S,) or
-                (n, S) in the order of the parameters. With one parameter, a number is one query
-                and a 1-D array is a batch. A table or a record is read by its labels.
+            values: A mapping from names to numbers or to arrays that broadcast, or an array of
+                shape (..., S) in the order of the parameters. With one parameter, a number is one
+                query and a 1-D array is a batch. A table or a record is read by its labels.
         """
         box = self._blocks.box
-        array, batch = box.parse(values)
+        array, shape = box.parse(values)
         answers = self._surrogate.answer(array)
         if answers.outside is not None:
             warnings.warn(
-                f"The query {box.describe(array[answers.outside])} is outside the range "
-                f"{box.ranges}. Check `certified` and the bound of the solution.",
+                f"The query {box.outside(array[answers.outside])}. Check `certified` and the "
+                "bound of the solution.",
                 stacklevel=2,
             )
-        numbers = answers.numbers if batch else answers.numbers.ravel().tolist()
-        names = self._blocks.outputs
+        rows = answers.numbers
+        numbers = rows.reshape(len(rows), *shape) if shape else rows.ravel().tolist()
+        names = self._scalars
+        outputs = dict(zip(names, numbers[FIRST_OUTPUT::2])) if names else {}
+        bounds = dict(zip(names, numbers[FIRST_OUTPUT + 1 :: 2])) if names else {}
+        if not self._plain:
+            for name, (value, bound) in self._surrogate.readings(array, answers).items():
+                outputs[name], bounds[name] = shaped(value, shape), shaped(bound, shape)
+            outputs, bounds = ({n: d[n] for n in self._blocks.outputs} for d in (outputs, bounds))
         return Solution(
             numbers[ERROR],
             numbers[RELATIVE],
             numbers[CONVERGED] > 0,
             (numbers[ERROR] < math.inf) & self._rigorous,
-            dict(zip(names, numbers[FIRST_OUTPUT::2])) if names else {},
-            dict(zip(names, numbers[FIRST_OUTPUT + 1 :: 2])) if names else {},
+            outputs,
+            bounds,
             self._surrogate,
             array,
             answers,
-            batch,
+            shape,
         )
 
     def reconstruct(self, solution: Solution) -> "fem.Function | list[fem.Function]":
@@ -145,33 +178,27 @@ class Model:
 
         A batch gives a list of Functions.
         """
-        blocks = self._blocks
-        if blocks.fields is None:
-            raise ValueError(
-                "This model has no basis, because it was pickled or saved with basis=False. "
-                "Reconstruct with the original, or with load(path, V) of a file that has one."
-            )
-        with blocks.fields.together():
-            checks.instance("solution", solution, Solution, "model.solve")
-            if not np.array_equal(
-                solution._surrogate.blocks.system.galerkin, blocks.system.galerkin
-            ):
-                raise ValueError("solution comes from another model: reconstruct it with that one.")
-            functions = [reconstruct_one(self, solution, k) for k in range(len(solution._values))]
-        return functions if solution._batch else functions[0]
+        fields = fields_of(self)
+        with fields.together():
+            functions = [fields.function(weights) for weights in weights_of(self, solution)]
+        return nested(functions, solution._shape)
 
     def objective(self, output: str) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         """The function ``x -> (output, gradient)`` for ``scipy.optimize.minimize(jac=True)``."""
         checks.choice("output", output, self._blocks.outputs)
+        if output in self._blocks.sensors:
+            raise ValueError(
+                f"output {output!r} is an array. Use solution.outputs and "
+                "solution.output_gradients, with scipy.optimize.least_squares say."
+            )
 
         def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
             row = self._blocks.box.parse(x, "x")[0]
             if len(row) != 1:
                 raise ValueError(f"x has shape {np.shape(x)}. For a batch, use model.solve.")
             solution = self.solve(row)
-            return float(np.ravel(solution.outputs[output])[0]), solution.output_gradients[output][
-                0
-            ]
+            gradient = solution.output_gradients[output][0]
+            return float(np.ravel(solution.outputs[output])[0]), gradient
 
         return value_and_gradient
 
@@ -180,7 +207,8 @@ class Model:
 
         Args:
             path: The file. It is replaced only once the new one is complete.
-            basis: Whether to include the basis, which ``reconstruct`` needs.
+            basis: Whether to include the basis, which ``reconstruct`` needs, and the mesh, with
+                which `plot.grid` and `plot.explore` need no FEniCSx.
         """
         modelfile.save(self._surrogate, path, basis)
 
@@ -210,6 +238,8 @@ class Model:
             lines.append(f"factorisations: {self.factorizations}")
         ranges = (f"{name} in [{a:g}, {b:g}]" for name, (a, b) in self.parameters.items())
         lines.append(f"parameters: {', '.join(ranges)}")
+        if constraint := self._blocks.box.constraint:
+            lines.append(f"constraint: {constraint.text}")
         if self._blocks.outputs:
             lines.append(f"outputs: {', '.join(self._blocks.outputs)}")
         coercivity, promise = self._blocks.coercivity, "rigorous"
@@ -225,16 +255,38 @@ class Model:
         return self._surrogate.blocks
 
     @cached_property
+    def _scalars(self) -> list[str]:
+        """The outputs that the kernel gives, in its order."""
+        return [*self._blocks.duals, *self._blocks.quadratics]
+
+    @cached_property
+    def _plain(self) -> bool:
+        return self._scalars == list(self._blocks.outputs)
+
+    @cached_property
     def _rigorous(self) -> bool:
         return self._blocks.coercivity.rigorous and not self._blocks.interpolated
 
 
-def reconstruct_one(model: Model, solution: Solution, k: int) -> "fem.Function":
-    """The field of query ``k`` of ``solution``, from a ``model`` that has its basis. Collective."""
-    blocks = model._blocks
-    assert blocks.fields is not None
-    thetas = lift_thetas(blocks, blocks.thetas(solution._values[k, None]))[0]
-    return blocks.fields.function(np.atleast_2d(solution.coefficients)[k], thetas)
+def fields_of(model: Model) -> Fields:
+    """The basis of the user's ``model``."""
+    fields = surrogate_of(model).blocks.fields
+    if fields is None:
+        raise ValueError(
+            "This model has no basis, because it was pickled or saved with basis=False. "
+            "For its fields, use the original, or load a file that has the basis."
+        )
+    return fields
+
+
+def weights_of(model: Model, solution: Solution) -> np.ndarray:
+    """The weights (n, K + G) of the basis vectors and the lifts in the user's ``solution``."""
+    blocks, surrogate = model._blocks, model._surrogate
+    checks.instance("solution", solution, Solution, "model.solve")
+    if not np.array_equal(solution._surrogate.blocks.system.galerkin, blocks.system.galerkin):
+        raise ValueError("solution comes from another model: give it with that one.")
+    coefficients = solution.coefficients.reshape(len(solution._values), surrogate.lifting_dim)
+    return np.hstack([coefficients, lift_thetas(blocks, blocks.thetas(solution._values))])
 
 
 def surrogate_of(model: Model, argument: str = "model") -> Surrogate:

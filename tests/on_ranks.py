@@ -30,6 +30,22 @@ model = nlrom.reduce(nlrom.AffineProblem(**problems.rich()), 1e-3)
 solution = model.solve([0.3, 0.6])
 results["reduce"] = [*solution.coefficients, solution.error_bound, *solution.outputs.values()]
 
+# Points on the vertices and edges that ranks share, where the slope jumps; a square; a constraint.
+arguments = problems.rich(6)
+(k, t), (v, u) = arguments["parameters"], arguments["a"][1].arguments()
+points = np.stack(np.meshgrid(*[np.linspace(0, 1, 13)] * 2), axis=-1).reshape(-1, 2)
+arguments["L"].append(nlrom.point_value(v, (0.5, 0.5)))
+arguments["outputs"] = {
+    "slopes": nlrom.point_value(v + k * ufl.grad(v)[0], points),
+    "probe": nlrom.point_value(v, (0.5, 0.25)),
+    "square": u * v * ufl.dx,
+}
+model = nlrom.reduce(nlrom.AffineProblem(**arguments, constraint=t < k), 1e-3)
+solution = model.solve([0.7, 0.6])
+results["outputs"] = np.hstack([*solution.outputs.values(), *solution.output_bounds.values()])
+grid = nlrom.plot.grid(model, solution)
+results["grid"] = grid["u"][np.lexsort(grid.points.T.round(8))]
+
 # A P2 vector space on a Gmsh mesh. The first run saves the model, and all runs load it.
 msh = compressed_plate.create_mesh(coarsening=15)
 V = fem.functionspace(msh, ("Lagrange", 2, (2,)))

@@ -13,6 +13,7 @@ def test_results_do_not_depend_on_the_number_of_ranks(tmp_path):
     script = ROOT / "tests" / "on_ranks.py"
     two, *others = (json.loads(python(script, tmp_path / "m.nlrom", ranks=n)) for n in (2, 1, 3))
     tolerances = {"eigenvalues": 1e-9, "train": 1e-5, "pod": 1e-10, "reduce": 1e-7, "field": 1e-13}
+    tolerances |= {"outputs": 1e-7, "grid": 1e-7}
     for other in others:
         for name, tolerance in tolerances.items():
             scale = np.abs(two[name]).max()

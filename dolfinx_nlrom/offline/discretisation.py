@@ -12,10 +12,11 @@ import numpy as np
 from ..online.box import Box
 from ..online.coercivity import Coercivity
 from ..online.expressions import Expression, Program
-from ..online.queries import Values
+from ..online.queries import Query, Values
 from .affine import equations, full_order
 from .affine.equations import Equation
 from .affine.lifts import Lifts
+from .affine.outputs import Functional
 from .affine.self_check import SelfCheck
 from .affine.terms import AffineSum
 from .discrete.assembly import Assembler
@@ -47,7 +48,7 @@ class Discretisation:
     box: Box
     operator: AffineSum
     load: AffineSum
-    outputs: Mapping[str, AffineSum]
+    outputs: Mapping[str, Functional]
     product: InnerProduct
     lifts: Lifts
     check: SelfCheck
@@ -76,7 +77,8 @@ class Discretisation:
 
     @property
     def _sums(self) -> list[AffineSum]:
-        return [self.operator, self.load, *self.outputs.values()]
+        outputs = (terms for o in self.outputs.values() for terms in (o.linear, o.bilinear))
+        return [self.operator, self.load, *outputs]
 
     def interpolated_for(self, rtol: float, values: np.ndarray) -> "Discretisation":
         """The same, interpolated as finely as ``rtol`` needs at ``values``. Collective.
@@ -96,8 +98,9 @@ class Discretisation:
 
     def _interpolated_to(self, tol: float) -> "Discretisation":
         tol = max(tol, 1e-13)
-        operator, load, *outputs = (replace(terms, tol=tol) for terms in self._sums)
-        return replace(self, operator=operator, load=load, outputs=dict(zip(self.outputs, outputs)))
+        operator, load = replace(self.operator, tol=tol), replace(self.load, tol=tol)
+        outputs = {name: output.with_tol(tol) for name, output in self.outputs.items()}
+        return replace(self, operator=operator, load=load, outputs=outputs)
 
     def shortfalls(self) -> list[str]:
         """Words for each interpolant that misses its tolerance. Collective."""
@@ -142,12 +145,12 @@ class Discretisation:
         error = self._operator_error
         return equations.dual(self.operator, self.outputs[name], self.lifts, error, self.check)
 
-    def parse(self, values: Values, argument: str) -> tuple[np.ndarray, bool]:
+    def parse(self, values: Values, argument: str) -> Query:
         """`Box.parse` for values that all ranks must share. Collective."""
         with agreed(self.comm):
-            array, batch = self.box.parse(values, argument)
+            array, shape = self.box.parse(values, argument)
             same_everywhere(self.comm, **{argument: array})
-        return array, batch
+        return array, shape
 
     def solutions(self, values: np.ndarray) -> Iterator[np.ndarray]:
         """The free parts (n,) of the full-order solutions at ``values``, one after the other."""

@@ -1,15 +1,18 @@
 """`AffineProblem`: the user's PDE, checked and assembled."""
 
+import contextlib
 import warnings
 from collections.abc import Mapping, Sequence
 
 from mpi4py import MPI
 
+import numpy as np
 from dolfinx import fem
 
 from ..online import checks
-from ..online.queries import Values
+from ..online.queries import Values, nested
 from .affine.lifts import Lifts
+from .affine.outputs import Functional
 from .affine.self_check import SelfCheck
 from .affine.terms import AffineSum
 from .discrete import measures, unstable
@@ -18,12 +21,13 @@ from .discrete.dofs import Conditions, Dofs, Space
 from .discrete.parallel import agreed, same_everywhere, stage
 from .discretisation import Discretisation
 from .solvers.choice import Solvers
+from .solvers.factor import SolverError
 from .solvers.inner_product import InnerProduct
 from .solvers.krylov import PetscOptions
 from .symbolic import forms
 from .symbolic.forms import Terms
 from .symbolic.parameter import Parameter
-from .symbolic.translation import Scalar, Translator, has_parameters
+from .symbolic.translation import Requirements, Scalar, Translator, has_parameters
 
 
 class _Unset(float):
@@ -31,6 +35,12 @@ class _Unset(float):
 
 
 _UNSET_TOL = _Unset(1e-6)
+_PURE_NEUMANN = (
+    " With pure Neumann data a constant, or a rigid motion, is free. Add a Robin term such as "
+    "h * ufl.inner(u, v) * ufl.ds to `a`. Or, if the load sums to zero, pin a vertex x0: "
+    "bcs=[fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: np.isclose(x.T, x0)"
+    ".all(axis=1)), V)], with x0 = (0, 0, 0) say. A displacement needs enough points not to turn."
+)
 
 
 class AffineProblem:
@@ -46,14 +56,18 @@ class AffineProblem:
         L: A linear term, or a list of them, which may be empty.
         bcs: Dirichlet conditions. A pair ``(theta, bc)`` has the data of ``bc`` times ``theta``.
         parameters: Every `Parameter` that occurs, in the order of arrays of values.
+        constraint: A UFL condition on the parameters, or a list of them. Only the part of the box
+            that meets it counts.
         inner_product: The bilinear form in whose norm errors are measured. The default is the
-            symmetric part of ``a`` at the centre of the parameter box.
+            symmetric part of ``a`` at the centre of the parameter box. If ``constraint`` leaves
+            that out and it gives no norm, a point deep inside the constraint takes its place.
         coercivity: A lower bound of ``a(v, v) / inner_product(v, v)``, written like a theta.
             It is probed at a few parameter values and trusted at the others. By default a
             rigorous bound is computed.
         reference: A Function with the Dirichlet data, which the model then corrects. The
             default is the extension of least norm.
-        outputs: Linear terms by name, which models evaluate without the field.
+        outputs: Terms by name, which models evaluate without the field. The test function stands
+            for the solution, and a bilinear term b means b(u, u). See also `point_value`.
         interpolation_tol: The error allowed in an interpolated coefficient, relative to its peak.
             Unless it is given, `reduce` chooses it to suit its ``rtol``.
         petsc_options: Options, without a prefix, for a distributed PETSc solver. By default the
@@ -73,6 +87,7 @@ class AffineProblem:
         bcs: Conditions | None = None,
         *,
         parameters: Sequence[Parameter],
+        constraint: Requirements | None = None,
         inner_product: Terms | None = None,
         coercivity: Scalar | None = None,
         reference: fem.Function | None = None,
@@ -84,7 +99,7 @@ class AffineProblem:
     ) -> None:
         comm = _communicator(parameters)
         with agreed(comm):
-            translator = Translator(parameters)
+            translator = Translator(parameters, constraint)
             compiler = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
             _check_mappings(outputs=outputs, petsc_options=petsc_options, **compiler)
             tol = checks.positive("interpolation_tol", interpolation_tol)
@@ -93,12 +108,13 @@ class AffineProblem:
             linear = forms.read_terms(L, "L", 1, translator)
             norm = _read_inner_product(inner_product, translator)
             functionals = {
-                name: forms.read_terms(terms, f"outputs[{name!r}]", 1, translator)
+                name: forms.read_output(terms, f"outputs[{name!r}]", translator)
                 for name, terms in (outputs or {}).items()
             }
             if not bilinear:
                 raise ValueError("a has no term. Give at least one bilinear form.")
-            written = [*bilinear, *linear, *norm, *(t for ts in functionals.values() for t in ts)]
+            written = [*bilinear, *linear, *norm]
+            written += [term for ranks in functionals.values() for part in ranks for term in part]
             self.V = measures.common_space(written)
         self.parameters, box = translator.parameters, translator.box
         comm = self.V.mesh.comm
@@ -106,6 +122,7 @@ class AffineProblem:
             same_everywhere(
                 comm,
                 parameters=repr(box.ranges),
+                constraint=box.constraint and box.constraint.text,
                 outputs=list(functionals),
                 coercivity=repr(stated),
                 interpolation_tol=tol,
@@ -116,7 +133,7 @@ class AffineProblem:
             check = SelfCheck(translator, Assembler(Dofs(Space(self.V), bcs, translator), compiler))
             check.conditions()
             operator, load = AffineSum.of(bilinear, check, tol), AffineSum.of(linear, check, tol)
-            wanted = {name: AffineSum.of(terms, check, tol) for name, terms in functionals.items()}
+            wanted = {name: Functional.of(terms, check, tol) for name, terms in functionals.items()}
             own = AffineSum.of(norm, check, tol) if norm else None
             product, form = _inner_product(operator, own, check, petsc_options or {})
             lifts = Lifts(product, form, reference)
@@ -146,13 +163,13 @@ class AffineProblem:
         discrete = self._discrete
         dofs, lifts = discrete.dofs, discrete.lifts
         with stage(discrete.comm):
-            array, batch = discrete.parse(values, "values")
+            array, shape = discrete.parse(values, "values")
             table = lifts.program.finite(array, discrete.box.names)
             functions = [
                 dofs.space.function(dofs.embed(free) + lifts.full @ thetas)
                 for free, thetas in zip(discrete.solutions(array), table)
             ]
-        return functions if batch else functions[0]
+        return nested(functions, shape)
 
     def __repr__(self) -> str:
         discrete = self._discrete
@@ -184,12 +201,25 @@ def _inner_product(
     if own is None:
         name = "The symmetric part of `a` at the centre of the parameter box"
         cure = "Check the signs in `a`, and bcs. Contrasts above 1e10 are out of reach."
-    form = (own or operator).as_written(operator.box.centre[0])
-    if form is None:
-        raise ValueError(f"{name} is zero. {cure}")
-    form = form if own else form.symmetric_part()
-    solvers = Solvers(check.assembler.dofs, form.free, options)
-    product = InnerProduct(form.free, solvers, operator.allowance, name, cure)
+        if not check.assembler.dofs.conditions:
+            cure += _PURE_NEUMANN
+
+    def at(row: np.ndarray) -> tuple[InnerProduct, Assembled]:
+        with agreed(check.comm):
+            form = (own or operator).as_written(row)
+            if form is None:
+                raise ValueError(f"{name} is zero. {cure}")
+            form = form if own else form.symmetric_part()
+            solvers = Solvers(check.assembler.dofs, form.free, options)
+            return InnerProduct(form.free, solvers, operator.allowance, name, cure), form
+
+    box, found = operator.box, None
+    if own is None and not box.allows(box.midpoint)[0]:
+        # The midpoint need not give a norm. Where it does, the constraint leaves the norm alone.
+        with contextlib.suppress(ValueError, SolverError):
+            found = at(box.midpoint[0])
+        name = f"The symmetric part of `a` at {box.describe(box.centre[0])}"
+    product, form = found or at(box.centre[0])
     if product.risk == 1:
         warnings.warn(
             f"{name} cannot be proved definite: no factor fits, and CG with GAMG does not "

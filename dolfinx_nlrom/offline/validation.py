@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model import Model, reconstruct_one, surrogate_of
+from ..model import Model, surrogate_of, weights_of
 from ..online.queries import Values
-from .discrete.parallel import stage, summed
+from .discrete.parallel import stage
 from .problem import AffineProblem, discretisation_of
 from .spaces.fields import free_basis
 
@@ -66,16 +66,17 @@ def validate(problem: AffineProblem, model: Model, values: Values) -> Validation
     discrete = discretisation_of(problem)
     dofs, lifts, product = discrete.dofs, discrete.lifts, discrete.product
     with stage(discrete.comm):
-        basis = free_basis(surrogate_of(model).blocks, discrete.box, dofs, "model")
+        blocks = surrogate_of(model).blocks
+        basis = free_basis(blocks, discrete.box, dofs, "model")
+        assert blocks.fields is not None
         array, _ = discrete.parse(values, "values")
         solution = model.solve(array)
         norm, error, best = np.empty((3, len(array)))
-        misses = {
-            name: np.empty(len(array)) for name in solution.outputs if name in discrete.outputs
-        }
+        weights, found = weights_of(model, solution), solution.outputs
+        misses = {name: np.array(found[name]) for name in found if name in discrete.outputs}
         for k, free in enumerate(discrete.solutions(array)):
             thetas = lifts.program(array[k, None])[0]
-            reduced = reconstruct_one(model, solution, k).x.array[dofs.free]
+            reduced = blocks.fields.function(weights[k]).x.array[dofs.free]
             miss = (free + lifts.free @ thetas - reduced)[:, None]
             rest = miss - basis @ product.gram(basis, miss)
             norm[k], (error[k], best[k]) = (
@@ -83,10 +84,7 @@ def validate(problem: AffineProblem, model: Model, values: Values) -> Validation
                 product.norms(np.hstack([miss, rest])),
             )
             for name, column in misses.items():
-                form, exact = discrete.outputs[name].as_written(array[k]), 0.0
-                if form is not None:
-                    exact = summed(dofs.comm, form.free @ free) + lifts.value(form) @ thetas
-                column[k] = abs(exact - np.asarray(solution.outputs[name])[k])
+                column[k] = abs(discrete.outputs[name].at(array[k], free, lifts) - column[k])
     bound, certified = np.asarray(solution.error_bound), np.asarray(solution.certified)
     if (certified & (error > bound + 1e-8 * norm)).any():
         warnings.warn(

@@ -1,5 +1,6 @@
 """Charts as plain data: a tree over the parameters, and the small problem of each cell."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,6 +10,7 @@ import numpy as np
 
 from .blocks import ReducedProblem
 from .box import Box
+from .outputs import Sensors
 from .system import ReducedSystem
 
 
@@ -78,16 +80,17 @@ class Chart(NamedTuple):
 class Atlas:
     """The arrays of all charts, one after the other in ``tables``.
 
-    A chart has the primal system and then the dual one of each output. For a system of size n
-    with c generators, whose triangular factor has r rows, the arrays are:
+    A chart has the primal system, then each dual one, and then that of each quadratic output. For
+    a system of size n with c generators, whose triangular factor has r rows, the arrays are:
 
         all:     galerkin (c, n), the factor transposed (r, c), defect (c,)
-        primal:  the lifts' coordinates (G, n + G), drift (n,), lifting (patch size, n)
+        primal:  the lifts' coordinates (G, n + G), drift (n,), lifting (patch size, n),
+                 and the functional (Q, n, m) of each array of sensors
         dual:    functional (loads, primal n), the coupling transposed (n, primal c)
 
     Attributes:
         tree: Finds the chart of a query.
-        shapes: n and r, shape (charts, 1 + outputs, 2).
+        shapes: n and r, shape (charts, systems, 2).
         patches: The patch of each chart, and that patch's size, shape (charts, 2).
         tables: The numbers.
     """
@@ -106,8 +109,10 @@ class Atlas:
             found = blocks.boundary.restrict(np.eye(size)).coordinates
             coordinates = np.zeros((lifts, size + lifts))
             coordinates[:, : found.shape[1]] = found
-            systems = [(blocks.system, [coordinates, drift, lifting])]
-            systems += [(o.dual, [o.functional, o.coupling.T]) for o in blocks.outputs.values()]
+            readings = [output.functional for output in blocks.sensors.values()]
+            systems = [(blocks.system, [coordinates, drift, lifting, *readings])]
+            systems += [(o.dual, [o.functional, o.coupling.T]) for o in blocks.duals.values()]
+            systems += [(output.form, []) for output in blocks.quadratics.values()]
             for system, more in systems:
                 triangle = system.triangle()
                 arrays += [system.galerkin, triangle, system.defect, *more]
@@ -132,37 +137,60 @@ class Atlas:
 
         ``common`` is any chart's problem, for the numbers of terms, loads and lifts.
         """
-        loads = np.array([system.loads for system in common.systems])
+        loads, terms = np.transpose([(s.loads, s.terms) for s in common.all_systems])
         sizes, rows, lifts = self.shapes[..., 0], self.shapes[..., 1], len(common.boundary)
-        columns = loads + common.system.terms * sizes
+        columns, duals = loads + terms * sizes, slice(1, len(common.systems))
         lengths = columns * (sizes + rows + 1)
-        lengths[:, 0] += lifts * (sizes[:, 0] + lifts) + (1 + self.patches[:, 1]) * sizes[:, 0]
-        lengths[:, 1:] += loads[1:] * sizes[:, :1] + sizes[:, 1:] * columns[:, :1]
+        width = 1 + self.patches[:, 1] + sum(map(_readings, common.sensors.values()))
+        lengths[:, 0] += lifts * (sizes[:, 0] + lifts) + width * sizes[:, 0]
+        lengths[:, duals] += loads[duals] * sizes[:, :1] + sizes[:, duals] * columns[:, :1]
         return np.concatenate([[0], np.cumsum(lengths)])
+
+    def sensor_places(self, common: ReducedProblem) -> dict[str, np.ndarray]:
+        """For each array of sensors, where its functional starts in each chart, and that chart's
+        size, shape (charts, 2)."""
+        ends, sizes, places = (
+            self.starts(common)[1 :: self.shapes.shape[1]],
+            self.shapes[:, 0, 0],
+            {},
+        )
+        for name, sensors in reversed(common.sensors.items()):
+            ends = ends - _readings(sensors) * sizes
+            places[name] = np.column_stack([ends, sizes])
+        return places
 
     def chart(self, j: int, common: ReducedProblem, starts: np.ndarray) -> Chart:
         """Unpack chart ``j``, with the rest of its problem from ``common``."""
-        at, terms = int(starts[j * self.shapes.shape[1]]), common.system.terms
+        at, shapes = int(starts[j * self.shapes.shape[1]]), iter(self.shapes[j])
 
         def take(*shape: int) -> np.ndarray:
             nonlocal at
-            start, at = at, at + int(np.prod(shape))
+            start, at = at, at + math.prod(shape)
             return self.tables[start:at].reshape(shape)
 
-        def system(loads: int, size: int, rows: int) -> ReducedSystem:
-            columns = loads + terms * size
-            return ReducedSystem(terms, take(columns, size), take(rows, columns).T, take(columns))
+        def system(like: ReducedSystem) -> ReducedSystem:
+            size, rows = next(shapes)
+            columns = like.loads + like.terms * size
+            galerkin, factor = take(columns, size), take(rows, columns).T
+            return ReducedSystem(like.terms, galerkin, factor, take(columns))
 
-        primal, lifts = system(common.system.loads, *self.shapes[j, 0]), len(common.boundary)
+        primal, lifts, outputs = system(common.system), len(common.boundary), dict(common.outputs)
         boundary = replace(common.boundary, coordinates=take(lifts, primal.size + lifts))
         drift, lifting = take(primal.size), take(self.patches[j, 1], primal.size)
-        outputs = {}
-        for (name, output), shape in zip(common.outputs.items(), self.shapes[j, 1:]):
-            dual = system(output.dual.loads, *shape)
-            functional, coupling = (
-                take(dual.loads, primal.size),
-                take(dual.size, len(primal.defect)),
-            )
-            outputs[name] = replace(output, dual=dual, functional=functional, coupling=coupling.T)
+        for name, sensors in common.sensors.items():
+            terms, _, count = sensors.functional.shape
+            outputs[name] = replace(sensors, functional=take(terms, primal.size, count))
+        for name, output in common.duals.items():
+            dual = system(output.dual)
+            functional = take(dual.loads, primal.size)
+            coupling = take(dual.size, len(primal.defect)).T
+            outputs[name] = replace(output, dual=dual, functional=functional, coupling=coupling)
+        for name, quadratic in common.quadratics.items():
+            outputs[name] = replace(quadratic, form=system(quadratic.form))
         blocks = replace(common, system=primal, boundary=boundary, outputs=outputs)
         return Chart(blocks, lifting, int(self.patches[j, 0]), drift)
+
+
+def _readings(sensors: Sensors) -> int:
+    """The numbers that ``sensors`` have for each basis vector."""
+    return sensors.functional[:, 0].size

@@ -1,6 +1,6 @@
 """All that the trainer and the model know about a problem."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Protocol, Self, TypeAlias, TypeVar
@@ -9,9 +9,10 @@ import numpy as np
 
 from .box import Box
 from .coercivity import Coercivity
+from .drawing import Drawing
 from .expressions import Program
 from .lifts import LiftNorms
-from .outputs import Output
+from .outputs import AnyOutput, Output, Quadratic, Sensors
 from .system import LOAD_ERROR, ReducedSystem
 
 if TYPE_CHECKING:
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 # Plain data that identifies a mesh and an element.
 SpaceDescription: TypeAlias = dict[str, str | int | float | list[float]]
+# A mesh, and the values (r, points, components) of some fields on it.
+Picture: TypeAlias = tuple[Drawing, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -31,12 +34,17 @@ class BasisStream:
         shape: The number of dofs, and that of basis vectors and Dirichlet lifts together.
         keys: For each dof, a number that does not depend on the partition.
         rows: For each dof, the values of the basis vectors and then of the lifts.
+        drawing: The mesh to draw them on, or None.
+        drawn: The like of ``rows`` for each component at each of its points, or None if ``rows``
+            is that.
     """
 
     space: SpaceDescription
     shape: tuple[int, int]
     keys: Iterable[np.ndarray]
     rows: Iterable[np.ndarray]
+    drawing: Drawing | None
+    drawn: Iterable[np.ndarray] | None
 
 
 class Fields(Protocol):
@@ -48,8 +56,14 @@ class Fields(Protocol):
     def together(self) -> AbstractContextManager[None]:
         """A block that all ranks leave with an error, or none."""
 
-    def function(self, coefficients: np.ndarray, lift_thetas: np.ndarray) -> "fem.Function":
-        """Combine the basis and the lifts into a ``fem.Function``."""
+    def function(self, weights: np.ndarray) -> "fem.Function":
+        """The combination of the basis vectors and the lifts with these ``weights`` (K + G,)."""
+
+    def picture(self, weights: np.ndarray) -> Picture | None:
+        """The like for each row of ``weights`` (r, K + G), to be drawn. None off the first rank."""
+
+    def everywhere(self, item: T) -> T:
+        """The ``item`` of the first rank."""
 
     def leading(self, size: int) -> "Fields":
         """The same with only the first ``size`` basis vectors."""
@@ -79,22 +93,47 @@ class ReducedProblem:
     system: ReducedSystem
     boundary: LiftNorms
     coercivity: Coercivity
-    outputs: dict[str, Output]
+    outputs: dict[str, AnyOutput]
     interpolated: bool
     fields: Fields | None = None
 
     @property
+    def duals(self) -> dict[str, Output]:
+        """The outputs that have a dual problem."""
+        return {name: o for name, o in self.outputs.items() if isinstance(o, Output)}
+
+    @property
+    def quadratics(self) -> dict[str, Quadratic]:
+        """The quadratic outputs."""
+        return {name: o for name, o in self.outputs.items() if isinstance(o, Quadratic)}
+
+    @property
+    def sensors(self) -> dict[str, Sensors]:
+        """The outputs that are arrays."""
+        return {name: o for name, o in self.outputs.items() if isinstance(o, Sensors)}
+
+    @property
     def systems(self) -> list[ReducedSystem]:
-        """The primal system, and then the dual one of each output."""
-        return [self.system, *(output.dual for output in self.outputs.values())]
+        """Those that have a space of their own: the primal one, and then each dual one."""
+        return [self.system, *(output.dual for output in self.duals.values())]
+
+    @property
+    def all_systems(self) -> list[ReducedSystem]:
+        """`systems`, and then that of each quadratic output."""
+        return [*self.systems, *(output.form for output in self.quadratics.values())]
+
+    def with_systems(self, systems: Sequence[ReducedSystem]) -> Self:
+        """The same with these in place of `all_systems`."""
+        others, outputs = iter(systems[1:]), dict(self.outputs)
+        outputs |= {name: replace(o, dual=next(others)) for name, o in self.duals.items()}
+        outputs |= {name: replace(o, form=next(others)) for name, o in self.quadratics.items()}
+        return replace(self, system=systems[0], outputs=outputs)
 
     def triangular(self) -> Self:
         """The same with triangular factors, which is how the online kernel reads them."""
-        system, *duals = (
-            replace(s, factor=np.ascontiguousarray(s.triangle().T)) for s in self.systems
+        return self.with_systems(
+            [replace(s, factor=np.ascontiguousarray(s.triangle().T)) for s in self.all_systems]
         )
-        outputs = {name: replace(o, dual=d) for (name, o), d in zip(self.outputs.items(), duals)}
-        return replace(self, system=system, outputs=outputs)
 
     def __getstate__(self) -> dict[str, object]:
         # Function spaces and communicators cannot go to another process.

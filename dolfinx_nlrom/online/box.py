@@ -1,24 +1,54 @@
-"""The parameters' names and ranges."""
+"""The parameters' names and ranges, and the part of them that counts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .queries import Values, parse
+from .expressions import Program
+from .queries import Query, Values, parse
+
+
+class Constraint(NamedTuple):
+    """A ``program`` that is not zero where the constraint holds, its ``text``, and ``witnesses``:
+    points (m, S) of the box that meet it. The first lies deepest inside."""
+
+    program: Program
+    text: str
+    witnesses: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """The parameter domain: ``names``, with ``lower`` and ``upper`` ends of shape (S,)."""
+    """The parameter domain: ``names``, with ``lower`` and ``upper`` ends of shape (S,), and
+    perhaps a ``constraint``."""
 
     names: tuple[str, ...]
     lower: np.ndarray
     upper: np.ndarray
+    constraint: Constraint | None = None
+
+    @property
+    def midpoint(self) -> np.ndarray:
+        """That of the ranges, shape (1, S)."""
+        return ((self.lower + self.upper) / 2)[None]
 
     @property
     def centre(self) -> np.ndarray:
-        """The midpoint, shape (1, S)."""
-        return ((self.lower + self.upper) / 2)[None]
+        """The midpoint, shape (1, S), or a witness if that breaks the constraint."""
+        return self.or_witness(self.midpoint)
+
+    def allows(self, values: np.ndarray) -> np.ndarray:
+        """Which rows of ``values`` (n, S) meet the constraint, in the ranges or not."""
+        if self.constraint is None:
+            return np.ones(len(values), dtype=bool)
+        return self.constraint.program(np.ascontiguousarray(values))[:, 0] != 0
+
+    def or_witness(self, values: np.ndarray) -> np.ndarray:
+        """``values`` (n, S), with the first witness for each that breaks the constraint."""
+        if self.constraint is None:
+            return values
+        return np.where(self.allows(values)[:, None], values, self.constraint.witnesses[:1])
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
@@ -42,17 +72,30 @@ class Box:
         return (self.lower * self.upper > 0) & (far >= 10 * near)
 
     def within(self, values: np.ndarray) -> np.ndarray:
-        """The rows of ``values`` (n, S) that are in the box."""
+        """The rows of ``values`` (n, S) that are in the ranges."""
         return values[((self.lower <= values) & (values <= self.upper)).all(axis=1)]
 
-    def halves(self, axis: int, level: float) -> tuple["Box", "Box"]:
-        """The parts below and above ``level`` of parameter ``axis``."""
+    def outside(self, row: np.ndarray) -> str:
+        """Words for the point ``row`` (S,), which is not in the domain."""
+        if self.constraint and not self.allows(row[None])[0]:
+            return f"{self.describe(row)} is outside the constraint {self.constraint.text}"
+        return f"{self.describe(row)} is outside the range {self.ranges}"
+
+    def halves(self, axis: int, level: float, witnesses: np.ndarray | None = None) -> list["Box"]:
+        """The parts below and above ``level`` of parameter ``axis``. They keep the constraint if
+        ``witnesses`` (m, S) are given, of which each needs one."""
         cut = np.arange(len(self.names)) == axis
-        return (
+        parts = [
             Box(self.names, self.lower, np.where(cut, level, self.upper)),
             Box(self.names, np.where(cut, level, self.lower), self.upper),
-        )
+        ]
+        if self.constraint is None or witnesses is None:
+            return parts
+        return [
+            replace(part, constraint=self.constraint._replace(witnesses=part.within(witnesses)))
+            for part in parts
+        ]
 
-    def parse(self, values: Values, argument: str = "values") -> tuple[np.ndarray, bool]:
-        """Return ``values`` as a new array of shape (n, S), and whether they were a batch."""
+    def parse(self, values: Values, argument: str = "values") -> Query:
+        """The user's ``values``, as a new array of shape (n, S) and the shape of their batch."""
         return parse(self.names, values, argument)

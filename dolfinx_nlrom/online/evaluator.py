@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,13 +11,16 @@ from . import dense, kernel, machine
 from .atlas import Atlas, Chart, Tree
 from .blocks import ReducedProblem
 from .coercivity import simplex_room
-from .expressions import Program, undefined
+from .expressions import ONE, Program, undefined
 from .lanes import LANES
+from .outputs import read
 
 # A batch is cut into pieces of at least this many queries, whose arrays stay in the cache.
 _PIECE = 8192
 # Threads pay above this many nanoseconds of work.
 _THREADED = 1e6
+# The values and the bounds (n, m) of each array of sensors, by name.
+Readings: TypeAlias = dict[str, tuple[np.ndarray, np.ndarray]]
 
 
 class Answers(NamedTuple):
@@ -40,6 +43,7 @@ def query_cost(blocks: ReducedProblem, sizes: Sequence[float] | None = None) -> 
         columns = system.loads + system.terms * n
         count += (n**3 / 3 + system.terms * n**2) / (1 + system.is_symmetric) + 3 * n**2
         count += columns**2 / 2 + 8 * columns + (i > 0) * n * system.terms * sizes[0]
+    count += sum((o.form.loads + o.form.terms * sizes[0]) ** 2 for o in blocks.quadratics.values())
     points = blocks.coercivity.points
     if pointwise := blocks.coercivity.pointwise:
         count += 5 * pointwise.anchors.size + 100 * pointwise.anchors[0].size
@@ -55,24 +59,31 @@ class Evaluator:
             size = common.system.size
             atlas = Atlas.of(Tree.leaf(), [Chart(common, np.empty((0, size)), 0, np.zeros(size))])
         coercivity, lifts, box = common.coercivity, common.boundary, common.box
-        programs, systems, end = [common.thetas], [], 0
-        for output in common.outputs.values():
-            programs += [output.thetas, output.offset_defect]
-        for i, (system, thetas) in enumerate(zip(common.systems, [programs[0], *programs[1::2]])):
-            systems.append((system.loads, end, end + len(thetas), system.is_symmetric))
-            end += len(thetas) + (i > 0)
+        pairs = [(common.thetas, Program.of([]))]
+        pairs += [(output.thetas, output.offset_defect) for output in common.duals.values()]
+        pairs += [(output.thetas, output.margins) for output in common.quadratics.values()]
+        programs, systems, end = [program for pair in pairs for program in pair], [], 0
+        for system, (thetas, more) in zip(common.all_systems, pairs):
+            systems.append(
+                (system.terms, system.loads, end, end + len(thetas), system.is_symmetric)
+            )
+            end += len(thetas) + len(more)
         pointwise = coercivity.pointwise
         entries = pointwise.entries if pointwise else Program.of([])
         room = max(simplex_room(len(coercivity.lower)), pointwise.room if pointwise else 0)
-        program = Program.joined([*programs, coercivity.thetas, coercivity.stated, entries])
-        sizes, terms = atlas.shapes[..., 0], common.system.terms
-        columns = int(max(s.loads for s in common.systems) + terms * sizes.max())
+        allowed = box.constraint.program if box.constraint else Program.of([ONE])
+        program = Program.joined(
+            [*programs, coercivity.thetas, coercivity.stated, entries, allowed]
+        )
+        sizes = atlas.shapes[..., 0]
+        columns = int(max(s.loads + s.terms * sizes.max() for s in common.all_systems))
         nodes, depth = _descent(atlas.tree)
         starts = atlas.starts(common)[:-1].reshape(sizes.shape)
 
         # In the order of the kernel's head.
-        counts = [len(program.code), len(program), end, terms, len(systems), len(lifts)]
+        counts = [len(program.code), len(program), end, len(common.systems), len(systems)]
         counts += [
+            len(lifts),
             *coercivity.points.shape[::-1],
             len(coercivity.stated),
             len(entries),
@@ -115,9 +126,27 @@ class Evaluator:
         self._room = (
             LANES * (kernel.TILES * sum(packs) + dense.solve_room(int(sizes.max())) + 1) + room
         )
-        self._rows, self._width = kernel.FIRST_OUTPUT + 2 * len(common.outputs), atlas.largest
+        self._rows, self._width = kernel.FIRST_OUTPUT + 2 * len(pairs) - 2, atlas.largest
         self._names, self._cost = box.names, query_cost(common)
         self._piece = max(_PIECE, 8 * LANES * len(atlas))
+        self._sensors = [
+            (name, common.sensors[name], at) for name, at in atlas.sensor_places(common).items()
+        ]
+
+    def readings(self, values: np.ndarray, answers: Answers) -> Readings:
+        """Those of each array of sensors at ``values`` (n, S), which gave ``answers``."""
+        known = answers.points, answers.numbers[kernel.CHART], answers.numbers[kernel.ERROR]
+        return {
+            name: read(
+                self._model[2],
+                at,
+                s.on_lifts,
+                s.gains,
+                s.thetas.finite(values, self._names),
+                *known,
+            )
+            for name, s, at in self._sensors
+        }
 
     def __call__(self, values: np.ndarray, points: np.ndarray | None = None) -> Answers:
         """Answer ``values`` (n, S). If ``points`` are given, it bounds their errors."""

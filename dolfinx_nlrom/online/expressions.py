@@ -219,6 +219,16 @@ class Program:
         """How many operands the operation of ``step`` has."""
         return _arity(self.code[step, 0])
 
+    def parameters_of(self, count: int) -> set[int]:
+        """The parameters that the first ``count`` expressions read."""
+        needed, found = set(self.results[:count].tolist()), set()
+        for step, (op, *operands) in reversed(list(enumerate(self.code.tolist()))):
+            if step in needed and op == PARAMETER:
+                found.add(operands[0])
+            elif step in needed and op != NUMBER:
+                needed.update(operands[: _arity(op)])
+        return found
+
     def __len__(self) -> int:
         return len(self.results)
 

@@ -6,20 +6,26 @@ Arrays of derivatives have the shape (n, S, ...).
 import numpy as np
 
 from .blocks import ReducedProblem
+from .box import Box
 from .derivatives import derivatives
 from .manifold import Manifold
+from .outputs import Quadratic, Sensors
 from .system import OFFSET, ReducedSystem
 
 
 def output_gradients(
     blocks: ReducedProblem, manifold: Manifold, values: np.ndarray, z: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """The gradients (n, S) of the outputs at ``values`` (n, S), whose solutions are ``z``."""
+    """The gradients (n, ..., S) of the outputs at ``values``, whose solutions are ``z``."""
     system = manifold.system
     thetas, slopes = blocks.thetas(values), derivatives(blocks.thetas, blocks.box, values)
     dz = _manifold_slopes(manifold, thetas, slopes, z)
     gradients = {}
-    for name, output in blocks.outputs.items():
+    for name, quadratic in blocks.quadratics.items():
+        gradients[name] = _of_quadratic(quadratic, blocks.box, values, z, dz)
+    for name, sensors in blocks.sensors.items():
+        gradients[name] = _of_sensors(sensors, blocks.box, values, z, dz)
+    for name, output in blocks.duals.items():
         dual = output.dual
         own, own_slopes = (
             output.thetas(values),
@@ -41,6 +47,28 @@ def output_gradients(
             + np.matvec(dpsi, by_psi)
         )
     return gradients
+
+
+def _of_quadratic(
+    output: Quadratic, box: Box, values: np.ndarray, z: np.ndarray, dz: np.ndarray
+) -> np.ndarray:
+    form, slopes = output.form, derivatives(output.thetas, box, values)
+    tested = z @ form.galerkin.T
+    tested[:, form.loads :] /= 2
+    by_z = form.weights(output.thetas(values), z) @ form.galerkin
+    by_thetas = np.matvec(_weight_slopes(form, slopes, z), tested)
+    return slopes[..., OFFSET] + by_thetas + np.matvec(dz, by_z)
+
+
+def _of_sensors(
+    output: Sensors, box: Box, values: np.ndarray, z: np.ndarray, dz: np.ndarray
+) -> np.ndarray:
+    table, count = np.concatenate([output.functional, output.on_lifts], axis=1), len(output.gains)
+    thetas, slopes = output.thetas(values), derivatives(output.thetas, box, values)
+    u, du = np.hstack([z, thetas[:, count:]])[:, None], np.dstack([dz, slopes[..., count:]])
+    return sum(
+        (slopes[..., q, None] * u + thetas[:, q, None, None] * du) @ table[q] for q in range(count)
+    ).mT  # type: ignore[union-attr]
 
 
 def _weight_slopes(system: ReducedSystem, slopes: np.ndarray, z: np.ndarray) -> np.ndarray:

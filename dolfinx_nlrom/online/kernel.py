@@ -37,7 +37,7 @@ TILES = 4
 # The head of ``plan``: counts, then where the parts of ``plan`` start, then those of ``shared``,
 # and then those of a tile of the work array, in doubles. After the tiles comes the solvers' room.
 (
-    STEPS, RESULTS, CHECKED, TERMS, SYSTEMS, LIFTS, PARTS, POINTS, STATED, ENTRIES, NODES, DEPTH,
+    STEPS, RESULTS, CHECKED, SPACES, SYSTEMS, LIFTS, PARTS, POINTS, STATED, ENTRIES, NODES, DEPTH,
     CODE, RESULT_STEPS, SYSTEM_ROWS, TREE, CHART_ROWS,
     NUMBERS, BOX, LEVELS, CONSTRAINTS, POINTWISE, LIFT_NORMS,
     SLOTS, THETAS, PRIMAL, DUAL, WEIGHTS, DUAL_WEIGHTS, IMAGE, KEPT, TILE,
@@ -46,7 +46,7 @@ TILES = 4
 # The packs that a tile keeps from one step to the next.
 _ROW, _ALPHA, _SOLVED, _ERROR, _SLACK, _NORM, _RESIDUAL, _DEFECT, _VALUE, KEPT_PACKS = range(10)
 # What ``plan`` has for each system, and for each system of each chart.
-LOADS, FIRST_THETA, END_THETA, SYMMETRIC, SYSTEM_WIDTH = range(5)
+TERMS, LOADS, FIRST_THETA, END_THETA, SYMMETRIC, SYSTEM_WIDTH = range(6)
 SIZE, ROWS, START, CHART_WIDTH = range(4)
 # The rows of the result. Each output then has its value and its bound.
 ERROR, RELATIVE, CONVERGED, CHART, FIRST_OUTPUT = range(5)
@@ -61,6 +61,7 @@ class _System(NamedTuple):
     rest: Pointer
     size: int
     rows: int
+    terms: int
     loads: int
     columns: int
     first_theta: int
@@ -147,11 +148,12 @@ def _system(plan: np.ndarray, tables: Pointer, chart: int, index: int) -> _Syste
     at = plan[CHART_ROWS] + CHART_WIDTH * (plan[SYSTEMS] * chart + index)
     own, size, rows = plan[SYSTEM_ROWS] + SYSTEM_WIDTH * index, plan[at + SIZE], plan[at + ROWS]
     loads, galerkin = plan[own + LOADS], shift(tables, plan[at + START])
-    columns = loads + plan[TERMS] * size
+    terms = plan[own + TERMS]
+    columns = loads + terms * size
     factor = shift(galerkin, columns * size)
     defects = shift(factor, rows * columns)
     return _System(
-        galerkin, factor, defects, shift(defects, columns), size, rows, loads, columns,
+        galerkin, factor, defects, shift(defects, columns), size, rows, terms, loads, columns,
         plan[own + FIRST_THETA], plan[own + END_THETA], plan[own + SYMMETRIC] > 0,
     )  # fmt: skip
 
@@ -167,7 +169,7 @@ def _solve(
     given: bool,
 ) -> None:
     """Solve ``count`` queries unless their coordinates are ``given``, and measure the residuals."""
-    terms, size, loads, step = plan[TERMS], system.size, system.loads, plan[TILE]
+    terms, size, loads, step = system.terms, system.size, system.loads, plan[TILE]
     for first in range(0, count, LANES):
         tile = shift(work, first // LANES * step)
         thetas, z = shift(tile, plan[THETAS] + LANES * system.first_theta), shift(tile, z_at)
@@ -241,7 +243,7 @@ def _report_field(
 ) -> None:
     """Write the bounds on the field. ``norms`` has the distortion, and then the lifts' arrays."""
     thetas, z, kept = shift(tile, plan[THETAS]), shift(tile, plan[PRIMAL]), shift(tile, plan[KEPT])
-    lifts, own, definite = plan[LIFTS], shift(thetas, LANES * (plan[TERMS] + primal.loads)), True
+    lifts, own, definite = plan[LIFTS], shift(thetas, LANES * (primal.terms + primal.loads)), True
     for g in range(lifts):
         definite &= norms[1 + lifts * lifts + g] > 0
     inner, inner_defect, outer, outer_defect, norm = _norms(
@@ -308,6 +310,41 @@ def _report_output(
             )
 
 
+@helper
+def _report_quadratic(
+    plan: np.ndarray, form: _System, work: Pointer, count: int, numbers: np.ndarray, place: int
+) -> None:
+    """Write the value and the bound of a `Quadratic`, in the rows ``place`` and the next."""
+    step, image = plan[TILE], shift(work, plan[IMAGE])
+    multiply(
+        form.galerkin, form.columns, form.size, False, shift(work, plan[PRIMAL]), image, count, step
+    )
+    for first in range(0, count, LANES):
+        tile = shift(work, first // LANES * step)
+        thetas, kept, z = (
+            shift(tile, plan[THETAS]),
+            shift(tile, plan[KEPT]),
+            shift(tile, plan[PRIMAL]),
+        )
+        weights, tested = shift(tile, plan[DUAL_WEIGHTS]), shift(tile, plan[IMAGE])
+        # On the free part, the derivative g has the loads once and the bilinear form twice.
+        twice = dot(weights, tested, form.columns) + dot(weights, tested, form.loads)
+        offset = load(thetas, form.end_theta + OFFSET)
+        value, free_norm = multiply_add(spread(0.5), twice, offset), root(dot(z, z, form.size))
+        slack = _slack(form, thetas, kept, load(kept, _NORM))
+        for k in range(min(count - first, LANES)):
+            row, error = np.uint64(kept[LANES * _ROW + k]), kept[LANES * _ERROR + k]
+            slope = error_bound(kept[LANES * _RESIDUAL + k], lane(slack, k), 1.0)
+            numbers[place, row] = lane(value, k)
+            numbers[place + 1, row] = output_bound(
+                (slope + thetas[LANES * (form.end_theta + 1) + k] * error) * error,
+                0.0,
+                lane(slack, k) * max(kept[LANES * _NORM + k], lane(free_norm, k)),
+                abs(lane(offset, k)),
+                thetas[LANES * form.end_theta + k],
+            )
+
+
 @jit
 def answer(
     plan: np.ndarray,
@@ -324,7 +361,7 @@ def answer(
     """Answer the rows ``start`` to ``stop`` of ``values`` (n, S).
 
     It fills ``numbers`` (rows, n) and, unless they are ``given``, the coordinates ``points``.
-    Returns the first row that is outside the box, and the first with a theta that is not finite.
+    Returns the first row that is outside the domain, and the first with a theta that is not finite.
     Each is ``stop`` if there is none.
     """
     shared, tiles, step, width = (
@@ -359,8 +396,11 @@ def answer(
                     tile[plan[PRIMAL] + LANES * i + k] = points[row, i]
             check = _evaluate(plan, tile, shift(tile, plan[SLOTS]), thetas, used)
             for k in range(used):
+                row = int(kept[LANES * _ROW + k])
                 if lane(check, k) != 0:
-                    first_undefined = min(first_undefined, int(kept[LANES * _ROW + k]))
+                    first_undefined = min(first_undefined, row)
+                if thetas[LANES * (plan[RESULTS] - 1) + k] == 0:  # The constraint comes last.
+                    outside, first_outside = outside | 1 << k, min(first_outside, row)
                 own, room = shift(thetas, LANES * plan[CHECKED] + k), shift(tiles, TILES * step)
                 kept[LANES * _ALPHA + k] = _coercivity(plan, shared, own, room, outside >> k & 1)
 
@@ -377,10 +417,13 @@ def answer(
                     )
 
         for index in range(1, plan[SYSTEMS]):
-            dual = _system(plan, pointer(tables), chart, index)
-            _solve(plan, dual, tiles, count, plan[DUAL], plan[DUAL_WEIGHTS], False)
-            _report_output(
-                plan, primal, dual, tiles, count, numbers, FIRST_OUTPUT + 2 * (index - 1)
-            )
+            system, at = _system(plan, pointer(tables), chart, index), FIRST_OUTPUT + 2 * index - 2
+            quadratic = index >= plan[SPACES]
+            z_at = plan[PRIMAL] if quadratic else plan[DUAL]
+            _solve(plan, system, tiles, count, z_at, plan[DUAL_WEIGHTS], quadratic)
+            if quadratic:
+                _report_quadratic(plan, system, tiles, count, numbers, at)
+            else:
+                _report_output(plan, primal, system, tiles, count, numbers, at)
         done += count
     return first_outside, first_undefined

@@ -1,10 +1,12 @@
-"""Linear outputs, corrected and bounded through the dual problem."""
+"""The three kinds of output: a linear one with its dual problem, a quadratic one, and an array."""
 
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
 from .expressions import Program
+from .jit import jit
 from .system import ReducedSystem, restrict_table
 
 
@@ -38,3 +40,95 @@ class Output:
     def restrict_dual(self, change: np.ndarray) -> "Output":
         """The output for the dual basis ``old @ change``."""
         return replace(self, dual=self.dual.restrict(change), coupling=self.coupling @ change)
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """``s(u) = b(u, u) + l(u) + c``. For the reduced solution u and its error e,
+
+        s(u + e) - s(u) = g(e) + b(e, e),    g = l + b(u, .) + b(., u).
+
+    So the output is off by at most |g|_* |e| + continuity |e|^2. The derivative g is the residual
+    of a system whose terms are those of -(b + b^T), and is measured as any other.
+
+    Attributes:
+        thetas: The coefficients of that system, the value of s on the Dirichlet lifts, and the two
+            interpolation errors.
+        form: That system, on the primal basis.
+        margins: A bound on the rounding in the value on the lifts, and the continuity: a number
+            that is at least |b(v, v)| / |v|^2 for all v.
+    """
+
+    thetas: Program
+    form: ReducedSystem
+    margins: Program
+
+    def restrict(self, change: np.ndarray) -> "Quadratic":
+        """The output for the primal basis ``old @ change``."""
+        return replace(self, form=self.form.restrict(change))
+
+
+@dataclass(frozen=True, eq=False)
+class Sensors:
+    """m linear outputs ``l_j = sum_q theta_q l_qj``, with no dual problem.
+
+    Each is off by at most sum_q |theta_q| |l_qj|_* times the bound on the field.
+
+    Attributes:
+        thetas: The Q coefficients, and then those of the G Dirichlet lifts.
+        functional: The terms on the primal basis, shape (Q, K, m).
+        on_lifts: The terms on the lifts, shape (Q, G, m).
+        gains: What the bound gains for a unit of the field's bound, of the norm of its free part,
+            and of each lift's theta. All but the first are for rounding. Shape (Q, 2 + G, m).
+    """
+
+    thetas: Program
+    functional: np.ndarray
+    on_lifts: np.ndarray
+    gains: np.ndarray
+
+    def restrict(self, change: np.ndarray) -> "Sensors":
+        """The output for the primal basis ``old @ change``."""
+        return replace(self, functional=change.T @ self.functional)
+
+
+AnyOutput: TypeAlias = Output | Quadratic | Sensors
+
+
+@jit
+def read(
+    tables: np.ndarray,
+    places: np.ndarray,
+    on_lifts: np.ndarray,
+    gains: np.ndarray,
+    thetas: np.ndarray,
+    points: np.ndarray,
+    charts: np.ndarray,
+    errors: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values and the bounds (n, m) of `Sensors`, for n queries that have been answered.
+
+    A row of ``places`` says where a chart's ``functional`` starts in ``tables``, and its K.
+    """
+    terms, lifts, count = on_lifts.shape
+    values, bounds = np.zeros((len(points), count)), np.zeros((len(points), count))
+    for k in range(len(points)):
+        start, size = places[int(charts[k])]
+        value, bound, square = values[k], bounds[k], 0.0
+        for i in range(size):
+            square += points[k, i] ** 2
+        for q in range(terms):
+            for i in range(size + lifts):
+                at = start + (q * size + i) * count
+                row = tables[at : at + count] if i < size else on_lifts[q, i - size]
+                weight = thetas[k, q] * (points[k, i] if i < size else thetas[k, terms + i - size])
+                for j in range(count):
+                    value[j] += weight * row[j]
+            for i in range(2 + lifts):
+                row, own = gains[q, i], thetas[k, terms + i - 2] if i > 1 else np.sqrt(square)
+                weight = abs(thetas[k, q] * (own if i else errors[k]))
+                for j in range(count):
+                    bound[j] += weight * row[j]
+        if not errors[k] < np.inf:
+            bound[:] = np.inf
+    return values, bounds

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,22 +13,27 @@ from numpy.typing import ArrayLike
 Values: TypeAlias = Mapping[Any, ArrayLike] | Sequence[Mapping[Any, ArrayLike]] | ArrayLike
 _PLAIN = frozenset([float, int, np.float64])
 _Duck: TypeAlias = Any  # A table or a record of a library that is not imported.
+# A new array (n, S), and the shape of the batch that the user gave: () for one query.
+Query: TypeAlias = tuple[np.ndarray, tuple[int, ...]]
+T = TypeVar("T")
 
 
-def parse(names: tuple[str, ...], values: Values, argument: str) -> tuple[np.ndarray, bool]:
-    """The user's ``argument`` as a new array of shape (n, S), and whether it was a batch."""
+def parse(names: tuple[str, ...], values: Values, argument: str) -> Query:
+    """Read the user's ``argument``."""
     size = len(names)
     if type(values) is dict and len(values) == size:  # One plain query, in a third of the time.
         numbers: list[Any] = [values.get(name) for name in names]
         if _PLAIN.issuperset(map(type, numbers)) and math.isfinite(sum(numbers)):
-            return np.array([numbers], dtype=float), False
+            return np.array([numbers], dtype=float), ()
     array = _ordered(names, values, argument)
-    if array.ndim == 2 and array.shape[1] == size:
-        batch = True
+    shape: tuple[int, ...]
+    if array.ndim >= 2 and array.shape[-1] == size:
+        shape = array.shape[:-1]
     elif array.ndim == 1 and (size == 1 or array.size in (0, size)):
         batch = array.size == 0 or (size == 1 and not isinstance(values, Mapping))
+        shape = array.shape if batch else ()
     elif array.ndim == 0 and size == 1:
-        batch = False
+        shape = ()
     else:
         raise ValueError(
             f"{argument} has shape {array.shape}. Give shape ({size},) or (n, {size}) in "
@@ -37,12 +42,26 @@ def parse(names: tuple[str, ...], values: Values, argument: str) -> tuple[np.nda
     array = array.reshape(-1, size)
     if not np.isfinite(array).all():
         row, column = np.argwhere(~np.isfinite(array))[0]
+        place = tuple(map(int, np.unravel_index(row, shape))) if len(shape) > 1 else row
         raise ValueError(
             f"{argument} must be finite, but {names[column]} is "
             f"{'NaN' if np.isnan(array[row, column]) else 'infinite'}"
-            + (f" in row {row}." if batch else ".")
+            + (f" in row {place}." if shape else ".")
         )
-    return array, batch
+    return array, shape
+
+
+def shaped(rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """``rows`` (n, ...) with the ``shape`` of their batch in place of the first axis."""
+    return rows.reshape(shape + rows.shape[1:])
+
+
+def nested(items: list[T], shape: tuple[int, ...]) -> T | list[T]:
+    """``items`` in lists of lists with the ``shape`` of their batch, or the one item."""
+    array = np.empty(len(items), dtype=object)
+    for i, item in enumerate(items):
+        array[i] = item
+    return array.reshape(shape).tolist()
 
 
 def _ordered(names: tuple[str, ...], values: _Duck, argument: str) -> np.ndarray:
@@ -59,6 +78,8 @@ def _ordered(names: tuple[str, ...], values: _Duck, argument: str) -> np.ndarray
                 )
             rows = [_ordered(names, row, f"{argument}[{i}]") for i, row in enumerate(values)]
             return _real(rows, argument)
+        if _is_grid(names, values, argument):
+            return _stack(names, dict(zip(names, values)), argument)
         return _real(values, argument)
     labels = [_name(label) for label, _ in columns]
     if set(labels) & set(names):
@@ -78,6 +99,23 @@ def _ordered(names: tuple[str, ...], values: _Duck, argument: str) -> np.ndarray
         return _ordered(names, values.tolist(), argument)
     parts = [_real(column, argument) for _, column in columns]
     return np.stack(parts, axis=-1) if parts else np.empty(0)
+
+
+def _is_grid(names: tuple[str, ...], values: object, argument: str) -> bool:
+    """Whether ``values`` is an array for each parameter, as `numpy.meshgrid` gives them."""
+    if not isinstance(values, (list, tuple)) or not 1 < len(names) == len(values):
+        return False
+    if not all(isinstance(part, np.ndarray) and part.ndim > 1 for part in values):
+        return False
+    if {part.shape[-1] for part in values} != {len(names)}:
+        return True
+    if all(sum(np.diff(part, axis=i).any() for i in range(part.ndim)) < 2 for part in values):
+        if isinstance(values, tuple) and values[0].ndim == len(names):
+            return True
+    raise ValueError(
+        f"{argument} may be an array for each parameter, or tables of queries. Give a mapping "
+        f"from {list(names)} to the arrays, or join the tables with np.stack."
+    )
 
 
 def _name(label: object) -> object:
@@ -126,18 +164,20 @@ def _check_labels(
 
 def _stack(names: tuple[str, ...], named: dict[object, _Duck], argument: str) -> np.ndarray:
     columns = [_real(named[name], f"{argument}[{name!r}]") for name in names]
-    shapes = {column.shape for column in columns} - {()}
-    if not shapes:
-        return np.array(columns)
-    if len(shapes) > 1 or len(shapes.pop()) > 1:
+    try:
+        shape = np.broadcast_shapes(*(column.shape for column in columns))
+    except ValueError:
         found = {name: column.shape for name, column in zip(names, columns)}
         raise ValueError(
-            f"{argument} has the shapes {found}. Give numbers, or 1-D arrays of one length."
-        )
+            f"{argument} has the shapes {found}. Give numbers, arrays of one length, or shapes "
+            "that broadcast, such as (n, 1) and (m,) for all combinations."
+        ) from None
+    if not shape:
+        return np.array(columns)
     indexes = [named[name].index for name in names if hasattr(named[name], "iloc")]
     if not all(index.equals(indexes[0]) or set(index) != set(indexes[0]) for index in indexes):
         raise ValueError(f"{argument} has Series whose rows are in different orders. Align them.")
-    return np.stack(np.broadcast_arrays(*columns), axis=1)
+    return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
 
 def _real(values: object, argument: str) -> np.ndarray:

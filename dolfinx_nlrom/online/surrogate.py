@@ -10,7 +10,7 @@ import numpy as np
 
 from .atlas import Atlas, Chart
 from .blocks import Fields, ReducedProblem
-from .evaluator import Answers, Evaluator
+from .evaluator import Answers, Evaluator, Readings
 from .features import PolynomialFeatures
 from .gradients import output_gradients
 from .history import History
@@ -57,6 +57,14 @@ class Surrogate(ABC):
     def _groups(self, answers: Answers) -> Iterator[tuple[np.ndarray, ReducedProblem, Manifold]]:
         """The queries that share a space, with its problem and its latent equation."""
 
+    @cached_property
+    def _evaluator(self) -> Evaluator:
+        return Evaluator(self.blocks)
+
+    def readings(self, values: np.ndarray, answers: Answers) -> Readings:
+        """Those of each array of sensors at ``values`` (n, S), which gave ``answers``."""
+        return self._evaluator.readings(values, answers)
+
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
@@ -65,8 +73,12 @@ class Surrogate(ABC):
         return replace(self, blocks=replace(self.blocks, fields=fields))
 
     def gradients(self, values: np.ndarray, answers: Answers) -> dict[str, np.ndarray]:
-        """The gradient (n, S) of each output at ``values``, which gave ``answers``."""
-        gradients = {name: np.empty(values.shape) for name in self.blocks.outputs}
+        """The gradient (n, S) or (n, m, S) of each output at ``values``, which gave ``answers``."""
+        widths = {name: output.gains.shape[2:] for name, output in self.blocks.sensors.items()}
+        gradients = {
+            name: np.empty((len(values), *widths.get(name, ()), values.shape[1]))
+            for name in self.blocks.outputs
+        }
         if not gradients or not len(values):
             return gradients
         for group, blocks, manifold in self._groups(answers):
@@ -80,7 +92,7 @@ class Surrogate(ABC):
                     gradients[name][rows] = gradient
         for name, gradient in gradients.items():
             if not np.isfinite(gradient).all():
-                row = values[np.argmin(np.isfinite(gradient).all(axis=1))]
+                row = values[np.argmin(np.isfinite(gradient).reshape(len(values), -1).all(axis=1))]
                 raise ValueError(
                     f"The output {name!r} has no finite gradient at "
                     f"{self.blocks.box.describe(row)}. Keep to values where every theta is "
@@ -104,10 +116,6 @@ class Smooth(Surrogate):
     def latent_dim(self) -> int:
         """The number of latent coordinates."""
         return self.manifold.latent_dim
-
-    @cached_property
-    def _evaluator(self) -> Evaluator:
-        return Evaluator(self.blocks)
 
     def answer(self, values: np.ndarray) -> Answers:
         """Solve at ``values`` (n, S). The kernel solves a linear model, and bounds any other."""

@@ -10,10 +10,10 @@ from typing import NoReturn, TypeAlias, TypeVar
 import numpy as np
 
 from ..online import checks
-from ..online.blocks import BasisStream, ReducedProblem, SpaceDescription
+from ..online.blocks import BasisStream, Picture, ReducedProblem, SpaceDescription
 from ..online.features import FeatureMap
 from ..online.surrogate import Surrogate
-from . import archive, schema
+from . import archive, picture, schema
 from .archive import ModelFileError, Reader
 
 T = TypeVar("T")
@@ -37,7 +37,7 @@ class StoredBasis:
     checksums: tuple[int, int]
 
     @contextmanager
-    def stream(self) -> Iterator[BasisStream]:
+    def stream(self, with_drawing: bool = True) -> Iterator[BasisStream]:
         """Read the basis. Keys and rows come in pieces of equal length."""
         if not self.path.exists():
             raise FileNotFoundError(
@@ -49,10 +49,30 @@ class StoredBasis:
                     "its basis has changed since. Load it anew, or use basis=False."
                 )
             step = max(PIECE_BYTES // (8 * self.shape[1]), 1)
-            keys, rows = reader.rows(KEYS, "<i8", step), reader.rows(ROWS, "<f8", step)
             columns = np.r_[: self.size, self.shape[1] - self.lifts : self.shape[1]]
-            shape = (self.shape[0], len(columns))
-            yield BasisStream(self.space, shape, keys, (piece[:, columns] for piece in rows))
+            rows, drawn = (
+                (piece[:, columns] for piece in reader.rows(ROWS, "<f8", step)),
+                (piece[:, columns] for piece in reader.rows(picture.DRAWN, "<f8", step)),
+            )
+            drawing, own = picture.read(reader, self.shape) if with_drawing else (None, False)
+            keys, shape = reader.rows(KEYS, "<i8", step), (self.shape[0], len(columns))
+            yield BasisStream(self.space, shape, keys, rows, drawing, drawn if own else None)
+
+    def picture(self, weights: np.ndarray) -> Picture:
+        """The fields with the ``weights`` (r, K + G), on the file's mesh."""
+        with self.stream() as stream:
+            if stream.drawing is None:
+                raise ModelFileError(
+                    "it has no mesh to draw on, as no file of format version 1 has. Pass V, the "
+                    "function space: nlrom.load(path, V). Saving that model adds the mesh."
+                )
+            values = np.hstack([weights @ piece.T for piece in stream.drawn or stream.rows])
+        drawing = stream.drawing
+        return drawing, values.reshape(len(weights), len(drawing.points), drawing.components)
+
+    def everywhere(self, item: T) -> T:
+        """Return ``item``: there is no other rank."""
+        return item
 
     def leading(self, size: int) -> "StoredBasis":
         """The same with only the first ``size`` basis vectors."""
@@ -66,9 +86,12 @@ class StoredBasis:
         """Do nothing: there is no other rank."""
         return nullcontext()
 
-    def function(self, coefficients: np.ndarray, lift_thetas: np.ndarray) -> NoReturn:
+    def function(self, weights: np.ndarray) -> NoReturn:
         """Refuse: there is no function space."""
-        raise ValueError("This model has no function space. To reconstruct, use load(path, V).")
+        raise ValueError(
+            "This model has no function space. To reconstruct, use load(path, V). For the field "
+            "without FEniCSx, use plot.grid."
+        )
 
     def write(self, task: Callable[[BasisStream], None]) -> None:
         """Hand the basis to ``task``."""
@@ -100,11 +123,13 @@ def save(item: ReducedProblem | Surrogate, path: PathLike, basis: bool) -> None:
                     f"Cannot save: {name} is not finite. Use finite constants in thetas."
                 )
         with archive.writing(as_path(path)) as file:
-            archive.write_header(file, {**header, "space": stream and stream.space})
+            header |= {"space": stream and stream.space, "drawing": picture.describe(stream)}
+            archive.write_header(file, header)
             for name, array in arrays.items():
                 dtype = "<i8" if array.dtype.kind == "i" else "<f8"
                 archive.write_array(file, name, array.shape, dtype, [array])
             if stream:
+                picture.write(file, stream)
                 archive.write_array(file, KEYS, stream.shape[:1], "<i8", stream.keys)
                 archive.write_array(file, ROWS, stream.shape, "<f8", stream.rows)
 
@@ -123,8 +148,8 @@ def read(
     path, max_bytes = as_path(path), checks.positive("max_bytes", max_bytes)
     with archive.reading(path) as reader:
         header = reader.header()
-        basis = (f"{KEYS}.npy", f"{ROWS}.npy")
-        size = sum(entry.file_size for name, entry in reader.members.items() if name not in basis)
+        large = ("basis/", picture.PREFIX)
+        size = sum(e.file_size for name, e in reader.members.items() if not name.startswith(large))
         if size > max_bytes:
             raise ModelFileError(
                 f"it is too large: {size / 1e6:,.0f} MB without the basis, where max_bytes is "

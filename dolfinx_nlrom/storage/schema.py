@@ -5,6 +5,7 @@ verifies every shape that they rely on.
 """
 
 import math
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,14 +13,14 @@ import numpy as np
 from ..online import features as feature_maps
 from ..online.atlas import Atlas, Tree
 from ..online.blocks import ReducedProblem
-from ..online.box import Box
+from ..online.box import Box, Constraint
 from ..online.coercivity import Coercivity
 from ..online.expressions import ZERO, Program
 from ..online.features import FeatureMap, PolynomialFeatures
 from ..online.history import History
 from ..online.lifts import LiftNorms
 from ..online.manifold import EQUATIONS, Manifold
-from ..online.outputs import Output
+from ..online.outputs import AnyOutput, Output, Quadratic, Sensors
 from ..online.pointwise import Pointwise
 from ..online.surrogate import Piecewise, Smooth, Surrogate
 from ..online.system import ReducedSystem
@@ -29,6 +30,7 @@ T = TypeVar("T")
 FORMAT = "dolfinx_nlrom"
 VERSION = 2
 _KINDS: dict[type, str] = {Smooth: "model", Piecewise: "charts"}
+_OUTPUT_KINDS: dict[type, str] = {Output: "linear", Quadratic: "quadratic", Sensors: "array"}
 _MAX_STEPS = 10**5
 _MAX_THETAS = 2048
 
@@ -43,6 +45,9 @@ def encode(item: ReducedProblem | Surrogate) -> tuple[dict[str, Any], dict[str, 
 
     program, system = ("code", "numbers", "results"), ("galerkin", "factor", "defect")
     put("box", blocks.box, "lower", "upper")
+    if constraint := blocks.box.constraint:
+        put("constraint", constraint.program, *program)
+        put("constraint", constraint, "witnesses")
     put("thetas", blocks.thetas, *program)
     put("system", blocks.system, *system)
     put("lifts", blocks.boundary, "extensions", "signs", "inner_defects", "outer_defects")
@@ -53,16 +58,25 @@ def encode(item: ReducedProblem | Surrogate) -> tuple[dict[str, Any], dict[str, 
         put("coercivity/pointwise", pointwise, "anchors", "centres", "values")
         put("coercivity/pointwise/entries", pointwise.entries, *program)
     for i, output in enumerate(blocks.outputs.values()):
-        put(f"outputs/{i}", output, "functional", "coupling")
         put(f"outputs/{i}/thetas", output.thetas, *program)
-        put(f"outputs/{i}/offset_defect", output.offset_defect, *program)
-        put(f"outputs/{i}/dual", output.dual, *system)
+        if isinstance(output, Sensors):
+            put(f"outputs/{i}", output, "functional", "on_lifts", "gains")
+        elif isinstance(output, Quadratic):
+            put(f"outputs/{i}/margins", output.margins, *program)
+            arrays[f"outputs/{i}/terms"] = np.array([output.form.terms])
+            put(f"outputs/{i}/form", output.form, *system)
+        else:
+            put(f"outputs/{i}", output, "functional", "coupling")
+            put(f"outputs/{i}/offset_defect", output.offset_defect, *program)
+            put(f"outputs/{i}/dual", output.dual, *system)
     header: dict[str, Any] = {
         "format": FORMAT,
         "version": VERSION,
         "kind": _KINDS.get(type(item), "blocks"),
         "parameters": list(blocks.box.names),
+        "constraint": constraint and constraint.text,
         "outputs": list(blocks.outputs),
+        "output_kinds": [_OUTPUT_KINDS[type(output)] for output in blocks.outputs.values()],
         "terms": blocks.system.terms,
         "rigorous_coercivity": blocks.coercivity.rigorous,
         "interpolated": blocks.interpolated,
@@ -102,7 +116,7 @@ def encode(item: ReducedProblem | Surrogate) -> tuple[dict[str, Any], dict[str, 
 
 
 def _probe_values(box: Box) -> np.ndarray:
-    return box.lower + np.array([[0.13], [0.47], [0.89]]) * (box.upper - box.lower)
+    return box.or_witness(box.lower + np.array([[0.13], [0.47], [0.89]]) * (box.upper - box.lower))
 
 
 def decode(
@@ -169,11 +183,11 @@ class _Source:
         _require(program.is_valid(len(box.names)), f"the expression {prefix}")
         return program
 
-    def system(self, prefix: str) -> ReducedSystem:
+    def system(self, prefix: str, terms: int | None = None) -> ReducedSystem:
         galerkin = self.array(f"{prefix}/galerkin", None, None)
         factor = self.array(f"{prefix}/factor", len(galerkin), None)
         defect = self.array(f"{prefix}/defect", len(galerkin))
-        system = ReducedSystem(self.entry("terms", int), galerkin, factor, defect)
+        system = ReducedSystem(terms or self.entry("terms", int), galerkin, factor, defect)
         sizes = (system.terms, system.size, system.loads, factor.shape[1])
         _require(min(sizes) > 0 and defect.min() >= 0, prefix)
         return system
@@ -211,10 +225,49 @@ class _Source:
         extensions = self.array("lifts/extensions", count, count)
         return LiftNorms(coordinates, extensions, signs, inner, outer, self.share("distortion"))
 
-    def blocks(self) -> ReducedProblem:
+    def output(
+        self, prefix: str, kind: object, box: Box, primal: ReducedSystem, lifts: int
+    ) -> AnyOutput:
+        _require(kind in _OUTPUT_KINDS.values(), "the kind of an output")
+        thetas = self.program(f"{prefix}/thetas", box, None)
+        if kind == "array":
+            functional = self.array(f"{prefix}/functional", len(thetas) - lifts, primal.size, None)
+            terms, _, count = functional.shape
+            gains = self.array(f"{prefix}/gains", terms, 2 + lifts, count)
+            _require(gains.size and gains.min() >= 0, prefix)
+            on_lifts = self.array(f"{prefix}/on_lifts", terms, lifts, count)
+            return Sensors(thetas, functional, on_lifts, gains)
+        if kind == "quadratic":
+            terms = self.array(f"{prefix}/terms", 1, dtype="<i8")[0]
+            form = self.system(f"{prefix}/form", int(terms) or -1)
+            _require(form.size == primal.size and len(thetas) == terms + form.loads + 3, prefix)
+            return Quadratic(thetas, form, self.program(f"{prefix}/margins", box, 2))
+        dual = self.system(f"{prefix}/dual")
+        _require(len(thetas) == dual.terms + dual.loads + 3, f"the expression {prefix}/thetas")
+        return Output(
+            thetas,
+            dual,
+            self.array(f"{prefix}/functional", dual.loads, primal.size),
+            self.array(f"{prefix}/coupling", len(primal.defect), dual.size),
+            Program.of([ZERO])
+            if self.first_version
+            else self.program(f"{prefix}/offset_defect", box, 1),
+        )
+
+    def box(self) -> Box:
         names = self.names("parameters")
         box = Box(names, self.array("box/lower", len(names)), self.array("box/upper", len(names)))
         _require(names and (box.lower < box.upper).all(), "the parameter range")
+        if self.header.get("constraint") is None:
+            return box
+        witnesses = self.array("constraint/witnesses", None, len(names))
+        program, text = self.program("constraint", box, 1), self.entry("constraint", str)
+        box = replace(box, constraint=Constraint(program, text, witnesses))
+        _require(0 < box.allows(box.within(witnesses)).sum() == len(witnesses), "the constraint")
+        return box
+
+    def blocks(self) -> ReducedProblem:
+        box = self.box()
         system = self.system("system")
         boundary = self.lifts(system.size)
         count = system.terms + system.loads + len(boundary) + 2
@@ -232,18 +285,13 @@ class _Source:
             self.pointwise(box),
         )
         _require(len(coercivity.stated) <= 1, "the stated coercivity")
-        outputs = {}
-        for i, name in enumerate(self.names("outputs")):
-            dual = self.system(f"outputs/{i}/dual")
-            outputs[name] = Output(
-                self.program(f"outputs/{i}/thetas", box, dual.terms + dual.loads + 3),
-                dual,
-                self.array(f"outputs/{i}/functional", dual.loads, system.size),
-                self.array(f"outputs/{i}/coupling", len(system.defect), dual.size),
-                Program.of([ZERO])
-                if self.first_version
-                else self.program(f"outputs/{i}/offset_defect", box, 1),
-            )
+        names = self.names("outputs")
+        kinds = ["linear"] * len(names) if self.first_version else self.entry("output_kinds", list)
+        _require(len(kinds) == len(names), "the list of the outputs' kinds")
+        outputs = {
+            name: self.output(f"outputs/{i}", kind, box, system, len(boundary))
+            for i, (name, kind) in enumerate(zip(names, kinds))
+        }
         thetas, interpolated = self.program("thetas", box, count), self.entry("interpolated", bool)
         return ReducedProblem(box, thetas, system, boundary, coercivity, outputs, interpolated)
 
@@ -302,15 +350,17 @@ class _Source:
 
     def charts(self, blocks: ReducedProblem) -> Piecewise:
         tree, embedding = self.tree(blocks.box), self.array("embedding", None, None)
-        count, loads = len(tree.axes) + 1, np.array([system.loads for system in blocks.systems])
+        count = len(tree.axes) + 1
+        loads, terms = np.transpose([(s.loads, s.terms) for s in blocks.all_systems])
         shapes = self.array("charts/shapes", count, len(loads), 2, dtype="<i8")
         patches = self.array("charts/patches", count, 2, dtype="<i8")
         atlas = Atlas(tree, shapes, patches, self.array("charts/tables", None))
         # Each chart has to fit by itself, so that the sum of their lengths cannot overflow.
         sizes, rows = np.moveaxis(shapes.astype(float), 2, 0)
-        columns = loads + blocks.system.terms * sizes
+        columns = loads + terms * sizes
         valid = (shapes > 0) & (columns * (sizes + rows) <= len(atlas.tables))[..., None]
-        _require(valid.all() and (rows <= columns).all(), "the size of a chart")
+        shared = sizes[:, len(blocks.systems) :] == sizes[:, :1]
+        _require(valid.all() and (rows <= columns).all() and shared.all(), "the size of a chart")
         numbers, widths = np.unique(patches, axis=0).T
         valid = (numbers == np.arange(len(numbers))) & (0 < widths) & (widths <= embedding.shape[1])
         _require(valid.all() and len(embedding) and widths.sum() == embedding.shape[1], "a patch")

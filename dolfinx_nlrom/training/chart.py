@@ -77,7 +77,7 @@ def localised(blocks: ReducedProblem, values: np.ndarray, rtol: float) -> list[L
     primal = Samples.at(blocks.box, blocks.thetas, blocks.coercivity, values)
     primal.bounded(blocks.box, "Narrow the parameter ranges, or state `coercivity`.")
     parts = [(blocks.system, blocks.boundary, primal, rtol)]
-    for output in blocks.outputs.values():
+    for output in blocks.duals.values():
         samples = replace(primal, thetas=output.thetas.finite(values, blocks.box.names))
         parts.append((output.dual, LiftNorms.none(output.dual.size), samples, rtol / _TRAINED))
     return [
@@ -176,7 +176,8 @@ def passes(local: Local, basis: np.ndarray) -> bool:
 def chart_of(blocks: ReducedProblem, bases: list[np.ndarray]) -> Chart:
     """The chart with a basis for each system of ``blocks``."""
     small = restrict(blocks, bases[0])
-    outputs = {name: o.restrict_dual(b) for (name, o), b in zip(small.outputs.items(), bases[1:])}
+    duals = zip(small.duals.items(), bases[1:])
+    outputs = small.outputs | {name: output.restrict_dual(basis) for (name, output), basis in duals}
     return Chart(
         replace(small, outputs=outputs, fields=None), bases[0], 0, np.zeros(small.system.size)
     )

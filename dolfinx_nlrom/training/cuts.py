@@ -8,11 +8,19 @@ from ..online.box import Box
 
 
 class Cut(NamedTuple):
-    """Parameter ``axis`` at ``level``. A half is expected to need this ``share`` of the vectors."""
+    """Parameter ``axis`` at ``level``. A half is expected to need this ``share`` of the vectors.
+
+    Under a constraint, ``witnesses`` (m, S) has some samples of each half.
+    """
 
     axis: int
     level: float
     share: float
+    witnesses: np.ndarray | None = None
+
+    def halves(self, cell: Box) -> list[Box]:
+        """The two parts of ``cell``."""
+        return cell.halves(self.axis, self.level, self.witnesses)
 
 
 def middle(cell: Box) -> np.ndarray:
@@ -21,7 +29,7 @@ def middle(cell: Box) -> np.ndarray:
     wide = (low * high > 0) & (
         np.maximum(abs(low), abs(high)) >= 4 * np.minimum(abs(low), abs(high))
     )
-    return np.where(wide, np.sign(low) * np.sqrt(abs(low * high)), cell.centre[0])
+    return np.where(wide, np.sign(low) * np.sqrt(abs(low * high)), cell.midpoint[0])
 
 
 def best_cut(cell: Box, values: np.ndarray, solutions: list[np.ndarray], sizes: list[int]) -> Cut:
@@ -37,6 +45,9 @@ def best_cut(cell: Box, values: np.ndarray, solutions: list[np.ndarray], sizes: 
         sizes: How many vectors each system has in this cell.
     """
     levels, needed = middle(cell), np.zeros(len(cell.names))
+    if cell.constraint:  # It may leave little or nothing on one side of the middle.
+        lopsided = abs((values < levels).mean(axis=0) - 0.5) > 0.35
+        levels = np.where(lopsided, (values.min(axis=0) + values.max(axis=0)) / 2, levels)
     for coordinates, size in zip(solutions, sizes):
         # Far modes do not count, and leaving them out makes the many small SVDs cheap.
         modes = np.linalg.svd(coordinates, full_matrices=False)[2][: 2 * size + 2]
@@ -49,7 +60,16 @@ def best_cut(cell: Box, values: np.ndarray, solutions: list[np.ndarray], sizes: 
                 found = size if tails is None else np.interp(-target, -tails, np.arange(len(tails)))
                 needed[axis] += found / max(size, 1) / 2 / len(sizes) + (not size) / 2 / len(sizes)
     axis = int(np.argmin(needed.round(3)))
-    return Cut(axis, float(levels[axis]), float(needed[axis]))
+    # Each half gets its own, the most central first. A sample on the cut serves both.
+    sides = [half.within(values) for half in cell.halves(axis, levels[axis]) if cell.constraint]
+    witnesses = np.vstack([_central(side, cell)[:16] for side in sides]) if sides else None
+    return Cut(axis, float(levels[axis]), float(needed[axis]), witnesses)
+
+
+def _central(values: np.ndarray, cell: Box) -> np.ndarray:
+    """``values`` (m, S) from the nearest to their mean outwards, thinned out evenly."""
+    distances = np.linalg.norm((values - values.mean(axis=0)) / (cell.upper - cell.lower), axis=1)
+    return values[np.argsort(distances)[:: len(values) // 16 + 1]]
 
 
 def _log_tails(coordinates: np.ndarray) -> np.ndarray:

@@ -113,7 +113,7 @@ class Partition:
 
     def _split(self, cell: _Cell, cut: Cut) -> list[_Cell]:
         guesses = [max(round(size * min(cut.share, 1)), 1) for size in cell.sizes]
-        halves = cell.box.halves(cut.axis, cut.level)
+        halves = cut.halves(cell.box)
         cell.cut, cell.halves = cut, [self._cell(box, cell.depth + 1, guesses) for box in halves]
         return cell.halves
 

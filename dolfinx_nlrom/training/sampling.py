@@ -13,6 +13,7 @@ from ..online.box import Box
 from ..online.coercivity import Coercivity
 from ..online.expressions import Program
 from ..online.queries import Values
+from .constraint import moved_inside
 
 
 class Design(NamedTuple):
@@ -42,12 +43,17 @@ def design(size: int, count: int, rng: np.random.Generator) -> Design:
 
 
 def placed(points: Design, box: Box) -> np.ndarray:
-    """``points`` in ``box``, shape (count, S). A range of a decade or more has a log scale."""
+    """``points`` in ``box``, shape (count, S). A range of a decade or more has a log scale.
+
+    Those that break its constraint are moved until they meet it.
+    """
     values = box.lower + points.unit * (box.upper - box.lower)
     for j in np.flatnonzero(box.logarithmic):
         low, high = box.lower[j], box.upper[j]
         values[points.log, j] = low * (high / low) ** points.unit[points.log, j]
-    return np.where(points.unit == 1, box.upper, np.clip(values, box.lower, box.upper))
+    values = np.where(points.unit == 1, box.upper, np.clip(values, box.lower, box.upper))
+    corners = ((points.unit == 0) | (points.unit == 1)).all(axis=1)
+    return moved_inside(values, box, corners)
 
 
 def draw(box: Box, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -64,6 +70,11 @@ def choose(box: Box, samples: int | Values | None, rng: np.random.Generator) -> 
     values = box.parse(samples, "samples")[0]
     if not len(values):
         raise ValueError("samples is empty. Give parameter values, or how many to draw.")
+    if not (allowed := box.allows(values)).all():
+        raise ValueError(
+            f"samples: {box.outside(values[np.argmin(allowed)])}. Keep the rows that meet it, or "
+            "give how many to draw."
+        )
     return values
 
 

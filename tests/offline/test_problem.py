@@ -191,7 +191,7 @@ def test_bad_problems_are_refused_by_name():
         (dict(a=[]), ValueError, "a has no term"),
         (dict(bcs=[condition(W, 0, everywhere)]), ValueError, r"bcs\[0\] is on another space"),
         (dict(outputs=[v * dx]), TypeError, "outputs must be a dict"),
-        (dict(outputs={"s": stiffness}), ValueError, r"outputs\['s'\] must be a linear form"),
+        (dict(outputs={"s": v * v * dx}), ValueError, r"outputs\['s'\] is not a linear form"),
         (dict(inner_product=stiffness + u.dx(0) * v * dx), ValueError, "not symmetric"),
         (dict(inner_product=k * stiffness), ValueError, "inner_product depends on a parameter"),
         (dict(bcs=[]), ValueError, "inner_product is singular.*seminorm"),

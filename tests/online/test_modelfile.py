@@ -78,6 +78,19 @@ def test_version_2_files_open_whole(name, define):
     assert model.charts > 1 or model._blocks.coercivity.pointwise
 
 
+def test_a_version_2_file_with_every_kind_of_output_and_a_constraint_opens_whole():
+    model = nlrom.load(FIXTURES / "version2-outputs.nlrom")
+    values, expected = json.loads((FIXTURES / "version2.json").read_text())["version2-outputs"]
+    solution = model.solve(values)
+    for name, column in expected.items():
+        np.testing.assert_allclose(solution.to_dict()[name], column, 1e-6, 1e-11)
+    grid = nlrom.plot.grid(model, solution)[0]
+    at_sensor = np.linalg.norm(grid.points - [0.5, 0.25, 0], axis=1).argmin()
+    assert grid["u"][at_sensor] == pytest.approx(solution.outputs["sensors"][0, 0], 1e-10)
+    with pytest.warns(UserWarning, match="outside the constraint"):
+        model.solve([0.3, 0.9])
+
+
 def test_thousands_of_charts_are_a_few_arrays(tmp_path):
     few = nlrom.load(FIXTURES / "version2-charts.nlrom")
     many = with_charts(few, 4096)
@@ -218,7 +231,9 @@ def test_damaged_bytes_are_refused_or_harmless(tmp_path_factory, data):
         np.testing.assert_array_equal(answers(model), answers(nlrom.load(MODEL)))
 
 
-@pytest.mark.parametrize("fixture", ["version1", "version2-charts", "version2-mapped"])
+@pytest.mark.parametrize(
+    "fixture", ["version1", "version2-charts", "version2-mapped", "version2-outputs"]
+)
 @given(st.data())
 @settings(max_examples=100)
 def test_an_array_of_another_shape_never_reaches_a_kernel(tmp_path_factory, fixture, data):
@@ -236,9 +251,14 @@ def test_an_array_of_another_shape_never_reaches_a_kernel(tmp_path_factory, fixt
         return
     # These lengths are tied to no other array.
     free = name.endswith("factor") or name == "boundary" or (name == "lifting" and not len(array))
-    unread = name.startswith("basis") or (name == "embedding" and axis == 0)
+    unread = (
+        name.startswith(("basis", "drawing"))
+        or name == "constraint/witnesses"
+        or (name == "embedding" and axis == 0)
+    )
     assert shape == array.shape or (free and axis == 1) or unread
-    assert not np.isnan(model.solve(random_values(model, 20)).error_bound).any()
+    values = random_values(model, 20)
+    assert not np.isnan(model.solve(values[model._blocks.box.allows(values)]).error_bound).any()
 
 
 @given(st.data())

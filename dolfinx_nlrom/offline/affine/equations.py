@@ -11,8 +11,9 @@ from ..discrete.matrix import Matrix
 from ..discrete.parallel import from_all, largest, summed
 from ..solvers.inner_product import InnerProduct
 from .lifts import Lifts
+from .outputs import Functional
 from .self_check import SelfCheck
-from .terms import AffineSum
+from .terms import AffineSum, Term
 
 _NO_DEFECT = Program.of([ZERO])
 
@@ -28,7 +29,7 @@ class Equation:
         thetas: As in `Blocks` or in `Output`.
         lifts: The lifts that count towards the solution's norm, for an empty basis.
         offsets: How each differs from the extension of least norm, (n, G), or None if none does.
-        offset_defect: As in `Output`, for a dual equation.
+        offset_defect: As in `Output`, for the equation of an output.
     """
 
     matrices: list[Matrix]
@@ -81,20 +82,26 @@ def _stack(
     return list(thetas), np.stack(vectors, axis=1), np.array(levels)
 
 
-def primal(
-    operator: AffineSum, load: AffineSum, lifts: Lifts, error: Expression, check: SelfCheck
-) -> Equation:
-    """The system for the solution less its lifts. ``error`` is that of the operator."""
-    product = lifts.product
-    loads = _written(product, load, check)
-    for term in operator.terms if lifts.thetas else ():
+def _on_lifts(terms: list[Term], lifts: Lifts) -> list[_Load]:
+    """The loads that the bilinear ``terms`` make of the lifts, on the right-hand side."""
+    product, loads = lifts.product, []
+    for term in terms if lifts.thetas else ():
         sides = product.dual_bounds(term.form.sides[0] @ lifts.data_weights)
         levels = product.rounding(lifts.free, product.amplification(term.form.free))
         levels += 2 * product.allowance * sides
         for theta, image, level in zip(lifts.thetas, lifts.image(term.form).T, levels):
             if level:
                 loads.append(_Load(times(term.theta, theta), -image, level))
-    thetas, vectors, levels = _stack(product, loads)
+    return loads
+
+
+def primal(
+    operator: AffineSum, load: AffineSum, lifts: Lifts, error: Expression, check: SelfCheck
+) -> Equation:
+    """The system for the solution less its lifts. ``error`` is that of the operator."""
+    product = lifts.product
+    loads = _written(product, load, check)
+    thetas, vectors, levels = _stack(product, loads + _on_lifts(operator.terms, lifts))
     errors = [load.interpolation_error(product), error]
     program = Program.of([*operator.thetas, *thetas, *lifts.thetas, *errors])
     matrices = [term.form.free for term in operator.terms]
@@ -102,33 +109,51 @@ def primal(
 
 
 def dual(
-    operator: AffineSum, output: AffineSum, lifts: Lifts, error: Expression, check: SelfCheck
+    operator: AffineSum, output: Functional, lifts: Lifts, error: Expression, check: SelfCheck
 ) -> Equation:
-    """The transposed system with ``output`` as its load."""
+    """The transposed system with the linear ``output`` as its load."""
     product = lifts.product
-    thetas, vectors, levels = _stack(product, _written(product, output, check))
-    offset = total(
-        [
-            times(number(value), term.theta, theta)
-            for term in output.terms
-            for theta, value in zip(lifts.thetas, lifts.value(term.form))
-        ]
-    )
-    errors = [output.interpolation_error(product), error]
+    thetas, vectors, levels = _stack(product, _written(product, output.linear, check))
+    offset, defect = _offset(output, lifts, check)
+    errors = [output.linear.interpolation_error(product), error]
     matrices = [term.form.free.transposed() for term in operator.terms]
     program = Program.of([*operator.thetas, *thetas, offset, *errors])
-    defect = _offset_defect(output, lifts, check)
     return Equation(matrices, vectors, levels, program, LiftNorms.none(0), None, defect)
 
 
-def _offset_defect(output: AffineSum, lifts: Lifts, check: SelfCheck) -> Program:
-    """Bounds the rounding in the value of ``output`` on the lifts, which may cancel.
+def derivative(output: Functional, lifts: Lifts, check: SelfCheck) -> Equation:
+    """The system whose residual is the derivative of a quadratic ``output``. See `Quadratic`."""
+    product, bilinear = lifts.product, output.bilinear
+    terms = [Term(term.theta, term.form.symmetric_part() * -2.0) for term in bilinear.terms]
+    loads = _written(product, output.linear, check) + _on_lifts(terms, lifts)
+    thetas, vectors, levels = _stack(product, loads)
+    offset, defect = _offset(output, lifts, check)
+    errors = [output.linear.interpolation_error(product)]
+    errors.append(times(number(2), bilinear.interpolation_error(product)))
+    program = Program.of([*bilinear.thetas, *thetas, offset, *errors])
+    matrices = [term.form.free for term in terms]
+    return Equation(matrices, vectors, levels, program, LiftNorms.none(0), None, defect)
 
-    It is the sum over terms and lifts of |both thetas| allowance (scales of the term) . |lift|.
+
+def _offset(output: Functional, lifts: Lifts, check: SelfCheck) -> tuple[Expression, Program]:
+    """The value of ``output`` on the lifts, and a bound on its rounding, for it may cancel.
+
+    A linear term adds allowance (its scales) . |lift| to that, times its thetas. A bilinear one
+    adds twice the allowance times the norms of both lifts, weighted by its absolute row sums.
     """
-    product, parts = lifts.product, []
-    for term in output.terms:
+    product, (values, defects) = lifts.product, ([part] for part in output.constant)
+
+    def add(value: float, rounding: float, *thetas: Expression) -> None:
+        values.append(times(number(value), *thetas))
+        defects.append(times(number(rounding), ("abs", times(*thetas))))
+
+    for term in output.linear.terms:
         sizes = summed(product.comm, check.scales(term.form.action.sizes) @ abs(lifts.full))
-        for theta, size in zip(lifts.thetas, sizes):
-            parts.append(times(number(output.allowance * size), ("abs", times(term.theta, theta))))
-    return Program.of([total(parts)])
+        for theta, value, size in zip(lifts.thetas, lifts.value(term.form), sizes):
+            add(value, output.linear.allowance * size, term.theta, theta)
+    for term in output.bilinear.terms:
+        sizes = product.weighted_norms(lifts.full, term.form.action.sizes)
+        for (g, h), value in np.ndenumerate(lifts.energy(term.form)):
+            rounding = 2 * output.bilinear.allowance * sizes[g] * sizes[h]
+            add(value, rounding, term.theta, lifts.thetas[g], lifts.thetas[h])
+    return total(values), Program.of([total(defects)])

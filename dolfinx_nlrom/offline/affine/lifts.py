@@ -85,6 +85,12 @@ class Lifts:
         """A linear ``form`` of each lift, shape (G,)."""
         return form.corner @ self.data_weights + summed(self.product.comm, form.free @ self.free)
 
+    def energy(self, form: Assembled) -> np.ndarray:
+        """A bilinear ``form`` of each pair of lifts, shape (G, G)."""
+        weights, free = self.data_weights, self.free
+        mixed = free.T @ self.image(form) + weights.T @ form.sides[1].T @ free
+        return weights.T @ form.corner @ weights + summed(self.product.comm, mixed)
+
     @property
     def norms(self) -> LiftNorms:
         """What the online stage needs of the lifts, but for their coordinates in a basis."""

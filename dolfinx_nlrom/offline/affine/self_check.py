@@ -56,7 +56,8 @@ class SelfCheck:
         drawn = draw(box, 256, np.random.default_rng(1))
         # Inside the box, where no comparison with an end of a range is a tie.
         rows = np.vstack([drawn[-2:], box.lower, box.upper, drawn])
-        self._candidates = rows + 1e-3 * (box.centre - rows)
+        rows = rows + 1e-3 * (box.centre - rows)
+        self._candidates = rows[box.allows(rows)]
 
     def scales(self, sizes: np.ndarray) -> np.ndarray:
         """The scale of the rounding in each entry of a vector with the entries ``sizes``.
@@ -118,6 +119,29 @@ class SelfCheck:
                     )
             difference = max(difference, largest(self.comm, abs(misses) / (scale + whole)))
         return difference
+
+    @contextmanager
+    def keeping_scales(self) -> Iterator[None]:
+        """A block whose bilinear terms are not the operator, and so do not set `scales`."""
+        stiffness = self._stiffness
+        try:
+            yield
+        finally:
+            self._stiffness = stiffness
+
+    def constant(
+        self, term: Written, value: Expression, rounding: Expression, assemble: Callable[[], float]
+    ) -> None:
+        """Refuse a ``value`` of a ``term`` without arguments that is not what it assembles to."""
+        for row in self._candidates[:4]:
+            found, allowed = Program.of([value, rounding])(row[None])[0]
+            with self._parameters_at(row):
+                expected = assemble() * self.translator.evaluate(term.factor, row[None])[0]
+            if abs(found - expected) > 4 * allowed:
+                raise ValueError(
+                    f"{term.label} was read as {found:.15g}, and is {expected:.15g} as written, "
+                    f"at {self.translator.box.describe(row)}. Give it as pairs (theta, form)."
+                )
 
     def _near(self, row: np.ndarray) -> np.ndarray:
         box = self.translator.box

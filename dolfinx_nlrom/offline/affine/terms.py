@@ -15,6 +15,7 @@ from ..discrete.assembly import Assembled, Assembler
 from ..discrete.matrix import combine
 from ..solvers.inner_product import ALLOWANCE, InnerProduct
 from ..symbolic.forms import Written
+from ..symbolic.points import is_point
 from ..symbolic.splitting import split
 from .interpolation import Interpolant, Interpolated
 from .merging import fewest
@@ -69,11 +70,19 @@ class AffineSum:
         interpolated, splits = [], []
         for term in written:
             pieces, fixed = [], None
+            for integral in filter(is_point, term.form.integrals()):
+                assembler.places(integral, term.label)
             parts = split(term.form, translator, term.label, assembler.few_values)
             for (inner, varying), form in parts.items():
                 scale, theta = normalize(times(term.theta, inner))
                 if scale == 0 or form.empty():
                     continue
+                if varying is not None and any(map(is_point, form.integrals())):
+                    raise ValueError(
+                        f"{term.label} has a point value in which a parameter and x cannot be "
+                        "separated. Write that factor's value at the point as a theta, in a pair "
+                        "(theta, point_value(v, point))."
+                    )
                 if varying is not None:
                     whole = replace(term, theta=times(term.theta, inner), form=form)
                     interpolated.append(Interpolated(whole, varying, translator, assembler))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 from mpi4py import MPI
 
@@ -15,12 +15,14 @@ from dolfinx.fem import petsc
 
 from ..symbolic import piecewise
 from ..symbolic.gradient_block import as_scalars
+from ..symbolic.points import is_point, points_of
 from ..symbolic.quadrature import by_rule
 from .dofs import Dofs
 from .matrix import ROUNDING, Matrix, row_starts
 from .measures import entities, quadrature
 from .numbering import noise
-from .parallel import agreed, from_all, in_step, largest, summed
+from .parallel import agreed, from_all, in_step, largest, same_everywhere, summed
+from .probes import Places, Probe, locate
 from .unstable import broken_space
 
 # DOLFINx's own matrix is the quicker one to assemble, but takes no larger blocks than this.
@@ -28,6 +30,7 @@ _LARGEST_BLOCK = 9
 
 
 Free = TypeVar("Free", Matrix, np.ndarray)
+Compiled: TypeAlias = fem.Form | Probe
 
 
 class Action(NamedTuple):
@@ -82,21 +85,37 @@ class Assembler:
 
     def __init__(self, dofs: Dofs, options: Mapping[str, Mapping[str, object] | None]) -> None:
         self.dofs, self.comm, self.options = dofs, dofs.comm, options
+        self._places: dict[bytes, Places] = {}
 
     def compiler_options(self) -> dict[str, dict[str, object]]:
         """Copies of the options, since DOLFINx writes to them."""
         return {name: dict(given or {}) for name, given in self.options.items()}
 
-    def compile(self, form: ufl.Form, whole: bool = False) -> list[fem.Form]:
-        """Compiled forms that add up to ``form``: one for each rule, unless ``whole``."""
-        compiled = []
-        for part in [form] if whole else by_rule(form):
+    def compile(self, form: ufl.Form, whole: bool = False) -> list[Compiled]:
+        """Compiled forms that add up to ``form``: one for each rule, unless ``whole``, and one
+        for each point value."""
+        compiled: list[Compiled] = [self.probe(i) for i in form.integrals() if is_point(i)]
+        if compiled:
+            form = ufl.Form([integral for integral in form.integrals() if not is_point(integral)])
+        for part in [] if form.empty() else [form] if whole else by_rule(form):
             options = self.compiler_options()
             in_step(self.comm)
             compiled.append(fem.form(part, **options))
         return compiled
 
-    def __call__(self, forms: list[fem.Form], label: str) -> Assembled:
+    def places(self, integral: ufl.Integral, label: str = "point_value") -> Places:
+        """Where the points of ``integral`` are, which is part of the term called ``label``."""
+        points = points_of(integral)
+        same_everywhere(self.comm, **{f"{label}: a point": points})
+        if (key := points.tobytes()) not in self._places:
+            self._places[key] = locate(self.dofs.space.V.mesh, points, label)
+        return self._places[key]
+
+    def probe(self, integral: ufl.Integral) -> Probe:
+        """Compile a point value."""
+        return Probe(integral, self.dofs.space, self.places(integral), self.compiler_options())
+
+    def __call__(self, forms: list[Compiled], label: str) -> Assembled:
         """Assemble the sum of ``forms``, which come from the term called ``label``."""
         dofs, data, full = self.dofs, self.dofs.data, self.on_all_dofs(forms)
         action = self.action(full)
@@ -117,11 +136,13 @@ class Assembler:
         sides = np.stack([right[dofs.free], left[dofs.free]])
         return Assembled(dofs.restrict(full), summed(self.comm, data.T @ right), sides, action)
 
-    def on_all_dofs(self, forms: list[fem.Form]) -> Matrix | np.ndarray:
+    def on_all_dofs(self, forms: list[Compiled]) -> Matrix | np.ndarray:
         """The sum of ``forms`` as DOLFINx assembles them. Collective."""
         space = self.dofs.space
         if forms[0].rank == 1:
-            return space.accumulate(lambda array: [fem.assemble_vector(array, f) for f in forms])
+            plain = [form for form in forms if not isinstance(form, Probe)]
+            vector = space.accumulate(lambda array: [fem.assemble_vector(array, f) for f in plain])
+            return sum((form.vector() for form in forms if isinstance(form, Probe)), vector)
         matrices = (self._matrix(form, space.starts) for form in forms)
         total = next(matrices)
         return sum(matrices, total)

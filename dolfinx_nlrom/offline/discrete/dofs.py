@@ -51,9 +51,9 @@ class Space:
         vector.scatter_reverse(la.InsertMode.add)
         return vector.array[: self.owned].copy()
 
-    def cell_dofs(self) -> np.ndarray:
-        """The dofs of each cell, ghosts included, shape (cells, k)."""
-        nodes, bs = self.V.dofmap.list, self.V.dofmap.bs
+    def cell_dofs(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The dofs of ``cells``, or of all with the ghosts, shape (cells, k)."""
+        nodes, bs = self.V.dofmap.list[cells], self.V.dofmap.bs
         return (nodes[..., None] * bs + np.arange(bs)).reshape(len(nodes), nodes.shape[1] * bs)
 
     def values(self, function: fem.Function, argument: str) -> np.ndarray:

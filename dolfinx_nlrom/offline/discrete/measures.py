@@ -21,7 +21,7 @@ def common_space(terms: list[Written]) -> fem.FunctionSpace:
                 f"{term.label} is on another function space than the test function of "
                 f"{terms[0].label}. Use one space for all trial and test functions."
             )
-        if len(term.form.ufl_domains()) > 1:
+        if len({*term.form.ufl_domains(), V.ufl_domain()}) > 1:
             raise ValueError(f"{term.label} uses several meshes. Write it on that of the space.")
     if V.mesh.geometry.x.dtype != np.float64:
         raise ValueError("The mesh must have float64 coordinates. Create it with dtype=np.float64.")

@@ -61,3 +61,8 @@ def broken_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
     )
     apart = type(V._cpp_object)(V.mesh._cpp_object, V.element._cpp_object, dofmap)
     return fem.FunctionSpace(V.mesh, V.ufl_element(), apart)
+
+
+def vtk_order(msh: mesh.Mesh, count: int) -> np.ndarray:
+    """The ``count`` nodes of a Lagrange cell of ``msh`` in VTK's order."""
+    return np.argsort(cpp.io.perm_vtk(msh.topology.cell_type, count))

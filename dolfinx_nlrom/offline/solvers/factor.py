@@ -4,6 +4,8 @@ A distributed factor of a matrix that fits on one rank solves more slowly than a
 So the ranks share out right-hand sides, and not the factor.
 """
 
+import ctypes
+
 from mpi4py import MPI
 
 import numpy as np
@@ -90,6 +92,26 @@ class Factor:
         if vectors.size:
             self._pc.getFactorMatrix().matSolve(dense(np.asfortranarray(vectors)), dense(solutions))
         return solutions
+
+    def inverse_at(self, pattern: sp.csr_array) -> sp.csr_array | None:
+        """The inverse's entries at a symmetric ``pattern``, or None if PETSc cannot be asked.
+
+        MUMPS visits only the parts of the factor that these need. petsc4py does not wrap the call.
+        """
+        try:
+            call = ctypes.CDLL(PETSc.__file__).MatMumpsGetInverseTranspose
+        except (OSError, AttributeError):
+            return None
+        pattern.sort_indices()
+        indices = [part.astype(PETSc.IntType) for part in (pattern.indptr, pattern.indices)]
+        wanted = PETSc.Mat().createAIJ(
+            pattern.shape, csr=(*indices, np.full(pattern.nnz, np.nan)), comm=PETSc.COMM_SELF
+        )
+        factor = self._pc.getFactorMatrix()
+        failed = call(ctypes.c_void_p(factor.handle), ctypes.c_void_p(wanted.handle))
+        factor.setMumpsIcntl(30, 0)
+        found = sp.csr_array(wanted.getValuesCSR()[::-1], pattern.shape)
+        return None if failed or not np.isfinite(found.data).all() else found
 
 
 # Nested dissection takes longer to analyse than minimum degree, and is faster from then on.

@@ -6,9 +6,10 @@ from weakref import WeakKeyDictionary
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..discrete.matrix import ROUNDING, Matrix
-from ..discrete.parallel import from_all, largest, summed
+from ..discrete.parallel import broadcast, from_all, largest, summed
 from . import floor as floors
 from .choice import Solver, Solvers
 from .factor import BEST_ORDERING, SharedFactor, SolverError
@@ -152,6 +153,30 @@ class InnerProduct:
         """``|W^-1/2 f| >= |f|_*`` for each column f. Crude, so for tiny ones."""
         return self.weighted_norms(functionals, 1 / self.minorant)
 
+    def dual_norms(self, rows: sp.csr_array) -> np.ndarray:
+        """Bounds |f|_* closely for each of the ``rows`` (m, n), which have few entries.
+
+        A factor gives f^T M^-1 f from a few entries of the inverse G, each of which is right to
+        4 distortion sqrt(G_ii G_jj). Else x is nearly M^-1 f, and |f|_* <= |x| + |f - M x|_*.
+        """
+        whole = sp.hstack(from_all(self.comm, rows), "csr")
+        if isinstance(self.solver, SharedFactor) and whole.count_nonzero():
+            marks = (whole != 0).astype(float)
+            inverse = self.solver.factor.inverse_at((marks.T @ marks).tocsr())
+            if not largest(self.comm, inverse is None):
+                assert inverse is not None
+                squares = (whole @ inverse * whole).sum(axis=1)
+                sizes = abs(whole) @ np.sqrt(abs(inverse.diagonal()))
+                return broadcast(self.comm, np.sqrt(abs(squares) + 4 * self.distortion * sizes**2))
+        norms = np.empty(rows.shape[0])
+        enough = 0.1 / np.sqrt(self.above(self._sizes))
+        for part in self.dofs.blocks(len(norms)):
+            right = rows[part].toarray().T
+            x = self.solver.solve_roughly(right, enough)
+            rest = self.dual_bounds(right - self.matrix @ x) + self.rounding(x)
+            norms[part] = (1 + self.distortion) * self.norms(x) + rest
+        return norms
+
     def amplification(self, matrix: Matrix) -> np.ndarray:
         """Weights with which `weighted_norms` of x bounds |B x|_*, for any B with |B| <= |A|.
 
@@ -242,12 +267,12 @@ class InnerProduct:
         diagonal = matrix.diagonal()
         return -self.above(matrix.row_sums() * (1 + self.allowance) - diagonal - abs(diagonal))
 
-    def size(self, form: Matrix | np.ndarray) -> float:
+    def size(self, form: Matrix | np.ndarray, rounds: int = 4) -> float:
         """The dual norm of a vector, or an estimate of a matrix's norm by power iteration."""
         if isinstance(form, np.ndarray):
             return float(self.norms(self.solver.solve(form[:, None]))[0])
         x, size = self.dofs.noise(1), 0.0
-        for matrix in [form, form.transposed()] * 4:
+        for matrix in [form, form.transposed()] * rounds:
             x = self.solver.solve(matrix @ (x / (self.norms(x)[0] or 1.0)))
             size = float(self.norms(x)[0])
         return size

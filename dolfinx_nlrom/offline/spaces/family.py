@@ -10,7 +10,7 @@ import numpy as np
 from ...online.blocks import ReducedProblem
 from ...online.box import Box
 from ...online.coercivity import Coercivity
-from ...online.outputs import Output
+from ...online.outputs import AnyOutput, Output
 from ...online.system import ReducedSystem
 from ...training.sampling import Samples
 from ..affine.equations import Equation
@@ -18,6 +18,7 @@ from ..discrete.parallel import from_all, summed
 from ..discretisation import Discretisation
 from ..solvers.inner_product import InnerProduct
 from . import sketch
+from .outputs import FullQuadratic, FullSensors
 from .projector import projected
 
 # The share of the tolerance that an iterative solver's residuals may take for one vector: less
@@ -39,7 +40,8 @@ class Space(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """The ``primal`` equation and the ``duals`` of the outputs, over a ``box``.
+    """The ``primal`` equation and the ``outputs``, over a ``box``. A linear output is its dual
+    equation.
 
     ``shortfalls`` has words for each interpolant that misses its tolerance.
     ``precise`` says whether representers need `InnerProduct.precise_representers`.
@@ -51,7 +53,7 @@ class Family:
     coercivity: Coercivity
     product: InnerProduct
     primal: Equation
-    duals: Mapping[str, Equation]
+    outputs: Mapping[str, Equation | FullQuadratic | FullSensors]
     interpolated: bool
     shortfalls: list[str]
     precise: bool
@@ -62,7 +64,7 @@ class Family:
     def of(cls, discrete: Discretisation, values: np.ndarray, rtol: float) -> "Family":
         """That of a problem, for the tolerance ``rtol`` at the samples ``values``. Collective."""
         coercivity, product = discrete.coercivity, discrete.product
-        duals = {name: discrete.dual(name) for name in discrete.outputs}
+        outputs = {name: _output(discrete, name) for name in discrete.outputs}
         bounds = coercivity(values)
         accuracy = (
             1e-3 * rtol * (bounds[bounds > 0].min() / bounds.max() if bounds.max() > 0 else 1)
@@ -75,7 +77,7 @@ class Family:
             coercivity,
             product,
             discrete.primal,
-            duals,
+            outputs,
             discrete.interpolated,
             discrete.shortfalls(),
             bool(precise),
@@ -88,11 +90,17 @@ class Family:
 
     def whole(self) -> "Family":
         """A copy that each rank holds whole, and can work on alone. Collective."""
-        duals = {name: equation.whole() for name, equation in self.duals.items()}
-        alone = replace(self, product=self.product.whole(), primal=self.primal.whole(), duals=duals)
+        outputs = {name: output.whole() for name, output in self.outputs.items()}
+        product, primal = self.product.whole(), self.primal.whole()
+        alone = replace(self, product=product, primal=primal, outputs=outputs)
         if self.can_sketch:
             vars(alone)["probes"] = np.vstack(from_all(self.product.comm, self.probes))
         return alone
+
+    @property
+    def duals(self) -> dict[str, Equation]:
+        """The dual equations."""
+        return {name: o for name, o in self.outputs.items() if isinstance(o, Equation)}
 
     @property
     def can_sketch(self) -> bool:
@@ -122,8 +130,12 @@ class Family:
 
     def blocks(self, primal: Space, duals: Mapping[str, Space]) -> ReducedProblem:
         """The problem on these spaces, without its fields. Collective."""
-        comm, vectors, outputs = self.product.comm, primal.vectors, {}
-        for name, equation in self.duals.items():
+        comm, vectors = self.product.comm, primal.vectors
+        outputs: dict[str, AnyOutput] = {}
+        for name, equation in self.outputs.items():
+            if not isinstance(equation, Equation):
+                outputs[name] = equation.on(self.product, vectors)
+                continue
             psi = duals[name].vectors
             coupling = [
                 self.primal.loads.T @ psi,
@@ -145,3 +157,10 @@ class Family:
             outputs,
             self.interpolated,
         )
+
+
+def _output(discrete: Discretisation, name: str) -> Equation | FullQuadratic | FullSensors:
+    output = discrete.outputs[name]
+    if output.rows is not None:
+        return FullSensors.of(discrete, output)
+    return FullQuadratic.of(discrete, output) if output.is_quadratic else discrete.dual(name)

@@ -1,21 +1,23 @@
 """A basis on its function space: reconstruction, and the way to and from a file."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 from dolfinx import fem
 
-from ...online.blocks import BasisStream, ReducedProblem
+from ...online.blocks import BasisStream, Picture, ReducedProblem
 from ...online.box import Box
 from ...storage.archive import ModelFileError
 from ...storage.modelfile import PIECE_BYTES, StoredBasis
 from ..discrete import parallel
+from ..discrete.canvas import Canvas
 from ..discrete.dofs import Dofs, Space
 from ..discrete.numbering import describe_space, space_mismatch
-from ..discrete.parallel import agreed, broadcast, gathered
+from ..discrete.parallel import agreed, broadcast, from_all, gathered
 from ..discrete.unstable import same_space
 
 T = TypeVar("T")
@@ -45,17 +47,36 @@ class DistributedFields:
         """A block that all ranks leave with an error, or none."""
         return agreed(self.space.comm)
 
-    def function(self, coefficients: np.ndarray, lift_thetas: np.ndarray) -> fem.Function:
-        """Combine the basis and the lifts. Collective."""
-        comm = self.space.comm
+    def everywhere(self, item: T) -> T:
+        """The ``item`` of rank 0. Collective."""
+        return broadcast(self.space.comm, item)
+
+    def function(self, weights: np.ndarray) -> fem.Function:
+        """Combine the basis and the lifts with the ``weights`` (K + G,). Collective."""
+        comm, size = self.space.comm, self.basis.shape[1]
         with agreed(comm):
-            numbers = np.concatenate([coefficients, lift_thetas])
-            first = broadcast(comm, numbers)
-            if np.linalg.norm(numbers - first) > 1e-6 * np.linalg.norm(first):
+            first = broadcast(comm, weights)
+            if np.linalg.norm(weights - first) > 1e-6 * np.linalg.norm(first):
                 raise ValueError("solution differs between ranks. Query every rank alike.")
-            values = self.lifts @ lift_thetas
-            values[self.rows] += self.basis @ coefficients
+            values = self.lifts @ weights[size:]
+            values[self.rows] += self.basis @ weights[:size]
             return self.space.function(values)
+
+    @cached_property
+    def _canvas(self) -> Canvas:
+        with agreed(self.space.comm):
+            return Canvas(self.space.V)
+
+    def _drawn(self, weights: np.ndarray) -> np.ndarray:
+        """This rank's part of `picture`."""
+        rows = weights if len(weights) else np.zeros((1, weights.shape[1]))
+        return np.array([self._canvas.values(self.function(row)) for row in rows])[: len(weights)]
+
+    def picture(self, weights: np.ndarray) -> Picture | None:
+        """The fields with the ``weights`` (r, K + G) on rank 0, to be drawn. Collective."""
+        with agreed(self.space.comm):
+            drawing, parts = self._canvas.drawing(), gathered(self.space.comm, self._drawn(weights))
+        return None if drawing is None else (drawing, np.concatenate(parts, axis=1))
 
     def leading(self, size: int) -> "DistributedFields":
         """The same with only the first ``size`` basis vectors."""
@@ -76,24 +97,33 @@ class DistributedFields:
 
         def answer(what: str, rank: int, start: int) -> list[np.ndarray]:
             piece = np.empty(0)
-            if rank == comm.rank and what == "keys":
-                piece = space.keys[start : start + step]
-            elif rank == comm.rank:
+            if rank == comm.rank and what == "rows":
                 piece = self._piece(start, start + step)
+            elif rank == comm.rank:
+                piece = (space.keys if what == "keys" else drawn)[start : start + step]
             return gathered(comm, piece) if rank else [piece]
 
-        def pieces(what: str) -> Iterator[np.ndarray]:
-            for rank, count in enumerate(np.diff(space.starts)):
+        def pieces(what: str, counts: Iterable[int]) -> Iterator[np.ndarray]:
+            for rank, count in enumerate(counts):
                 for start in range(0, count, step):
                     yield answer(*broadcast(comm, (what, rank, start)))[rank]
 
+        drawing, drawn = None, np.empty((0, width))
+        # An element that cannot be drawn is saved without a mesh.
+        with suppress(ValueError, RuntimeError), agreed(comm):
+            if not self._canvas.is_direct:
+                drawn = self._drawn(np.eye(width)).reshape(width, -1).T
+            drawing = self._canvas.drawing()
         with agreed(comm):
             description, shape = describe_space(space.V), (int(space.starts[-1]), width)
+            owned, lengths = np.diff(space.starts), from_all(comm, len(drawn))
             if comm.rank:
                 while request := broadcast(comm, ()):
                     answer(*request)
             else:
-                task(BasisStream(description, shape, pieces("keys"), pieces("rows")))
+                keys, rows = pieces("keys", owned), pieces("rows", owned)
+                own = pieces("drawn", lengths) if any(lengths) else None
+                task(BasisStream(description, shape, keys, rows, drawing, own))
                 broadcast(comm, ())
 
 
@@ -126,7 +156,7 @@ def read_with_fields(
             raise ModelFileError("The file was saved without a basis. Load it without V.")
         if cause := space_mismatch(stored.space, description):
             raise ModelFileError(f"Cannot load {stored.path}: {cause}")
-        stream = stack.enter_context(stored.stream())
+        stream = stack.enter_context(stored.stream(with_drawing=False))
         order = np.argsort(space.keys)
         wanted = np.append(space.keys[order], -1)
         values = np.full((space.owned, stream.shape[1]), np.nan)

@@ -60,11 +60,7 @@ class Stalled(NamedTuple):
 
 def largest_whole(family: Family, max_size: int) -> float:
     """The expected size above which the whole box is cut into patches."""
-    box, terms = family.box, len(family.primal.matrices)
-    base = box.lower + 0.37 * (box.upper - box.lower)
-    moved = base + np.diag(0.41 * (box.upper - box.lower))
-    thetas = family.primal.thetas(np.vstack([base, moved]))[:, :terms]
-    count = (thetas[1:] != thetas[0]).any(axis=1).sum()
+    count = len(family.primal.thetas.parameters_of(len(family.primal.matrices)))
     return _LARGEST_WHOLE if 0 < count <= _MOST_PARAMETERS and max_size >= MAX_SIZE else math.inf
 
 
@@ -80,7 +76,7 @@ def grow_cell(
     """Grow the spaces of ``cell`` with room to spare for charts, unless the size that one is
     expected to reach is ``too_large``. Collective."""
     whole, spaces, spent = cell is family.box, [], 0
-    anchor = cell.centre[0] if whole else middle(cell)
+    anchor = cell.centre[0] if whole else cell.or_witness(middle(cell)[None])[0]
     for equation in [family.primal, *family.duals.values()]:
         growth = Growth(family, equation, values, max_size, anchor, too_large)
         if equation is family.primal:
@@ -109,7 +105,7 @@ def _planned(
     """The best cut of ``cell``, and those of its halves down to ``depth``."""
     cut = best_cut(cell, values, [solutions], [size])
     cuts: dict[_Path, Cut] = {(): cut}
-    for side, half in enumerate(cell.halves(cut.axis, cut.level)):
+    for side, half in enumerate(cut.halves(cell)):
         rows = (values[:, cut.axis] >= cut.level) == side
         if depth > 1 and rows.sum() > 8 * size:
             deeper = _planned(half, values[rows], solutions[rows], size, depth - 1)
@@ -150,7 +146,7 @@ def _open(task: _Task, outcomes: dict[_Path, _Patch | Stalled]) -> list[_Task]:
         return [task] if found is None else []
     parts: dict[_Path, Box] = {(): task.cell}
     for rest, cut in found.cuts.items():
-        below, above = parts.pop(rest).halves(cut.axis, cut.level)
+        below, above = cut.halves(parts.pop(rest))
         parts |= {(*rest, 0): below, (*rest, 1): above}
     tasks = [_Task(task.path + rest, parts[rest], found.expected) for rest in sorted(parts)]
     return [inner for part in tasks for inner in _open(part, outcomes)]

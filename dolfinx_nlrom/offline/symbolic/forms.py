@@ -1,8 +1,8 @@
 """Reads the user's lists of terms, and refuses or warns about those that cannot be meant."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TypeAlias
 
@@ -18,6 +18,11 @@ from .translation import Scalar, Translator, has_parameters
 Terms: TypeAlias = ufl.Form | tuple[Scalar, ufl.Form] | Sequence[ufl.Form | tuple[Scalar, ufl.Form]]
 
 _KINDS = {0: "a functional", 1: "a linear form", 2: "a bilinear form"}
+_QUADRATIC = (
+    "In an output, the test function stands for the solution: write v * dx for its integral, and "
+    "u * v * dx for that of its square. The misfit to a Function d is "
+    "[u * v * dx, -2 * d * v * dx, d * d * dx]."
+)
 
 
 @dataclass(frozen=True)
@@ -38,13 +43,33 @@ def read_terms(terms: Terms | None, name: str, rank: int, translator: Translator
 
     It is a form, a pair ``(theta, form)``, or a list of these. Each form has ``rank`` arguments.
     """
+    written = list(_entries(terms, name, translator))
+    return [_checked(term, rank) for term in written]
+
+
+def read_output(terms: Terms | None, name: str, translator: Translator) -> list[list[Written]]:
+    """The terms of an output that have no argument, those that have one, and those with two."""
+    by_rank: list[list[Written]] = [[], [], []]
+    for term in _entries(terms, name, translator):
+        groups: dict[int, list[ufl.Integral]] = {}
+        for integral in term.form.integrals():
+            numbers = [argument.number() for argument in ufl.algorithms.extract_arguments(integral)]
+            if numbers == [1]:
+                raise ValueError(f"{term.label} has the trial function alone. {_QUADRATIC}")
+            groups.setdefault(min(len(numbers), 2), []).append(integral)
+        for rank, integrals in groups.items():
+            part = term if len(groups) == 1 else replace(term, form=ufl.Form(integrals))
+            by_rank[rank].append(_checked(part, rank, f" {_QUADRATIC}"))
+    return by_rank
+
+
+def _entries(terms: Terms | None, name: str, translator: Translator) -> Iterator[Written]:
     pair = (
         isinstance(terms, tuple)
         and len(terms) == 2
         and isinstance(terms[0], (Real, ufl.core.expr.Expr))
     )
     listed = isinstance(terms, Sequence) and not pair and not isinstance(terms, str)
-    written = []
     for i, term in enumerate([] if terms is None else terms if listed else [terms]):
         label = f"{name}[{i}]" if listed else name
         theta, form = term if isinstance(term, (tuple, list)) and len(term) == 2 else (1, term)
@@ -61,9 +86,12 @@ def read_terms(terms: Terms | None, name: str, rank: int, translator: Translator
             [i for i in form.integrals() if not isinstance(i.integrand(), ufl.classes.Zero)]
         )
         if not form.empty():
-            _check_arguments(form, label, rank)
-            written.append(Written(label, theta, translated, _sharing_tags(form)))
-    return written
+            yield Written(label, theta, translated, form)
+
+
+def _checked(term: Written, rank: int, cure: str = "") -> Written:
+    _check_arguments(term.form, term.label, rank, cure)
+    return replace(term, form=_sharing_tags(term.form))
 
 
 def _sharing_tags(form: ufl.Form) -> ufl.Form:
@@ -75,14 +103,13 @@ def _sharing_tags(form: ufl.Form) -> ufl.Form:
     )
 
 
-def _check_arguments(form: ufl.Form, label: str, rank: int) -> None:
+def _check_arguments(form: ufl.Form, label: str, rank: int, cure: str) -> None:
     for integral in form.integrals():
         found = len(ufl.algorithms.extract_arguments(integral))
         if found != rank:
             raise ValueError(
                 f"{label} must be {_KINDS[rank]}, not {_KINDS.get(found, 'a higher form')}. "
-                "Bilinear forms belong in `a`, and linear ones in `L` and `outputs`. In an output, "
-                "the test function stands for the solution."
+                "Bilinear forms belong in `a`, and linear ones in `L`."
             )
     measures = {
         (i.integral_type(), id(i.subdomain_data()))
@@ -108,6 +135,6 @@ def _check_arguments(form: ufl.Form, label: str, rank: int) -> None:
                 )
                 if has_parameters(part):  # A theta cannot follow it there.
                     raise ValueError(message)
-                warnings.warn(message, stacklevel=5)
+                warnings.warn(message, stacklevel=7)
     except ArityMismatch as error:
-        raise ValueError(f"{label} is not {_KINDS[rank]}: {error}") from None
+        raise ValueError(f"{label} is not {_KINDS[rank]}: {error}{cure}") from None

@@ -29,6 +29,12 @@ class Parameter(fem.Constant):
             raise TypeError(f"msh must be a DOLFINx mesh, not a {type(msh).__name__}.")
         if not isinstance(name, str) or not name:
             raise TypeError(f"name must be a non-empty string, not {name!r}.")
+        if any(isinstance(end, (list, tuple)) or np.ndim(end) for end in (lower, upper)):
+            raise ValueError(
+                f"lower and upper of {name!r} must be numbers, since a Parameter is a scalar. For "
+                f'a vector write ps = [nlrom.Parameter(msh, f"{name}{{i}}", a, b) for i, (a, b) in '
+                "enumerate(zip(lower, upper))], and use ufl.as_vector(ps) in the forms."
+            )
         if not all(isinstance(end, Real) and math.isfinite(end) for end in (lower, upper)):
             raise ValueError(f"lower and upper of {name!r} must be finite numbers.")
         if not lower < upper:

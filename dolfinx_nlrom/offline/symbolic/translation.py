@@ -1,6 +1,7 @@
 """Scalar UFL expressions of the parameters, turned into plain data."""
 
 import contextlib
+import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -18,10 +19,12 @@ from ufl.utils.stacks import StackDict
 
 from ...online.box import Box
 from ...online.expressions import ONE, OPERATIONS, ZERO, Expression, Program, number
+from ...training.constraint import constrained
 from ...training.sampling import draw
 from .parameter import Parameter
 
 Scalar: TypeAlias = float | uc.Expr
+Requirements: TypeAlias = uc.Condition | Sequence[uc.Condition]
 
 _RENAMED = {
     "sum": "add",
@@ -56,17 +59,21 @@ def _unrestricted(node: uc.Expr) -> uc.Expr:
 
 
 class Translator:
-    """Knows the problem's ``parameters``, and their places."""
+    """Knows the problem's ``parameters``, their places, and their ``box``."""
 
-    def __init__(self, parameters: Sequence[Parameter]) -> None:
-        if isinstance(parameters, Parameter):
+    def __init__(
+        self, parameters: Sequence[Parameter], constraint: Requirements | None = None
+    ) -> None:
+        if isinstance(parameters, (Parameter, fem.Constant)):
             parameters = [parameters]
         if not isinstance(parameters, Sequence) or not parameters:
             raise TypeError("parameters must be a list of at least one nlrom.Parameter.")
         for i, parameter in enumerate(parameters):
             if not isinstance(parameter, Parameter):
                 raise TypeError(
-                    f"parameters[{i}] must be an nlrom.Parameter, not {parameter!r:.60}."
+                    f"parameters[{i}] must be an nlrom.Parameter, not a "
+                    f"{type(parameter).__name__}. A Parameter is a fem.Constant with a name and a "
+                    'range. Create it in that place: k = nlrom.Parameter(msh, "k", lower, upper)'
                 )
             if parameter.name in [other.name for other in parameters[:i]]:
                 raise ValueError(
@@ -77,6 +84,26 @@ class Translator:
         ends = np.array([[p.lower, p.upper] for p in parameters]).T.copy()
         self.box = Box(tuple(p.name for p in parameters), *ends)
         self._checks = draw(self.box, 32, np.random.default_rng(2))
+        listed = constraint if isinstance(constraint, (list, tuple)) else [constraint]
+        if constraint is not None and listed:
+            self.box = self._constrained(listed)
+            self._checks = draw(self.box, 32, np.random.default_rng(2))
+
+    def _constrained(self, conditions: Sequence[uc.Condition]) -> Box:
+        for condition in conditions:
+            if not isinstance(condition, uc.Condition):
+                raise TypeError(
+                    "constraint must be a UFL condition, such as ufl.lt(q**2, 0.7 * p), or a list "
+                    f"of them. It has a {type(condition).__name__}."
+                )
+            if varies_in_space(condition):
+                raise ValueError(
+                    "constraint depends on x or on a Function. Write it with parameters alone."
+                )
+        both = functools.reduce(ufl.And, conditions)
+        program = Program.of([self.theta(ufl.conditional(both, 1.0, 0.0), "constraint")])
+        text = " and ".join(map(str, conditions))[:200]
+        return constrained(self.box, program, text, draw(self.box, 2**16, np.random.default_rng(0)))
 
     def place(self, parameter: Parameter, label: str) -> Expression:
         """The expression for ``parameter``, which occurs in the term called ``label``."""

@@ -1,0 +1,69 @@
+"""The Lagrange mesh on which the Functions of a space are drawn."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ...online.drawing import CELLS, Drawing
+from .parallel import gathered, in_step
+from .unstable import vtk_order
+
+
+class Canvas:
+    """VTK draws Lagrange functions only, so other elements are interpolated. Collective.
+
+    The Lagrange space is discontinuous unless ``V`` is continuous, and holds ``V`` on affine cells.
+
+    Attributes:
+        is_direct: Whether the dofs of ``V`` are the values to draw.
+    """
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        element, self._mesh = V.ufl_element(), V.mesh
+        leaves = list(_leaves(fem.Function(V))) if element.is_mixed else []
+        elements = [leaf.ufl_element() for leaf in leaves] or [element]
+        if V.mesh.topology.cell_name() not in CELLS or any(e.is_quadrature for e in elements):
+            raise ValueError(f"Cannot draw {element}: VTK has no such cell or function.")
+        self._shapes = tuple(leaf.ufl_shape for leaf in leaves) or (V.value_shape,)
+        self._degree = max(*(e.embedded_superdegree for e in elements), 1)
+        lagrange = [not e.is_custom_element and e.family_name == "P" for e in elements]
+        self.is_direct = all(lagrange) and not (
+            leaves or element.is_symmetric or not element.degree
+        )
+        family = "Lagrange" if all(e in ufl.H1 for e in elements) else "DG"
+        in_step(V.mesh.comm)
+        self._targets = [
+            fem.Function(fem.functionspace(V.mesh, (family, self._degree, shape or None)))
+            for shape in (() if self.is_direct else self._shapes)
+        ]
+        self._nodes = V if self.is_direct else self._targets[0].function_space
+
+    def values(self, function: fem.Function) -> np.ndarray:
+        """Those of ``function`` at this rank's points, shape (points, components). Collective."""
+        parts = [function] if self.is_direct else self._targets
+        for target, source in zip(self._targets, _leaves(function)):
+            in_step(self._mesh.comm)
+            target.interpolate(source)
+        count = self._nodes.dofmap.index_map.size_local
+        return np.hstack([part.x.array.reshape(-1, part.x.block_size)[:count] for part in parts])
+
+    def drawing(self) -> Drawing | None:
+        """The whole mesh on rank 0, with the points of the ranks in their order. Collective."""
+        msh, index_map = self._mesh, self._nodes.dofmap.index_map
+        nodes = self._nodes.dofmap.list[: msh.topology.index_map(msh.topology.dim).size_local]
+        cells = index_map.local_to_global(nodes.ravel()).reshape(nodes.shape)
+        points = self._nodes.tabulate_dof_coordinates()[: index_map.size_local]
+        if not (parts := gathered(msh.comm, (points, cells[:, vtk_order(msh, nodes.shape[1])]))):
+            return None
+        kind = msh.topology.cell_name(), self._degree, msh.geometry.dim, self._shapes
+        return Drawing(*kind, *map(np.concatenate, zip(*parts)))
+
+
+def _leaves(function: fem.Function) -> Iterator[fem.Function]:
+    """The parts of a Function that are not mixed."""
+    if not function.ufl_element().is_mixed:
+        yield function
+    for i in range(function.ufl_element().is_mixed * function.function_space.num_sub_spaces):
+        yield from _leaves(function.sub(i))

@@ -1,0 +1,133 @@
+"""Point values as rows of a sparse matrix: finding each point's cell, and evaluating there."""
+
+import contextlib
+import hashlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import basix
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem, geometry, mesh
+
+from ..symbolic.points import points_of
+from .dofs import Space
+from .numbering import cell_names, noise
+from .parallel import from_all, in_step, largest
+
+# A point belongs to a cell that it misses by this share of the cell's size, or by its rounding.
+_NEAR = 1e-10
+# FFCx takes a table that is nearly alike at all points for constant. These points prevent that.
+_GENERIC = np.array([[0.137, 0.291, 0.223], [0.419, 0.173, 0.109]])
+
+
+class Places(NamedTuple):
+    """The ``reference`` coordinates (m, tdim) of all points, the ``numbers`` of those that this
+    rank has, and their ``cells``."""
+
+    reference: np.ndarray
+    numbers: np.ndarray
+    cells: np.ndarray
+
+
+def locate(msh: mesh.Mesh, points: np.ndarray, label: str) -> Places:
+    """Give each of ``points`` (m, gdim) to the first of its cells in input order. Collective."""
+    names = cell_names(msh)
+    own = [(j, names[cell], msh.comm.rank, cell, X) for j, cell, X in _hits(msh, points)]
+    hits = sorted((hit for part in from_all(msh.comm, own) for hit in part), key=lambda h: h[:2])
+    found = {j: rest for j, _, *rest in reversed(hits)}
+    if missing := [j for j in range(len(points)) if j not in found]:
+        which = f" (row {missing[0]}, and {len(missing) - 1} more)" * (len(points) > 1)
+        raise ValueError(
+            f"{label}: the point {tuple(points[missing[0]].tolist())}{which} is outside the mesh. "
+            "Move it inside. A mesh cuts the corners of a curved boundary."
+        )
+    ranks, cells, reference = map(np.array, zip(*(found[j] for j in range(len(points)))))
+    numbers = np.flatnonzero(ranks == msh.comm.rank)
+    return Places(reference, numbers, cells[numbers].astype(np.int32))
+
+
+def _hits(msh: mesh.Mesh, points: np.ndarray) -> Iterator[tuple[int, int, np.ndarray]]:
+    """Each point's number with each owned cell that holds it, and its reference coordinates."""
+    tdim, gdim, x = msh.topology.dim, msh.geometry.dim, msh.geometry.x
+    cells = np.arange(msh.topology.index_map(tdim).size_local, dtype=np.int32)
+    cmap, nodes = msh.geometry.cmaps[0], msh.geometry.dofmaps[0]
+    rounding, widest = 1e-14 * largest(msh.comm, abs(x)), largest(msh.comm, msh.h(tdim, cells))
+    # A curved cell can bulge out of the box of its nodes.
+    padding = rounding + widest * (_NEAR if cmap.degree == 1 else 0.25)
+    in_step(msh.comm)
+    tree = geometry.bb_tree(msh, tdim, padding=padding, entities=cells)
+    if not len(cells):
+        return
+    candidates = geometry.compute_collisions_points(tree, np.pad(points, [(0, 0), (0, 3 - gdim)]))
+    normals = basix.cell.facet_outward_normals(msh.basix_cell())
+    levels = (normals @ basix.geometry(msh.basix_cell()).T).max(axis=1)
+    for j, point in enumerate(points):
+        for cell in candidates.links(j):
+            # In the cell's own units, where Newton's tolerance means something.
+            corners = x[nodes[cell], :gdim] - point
+            size = np.ptp(corners, axis=0).max()
+            near, corners = _NEAR + rounding / size, corners / size
+            with contextlib.suppress(RuntimeError):  # It may not converge for a far point.
+                X = cmap.pull_back(np.zeros((1, gdim)), corners, 1e-10, 50)
+                miss = np.linalg.norm(cmap.push_forward(X, corners))  # Off a surface.
+                if (normals @ X[0] - levels).max() <= near and miss <= near:
+                    yield j, int(cell), X[0]
+
+
+class Probe:
+    """A compiled `point_value`, which stands in for a compiled form. Collective.
+
+    Args:
+        integral: Its one integral.
+        space: The space of its test function.
+        places: Those of its points.
+        options: The keywords for compiling, which it changes.
+    """
+
+    rank = 1
+
+    def __init__(
+        self,
+        integral: ufl.Integral,
+        space: Space,
+        places: Places,
+        options: dict[str, dict[str, object]],
+    ) -> None:
+        self._space, self._places, count = space, places, len(points_of(integral))
+        mixed = integral.metadata().get("mixed", False)
+        self._weights = 2 + noise(np.arange(count)) if mixed else np.ones(count)
+        points = np.vstack([places.reference, _GENERIC[:, : places.reference.shape[1]]])
+        # FFCx would round values within 1e-6 of one, and its cache knows points by eight digits.
+        options["form_compiler_options"] |= {"table_rtol": 1e-15, "table_atol": 1e-15}
+        flags = ["-O0", f"-DPOINTS=0x{hashlib.sha256(points.tobytes()).hexdigest()}"]
+        options["jit_options"] |= {"cffi_extra_compile_args": flags}
+        in_step(space.comm)
+        self._compiled = fem.Expression(integral.integrand(), points, space.comm, **options)
+
+    def rows(self) -> sp.csr_array:
+        """The value of each owned basis function at each point, shape (m, owned). Collective.
+
+        Every dof of a point's cell has an entry.
+        """
+        space, (reference, numbers, cells) = self._space, self._places
+        dofs, bs = space.cell_dofs(cells), space.block_size
+        values, step = np.empty(dofs.shape), max(2**21 // (len(reference) * dofs.shape[1]), 1)
+        in_step(space.comm)
+        for start in range(0, len(cells), step):
+            own = numbers[start : start + step]
+            table = self._compiled.eval(space.V.mesh, cells[start : start + step])
+            table = table.reshape(len(own), -1, dofs.shape[1])
+            values[start : start + step] = table[np.arange(len(own)), own]
+        nodes = space.V.dofmap.index_map.local_to_global((dofs.ravel() // bs).astype(np.int32))
+        entries = values.ravel(), np.repeat(numbers, dofs.shape[1]), nodes * bs + dofs.ravel() % bs
+        values, rows, columns = map(np.concatenate, zip(*from_all(space.comm, entries)))
+        columns = columns - space.starts[space.comm.rank]
+        mine = (columns >= 0) & (columns < space.owned)
+        shape = (len(reference), space.owned)
+        return sp.csr_array((values[mine], (rows[mine], columns[mine])), shape)
+
+    def vector(self) -> np.ndarray:
+        """The sum over its points, shape (owned,). Collective."""
+        return self._weights @ self.rows()

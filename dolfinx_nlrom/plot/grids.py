@@ -1,0 +1,70 @@
+"""Fields as PyVista grids and surfaces. None of this needs FEniCSx."""
+
+import numpy as np
+import pyvista
+
+from ..model import Model, Solution, fields_of, weights_of
+from ..online.drawing import Drawing
+from ..online.queries import nested
+
+
+def grid(
+    model: Model, solution: Solution
+) -> pyvista.UnstructuredGrid | list[pyvista.UnstructuredGrid]:
+    """The field of ``solution`` as a PyVista grid, or a list of grids for a batch.
+
+    The point data is ``"u"``, or ``"u_0"``, ``"u_1"`` and so on for the parts of a mixed element.
+    A vector in the plane gets a third component, which is zero, so that it can warp the grid.
+
+    A model from ``load(path)`` needs no FEniCSx for this. For one that has its function space the
+    call is collective, and every rank gets the whole grid.
+    """
+    fields = fields_of(model)
+    with fields.together():
+        picture = fields.everywhere(fields.picture(weights_of(model, solution)))
+    assert picture is not None
+    drawing, grids = picture[0], []
+    for values in picture[1]:
+        grids.append(_empty(drawing))
+        for name, (components, shape) in drawing.parts.items():
+            own = values[:, components]
+            grids[-1].point_data[name] = (
+                in_space(own) if is_vector(drawing, shape) else own if shape else own[:, 0]
+            )
+            if is_vector(drawing, shape) and grids[-1].active_vectors_name is None:
+                grids[-1].active_vectors_name = name
+    return nested(grids, np.shape(solution.error_bound))
+
+
+def is_vector(drawing: Drawing, shape: tuple[int, ...]) -> bool:
+    """Whether values of this ``shape`` can be a displacement."""
+    return shape == (drawing.gdim,)
+
+
+def in_space(vectors: np.ndarray) -> np.ndarray:
+    """``vectors`` (points, gdim) with three components."""
+    return np.pad(vectors, [(0, 0), (0, 3 - vectors.shape[1])])
+
+
+def _empty(drawing: Drawing) -> pyvista.UnstructuredGrid:
+    count, nodes = drawing.cells.shape
+    cells = np.column_stack([np.full(count, nodes), drawing.cells])
+    return pyvista.UnstructuredGrid(
+        cells.ravel(), np.full(count, drawing.vtk_type, np.uint8), drawing.points.copy()
+    )
+
+
+def skin(drawing: Drawing, values: np.ndarray) -> tuple[pyvista.PolyData, np.ndarray]:
+    """What can be seen of ``drawing``, cut into flat pieces, and ``values`` (points, r) on that."""
+    whole = _empty(drawing)
+    whole.point_data["values"] = values
+    newer = {"algorithm": "dataset_surface"} if pyvista.version_info >= (0, 47) else {}
+    surface = whole.extract_surface(nonlinear_subdivision=min(drawing.degree, 3), **newer)
+    found = np.array(surface.point_data["values"]).reshape(surface.n_points, -1)
+    surface.clear_data()
+    return surface, found
+
+
+def graph(points: np.ndarray, values: np.ndarray, peak: float) -> np.ndarray:
+    """The ``points`` of an interval raised to ``values``, which fit a square up to ``peak``."""
+    return points + np.outer(0.4 * np.ptp(points[:, 0]) * values / (peak or 1.0), [0, 1, 0])
