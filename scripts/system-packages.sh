@@ -22,6 +22,10 @@ libXrender.so.1 libxrender1
 libgomp.so.1 libgomp1
 LIST
 fi
+# One test opens a window on Xvfb. It is skipped without that, so nobody is asked to install it.
+if [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null && ! command -v xvfb-run >/dev/null; then
+    missing+=(xvfb xauth libglx-mesa0)
+fi
 [ ${#missing[@]} -gt 0 ] || exit 0
 
 if [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null; then

@@ -1,16 +1,18 @@
 """Pictures: fields with PyVista, and curves with Matplotlib.
 
-Each function writes a picture to ``path`` without opening a window. With no ``path`` it shows
-the picture in a window or a notebook. Under MPI, call it on every rank: rank 0 draws.
+A function that takes a ``path`` writes its picture there without opening a window. With none it
+shows the picture in a window or a notebook. Under MPI, call it on every rank: rank 0 draws.
 """
 
 try:
     from .cells import charts
     from .curves import error_curves, history
+    from .explorer import explore
+    from .grids import grid
     from .maps import error_maps, fields, modes
 except ModuleNotFoundError as error:
     raise ImportError(
         f"Plotting needs {error.name}. In a clone of dolfinx_nlrom, run `pip install '.[plot]'`."
     ) from error
 
-__all__ = ["charts", "error_curves", "error_maps", "fields", "history", "modes"]
+__all__ = ["charts", "error_curves", "error_maps", "explore", "fields", "grid", "history", "modes"]

@@ -1,0 +1,222 @@
+"""`explore`: a slider for each parameter, and the field that follows them."""
+
+import math
+import sys
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import pyvista
+
+from ..model import Model, Solution, fields_of, surrogate_of, weights_of
+from ..online import checks
+from ..online.box import Box
+from ..training.sampling import draw
+from .scene import Scene
+
+_WINDOW = [1100, 620]
+_COLUMN = 11  # The most sliders above each other.
+_MOST_OUTPUTS = 12
+
+
+class Explorer:
+    """The view that `explore` makes.
+
+    Attributes:
+        plotter: PyVista's, for a screenshot or for more things to draw.
+        values: The parameter values on show, by name.
+        solution: The model's answer there.
+    """
+
+    solution: Solution
+
+    def __init__(self, model: Model, scene: Scene, start: np.ndarray) -> None:
+        self._model, self._scene, self._box = model, scene, surrogate_of(model).blocks.box
+        self.values = dict(zip(self._box.names, start.tolist()))
+        self.solution, self._held = self._solve(), False
+        self._limits = scene.show(weights_of(model, self.solution)[0])
+        columns = math.ceil(len(start) / _COLUMN)
+        self.plotter = plotter = pyvista.Plotter(
+            shape=(1, 3),
+            col_weights=[0.22 * min(columns, 3) ** 0.7, 0.52, 0.26],
+            window_size=_WINDOW,
+            border=False,
+            title="dolfinx_nlrom",
+        )
+        plotter.subplot(0, 0)
+        plotter.set_background("whitesmoke", all_renderers=False)
+        self._sliders = [self._slider(j, columns) for j in range(len(start))]
+        plotter.subplot(0, 2)
+        plotter.set_background("whitesmoke", all_renderers=False)
+        self._numbers = plotter.add_text(
+            "", position=(0.06, 0.96), font_size=9, color="black", viewport=True
+        )
+        self._numbers.prop.justification_vertical = "top"
+        self._numbers.prop.SetLineSpacing(1.3)
+        plotter.subplot(0, 1)
+        self._actor = plotter.add_mesh(
+            scene.surface,
+            scalars=scene.label,
+            lighting=scene.gdim == 3,
+            ambient=0.3 * (scene.gdim == 3),
+            line_width=4,
+            scalar_bar_args=dict(
+                n_labels=3, fmt="%.3g", width=0.7, height=0.1, position_x=0.15, position_y=0.01,
+                title_font_size=16, label_font_size=16, color="black",
+            ),
+        )  # fmt: skip
+        scene.frame(plotter)
+        plotter.add_key_event("h", self._hold)
+        self.move({})
+
+    def _slider(self, j: int, columns: int) -> "pyvista._vtk.vtkSliderRepresentation2D":
+        name, rows = self._box.names[j], math.ceil(len(self._box.names) / columns)
+        column, row = divmod(j, rows)
+        height = 0.96 - min(0.13, 0.92 / rows) * (row + 0.3)
+        ready = False  # PyVista calls back as it makes the slider.
+
+        def dragged(place: float) -> None:
+            if ready:
+                self.move({name: _value(self._box, j, place)})
+
+        slider = self.plotter.add_slider_widget(
+            dragged,
+            (0.0, 1.0),
+            title=name,
+            pointa=((column + 0.08) / columns, height),
+            pointb=((column + 0.92) / columns, height),
+            color="black",
+            style="modern",
+            interaction_event="always",
+            title_height=0.027,
+            slider_width=0.024,
+            tube_width=0.008,
+        ).GetRepresentation()
+        slider.ShowSliderLabelOff()
+        slider.SetSliderLength(0.05 / columns)
+        slider.GetSliderProperty().SetColor(0.13, 0.4, 0.67)
+        slider.GetTitleProperty().BoldOff()
+        ready = True
+        return slider
+
+    def _hold(self) -> None:
+        self._held = not self._held
+        self.move({})
+
+    def _solve(self) -> Solution:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # The view says it.
+            return self._model.solve(self.values)
+
+    def move(self, values: Mapping[str, float]) -> None:
+        """Set some parameters, as their sliders would, and draw the new field."""
+        box = self._box
+        row = _point(box, self.values, values, "values")
+        self.values = dict(zip(box.names, row.tolist()))
+        for j, slider in enumerate(self._sliders):
+            slider.SetValue(_place(box, j, row[j]))
+            slider.SetTitleText(f"{box.names[j]} = {row[j]:.4g}")
+        try:
+            self.solution = self._solve()
+        except ValueError:  # A theta may be undefined where the constraint does not hold.
+            lines, shown = ["The problem is not defined here."], False
+        else:
+            limits = self._scene.show(weights_of(self._model, self.solution)[0])
+            self._limits = self._limits if self._held else limits
+            lines, shown = _report(self.solution), True
+        if not box.allows(row[None])[0]:
+            lines[:0] = ["Outside the constraint", ""]
+        lines += ["", f"Displacement x {self._scene.scale:g}"] * bool(self._scene.scale)
+        lines += ["", f"Key h: {'free' if self._held else 'hold'} the colour scale"]
+        self._numbers.input, self._actor.visibility = "\n".join(lines), shown
+        self._actor.mapper.scalar_range = self._limits
+        self.plotter.render()
+
+    def __repr__(self) -> str:
+        return f"Explorer at {self._box.describe(np.array(list(self.values.values())))}"
+
+
+def explore(
+    model: Model,
+    *,
+    at: Mapping[str, float] | None = None,
+    field: str | None = None,
+    warp: bool | float | None = None,
+    show: bool = True,
+) -> Explorer | None:
+    """Show the field with a slider for each parameter, and the outputs and bounds beside it.
+
+    It opens a window, or draws in a notebook. A model from ``load(path)`` needs no FEniCSx. A
+    range of a decade or more has a logarithmic slider. The key h holds the colour scale.
+
+    Args:
+        model: A model that has its basis.
+        at: Where some parameters start. The default is the middle of the box.
+        field: The part of a mixed element to colour by, such as ``"u_1"``.
+        warp: Whether to move the mesh by the vector field, or by what multiple of it. By default a
+            space of vectors is taken for displacements, which are scaled to be seen.
+        show: False leaves that to you: ``explorer.plotter.show()``.
+
+    Returns:
+        The `Explorer` on rank 0.
+    """
+    fields, blocks = fields_of(model), surrogate_of(model).blocks
+    box, explorer = blocks.box, None
+    with fields.together():
+        start = _point(box, dict(zip(box.names, box.centre[0])), {} if at is None else at, "at")
+        if not isinstance(warp, (bool, type(None))):
+            checks.positive("warp", warp, or_zero=True)
+        basis = fields.picture(np.eye(model.lifting_dim + len(blocks.boundary)))
+        mpi = sys.modules.get("mpi4py.MPI")
+        if basis is not None and not (mpi and mpi.COMM_WORLD.rank):
+            typical = weights_of(model, model.solve(draw(box, 64, np.random.default_rng(0))))
+            explorer = Explorer(model, Scene(basis, typical, field, warp), start)
+        if explorer and show:
+            # Sliders are drawn by VTK, so a notebook has to get the server's picture.
+            explorer.plotter.show(jupyter_backend="server" if explorer.plotter.notebook else None)
+    return explorer
+
+
+def _point(
+    box: Box, values: dict[str, float], changes: Mapping[str, float], argument: str
+) -> np.ndarray:
+    """``values`` with the ``changes`` of the user's ``argument``, shape (S,)."""
+    if not isinstance(changes, Mapping):
+        raise TypeError(f"{argument} must be a dict from some of {list(box.names)} to numbers.")
+    named = {getattr(name, "name", name): value for name, value in changes.items()}
+    rows, shape = box.parse(values | named, argument)
+    if shape:
+        raise ValueError(f"{argument} must have one number for each name, and no array.")
+    return rows[0]
+
+
+def _value(box: Box, j: int, place: float) -> float:
+    """That of parameter ``j`` with its slider at ``place``, from zero to one."""
+    low, high = box.lower[j], box.upper[j]
+    value = low * (high / low) ** place if box.logarithmic[j] else low + place * (high - low)
+    return float(np.clip(value, low, high))
+
+
+def _place(box: Box, j: int, value: float) -> float:
+    """The inverse of `_value`."""
+    low, high = box.lower[j], box.upper[j]
+    value = min(max(value, low), high)
+    if box.logarithmic[j]:
+        return math.log(value / low) / math.log(high / low)
+    return (value - low) / (high - low)
+
+
+def _report(solution: Solution) -> list[str]:
+    """The bound and the outputs, in lines."""
+    lines = [
+        f"Relative error <= {solution.relative_error_bound:.1e}",
+        "certified" if solution.certified else "not certified",
+    ]
+    for name, value in list(solution.outputs.items())[:_MOST_OUTPUTS]:
+        bound = np.max(solution.output_bounds[name])
+        if np.ndim(value):
+            name, text = f"{name} ({np.size(value)})", f"{np.min(value):.4g} to {np.max(value):.4g}"
+        else:
+            text = f"{value:.6g}"
+        roomy = len(solution.outputs) <= _MOST_OUTPUTS // 2
+        lines += [""] * roomy + [name, f"  {text} \u00b1 {bound:.1e}"]
+    return lines + ["..."] * (len(solution.outputs) > _MOST_OUTPUTS)

@@ -1,0 +1,138 @@
+"""Fields with no FEniCSx: grids from a file, the explorer, and the command line."""
+
+import json
+import shutil
+import subprocess
+import sys
+import zipfile
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+
+import dolfinx_nlrom as nlrom
+from processes import ROOT, WITHOUT_FENICSX, python, run
+
+COMM = MPI.COMM_WORLD
+P2, P1 = (basix.ufl.element("P", "triangle", d, shape=s) for d, s in ((2, (2,)), (1, None)))
+
+
+def projection(cell, element):
+    """A model of the field p (1 + x), whose component i is 1 + x_i, which each space holds."""
+    kind = mesh.CellType[cell]
+    dim = mesh.cell_dim(kind)
+    create = [mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube][dim - 1]
+    msh = create(COMM, *[3] * dim, *[kind] * (dim > 1))
+    V, x = fem.functionspace(msh, element), ufl.SpatialCoordinate(msh)
+    u, v, p = ufl.TrialFunction(V), ufl.TestFunction(V), nlrom.Parameter(msh, "p", 1, 100)
+    field = ufl.as_vector([1 + x[i % dim] for i in range(len(v))]) if v.ufl_shape else 1 + x[0]
+    L = p * ufl.inner(field, v) * ufl.dx
+    return nlrom.reduce(nlrom.AffineProblem(ufl.inner(u, v) * ufl.dx, L, parameters=[p])), V
+
+
+@pytest.mark.parametrize(
+    ("cell", "element", "names"),
+    [
+        ("interval", ("DG", 2), ["u"]),
+        ("quadrilateral", ("Q", 3), ["u"]),
+        ("triangle", ("RT", 1), ["u"]),
+        ("triangle", basix.ufl.mixed_element([P2, P1]), ["u_0", "u_1"]),
+        ("tetrahedron", ("P", 2, (3,)), ["u"]),
+        ("prism", ("P", 1), ["u"]),
+    ],
+)
+def test_a_grid_has_the_field_from_memory_and_from_a_file(folder, cell, element, names):
+    model, V = projection(cell, element)
+    model.save(folder / "a.nlrom")
+    if COMM.rank == 0:
+        nlrom.load(folder / "a.nlrom").save(folder / "b.nlrom")
+    COMM.barrier()
+    for source in (model, nlrom.load(folder / "b.nlrom"), nlrom.load(folder / "b.nlrom", V)):
+        grid = nlrom.plot.grid(source, source.solve([2, 3]))[1]
+        assert list(grid.point_data) == names
+        # Inside the cells too, where the order of their nodes counts.
+        centres = grid.cell_centers().sample(grid)
+        for places in (grid, centres):
+            for name in names:
+                found = places[name].reshape(places.n_points, -1)[:, : V.mesh.geometry.dim]
+                np.testing.assert_allclose(found, 3 + 3 * places.points[:, : found.shape[1]], 1e-6)
+        sizes = grid.compute_cell_sizes()
+        assert sum(
+            abs(sizes[name]).sum() for name in ("Length", "Area", "Volume")
+        ) == pytest.approx(1)
+
+
+@pytest.mark.serial
+def test_a_file_without_a_mesh_says_what_to_do(rich, tmp_path):
+    old = nlrom.load(ROOT / "tests" / "fixtures" / "version1.nlrom")
+    middle = {name: sum(ends) / 2 for name, ends in old.parameters.items()}
+    for draw in (lambda: nlrom.plot.grid(old, old.solve(middle)), lambda: nlrom.plot.explore(old)):
+        with pytest.raises(ValueError, match=r"no mesh.*load\(path, V\)"):
+            draw()
+    rich[2].save(tmp_path / "small.nlrom", basis=False)
+    assert not [n for n in zipfile.ZipFile(tmp_path / "small.nlrom").namelist() if "drawing" in n]
+    with pytest.raises(ValueError, match="basis=False"):
+        nlrom.plot.explore(nlrom.load(tmp_path / "small.nlrom"))
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("change", [{"degree": 2}, {"cell": "prism"}, {"shapes": [[2]]}, "cells"])
+def test_a_damaged_mesh_never_reaches_vtk(rich, tmp_path, change):
+    rich[2].save(tmp_path / "a.nlrom")
+    with (
+        zipfile.ZipFile(tmp_path / "a.nlrom") as a,
+        zipfile.ZipFile(tmp_path / "b.nlrom", "w") as b,
+    ):
+        members = {name: a.read(name) for name in a.namelist()}
+        header = json.loads(members["header.json"])
+        if change == "cells":
+            members["drawing/cells.npy"] = members["drawing/cells.npy"][:-1] + b"\x01"
+        else:
+            header["drawing"] |= change
+        for name, content in (members | {"header.json": json.dumps(header)}).items():
+            b.writestr(name, content)
+    model = nlrom.load(tmp_path / "b.nlrom")
+    with pytest.raises(nlrom.ModelFileError, match="mesh for drawing"):
+        nlrom.plot.grid(model, model.solve([1, 0]))
+
+
+def test_a_displacement_is_a_warp_that_follows_the_parameters():
+    model = projection("triangle", P2)[0]
+    explorer = nlrom.plot.explore(model, at={"p": 2}, warp=0.01, show=False)
+    if COMM.rank == 0:
+        explorer.plotter.render()
+        surface = next(
+            a for a in explorer.plotter.actors.values() if hasattr(a, "mapper")
+        ).mapper.dataset
+        assert surface.bounds[:2] == pytest.approx((0.02, 1.04))
+        explorer.move({"p": 50})
+        assert surface.bounds[:2] == pytest.approx((0.5, 2))
+        assert surface["|u|"].max() == pytest.approx(100 * np.sqrt(2))
+        with pytest.raises(ValueError, match="Unknown: ..q"):
+            explorer.move({"q": 1})
+        explorer.plotter.close()
+    with pytest.raises(ValueError, match="field must be one of"):
+        nlrom.plot.explore(model, field="p")
+
+
+@pytest.mark.serial
+@pytest.mark.skipif(not shutil.which("xvfb-run"), reason="Xvfb is not installed")
+def test_dragging_a_slider_in_a_window_changes_the_picture_and_the_numbers(rich, tmp_path):
+    rich[2].save(tmp_path / "m.nlrom")
+    code = WITHOUT_FENICSX + (ROOT / "tests" / "dragging.py").read_text()
+    printed = run("xvfb-run", "-a", sys.executable, "-c", code, tmp_path / "m.nlrom")
+    assert "XOpenGLRenderWindow" in printed
+
+
+@pytest.mark.serial
+def test_the_command_line_describes_a_file(rich, tmp_path):
+    rich[2].save(tmp_path / "m.nlrom")
+    code = WITHOUT_FENICSX + "import runpy; runpy.run_module('dolfinx_nlrom', run_name='__main__')"
+    assert python("-c", code, tmp_path / "m.nlrom") == f"{rich[2]}\n"
+    command = [sys.executable, "-m", "dolfinx_nlrom", ROOT / "README.md"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    assert done.returncode == 1 and done.stderr.startswith("error: Cannot load")
