@@ -100,6 +100,14 @@ def test_standard_benchmarks_against_linear_problem(demo, size):
     assert Reference(**arguments).check(model, values[:5])[0].max() < 1e-3
 
 
+def test_the_inverse_problem_finds_the_conductivities(folder):
+    demo = run_demo("inverse_problem", output=folder, cells=8, steps=200)
+    deviation = demo.chain.std(axis=0)
+    assert (abs(demo.chain.mean(axis=0) - demo.truth) < 3 * deviation).all()
+    assert (abs(demo.fit.x - demo.truth) < 3 * deviation).all() and deviation.max() < 0.03
+    assert demo.worst < 1e-3 * demo.options.noise
+
+
 @pytest.mark.serial
 def test_the_other_scripts(folder):
     assert_certified(run_demo("graetz_channel", output=folder, cells=4).check, 1e-3)
