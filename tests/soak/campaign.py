@@ -17,6 +17,7 @@ import numpy as np
 
 import dolfinx_nlrom as nlrom
 from dolfinx_nlrom.offline.spaces import growth, patches
+from dolfinx_nlrom.training import enrichment
 
 from .grammar import Grammar
 from .oracle import Oracle
@@ -68,9 +69,13 @@ class Trial:
 
     def queries(self):
         """Random values, a third of them on faces and corners."""
-        unit = self.rng.random((QUERIES, len(self.lower)))
-        unit[: QUERIES // 3] = np.clip(3 * unit[: QUERIES // 3] - 1, 0, 1)
-        return np.where(unit == 1, self.upper, self.lower + unit * (self.upper - self.lower))
+        found = []
+        while len(found) < QUERIES:
+            unit = self.rng.random(len(self.lower))
+            unit = np.clip(3 * unit - 1, 0, 1) if len(found) < QUERIES // 3 else unit
+            row = np.where(unit == 1, self.upper, self.lower + unit * (self.upper - self.lower))
+            found += [row] * self.oracle.allows(row)
+        return np.array(found)
 
     def compare(self):
         problem, rng = nlrom.AffineProblem(**self.arguments), self.rng
@@ -83,6 +88,8 @@ class Trial:
                 stack.enter_context(
                     mock.patch.multiple(growth, _FIRST_FORECAST=5, _LARGEST_FRAME=9)
                 )
+                if "linear" in choices or rng.random() < 0.3:
+                    stack.enter_context(mock.patch.object(enrichment, "MANY_GENERATORS", 9))
             fine = nlrom.reduce(problem, rtol, samples=128, **choices)
         # Large errors test the coercivity, as small ones do the allowances.
         blocks = nlrom.project(problem, nlrom.eigenbasis(problem, 4), dual_rtol=0.3)
@@ -95,6 +102,12 @@ class Trial:
             for row, node in zip(values[-12:-1], rng.integers(len(tree.axes), size=11)):
                 level = tree.levels[node]
                 row[tree.axes[node]] = level if rng.random() < 0.5 else np.nextafter(level, -np.inf)
+        for row, bound in zip(values[:4], blocks.coercivity(values[:4])):
+            exact, claimed = (
+                self.oracle.coercivity(row),
+                blocks.coercivity.rigorous and not blocks.interpolated,
+            )
+            self.check("coercivity", bound <= exact or not claimed, row, bound, exact)
         truths = [self.oracle.solve(row) for row in values]
         norms = [self.oracle.norm(u) for u, _ in truths]
         for model in (fine, nlrom.train(blocks, 4)):
@@ -144,7 +157,8 @@ class Trial:
                     abs(solution.outputs[name][k] - exact),
                     solution.output_bounds[name][k],
                 )
-                self.check("output", miss <= bound, row, name, miss, bound)
+                kind = name if name in ("quadratic", "sensors", "probe") else "output"
+                self.check(kind, np.all(miss <= bound), row, name, miss, bound)
 
     def compare_gradients(self, model, row, here):
         """Against differences into the box. They have no bound, so this looks for gross faults."""
@@ -154,9 +168,9 @@ class Trial:
         near, far = ([self.oracle.solve(row + h * s)[1] for s in steps] for h in (1, 2))
         for name, value in here.items():
             slopes = np.array([4 * a[name] - b[name] - 3 * value for a, b in zip(near, far)]) / 2e-4
-            bend = max(abs(b[name] - 2 * a[name] + value) for a, b in zip(near, far)) / 1e-4
-            found = solution.output_gradients[name][0] * signs * spans
-            noise = bend + 1e4 * solution.output_bounds[name][0] + 1e-9 * abs(value)
+            bend = np.max([abs(b[name] - 2 * a[name] + value) for a, b in zip(near, far)]) / 1e-4
+            found = (solution.output_gradients[name][0] * signs * spans).T
+            noise = np.max(bend + 1e4 * solution.output_bounds[name][0] + 1e-9 * abs(value))
             good = abs(found - slopes).max() <= 1e-3 * abs(slopes).max() + noise
             self.check("gradient", good, row, name, found, slopes)
 

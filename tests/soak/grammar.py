@@ -33,7 +33,7 @@ def create_mesh(rng, comm, cell, length):
     if cell == "interval":
         msh = mesh.create_unit_interval(comm, int(rng.integers(8, 40)), **ghosts)
     elif cell in ("triangle", "quadrilateral"):
-        msh = mesh.create_unit_square(comm, *rng.integers(3, 7, 2).tolist(), kind, **ghosts)
+        msh = mesh.create_unit_square(comm, *rng.integers(2, 7, 2).tolist(), kind, **ghosts)
     else:
         msh = mesh.create_unit_cube(comm, 3, 2, 2, kind, **ghosts)
     x = msh.geometry.x
@@ -55,7 +55,7 @@ class Grammar:
         self.c = c = Coefficients(rng, msh, self.length, self.parameters)
         self.dim, self.has_facets = msh.topology.dim, self.cell != "prism"
         kinds = ["P1"] * 3 + ["P2", "DG"] * self.has_facets
-        kinds += ["vector", "vector", "mixed"] * (self.dim > 1) + ["curl"] * (
+        kinds += ["vector", "vector", "mixed"] * (self.dim > 1) + ["curl", "macro"] * (
             self.cell == "triangle"
         )
         self.kind = str(rng.choice(kinds))
@@ -84,6 +84,7 @@ class Grammar:
             "DG": lambda: lagrange(1, discontinuous=True),
             "vector": lambda: lagrange(1, shape=(self.dim,)),
             "mixed": lambda: basix.ufl.mixed_element([lagrange(1 + (self.dim == 2)), lagrange(1)]),
+            "macro": lambda: basix.ufl.element("iso", self.cell, 1),
             "curl": lambda: basix.ufl.element("N1curl", self.cell, 1),
         }[self.kind]()
 
@@ -107,6 +108,11 @@ class Grammar:
         u, v, c = self.u, self.v, self.c
         if self.kind == "curl":
             return inner(ufl.curl(u), ufl.curl(v))
+        if self.dim == 2 and self.kind != "mixed" and self.has("map", 0.3):
+            return self.mapped()
+        if self.kind == "mixed" and self.has("soft field", 0.3):
+            soft = 10.0 ** -int(self.rng.integers(3, 15)) * self.modes()
+            return self.modes() * dot(grad(u[0]), grad(v[0])) + soft * dot(grad(u[1]), grad(v[1]))
         if self.kind == "vector":
             volume = c.pick(c.literal, c.theta) * ufl.div(u) * ufl.div(v)
             return inner(ufl.sym(grad(u)), ufl.sym(grad(v))) + volume
@@ -118,6 +124,23 @@ class Grammar:
             )
         return inner(grad(u), grad(v))
 
+    def mapped(self):
+        """The pull-back under a map that is affine on each side of a marker."""
+        c, marker = self.c, fem.Function(fem.functionspace(self.msh, ("DG", 0)))
+        marker.interpolate(lambda x: 1.0 * (x[0] > 0.52 * self.length))
+        shear = 0.6 * (c.unit() - 0.4)
+        F = ufl.as_matrix([[1 + marker * (c.unit() - 0.3), 0], [marker * shear, 1]])
+        du, dv = (dot(grad(w), ufl.inv(F)) for w in (self.u, self.v))
+        if self.kind == "vector":
+            return (inner(ufl.sym(du), ufl.sym(dv)) + ufl.tr(du) * ufl.tr(dv)) * ufl.det(F)
+        return dot(du, dv) * ufl.det(F)
+
+    def modes(self):
+        """A field whose terms are indefinite, and whose sum is not."""
+        c, count = self.c, int(self.rng.integers(2, 6))
+        waves = (ufl.cos((3 + 2 * i) * c.coordinate()) for i in range(count))
+        return 1 + sum(0.9 / count * (2 * c.unit() ** (i + 1) - 1) * w for i, w in enumerate(waves))
+
     def operator(self, anchored):
         u, v, c, h = self.u, self.v, self.c, self.length
         exact = 4 if self.kind in ("P2", "mixed") else 2
@@ -126,6 +149,8 @@ class Grammar:
             contrast = ufl.conditional(c.place(), 10.0 ** int(self.rng.integers(2, 9)), 1)
         if self.kind == "DG":
             terms = self.interior_penalty(contrast)
+        elif self.has("modes", 0.12):
+            terms = [self.in_cells(lambda: self.modes() * self.energy(), least=exact)]
         elif self.has("tags", 0.3):
             terms = [
                 self.in_cells(lambda: contrast * c.mixed(0) * self.energy(), tag, least=exact)
@@ -143,8 +168,8 @@ class Grammar:
             terms.append(c.mixed(0) * inner(u, v) / h * self.ds(2))
         if self.kind in ("P1", "P2") and self.has("advection", 0.25):
             terms.append(self.in_cells(lambda: 0.02 * c.signed() * u.dx(0) * v / h))
-        if self.kind == "mixed":
-            terms.append(self.in_cells(lambda: c.signed() * (u[0] * v[1] - u[1] * v[0]) / h**2))
+        if self.kind == "mixed" and "soft field" not in self.traits:
+            terms += [self.in_cells(lambda: c.signed() * (u[0] * v[1] - u[1] * v[0]) / h**2)]
         if anchored and self.has("negative term", 0.15):
             terms.append(-0.1 * c.unit() * inner(u, v) / h**2 * self.dx)
         return terms
@@ -173,6 +198,35 @@ class Grammar:
         if self.has_facets and self.has("restriction", 0.1):
             terms.append(avg(c.piecewise()) * avg(c.mixed(0) * v) * self.length * ufl.dS(degree=2))
         return terms
+
+    def point_value(self, count=None):
+        """At random places, and at the mesh's corners, where the cell is beyond doubt."""
+        shape = (count or 1, self.dim)
+        points = self.rng.random(shape)
+        if self.kind not in ("DG", "curl"):
+            points = np.where(self.rng.random(shape) < 0.3, points.round(), points)
+        v = self.v[int(self.rng.integers(2))] if self.v.ufl_shape else self.v
+        return self.c.theta(), nlrom.point_value(v, self.length * (points if count else points[0]))
+
+    def quadratic(self):
+        c, u, v = self.c, self.u, self.v
+        u0, v0 = (u[0], v[1]) if v.ufl_shape else (u, v)
+        data = c.field()
+        misfit = u0 * v0 * self.dx(degree=4) - 2 * data * v0 * self.dx(degree=4)
+        return c.pick(
+            lambda: self.in_cells(lambda: c.mixed(0) * inner(u, v), least=2),
+            lambda: [(c.theta(), inner(grad(u), grad(v)) * self.dx(degree=2)), *self.functional()],
+            lambda: self.in_cells(lambda: c.signed() * u0.dx(0) * v0, 2),
+            lambda: misfit + c.theta() * data**2 * self.dx(degree=4),
+        )
+
+    def constraint(self):
+        c, level = self.c, float(self.rng.uniform(0.15, 0.7))
+        return c.pick(
+            lambda: c.unit() + c.unit() < 2 * level,
+            lambda: ufl.gt(abs(c.unit() - 0.5), level / 2),
+            lambda: ufl.Or(c.unit() ** 2 + c.unit() ** 2 <= level, c.unit() > 0.9),
+        )
 
     def as_written(self, terms, scale=1):
         """One form, or a list of forms and pairs."""
@@ -228,6 +282,21 @@ class Grammar:
             outputs={f"s{i}": self.as_written(self.functional()) for i in range(1 + c.chance(0.2))},
             jit_options=JIT,
         )
+        if self.has("quadratic output", 0.5):
+            found["outputs"]["quadratic"] = self.quadratic()
+        if self.has("sensors", 0.4):
+            found["outputs"]["sensors"] = [self.point_value(4) for _ in range(1 + c.chance(0.3))]
+        if self.has("probe", 0.15):
+            found["outputs"]["probe"] = self.point_value()
+        if self.has("point source", 0.15):
+            theta, source = self.point_value()
+            size = stiffness * load * self.length ** (self.dim - 2)
+            found["L"] = [
+                *(L if isinstance(L := found["L"], list) else [L]),
+                (size * theta, source),
+            ]
+        if self.has("constraint", 0.2):
+            found["constraint"] = self.constraint()
         if self.kind in ("P1", "P2", "vector") and self.has("own product", 0.2):
             u, v = self.u, self.v
             found["inner_product"] = (

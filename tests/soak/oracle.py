@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem, geometry, la
 from dolfinx.fem import petsc
 
 EXTENDED = np.longdouble
@@ -19,7 +19,9 @@ def pairs(terms):
 class Oracle:
     """Every rank holds all vectors and matrices whole."""
 
-    def __init__(self, a, L, bcs, parameters, outputs, jit_options, inner_product=None, **_):
+    def __init__(
+        self, a, L, bcs, parameters, outputs, jit_options, inner_product=None, constraint=None, **_
+    ):
         self.parameters, self.jit = parameters, jit_options
         self.V = pairs(a)[0][1].arguments()[0].ufl_function_space()
         self.comm = self.V.mesh.comm
@@ -27,6 +29,7 @@ class Oracle:
         self.a, self.L = self.compiled(a), self.compiled(L)
         self.bcs = [(self.number(theta), bc) for theta, bc in pairs(bcs)]
         self.outputs = {name: self.compiled(terms) for name, terms in outputs.items()}
+        self.holds = self.number(1 if constraint is None else ufl.conditional(constraint, 1, 0))
         self.move_to([(p.lower + p.upper) / 2 for p in parameters])
         M = self.dense(self.a if inner_product is None else self.compiled(inner_product))
         self.M, self.free = (M + M.T) / 2, np.isnan(self.data())
@@ -43,12 +46,46 @@ class Oracle:
         for theta, form in pairs(terms):
             rules = {}
             for integral in form.integrals():
-                rules.setdefault(repr(integral.metadata()), []).append(integral)
+                if "points" in integral.metadata():
+                    found.append((self.number(theta), self.at_points(integral)))
+                    continue
+                rank = len(ufl.algorithms.extract_arguments(integral))
+                rules.setdefault((rank, repr(integral.metadata())), []).append(integral)
             for integrals in rules.values():
                 found.append(
                     (self.number(theta), fem.form(ufl.Form(integrals), jit_options=self.jit))
                 )
         return found
+
+    def at_points(self, integral):
+        """The basis functions at the points, by `Function.eval`: (m, dofs) or (dofs,)."""
+        msh, u, value = self.V.mesh, fem.Function(self.V), integral.integrand()
+        component = int(value.ufl_operands[1][0]) if value.ufl_operands else 0
+        points = np.array(integral.metadata()["points"])
+        points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+        dim = msh.topology.dim
+        owned = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
+        distances = np.array(
+            [
+                geometry.squared_distance(msh, dim, owned, np.tile(p, (len(owned), 1)))
+                for p in points
+            ]
+        )
+        cells, ranks = (
+            owned[distances.argmin(axis=1)],
+            np.argmin(self.comm.allgather(distances.min(axis=1)), axis=0),
+        )
+        first, columns = self.V.dofmap.index_map.local_range[0] * self.V.dofmap.index_map_bs, []
+        for dof in range(self.comm.allreduce(self.owned)):
+            u.x.array[: self.owned] = first + np.arange(self.owned) == dof
+            u.x.scatter_forward()
+            columns.append(u.eval(points, cells, 1e-11, 50).reshape(len(points), -1)[:, component])
+        rows = self.comm.allreduce(np.transpose(columns) * (ranks == self.comm.rank)[:, None])
+        return rows if integral.metadata()["several"] else rows[0]
+
+    def allows(self, row):
+        self.move_to(row)
+        return bool(self.holds())
 
     def move_to(self, row):
         for parameter, value in zip(self.parameters, row):
@@ -61,6 +98,10 @@ class Oracle:
         return sum(theta() * self.assembled(form).astype(EXTENDED) for theta, form in terms)
 
     def assembled(self, form):
+        if isinstance(form, np.ndarray):
+            return form
+        if form.rank == 0:
+            return np.array(self.comm.allreduce(fem.assemble_scalar(form)))
         if form.rank == 1:
             vector = fem.assemble_vector(form)
             vector.scatter_reverse(la.InsertMode.add)
@@ -90,7 +131,24 @@ class Oracle:
         """The solution, and its outputs by name."""
         self.move_to(row)
         u = self.extended(self.dense(self.a), self.dense(self.L), self.data())
-        return u, {name: self.dense(terms) @ u for name, terms in self.outputs.items()}
+        return u, {
+            name: sum(self.value(t, u) for t in terms) for name, terms in self.outputs.items()
+        }
+
+    def value(self, term, u):
+        value = self.dense([term])
+        for _ in range(getattr(term[1], "rank", 1)):
+            value = value @ u
+        return value
+
+    def coercivity(self, row):
+        """The least eigenvalue of the operator's symmetric part against M, from above."""
+        self.move_to(row)
+        A, M = (B[self.free][:, self.free] for B in (self.dense(self.a), self.M))
+        scale = np.outer(*[M.diagonal() ** -0.5] * 2)
+        pencil = (((B + B.T) / 2 * scale).astype(float) for B in (A, M))
+        x = scipy.linalg.eigh(*pencil, subset_by_index=[0, 0])[1][:, 0] * M.diagonal() ** -0.5
+        return x @ A @ x / (x @ M @ x)
 
     def norm(self, u):
         """The root of |u^T M u|, where the data's part is not let cancel if it is all rounding."""
