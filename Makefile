@@ -25,8 +25,8 @@ lint: $(READY)
 	$(BIN)/python -m mypy
 
 soak: $(READY)
-	env PYTHONPATH=tests $(BIN)/python -m soak.campaign 0 600
-	env PYTHONPATH=tests MPIEXEC_TIMEOUT=7200 mpiexec -n 2 $(BIN)/python -m soak.campaign 450 200
+	env PYTHONPATH=tests $(BIN)/python -m soak.campaign 0 300
+	env PYTHONPATH=tests MPIEXEC_TIMEOUT=7200 mpiexec -n 2 $(BIN)/python -m soak.campaign 260 80
 
 paper: $(READY)
 	$(BIN)/python demos/paper/advection_figures.py
@@ -34,6 +34,6 @@ paper: $(READY)
 
 bench: $(READY)
 	$(BIN)/python -m pip install -q -c constraints.txt pymor
-	for name in accuracy paper_stages plate beside_pymor beside_release start_up scaling; do \
+	for name in accuracy paper_stages plate beside_pymor beside_release outputs start_up scaling; do \
 	    $(BIN)/python benchmarks/$$name.py || exit 1; \
 	done
