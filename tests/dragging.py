@@ -19,7 +19,10 @@ name, (low, high) = next(iter(model.parameters.items()))
 def drag(plotter, **keywords):
     """Stands in for the user at the open window."""
     show(plotter, interactive_update=True, **keywords)
-    slider, mouse = plotter.slider_widgets[0].GetRepresentation(), plotter.iren.interactor
+    slider, mouse = (
+        getattr(plotter, "widgets", plotter).slider_widgets[0].GetRepresentation(),
+        plotter.iren.interactor,
+    )
     ends = (slider.GetPoint1Coordinate(), slider.GetPoint2Coordinate())
     (left, y), (right, _) = (end.GetComputedDisplayValue(plotter.renderers[0]) for end in ends)
 

@@ -65,6 +65,7 @@ class Explorer:
                 title_font_size=16, label_font_size=16, color="black",
             ),
         )  # fmt: skip
+        plotter.scalar_bar.SetVerticalTitleSeparation(6)
         scene.frame(plotter)
         plotter.add_key_event("h", self._hold)
         self.move({})
@@ -169,11 +170,27 @@ def explore(
         mpi = sys.modules.get("mpi4py.MPI")
         if basis is not None and not (mpi and mpi.COMM_WORLD.rank):
             typical = weights_of(model, model.solve(draw(box, 64, np.random.default_rng(0))))
-            explorer = Explorer(model, Scene(basis, typical, field, warp), start)
-        if explorer and show:
-            # Sliders are drawn by VTK, so a notebook has to get the server's picture.
-            explorer.plotter.show(jupyter_backend="server" if explorer.plotter.notebook else None)
+            with pyvista.vtk_verbosity("error"):  # It warns where there is no display.
+                explorer = Explorer(model, Scene(basis, typical, field, warp), start)
+                if show:
+                    _show(explorer.plotter)
     return explorer
+
+
+def _show(plotter: pyvista.Plotter) -> None:
+    if not plotter.notebook:
+        plotter.show()
+        return
+    # VTK draws the sliders, so a notebook has to get the kernel's pictures. That needs no VTK in
+    # the browser, which trame would download as it starts, or print a traceback if it is offline.
+    unneeded = "trame.widgets.vtklocal"
+    if hidden := unneeded not in sys.modules:
+        sys.modules[unneeded] = None  # type: ignore[assignment]
+    try:
+        plotter.show(jupyter_backend="server", jupyter_kwargs={"add_menu": False})
+    finally:
+        if hidden:
+            del sys.modules[unneeded]
 
 
 def _point(

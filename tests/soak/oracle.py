@@ -61,6 +61,7 @@ class Oracle:
         """The basis functions at the points, by `Function.eval`: (m, dofs) or (dofs,)."""
         msh, u, value = self.V.mesh, fem.Function(self.V), integral.integrand()
         component = int(value.ufl_operands[1][0]) if value.ufl_operands else 0
+        part, component = (u.sub(component), 0) if u.ufl_element().is_mixed else (u, component)
         points = np.array(integral.metadata()["points"])
         points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
         dim = msh.topology.dim
@@ -79,7 +80,9 @@ class Oracle:
         for dof in range(self.comm.allreduce(self.owned)):
             u.x.array[: self.owned] = first + np.arange(self.owned) == dof
             u.x.scatter_forward()
-            columns.append(u.eval(points, cells, 1e-11, 50).reshape(len(points), -1)[:, component])
+            columns.append(
+                part.eval(points, cells, tol=1e-11, maxit=50).reshape(len(points), -1)[:, component]
+            )
         rows = self.comm.allreduce(np.transpose(columns) * (ranks == self.comm.rank)[:, None])
         return rows if integral.metadata()["several"] else rows[0]
 
