@@ -16,7 +16,7 @@ demo: $(READY)
 	$(BIN)/python demos/paper/advection_diffusion.py
 
 test: $(READY)
-	$(BIN)/python -m pytest -q
+	env OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
 	env MPIEXEC_TIMEOUT=600 OPENBLAS_NUM_THREADS=1 mpiexec -n 2 $(BIN)/python -m pytest -q -p no:cacheprovider
 
 lint: $(READY)

@@ -24,6 +24,7 @@ def assert_certified(check, rtol):
     assert all((check.output_errors[name] <= b).all() for name, b in check.output_bounds.items())
 
 
+@pytest.mark.serial
 def test_advection_diffusion(folder):
     errors, bounds = advection_diffusion.main(folder, cells=40, lifting_dim=200)
     np.testing.assert_allclose(errors[0], advection_diffusion.PUBLISHED_ERRORS[0], 0.06)
@@ -32,6 +33,7 @@ def test_advection_diffusion(folder):
     assert (folder / "advection_diffusion_errors.png").exists()
 
 
+@pytest.mark.serial
 def test_compressed_plate(folder):
     checks, l2, model = compressed_plate.main(folder, coarsening=8, lifting_dim=128, samples=64)
     free, driven, linear = (checks[name] for name in ("snapshot-free", "snapshot-driven", "linear"))
@@ -100,6 +102,7 @@ def test_standard_benchmarks_against_linear_problem(demo, size):
     assert Reference(**arguments).check(model, values[:5])[0].max() < 1e-3
 
 
+@pytest.mark.serial
 def test_the_inverse_problem_finds_the_conductivities(folder):
     demo = run_demo("inverse_problem", output=folder, cells=8, steps=200)
     deviation = demo.chain.std(axis=0)

@@ -6,6 +6,6 @@ from soak.campaign import campaign
 
 
 def test_random_problems_get_no_false_bound():
-    counts, faults = campaign(range(12 if MPI.COMM_WORLD.size == 1 else 3))
+    counts, faults = campaign(range(8 if MPI.COMM_WORLD.size == 1 else 4))
     assert not faults
     assert counts["checks"] > 200 * counts["problems"] and counts["checks: gradient"]

@@ -92,6 +92,7 @@ def in_units(stiffness, load, length):
 @given(*[st.integers(-12, 12).map(lambda power: 10.0**power)] * 2, st.sampled_from([1e-3, 1e3]))
 @example(2e11, 1e-9, 1e3)
 @settings(max_examples=4)
+@pytest.mark.serial
 def test_units_change_nothing(stiffness, load, length):
     np.testing.assert_allclose(in_units(stiffness, load, length), in_units(1, 1, 1), 2e-3)
 

@@ -35,6 +35,7 @@ def sharpness(arguments, values):
 
 @given(st.integers(0, 10**6), st.booleans(), st.booleans())
 @settings(max_examples=12)
+@pytest.mark.serial
 def test_the_bound_is_below_the_constant_of_random_problems(seed, definite, own_product):
     rng = np.random.default_rng(seed)
     msh, V, u, v = problems.square(int(rng.integers(3, 8)))
@@ -68,6 +69,7 @@ def test_min_theta_is_sharp_on_the_thermal_block(caplog):
 
 
 @pytest.mark.parametrize("pointwise", [True, False])
+@pytest.mark.serial
 def test_a_rotated_anisotropy_gets_a_sharp_bound(caplog, monkeypatch, pointwise):
     if not pointwise:
         monkeypatch.setattr("dolfinx_nlrom.offline.stability.local.minorant", lambda *_: None)

@@ -115,6 +115,7 @@ def test_iterative_solves_stop_early_unless_their_tolerance_is_given(monkeypatch
     assert counts[0] < 0.8 * counts[1]
 
 
+@pytest.mark.serial
 def test_more_terms_than_dofs_are_not_merged():
     assert_meets(shapes.fin(1), 1e-6)
 
@@ -208,6 +209,7 @@ def test_a_marker_that_mixes_two_materials_is_split_exactly():
     assert_meets(arguments, 1e-4)
 
 
+@pytest.mark.serial
 def test_a_contrast_that_magnifies_rounding_gets_advice_that_works():
     msh, _, u, v = problems.square(24)
     k, b = nlrom.Parameter(msh, "k", 1e-4, 1e4), nlrom.Parameter(msh, "b", 1e-3, 1e3)
@@ -238,6 +240,7 @@ def lognormal(modes, cells):
     return dict(a=a, L=v * dx, bcs=[condition(V, 0, problems.left)], parameters=z)
 
 
+@pytest.mark.serial
 def test_interpolation_follows_the_tolerance_of_reduce():
     arguments = lognormal(2, 6)
     coarse, fine = (assert_meets(arguments, rtol, certified=False) for rtol in (1e-2, 1e-6))
@@ -274,7 +277,7 @@ def test_the_monte_carlo_demo(folder):
     assert run_demo("random_field", output=folder, cells=8, draws=500).batch.certified.all()
 
 
-@pytest.mark.parametrize("outputs", [False, True])
+@pytest.mark.parametrize("outputs", [False, pytest.param(True, marks=pytest.mark.serial)])
 def test_a_frame_of_low_rank_still_bounds_the_residual(outputs):
     arguments = definition("random_field", cells=24)
     arguments["outputs"] = arguments["outputs"] if outputs else None

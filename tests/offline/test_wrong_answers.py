@@ -276,6 +276,7 @@ def test_a_factor_that_needs_much_pivoting(options):
     assert reference.norm(found - exact) < 1e-8 * reference.norm(exact)
 
 
+@pytest.mark.serial
 def test_an_upwind_flux_with_a_turning_wind():
     s = Square(10, ("DG", 1), p=(0.1, 1.2))
     u, v, n = s.u, s.v, ufl.FacetNormal(s.msh)
