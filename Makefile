@@ -34,6 +34,8 @@ paper: $(READY)
 
 bench: $(READY)
 	$(BIN)/python -m pip install -q -c constraints.txt pymor
-	for name in accuracy paper_stages plate beside_pymor beside_release outputs start_up scaling; do \
-	    $(BIN)/python benchmarks/$$name.py || exit 1; \
+	for name in beside_release scaling outputs beside_pymor start_up accuracy; do \
+	    env OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$name.py || exit 1; \
 	done
+	$(BIN)/python benchmarks/paper_stages.py
+	$(BIN)/python benchmarks/plate.py

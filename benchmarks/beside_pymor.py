@@ -79,17 +79,21 @@ def compare(
             runs.append(seconds)
         times[kind] = statistics.median(runs)
 
+    solve = timed(lambda: problem.solve(samples[:3]))[0] / 3
+    report("offline, AffineProblem included, in full solves", (set_up + times["default"]) / solve)
     # pyMOR's tolerance is absolute. The mean norm asks less of it than a relative bound does.
     norm = np.linalg.norm(models["linear"].solve(samples).coefficients, axis=1).mean()
     baseline = Baseline(Matrices(problem), *functions)
-    try:
+
+    def limited():
         with time_limit(TIME_LIMIT):
-            theirs, (rom, snapshots) = median_time(
-                lambda: baseline.reduce(samples, rtol * norm), repeats
-            )
+            return baseline.reduce(samples, rtol * norm)
+
+    try:
+        theirs, (rom, snapshots) = median_time(limited, repeats)
     except TimeoutError:
         report("offline: reduce, s", times["default"])
-        report("  speed-up: more than", TIME_LIMIT / repeats / times["default"], at_least=offline)
+        report("  speed-up: more than", TIME_LIMIT / times["default"], at_least=offline)
         return
     print(
         f"  pyMOR solves with {baseline.snapshot_solver[0]}; product: {baseline.product_solver[0]}"

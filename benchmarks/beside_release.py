@@ -5,6 +5,7 @@ Each model is built and queried in a process of its own. Give case names to run 
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import warnings
@@ -54,14 +55,22 @@ CASES = {
 }
 
 
+def limit(name):
+    """The release's seconds for its offline stage. Its queries are wanted for the other cases."""
+    return TIME_LIMIT if name == "hole" else 3 * TIME_LIMIT
+
+
 def child(name, kind):
     warnings.simplefilter("ignore")
     define, rtol, _ = CASES[name]
     nlrom.reduce(nlrom.AffineProblem(**advection_diffusion.definition(10)), 1e-3).solve([-3])
     arguments = define()
     nlrom.AffineProblem(**arguments)  # Compiles the forms.
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    signal.alarm(limit(name))  # It ends the process, wherever that is.
     set_up, problem = timed(lambda: nlrom.AffineProblem(**arguments))
     seconds, model = timed(lambda: nlrom.reduce(problem, rtol, linear=kind != "default"))
+    signal.alarm(0)
     found = dict(offline=set_up + seconds, model=str(model).splitlines()[0])
 
     values = random_values(model, 100_000)
@@ -89,19 +98,17 @@ def child(name, kind):
 
 
 def measure(name, kind):
-    """What `child` finds, or None if the release runs out of time."""
+    """What `child` finds. If the release runs out of time, that is a lower bound of "offline"."""
     variables = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    old = kind == "release"
-    try:
-        done = subprocess.run(
-            [sys.executable, __file__, "--child", name, kind],
-            env=variables | release.environment() if old else variables,
-            stdout=subprocess.PIPE,
-            check=True,
-            timeout=TIME_LIMIT if old else None,
-        )
-    except subprocess.TimeoutExpired:
-        return None
+    done = subprocess.run(
+        [sys.executable, __file__, "--child", name, kind],
+        env=variables | release.environment() if kind == "release" else variables,
+        stdout=subprocess.PIPE,
+        timeout=900,
+    )
+    if kind == "release" and done.returncode == -signal.SIGALRM:
+        return dict(offline=limit(name))
+    done.check_returncode()
     return json.loads(done.stdout.splitlines()[-1])
 
 
@@ -122,8 +129,9 @@ def compare(name):
             report(f"time over that of linear=True, {key}", ours[key] / linear[key], at_most=1.1)
     if targets is None:
         return
-    if (theirs := measure(name, "release")) is None:
-        report("speed-up offline: more than", TIME_LIMIT / ours["offline"], targets.get("offline"))
+    if "model" not in (theirs := measure(name, "release")):
+        report("release, offline: more than, s", theirs["offline"])
+        report("  speed-up: more than", theirs["offline"] / ours["offline"], targets.get("offline"))
         return
     print(f"  release, linear=True: {theirs['model']}, {theirs['over']:.2g} % over rtol")
     for key, unit in (("offline", "s"), ("one", "us"), ("batch", "us")):

@@ -16,7 +16,7 @@ from mpi4py import MPI  # noqa: F401 (It has to be loaded before DOLFINx and PET
 
 sys.path += [str(Path(__file__).resolve().parents[1] / name) for name in ("tests", "demos/paper")]
 
-TIME_LIMIT = 300  # Seconds for a slow baseline. A ratio is then "more than".
+TIME_LIMIT = 120  # Seconds for a slow baseline. A ratio is then "more than".
 
 
 @contextmanager

@@ -50,8 +50,7 @@ def child(cells, path):
     values = random_values(model, 100_000)
     solution = model.solve(values)
     model.save(path, basis=False)
-    full, _ = timed(lambda: problem.solve(values[0]))
-    check = nlrom.validate(problem, model, values[:1])
+    full, check = timed(lambda: nlrom.validate(problem, model, values[:1]))  # One full solve.
     assert solution.certified.all() and check.effectivity[0] >= 1
     found = {
         "free dofs": 3 * cells * (cells + 1) ** 2,
