@@ -57,7 +57,7 @@ def residual_basis(
     discrete = discretisation_of(problem)
     with stage(discrete.comm):
         values, _ = growth_arguments(discrete, rtol, samples, max_size, seed)
-        family = Family.of(discrete, values, rtol)
+        family = Family.of(discrete, values, rtol, with_outputs=False)
         growth = Growth(family, family.primal, values, max_size, discrete.box.centre[0])
         reached = growth.grow(rtol).bounds.max()
         vectors, _, singular, count = growth.ordered(rtol)

@@ -61,10 +61,12 @@ class Family:
     allowed: np.ndarray
 
     @classmethod
-    def of(cls, discrete: Discretisation, values: np.ndarray, rtol: float) -> "Family":
+    def of(
+        cls, discrete: Discretisation, values: np.ndarray, rtol: float, with_outputs: bool = True
+    ) -> "Family":
         """That of a problem, for the tolerance ``rtol`` at the samples ``values``. Collective."""
         coercivity, product = discrete.coercivity, discrete.product
-        outputs = {name: _output(discrete, name) for name in discrete.outputs}
+        outputs = {name: _output(discrete, name) for name in discrete.outputs if with_outputs}
         bounds = coercivity(values)
         accuracy = (
             1e-3 * rtol * (bounds[bounds > 0].min() / bounds.max() if bounds.max() > 0 else 1)
