@@ -12,7 +12,7 @@ import numpy as np
 from . import dense
 from .bounds import error_bound, output_bound, relative_bound
 from .coercivity import lower_bound
-from .dense import absolute_dot, dot, multiply
+from .dense import multiply
 from .expressions import ADD, MUL, NUMBER, PARAMETER, apply
 from .jit import helper, inline, jit
 from .lanes import (
@@ -30,6 +30,7 @@ from .lanes import (
     store,
 )
 from .pointwise import share
+from .sums import absolute_dot, dot
 from .system import LOAD_ERROR, OFFSET, OPERATOR_ERROR
 
 # So many packs of queries share one pass over a chart's factor.

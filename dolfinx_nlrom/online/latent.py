@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from numba.extending import overload, register_jitable
 
-from .dense import eliminate
 from .features import KernelForm, Monomials
 from .jit import jit
 from .lanes import LANES, pointer
+from .lone import eliminate
 
 MAX_STEPS = 50
 MAX_HALVINGS = 20
