@@ -47,6 +47,21 @@ def test_where_no_factor_fits_the_default_is_certified_multigrid(monkeypatch):
     assert Reference(**arguments).check(model, [1e9, 7e9])[0].max() < 1e-4
 
 
+def test_without_a_factor_a_negative_term_falls_back_on_successive_constraints(monkeypatch):
+    monkeypatch.setattr(solvers, "_LARGEST_3D_FACTOR", 0)
+    msh = mesh.create_unit_cube(MPI.COMM_WORLD, 4, 4, 4)
+    V = fem.functionspace(msh, ("Lagrange", 1))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    p, q = nlrom.Parameter(msh, "p", 0.1, 10), nlrom.Parameter(msh, "q", 0.01, 0.9)
+    a = (1 + ufl.conditional(x[0] > 0.5, p, 0)) * ufl.dot(ufl.grad(u), ufl.grad(v)) - q * u * v
+    arguments = dict(
+        a=a * ufl.dx, L=v * ufl.dx, bcs=[condition(V, 0, problems.left)], parameters=[p, q]
+    )
+    model = nlrom.reduce(nlrom.AffineProblem(**arguments), 1e-3)
+    assert model.solve([0.1, 0.9]).certified
+    Reference(**arguments).check(model, [[0.1, 0.9], [10, 0.9]])
+
+
 def test_an_unproved_coercivity_is_not_certified(monkeypatch):
     monkeypatch.setattr(solvers, "_LARGEST_3D_FACTOR", 0)
     arguments = cube()

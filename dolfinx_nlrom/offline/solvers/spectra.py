@@ -11,8 +11,9 @@ from slepc4py import SLEPc
 
 from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
-from ..discrete.parallel import agreed, in_step
+from ..discrete.parallel import agreed, in_step, summed
 from .choice import Solver
+from .factor import SolverError
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
@@ -48,9 +49,15 @@ def largest_eigenpairs(
     """
     sizes = (len(dofs.free), dofs.size)
     errors: list[Exception] = []
-    *shells, inverse = (
-        _Shell(f, dofs.comm, errors) for f in (left, right.__matmul__, solver.solve)
-    )
+
+    def definite(x: np.ndarray) -> np.ndarray:
+        """SLEPc cannot be cleaned up after it has met a negative norm."""
+        image = right @ x
+        if summed(dofs.comm, np.sum(x * image)) < 0:
+            raise SolverError("The matrix is not positive definite.")
+        return image
+
+    *shells, inverse = (_Shell(f, dofs.comm, errors) for f in (left, definite, solver.solve))
     start = dofs.noise(1, seed)[:, 0]
     with ExitStack() as stack, agreed(dofs.comm):
         in_step(dofs.comm)

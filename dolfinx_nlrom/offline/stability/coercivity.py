@@ -16,7 +16,8 @@ from ...training.progress import logger, progress
 from ..affine.self_check import SelfCheck
 from ..affine.terms import AffineSum, Term
 from ..discrete.matrix import Matrix, combine
-from ..discrete.parallel import broadcast, from_all, largest, summed
+from ..discrete.parallel import agreed, broadcast, from_all, largest, summed
+from ..solvers.factor import SolverError
 from ..solvers.inner_product import InnerProduct
 from . import local
 from .definiteness import (
@@ -150,9 +151,11 @@ def automatic(product: InnerProduct, operator: AffineSum, check: SelfCheck) -> C
     if unchanged:
         if found := local.minorant(operator.split, product, check, search.samples):
             lowered = _Search(product, box, found.terms + others, found.pointwise)
-            with contextlib.suppress(_Unbounded):
+            # The lowered operator may be indefinite, and CG then fails on it.
+            with contextlib.suppress(_Unbounded, SolverError), agreed(product.comm):
                 result = _constrained(lowered, _semidefinite_parts(lowered), name)
-                if broadcast(product.comm, (result(search.samples) > 0).all()):
+                proved = result.rigorous or not search.rigorous
+                if proved and broadcast(product.comm, (result(search.samples) > 0).all()):
                     return result
     if len(operator.exact) < len(operator.split):
         search = _Search(product, box, operator.exact + others)
