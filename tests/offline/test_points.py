@@ -160,16 +160,29 @@ def test_points_that_differ_in_the_tenth_digit_are_told_apart():
     assert second - first == pytest.approx(1e-10, 1e-4)
 
 
+def test_far_from_the_origin_a_point_is_taken_in_the_cell_that_holds_it():
+    msh = mesh.create_interval(COMM, 8, [5e6, 5e6 + 1])
+    V, p = fem.functionspace(msh, ("DG", 0)), nlrom.Parameter(msh, "p", 1, 2)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    outputs = {"sides": nlrom.point_value(v, 5e6 + 0.5 + np.array([-1, 0, 1]) * 2.0**-25)}
+    L = p * (x[0] - 5e6) * v * dx
+    model = nlrom.reduce(nlrom.AffineProblem(u * v * dx, L, parameters=[p], outputs=outputs))
+    np.testing.assert_allclose(model.solve(1).outputs["sides"], np.array([7, 7, 9]) / 16, 1e-7)
+
+
 def test_bad_points_are_named():
     arguments = problems.reaction(4)
     (k,), (v, u) = arguments["parameters"], arguments["a"][1].arguments()
-    x = ufl.SpatialCoordinate(v.ufl_function_space().mesh)
+    msh, rule = v.ufl_function_space().mesh, basix.ufl.quadrature_element("triangle", degree=2)
+    x = ufl.SpatialCoordinate(msh)
     for expression, points, message in [
         (u, (0.5, 0.5), "must hold the test function"),
         (grad(v), (0.5, 0.5), "such as v.0."),
         (v, (0.5, 0.5, 0.5), r"points has the shape \(3,\)"),
         (v, np.empty((0, 2)), "points has the shape"),
         (v, (0.5, np.nan), "finite"),
+        (fem.Function(fem.functionspace(msh, rule)) * v, (0.5, 0.5), "quadrature element"),
+        (ufl.Dn(v), (1, 0.5), "normal by its components"),
         (v, (0.5, k), "cannot depend on a parameter"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):

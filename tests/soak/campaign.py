@@ -158,7 +158,8 @@ class Trial:
                     solution.output_bounds[name][k],
                 )
                 kind = name if name in ("quadratic", "sensors", "probe") else "output"
-                self.check(kind, np.all(miss <= bound), row, name, miss, bound)
+                noise = 1e-14 * abs(u).max() * (kind in ("sensors", "probe"))  # The oracle's own.
+                self.check(kind, np.all(miss <= bound + noise), row, name, miss, bound)
 
     def compare_gradients(self, model, row, here):
         """Against differences into the box. They have no bound, so this looks for gross faults."""

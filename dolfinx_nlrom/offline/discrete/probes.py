@@ -16,8 +16,9 @@ from .dofs import Space
 from .numbering import cell_names, noise
 from .parallel import from_all, in_step, largest
 
-# A point belongs to a cell that it misses by this share of the cell's size, or by its rounding.
-_NEAR = 1e-10
+# A point belongs to a cell that it misses by this share of the cell's size, or by its rounding,
+# if no cell is nearer. Cells that it misses by no more than the second share count alike.
+_NEAR, _INSIDE = 1e-10, 1e-14
 # FFCx takes a table that is nearly alike at all points for constant. These points prevent that.
 _GENERIC = np.array([[0.137, 0.291, 0.223], [0.419, 0.173, 0.109]])
 
@@ -34,7 +35,10 @@ class Places(NamedTuple):
 def locate(msh: mesh.Mesh, points: np.ndarray, label: str) -> Places:
     """Give each of ``points`` (m, gdim) to the first of its cells in input order. Collective."""
     names = cell_names(msh)
-    own = [(j, names[cell], msh.comm.rank, cell, X) for j, cell, X in _hits(msh, points)]
+    own = [
+        (j, (max(miss, _INSIDE), names[cell]), msh.comm.rank, cell, X)
+        for j, cell, X, miss in _hits(msh, points)
+    ]
     hits = sorted((hit for part in from_all(msh.comm, own) for hit in part), key=lambda h: h[:2])
     found = {j: rest for j, _, *rest in reversed(hits)}
     if missing := [j for j in range(len(points)) if j not in found]:
@@ -48,8 +52,9 @@ def locate(msh: mesh.Mesh, points: np.ndarray, label: str) -> Places:
     return Places(reference, numbers, cells[numbers].astype(np.int32))
 
 
-def _hits(msh: mesh.Mesh, points: np.ndarray) -> Iterator[tuple[int, int, np.ndarray]]:
-    """Each point's number with each owned cell that holds it, and its reference coordinates."""
+def _hits(msh: mesh.Mesh, points: np.ndarray) -> Iterator[tuple[int, int, np.ndarray, float]]:
+    """A point's number, an owned cell that holds it nearly, its reference coordinates there, and
+    by what share of the cell it is outside."""
     tdim, gdim, x = msh.topology.dim, msh.geometry.dim, msh.geometry.x
     cells = np.arange(msh.topology.index_map(tdim).size_local, dtype=np.int32)
     cmap, nodes = msh.geometry.cmaps[0], msh.geometry.dofmaps[0]
@@ -71,9 +76,9 @@ def _hits(msh: mesh.Mesh, points: np.ndarray) -> Iterator[tuple[int, int, np.nda
             near, corners = _NEAR + rounding / size, corners / size
             with contextlib.suppress(RuntimeError):  # It may not converge for a far point.
                 X = cmap.pull_back(np.zeros((1, gdim)), corners, 1e-10, 50)
-                miss = np.linalg.norm(cmap.push_forward(X, corners))  # Off a surface.
-                if (normals @ X[0] - levels).max() <= near and miss <= near:
-                    yield j, int(cell), X[0]
+                off = np.linalg.norm(cmap.push_forward(X, corners))  # It may be off a surface.
+                if (miss := max((normals @ X[0] - levels).max(), off)) <= near:
+                    yield j, int(cell), X[0], float(miss)
 
 
 class Probe:

@@ -40,6 +40,16 @@ def point_value(expression: ufl.core.expr.Expr, points: ArrayLike) -> ufl.Form:
             f"expression has the shape {expression.ufl_shape}, and must be a scalar. Give a "
             "component such as v[0], or ufl.dot(direction, v)."
         )
+    if any(element.is_quadrature for element in ufl.algorithms.extract_elements(expression)):
+        raise ValueError(
+            "expression has a quadrature element, which has no value between its points. Project "
+            "that Function on a DG space first."
+        )
+    if ufl.algorithms.analysis.has_type(expression, ufl.classes.GeometricFacetQuantity):
+        raise ValueError(
+            "expression has a quantity of a facet, which a point lacks. Write a normal by its "
+            "components, as in ufl.as_vector([1, 0])."
+        )
     domain = arguments[0].ufl_function_space().ufl_domain()
     array, several = _coordinates(points, domain.geometric_dimension)
     metadata = {"points": tuple(map(tuple, array.tolist())), "several": several}
