@@ -28,7 +28,11 @@ def constrained(box: Box, program: Program, text: str, trials: np.ndarray) -> Bo
     depths = np.minimum(unit[candidates], 1 - unit[candidates]).min(axis=1)
     if not allowed.all():
         depths = np.minimum(depths, KDTree(unit[~allowed][-4096:]).query(unit[candidates])[0])
-    rows = [candidates[depths.argmax()], *candidates[:: len(candidates) // _WITNESSES + 1]]
+    # Each next one is the farthest from those before, so that a small, separate part gets one too.
+    rows, distances = [candidates[depths.argmax()]], np.where(allowed, np.inf, 0)
+    while len(rows) < _WITNESSES:
+        distances = np.minimum(distances, np.sum((unit - unit[rows[-1]]) ** 2, axis=1))
+        rows.append(distances.argmax())
     return replace(box, constraint=Constraint(program, text, trials[rows]))
 
 
@@ -44,6 +48,9 @@ def moved_inside(values: np.ndarray, box: Box, corners: np.ndarray) -> np.ndarra
     rng, starts = np.random.default_rng(len(values)), values[~allowed]
     pool, count = np.vstack([box.constraint.witnesses, values[allowed]]), len(starts)
     others = pool[rng.integers(len(pool), size=count)]
+    witnesses, widths = box.constraint.witnesses, box.upper - box.lower + 1e-300
+    near = rng.random(count) < 0.25
+    others[near] = witnesses[KDTree(witnesses / widths).query(starts[near] / widths)[1]]
     stop, targets = corners[~allowed] | (rng.random(count) < 0.5), others.copy()
     first = rng.integers(len(box.names), size=count)
     for turn in range(len(box.names)):

@@ -100,13 +100,21 @@ def test_samples_fill_a_disk_and_reach_its_rim(radius, x, y, seed):
     assert len(box.within(values)) == 513 and 0.95 < distances.max() < 1 and distances.min() < 0.3
 
 
+@pytest.mark.serial
+def test_a_small_island_gets_samples():
+    msh = problems.square(1)[0]
+    p, q = nlrom.Parameter(msh, "p", 0, 1), nlrom.Parameter(msh, "q", 0, 1)
+    box = Translator([p, q], ufl.Or(p < 0.3, (p - 0.8) ** 2 + (q - 0.6) ** 2 < 1e-4)).box
+    assert (draw(box, 2048, np.random.default_rng(0))[:, 0] > 0.5).sum() > 30
+
+
 def test_bad_constraints_are_named():
     for make, message in [
         (lambda p, q, v: p - q, "must be a UFL condition, such as"),
         (lambda p, q, v: True, "must be a UFL condition"),
         (lambda p, q, v: ufl.lt(p, q - 5), "holds at only 0 of"),
         (lambda p, q, v: ufl.eq(p, q + 0.123), "For an equation"),
-        (lambda p, q, v: p < ufl.SpatialCoordinate(p.ufl_domain())[0], "depends on x"),
+        (lambda p, q, v: p < ufl.SpatialCoordinate(v.ufl_function_space().mesh)[0], "depends on x"),
     ]:
         with pytest.raises((TypeError, ValueError), match=f"constraint.*{message}"):
             nlrom.AffineProblem(**tensor(constraint=make))
