@@ -19,6 +19,9 @@ from processes import ROOT, WITHOUT_FENICSX, python, run
 
 COMM = MPI.COMM_WORLD
 P2, P1 = (basix.ufl.element("P", "triangle", d, shape=s) for d, s in ((2, (2,)), (1, None)))
+TENSOR_PRODUCT = basix.create_tp_element(
+    basix.ElementFamily.P, basix.CellType.quadrilateral, 2, basix.LagrangeVariant.gll_warped
+)
 
 
 def projection(cell, element):
@@ -43,6 +46,8 @@ def projection(cell, element):
         ("triangle", basix.ufl.mixed_element([P2, P1]), ["u_0", "u_1"]),
         ("tetrahedron", ("P", 2, (3,)), ["u"]),
         ("prism", ("P", 1), ["u"]),
+        ("triangle", basix.ufl.element("DG", "triangle", 2, basix.LagrangeVariant.legendre), ["u"]),
+        ("quadrilateral", basix.ufl.wrap_element(TENSOR_PRODUCT), ["u"]),
     ],
 )
 def test_a_grid_has_the_field_from_memory_and_from_a_file(folder, cell, element, names):
@@ -64,6 +69,15 @@ def test_a_grid_has_the_field_from_memory_and_from_a_file(folder, cell, element,
         assert sum(
             abs(sizes[name]).sum() for name in ("Length", "Area", "Volume")
         ) == pytest.approx(1)
+
+
+def test_a_symmetric_tensor_is_drawn_in_full():
+    msh = mesh.create_unit_square(COMM, 2, 2)
+    V = fem.functionspace(msh, basix.ufl.element("P", "triangle", 1, shape=(2, 2), symmetry=True))
+    u, v, p = ufl.TrialFunction(V), ufl.TestFunction(V), nlrom.Parameter(msh, "p", 1, 2)
+    L = p * ufl.inner(ufl.as_matrix([[1, 2], [2, 3]]), v) * ufl.dx
+    model = nlrom.reduce(nlrom.AffineProblem(ufl.inner(u, v) * ufl.dx, L, parameters=[p]))
+    np.testing.assert_allclose(nlrom.plot.grid(model, model.solve(1))["u"], [[1, 2, 2, 3]] * 9)
 
 
 @pytest.mark.serial

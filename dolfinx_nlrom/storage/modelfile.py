@@ -63,8 +63,9 @@ class StoredBasis:
         with self.stream() as stream:
             if stream.drawing is None:
                 raise ModelFileError(
-                    "it has no mesh to draw on, as no file of format version 1 has. Pass V, the "
-                    "function space: nlrom.load(path, V). Saving that model adds the mesh."
+                    "it has no mesh to draw on: it is of format version 1, or its element cannot "
+                    "be drawn. For the first, pass V, the function space: nlrom.load(path, V). "
+                    "Saving that model adds the mesh."
                 )
             values = np.hstack([weights @ piece.T for piece in stream.drawn or stream.rows])
         drawing = stream.drawing

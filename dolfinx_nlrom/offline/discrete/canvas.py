@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -27,11 +28,10 @@ class Canvas:
         if V.mesh.topology.cell_name() not in CELLS or any(e.is_quadrature for e in elements):
             raise ValueError(f"Cannot draw {element}: VTK has no such cell or function.")
         self._shapes = tuple(leaf.ufl_shape for leaf in leaves) or (V.value_shape,)
-        self._degree = max(*(e.embedded_superdegree for e in elements), 1)
-        lagrange = [not e.is_custom_element and e.family_name == "P" for e in elements]
-        self.is_direct = all(lagrange) and not (
-            leaves or element.is_symmetric or not element.degree
-        )
+        # A macro element needs more nodes, to reach those inside its cells.
+        macro = any(e.polyset_type != basix.PolysetType.standard for e in elements)
+        self._degree = max(*(e.embedded_superdegree for e in elements), 1) * (1 + macro)
+        self.is_direct = not leaves and _is_nodal(element)
         family = "Lagrange" if all(e in ufl.H1 for e in elements) else "DG"
         in_step(V.mesh.comm)
         self._targets = [
@@ -45,6 +45,10 @@ class Canvas:
         parts = [function] if self.is_direct else self._targets
         for target, source in zip(self._targets, _leaves(function)):
             in_step(self._mesh.comm)
+            if source.ufl_element().is_symmetric:  # DOLFINx fills it out in an Expression only.
+                points = target.function_space.element.interpolation_points
+                source = fem.Expression(source if source is function else source.collapse(), points)
+                in_step(self._mesh.comm)
             target.interpolate(source)
         count = self._nodes.dofmap.index_map.size_local
         return np.hstack([part.x.array.reshape(-1, part.x.block_size)[:count] for part in parts])
@@ -59,6 +63,14 @@ class Canvas:
             return None
         kind = msh.topology.cell_name(), self._degree, msh.geometry.dim, self._shapes
         return Drawing(*kind, *map(np.concatenate, zip(*parts)))
+
+
+def _is_nodal(element: ufl.AbstractFiniteElement) -> bool:
+    """Whether the dofs are values at the nodes of a Lagrange cell, in the usual order."""
+    if element.is_custom_element or element.family_name != "P" or element.is_symmetric:
+        return False
+    usual = element.lagrange_variant.name in ("unset", "equispaced", "gll_warped")
+    return usual and element.degree > 0 and not element.basix_element.dof_ordering
 
 
 def _leaves(function: fem.Function) -> Iterator[fem.Function]:
