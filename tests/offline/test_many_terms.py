@@ -1,5 +1,7 @@
 """Mapped geometries, random fields and piecewise constant coefficients, with nothing stated."""
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -310,3 +312,21 @@ def test_only_semidefinite_gradient_terms_are_marked_so():
     discrete = discretisation_of(problem)
     marked = local.with_semidefinite_marked(discrete.operator.split, discrete.check)
     assert [term.semidefinite for term in marked] == [True, False, False]
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("by_entry", [False, True])
+def test_a_map_in_three_dimensions_that_conditionals_select(by_entry):
+    msh = mesh.create_unit_cube(MPI.COMM_WORLD, 4, 2, 2)
+    V = fem.functionspace(msh, ("Lagrange", 1))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    p, q = nlrom.Parameter(msh, "p", 0.5, 2), nlrom.Parameter(msh, "q", -0.5, 0.5)
+    near, far = [[p, 0, 0], [q, 1, 0], [0, 0, 1]], [[1 / p, 0, 0], [0, 1, 0], [q, 0, 1]]
+    F = ufl.conditional(x[0] < 0.5, ufl.as_matrix(near), ufl.as_matrix(far))
+    if by_entry:
+        F = ufl.as_matrix(
+            [[ufl.conditional(x[0] < 0.5, *e) for e in zip(*r)] for r in zip(near, far)]
+        )
+    a = inner(ufl.inv(F).T * grad(u), ufl.inv(F).T * grad(v)) * ufl.det(F) * dx
+    bcs = [condition(V, 0, problems.left)]
+    assert_meets(dict(a=a, L=x[1] * v * ufl.det(F) * dx, bcs=bcs, parameters=[p, q]), 1e-3)

@@ -4,7 +4,9 @@ Examples are a marker Function inside a quotient, and the normal of a straight b
 root that gives its mapped length. With each value put in, the integrand splits exactly.
 """
 
-from collections.abc import Callable
+import itertools
+from collections import Counter
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -31,12 +33,68 @@ class Case(NamedTuple):
 
 
 def cases(integral: ufl.Integral, integrand: uc.Expr, values: Values) -> list[Case]:
-    """One case for each value of the entangled quantities. Collective, through ``values``."""
-    found: dict[uc.Expr, None] = {}
+    """One case for each region and each value of the entangled quantities. Collective, through
+    ``values``."""
+    try:
+        regions = list(itertools.islice(_regions(Case(None, integrand)), MOST_CASES + 1))
+    except (ValueError, ArithmeticError):  # A combination of branches that cannot occur.
+        regions = []
+    return [
+        Case(_both(region.where, case.where), case.integrand)
+        for region in (regions if 0 < len(regions) <= MOST_CASES else [Case(None, integrand)])
+        for case in _by_value(integral, region.integrand, values)
+    ]
+
+
+def _both(first: uc.Condition | None, second: uc.Condition | None) -> uc.Condition | None:
+    return second if first is None else first if second is None else ufl.And(first, second)
+
+
+def _entangling(integrand: uc.Expr) -> Iterator[uc.Expr]:
+    """The denominators and the nonlinear functions that have a parameter."""
     for node in unique_pre_traversal(integrand):
         inner = node.ufl_operands[1] if isinstance(node, uc.Division) else node
         if isinstance(node, (uc.Division, *_NONLINEAR)) and has_parameters(inner):
-            found |= dict.fromkeys(_steps(inner, set()) or ())
+            yield inner
+
+
+def _regions(case: Case) -> Iterator[Case]:
+    """Branch on each condition on x that selects a tensor of parameters which is then inverted.
+
+    Multiplied out, the branches of its entries would make thousands of products that vanish.
+    """
+    for inner in _entangling(case.integrand):
+        counts: Counter[uc.Expr] = Counter()
+        for node in unique_pre_traversal(inner):
+            if isinstance(node, uc.Conditional) and has_parameters(node):
+                counts[node.ufl_operands[0]] += 1 + bool(node.ufl_shape)
+        for condition, count in counts.items():
+            if count > 1 and not has_parameters(condition):
+                for branch, where in ((1, condition), (2, ufl.Not(condition))):
+                    integrand = assuming(case.integrand, condition, branch, {})
+                    yield from _regions(Case(_both(case.where, where), integrand))
+                return
+    yield case
+
+
+def assuming(
+    node: uc.Expr, condition: uc.Expr, branch: int, memo: dict[uc.Expr, uc.Expr]
+) -> uc.Expr:
+    """``node`` where each conditional on ``condition`` takes its operand ``branch``."""
+    if node._ufl_is_terminal_:
+        return node
+    if node not in memo:
+        if isinstance(node, uc.Conditional) and node.ufl_operands[0] == condition:
+            memo[node] = assuming(node.ufl_operands[branch], condition, branch, memo)
+        else:
+            operands = (assuming(o, condition, branch, memo) for o in node.ufl_operands)
+            memo[node] = node._ufl_expr_reconstruct_(*operands)
+    return memo[node]
+
+
+def _by_value(integral: ufl.Integral, integrand: uc.Expr, values: Values) -> list[Case]:
+    steps = (step for inner in _entangling(integrand) for step in _steps(inner, set()) or ())
+    found = dict.fromkeys(steps)
     table = values(integral, list(found)) if found else None
     if table is None:
         return [Case(None, integrand)]

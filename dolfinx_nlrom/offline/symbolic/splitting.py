@@ -143,17 +143,6 @@ def _mapped(parts: Parts, function: Callable[[uc.Expr], uc.Expr]) -> Parts:
     return _sum({key: function(rest) for key, rest in parts.items()})
 
 
-def _assuming(node: uc.Expr, condition: uc.Expr, branch: int) -> uc.Expr:
-    """``node`` where each conditional on ``condition`` takes its operand ``branch``."""
-    if isinstance(node, uc.Conditional) and node.ufl_operands[0] == condition:
-        return _assuming(node.ufl_operands[branch], condition, branch)
-    if node._ufl_is_terminal_:
-        return node
-    return node._ufl_expr_reconstruct_(
-        *(_assuming(o, condition, branch) for o in node.ufl_operands)
-    )
-
-
 class _Splitter:
     """Splits the expressions of the term called ``label``."""
 
@@ -239,7 +228,7 @@ class _Splitter:
             condition = inner.ufl_operands[0] if isinstance(inner, uc.Conditional) else None
             if condition is not None and not has_parameters(condition):
                 try:
-                    yes, no = (_assuming(node, condition, branch) for branch in (1, 2))
+                    yes, no = (piecewise.assuming(node, condition, branch, {}) for branch in (1, 2))
                 except (ArithmeticError, ValueError):
                     break  # The combination of branches cannot occur, and is undefined.
                 return self.conditional(condition, yes, no)
