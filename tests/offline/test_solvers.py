@@ -19,6 +19,7 @@ from common import condition, elasticity, random_values
 from dolfinx_nlrom.offline.discrete import compensated
 from dolfinx_nlrom.offline.solvers import choice as solvers
 from dolfinx_nlrom.offline.solvers import factor, krylov
+from dolfinx_nlrom.offline.solvers.inner_product import InnerProduct
 from reference import Reference
 
 
@@ -67,6 +68,9 @@ def test_an_unproved_coercivity_is_not_certified(monkeypatch):
     arguments = cube()
     v, u = arguments["a"].arguments()
     arguments["inner_product"] = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    proved = nlrom.reduce(nlrom.AffineProblem(**arguments), 1e-2)
+    assert proved.solve(2e9).certified and "but for a chance" in str(proved)
+    monkeypatch.setattr(InnerProduct, "is_likely_definite", lambda *_: False)
     with pytest.warns(UserWarning, match="coercivity bound is an estimate"):
         model = nlrom.reduce(nlrom.AffineProblem(**arguments), 1e-2)
     assert not model.solve(2e9).certified

@@ -57,6 +57,8 @@ class KrylovSolver:
             }
             if options.get("ksp_type", "cg") in ("cg", "gmres") and "ksp_pc_side" not in options:
                 defaults["ksp_norm_type"] = "unpreconditioned"  # That residual enters the bound.
+        if nearby is not None:  # Smoothing with the matrix itself would not be definite.
+            defaults["pc_use_amat"] = "false"
         self.options = defaults | dict(options)
         self._free_rtol = "ksp_rtol" not in options
         self._ksp = PETSc.KSP()
