@@ -299,7 +299,10 @@ class Growth:
             self.grow(tol / 2)
             if self.expected_size:
                 return Space(self._basis.vectors, self.system)
-            found, last = self._compressed(tol, least), attempt >= (2 if self.exhausted else 20)
+            # A costly space that keeps failing gets more vectors than its samples need.
+            costly = len(self.system.defect) > enrichment.MANY_GENERATORS
+            aim = tol * max(0.7 ** max(attempt - 2, 0), 0.6) if costly else tol
+            found, last = self._compressed(aim, least), attempt >= (2 if self.exhausted else 20)
             if self._joined_by(found.system, found.boundary, draw(), 1.4 * tol) and not last:
                 continue
             space, projections = self._space(found, tol), projections + 1
