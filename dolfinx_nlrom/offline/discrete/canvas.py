@@ -23,6 +23,7 @@ class Canvas:
 
     def __init__(self, V: fem.FunctionSpace) -> None:
         element, self._mesh = V.ufl_element(), V.mesh
+        in_step(V.mesh.comm)
         leaves = list(_leaves(fem.Function(V))) if element.is_mixed else []
         elements = [leaf.ufl_element() for leaf in leaves] or [element]
         if V.mesh.topology.cell_name() not in CELLS or any(e.is_quadrature for e in elements):
