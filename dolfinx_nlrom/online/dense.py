@@ -10,6 +10,7 @@ from . import lone
 from .jit import helper, inline, jit
 from .lanes import (
     LANES,
+    WIDE,
     Pack,
     Pointer,
     absolute,
@@ -22,12 +23,12 @@ from .lanes import (
     spread,
     store,
 )
-from .sums import add_four, four_rows, spread_four
+from .sums import Four, add_four, four_rows, spread_four
 
 # Elimination without pivoting is trusted while the pivots add up to less than this many times the
 # diagonal. It then loses at most as many digits.
 _GROWTH = 1e5
-# Above this size, a lone query is quicker with pivoting than with seven idle lanes.
+# Above this size, a lone query is quicker with pivoting than with idle lanes.
 _LONE_SIZE = 10
 # Above this one, it pays to use its symmetry.
 _LONE_CHOLESKY = 24
@@ -42,6 +43,12 @@ def aligned(work: np.ndarray) -> Pointer:
 def solve_room(size: int) -> int:
     """The packs that `solve` needs."""
     return (2 * size + 3) * size + 2
+
+
+@inline
+def _store_four(rows: Pointer, row: int, columns: tuple[int, int, int, int], sums: Four) -> None:
+    store(rows, row + columns[0], sums[0]), store(rows, row + columns[1], sums[1])
+    store(rows, row + columns[2], sums[2]), store(rows, row + columns[3], sums[3])
 
 
 @helper
@@ -59,6 +66,7 @@ def _panel(
     """rows[i, j] = A_ij - rows[i, :first] . others[j, :first], for all i and four j from ``first``.
 
     A_ij is the sum over the terms p of thetas[p] * entries[p * size^2 + i * down + j * across].
+    Four rows are summed at a time, or two where the registers are few.
     """
     columns, places, far = (
         four_rows(first, size, 1),
@@ -66,25 +74,27 @@ def _panel(
         four_rows(first, size, size),
     )
     zero = spread(0.0)
-    for i in range(first, size, 4):
+    for i in range(first, size, 4 if WIDE else 2):
         starts, near = four_rows(i, size, down), four_rows(i, size, size)
         w = x = y = z = (zero, zero, zero, zero)
         for p in range(terms):
             theta, term = load(thetas, p), shift(entries, p * size * size)
             w = add_four(w, theta, spread_four(shift(term, starts[0]), places))
             x = add_four(x, theta, spread_four(shift(term, starts[1]), places))
-            y = add_four(y, theta, spread_four(shift(term, starts[2]), places))
-            z = add_four(z, theta, spread_four(shift(term, starts[3]), places))
+            if WIDE:
+                y = add_four(y, theta, spread_four(shift(term, starts[2]), places))
+                z = add_four(z, theta, spread_four(shift(term, starts[3]), places))
         for k in range(first):
             at = shift(others, LANES * k)
             packs = load(at, far[0]), load(at, far[1]), load(at, far[2]), load(at, far[3])
             w = add_four(w, negative(load(rows, near[0] + k)), packs)
             x = add_four(x, negative(load(rows, near[1] + k)), packs)
-            y = add_four(y, negative(load(rows, near[2] + k)), packs)
-            z = add_four(z, negative(load(rows, near[3] + k)), packs)
-        for row, sums in ((near[0], w), (near[1], x), (near[2], y), (near[3], z)):
-            store(rows, row + columns[0], sums[0]), store(rows, row + columns[1], sums[1])
-            store(rows, row + columns[2], sums[2]), store(rows, row + columns[3], sums[3])
+            if WIDE:
+                y = add_four(y, negative(load(rows, near[2] + k)), packs)
+                z = add_four(z, negative(load(rows, near[3] + k)), packs)
+        _store_four(rows, near[0], columns, w), _store_four(rows, near[1], columns, x)
+        if WIDE:
+            _store_four(rows, near[2], columns, y), _store_four(rows, near[3], columns, z)
 
 
 @inline

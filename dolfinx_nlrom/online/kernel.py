@@ -34,7 +34,7 @@ from .sums import absolute_dot, dot
 from .system import LOAD_ERROR, OFFSET, OPERATOR_ERROR
 
 # So many packs of queries share one pass over a chart's factor.
-TILES = 4
+TILES = 32 // LANES
 # The head of ``plan``: counts, then where the parts of ``plan`` start, then those of ``shared``,
 # and then those of a tile of the work array, in doubles. After the tiles comes the solvers' room.
 (

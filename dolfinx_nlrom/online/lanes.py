@@ -1,4 +1,4 @@
-"""Eight queries at a time: a vector type for Numba, and pointers to arrays of it.
+"""Several queries at a time: a vector type for Numba, and pointers to arrays of it.
 
 Numba vectorises a loop only where it can prove that arrays do not overlap, and keeps no block of
 sums in registers. With this type a kernel is written as for one query. LLVM maps it to the
@@ -10,11 +10,14 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 8
+# AVX-512 has 32 registers of eight doubles. Elsewhere a block of such sums would spill to memory.
+WIDE = "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
+LANES = 8 if WIDE else 4
 # These exist in compiled code only: LANES doubles, and the address of a double.
 Pack: TypeAlias = Any
 Pointer: TypeAlias = Any

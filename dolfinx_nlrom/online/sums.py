@@ -1,7 +1,7 @@
 """Sums of packs, which the dense kernels are made of."""
 
 from .jit import inline
-from .lanes import Pack, Pointer, absolute, lane, load, multiply_add, spread
+from .lanes import LANES, Pack, Pointer, absolute, lane, load, multiply_add, spread
 
 Four = tuple[Pack, Pack, Pack, Pack]
 
@@ -37,8 +37,10 @@ def spread_four(numbers: Pointer, at: tuple[int, int, int, int]) -> Four:
 @inline
 def lane_sum(x: Pack) -> float:
     """The sum of the lanes."""
-    first = (lane(x, 0) + lane(x, 4)) + (lane(x, 2) + lane(x, 6))
-    return first + ((lane(x, 1) + lane(x, 5)) + (lane(x, 3) + lane(x, 7)))
+    total = (lane(x, 0) + lane(x, 2)) + (lane(x, 1) + lane(x, 3))
+    for k in range(4, LANES, 4):
+        total += (lane(x, k) + lane(x, k + 2)) + (lane(x, k + 1) + lane(x, k + 3))
+    return total
 
 
 @inline
