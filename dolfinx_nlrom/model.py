@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .online import checks
-from .online.blocks import Fields, ReducedProblem, lift_thetas
+from .online.blocks import IMAGINARY, Fields, ReducedProblem, lift_thetas
 from .online.evaluator import Answers
 from .online.features import PolynomialFeatures
 from .online.history import History
@@ -32,7 +32,7 @@ class Solution:
 
     Attributes:
         error_bound: A bound on the distance to the full-order solution, in the norm of the
-            problem's inner product. Infinite where no positive coercivity bound is known.
+            problem's inner product. Infinite where no positive stability bound is known.
         relative_error_bound: A bound on that distance over the full-order solution's norm.
             Infinite where that norm has no positive lower bound.
         converged: Whether the latent equation was solved. The bounds hold either way.
@@ -45,7 +45,7 @@ class Solution:
     relative_error_bound: float | np.ndarray
     converged: bool | np.ndarray
     certified: bool | np.ndarray
-    outputs: Mapping[str, float | np.ndarray]
+    outputs: Mapping[str, complex | np.ndarray]
     output_bounds: Mapping[str, float | np.ndarray]
     _surrogate: Surrogate = field(repr=False)
     _values: np.ndarray = field(repr=False)
@@ -67,7 +67,8 @@ class Solution:
     @cached_property
     def output_gradients(self) -> Mapping[str, np.ndarray]:
         """The gradient of each output by the parameters, shape (S,) or (m, S), by name."""
-        gradients = self._surrogate.gradients(self._values, self._answers)
+        found = self._surrogate.gradients(self._values, self._answers)
+        gradients = self._surrogate.blocks.joined(found)
         return {name: shaped(gradient, self._shape) for name, gradient in gradients.items()}
 
     def to_dict(self) -> dict[str, np.ndarray]:
@@ -159,7 +160,7 @@ class Model:
         if not self._plain:
             for name, (value, bound) in self._surrogate.readings(array, answers).items():
                 outputs[name], bounds[name] = shaped(value, shape), shaped(bound, shape)
-            outputs, bounds = ({n: d[n] for n in self._blocks.outputs} for d in (outputs, bounds))
+            outputs, bounds = self._blocks.joined(outputs), self._blocks.joined(bounds, True)
         return Solution(
             numbers[ERROR],
             numbers[RELATIVE],
@@ -185,7 +186,12 @@ class Model:
 
     def objective(self, output: str) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         """The function ``x -> (output, gradient)`` for ``scipy.optimize.minimize(jac=True)``."""
-        checks.choice("output", output, self._blocks.outputs)
+        checks.choice("output", output, self._output_names)
+        if self._blocks.is_complex and output + IMAGINARY in self._blocks.outputs:
+            raise ValueError(
+                f"output {output!r} is complex. With its value s and its solution.output_gradients "
+                "g, the square abs(s) ** 2 has the gradient 2 * (s.conjugate() * g).real."
+            )
         if output in self._blocks.sensors:
             raise ValueError(
                 f"output {output!r} is an array. Use solution.outputs and "
@@ -234,6 +240,7 @@ class Model:
             ]
         else:
             lines = [f"Linear reduced model of dimension {self.latent_dim}"]
+        lines += ["scalars: complex"] * self._blocks.is_complex
         if self.factorizations is not None:
             lines.append(f"factorisations: {self.factorizations}")
         ranges = (f"{name} in [{a:g}, {b:g}]" for name, (a, b) in self.parameters.items())
@@ -241,8 +248,10 @@ class Model:
         if constraint := self._blocks.box.constraint:
             lines.append(f"constraint: {constraint.text}")
         if self._blocks.outputs:
-            lines.append(f"outputs: {', '.join(self._blocks.outputs)}")
+            lines.append(f"outputs: {', '.join(self._output_names)}")
         coercivity, promise = self._blocks.coercivity, "rigorous"
+        stability = f"inf-sup, {coercivity.inf_sup}" if coercivity.inf_sup else "coercivity"
+        lines.append(f"stability: {stability}")
         if coercivity.risk:
             promise += f" but for a chance of {coercivity.risk:.0e}"
         if len(coercivity.stated):
@@ -255,13 +264,17 @@ class Model:
         return self._surrogate.blocks
 
     @cached_property
+    def _output_names(self) -> list[str]:
+        return list(self._blocks.joined(dict.fromkeys(self._blocks.outputs, 0.0)))
+
+    @cached_property
     def _scalars(self) -> list[str]:
         """The outputs that the kernel gives, in its order."""
         return [*self._blocks.duals, *self._blocks.quadratics]
 
     @cached_property
     def _plain(self) -> bool:
-        return self._scalars == list(self._blocks.outputs)
+        return self._scalars == list(self._blocks.outputs) and not self._blocks.is_complex
 
     @cached_property
     def _rigorous(self) -> bool:

@@ -20,8 +20,8 @@ from .online.features import FeatureMap
 from .online.queries import Values
 from .online.surrogate import Surrogate
 from .training import sampling
-from .training.selection import Selection, lifting_may_help, worst_bound
-from .training.train import check_dimension, check_features, on_one_rank
+from .training.selection import Selection, lifting_may_help
+from .training.train import check_dimension, check_features, on_one_rank, worst_bound
 
 _FRESH_SAMPLES = 2048
 

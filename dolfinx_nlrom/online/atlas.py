@@ -11,7 +11,7 @@ import numpy as np
 from .blocks import ReducedProblem
 from .box import Box
 from .outputs import Sensors
-from .system import ReducedSystem
+from .system import ReducedSystem, normal_counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,8 @@ class Atlas:
     A chart has the primal system, then each dual one, and then that of each quadratic output. For
     a system of size n with c generators, whose triangular factor has r rows, the arrays are:
 
-        all:     galerkin (c, n), the factor transposed (r, c), defect (c,)
+        all:     galerkin (c, n), the factor transposed (r, c), defect (c,), and
+                 `ReducedSystem.normal`
         primal:  the lifts' coordinates (G, n + G), drift (n,), lifting (patch size, n),
                  and the functional (Q, n, m) of each array of sensors
         dual:    functional (loads, primal n), the coupling transposed (n, primal c)
@@ -115,7 +116,7 @@ class Atlas:
             systems += [(output.form, []) for output in blocks.quadratics.values()]
             for system, more in systems:
                 triangle = system.triangle()
-                arrays += [system.galerkin, triangle, system.defect, *more]
+                arrays += [system.galerkin, triangle, system.defect, system.normal, *more]
                 shapes.append((system.size, len(triangle)))
         return cls(
             tree,
@@ -140,7 +141,9 @@ class Atlas:
         loads, terms = np.transpose([(s.loads, s.terms) for s in common.all_systems])
         sizes, rows, lifts = self.shapes[..., 0], self.shapes[..., 1], len(common.boundary)
         columns, duals = loads + terms * sizes, slice(1, len(common.systems))
-        lengths = columns * (sizes + rows + 1)
+        pairs, sides = normal_counts(terms, loads)
+        normal = (sides + pairs * sizes) * [s.least_squares for s in common.all_systems]
+        lengths = columns * (sizes + rows + 1) + normal * sizes
         width = 1 + self.patches[:, 1] + sum(map(_readings, common.sensors.values()))
         lengths[:, 0] += lifts * (sizes[:, 0] + lifts) + width * sizes[:, 0]
         lengths[:, duals] += loads[duals] * sizes[:, :1] + sizes[:, duals] * columns[:, :1]
@@ -172,7 +175,10 @@ class Atlas:
             size, rows = next(shapes)
             columns = like.loads + like.terms * size
             galerkin, factor = take(columns, size), take(rows, columns).T
-            return ReducedSystem(like.terms, galerkin, factor, take(columns))
+            found = replace(like, galerkin=galerkin, factor=factor, defect=take(columns))
+            pairs, sides = normal_counts(like.terms, like.loads)
+            take((sides + pairs * size) * like.least_squares, size)
+            return found
 
         primal, lifts, outputs = system(common.system), len(common.boundary), dict(common.outputs)
         boundary = replace(common.boundary, coordinates=take(lifts, primal.size + lifts))

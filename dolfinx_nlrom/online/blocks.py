@@ -1,9 +1,9 @@
 """All that the trainer and the model know about a problem."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Protocol, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from dolfinx import fem
 
 T = TypeVar("T")
+Number = TypeVar("Number", bound=complex | np.ndarray)
+# In a complex problem, an output's imaginary part is another output, whose name has this ending.
+IMAGINARY = ".imag"
 # Plain data that identifies a mesh and an element.
 SpaceDescription: TypeAlias = dict[str, str | int | float | list[float]]
 # A mesh, and the values (r, points, components) of some fields on it.
@@ -86,6 +89,7 @@ class ReducedProblem:
         outputs: The outputs by name.
         interpolated: Whether empirical interpolation made the problem affine.
         fields: The basis, where this process has it.
+        is_complex: Whether its fields are. Their coefficients are real all the same.
     """
 
     box: Box
@@ -96,6 +100,15 @@ class ReducedProblem:
     outputs: dict[str, AnyOutput]
     interpolated: bool
     fields: Fields | None = None
+    is_complex: bool = False
+
+    def joined(self, found: Mapping[str, Number], bounds: bool = False) -> dict[str, Number]:
+        """What was ``found`` for the outputs, in their order, with complex ones made whole."""
+        whole: dict[str, Any] = {name: found[name] for name in self.outputs if name in found}
+        for name in [name for name in whole if self.is_complex and name + IMAGINARY in whole]:
+            real, imag = whole[name], whole.pop(name + IMAGINARY)
+            whole[name] = np.hypot(real, imag) if bounds else real + 1j * imag
+        return whole
 
     @property
     def duals(self) -> dict[str, Output]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .expressions import Program
+from .expressions import Expression, Program
 from .jit import helper, inline, jit
 from .lanes import Pointer, pointer, shift
 from .pointwise import Pointwise
@@ -29,6 +29,8 @@ class Coercivity:
         rigorous: False if any of these numbers is only an estimate.
         risk: The chance that a proof from random vectors has failed.
         pointwise: If given, its l multiplies the first theta, and its deduction lowers the bound.
+        inf_sup: For a problem that is not coercive, words for how this bounds its inf-sup constant
+            instead. Where nothing is proved, the result is then minus an estimate.
     """
 
     thetas: Program
@@ -40,6 +42,14 @@ class Coercivity:
     rigorous: bool
     risk: float
     pointwise: Pointwise | None = None
+    inf_sup: str | None = None
+
+    @classmethod
+    def of_formula(cls, bound: Expression, rigorous: bool, risk: float, words: str) -> "Coercivity":
+        """An inf-sup ``bound`` that needs no linear program."""
+        one = np.ones(1)
+        programs = Program.of([bound]), Program.of([])
+        return cls(*programs, one[None], one, one, one, rigorous, risk, None, words)
 
     @property
     def constraints(self) -> np.ndarray:
@@ -55,6 +65,10 @@ class Coercivity:
         thetas[:, 0] *= shares
         bounds = lower_bounds(thetas, self.points, self.values, self.lower, self.upper)
         return np.where(shares > 0, bounds - deductions, 0)
+
+    def guide(self, values: np.ndarray) -> np.ndarray:
+        """What training divides residuals by: the bound, or the estimate where there is none."""
+        return abs(self(values)) if self.inf_sup else self(values)
 
 
 def simplex_room(size: int) -> int:

@@ -33,6 +33,7 @@ class Drawing:
         shapes: The shape of the values of each part of a mixed element, or of the one element.
         points: Shape (points, 3).
         cells: The points of each cell in VTK's order, shape (cells, nodes).
+        is_complex: Whether each component is followed by its imaginary part.
     """
 
     cell: str
@@ -41,11 +42,12 @@ class Drawing:
     shapes: tuple[tuple[int, ...], ...]
     points: np.ndarray
     cells: np.ndarray
+    is_complex: bool = False
 
     @property
     def components(self) -> int:
         """The numbers that a field has at each point."""
-        return sum(map(math.prod, self.shapes))
+        return sum(map(math.prod, self.shapes)) * (1 + self.is_complex)
 
     @property
     def vtk_type(self) -> int:
@@ -55,8 +57,14 @@ class Drawing:
     @property
     def parts(self) -> dict[str, tuple[slice, tuple[int, ...]]]:
         """The components and the shape of each part, by the name that DOLFINx would give it."""
-        ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        endings = ["_real", "_imag"] if self.is_complex else [""]
+        step = len(endings)
+        ends = (step * np.cumsum([0, *map(math.prod, self.shapes)])).tolist()
         return {
-            f"u_{i}" if len(self.shapes) > 1 else "u": (slice(ends[i], ends[i + 1]), shape)
+            "u" + f"_{i}" * (len(self.shapes) > 1) + end: (
+                slice(ends[i] + k, ends[i + 1], step),
+                shape,
+            )
             for i, shape in enumerate(self.shapes)
+            for k, end in enumerate(endings)
         }

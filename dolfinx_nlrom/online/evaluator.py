@@ -14,6 +14,7 @@ from .coercivity import simplex_room
 from .expressions import ONE, Program, undefined
 from .lanes import LANES
 from .outputs import read
+from .system import ReducedSystem, normal_counts
 
 # A batch is cut into pieces of at least this many queries, whose arrays stay in the cache.
 _PIECE = 8192
@@ -41,13 +42,18 @@ def query_cost(blocks: ReducedProblem, sizes: Sequence[float] | None = None) -> 
     sizes, count = sizes or [system.size for system in blocks.systems], 0.0
     for i, (system, n) in enumerate(zip(blocks.systems, sizes)):
         columns = system.loads + system.terms * n
-        count += (n**3 / 3 + system.terms * n**2) / (1 + system.is_symmetric) + 3 * n**2
+        terms = _pairs(system) or system.terms
+        count += (n**3 / 3 + terms * n**2) / (1 + system.is_symmetric) + 3 * n**2
         count += columns**2 / 2 + 8 * columns + (i > 0) * n * system.terms * sizes[0]
     count += sum((o.form.loads + o.form.terms * sizes[0]) ** 2 for o in blocks.quadratics.values())
     points = blocks.coercivity.points
     if pointwise := blocks.coercivity.pointwise:
         count += 5 * pointwise.anchors.size + 100 * pointwise.anchors[0].size
     return 30 * len(sizes) + count / 10 + (len(points) > 1) * (points.size + points.shape[1] ** 3)
+
+
+def _pairs(system: ReducedSystem) -> int:
+    return normal_counts(system.terms, system.loads)[0] * system.least_squares
 
 
 class Evaluator:
@@ -64,13 +70,13 @@ class Evaluator:
         pairs += [(output.thetas, output.margins) for output in common.quadratics.values()]
         programs, systems, end = [program for pair in pairs for program in pair], [], 0
         for system, (thetas, more) in zip(common.all_systems, pairs):
-            systems.append(
-                (system.terms, system.loads, end, end + len(thetas), system.is_symmetric)
-            )
+            own = system.terms, system.loads, end, end + len(thetas)
+            systems.append((*own, system.is_symmetric, _pairs(system)))
             end += len(thetas) + len(more)
         pointwise = coercivity.pointwise
         entries = pointwise.entries if pointwise else Program.of([])
         room = max(simplex_room(len(coercivity.lower)), pointwise.room if pointwise else 0)
+        room += LANES * max(sum(normal_counts(s.terms, s.loads)) for s in common.systems)
         allowed = box.constraint.program if box.constraint else Program.of([ONE])
         program = Program.joined(
             [*programs, coercivity.thetas, coercivity.stated, entries, allowed]

@@ -8,7 +8,7 @@ import numpy as np
 from .blocks import ReducedProblem
 from .box import Box
 from .derivatives import derivatives
-from .manifold import Manifold
+from .manifold import Manifold, flat
 from .outputs import Quadratic, Sensors
 from .system import OFFSET, ReducedSystem
 
@@ -32,9 +32,7 @@ def output_gradients(
             derivatives(output.thetas, blocks.box, values),
         )
         psi = dual.solve(own)[0]
-        dpsi = _solve(
-            dual.matrices(dual.galerkin, own), _weight_slopes(dual, own_slopes, psi) @ dual.galerkin
-        )
+        dpsi = _manifold_slopes(flat(dual), own, own_slopes, psi)
         by_z = dual.load(output.functional, own)
         by_z -= np.matvec(system.matrices(output.coupling, thetas), psi)
         by_psi = system.weights(thetas, z) @ output.coupling
@@ -94,7 +92,7 @@ def _manifold_slopes(
     weights = _weight_slopes(system, slopes, z)
     # Homogeneous features have no derivative at zero, but one along each ray from it.
     at_zero = ~z.any(axis=1) & getattr(manifold.features, "homogeneous", False)
-    tangents = manifold.tangents(z[:, :n])
+    tangents = manifold.tangents(z[:, :n]) if len(manifold.lifting) else np.eye(n)
     if manifold.equation == "galerkin":
         tested = system.galerkin[:, :n]
         dz = _solve(tangents @ system.matrices(tested, thetas), weights @ tested) @ tangents
@@ -106,7 +104,7 @@ def _manifold_slopes(
         # The curvature term is weighted by the small residual, so differences are exact enough.
         pull = np.matvec(matrices, residual)
         step = 1e-7 * np.linalg.norm(z, axis=1, keepdims=True)
-        for i, unit in enumerate(np.eye(n)):
+        for i, unit in enumerate(np.eye(n) if len(manifold.lifting) else ()):
             ahead, behind = (manifold.tangents(z[:, :n] + s * unit) for s in (step, -step))
             hessian[:, i] -= np.matvec(ahead - behind, pull) / np.where(step > 0, 2 * step, 1)
         by_term = np.einsum("pkr,nr->npk", system.by_term(system.factor), residual, optimize=True)

@@ -47,18 +47,22 @@ TILES = 32 // LANES
 # The packs that a tile keeps from one step to the next.
 _ROW, _ALPHA, _SOLVED, _ERROR, _SLACK, _NORM, _RESIDUAL, _DEFECT, _VALUE, KEPT_PACKS = range(10)
 # What ``plan`` has for each system, and for each system of each chart.
-TERMS, LOADS, FIRST_THETA, END_THETA, SYMMETRIC, SYSTEM_WIDTH = range(6)
+TERMS, LOADS, FIRST_THETA, END_THETA, SYMMETRIC, PAIRS, SYSTEM_WIDTH = range(7)
 SIZE, ROWS, START, CHART_WIDTH = range(4)
 # The rows of the result. Each output then has its value and its bound.
 ERROR, RELATIVE, CONVERGED, CHART, FIRST_OUTPUT = range(5)
 
 
 class _System(NamedTuple):
-    """A system of one chart: its arrays as in `Atlas`, its counts, and where its thetas are."""
+    """A system of one chart: its arrays as in `Atlas`, its counts, and where its thetas are.
+
+    ``pairs`` counts the terms of its normal equations, and is zero for a Galerkin system.
+    """
 
     galerkin: Pointer
     factor: Pointer
     defects: Pointer
+    normal: Pointer
     rest: Pointer
     size: int
     rows: int
@@ -68,6 +72,7 @@ class _System(NamedTuple):
     first_theta: int
     end_theta: int
     symmetric: bool
+    pairs: int
 
 
 @inline
@@ -153,10 +158,29 @@ def _system(plan: np.ndarray, tables: Pointer, chart: int, index: int) -> _Syste
     columns = loads + terms * size
     factor = shift(galerkin, columns * size)
     defects = shift(factor, rows * columns)
+    normal, pairs = shift(defects, columns), plan[own + PAIRS]
+    rest = shift(normal, (terms * loads + pairs * size) * size if pairs else 0)
     return _System(
-        galerkin, factor, defects, shift(defects, columns), size, rows, terms, loads, columns,
-        plan[own + FIRST_THETA], plan[own + END_THETA], plan[own + SYMMETRIC] > 0,
+        galerkin, factor, defects, normal, rest, size, rows, terms, loads, columns,
+        plan[own + FIRST_THETA], plan[own + END_THETA], plan[own + SYMMETRIC] > 0, pairs,
     )  # fmt: skip
+
+
+@inline
+def _coordinates(system: _System, thetas: Pointer, room: Pointer, z: Pointer, used: int) -> int:
+    """`dense.solve` on the Galerkin table, or on `ReducedSystem.normal`."""
+    table, terms, loads = system.galerkin, system.terms, system.loads
+    if system.pairs:
+        count, first_load = 0, system.pairs
+        for p in range(terms):
+            for q in range(p, terms):
+                store(room, count, load(thetas, p) * load(thetas, q))
+                count += 1
+            for q in range(loads):
+                store(room, first_load + p * loads + q, load(thetas, p) * load(thetas, terms + q))
+        table, terms, loads, thetas = system.normal, count, terms * loads, room
+        room = shift(room, LANES * (terms + loads))
+    return dense.solve(table, system.size, terms, loads, system.symmetric, thetas, room, z, used)
 
 
 @helper
@@ -177,9 +201,7 @@ def _solve(
         weights, kept, failed = shift(tile, weights_at), shift(tile, plan[KEPT]), 0
         if not given:
             room, used = shift(work, TILES * step), min(count - first, LANES)
-            failed = dense.solve(
-                system.galerkin, size, terms, loads, system.symmetric, thetas, room, z, used
-            )
+            failed = _coordinates(system, thetas, room, z, used)
         kept[LANES * _SOLVED] = ~failed
         for q in range(loads):
             store(weights, q, load(thetas, terms + q))

@@ -16,7 +16,9 @@ from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
 # AVX-512 has 32 registers of eight doubles. Elsewhere a block of such sums would spill to memory.
-WIDE = "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
+WIDE = "+avx512f" in (
+    get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+)
 LANES = 8 if WIDE else 4
 # These exist in compiled code only: LANES doubles, and the address of a double.
 Pack: TypeAlias = Any

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from . import latent
-from .features import FeatureMap, KernelForm, Monomials, kernel_form
+from .features import FeatureMap, KernelForm, Monomials, PolynomialFeatures, kernel_form
 from .system import ReducedSystem
 
 EQUATIONS = ("galerkin", "least_residual")
@@ -45,8 +45,8 @@ class Manifold:
 
     @cached_property
     def is_linear(self) -> bool:
-        """Whether its equation is the plain Galerkin system."""
-        return not len(self.lifting) and self.equation == "galerkin"
+        """Whether its equation is the system's own linear one."""
+        return not len(self.lifting) and self.equation == self.system.equation()
 
     @cached_property
     def _kernel(self) -> tuple[KernelForm, np.ndarray, np.ndarray]:
@@ -68,6 +68,8 @@ class Manifold:
         if self.is_linear:
             return system.solve(thetas)
         features, tested, no_starts = self._kernel
+        if starts is None and system.least_squares:  # Its Galerkin solution may not exist.
+            starts = system.solve(thetas)[0][:, : self.latent_dim]
         trusted = starts is not None
         if not trusted and self.anchors is not None:
             starts = self._nearest(thetas, self.anchors)
@@ -97,3 +99,8 @@ class Manifold:
         run = latent.lift_all if callable(features) else latent.lift_all_compiled
         slopes = run(features, np.ascontiguousarray(coordinates), self.system.size)
         return np.concatenate([np.broadcast_to(np.eye(n), (len(slopes), n, n)), slopes], axis=2)
+
+
+def flat(system: ReducedSystem, equation: str = "galerkin") -> Manifold:
+    """The manifold that is the whole space of ``system``."""
+    return Manifold(system, PolynomialFeatures(), np.empty((0, 0)), system.equation(equation))

@@ -11,11 +11,10 @@ import numpy as np
 from .atlas import Atlas, Chart
 from .blocks import Fields, ReducedProblem
 from .evaluator import Answers, Evaluator, Readings
-from .features import PolynomialFeatures
 from .gradients import output_gradients
 from .history import History
 from .kernel import CHART, CONVERGED
-from .manifold import Manifold
+from .manifold import Manifold, flat
 from .system import chunks
 
 
@@ -101,11 +100,6 @@ class Surrogate(ABC):
         return gradients
 
 
-def flat(blocks: ReducedProblem, equation: str = "galerkin") -> Manifold:
-    """The manifold that is the whole space of ``blocks``."""
-    return Manifold(blocks.system, PolynomialFeatures(), np.empty((0, 0)), equation)
-
-
 @dataclass(frozen=True, eq=False)
 class Smooth(Surrogate):
     """One ``manifold``, or one linear space. ``blocks`` and ``embedding`` are those of its span."""
@@ -184,4 +178,4 @@ class Piecewise(Surrogate):
         return found
 
     def _groups(self, answers: Answers) -> Iterator[tuple[np.ndarray, ReducedProblem, Manifold]]:
-        return ((rows, chart.blocks, flat(chart.blocks)) for rows, chart in self._charts(answers))
+        return ((rows, c.blocks, flat(c.blocks.system)) for rows, c in self._charts(answers))

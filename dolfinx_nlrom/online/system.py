@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -43,6 +43,11 @@ def chunks(count: int, width: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, max(count, 1), step))
 
 
+def normal_counts(terms: int, loads: int) -> tuple[int, int]:
+    """The terms and the loads of `ReducedSystem.normal`."""
+    return terms * (terms + 1) // 2, terms * loads
+
+
 def restrict_table(table: np.ndarray, terms: int, change: np.ndarray) -> np.ndarray:
     """Rewrite ``table`` (columns, width) for the basis ``old @ change``."""
     loads = len(table) - terms * len(change)
@@ -64,12 +69,15 @@ class ReducedSystem:
         factor: The generators in orthonormal coordinates of the dual space, (columns, rows).
         defect: Bounds on the dual norm of what ``factor`` misses of each generator through
             rounding, truncation and inexact solves, shape (columns,).
+        least_squares: Whether its solution is that of least residual, and not Galerkin's. That is
+            stable for any well-posed problem.
     """
 
     terms: int
     galerkin: np.ndarray
     factor: np.ndarray
     defect: np.ndarray
+    least_squares: bool = False
 
     @property
     def size(self) -> int:
@@ -98,16 +106,41 @@ class ReducedSystem:
         return _weights(self.terms, thetas, coordinates, self.defect)[0]
 
     def solve(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The Galerkin coordinates (n, K), and where the matrix was regular (else they are 0)."""
-        room = dense.solve_room(self.size) + self.size + self.terms + self.loads + 1
-        table = np.ascontiguousarray(self.galerkin)
-        return dense.solve_all(table, self.terms, self.is_symmetric, thetas, np.empty(LANES * room))
+        """The coordinates (n, K), and where the matrix was regular (else they are 0)."""
+        table, terms = np.ascontiguousarray(self.galerkin), self.terms
+        if self.least_squares:
+            own, (first, second) = thetas[:, :terms], np.triu_indices(terms)
+            loads = own[:, :, None] * thetas[:, None, terms : terms + self.loads]
+            thetas = np.hstack([own[:, first] * own[:, second], *loads.transpose(1, 0, 2)])
+            table, terms, thetas = self.normal, len(first), np.ascontiguousarray(thetas)
+        room = dense.solve_room(self.size) + self.size + len(table) + 1
+        return dense.solve_all(table, terms, self.is_symmetric, thetas, np.empty(LANES * room))
+
+    @cached_property
+    def normal(self) -> np.ndarray:
+        """The normal equations as a table like ``galerkin``, or no rows unless ``least_squares``.
+
+        Its loads go with theta_p theta_f for each term p and load f, and its terms with
+        theta_p theta_q for p <= q.
+        """
+        if not self.least_squares:
+            return np.empty((0, self.size))
+        images = self.by_term(self.factor)
+        rows = [*(self.factor[: self.loads] @ images.mT)]
+        for p, image in enumerate(images):
+            products = image @ images[p:].mT
+            rows += [products[0], *(products[1:] + products[1:].mT)]
+        return np.vstack(rows)
+
+    def equation(self, wanted: str = "galerkin") -> str:
+        """The latent equation to use where a user has ``wanted`` one."""
+        return "least_residual" if self.least_squares else wanted
 
     @cached_property
     def is_symmetric(self) -> bool:
         """Whether one triangle of each term gives a solution as good as the whole term would."""
         terms = self.by_term(self.galerkin)
-        return bool(
+        return self.least_squares or bool(
             (abs(terms - terms.mT).max(axis=(1, 2)) <= 1e-12 * abs(terms).max(axis=(1, 2))).all()
         )
 
@@ -131,6 +164,7 @@ class ReducedSystem:
             restrict_table(self.galerkin, self.terms, change) @ change,
             factor,
             restrict_table(self.defect[:, None], self.terms, abs(change))[:, 0],
+            self.least_squares,
         )
 
     def leading(self, size: int) -> "ReducedSystem":
@@ -138,7 +172,7 @@ class ReducedSystem:
         index = np.arange(len(self.defect)) - self.loads
         rows = (index < 0) | (index % self.size < size)
         galerkin = np.ascontiguousarray(self.galerkin[rows, :size])
-        return ReducedSystem(self.terms, galerkin, self.factor[rows], self.defect[rows])
+        return replace(self, galerkin=galerkin, factor=self.factor[rows], defect=self.defect[rows])
 
     def bounds(
         self, thetas: np.ndarray, coordinates: np.ndarray, coercivity: np.ndarray, lifts: LiftNorms

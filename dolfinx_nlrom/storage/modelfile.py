@@ -35,6 +35,7 @@ class StoredBasis:
     size: int
     lifts: int
     checksums: tuple[int, int]
+    is_complex: bool
 
     @contextmanager
     def stream(self, with_drawing: bool = True) -> Iterator[BasisStream]:
@@ -160,9 +161,12 @@ def read(
         if header.get("space") is None:
             return item, None
         count = item.lifting_dim if isinstance(item, Surrogate) else item.system.size
-        lifts = len((item.blocks if isinstance(item, Surrogate) else item).boundary)
+        blocks = item.blocks if isinstance(item, Surrogate) else item
+        lifts = len(blocks.boundary)
         dofs, space = reader.shape(KEYS, "<i8"), header["space"]
         shape = (sum(dofs), count + lifts)
         if len(dofs) != 1 or reader.shape(ROWS) != shape or not isinstance(space, dict):
             raise ModelFileError("it is damaged: the description of the basis is not valid.")
-        return item, StoredBasis(path.resolve(), space, shape, count, lifts, _checksums(reader))
+        return item, StoredBasis(
+            path.resolve(), space, shape, count, lifts, _checksums(reader), blocks.is_complex
+        )

@@ -48,7 +48,8 @@ def read(reader: Reader, basis: tuple[int, int]) -> tuple[Drawing | None, bool]:
             "interpolated": bool(own),
         } if cell in CELLS and 0 < degree < 100 and shapes and all(map(_is_shape, shapes)):
             count = math.prod(reader.shape(POINTS)[:1])
-            size = count * sum(map(math.prod, shapes))
+            is_complex = reader.header().get("complex") is True
+            size = count * sum(map(math.prod, shapes)) * (1 + is_complex)
             if (
                 reader.shape(POINTS) == (count, 3)
                 and reader.shape(CORNERS, "<i8")[1:] == (node_count(cell, degree),)
@@ -61,7 +62,7 @@ def read(reader: Reader, basis: tuple[int, int]) -> tuple[Drawing | None, bool]:
                     and math.isfinite(points.sum())
                 ):
                     return Drawing(
-                        cell, degree, gdim, tuple(map(tuple, shapes)), points, cells
+                        cell, degree, gdim, tuple(map(tuple, shapes)), points, cells, is_complex
                     ), own
     raise ModelFileError("it is damaged: the mesh for drawing is not valid.")
 

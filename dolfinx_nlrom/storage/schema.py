@@ -12,7 +12,7 @@ import numpy as np
 
 from ..online import features as feature_maps
 from ..online.atlas import Atlas, Tree
-from ..online.blocks import ReducedProblem
+from ..online.blocks import IMAGINARY, ReducedProblem
 from ..online.box import Box, Constraint
 from ..online.coercivity import Coercivity
 from ..online.expressions import ZERO, Program
@@ -81,6 +81,8 @@ def encode(item: ReducedProblem | Surrogate) -> tuple[dict[str, Any], dict[str, 
         "rigorous_coercivity": blocks.coercivity.rigorous,
         "interpolated": blocks.interpolated,
         "pointwise": pointwise is not None,
+        "complex": blocks.is_complex,
+        "inf_sup": blocks.coercivity.inf_sup,
         "risk": float(blocks.coercivity.risk),
         "distortion": float(blocks.boundary.distortion),
     }
@@ -159,6 +161,9 @@ class _Source:
         _require(type(self.header.get(name)) is kind, f"the header's entry {name!r}")
         return self.header[name]
 
+    def optional(self, name: str, kind: type[T]) -> T | None:
+        return None if self.header.get(name) is None else self.entry(name, kind)
+
     def names(self, name: str) -> tuple[str, ...]:
         names = self.entry(name, list)
         valid = all(isinstance(item, str) for item in names) and len(set(names)) == len(names)
@@ -187,7 +192,9 @@ class _Source:
         galerkin = self.array(f"{prefix}/galerkin", None, None)
         factor = self.array(f"{prefix}/factor", len(galerkin), None)
         defect = self.array(f"{prefix}/defect", len(galerkin))
-        system = ReducedSystem(terms or self.entry("terms", int), galerkin, factor, defect)
+        least_squares = terms is None and self.optional("inf_sup", str) is not None
+        terms = terms or self.entry("terms", int)
+        system = ReducedSystem(terms, galerkin, factor, defect, least_squares)
         sizes = (system.terms, system.size, system.loads, factor.shape[1])
         _require(min(sizes) > 0 and defect.min() >= 0, prefix)
         return system
@@ -283,8 +290,10 @@ class _Source:
             self.entry("rigorous_coercivity", bool),
             self.share("risk"),
             self.pointwise(box),
+            self.optional("inf_sup", str),
         )
         _require(len(coercivity.stated) <= 1, "the stated coercivity")
+        _require(coercivity.inf_sup != "", "the header's entry 'inf_sup'")
         names = self.names("outputs")
         kinds = ["linear"] * len(names) if self.first_version else self.entry("output_kinds", list)
         _require(len(kinds) == len(names), "the list of the outputs' kinds")
@@ -293,7 +302,13 @@ class _Source:
             for i, (name, kind) in enumerate(zip(names, kinds))
         }
         thetas, interpolated = self.program("thetas", box, count), self.entry("interpolated", bool)
-        return ReducedProblem(box, thetas, system, boundary, coercivity, outputs, interpolated)
+        is_complex = bool(self.optional("complex", bool))
+        for name, output in outputs.items() if is_complex else ():
+            imaginary = outputs.get(name + IMAGINARY, output)
+            widths = {np.shape(getattr(o, "gains", ()))[2:] for o in (output, imaginary)}
+            _require(len(widths) == 1, f"the imaginary part of {name!r}")
+        parts = box, thetas, system, boundary, coercivity, outputs, interpolated
+        return ReducedProblem(*parts, is_complex=is_complex)
 
     def model(self, blocks: ReducedProblem, features: FeatureMap | None) -> Surrogate:
         lifting = self.array("lifting", None, None)
@@ -333,9 +348,7 @@ class _Source:
         )
 
     def factorizations(self) -> int | None:
-        return (
-            None if self.header.get("factorizations") is None else self.entry("factorizations", int)
-        )
+        return self.optional("factorizations", int)
 
     def tree(self, box: Box) -> Tree:
         axes = self.array("tree/axes", None, dtype="<i8")

@@ -23,13 +23,15 @@ class Cut(NamedTuple):
         return cell.halves(self.axis, self.level, self.witnesses)
 
 
-def middle(cell: Box) -> np.ndarray:
-    """The midpoint (S,), on the log scale for a range that spans a factor of four."""
+def middle(cell: Box, share: float = 0.5) -> np.ndarray:
+    """The point (S,) that ``share`` of each range is below: on the log scale for a range that
+    spans a factor of four."""
     low, high = cell.lower, cell.upper
     wide = (low * high > 0) & (
         np.maximum(abs(low), abs(high)) >= 4 * np.minimum(abs(low), abs(high))
     )
-    return np.where(wide, np.sign(low) * np.sqrt(abs(low * high)), cell.midpoint[0])
+    geometric = np.sign(low) * abs(low) ** (1 - share) * abs(high) ** share
+    return np.where(wide, geometric, (1 - share) * low + share * high)
 
 
 def best_cut(cell: Box, values: np.ndarray, solutions: list[np.ndarray], sizes: list[int]) -> Cut:
@@ -44,10 +46,7 @@ def best_cut(cell: Box, values: np.ndarray, solutions: list[np.ndarray], sizes: 
         solutions: For each system, the weighted coordinates (m, K) at the samples.
         sizes: How many vectors each system has in this cell.
     """
-    levels, needed = middle(cell), np.zeros(len(cell.names))
-    if cell.constraint:  # It may leave little or nothing on one side of the middle.
-        lopsided = abs((values < levels).mean(axis=0) - 0.5) > 0.35
-        levels = np.where(lopsided, (values.min(axis=0) + values.max(axis=0)) / 2, levels)
+    levels, needed = _levels(cell, values), np.zeros(len(cell.names))
     for coordinates, size in zip(solutions, sizes):
         # Far modes do not count, and leaving them out makes the many small SVDs cheap.
         modes = np.linalg.svd(coordinates, full_matrices=False)[2][: 2 * size + 2]
@@ -60,10 +59,23 @@ def best_cut(cell: Box, values: np.ndarray, solutions: list[np.ndarray], sizes: 
                 found = size if tails is None else np.interp(-target, -tails, np.arange(len(tails)))
                 needed[axis] += found / max(size, 1) / 2 / len(sizes) + (not size) / 2 / len(sizes)
     axis = int(np.argmin(needed.round(3)))
+    return cut_along(cell, values, axis)._replace(share=float(needed[axis]))
+
+
+def cut_along(cell: Box, values: np.ndarray, axis: int, share: float = 0.5) -> Cut:
+    """The cut through the `middle` of parameter ``axis``, for the samples ``values`` (m, S)."""
+    level = float(_levels(cell, values, share)[axis])
     # Each half gets its own, the most central first. A sample on the cut serves both.
-    sides = [half.within(values) for half in cell.halves(axis, levels[axis]) if cell.constraint]
+    sides = [half.within(values) for half in cell.halves(axis, level) if cell.constraint]
     witnesses = np.vstack([_central(side, cell)[:16] for side in sides]) if sides else None
-    return Cut(axis, float(levels[axis]), float(needed[axis]), witnesses)
+    return Cut(axis, level, 1.0, witnesses)
+
+
+def _levels(cell: Box, values: np.ndarray, share: float = 0.5) -> np.ndarray:
+    """The `middle`, unless a constraint leaves little or nothing on one side of it."""
+    levels = middle(cell, share)
+    lopsided = bool(cell.constraint) & (abs((values < levels).mean(axis=0) - 0.5) > 0.35)
+    return np.where(lopsided, (values.min(axis=0) + values.max(axis=0)) / 2, levels)
 
 
 def _central(values: np.ndarray, cell: Box) -> np.ndarray:

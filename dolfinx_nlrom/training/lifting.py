@@ -8,8 +8,8 @@ from ..online import features as feature_maps
 from ..online.blocks import ReducedProblem, restrict
 from ..online.features import FeatureMap, PolynomialFeatures
 from ..online.history import History
-from ..online.manifold import Manifold
-from ..online.surrogate import Smooth, flat
+from ..online.manifold import Manifold, flat
+from ..online.surrogate import Smooth
 from ..online.system import ReducedSystem
 
 _ANCHORS = 512
@@ -157,4 +157,4 @@ def build_model(
 def linear_model(blocks: ReducedProblem, equation: str = "galerkin") -> Smooth:
     """The model whose latent space is the whole basis."""
     blocks = blocks.triangular()
-    return Smooth(blocks, np.eye(blocks.system.size), History(), flat(blocks, equation))
+    return Smooth(blocks, np.eye(blocks.system.size), History(), flat(blocks.system, equation))

@@ -29,7 +29,7 @@ def regress(
     """
     check_dimension(latent_dim, blocks.system.size)
     checks.positive("regularization", regularization, or_zero=True)
-    checks.choice("equation", equation, EQUATIONS)
+    equation = blocks.system.equation(checks.choice("equation", equation, EQUATIONS))
     thetas = blocks.thetas.finite(values, blocks.box.names)
     linear = latent_dim == blocks.system.size
     guess = blocks.system.leading(latent_dim).solve(thetas)[0]

@@ -106,7 +106,7 @@ class Samples(Rows):
     @classmethod
     def at(cls, box: Box, thetas: Program, coercivity: Coercivity, values: np.ndarray) -> "Samples":
         """Evaluate ``thetas`` and ``coercivity`` at ``values``."""
-        return cls(values, thetas.finite(values, box.names), coercivity(values))
+        return cls(values, thetas.finite(values, box.names), coercivity.guide(values))
 
     def bounded(self, box: Box, cure: str) -> "Samples":
         """Refuse samples that have no positive coercivity bound."""

@@ -8,7 +8,6 @@ import numpy as np
 from ..online.blocks import ReducedProblem, leading
 from ..online.evaluator import query_cost
 from ..online.features import FeatureMap, PolynomialFeatures
-from ..online.kernel import RELATIVE
 from ..online.surrogate import Smooth, Surrogate
 from . import enrichment
 from .alternating import Settings, alternate
@@ -16,7 +15,7 @@ from .lifting import feature_count, feature_values, fit, linear_model
 from .partition import Partition, is_affordable
 from .progress import logger
 from .sampling import Samples
-from .train import check_size
+from .train import check_size, relative_bounds, worst_bound
 
 # Fresh parameters must meet this share of rtol, which leaves room for those never drawn.
 MARGIN = 0.8
@@ -28,16 +27,6 @@ _CUTOFF = 1e-11
 _RETRAININGS = 4
 # Nanoseconds a query, above which the last few vectors are not worth a search.
 _COSTLY = 3e4
-
-
-def relative_bounds(model: Surrogate, samples: Samples) -> np.ndarray:
-    """The model's relative error bound at ``samples``."""
-    return model.answer(samples.values).numbers[RELATIVE]
-
-
-def worst_bound(model: Surrogate, values: np.ndarray) -> float:
-    """The model's largest relative error bound at ``values``."""
-    return float(model.answer(values).numbers[RELATIVE].max())
 
 
 def lifting_may_help(found: enrichment.Assessment, rtol: float) -> bool:
@@ -125,7 +114,7 @@ class Selection:
             count = size or enrichment.leading_count(blocks.system, blocks.boundary, samples, tol)
             model = linear_model(leading(blocks, count))
             fresh = self._at(self.draw())
-            bounds = relative_bounds(model, fresh)
+            bounds = relative_bounds(model, fresh.values)
             if size or bounds.max() <= target or count == blocks.system.size:
                 break
             samples += fresh[bounds > tol]
@@ -190,7 +179,7 @@ class Selection:
             )
             model = alternate(blocks, self.samples.thetas, weights, lifting, latent, settings)
             fresh = self._at(self.draw())
-            seen, unseen = relative_bounds(model, self.samples), relative_bounds(model, fresh)
+            seen, unseen = (relative_bounds(model, at.values) for at in (self.samples, fresh))
             reached = float(max(seen.max(), unseen.max()))
             logger.info(
                 "latent_dim %d: %.1e trained, %.1e fresh", latent_dim, seen.max(), unseen.max()

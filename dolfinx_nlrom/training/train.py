@@ -52,7 +52,8 @@ def train(
         tol: Stop when an update changes no sample's reconstruction by more than this share.
         features: A `PolynomialFeatures`, or a function from shape (n, latent_dim) to (n, count).
         equation: ``"galerkin"`` tests the residual on the latent space. ``"least_residual"``
-            minimises its dual norm, and then the objective never rises.
+            minimises its dual norm, and then the objective never rises. A problem that is not
+            coercive always gets the second.
         weights: Quadrature weights, one for each sample. The default is ``1 / n``.
         weighting: What each residual is divided by: the ``"coercivity"`` bound, that times the
             solution's norm (``"relative"``), or ``"none"``.
@@ -74,7 +75,7 @@ def train(
         check_dimension(latent_dim, size)
         settings = Settings(
             check_features(features),
-            checks.choice("equation", equation, EQUATIONS),
+            blocks.system.equation(checks.choice("equation", equation, EQUATIONS)),
             checks.positive("tol", tol),
             checks.integer("max_iterations", max_iterations),
             check_cutoff(feature_cutoff),
@@ -115,7 +116,7 @@ def _train_charts(
     partition = Partition(blocks, box, rtol, rng, extra)
     partition.for_size(latent_dim)
     model = partition.charted(latent_dim).model(np.eye(blocks.system.size))
-    reached = float(model.answer(sampling.draw(box, 4096, rng)).numbers[RELATIVE].max())
+    reached = worst_bound(model, sampling.draw(box, 4096, rng))
     note = (
         f"The {len(model.atlas)} charts reached a relative bound of {reached:.1e}, not chart_rtol "
         f"= {rtol:g}. Raise latent_dim or chart_rtol, or project on a larger basis."
@@ -179,6 +180,17 @@ def on_one_rank(
         warnings.warn(note, stacklevel=3)
     fields = blocks.fields and blocks.fields.leading(model.lifting_dim)
     return Model(swap(model, features).with_fields(fields))
+
+
+def relative_bounds(model: Surrogate, values: np.ndarray) -> np.ndarray:
+    """The model's relative error bound at ``values``, or zero in a band around a resonance."""
+    bounds, stability = model.answer(values).numbers[RELATIVE], model.blocks.coercivity
+    return np.where(stability(values) > 0, bounds, 0) if stability.inf_sup else bounds
+
+
+def worst_bound(model: Surrogate, values: np.ndarray) -> float:
+    """The largest of the `relative_bounds`."""
+    return float(relative_bounds(model, values).max())
 
 
 def inverse_norms(blocks: ReducedProblem, samples: Samples, solutions: np.ndarray) -> np.ndarray:
