@@ -79,13 +79,13 @@ def reduce(
             grown = _given(family, vectors_of(as_basis(discrete, basis)), values, rtol, latent_dim)
         elif fastest:
             largest = patches.largest_whole(family, max_size)
-            grown = patches.grow_cell(
+            grown = patches.by_anchors(family, max_size) or patches.grow_cell(
                 family, family.box, values, rtol, max_size, lambda size: size > largest, rng
             )
         else:
             grown = _grown(family, values, rtol, max_size, linear, latent_dim, draw)
 
-        # 2. Where that would be large or slow: a space for each patch, with its charts, merged.
+        # 2. Where that would be large, slow or less sharp: patches with their charts, merged.
         if isinstance(grown, Stalled):
             covered, vectors, cure = patches.cover(family, grown, values, rtol, max_size, seed)
             blocks, spent = covered.blocks, covered.factorizations
@@ -93,6 +93,7 @@ def reduce(
             vectors, blocks, cure = grown.primal.vectors, grown.blocks, grown.obstacle
             spent = grown.factorizations or None
         blocks = with_basis(blocks, discrete, vectors)
+        spent = spent and spent + family.stability.factorizations
 
         # 3. On rank 0: charts, one space or a smooth manifold, checked on fresh parameters.
         def select() -> tuple[Surrogate, list[str]]:

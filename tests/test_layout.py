@@ -105,7 +105,7 @@ def test_every_public_name_loads_and_is_documented():
     ("module", "stand_in", "message"),
     [
         ("dolfinx", SimpleNamespace(__version__="0.9.0"), "DOLFINx 0.11, not 0.9.0"),
-        ("petsc4py.PETSc", SimpleNamespace(ScalarType=np.complex128), "not complex128"),
+        ("petsc4py.PETSc", SimpleNamespace(ScalarType=np.complex64), "not complex64"),
     ],
 )
 def test_a_wrong_stack_says_what_to_install(monkeypatch, module, stand_in, message):

@@ -4,6 +4,4 @@ The files here are the public faces, which check arguments and hand a `Discretis
 folders below. docs/contributing.md has the order of the layers.
 """
 
-from .environment import require_fenicsx
-
-require_fenicsx()
+from . import environment as environment  # It refuses a wrong stack.

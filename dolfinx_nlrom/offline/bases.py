@@ -111,7 +111,8 @@ def function_basis(problem: AffineProblem, functions: Iterable[fem.Function]) ->
     Args:
         problem: The problem.
         functions: Functions on its space, such as analytic modes or a legacy basis. The
-            problem's Dirichlet data is taken out of those that carry it.
+            problem's Dirichlet data is taken out of those that carry it. In a complex problem,
+            i times each follows it.
     """
     discrete = discretisation_of(problem)
     with stage(discrete.comm):

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,7 +11,6 @@ from mpi4py import MPI
 import numpy as np
 
 from ..online.box import Box
-from ..online.coercivity import Coercivity
 from ..online.expressions import Expression, Program
 from ..online.queries import Query, Values
 from .affine import equations, full_order
@@ -22,8 +22,10 @@ from .affine.terms import AffineSum
 from .discrete.assembly import Assembler
 from .discrete.dofs import Dofs
 from .discrete.parallel import agreed, same_everywhere, stage
+from .solvers.factor import SolverError
 from .solvers.inner_product import InnerProduct
-from .stability import coercivity
+from .stability import coercivity, inf_sup
+from .stability.inf_sup import Stability
 
 # An error relative to a coefficient's peak is allowed this share of the bound's tolerance.
 _INTERPOLATION_SHARE = 2e-3
@@ -43,6 +45,7 @@ class Discretisation:
         check: The self-check, which knows the scale of each term's rounding.
         stated: The user's own coercivity bound, or None.
         free_tol: Whether the user has left the tolerance of interpolation to the package.
+        own_norm: Whether the inner product is the user's, so that the problem need not be coercive.
     """
 
     box: Box
@@ -54,6 +57,7 @@ class Discretisation:
     check: SelfCheck
     stated: Expression | None
     free_tol: bool
+    own_norm: bool
 
     @property
     def comm(self) -> MPI.Comm:
@@ -91,7 +95,7 @@ class Discretisation:
         first = self._interpolated_to(_INTERPOLATION_SHARE * rtol)
         errors = Program.of([first._operator_error])(values)[:, 0]
         with np.errstate(divide="ignore", invalid="ignore"):
-            excess = np.max(errors / first.coercivity(values)) / (0.1 * rtol)
+            excess = np.max(errors / first.stability.bound.guide(values)) / (0.1 * rtol)
         if excess <= 1 or first.shortfalls():
             return first
         return self._interpolated_to(first.operator.tol / (3 * np.fmin(excess, 1e4)))
@@ -116,19 +120,26 @@ class Discretisation:
             )
 
     @cached_property
-    def coercivity(self) -> Coercivity:
-        """The stability bound. Collective."""
+    def stability(self) -> Stability:
+        """That of a coercive problem if it is one, else of any that has a norm. Collective."""
         with stage(self.comm):
+            product, operator = self.product, self.operator
             if self.stated is not None:
-                return coercivity.checked(self.product, self.box, self.operator, self.stated)
-            found = coercivity.automatic(self.product, self.operator, self.check)
-        if not found.rigorous and self.product.risk < 1:
-            warnings.warn(
-                "The coercivity bound is an estimate, because no factor fits and CG could "
-                "not prove it. Solutions will not be certified unless you state `coercivity`.",
-                stacklevel=4,
-            )
-        return found
+                return Stability(coercivity.checked(product, self.box, operator, self.stated))
+            if not self.own_norm:
+                return self._coercive()
+            if not coercivity.fails_at_centre(product, operator):
+                with suppress(coercivity.Unbounded, SolverError), agreed(self.comm):
+                    return self._coercive()
+            return inf_sup.bounded(product, operator)
+
+    def _coercive(self) -> Stability:
+        found = coercivity.automatic(self.product, self.operator, self.check)
+        note = (
+            "The coercivity bound is an estimate, because no factor fits and CG could not prove "
+            "it. Solutions will not be certified unless you state `coercivity`."
+        )
+        return Stability(found, [note] * (not found.rigorous and self.product.risk < 1))
 
     @cached_property
     def _operator_error(self) -> Expression:

@@ -6,13 +6,17 @@ import numpy as np
 
 _CURE = (
     "In a clone of dolfinx_nlrom, run `pip install '.[fenicsx]'` (Linux x86-64, Python >= 3.12). "
-    "Elsewhere install fenics-dolfinx 0.11, petsc4py and slepc4py, with real scalars, from "
+    "For complex scalars the extra is fenicsx-complex, in an environment of its own. Elsewhere "
+    "install fenics-dolfinx 0.11, petsc4py and slepc4py from "
     "conda-forge or Spack. Loading and querying a saved model needs none of these."
 )
 
 
-def require_fenicsx() -> None:
-    """Raise an ImportError unless DOLFINx 0.11 with real, double-precision PETSc is here."""
+def require_fenicsx() -> bool:
+    """Raise an ImportError unless DOLFINx 0.11 with double-precision PETSc is here.
+
+    Returns whether its scalars are complex.
+    """
     modules = {}
     for name in ("mpi4py.MPI", "dolfinx", "petsc4py.PETSc", "slepc4py.SLEPc"):
         try:
@@ -22,8 +26,12 @@ def require_fenicsx() -> None:
     version, petsc = modules["dolfinx"].__version__, modules["petsc4py.PETSc"]
     if version.split(".")[:2] != ["0", "11"]:
         raise ImportError(f"The offline stage needs DOLFINx 0.11, not {version}. {_CURE}")
-    if np.dtype(petsc.ScalarType) != np.float64:
+    if np.dtype(petsc.ScalarType) not in (np.float64, np.complex128):
         found = np.dtype(petsc.ScalarType).name
-        raise ImportError(f"The offline stage needs PETSc with float64, not {found}. {_CURE}")
+        raise ImportError(f"The offline stage needs double precision, not {found}. {_CURE}")
     if not petsc.Sys.hasExternalPackage("mumps"):
         raise ImportError(f"The offline stage needs PETSc built with MUMPS. {_CURE}")
+    return np.dtype(petsc.ScalarType).kind == "c"
+
+
+COMPLEX_BUILD = require_fenicsx()

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..online import checks
+from ..online.blocks import IMAGINARY
 from ..online.queries import Values, nested
 from .affine.lifts import Lifts
 from .affine.outputs import Functional
@@ -17,6 +18,7 @@ from .affine.self_check import SelfCheck
 from .affine.terms import AffineSum
 from .discrete import measures, unstable
 from .discrete.assembly import Assembled, Assembler
+from .discrete.data import has_complex
 from .discrete.dofs import Conditions, Dofs, Space
 from .discrete.parallel import agreed, same_everywhere, stage
 from .discretisation import Discretisation
@@ -24,6 +26,7 @@ from .solvers.choice import Solvers
 from .solvers.factor import SolverError
 from .solvers.inner_product import InnerProduct
 from .solvers.krylov import PetscOptions
+from .stability.coercivity import OWN_NORM
 from .symbolic import forms
 from .symbolic.forms import Terms
 from .symbolic.parameter import Parameter
@@ -44,12 +47,13 @@ _PURE_NEUMANN = (
 
 
 class AffineProblem:
-    """Find u with ``a(u, v; mu) = L(v; mu)`` for all v, where ``a`` is coercive. Collective.
+    """Find u with ``a(u, v; mu) = L(v; mu)`` for all v. Collective.
 
     The forms are assembled here: later changes to their Functions and Constants have no effect.
     A *term* is a form, or a pair ``(theta, form)`` with a number or a scalar UFL expression of
     parameters. A form may hold parameters itself. It is then split into affine terms, and what
-    cannot be split is interpolated.
+    cannot be split is interpolated. In DOLFINx's complex build all but the parameters may be
+    complex.
 
     Args:
         a: A bilinear term, or a list of them.
@@ -61,6 +65,7 @@ class AffineProblem:
         inner_product: The bilinear form in whose norm errors are measured. The default is the
             symmetric part of ``a`` at the centre of the parameter box. If ``constraint`` leaves
             that out and it gives no norm, a point deep inside the constraint takes its place.
+            A problem that is not coercive, such as waves or a saddle point, needs your own.
         coercivity: A lower bound of ``a(v, v) / inner_product(v, v)``, written like a theta.
             It is probed at a few parameter values and trusted at the others. By default a
             rigorous bound is computed.
@@ -99,7 +104,9 @@ class AffineProblem:
     ) -> None:
         comm = _communicator(parameters)
         with agreed(comm):
-            translator = Translator(parameters, constraint)
+            data = dict(a=a, L=L, bcs=bcs, inner_product=inner_product, reference=reference)
+            is_complex = has_complex(comm, **data, outputs=outputs)
+            translator = Translator(parameters, constraint, is_complex)
             compiler = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
             _check_mappings(outputs=outputs, petsc_options=petsc_options, **compiler)
             tol = checks.positive("interpolation_tol", interpolation_tol)
@@ -107,10 +114,7 @@ class AffineProblem:
             bilinear = forms.read_terms(a, "a", 2, translator)
             linear = forms.read_terms(L, "L", 1, translator)
             norm = _read_inner_product(inner_product, translator)
-            functionals = {
-                name: forms.read_output(terms, f"outputs[{name!r}]", translator)
-                for name, terms in (outputs or {}).items()
-            }
+            functionals = forms.read_outputs(outputs or {}, translator)
             if not bilinear:
                 raise ValueError("a has no term. Give at least one bilinear form.")
             written = [*bilinear, *linear, *norm]
@@ -130,10 +134,14 @@ class AffineProblem:
             )
             for term in written:
                 measures.check_measures(term, self.V.mesh)
-            check = SelfCheck(translator, Assembler(Dofs(Space(self.V), bcs, translator), compiler))
+            dofs = Dofs(Space(self.V, is_complex), bcs, translator)
+            check = SelfCheck(translator, Assembler(dofs, compiler))
             check.conditions()
             operator, load = AffineSum.of(bilinear, check, tol), AffineSum.of(linear, check, tol)
             wanted = {name: Functional.of(terms, check, tol) for name, terms in functionals.items()}
+            for name in [name for name in wanted if is_complex and name.endswith(IMAGINARY)]:
+                if wanted[name].vanishes(check.assembler):
+                    del wanted[name]
             own = AffineSum.of(norm, check, tol) if norm else None
             product, form = _inner_product(operator, own, check, petsc_options or {})
             lifts = Lifts(product, form, reference)
@@ -147,12 +155,13 @@ class AffineProblem:
                 check,
                 stated,
                 interpolation_tol is _UNSET_TOL,
+                own is not None,
             )
             if not self._discrete.free_tol:
                 self._discrete.warn_of_shortfalls()
             # Without a factor its proof reads the forms, which may change later.
             if stated is not None or not product.solvers.fits:
-                _ = self._discrete.coercivity
+                _ = self._discrete.stability
 
     def solve(self, values: Values) -> fem.Function | list[fem.Function]:
         """The full-order solution as a ``fem.Function``, or a list of them for a batch. Collective.
@@ -203,6 +212,7 @@ def _inner_product(
         cure = "Check the signs in `a`, and bcs. Contrasts above 1e10 are out of reach."
         if not check.assembler.dofs.conditions:
             cure += _PURE_NEUMANN
+        cure += f" {OWN_NORM}"
 
     def at(row: np.ndarray) -> tuple[InnerProduct, Assembled]:
         with agreed(check.comm):

@@ -73,18 +73,23 @@ def validate(problem: AffineProblem, model: Model, values: Values) -> Validation
         solution = model.solve(array)
         norm, error, best = np.empty((3, len(array)))
         weights, found = weights_of(model, solution), solution.outputs
-        misses = {name: np.array(found[name]) for name in found if name in discrete.outputs}
+        misses = {
+            name: np.empty(np.shape(found[name])) for name in found if name in discrete.outputs
+        }
         for k, free in enumerate(discrete.solutions(array)):
             thetas = lifts.program(array[k, None])[0]
-            reduced = blocks.fields.function(weights[k]).x.array[dofs.free]
+            reduced = dofs.space.rows_of(blocks.fields.function(weights[k]).x.array)[dofs.free]
             miss = (free + lifts.free @ thetas - reduced)[:, None]
             rest = miss - basis @ product.gram(basis, miss)
             norm[k], (error[k], best[k]) = (
                 lifts.norm(free, thetas),
                 product.norms(np.hstack([miss, rest])),
             )
+            true = blocks.joined(
+                {n: o.at(array[k], free, lifts) for n, o in discrete.outputs.items()}
+            )
             for name, column in misses.items():
-                column[k] = abs(discrete.outputs[name].at(array[k], free, lifts) - column[k])
+                column[k] = abs(true[name] - np.asarray(found[name])[k])
     bound, certified = np.asarray(solution.error_bound), np.asarray(solution.certified)
     if (certified & (error > bound + 1e-8 * norm)).any():
         warnings.warn(

@@ -230,10 +230,12 @@ def _report(solution: Solution) -> list[str]:
     ]
     for name, value in list(solution.outputs.items())[:_MOST_OUTPUTS]:
         bound = np.max(solution.output_bounds[name])
+        if np.iscomplexobj(value) and np.ndim(value):
+            name, value = f"|{name}|", np.abs(value)
         if np.ndim(value):
             name, text = f"{name} ({np.size(value)})", f"{np.min(value):.4g} to {np.max(value):.4g}"
         else:
-            text = f"{value:.6g}"
+            text = f"{value:.4g}" if np.iscomplexobj(value) else f"{value:.6g}"
         roomy = len(solution.outputs) <= _MOST_OUTPUTS // 2
         lines += [""] * roomy + [name, f"  {text} \u00b1 {bound:.1e}"]
     return lines + ["..."] * (len(solution.outputs) > _MOST_OUTPUTS)

@@ -15,6 +15,7 @@ def grid(
 
     The point data is ``"u"``, or ``"u_0"``, ``"u_1"`` and so on for the parts of a mixed element.
     A vector in the plane gets a third component, which is zero, so that it can warp the grid.
+    A complex field has two arrays, whose names end in ``"_real"`` and ``"_imag"``.
 
     A model from ``load(path)`` needs no FEniCSx for this. For one that has its function space the
     call is collective, and every rank gets the whole grid.

@@ -116,18 +116,20 @@ def error_maps(
 
 
 def _rows(functions: "Sequence[fem.Function]", titles: Sequence[str]) -> list[list[_Panel]]:
+    from ..offline.discrete.parallel import largest
     from .surfaces import components
 
-    columns = [components(function) for function in functions]
+    comm = functions[0].function_space.mesh.comm
+    is_complex = bool(largest(comm, [function.x.array.imag.any() for function in functions]))
+    columns = [components(function, is_complex) for function in functions]
     if len(set(map(len, columns))) > 1:
         raise ValueError("functions must all have the same number of components.")
-    several = len(columns[0]) > 1
+    parts = [", real part", ", imaginary part"] if is_complex else [""]
+    count = len(columns[0]) // len(parts)
+    names = [f", component {i + 1}" * (count > 1) + part for i in range(count) for part in parts]
     return [
-        [
-            _Panel(s, f"{title}, component {i + 1}" if several else title)
-            for s, title in zip(row, titles)
-        ]
-        for i, row in enumerate(zip(*columns))
+        [_Panel(surface, title + name) for surface, title in zip(row, titles)]
+        for name, row in zip(names, zip(*columns))
     ]
 
 

@@ -39,7 +39,7 @@ class Scene:
         # A vector beside other fields is more often a velocity or a flux than a displacement.
         self._moves = vectors[0] if vectors and self.gdim > 1 else None
         if warp is None:
-            warp = self._moves is not None and len(parts) == 1
+            warp = self._moves is not None and len(drawing.shapes) == 1
         if warp and self._moves is None:
             raise ValueError("warp needs a vector field, and this model has none. Leave it out.")
         self._peak, reach = 0.0, 0.0

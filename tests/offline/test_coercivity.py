@@ -21,7 +21,9 @@ from reference import Reference
 
 def sharpness(arguments, values):
     """The package's bound over the true constant. It must never exceed one."""
-    bounds = nlrom.AffineProblem(**arguments)._discrete.coercivity(np.array(values, dtype=float))
+    bounds = nlrom.AffineProblem(**arguments)._discrete.stability.bound(
+        np.array(values, dtype=float)
+    )
     reference, exact = Reference(**arguments), []
     with reference.at(reference.centre):
         M = reference.on_free(arguments.get("inner_product") or reference.a)

@@ -96,9 +96,9 @@ def test_the_bound_is_proved_where_no_factor_fits(name, monkeypatch):
         discretisation_of(nlrom.AffineProblem(**arguments)),
         Reference(**arguments),
     )
-    assert not discrete.product.solvers.fits and discrete.coercivity.rigorous
+    assert not discrete.product.solvers.fits and discrete.stability.bound.rigorous
     for corner in (discrete.box.lower, discrete.box.upper):
-        assert 0 < discrete.coercivity(corner[None])[0] <= least_eigenvalue(reference, corner)
+        assert 0 < discrete.stability.bound(corner[None])[0] <= least_eigenvalue(reference, corner)
 
 
 def test_iterative_solves_stop_early_unless_their_tolerance_is_given(monkeypatch):

@@ -92,7 +92,9 @@ def test_the_error_of_a_sloppy_solver_enters_the_bound():
     for k in (0.02, 0.1, 0.5):
         solution = model.solve(k)
         residual = reference.dual_norm(k, model.reconstruct(solution).x.array)
-        assert solution.error_bound * problem._discrete.coercivity(np.array([[k]]))[0] >= residual
+        assert (
+            solution.error_bound * problem._discrete.stability.bound(np.array([[k]]))[0] >= residual
+        )
 
 
 @pytest.mark.parametrize(

@@ -135,7 +135,7 @@ def test_a_stiff_region_does_not_raise_the_coercivity_bound():
         true = scipy.linalg.eigvalsh(reference.on_free(reference.a), M)[0]
     assert (
         true / 3
-        < nlrom.AffineProblem(**arguments)._discrete.coercivity(np.array([[4.35, 1]]))
+        < nlrom.AffineProblem(**arguments)._discrete.stability.bound(np.array([[4.35, 1]]))
         <= true
     )
     with pytest.raises(ValueError, match="not coercive at p = [56]"):

@@ -10,12 +10,22 @@ from ...online.lifts import LiftNorms
 from ..discrete.matrix import Matrix
 from ..discrete.parallel import from_all, largest, summed
 from ..solvers.inner_product import InnerProduct
+from ..solvers.inverse import Inverse
 from .lifts import Lifts
 from .outputs import Functional
 from .self_check import SelfCheck
 from .terms import AffineSum, Term
 
 _NO_DEFECT = Program.of([ZERO])
+
+
+class Anchor(NamedTuple):
+    """The norm ``sigma`` |B^-1 r| of a residual r, for the ``inverse`` of an operator B whose
+    least singular value is at least ``sigma``. It is at most the dual norm, so defects hold."""
+
+    inverse: Inverse
+    sigma: float
+    thetas: np.ndarray  # Those of B.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +40,8 @@ class Equation:
         lifts: The lifts that count towards the solution's norm, for an empty basis.
         offsets: How each differs from the extension of least norm, (n, G), or None if none does.
         offset_defect: As in `Output`, for the equation of an output.
+        least_squares: As in `ReducedSystem`.
+        anchor: If given, residuals are measured by it, and not by their dual norms.
     """
 
     matrices: list[Matrix]
@@ -39,6 +51,8 @@ class Equation:
     lifts: LiftNorms
     offsets: np.ndarray | None = None
     offset_defect: Program = _NO_DEFECT
+    least_squares: bool = False
+    anchor: Anchor | None = None
 
     def boundary(self, product: InnerProduct, basis: np.ndarray) -> LiftNorms:
         """The lifts for `ReducedSystem.bounds` on ``basis`` (n, K). Collective."""

@@ -1,5 +1,6 @@
 """Full-order solves, shared out between the ranks."""
 
+import contextlib
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,6 +9,7 @@ from ...online.box import Box
 from ...training.progress import progress
 from ..discrete.matrix import Matrix
 from ..discrete.parallel import agreed, exchange, largest
+from ..solvers.choice import Solvers
 from ..solvers.factor import BEST_ORDERING, Factor, SolverError, by_rows
 from .lifts import Lifts
 from .terms import AffineSum
@@ -22,7 +24,8 @@ def solutions(
     """
     solvers, comm = lifts.product.solvers, lifts.product.comm
     ordering = BEST_ORDERING if len(values) > 8 * comm.size else solvers.ordering
-    factors = {symmetric: Factor(symmetric, ordering) for symmetric in (False, True)}
+    width = solvers.dofs.space.width
+    factors = {symmetric: Factor(symmetric, ordering, width) for symmetric in (False, True)}
     always = not operator.interpolated and all(t.form.free.is_symmetric for t in operator.split)
     step = comm.size if solvers.direct else 1
     if not solvers.direct:
@@ -37,9 +40,7 @@ def solutions(
                         factors[always or all(A.is_symmetric for A, _ in systems)], systems
                     )
                 else:
-                    solver = solvers(systems[0][0])
-                    found = solver.solve(systems[0][1][:, None])
-                    solver.release()
+                    found = _distributed(solvers, *systems[0])
                 for (matrix, right), solution in zip(systems, found.T):
                     _check(matrix, right, solution, solvers.direct)
             except SolverError as error:
@@ -56,6 +57,21 @@ def _system(
     assert a is not None
     right = -lifts.image(a) @ lifts.program.finite(row[None], box.names)[0]
     return a.free, right if L is None else right + L.free
+
+
+def _distributed(solvers: Solvers, matrix: Matrix, right: np.ndarray) -> np.ndarray:
+    """Multigrid is tried first, unless the diagonal shows that the matrix is not coercive."""
+
+    def solve(coercive: bool) -> np.ndarray:
+        solver = solvers(matrix, coercive)
+        found = solver.solve(right[:, None])
+        solver.release()
+        return found
+
+    if not (solvers.options or largest(matrix.comm, matrix.diagonal() <= 0)):
+        with contextlib.suppress(SolverError), agreed(matrix.comm):
+            return solve(True)
+    return solve(False)
 
 
 def _one_a_rank(factor: Factor, systems: list[tuple[Matrix, np.ndarray]]) -> np.ndarray:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
-from ...online.expressions import Expression, Program, number, times, total
+from ...online.expressions import ZERO, Expression, Program, number, times, total
 from ..discrete.assembly import Assembler
 from ..discrete.matrix import ROUNDING, combine
 from ..discrete.parallel import summed
@@ -42,7 +42,7 @@ class Functional:
 
     @classmethod
     def of(cls, by_rank: list[list[Written]], check: SelfCheck, tol: float) -> "Functional":
-        """Assemble the terms from `forms.read_output`. Collective."""
+        """Assemble the terms from `forms.read_outputs`. Collective."""
         constants, linear, bilinear = by_rank
         count, assembler = _sensor_count([*constants, *linear, *bilinear]), check.assembler
         if count:
@@ -61,6 +61,15 @@ class Functional:
     def is_quadratic(self) -> bool:
         """Whether it has a bilinear term."""
         return bool(self.bilinear.split or self.bilinear.interpolated)
+
+    def vanishes(self, assembler: Assembler) -> bool:
+        """Whether it is all skew, as the imaginary part of an energy is. Collective."""
+        others = self.linear.split, self.linear.interpolated, self.bilinear.interpolated
+        if any(others) or self.rows is not None or self.constant.value != ZERO:
+            return False
+        size = assembler.largest_entry
+        forms = [term.form for term in self.bilinear.split]
+        return all(size(form.symmetric_part()) <= 16 * ROUNDING * size(form) for form in forms)
 
     def with_tol(self, tol: float) -> "Functional":
         """The same with another tolerance of interpolation."""
@@ -125,7 +134,7 @@ def _constant(terms: list[Written], check: SelfCheck) -> Constant:
 
 
 def _integral(form: ufl.Form, assembler: Assembler, label: str) -> float:
-    local = sum(fem.assemble_scalar(compiled) for compiled in assembler.compile(form))
+    local = sum(fem.assemble_scalar(compiled).real for compiled in assembler.compile(form))
     if not np.isfinite(value := float(summed(assembler.comm, local))):
         raise ValueError(f"{label} is not finite. Check it for NaN and for division by zero.")
     return value

@@ -157,17 +157,21 @@ class SelfCheck:
         dofs = self.assembler.dofs
         program = Program.of(dofs.thetas)
         for row in self._candidates[:4] if dofs.conditions else ():
-            expected = np.full(dofs.space.with_ghosts, np.nan)
+            expected = dofs.space.zeros()
+            dofs.space.rows_of(expected)[:] = np.nan
             factors = [self.translator.evaluate(c.factor, row[None])[0] for c in dofs.conditions]
             thetas = program(row[None])[0]
             if not np.isfinite([*factors, *thetas]).all():
                 continue
             with self._parameters_at(row):
                 for factor, condition in zip(factors, dofs.conditions):
-                    condition.bc.set(expected, alpha=factor)
-            expected, found = expected[: dofs.space.owned], dofs.data @ thetas
+                    condition.set(expected, factor)
+            expected, found = dofs.space.rows_of(expected), dofs.data @ thetas
             found[dofs.free] = np.nan
-            wrong = ~np.isclose(found, expected, _FAULT, 0, equal_nan=True)
+            # The real and the imaginary part of a product can each cancel.
+            sizes = (abs(dofs.data) @ abs(thetas)).reshape(-1, dofs.space.width).sum(axis=1)
+            allowed = _FAULT * sizes.repeat(dofs.space.width)
+            wrong = ~np.isclose(found, expected, 0, allowed, equal_nan=True)
             if largest(self.comm, wrong):
                 raise ValueError(
                     "bcs: the Dirichlet data that was read is not what the conditions set at "

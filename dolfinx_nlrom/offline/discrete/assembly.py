@@ -14,6 +14,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 
 from ..symbolic import piecewise
+from ..symbolic.conjugates import comparable, for_compiler
 from ..symbolic.gradient_block import as_scalars
 from ..symbolic.points import is_point, points_of
 from ..symbolic.quadrature import by_rule
@@ -23,6 +24,7 @@ from .measures import entities, quadrature
 from .numbering import noise
 from .parallel import agreed, from_all, in_step, largest, same_everywhere, summed
 from .probes import Places, Probe, locate
+from .scalars import real_part
 from .unstable import broken_space
 
 # DOLFINx's own matrix is the quicker one to assemble, but takes no larger blocks than this.
@@ -100,7 +102,7 @@ class Assembler:
         for part in [] if form.empty() else [form] if whole else by_rule(form):
             options = self.compiler_options()
             in_step(self.comm)
-            compiled.append(fem.form(part, **options))
+            compiled.append(fem.form(for_compiler(part), **options))
         return compiled
 
     def places(self, integral: ufl.Integral, label: str = "point_value") -> Places:
@@ -148,7 +150,7 @@ class Assembler:
         return sum(matrices, total)
 
     def _matrix(self, form: fem.Form, starts: np.ndarray) -> Matrix:
-        bs = self.dofs.space.block_size
+        bs, width = self.dofs.space.block_size, self.dofs.space.width
         in_step(self.comm)
         if bs > _LARGEST_BLOCK:
             A = petsc.assemble_matrix(form)
@@ -159,7 +161,7 @@ class Assembler:
                     rows = sp.csr_matrix(A.getValuesCSR()[::-1], (A.local_size[0], A.size[1]))
             finally:
                 A.destroy()
-            first, last = starts[self.comm.rank : self.comm.rank + 2]
+            first, last = starts[self.comm.rank : self.comm.rank + 2] // width
             ghosts = np.setdiff1d(rows.indices, np.arange(first, last))
             rows = rows[:, np.r_[first:last, ghosts]]
         else:
@@ -169,7 +171,8 @@ class Assembler:
             A.scatter_reverse()
             rows = A.to_scipy().tocsr()
             ghosts = (A.index_map(1).ghosts[:, None] * bs + np.arange(bs)).ravel()
-        return Matrix.from_rows(self.comm, starts, rows, ghosts)
+        ghosts = (ghosts[:, None] * width + np.arange(width)).ravel()
+        return Matrix.from_rows(self.comm, starts, self.dofs.space.matrix(rows), ghosts)
 
     @cached_property
     def _probe(self) -> np.ndarray:
@@ -188,12 +191,18 @@ class Assembler:
         self, scalars: Sequence[ufl.core.expr.Expr], points: np.ndarray
     ) -> Callable[[np.ndarray], np.ndarray]:
         """A function from `measures.entities` to the values (entities, points, scalars) of
-        ``scalars`` at the reference ``points``. Making it is collective."""
+        ``scalars`` at the reference ``points``, or NaN if complex. Making it is collective."""
         msh, options = self.dofs.space.V.mesh, self.compiler_options()
         in_step(self.comm)
-        compiled = fem.Expression(ufl.as_vector(list(scalars)), points, self.comm, **options)
-        shape = (-1, len(points), len(scalars))
-        return lambda found: compiled.eval(msh, np.ascontiguousarray(found)).reshape(shape)
+        compiled = fem.Expression(
+            comparable(ufl.as_vector(list(scalars))), points, self.comm, **options
+        )
+
+        def evaluate(found: np.ndarray) -> np.ndarray:
+            values = real_part(compiled.eval(msh, np.ascontiguousarray(found)))
+            return values.reshape(-1, len(points), len(scalars))
+
+        return evaluate
 
     def few_values(
         self, integral: ufl.Integral, steps: list[ufl.core.expr.Expr]
@@ -210,16 +219,20 @@ class Assembler:
             side = int(getattr(step, "side", str)() == "-")
             where = found[side::2] if kind == "interior_facet" else found
             columns.append(self.evaluator(as_scalars(piecewise.unsided(step)), point)(where)[:, 0])
+        if largest(self.comm, np.isnan(np.hstack(columns))):
+            return None
         scales = [largest(self.comm, abs(part)) or 1 for part in columns for _ in part.T]
         kinds = [piecewise.unsided(step) for step, part in zip(steps, columns) for _ in part.T]
         return _clusters(self.comm, np.hstack(columns), np.array(scales), kinds)
 
     def element_matrices(self, form: ufl.Form) -> np.ndarray | None:
-        """The matrix of each cell (cells, k, k), or None if ``form`` couples cells. Collective.
+        """The matrix of each cell (cells, k, k), or None if ``form`` couples cells or the
+        problem is complex. Collective.
 
         Row i belongs to the dof ``space.cell_dofs()[cell, i]``.
         """
-        if any(i.integral_type() not in ("cell", "exterior_facet") for i in form.integrals()):
+        kinds = {integral.integral_type() for integral in form.integrals()}
+        if kinds - {"cell", "exterior_facet"} or self.dofs.space.width == 2:
             return None
         # On a space whose cells share no dofs, they are the blocks of the global matrix.
         V = self.dofs.space.V
@@ -242,7 +255,7 @@ class Assembler:
         # Cells that the form does not visit have no entries.
         visited = np.flatnonzero(np.diff(A.indptr[::nodes]))
         blocks = np.zeros((cells, nodes, bs, nodes, bs))
-        blocks[visited] = A.data.reshape(-1, nodes, nodes, bs, bs).transpose(0, 1, 3, 2, 4)
+        blocks[visited] = A.data.real.reshape(-1, nodes, nodes, bs, bs).transpose(0, 1, 3, 2, 4)
         return blocks.reshape(cells, size, size)
 
     def largest_entry(self, form: Assembled) -> float:

@@ -21,8 +21,8 @@ class Canvas:
         is_direct: Whether the dofs of ``V`` are the values to draw.
     """
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        element, self._mesh = V.ufl_element(), V.mesh
+    def __init__(self, V: fem.FunctionSpace, is_complex: bool) -> None:
+        element, self._mesh, self._is_complex = V.ufl_element(), V.mesh, is_complex
         in_step(V.mesh.comm)
         leaves = list(_leaves(fem.Function(V))) if element.is_mixed else []
         elements = [leaf.ufl_element() for leaf in leaves] or [element]
@@ -52,7 +52,8 @@ class Canvas:
                 in_step(self._mesh.comm)
             target.interpolate(source)
         count = self._nodes.dofmap.index_map.size_local
-        return np.hstack([part.x.array.reshape(-1, part.x.block_size)[:count] for part in parts])
+        found = np.hstack([part.x.array.reshape(-1, part.x.block_size)[:count] for part in parts])
+        return found.view(float) if self._is_complex else found.real
 
     def drawing(self) -> Drawing | None:
         """The whole mesh on rank 0, with the points of the ranks in their order. Collective."""
@@ -63,7 +64,8 @@ class Canvas:
         if not (parts := gathered(msh.comm, (points, cells[:, vtk_order(msh, nodes.shape[1])]))):
             return None
         kind = msh.topology.cell_name(), self._degree, msh.geometry.dim, self._shapes
-        return Drawing(*kind, *map(np.concatenate, zip(*parts)))
+        points, cells = map(np.concatenate, zip(*parts))
+        return Drawing(*kind, points, cells, self._is_complex)
 
 
 def _is_nodal(element: ufl.AbstractFiniteElement) -> bool:

@@ -8,12 +8,15 @@ from typing import NamedTuple, TypeAlias
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse as sp
 from dolfinx import fem, la
+from scipy.special import ndtri
 
 from ...online import expressions
 from ...online.expressions import ONE, Expression
+from ..symbolic.complex_thetas import Parts
 from ..symbolic.translation import Scalar, Translator
-from . import unstable
+from . import scalars, unstable
 from .matrix import Matrix, row_starts
 from .numbering import dof_keys, noise
 from .parallel import agreed, from_all, in_step, largest, same_everywhere
@@ -22,23 +25,35 @@ Conditions: TypeAlias = Sequence[fem.DirichletBC | tuple[Scalar, fem.DirichletBC
 
 
 class Space:
-    """A function space, whose vectors are arrays of the owned dofs."""
+    """A function space, whose vectors are real arrays of the owned dofs.
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        self.V, self.comm = V, V.mesh.comm
+    Attributes:
+        width: The rows of each dof: two in a complex problem, as in `scalars`, and else one.
+        owned: The rows that this rank has.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, is_complex: bool = False) -> None:
+        self.V, self.comm, self.width = V, V.mesh.comm, 1 + is_complex
         self.block_size = V.dofmap.index_map_bs
-        self.owned = V.dofmap.index_map.size_local * self.block_size
+        self.owned = V.dofmap.index_map.size_local * self.block_size * self.width
         self.starts = row_starts(self.comm, self.owned)
-        self.keys = dof_keys(V)
+        self.keys = (self.width * dof_keys(V)[:, None] + np.arange(self.width)).ravel()
         # Copies share its communicators. MPI runs out of them after some thousand new Functions.
         in_step(self.comm)
         self._blank = fem.Function(V, name="u")
-        self.with_ghosts = self._blank.x.array.size
+
+    def zeros(self) -> np.ndarray:
+        """An array of DOLFINx's scalars for the dofs and their ghosts."""
+        return np.zeros_like(self._blank.x.array)
+
+    def rows_of(self, array: np.ndarray) -> np.ndarray:
+        """A view of the owned rows of such an ``array``."""
+        return (scalars.paired(array) if self.width == 2 else array.real)[: self.owned]
 
     def function(self, values: np.ndarray) -> fem.Function:
         """The Function with the owned ``values``. Collective."""
         function = self._blank.copy()
-        function.x.array[: self.owned] = values
+        self.rows_of(function.x.array)[:] = values
         in_step(self.comm)
         function.x.scatter_forward()
         return function
@@ -49,12 +64,26 @@ class Space:
         add(vector.array)
         in_step(self.comm)
         vector.scatter_reverse(la.InsertMode.add)
-        return vector.array[: self.owned].copy()
+        array = vector.array if self.width == 2 else scalars.real_part(vector.array)
+        return self.rows_of(array).copy()
+
+    def matrix(self, rows: sp.csr_matrix) -> sp.csr_matrix:
+        """A matrix of DOLFINx's scalars as a real one."""
+        if self.width == 2:
+            return scalars.paired_matrix(rows)
+        return sp.csr_matrix((scalars.real_part(rows.data), rows.indices, rows.indptr), rows.shape)
 
     def cell_dofs(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The dofs of ``cells``, or of all with the ghosts, shape (cells, k)."""
         nodes, bs = self.V.dofmap.list[cells], self.V.dofmap.bs
         return (nodes[..., None] * bs + np.arange(bs)).reshape(len(nodes), nodes.shape[1] * bs)
+
+    def fields(self) -> np.ndarray:
+        """The part of a mixed element that each owned dof belongs to, shape (owned,)."""
+        labels = np.zeros(len(self._blank.x.array), dtype=np.int64)
+        for i in range(self.V.num_sub_spaces * self.V.ufl_element().is_mixed):
+            labels[self.V.sub(i).dofmap.list] = i
+        return labels.repeat(self.width)[: self.owned]
 
     def values(self, function: fem.Function, argument: str) -> np.ndarray:
         """The owned values of ``function``, which must be finite and of this space."""
@@ -62,7 +91,9 @@ class Space:
             raise TypeError(f"{argument} must be a fem.Function, not a {type(function).__name__}.")
         if not unstable.same_space(function.function_space, self.V):
             raise ValueError(f"{argument} is on another space. Interpolate it into the problem's.")
-        values = function.x.array[: self.owned]
+        if self.width == 1 and function.x.array.imag.any():
+            raise ValueError(f"{argument} is complex, and the problem is real. Give its real part.")
+        values = self.rows_of(function.x.array)
         if not np.isfinite(values).all():
             raise ValueError(f"{argument} has values that are not finite.")
         return values.copy()
@@ -75,9 +106,18 @@ class Condition(NamedTuple):
     """
 
     factor: Scalar
-    theta: Expression
+    theta: Parts
     bc: fem.DirichletBC
     unit: bool
+
+    def set(self, array: np.ndarray, factor: complex = 1.0) -> None:
+        """Write ``factor`` times the present data. It may be real in the complex build."""
+        data, dofs = (
+            np.zeros(len(array), unstable.values_of(self.bc).dtype),
+            self.bc.dof_indices()[0],
+        )
+        self.bc.set(data)
+        array[dofs] = factor * data[dofs]
 
 
 class Dofs:
@@ -97,30 +137,32 @@ class Dofs:
         with agreed(self.comm):
             self.conditions = conditions = _conditions(space.V, bcs, translator)
         same_everywhere(self.comm, bcs=repr([c.theta for c in conditions]))
-        owner, values = np.full(space.owned, -1), np.zeros(space.with_ghosts)
+        owner, values = np.full(space.owned // space.width, -1), space.zeros()
         for i, (_, _, bc, unit) in enumerate(conditions):
             # Where conditions overlap the later one holds, as in DOLFINx.
             dofs = bc.dof_indices()[0]  # Its count of the owned ones holds only if they are sorted.
-            owner[dofs[dofs < space.owned]] = i
+            owner[dofs[dofs < len(owner)]] = i
             if unit:
                 values[dofs] = 1.0
             else:
-                bc.set(values)
-        values = values[: space.owned]
+                conditions[i].set(values)
+        owner, values = owner.repeat(space.width), space.rows_of(values)
         if largest(self.comm, ~np.isfinite(values)) > 0:
             raise ValueError("bcs: the Dirichlet data has values that are not finite.")
         groups: dict[Expression, np.ndarray] = {}
         for i, (_, theta, bc, _) in enumerate(conditions):
             if largest(self.comm, owner == i) <= 0:
-                if theta != ONE and largest(self.comm, len(bc.dof_indices()[0])) > 0:
+                if theta != Parts(ONE) and largest(self.comm, len(bc.dof_indices()[0])) > 0:
                     warnings.warn(
                         f"bcs[{i}] has no effect: later conditions replace it on all its dofs, "
                         "and do not add to it.",
                         stacklevel=3,
                     )
                 continue
-            scale, theta = expressions.normalize(theta)
-            groups[theta] = groups.get(theta, 0) + np.where(owner == i, scale * values, 0)
+            for k, (scale, part) in enumerate(map(expressions.normalize, theta)):
+                if scale:
+                    own = scalars.turned(values) if k else values
+                    groups[part] = groups.get(part, 0) + np.where(owner == i, scale * own, 0)
         groups = {theta: g for theta, g in groups.items() if largest(self.comm, abs(g)) > 0}
         self.thetas = list(groups)
         self.data = np.array(list(groups.values())).reshape(len(groups), space.owned).T
@@ -145,6 +187,10 @@ class Dofs:
     def noise(self, count: int, seed: int = 0) -> np.ndarray:
         """Pseudo-random vectors (n, count) that are the same on any number of ranks."""
         return np.stack([noise(self._keys, seed + j) for j in range(count)], axis=1)
+
+    def normal_noise(self, count: int, seed: int) -> np.ndarray:
+        """`noise` with the standard normal distribution."""
+        return ndtri(np.clip((self.noise(count, seed) + 1) / 2, 1e-17, 1 - 1e-16))
 
     def whole(self) -> "Dofs":
         """The free dofs as one rank would have them, for linear algebra only. Collective."""
@@ -185,6 +231,7 @@ def _conditions(
             raise ValueError(f"bcs[{i}] is on another space than the forms. Create it on theirs.")
         parameter = unstable.parameter_behind(bc)
         value = None if parameter is None else translator.place(parameter, f"bcs[{i}]")
-        whole = expressions.times(translator.theta(theta, f"bcs[{i}]"), value or ONE)
+        parts = translator.complex_theta(theta, f"bcs[{i}]")
+        whole = Parts(*(expressions.times(part, value or ONE) for part in parts))
         conditions.append(Condition(theta, whole, bc, value is not None))
     return conditions

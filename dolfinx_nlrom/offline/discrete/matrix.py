@@ -14,7 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from . import compensated
+from ..environment import COMPLEX_BUILD
+from . import columns, compensated
 from .parallel import exchange, exchange_rows, from_all, gathered, largest, summed
 
 ROUNDING = float(np.finfo(float).eps)
@@ -56,12 +57,12 @@ class Matrix:
 
     @classmethod
     def from_rows(
-        cls, comm: MPI.Comm, starts: np.ndarray, rows: sp.csr_matrix, columns: np.ndarray
+        cls, comm: MPI.Comm, starts: np.ndarray, rows: sp.csr_matrix, ghosts: np.ndarray
     ) -> "Matrix":
-        """From a rank's ``rows``: its own columns, then others with global indices ``columns``."""
+        """From a rank's ``rows``: its own columns, then others with global indices ``ghosts``."""
         n = rows.shape[0]
         rest = rows[:, n:]
-        far = sp.csr_matrix((rest.data, columns[rest.indices], rest.indptr), (n, starts[-1]))
+        far = sp.csr_matrix((rest.data, ghosts[rest.indices], rest.indptr), (n, starts[-1]))
         far.sort_indices()
         return cls(comm, starts, rows[:, :n], far)
 
@@ -112,6 +113,10 @@ class Matrix:
         """Apply to this rank's rows of ``vectors``, shape (n,) or (n, k). Collective."""
         if vectors.ndim == 1 or vectors.flags.c_contiguous or not self.near.nnz:
             product = self.near @ vectors
+        elif COMPLEX_BUILD:
+            product, near = np.empty(vectors.shape, order="F"), self.near
+            parts = near.indptr, near.indices, np.ascontiguousarray(near.data)
+            columns.products(*parts, np.ascontiguousarray(vectors.T), product.T)
         else:  # SciPy would transpose a block that is stored by columns, which is slow.
             product = np.empty(vectors.shape, order="F")
             self._near_in_petsc.matMult(dense(np.asfortranarray(vectors)), dense(product))
@@ -188,6 +193,19 @@ class Matrix:
         near.sort_indices()
         far.sort_indices()
         return Matrix(self.comm, starts, near, far)
+
+    def scaled(self, factors: np.ndarray) -> "Matrix":
+        """D A D, where the diagonal D has this rank's ``factors`` (n,). Collective."""
+        diagonal, far = sp.diags(factors, format="csr"), self.far.copy()
+        far.data *= self._fetch(factors)[self._halo.far.indices]
+        return Matrix(self.comm, self.starts, self.near @ diagonal, far).mixed(diagonal)
+
+    def mixed(self, rows: sp.csr_matrix) -> "Matrix":
+        """R A, where the block ``rows`` (n, n) of R combines this rank's own rows."""
+        near, far = rows @ self.near, rows @ self.far
+        near.sort_indices()
+        far.sort_indices()
+        return Matrix(self.comm, self.starts, near, far)
 
     def row_sums(self) -> np.ndarray:
         """The sum of the absolute values in each of this rank's rows."""

@@ -11,10 +11,12 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem, geometry, mesh
 
+from ..symbolic.conjugates import comparable
 from ..symbolic.points import points_of
 from .dofs import Space
 from .numbering import cell_names, noise
 from .parallel import from_all, in_step, largest
+from .scalars import SCALAR, paired, real_part
 
 # A point belongs to a cell that it misses by this share of the cell's size, or by its rounding,
 # if no cell is nearer. Cells that it misses by no more than the second share count alike.
@@ -109,7 +111,9 @@ class Probe:
         flags = ["-O0", f"-DPOINTS=0x{hashlib.sha256(points.tobytes()).hexdigest()}"]
         options["jit_options"] |= {"cffi_extra_compile_args": flags}
         in_step(space.comm)
-        self._compiled = fem.Expression(integral.integrand(), points, space.comm, **options)
+        self._compiled = fem.Expression(
+            comparable(integral.integrand()), points, space.comm, **options
+        )
 
     def rows(self) -> sp.csr_array:
         """The value of each owned basis function at each point, shape (m, owned). Collective.
@@ -118,7 +122,8 @@ class Probe:
         """
         space, (reference, numbers, cells) = self._space, self._places
         dofs, bs = space.cell_dofs(cells), space.block_size
-        values, step = np.empty(dofs.shape), max(2**21 // (len(reference) * dofs.shape[1]), 1)
+        values = np.empty(dofs.shape, SCALAR)
+        step = max(2**21 // (len(reference) * dofs.shape[1]), 1)
         in_step(space.comm)
         for start in range(0, len(cells), step):
             own = numbers[start : start + step]
@@ -128,7 +133,9 @@ class Probe:
         nodes = space.V.dofmap.index_map.local_to_global((dofs.ravel() // bs).astype(np.int32))
         entries = values.ravel(), np.repeat(numbers, dofs.shape[1]), nodes * bs + dofs.ravel() % bs
         values, rows, columns = map(np.concatenate, zip(*from_all(space.comm, entries)))
-        columns = columns - space.starts[space.comm.rank]
+        values = paired(values) if space.width == 2 else real_part(values)
+        columns = (space.width * columns[:, None] + np.arange(space.width)).ravel()
+        rows, columns = rows.repeat(space.width), columns - space.starts[space.comm.rank]
         mine = (columns >= 0) & (columns < space.owned)
         shape = (len(reference), space.owned)
         return sp.csr_array((values[mine], (rows[mine], columns[mine])), shape)

@@ -35,6 +35,12 @@ def parameter_behind(bc: fem.DirichletBC) -> Parameter | None:
     return next((p for p in ALIVE.values() if p._cpp_object is bc.g), None)
 
 
+def values_of(item: fem.Function | fem.Constant | fem.DirichletBC) -> np.ndarray:
+    """The numbers that ``item`` holds on this rank."""
+    holder = item.g if isinstance(item, fem.DirichletBC) else item
+    return holder.x.array if hasattr(holder, "x") else holder.value
+
+
 def tagged_entities(integral: ufl.Integral, tag: int) -> np.ndarray:
     """This rank's integration entities of ``integral`` under ``tag``, flattened. Collective."""
     kind = fem.IntegralType[integral.integral_type()]

@@ -6,7 +6,15 @@ from ...online import machine
 from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
 from ..discrete.parallel import agreed, at_stage_end, broadcast, from_all, largest, on_node, summed
-from .factor import BEST_ORDERING, QUICK_ORDERING, Factor, SharedFactor, SolverError
+from ..environment import COMPLEX_BUILD
+from .factor import (
+    BEST_ORDERING,
+    QUICK_ORDERING,
+    Factor,
+    SharedFactor,
+    SolverError,
+    has_positive_pivots,
+)
 from .krylov import KrylovSolver, PetscOptions
 
 Solver = SharedFactor | KrylovSolver
@@ -39,11 +47,14 @@ class Solvers:
         self.direct = self.fits and not options
         self.ordering = BEST_ORDERING if tdim == 3 or dofs.size > 10**5 else QUICK_ORDERING
 
-    def __call__(self, matrix: Matrix) -> Solver:
-        """A solver for ``matrix``."""
+    def __call__(self, matrix: Matrix, coercive: bool = True) -> Solver:
+        """A solver for ``matrix``. Multigrid fails unless it is ``coercive``, so the default for
+        a large one is then a distributed factor."""
         if self.direct:
-            return SharedFactor(matrix, self.ordering)
-        return KrylovSolver(matrix, self.dofs, self.options)
+            return SharedFactor(matrix, self.ordering, self.dofs.space.width)
+        return KrylovSolver(
+            matrix, self.dofs, self.options or ({} if coercive else {"pc_type": "lu"})
+        )
 
     def is_definite(self, matrix: Matrix) -> bool:
         """Whether the symmetric ``matrix`` is positive definite, by factoring it on rank 0."""
@@ -55,7 +66,9 @@ class Solvers:
             at_stage_end(lambda: setattr(self, "_tester", None))
         with agreed(matrix.comm):
             try:
-                if matrix.comm.rank == 0:
+                if matrix.comm.rank == 0 and COMPLEX_BUILD:
+                    definite = has_positive_pivots(whole, self.dofs.space.width)
+                elif matrix.comm.rank == 0:
                     definite = not self._tester.factorize(whole).negative_count
             except SolverError:
                 pass

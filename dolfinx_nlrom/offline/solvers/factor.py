@@ -11,9 +11,12 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
+from scipy.sparse.linalg import splu
 
-from ..discrete.matrix import Matrix, dense
+from ..discrete.matrix import ROUNDING, Matrix, dense
 from ..discrete.parallel import agreed, exchange
+from ..discrete.scalars import SCALAR, paired, unpaired, unpaired_matrix
+from ..environment import COMPLEX_BUILD
 
 # MUMPS's extra room for pivoting, in percent, and its codes for having too little.
 SPARE_ROOM = (40, 200, 1000, 5000, 25000)
@@ -31,15 +34,16 @@ def sequential(matrix: sp.csr_matrix) -> PETSc.Mat:
         places = (np.append(entries.row, index), np.append(entries.col, index))
         matrix = sp.csr_matrix((np.append(entries.data, 0.0 * index), places), matrix.shape)
     matrix.sort_indices()
-    parts = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data)
-    return PETSc.Mat().createAIJ(matrix.shape, csr=parts, comm=PETSc.COMM_SELF)
+    parts = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType))
+    values = matrix.data.astype(SCALAR, copy=False)
+    return PETSc.Mat().createAIJ(matrix.shape, csr=(*parts, values), comm=PETSc.COMM_SELF)
 
 
 class Factor:
-    """MUMPS on this rank alone. ``ordering`` is its ICNTL(7)."""
+    """MUMPS on this rank alone. ``ordering`` is its ICNTL(7), and ``width`` that of the `Space`."""
 
-    def __init__(self, symmetric: bool, ordering: int) -> None:
-        self.symmetric, self.ordering = symmetric, ordering
+    def __init__(self, symmetric: bool, ordering: int, width: int = 1) -> None:
+        self.symmetric, self.ordering, self._width = symmetric, ordering, width
         self._pattern: tuple[np.ndarray, np.ndarray] | None = None
         self._matrix = PETSc.Mat()
         self._spare = SPARE_ROOM[0]
@@ -57,6 +61,11 @@ class Factor:
 
     def factorize(self, matrix: sp.csr_matrix) -> "Factor":
         """Factor a SciPy CSR ``matrix``. The analysis is reused if the pattern is as before."""
+        if self._width == 2:  # MUMPS can use A = A^T, which waves have, but not A = A^H.
+            matrix = unpaired_matrix(matrix)
+            gaps, sizes = (abs(A).sum(axis=1) for A in (matrix - matrix.T, matrix))
+            if (symmetric := bool((gaps <= 64 * ROUNDING * sizes).all())) != self.symmetric:
+                self.symmetric, self._pattern = symmetric, None
         new = sequential(matrix)
         pattern = new.getValuesCSR()[:2]
         reuse = self._pattern is not None and all(map(np.array_equal, pattern, self._pattern))
@@ -83,14 +92,34 @@ class Factor:
 
     @property
     def negative_count(self) -> int:
-        """The number of negative eigenvalues of a symmetric matrix, by Sylvester's law."""
+        """The number of negative eigenvalues of a symmetric matrix, by Sylvester's law.
+
+        MUMPS counts them in the real build only.
+        """
+        assert not COMPLEX_BUILD
         return int(self._pc.getFactorMatrix().getMumpsInfog(12))
 
-    def solve(self, vectors: np.ndarray) -> np.ndarray:
-        """Solve for ``vectors`` (N, k)."""
-        solutions = np.empty(vectors.shape, order="F")
+    def solve(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Solve for ``vectors`` (N, k), with the matrix or its transpose."""
+        if self._width == 2:
+            right = unpaired(vectors)
+            return paired(
+                self._solve(right.conj(), True).conj() if transposed else self._solve(right)
+            )
+        if not COMPLEX_BUILD:
+            return self._solve(vectors, transposed)
+        half, rest = np.array_split(vectors, 2, axis=1)  # Two real columns make a complex one.
+        right = half.astype(SCALAR, "F")
+        right.imag[:, : rest.shape[1]] = rest
+        found = self._solve(right, transposed)
+        return np.vstack([found.real.T, found.imag.T[: rest.shape[1]]]).T
+
+    def _solve(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+        solutions = np.empty(vectors.shape, SCALAR, order="F")
         if vectors.size:
-            self._pc.getFactorMatrix().matSolve(dense(np.asfortranarray(vectors)), dense(solutions))
+            factor = self._pc.getFactorMatrix()
+            factor.setMumpsIcntl(9, int(self.symmetric or not transposed))
+            factor.matSolve(dense(np.asfortranarray(vectors)), dense(solutions))
         return solutions
 
     def inverse_at(self, pattern: sp.csr_array) -> sp.csr_array | None:
@@ -98,6 +127,8 @@ class Factor:
 
         MUMPS visits only the parts of the factor that these need. petsc4py does not wrap the call.
         """
+        if COMPLEX_BUILD:
+            return None
         try:
             call = ctypes.CDLL(PETSc.__file__).MatMumpsGetInverseTranspose
         except (OSError, AttributeError):
@@ -114,6 +145,31 @@ class Factor:
         return None if failed or not np.isfinite(found.data).all() else found
 
 
+def has_positive_pivots(matrix: sp.csr_matrix, width: int) -> bool:
+    """Whether the symmetric ``matrix`` is definite, by SuperLU's elimination without pivoting.
+
+    This serves the complex build, in which MUMPS gives no inertia.
+    """
+    if width == 2:
+        matrix = unpaired_matrix(matrix)
+        # So little is within the slack of a proof, and real arithmetic is three times as fast.
+        if (abs(matrix.imag).sum(axis=1) <= 2 * ROUNDING * matrix.diagonal().real[:, None]).all():
+            matrix = sp.csr_matrix(matrix.real, copy=True)
+    ordering = "MMD_AT_PLUS_A"
+    if PETSc.Sys.hasExternalPackage("metis") and matrix.shape[0] > 2000:
+        order = sequential(matrix).getOrdering("metisnd")[0].getIndices()
+        matrix, ordering = matrix[order][:, order], "NATURAL"
+    try:
+        factor = splu(
+            matrix.tocsc(), ordering, 0.0, options={"SymmetricMode": True, "Equil": False}
+        )
+    except RuntimeError:  # It is singular.
+        return False
+    return np.array_equal(factor.perm_r, factor.perm_c) and bool(
+        (factor.U.diagonal().real > 0).all()
+    )
+
+
 # Nested dissection takes longer to analyse than minimum degree, and is faster from then on.
 QUICK_ORDERING, BEST_ORDERING = 2, 7
 
@@ -121,23 +177,23 @@ QUICK_ORDERING, BEST_ORDERING = 2, 7
 class SharedFactor:
     """A factor of ``matrix`` on every rank, each of which solves for some columns. Collective."""
 
-    def __init__(self, matrix: Matrix, ordering: int) -> None:
+    def __init__(self, matrix: Matrix, ordering: int, width: int) -> None:
         self.comm, self.starts = matrix.comm, matrix.starts
         whole, symmetric = matrix.gather(), matrix.is_symmetric
         with agreed(self.comm):
-            self.factor = Factor(symmetric, ordering).factorize(whole)
+            self.factor = Factor(symmetric, ordering, width).factorize(whole)
 
     def solve_roughly(self, vectors: np.ndarray, enough: float) -> np.ndarray:
         """`solve`: a factor has nothing to gain from a tolerance."""
         return self.solve(vectors)
 
-    def solve(self, vectors: np.ndarray) -> np.ndarray:
-        """Solve for this rank's rows of ``vectors`` (n, k)."""
+    def solve(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Solve for this rank's rows of ``vectors`` (n, k), with the matrix or its transpose."""
         if self.comm.size == 1:
-            return self.factor.solve(vectors)
+            return self.factor.solve(vectors, transposed)
         whole = np.hstack(exchange(self.comm, np.array_split(vectors.T, self.comm.size))).T
         with agreed(self.comm):
-            solutions = self.factor.solve(whole)
+            solutions = self.factor.solve(whole, transposed)
         return by_rows(self.comm, self.starts, solutions)
 
     def release(self) -> None:

@@ -6,7 +6,7 @@ functions are collective, and give zero where they prove nothing.
 """
 
 import numpy as np
-from scipy.special import gammaincinv, ndtri
+from scipy.special import gammaincinv
 
 from ..discrete.matrix import ROUNDING, Matrix
 from ..discrete.parallel import largest, summed
@@ -83,8 +83,10 @@ def by_chance(matrix: Matrix, solver: KrylovSolver, slack: float) -> float:
     only half their digits. ``slack`` covers the rounding of R.
     """
     comm, root = matrix.comm, np.sqrt(matrix.diagonal())[:, None]
-    uniform = np.clip((solver.dofs.noise(_VECTORS, 100) + 1) / 2, 1e-17, 1 - ROUNDING)
-    X, quantile = ndtri(uniform), np.sqrt(2 * gammaincinv(_VECTORS / 2, RISK))
+    X, quantile = (
+        solver.dofs.normal_noise(_VECTORS, 100),
+        np.sqrt(2 * gammaincinv(_VECTORS / 2, RISK)),
+    )
 
     def norm(columns: np.ndarray) -> float:
         return float(np.sqrt(np.linalg.eigvalsh(summed(comm, columns.T @ columns))[-1]))

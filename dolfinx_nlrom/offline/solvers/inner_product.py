@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from ..discrete.matrix import ROUNDING, Matrix
 from ..discrete.parallel import broadcast, from_all, largest, summed
+from ..environment import COMPLEX_BUILD
 from . import floor as floors
 from .choice import Solver, Solvers
 from .factor import BEST_ORDERING, SharedFactor, SolverError
@@ -61,8 +62,8 @@ class InnerProduct:
             raise ValueError(unclear) from None
         if isinstance(self.solver, KrylovSolver) and not solvers.fits:
             self.solver.lingers = True
-        if isinstance(self.solver, SharedFactor):
-            definite = not largest(self.comm, self.solver.factor.negative_count)
+        if isinstance(self.solver, SharedFactor):  # This refuses sooner than the minorant would.
+            definite = COMPLEX_BUILD or not largest(self.comm, self.solver.factor.negative_count)
         else:
             definite = not solvers.fits or solvers.is_definite(matrix)
         self._sizes = self.majorant(matrix)
@@ -237,7 +238,7 @@ class InnerProduct:
         """Get ready to solve for ``count`` right-hand sides."""
         solver, many = self.solver, count >= _MANY * self.comm.size
         if many and isinstance(solver, SharedFactor) and solver.factor.ordering != BEST_ORDERING:
-            self.solver = SharedFactor(self.matrix, BEST_ORDERING)
+            self.solver = SharedFactor(self.matrix, BEST_ORDERING, self.dofs.space.width)
 
     def majorant(self, matrix: Matrix) -> np.ndarray:
         """A diagonal s * (|A| (1 / s)) that is above every symmetric B with |B| <= |A|."""
@@ -257,6 +258,10 @@ class InnerProduct:
         The four parts are assembly, the sum of the terms, the shift by M, and the factorisation.
         """
         return 4 * self.allowance * self.above(self.majorant(matrix))
+
+    def norm_rounding(self, matrix: Matrix) -> float:
+        """The like for the singular values of a matrix that need not be symmetric."""
+        return 4 * self.allowance * float(np.sqrt(self.above(self.amplification(matrix))))
 
     def gershgorin(self, matrix: Matrix) -> float:
         """A lower bound of ``v^T A v / v^T M v``, at most zero, from diagonal dominance.

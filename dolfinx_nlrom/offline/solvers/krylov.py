@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
 from ..discrete.parallel import agreed, at_stage_end, in_step, largest, summed
+from ..discrete.scalars import SCALAR, unpaired_matrix
 from .factor import SPARE_ROOM, SolverError
 
 PetscOptions: TypeAlias = Mapping[str, str | float | None]
@@ -87,16 +88,18 @@ class KrylovSolver:
         full.near = full.near + sp.diags(typical * (1 - dofs.embed(np.ones(len(dofs.free)))))
         rows, symmetric = full.rows(), matrix.is_symmetric
         del full
+        rows = unpaired_matrix(rows) if space.width == 2 else rows.astype(SCALAR, copy=False)
         rows.sort_indices()
         parts = [part.astype(PETSc.IntType, copy=False) for part in (rows.indptr, rows.indices)]
-        sizes = (space.owned, int(space.starts[-1]))
+        sizes = (space.owned // space.width, int(space.starts[-1]) // space.width)
         in_step(dofs.comm)
         A = PETSc.Mat().createAIJ(
             (sizes, sizes), space.block_size, csr=(*parts, rows.data), comm=dofs.comm
         )
         self._objects.append(A)
         A.setOptionsPrefix(self.prefix)
-        A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        options = PETSc.Mat.Option
+        A.setOption(options.HERMITIAN if space.width == 2 else options.SYMMETRIC, symmetric)
         return A
 
     def _create(self) -> None:
@@ -166,7 +169,8 @@ class KrylovSolver:
                 scale = largest(self.dofs.comm, abs(right))
                 if scale <= 0:
                     continue
-                self._b.array[:] = self.dofs.embed(right / scale)
+                self._b.array[:] = 0
+                self.dofs.space.rows_of(self._b.array)[free] = right / scale
                 reason = self._solve()
                 if reason <= 0:
                     names = {
@@ -177,7 +181,7 @@ class KrylovSolver:
                         f"{self._ksp.getIterationNumber()} iterations) with {self.options}. "
                         "Change petsc_options, or check that the problem is well posed."
                     )
-                solution[:] = scale * self._x.array_r[free]
+                solution[:] = scale * self.dofs.space.rows_of(self._x.array_r)[free]
         return solutions
 
 
@@ -189,17 +193,17 @@ def _destroy(objects: list[PETSc.Object]) -> None:
 def _rigid_body_modes(dofs: Dofs) -> np.ndarray:
     """Orthonormal translations and rotations (owned, count), if the space is a displacement's."""
     space = dofs.space
-    dim = space.V.mesh.geometry.dim
+    dim, owned = space.V.mesh.geometry.dim, space.owned // space.width
     if not 1 < dim == space.block_size or not space.V.element.interpolation_ident:
-        return np.empty((space.owned, 0))
-    x = space.V.tabulate_dof_coordinates()[: space.owned // dim, :dim]
-    x = x - summed(space.comm, x.sum(axis=0)) * dim / space.starts[-1]
+        return np.empty((owned, 0))
+    x = space.V.tabulate_dof_coordinates()[: owned // dim, :dim]
+    x = x - summed(space.comm, x.sum(axis=0)) * dim * space.width / space.starts[-1]
     planes = list(itertools.combinations(range(dim), 2))
     modes = np.zeros((len(x), dim, dim + len(planes)))
     modes[:, :, :dim] = np.eye(dim)
     for k, (i, j) in enumerate(planes, dim):
         modes[:, i, k], modes[:, j, k] = -x[:, j], x[:, i]
-    flat = modes.reshape(space.owned, dim + len(planes))
+    flat = modes.reshape(owned, dim + len(planes))
     gram = summed(space.comm, flat.T @ flat)
     scale = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
     values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))

@@ -11,7 +11,8 @@ from slepc4py import SLEPc
 
 from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
-from ..discrete.parallel import agreed, in_step, summed
+from ..discrete.parallel import agreed, in_step, largest, summed
+from ..environment import COMPLEX_BUILD
 from .choice import Solver
 from .factor import SolverError
 
@@ -31,10 +32,16 @@ class _Shell:
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         try:
             with agreed(self.comm):
-                y.array[:] = x.array_r if self.errors else self.operator(x.array_r[:, None])[:, 0]
+                y.array[:] = x.array_r if self.errors else self._applied(x.array_r[:, None])
         except Exception as error:
             self.errors.append(error)
             y.array[:] = x.array_r
+
+    def _applied(self, x: np.ndarray) -> np.ndarray:
+        """The start is real, and so are later vectors unless SLEPc draws a new one."""
+        if COMPLEX_BUILD and largest(self.comm, abs(x.imag)):
+            return self.operator(np.hstack([x.real, x.imag])) @ [1, 1j]
+        return self.operator(np.ascontiguousarray(x.real))[:, 0]
 
     apply = mult
 
@@ -92,5 +99,8 @@ def eigenpairs(eps: SLEPc.EPS, work: PETSc.Vec, count: int) -> tuple[np.ndarray,
     values, vectors = np.empty(count), np.empty((work.getLocalSize(), count), order="F")
     for i in range(count):
         values[i] = eps.getEigenpair(i, work).real
-        vectors[:, i] = work.array_r
+        found = work.array_r
+        if COMPLEX_BUILD:  # It may have any phase.
+            found = found * np.exp(-0.5j * np.angle(work.tDot(work)))
+        vectors[:, i] = found.real
     return values, vectors

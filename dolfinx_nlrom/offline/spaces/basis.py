@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from ..discrete.dofs import Dofs
 from ..discrete.parallel import agreed, same_everywhere
+from ..discrete.scalars import turned
 from ..discretisation import Discretisation
 from ..solvers.inner_product import InnerProduct
 from ..solvers.orthogonal import OrthonormalSet
@@ -82,6 +83,10 @@ def as_basis(
             f"{discrete.dofs.size} free dofs.",
             stacklevel=3,
         )
+    if discrete.dofs.space.width == 2:  # Coefficients are real, and the span is meant as complex.
+        both = np.stack([found.vectors, turned(found.vectors)], axis=2).reshape(len(vectors), -1)
+        found = OrthonormalSet(discrete.product, both.shape[1])
+        found.add(both, np.full(both.shape[1], 1e-8))
     return Basis(discrete, found.vectors)
 
 

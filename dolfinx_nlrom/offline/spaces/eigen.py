@@ -15,6 +15,7 @@ from ..discrete.assembly import Assembler
 from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
 from ..discrete.parallel import agreed, broadcast, from_all, largest, summed
+from ..environment import COMPLEX_BUILD
 from ..solvers.factor import Factor, SolverError, by_rows, sequential
 from ..solvers.inner_product import InnerProduct
 from ..solvers.orthogonal import OrthonormalSet
@@ -38,7 +39,7 @@ def lowest_modes(
     mass = mass * unit
     if 4 * size + 60 > dofs.size:
         values, vectors = _nearly_all(product.matrix, mass)
-    elif product.solvers.direct:
+    elif product.solvers.direct and not COMPLEX_BUILD:  # Slicing needs MUMPS's inertia.
         values, vectors = _sliced(product, mass, size)
     else:
         values, vectors = _deflated(product, mass, size)

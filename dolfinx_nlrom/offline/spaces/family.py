@@ -1,5 +1,6 @@
 """The equations for which spaces are grown, and the blocks that those spaces give."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,16 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...online.blocks import ReducedProblem
+from ...online.blocks import IMAGINARY, ReducedProblem
 from ...online.box import Box
-from ...online.coercivity import Coercivity
 from ...online.outputs import AnyOutput, Output
 from ...online.system import ReducedSystem
 from ...training.sampling import Samples
-from ..affine.equations import Equation
+from ..affine.equations import Anchor, Equation
+from ..discrete.matrix import combine
 from ..discrete.parallel import from_all, summed
+from ..discrete.scalars import turned
 from ..discretisation import Discretisation
 from ..solvers.inner_product import InnerProduct
+from ..solvers.inverse import Inverse
+from ..stability.inf_sup import Stability
 from . import sketch
 from .outputs import FullQuadratic, FullSensors
 from .projector import projected
@@ -50,7 +54,7 @@ class Family:
     """
 
     box: Box
-    coercivity: Coercivity
+    stability: Stability
     product: InnerProduct
     primal: Equation
     outputs: Mapping[str, Equation | FullQuadratic | FullSensors]
@@ -65,9 +69,11 @@ class Family:
         cls, discrete: Discretisation, values: np.ndarray, rtol: float, with_outputs: bool = True
     ) -> "Family":
         """That of a problem, for the tolerance ``rtol`` at the samples ``values``. Collective."""
-        coercivity, product = discrete.coercivity, discrete.product
+        stability, product = discrete.stability, discrete.product
+        for note in stability.notes:
+            warnings.warn(note, stacklevel=3)
         outputs = {name: _output(discrete, name) for name in discrete.outputs if with_outputs}
-        bounds = coercivity(values)
+        bounds = stability.bound.guide(values)
         accuracy = (
             1e-3 * rtol * (bounds[bounds > 0].min() / bounds.max() if bounds.max() > 0 else 1)
         )
@@ -76,9 +82,9 @@ class Family:
         precise = product.solvers.direct and product.distortion > 100 * accuracy
         return cls(
             discrete.box,
-            coercivity,
+            stability,
             product,
-            discrete.primal,
+            replace(discrete.primal, least_squares=bool(stability.bound.inf_sup)),
             outputs,
             discrete.interpolated,
             discrete.shortfalls(),
@@ -99,15 +105,43 @@ class Family:
             vars(alone)["probes"] = np.vstack(from_all(self.product.comm, self.probes))
         return alone
 
+    def anchored(self, path: tuple[int, ...]) -> "Family":
+        """The same in that one of ``stability.cells`` that ``path`` leads to. Collective."""
+        row, sigma, bound = self.stability.cells[path]
+        thetas = self.primal.thetas(row[None])[0, : len(self.primal.matrices)]
+        anchor = Anchor(Inverse(self.product, combine(thetas, self.primal.matrices)), sigma, thetas)
+        return replace(self, stability=Stability(bound), primal=replace(self.primal, anchor=anchor))
+
     @property
     def duals(self) -> dict[str, Equation]:
-        """The dual equations."""
-        return {name: o for name, o in self.outputs.items() if isinstance(o, Equation)}
+        """The dual equations that need a space of their own."""
+        own = (name for name in self.outputs if name not in self._twins)
+        return {name: o for name in own if isinstance(o := self.outputs[name], Equation)}
+
+    @cached_property
+    def _twins(self) -> dict[str, tuple[float, np.ndarray]]:
+        """The imaginary parts whose loads are +-i times those of their real parts: that sign,
+        and bounds on the difference. Their dual spaces are then that multiple too. Collective."""
+        twins = {}
+        for name, real in self.outputs.items() if self.product.dofs.space.width == 2 else ():
+            imag = self.outputs.get(name + IMAGINARY)
+            if not (isinstance(real, Equation) and isinstance(imag, Equation)):
+                continue
+            for sign in (1.0, -1.0) if real.loads.shape == imag.loads.shape else ():
+                gaps = self.product.dual_bounds(imag.loads - sign * turned(real.loads))
+                if (gaps <= real.rounding).all():
+                    twins[name + IMAGINARY] = sign, gaps + abs(imag.rounding - real.rounding)
+        return twins
+
+    def _twin(self, name: str, duals: Mapping[str, Space]) -> Space:
+        (sign, gaps), real = self._twins[name], duals[name.removesuffix(IMAGINARY)]
+        defect = real.system.defect + np.pad(gaps, (0, len(real.system.defect) - len(gaps)))
+        return Space(sign * turned(real.vectors), replace(real.system, defect=defect))
 
     @property
     def can_sketch(self) -> bool:
         """Whether a sketch is sharp enough, and its solves are cheap."""
-        return self.product.solvers.direct and not self.precise
+        return self.product.solvers.direct and not (self.precise or self.primal.least_squares)
 
     @cached_property
     def probes(self) -> np.ndarray:
@@ -127,7 +161,7 @@ class Family:
 
     def samples(self, equation: Equation, values: np.ndarray) -> Samples:
         """The thetas of ``equation`` at ``values``, which need a positive coercivity bound."""
-        samples = Samples.at(self.box, equation.thetas, self.coercivity, values)
+        samples = Samples.at(self.box, equation.thetas, self.stability.bound, values)
         return samples.bounded(self.box, "Narrow the parameter ranges, or state `coercivity`.")
 
     def blocks(self, primal: Space, duals: Mapping[str, Space]) -> ReducedProblem:
@@ -138,14 +172,14 @@ class Family:
             if not isinstance(equation, Equation):
                 outputs[name] = equation.on(self.product, vectors)
                 continue
-            psi = duals[name].vectors
+            psi, system, *_ = duals[name] if name in duals else self._twin(name, duals)
             coupling = [
                 self.primal.loads.T @ psi,
                 *(vectors.T @ (A @ psi) for A in equation.matrices),
             ]
             outputs[name] = Output(
                 equation.thetas,
-                duals[name].system,
+                system,
                 summed(comm, equation.loads.T @ vectors),
                 summed(comm, np.vstack(coupling)),
                 equation.offset_defect,
@@ -155,9 +189,10 @@ class Family:
             self.primal.thetas,
             primal.system,
             self.primal.boundary(self.product, vectors),
-            self.coercivity,
+            self.stability.bound,
             outputs,
             self.interpolated,
+            is_complex=self.product.dofs.space.width == 2,
         )
 
 
@@ -165,4 +200,6 @@ def _output(discrete: Discretisation, name: str) -> Equation | FullQuadratic | F
     output = discrete.outputs[name]
     if output.rows is not None:
         return FullSensors.of(discrete, output)
-    return FullQuadratic.of(discrete, output) if output.is_quadratic else discrete.dual(name)
+    if output.is_quadratic:
+        return FullQuadratic.of(discrete, output)
+    return replace(discrete.dual(name), least_squares=bool(discrete.stability.bound.inf_sup))

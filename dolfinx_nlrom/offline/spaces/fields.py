@@ -19,6 +19,7 @@ from ..discrete.dofs import Dofs, Space
 from ..discrete.numbering import describe_space, space_mismatch
 from ..discrete.parallel import agreed, broadcast, from_all, gathered
 from ..discrete.unstable import same_space
+from ..environment import COMPLEX_BUILD
 
 T = TypeVar("T")
 
@@ -65,7 +66,7 @@ class DistributedFields:
     @cached_property
     def _canvas(self) -> Canvas:
         with agreed(self.space.comm):
-            return Canvas(self.space.V)
+            return Canvas(self.space.V, self.space.width == 2)
 
     def _drawn(self, weights: np.ndarray) -> np.ndarray:
         """This rank's part of `picture`."""
@@ -134,8 +135,10 @@ def free_basis(blocks: ReducedProblem, box: Box, dofs: Dofs, argument: str) -> n
         raise ValueError(
             f"{argument} has no basis on the problem's space. Use load(path, problem.V)."
         )
-    if blocks.box.names != box.names:
-        raise ValueError(f"{argument} has other parameters. Give the problem it reduces.")
+    if blocks.box.names != box.names or fields.space.width != dofs.space.width:
+        raise ValueError(
+            f"{argument} has other parameters or scalars. Give the problem it reduces."
+        )
     if np.array_equal(fields.rows, dofs.free):
         return fields.basis
     if len(fields.rows) < dofs.space.owned:
@@ -150,11 +153,16 @@ def read_with_fields(
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"V must be a DOLFINx function space, not a {type(V).__name__}.")
     with agreed(V.mesh.comm), ExitStack() as stack:
-        space, description = Space(V), describe_space(V)
         item, stored = read()
         if stored is None:
             raise ModelFileError("The file was saved without a basis. Load it without V.")
-        if cause := space_mismatch(stored.space, description):
+        if stored.is_complex and not COMPLEX_BUILD:
+            raise ModelFileError(
+                f"{stored.path} has complex fields, and this DOLFINx is built for real ones. Load "
+                "it without V, or in an environment with the extra fenicsx-complex."
+            )
+        space = Space(V, stored.is_complex)
+        if cause := space_mismatch(stored.space, describe_space(V)):
             raise ModelFileError(f"Cannot load {stored.path}: {cause}")
         stream = stack.enter_context(stored.stream(with_drawing=False))
         order = np.argsort(space.keys)

@@ -55,7 +55,7 @@ def growth_arguments(
 
 @dataclass(frozen=True)
 class _Preconditioner:
-    """The inverse of the operator with ``thetas``. No solver means that it is M's."""
+    """The inverse of the operator with ``thetas``. No solver means that representers hold it."""
 
     thetas: np.ndarray
     solver: Solver | None
@@ -118,8 +118,9 @@ class Growth:
     def _precondition_at(self, row: np.ndarray) -> None:
         thetas = self.equation.thetas(row[None])[0, : len(self.equation.matrices)]
         matrix = combine(thetas, self.equation.matrices)
-        is_product = matrix.multiple_of(self.product.matrix) is not None
-        solver = None if is_product else self.product.solvers(matrix)
+        solver = None
+        if not self.equation.anchor and matrix.multiple_of(self.product.matrix) is None:
+            solver = self.product.solvers(matrix, not self.equation.least_squares)
         self._preconditioners.append(_Preconditioner(thetas, solver))
 
     def _start(self) -> None:
@@ -197,7 +198,8 @@ class Growth:
         if self._gives_up(tol):
             return
         slow = len(worst) > _SLOW_ROUNDS and worst[-1] * _SLOW_FACTOR > worst[-1 - _SLOW_ROUNDS]
-        if slow and len(self._preconditioners) < (6 if self.product.solvers.direct else 3):
+        most = 1 if self.equation.anchor else 6 if self.product.solvers.direct else 3
+        if slow and len(self._preconditioners) < most:
             self._precondition_at(samples.values[bounds.argmax()])
             del worst[:-1]
         plan = on_root(self.comm, lambda: self._plan(samples, found, tol))

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from ...training.partition import Charted, Partition
 from ...training.progress import logger, progress
 from ..discrete.parallel import from_all, on_root
 from ..solvers.factor import by_rows
+from ..stability.anchors import Path
 from .family import Family, Space
 from .growth import MAX_SIZE, Growth
 from .merging import merge
@@ -32,8 +33,6 @@ _MOST_PARAMETERS = 3
 _SAMPLES = 256
 # Charts may take this share of the time of growth, or this many nanoseconds if that is more.
 _CHART_SHARE, _LEAST_BUDGET = 0.25, 8e7
-
-_Path = tuple[int, ...]  # The sides of the cuts that lead to a cell.
 
 
 class Grown(NamedTuple):
@@ -53,7 +52,7 @@ class Stalled(NamedTuple):
     """The ``cuts`` that a cell needs, by their paths from it; the size ``expected`` of its space;
     and the ``factorizations`` that it spent."""
 
-    cuts: dict[_Path, Cut]
+    cuts: Mapping[Path, Cut]
     expected: float
     factorizations: int
 
@@ -62,6 +61,14 @@ def largest_whole(family: Family, max_size: int) -> float:
     """The expected size above which the whole box is cut into patches."""
     count = len(family.primal.thetas.parameters_of(len(family.primal.matrices)))
     return _LARGEST_WHOLE if 0 < count <= _MOST_PARAMETERS and max_size >= MAX_SIZE else math.inf
+
+
+def by_anchors(family: Family, max_size: int) -> Stalled | None:
+    """The cuts of the stability bound, if its anchors give their cells sharper norms."""
+    stability = family.stability
+    return (
+        Stalled(stability.cuts, math.inf, 0) if stability.cells and max_size >= MAX_SIZE else None
+    )
 
 
 def grow_cell(
@@ -101,10 +108,10 @@ def grow_cell(
 
 def _planned(
     cell: Box, values: np.ndarray, solutions: np.ndarray, size: int, depth: int
-) -> dict[_Path, Cut]:
+) -> dict[Path, Cut]:
     """The best cut of ``cell``, and those of its halves down to ``depth``."""
     cut = best_cut(cell, values, [solutions], [size])
-    cuts: dict[_Path, Cut] = {(): cut}
+    cuts: dict[Path, Cut] = {(): cut}
     for side, half in enumerate(cut.halves(cell)):
         rows = (values[:, cut.axis] >= cut.level) == side
         if depth > 1 and rows.sum() > 8 * size:
@@ -127,7 +134,7 @@ def whole_budget(dofs: int, blocks: ReducedProblem) -> float:
 class _Task(NamedTuple):
     """The cell that ``path`` leads to, and the size that was expected of its parent."""
 
-    path: _Path
+    path: Path
     cell: Box
     parent: float
 
@@ -139,12 +146,12 @@ class _Patch(NamedTuple):
     obstacle: str
 
 
-def _open(task: _Task, outcomes: dict[_Path, _Patch | Stalled]) -> list[_Task]:
+def _open(task: _Task, outcomes: dict[Path, _Patch | Stalled]) -> list[_Task]:
     """The cells in that of ``task`` that have no outcome yet."""
     found = outcomes.get(task.path)
     if not isinstance(found, Stalled):
         return [task] if found is None else []
-    parts: dict[_Path, Box] = {(): task.cell}
+    parts: dict[Path, Box] = {(): task.cell}
     for rest, cut in found.cuts.items():
         below, above = cut.halves(parts.pop(rest))
         parts |= {(*rest, 0): below, (*rest, 1): above}
@@ -159,19 +166,25 @@ def _outcome(
     cell, rng = task.cell, np.random.default_rng([seed, len(task.path), *task.path])
     samples = np.vstack([sampling.draw(cell, _SAMPLES, rng), cell.within(values)[:_SAMPLES]])
     largest = max(_LARGEST_PATCH, 4 * family.primal.loads.shape[1])
+    depth = len(task.path)
+    for path in [path for path in family.stability.cells if task.path[: len(path)] == path]:
+        family, depth = family.anchored(path), depth - len(path)
 
     def too_large(size: float) -> bool:
         futile = _FUTILE * task.parent < size < _LARGEST_WHOLE
-        return size > largest and not futile and len(task.path) < _DEEPEST
+        return size > largest and not futile and depth < _DEEPEST
 
     found = grow_cell(family, cell, samples, rtol, max_size, too_large, rng)
+    if family.primal.anchor:
+        family.primal.anchor.inverse.release()
     if isinstance(found, Stalled):
         logger.info("patches: cell %s would need %.0f vectors", task.path, found.expected)
         return found, np.empty(0)
 
     def chart() -> Charted:
         partition = Partition(found.blocks, cell, rtol, rng, found.values)
-        partition.for_speed(chart_budget(family.product.dofs.size, found.blocks) / 2)
+        budget = chart_budget(family.product.dofs.size, found.blocks)
+        partition.for_speed(budget / (8 if family.primal.anchor else 2))  # Those are small already.
         return partition.charted()
 
     assert found.primal.singular is not None
@@ -194,14 +207,14 @@ def cover(
         _ = family.probes  # Every patch is steered by them, however small.
     apart = comm.size > 1 and family.product.solvers.direct
     own, rank, ranks = (family.whole(), comm.rank, comm.size) if apart else (family, 0, 1)
-    outcomes: dict[_Path, _Patch | Stalled] = {(): stalled}
-    vectors: dict[_Path, np.ndarray] = {}
+    outcomes: dict[Path, _Patch | Stalled] = {(): stalled} if stalled.cuts else {}
+    vectors: dict[Path, np.ndarray] = {}
     root = _Task((), family.box, math.inf)
     with progress("patches", rank=comm.rank) as bar:
         while tasks := _open(root, outcomes):
             # Neighbours cost alike, and the two halves of a cut do not. So take turns both ways.
             mine = [task for i, task in enumerate(tasks) if (i + i // ranks) % ranks == rank]
-            done: dict[_Path, _Patch | Stalled] = {}
+            done: dict[Path, _Patch | Stalled] = {}
             while mine:
                 task = mine.pop(0)
                 done[task.path], basis = _outcome(own, task, values, rtol, max_size, seed)
@@ -231,7 +244,7 @@ def cover(
     singular = [patches[path].singular for path in paths]
     merged = merge(family.product, [vectors.pop(path) for path in paths], singular, rtol)
 
-    def joined(path: _Path) -> Charted:
+    def joined(path: Path) -> Charted:
         if path in cuts:
             return Charted.joined(cuts[path], joined((*path, 0)), joined((*path, 1)))
         charted, j = patches[path].charted, paths.index(path)
@@ -239,4 +252,9 @@ def cover(
         return charted._replace(charts=charts)
 
     model = on_root(comm, lambda: joined(()).model(np.hstack(merged.embeddings)))
-    return replace(model, factorizations=spent), merged.vectors, patches[paths[0]].obstacle
+    blocks = replace(model.blocks, coercivity=family.stability.bound)
+    return (
+        replace(model, blocks=blocks, factorizations=spent),
+        merged.vectors,
+        patches[paths[0]].obstacle,
+    )

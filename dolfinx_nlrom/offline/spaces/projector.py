@@ -9,7 +9,7 @@ from tqdm import tqdm
 from ...online import checks
 from ...online.system import ReducedSystem
 from ...training.progress import progress
-from ..affine.equations import Equation
+from ..affine.equations import Anchor, Equation
 from ..solvers.choice import Solver
 from ..solvers.inner_product import InnerProduct
 from ..solvers.orthogonal import OrthonormalSet, combination, side_by_side
@@ -57,6 +57,8 @@ class Projector:
 
     If h is within four times its rounding, steps 3 and 4 are left out and r = h. If A is
     ratio M + E, then c is ratio times phi's coordinates, and |E phi|_* replaces steps 2 and 3.
+    With an `Anchor`, sigma B^-1 g takes the place of the representer, step 2 is left out, and the
+    basis has to come by `extend`.
 
     Args:
         product: The inner product.
@@ -76,7 +78,7 @@ class Projector:
         precise: bool = False,
         accuracy: float = 0.0,
     ) -> None:
-        self._precise, self._accuracy = precise, accuracy
+        self._precise, self._accuracy = precise or equation.anchor is not None, accuracy
         self.product, self.equation, self._bar = product, equation, bar
         self._spreads = [product.spread(matrix) for matrix in equation.matrices]
         self._gains = [product.amplification(matrix) for matrix in equation.matrices]
@@ -107,7 +109,32 @@ class Projector:
         self._allowed = allowed
         rounding = self.product.storage(vectors)
         coordinates, lost = self.frame.add(vectors, rounding)
-        self._add_generators(vectors, coordinates, lost + rounding, False)
+        if self.equation.anchor:
+            self._add_anchored(self.equation.anchor, vectors, Piece(coordinates, lost + rounding))
+        else:
+            self._add_generators(vectors, coordinates, lost + rounding, False)
+
+    def _add_anchored(self, anchor: Anchor, vectors: np.ndarray, own: Piece) -> None:
+        """All terms but the largest share one solve. That one follows from B^-1 B phi = phi."""
+        self._basis.append(own.coordinates)
+        thetas, matrices = anchor.thetas, self.equation.matrices
+        pivot = int(np.argmax(abs(thetas) * self._spreads))
+        others = [p for p in range(len(thetas)) if p != pivot]
+        roundings = np.array([self.product.rounding(vectors, gain) for gain in self._gains])
+        pieces = []
+        if others:
+            images = np.vstack([(matrices[p] @ vectors).T for p in others]).T
+            found = self._kept(self._remainder(images, roundings[others].ravel(), 0))
+            pieces = list(map(Piece, *(np.split(part, len(others), axis=-1) for part in found)))
+        rest = anchor.sigma * side_by_side([own.coordinates], self.frame.size)
+        defects = anchor.sigma * own.defects + 2 * abs(thetas) @ roundings
+        for p, piece in zip(others, pieces):
+            self._terms[p].append(piece)
+            rest, defects = (
+                rest - thetas[p] * piece.coordinates,
+                defects + abs(thetas[p]) * piece.defects,
+            )
+        self._terms[pivot].append(Piece(rest / thetas[pivot], defects / abs(thetas[pivot])))
 
     def _add_generators(
         self, vectors: np.ndarray, coordinates: np.ndarray, lost: np.ndarray, final: bool
@@ -174,7 +201,11 @@ class Projector:
         """
         product, rest, count = self.product, functionals, functionals.shape[1]
         if self._precise:
-            representers, defects = product.precise_representers(functionals)
+            if anchor := self.equation.anchor:
+                representers, defects = anchor.inverse.solve(functionals)
+                representers *= anchor.sigma
+            else:
+                representers, defects = product.precise_representers(functionals)
             self._advance(count)
             every = np.ones(count, dtype=bool)
             return _Remainder(np.zeros((0, count)), defects + rounding, every, representers)
@@ -221,7 +252,10 @@ class Projector:
         rows = max(self.frame.size, *map(len, blocks))
         self._factor = factor = np.ascontiguousarray(side_by_side(blocks, rows).T)
         galerkin = factor @ side_by_side(self._basis, rows)
-        return ReducedSystem(len(self._terms), galerkin, factor, np.concatenate(defects))
+        least_squares = self.equation.least_squares
+        return ReducedSystem(
+            len(self._terms), galerkin, factor, np.concatenate(defects), least_squares
+        )
 
     def preconditioned(self, weights: np.ndarray, solver: Solver | None) -> np.ndarray:
         """``solver``, or M's, applied to the residuals with these ``weights`` (k, columns).

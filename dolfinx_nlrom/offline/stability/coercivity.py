@@ -38,6 +38,12 @@ _MAX_CONSTRAINTS = 120
 _MIN_THETA_SPAN = 1e-2
 # A stated bound is proved at up to this many corners, and then at this many other samples.
 _CORNERS, _FURTHER_PROBES = 32, 6
+OWN_NORM = (
+    "A problem that is well posed but not coercive needs inner_product. For waves it is usually "
+    "(inner(grad(u), grad(v)) + k0**2 * inner(u, v)) * dx with a typical wave number k0, for "
+    "Stokes flow (inner(grad(u), grad(v)) + inner(p, q)) * dx, and for a flux and its potential "
+    "(inner(u, v) + inner(div(u), div(v)) + inner(p, q)) * dx."
+)
 
 
 @dataclass
@@ -132,7 +138,7 @@ class _Search:
         )
 
 
-class _Unbounded(ValueError):
+class Unbounded(ValueError):
     """A search has met a sample that has no positive lower bound."""
 
 
@@ -143,6 +149,7 @@ def automatic(product: InnerProduct, operator: AffineSum, check: SelfCheck) -> C
     name = "The interpolated problem" if operator.interpolated else "The problem"
     # The table of coefficients reads the forms again, whose Functions may have changed since.
     unchanged, terms = not largest(product.comm, not operator.is_unchanged), operator.split
+    unchanged &= product.dofs.space.width == 1  # Nor does it know complex coefficients.
     if unchanged and not product.solvers.fits:  # It is far quicker than element matrices.
         terms = local.with_semidefinite_marked(terms, check)
     search = _Search(product, box, terms + others)
@@ -152,7 +159,7 @@ def automatic(product: InnerProduct, operator: AffineSum, check: SelfCheck) -> C
         if found := local.minorant(operator.split, product, check, search.samples):
             lowered = _Search(product, box, found.terms + others, found.pointwise)
             # The lowered operator may be indefinite, and CG then fails on it.
-            with contextlib.suppress(_Unbounded, SolverError), agreed(product.comm):
+            with contextlib.suppress(Unbounded, SolverError), agreed(product.comm):
                 result = _constrained(lowered, _semidefinite_parts(lowered), name)
                 proved = result.rigorous or not search.rigorous
                 if proved and broadcast(product.comm, (result(search.samples) > 0).all()):
@@ -160,6 +167,22 @@ def automatic(product: InnerProduct, operator: AffineSum, check: SelfCheck) -> C
     if len(operator.exact) < len(operator.split):
         search = _Search(product, box, operator.exact + others)
     return _constrained(search, _semidefinite_parts(search), name)
+
+
+def of_terms(product: InnerProduct, box: Box, terms: list[Term]) -> Coercivity:
+    """The same for matrices that have no forms."""
+    search = _Search(product, box, terms)
+    return _constrained(search, _semidefinite_parts(search), "The problem")
+
+
+def fails_at_centre(product: InnerProduct, operator: AffineSum) -> bool:
+    """Whether one test shows that no search for coercivity need be made."""
+    form = operator.as_written(operator.box.centre[0])
+    assert form is not None
+    part = form.free.symmetric_part()
+    if largest(product.comm, part.diagonal() <= 0):
+        return True
+    return at_least(product, Symmetric(part, product.majorant(form.free)), 0.0) is False
 
 
 def _constrained(search: _Search, min_theta: bool, name: str) -> Coercivity:
@@ -170,9 +193,9 @@ def _constrained(search: _Search, min_theta: bool, name: str) -> Coercivity:
     def solve_at(k: int) -> float:
         value, proved, vector = least_eigenvalue(product, search.operator(k))
         if vector is None:
-            raise _Unbounded(
+            raise Unbounded(
                 f"{name} {search.verdict(k)} at {box.describe(search.samples[k])}, so there is no "
-                "error bound. Narrow the parameter ranges, or add conditions."
+                f"error bound. Narrow the parameter ranges, or add conditions. {OWN_NORM}"
             )
         search.rigorous &= proved
         search.constrain(k, value)

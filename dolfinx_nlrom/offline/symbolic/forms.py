@@ -1,17 +1,19 @@
 """Reads the user's lists of terms, and refuses or warns about those that cannot be meant."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
+from numbers import Complex
 from typing import TypeAlias
 
 import ufl
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.algorithms.compute_form_data import preprocess_form
 
-from ...online.expressions import Expression
-from . import integers
+from ...online.blocks import IMAGINARY
+from ...online.expressions import ONE, ZERO, Expression
+from ..environment import COMPLEX_BUILD
+from . import conjugates, integers
 from .translation import Scalar, Translator, has_parameters
 
 # A form, a pair of a theta and a form, or a list of these.
@@ -44,21 +46,46 @@ def read_terms(terms: Terms | None, name: str, rank: int, translator: Translator
     It is a form, a pair ``(theta, form)``, or a list of these. Each form has ``rank`` arguments.
     """
     written = list(_entries(terms, name, translator))
+    if translator.is_complex:
+        written = [replace(t, form=conjugates.without_conjugates(t.form, t.label)) for t in written]
     return [_checked(term, rank) for term in written]
 
 
-def read_output(terms: Terms | None, name: str, translator: Translator) -> list[list[Written]]:
-    """The terms of an output that have no argument, those that have one, and those with two."""
+def read_outputs(
+    outputs: Mapping[str, Terms], translator: Translator
+) -> dict[str, list[list[Written]]]:
+    """For each output: its terms that have no argument, those with one, and those with two.
+
+    A complex output is two real ones. The name of the second ends in `IMAGINARY`.
+    """
+    if not translator.is_complex:
+        return {name: _output(terms, name, translator, None) for name, terms in outputs.items()}
+    if taken := [name for name in outputs if name.endswith(IMAGINARY)]:
+        raise ValueError(
+            f"outputs: the name {taken[0]!r} is kept for an imaginary part. Change it."
+        )
+    return {
+        name + end: _output(terms, name, translator, factor)
+        for name, terms in outputs.items()
+        for end, factor in (("", 1), (IMAGINARY, -1j))
+    }
+
+
+def _output(
+    terms: Terms | None, name: str, translator: Translator, factor: complex | None
+) -> list[list[Written]]:
     by_rank: list[list[Written]] = [[], [], []]
-    for term in _entries(terms, name, translator):
+    for term in _entries(terms, f"outputs[{name!r}]", translator):
         groups: dict[int, list[ufl.Integral]] = {}
         for integral in term.form.integrals():
             numbers = [argument.number() for argument in ufl.algorithms.extract_arguments(integral)]
             if numbers == [1]:
                 raise ValueError(f"{term.label} has the trial function alone. {_QUADRATIC}")
+            if factor is not None:
+                integral = conjugates.real_part(integral, factor, term.label)
             groups.setdefault(min(len(numbers), 2), []).append(integral)
         for rank, integrals in groups.items():
-            part = term if len(groups) == 1 else replace(term, form=ufl.Form(integrals))
+            part = replace(term, form=ufl.Form(integrals))
             by_rank[rank].append(_checked(part, rank, f" {_QUADRATIC}"))
     return by_rank
 
@@ -67,13 +94,13 @@ def _entries(terms: Terms | None, name: str, translator: Translator) -> Iterator
     pair = (
         isinstance(terms, tuple)
         and len(terms) == 2
-        and isinstance(terms[0], (Real, ufl.core.expr.Expr))
+        and isinstance(terms[0], (Complex, ufl.core.expr.Expr))
     )
     listed = isinstance(terms, Sequence) and not pair and not isinstance(terms, str)
     for i, term in enumerate([] if terms is None else terms if listed else [terms]):
         label = f"{name}[{i}]" if listed else name
         theta, form = term if isinstance(term, (tuple, list)) and len(term) == 2 else (1, term)
-        if isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, Real) and form == 0):
+        if isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, Complex) and form == 0):
             continue
         if not isinstance(form, ufl.Form):
             raise TypeError(
@@ -81,7 +108,11 @@ def _entries(terms: Terms | None, name: str, translator: Translator) -> Iterator
                 f"{type(form).__name__} in the form's place. Mind the `* dx`, and do not "
                 "compile it."
             )
-        translated = translator.theta(theta, label)
+        translated, imaginary = translator.complex_theta(theta, label)
+        if imaginary != ZERO:  # Splitting makes two terms of it.
+            theta, translated, form = 1, ONE, ufl.as_ufl(theta) * form
+        if COMPLEX_BUILD and not translator.is_complex:
+            form = preprocess_form(form, complex_mode=False)
         form = ufl.Form(
             [i for i in form.integrals() if not isinstance(i.integrand(), ufl.classes.Zero)]
         )
@@ -125,7 +156,7 @@ def _check_arguments(form: ufl.Form, label: str, rank: int, cure: str) -> None:
         raise ValueError(f"{label} mixes different spaces. Use one space with a mixed element.")
     try:
         for integral in form.integrals():
-            lowered = preprocess_form(integral, False)
+            lowered = conjugates.lowered(integral)
             if not isinstance(lowered.integrand(), ufl.classes.Zero):
                 check_integrand_arity(lowered.integrand(), form.arguments())
             for part in integers.truncated(lowered.integrand()):

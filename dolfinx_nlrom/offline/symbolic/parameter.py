@@ -5,7 +5,7 @@ import weakref
 from numbers import Real
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import default_scalar_type, fem, mesh
 
 # All live parameters, to recognise one that serves as the value of a Dirichlet condition.
 ALIVE: "weakref.WeakValueDictionary[int, Parameter]" = weakref.WeakValueDictionary()
@@ -42,7 +42,7 @@ class Parameter(fem.Constant):
                 f"The range of {name!r} needs lower < upper, not [{lower}, {upper}]. "
                 "For a fixed value use a fem.Constant."
             )
-        super().__init__(msh, np.float64((lower + upper) / 2))
+        super().__init__(msh, default_scalar_type((lower + upper) / 2))
         self.name, self.lower, self.upper = name, float(lower), float(upper)
         ALIVE[id(self)] = self
 

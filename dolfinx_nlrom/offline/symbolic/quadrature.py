@@ -3,9 +3,11 @@
 import numpy as np
 import ufl
 from ufl.algorithms.apply_integral_scaling import apply_integral_scaling
-from ufl.algorithms.compute_form_data import attach_estimated_degrees, preprocess_form
+from ufl.algorithms.compute_form_data import attach_estimated_degrees
 from ufl.algorithms.domain_analysis import group_form_integrals
 from ufl.utils.sorting import canonicalize_metadata
+
+from .conjugates import lowered
 
 
 def with_fixed_rules(form: ufl.Form) -> list[ufl.Integral]:
@@ -16,9 +18,8 @@ def with_fixed_rules(form: ufl.Form) -> list[ufl.Integral]:
     quadrature element among them imposes its rule on all.
     """
     data = {i.integral_type(): i.subdomain_data() for i in form.integrals()}
-    lowered = preprocess_form(form, complex_mode=False)
     grouped = group_form_integrals(
-        lowered, form.ufl_domains(), do_append_everywhere_integrals=False
+        lowered(form), form.ufl_domains(), do_append_everywhere_integrals=False
     )
     integrals = []
     for integral in attach_estimated_degrees(grouped).integrals():

@@ -13,9 +13,9 @@ from ufl import classes as uc
 from ufl.algorithms import strip_variables
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ...online.expressions import ONE, ZERO, Expression, Program, normalize, number, times
+from ...online.expressions import ONE, ZERO, Expression, Program, normalize, number, times, total
 from ...training.sampling import draw
-from . import piecewise
+from . import complex_thetas, piecewise
 from .dependence import among_thetas
 from .gradient_block import has_values, vanishes
 from .integers import as_real
@@ -26,8 +26,9 @@ Key: TypeAlias = tuple[Expression, uc.Expr | None]  # The theta, and the field.
 Parts: TypeAlias = dict[Key, uc.Expr]
 _PLAIN: Key = (ONE, None)
 _UNIT = ufl.as_ufl(1.0)
+_IMAGINARY_UNIT = ufl.as_ufl(1j)
 _ON_ONE_SIDE = (uc.Grad, uc.ReferenceGrad, uc.ReferenceValue, uc.CellAvg, uc.FacetAvg)
-_LINEAR = (uc.Indexed, uc.IndexSum, uc.ComponentTensor)
+_LINEAR = (uc.Indexed, uc.IndexSum, uc.ComponentTensor, uc.Conj, uc.Real, uc.Imag)
 # Multiplying out more products than this costs more than interpolating the factor.
 _MOST_PRODUCTS = 64
 # Up to this many parts of one integrand are compiled as they come.
@@ -116,6 +117,10 @@ def _term(theta: Expression, rest: uc.Expr = _UNIT, field: uc.Expr | None = None
     return {(theta, field): rest if scale == 1 else scale * rest} if scale else {}
 
 
+def _complex_term(theta: complex_thetas.Parts) -> Parts:
+    return _sum(_term(theta.real), _term(theta.imag, _IMAGINARY_UNIT))
+
+
 def _sum(*summands: Parts) -> Parts:
     parts: Parts = {}
     for summand in summands:
@@ -160,7 +165,7 @@ class _Splitter:
         if not has_parameters(node):
             return _sum({_PLAIN: as_real(node)})
         if not (varies_in_space(node) or node.ufl_shape or node.ufl_free_indices):
-            return _term(self.translator.translate(node, self.label))
+            return _complex_term(self.translator.parts(node, self.label))
         operands = node.ufl_operands
         if isinstance(node, uc.Sum):
             parts = _sum(*map(self, operands))
@@ -170,7 +175,9 @@ class _Splitter:
         if isinstance(node, uc.Division):
             return _product(self(as_real(operands[1]) ** -1), self(operands[0]))
         if isinstance(node, _LINEAR):
-            return _mapped(self(operands[0]), lambda x: node._ufl_expr_reconstruct_(x, operands[1]))
+            return _mapped(
+                self(operands[0]), lambda x: node._ufl_expr_reconstruct_(x, *operands[1:])
+            )
         if isinstance(node, uc.ListTensor):
             entries, zero = list(map(self, operands)), _zero_like(operands[0])
             keys = dict.fromkeys(key for entry in entries for key in entry)
@@ -179,7 +186,7 @@ class _Splitter:
             }
         if isinstance(node, uc.Conditional):
             if has_parameters(operands[0]) and varies_in_space(operands[0]) and _is_plain(node):
-                return _term(ONE, field=node)
+                return self.field(node)
             return self.conditional(*operands)
         return self.nonlinear(node)
 
@@ -232,7 +239,16 @@ class _Splitter:
                 except (ArithmeticError, ValueError):
                     break  # The combination of branches cannot occur, and is undefined.
                 return self.conditional(condition, yes, no)
-        return _term(ONE, field=node)
+        return self.field(node)
+
+    def field(self, node: uc.Expr) -> Parts:
+        """The parts of a ``node`` that cannot be split. Every field is real."""
+        first = ("parameter", len(self.translator.parameters))
+        if not self.translator.is_complex or (
+            self.translator.parts(node, self.label, lambda _: first).imag == ZERO
+        ):
+            return _term(ONE, field=node)
+        return _term(ONE, field=uc.Real(node)) | _term(ONE, _IMAGINARY_UNIT, uc.Imag(node))
 
     def by_identity(self, node: uc.Expr, parts: Parts, exponent: float | None) -> Parts | None:
         if isinstance(node, uc.Exp):
@@ -240,15 +256,18 @@ class _Splitter:
                 return None
             parts = self.centred(parts, 0.0)
             varying = [
-                (t, self.translator.translate(c, self.label))
-                for (t, _), c in parts.items()
-                if t != ONE
+                (t, self.translator.parts(c, self.label)) for (t, _), c in parts.items() if t != ONE
             ]
-            powers = [times(*factors) for factors in varying]
+            powers = [times(t, c.real) for t, c in varying if c.real != ZERO]
             if not abs(Program.of(powers)(self.samples)).sum(axis=1).max() <= _LARGEST_EXPONENT:
                 return None
-            return _term(
+            found = _term(
                 times(*(("exp", p) for p in powers)), ufl.exp(parts.get(_PLAIN, 0.0)) * _UNIT
+            )
+            if (angle := total([times(t, c.imag) for t, c in varying if c.imag != ZERO])) == ZERO:
+                return found
+            return _product(
+                _complex_term(complex_thetas.Parts(("cos", angle), ("sin", angle))), found
             )
         if len(parts) == 1:
             ((theta, _), rest), *_ = parts.items()

@@ -1,11 +1,11 @@
 """Scalar UFL expressions of the parameters, turned into plain data."""
 
+import cmath
 import contextlib
 import functools
-import math
 import warnings
 from collections.abc import Callable, Sequence
-from numbers import Real
+from numbers import Complex
 from typing import TypeAlias
 
 import numpy as np
@@ -13,17 +13,19 @@ import ufl
 from dolfinx import fem
 from ufl import classes as uc
 from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
-from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.utils.stacks import StackDict
 
 from ...online.box import Box
-from ...online.expressions import ONE, OPERATIONS, ZERO, Expression, Program, number
+from ...online.expressions import ONE, OPERATIONS, ZERO, Expression, Program
 from ...training.constraint import constrained
 from ...training.sampling import draw
+from . import complex_thetas
+from .complex_thetas import Parts
+from .conjugates import lowered
 from .parameter import Parameter
 
-Scalar: TypeAlias = float | uc.Expr
+Scalar: TypeAlias = complex | uc.Expr
 Requirements: TypeAlias = uc.Condition | Sequence[uc.Condition]
 
 _RENAMED = {
@@ -37,6 +39,8 @@ _RENAMED = {
     "and_condition": "min",
     "or_condition": "max",
 }
+_DERIVED = ("gt", "ge", "ne", "not_condition", "conj", "real", "imag")
+_COMPARISONS = ("lt", "le", "min", "max")
 _SPACE_FREE = (uc.Constant, uc.ConstantValue, uc.MultiIndex, uc.Label)
 
 
@@ -50,6 +54,17 @@ def varies_in_space(expression: uc.Expr) -> bool:
     return not all(isinstance(t, _SPACE_FREE) for t in traverse_unique_terminals(expression))
 
 
+def is_plainly_real(node: uc.Expr) -> bool:
+    """Whether ``node`` has no Function and no complex number, or takes their real part."""
+    if isinstance(node, (uc.Real, uc.Imag, uc.Abs, uc.Condition, uc.MinValue, uc.MaxValue)):
+        return True
+    if isinstance(node, fem.Constant):
+        return not node.value.imag.any()
+    if isinstance(node, (uc.ComplexValue, uc.Coefficient)):
+        return False
+    return all(map(is_plainly_real, node.ufl_operands))
+
+
 def _unrestricted(node: uc.Expr) -> uc.Expr:
     if isinstance(node, uc.Restricted):
         return _unrestricted(node.ufl_operands[0])
@@ -59,11 +74,16 @@ def _unrestricted(node: uc.Expr) -> uc.Expr:
 
 
 class Translator:
-    """Knows the problem's ``parameters``, their places, and their ``box``."""
+    """Knows the problem's ``parameters``, their places, their ``box``, and whether the problem
+    ``is_complex``."""
 
     def __init__(
-        self, parameters: Sequence[Parameter], constraint: Requirements | None = None
+        self,
+        parameters: Sequence[Parameter],
+        constraint: Requirements | None = None,
+        is_complex: bool = False,
     ) -> None:
+        self.is_complex = is_complex
         if isinstance(parameters, (Parameter, fem.Constant)):
             parameters = [parameters]
         if not isinstance(parameters, Sequence) or not parameters:
@@ -115,11 +135,15 @@ class Translator:
         )
 
     def theta(self, theta: Scalar, label: str) -> Expression:
-        """Translate a number, or a scalar UFL expression of parameters and constants."""
-        if isinstance(theta, Real):
-            if not math.isfinite(theta):
+        """Translate a real number, or a real scalar UFL expression of parameters and constants."""
+        return _real(self.complex_theta(theta, label), label)
+
+    def complex_theta(self, theta: Scalar, label: str) -> Parts:
+        """The same for one that may be complex."""
+        if isinstance(theta, Complex):
+            if not cmath.isfinite(theta):
                 raise ValueError(f"The theta of {label} must be finite, not {theta}.")
-            return number(float(theta))
+            return Parts.of(complex(theta))
         if not isinstance(theta, uc.Expr) or theta.ufl_shape or theta.ufl_free_indices:
             raise TypeError(
                 f"{label} needs a number or a scalar UFL expression of parameters, "
@@ -130,8 +154,11 @@ class Translator:
                 f"The theta of {label} depends on x or on a Function. It may hold only parameters "
                 "and constants: move the rest into the form."
             )
-        found = self.translate(theta, label)
-        ours, theirs = Program.of([found])(self._checks)[:, 0], self.evaluate(theta, self._checks)
+        found = self.parts(theta, label)
+        ours, imaginary = Program.of(found)(self._checks).T
+        if found.imag != ZERO:
+            ours = ours + 1j * imaginary
+        theirs = self.evaluate(theta, self._checks)
         defined = np.isfinite(theirs)
         # Both sides do the same arithmetic. The margins are for sums that cancel.
         floor = 1e-12 * abs(theirs[defined]).max(initial=0)
@@ -146,58 +173,89 @@ class Translator:
 
     def evaluate(self, theta: Scalar, values: np.ndarray) -> np.ndarray:
         """UFL's own value of ``theta`` at ``values`` (n, S), or NaN where it has none."""
-        if isinstance(theta, Real):
-            return np.full(len(values), float(theta))
-        lowered = expand_derivatives(theta)
-        terminals = traverse_unique_terminals(lowered)
-        mapping = {t: t.value.tolist() for t in terminals if isinstance(t, fem.Constant)}
-        found = np.full(len(values), np.nan)
+        found = np.full(len(values), np.nan, dtype=complex)
+        expanded = expand_derivatives(ufl.as_ufl(theta))
+        constants = [t for t in traverse_unique_terminals(expanded) if isinstance(t, fem.Constant)]
+        mapping = {c: _plain(c.value).tolist() for c in constants}
         for k, row in enumerate(values.tolist()):
             mapping.update(zip(self.parameters, row))
-            # UFL warns of a domain error before it raises it, and a root may turn complex.
+            # UFL warns of a domain error before it raises it.
             with warnings.catch_warnings(action="ignore"):
                 with contextlib.suppress(ArithmeticError, ValueError, TypeError):
-                    found[k] = float(lowered.evaluate((), mapping, (), StackDict()))
-        return found
+                    found[k] = expanded.evaluate((), mapping, (), StackDict())
+        return _plain(found) if self.is_complex else np.where(found.imag, np.nan, found.real)
 
     def translate(
         self, scalar: uc.Expr, label: str, leaf: Callable[[uc.Expr], Expression] | None = None
     ) -> Expression:
-        """Translate ``scalar``. ``leaf`` stands in for its parts that depend on x alone."""
-        memo: dict[uc.Expr, Expression] = {}
+        """`parts` for a ``scalar`` that is real."""
+        return _real(self.parts(scalar, label, leaf), label)
 
-        def visit(node: uc.Expr) -> Expression:
+    def parts(
+        self, scalar: uc.Expr, label: str, leaf: Callable[[uc.Expr], Expression] | None = None
+    ) -> Parts:
+        """Translate ``scalar``. ``leaf`` stands in for its real parts that depend on x alone."""
+        memo: dict[uc.Expr, Parts] = {}
+
+        def visit(node: uc.Expr) -> Parts:
             if node not in memo:
                 memo[node] = convert(node)
             return memo[node]
 
-        def convert(node: uc.Expr) -> Expression:
+        def convert(node: uc.Expr) -> Parts:
             if isinstance(node, Parameter):
-                return self.place(node, label)
+                return Parts(self.place(node, label))
             if isinstance(node, uc.Restricted):
                 return visit(node.ufl_operands[0])
             if leaf and varies_in_space(node) and not has_parameters(node):
                 node = _unrestricted(node)
-                return leaf(
-                    ufl.conditional(node, 1.0, 0.0) if isinstance(node, uc.Condition) else node
-                )
-            if isinstance(node, (fem.Constant, uc.RealValue, uc.Zero)):
-                return number(float(node))
+                if isinstance(node, uc.Condition):
+                    return Parts(leaf(ufl.conditional(node, 1.0, 0.0)))
+                if self.is_complex and not is_plainly_real(node):
+                    return Parts(leaf(uc.Real(node)), leaf(uc.Imag(node)))
+                return Parts(leaf(node))
+            if isinstance(node, (uc.ScalarValue, uc.Zero)):
+                return Parts.of(0 if isinstance(node, uc.Zero) else node.value())
+            if isinstance(node, fem.Constant):
+                return Parts.of(node.value.item())
             if isinstance(node, uc.Indexed) and isinstance(node.ufl_operands[0], fem.Constant):
                 constant, index = node.ufl_operands
-                return number(constant.value[tuple(map(int, index))])
+                return Parts.of(constant.value[tuple(map(int, index))])
             name = _RENAMED.get(node._ufl_handler_name_, node._ufl_handler_name_)
-            if name not in (*OPERATIONS, "gt", "ge", "ne", "not_condition"):
-                raise ValueError(
-                    f"{label} applies {type(node).__name__} to a parameter, which a saved model "
-                    "cannot evaluate. Use arithmetic, elementary functions and conditionals."
-                )
-            operands = [visit(operand) for operand in node.ufl_operands]
-            if name in ("gt", "ge"):
-                return ("lt" if name == "gt" else "le", *operands[::-1])
-            if name in ("ne", "not_condition"):
-                return ("select", ("eq", *operands) if name == "ne" else operands[0], ZERO, ONE)
-            return (name, *operands)
+            if name in (*OPERATIONS, *_DERIVED):
+                found = self._applied(name, [visit(operand) for operand in node.ufl_operands])
+                if found is not None:
+                    return found
+            raise ValueError(
+                f"{label} applies {type(node).__name__} to a parameter, which a saved model "
+                "cannot evaluate. Use arithmetic, elementary functions and conditionals."
+            )
 
         # expand_indices would take all components of a Variable for the first that it meets.
-        return visit(expand_indices(strip_variables(preprocess_form(scalar, complex_mode=False))))
+        return visit(expand_indices(strip_variables(lowered(scalar))))
+
+    def _applied(self, name: str, parts: list[Parts]) -> Parts | None:
+        """A comparison takes real parts. A root of a real theta is complex if it has to be."""
+        operands = [part.real for part in parts]
+        if name in ("gt", "ge"):
+            return Parts(("lt" if name == "gt" else "le", *operands[::-1]))
+        is_complex = any(part.imag != ZERO for part in parts) and name not in _COMPARISONS
+        if name in ("sqrt", "ln") and self.is_complex and not is_complex:
+            program = Program.of(operands)
+            own = max(program.parameters_of(1), default=0) < len(self.parameters)
+            is_complex = own and bool((program(self._checks) < 0).any())
+        if is_complex or name in ("conj", "real", "imag"):
+            return complex_thetas.apply(name, *parts)
+        if name in ("ne", "not_condition"):
+            return Parts(("select", ("eq", *operands) if name == "ne" else operands[0], ZERO, ONE))
+        return Parts((name, *operands))
+
+
+def _plain(values: np.ndarray) -> np.ndarray:
+    return values if values.imag.any() else values.real
+
+
+def _real(parts: Parts, label: str) -> Expression:
+    if parts.imag != ZERO:
+        raise ValueError(f"{label} must be real, and is complex. Take ufl.real of it.")
+    return parts.real
