@@ -17,6 +17,7 @@ from hypothesis import HealthCheck, Phase, settings
 
 import dolfinx_nlrom as nlrom
 import problems
+from dolfinx_nlrom.offline.environment import COMPLEX_BUILD
 
 # Every rank has to draw the same examples, so nothing may depend on timing.
 settings.register_profile(
@@ -29,6 +30,12 @@ settings.register_profile(
     phases=[Phase.explicit, Phase.generate],
 )
 settings.load_profile("seeded")
+
+
+# Each build has its own tests.
+def pytest_ignore_collect(collection_path):
+    if collection_path.name.startswith("test_"):
+        return ("complex" in collection_path.parent.name) != COMPLEX_BUILD or None
 
 
 def pytest_collection_modifyitems(items):

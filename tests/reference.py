@@ -8,6 +8,9 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc
 
+import dolfinx_nlrom as nlrom
+from common import random_values
+
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
@@ -53,7 +56,7 @@ class Reference:
         changes = [(p.value, value) for p, value in numbers.items()]
         for theta, bc in self.bcs:
             if isinstance(theta, ufl.core.expr.Expr):
-                changes.append((bc.g.value, bc.g.value * float(ufl.replace(theta, numbers))))
+                changes.append((bc.g.value, bc.g.value * ufl.replace(theta, numbers)(())))
         before = [target.copy() for target, _ in changes]
         for target, value in changes:
             target[...] = value
@@ -75,11 +78,12 @@ class Reference:
         return rows
 
     def norm(self, dofs):
-        return np.sqrt(abs(self.comm.allreduce(dofs[: self.owned] @ (self.M @ self.gather(dofs)))))
+        square = np.vdot(dofs[: self.owned], self.M @ self.gather(dofs))
+        return np.sqrt(abs(self.comm.allreduce(square).real))
 
     def output(self, name, values, dofs):
         with self.at(values):
-            return self.comm.allreduce(fem.assemble_vector(self.outputs[name]).array @ dofs)
+            return self.comm.allreduce(fem.assemble_vector(self.outputs[name]).array @ dofs.conj())
 
     def dual_norm(self, values, dofs):
         """The dual norm of the residual of ``dofs``, by a dense solve."""
@@ -90,6 +94,14 @@ class Reference:
         free = self.gather(self.free)
         residual = (f - A @ self.gather(dofs))[free]
         return np.sqrt(residual @ np.linalg.solve((M + M.T)[free][:, free] / 2, residual))
+
+    def singular_value(self, values):
+        """The inf-sup constant in the norm of the user's inner product, by a dense SVD."""
+        with self.at(values):
+            A, M = self.dense(self.linear.a), self.dense(self.product)
+        free = self.gather(self.free)
+        root = np.linalg.inv(np.linalg.cholesky(M[free][:, free]))
+        return np.linalg.svd(root @ A[free][:, free] @ root.conj().T, compute_uv=False)[-1]
 
     def gather(self, dofs):
         return np.concatenate(self.comm.allgather(dofs[: self.owned]))
@@ -121,3 +133,15 @@ class Reference:
                 assert miss <= solution.output_bounds[name]
             found.append((error / (norm or 1), solution.error_bound / (error or 1)))
         return np.transpose(found)
+
+
+def assert_certified(arguments, rtol=1e-4, dense=True, **choices):
+    """Reduce a problem that is not coercive, and hold all its bounds against the truth."""
+    model = nlrom.reduce(nlrom.AffineProblem(**arguments), rtol, **choices)
+    reference, values = Reference(**arguments), random_values(model, 2000)
+    values[:2] = np.transpose(list(model.parameters.values()))
+    solution = model.solve(values)
+    assert solution.certified.all() and solution.relative_error_bound.max() <= rtol
+    for row, bound in zip(values[: 4 * dense], model._blocks.coercivity(values[:4])):
+        assert 0 < bound <= reference.singular_value(row)
+    return model, reference.check(model, values[:8])[1]

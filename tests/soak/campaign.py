@@ -20,6 +20,7 @@ from dolfinx_nlrom.offline.spaces import growth, patches
 from dolfinx_nlrom.training import enrichment
 
 from .grammar import Grammar
+from .indefinite import Indefinite
 from .oracle import Oracle
 
 QUERIES = 36
@@ -33,9 +34,9 @@ LEAST_CERTIFIED, MOST_REFUSED, LEAST_AT_RTOL = 0.8, 0.05, 0.75
 class Trial:
     """The checks of one problem. ``faults`` has a line for each that failed."""
 
-    def __init__(self, seed, comm):
+    def __init__(self, seed, comm, kind):
         self.seed, self.counts, self.faults = seed, Counter(problems=1), []
-        self.rng, grammar = np.random.default_rng([seed, 1]), Grammar(seed, comm)
+        self.rng, grammar = np.random.default_rng([seed, 1]), kind(seed, comm)
         self.arguments, self.traits = grammar.arguments(), grammar.traits
         self.lower, self.upper = np.transpose([(p.lower, p.upper) for p in grammar.parameters])
         self.oracle = Oracle(**self.arguments)
@@ -103,11 +104,20 @@ class Trial:
                 level = tree.levels[node]
                 row[tree.axes[node]] = level if rng.random() < 0.5 else np.nextafter(level, -np.inf)
         for row, bound in zip(values[:4], blocks.coercivity(values[:4])):
-            exact, claimed = (
-                self.oracle.coercivity(row),
+            claimed, inf_sup = (
                 blocks.coercivity.rigorous and not blocks.interpolated,
+                blocks.coercivity.inf_sup,
             )
-            self.check("coercivity", bound <= exact or not claimed, row, bound, exact)
+            exact = self.oracle.singular_value(row) if inf_sup else self.oracle.coercivity(row)
+            self.check(
+                "inf-sup" if inf_sup else "coercivity",
+                bound <= exact or not claimed,
+                row,
+                bound,
+                exact,
+            )
+        if words := blocks.coercivity.inf_sup:
+            self.counts["stability: " + re.sub(r"\d+ anchors?", "anchors", words)] += 1
         truths = [self.oracle.solve(row) for row in values]
         norms = [self.oracle.norm(u) for u, _ in truths]
         for model in (fine, nlrom.train(blocks, 4)):
@@ -176,11 +186,11 @@ class Trial:
             self.check("gradient", good, row, name, found, slopes)
 
 
-def campaign(seeds, comm=MPI.COMM_WORLD, say=lambda line: None):
+def campaign(seeds, kind=Grammar, comm=MPI.COMM_WORLD, say=lambda line: None):
     """The counts and the faults of the problems of ``seeds``."""
     counts, faults = Counter(), []
     for seed in seeds:
-        trial = Trial(seed, comm).run()
+        trial = Trial(seed, comm, kind).run()
         counts += trial.counts + Counter(f"problems with: {trait}" for trait in trial.traits)
         faults += trial.faults
         outcome = "refused" if trial.counts["refused problems"] else trial.counts["checks"]
@@ -201,6 +211,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("first", type=int)
     parser.add_argument("count", type=int)
+    parser.add_argument("--indefinite", action="store_true", help="problems that are not coercive")
     options = parser.parse_args()
 
     def say(line):
@@ -210,7 +221,11 @@ def main():
 
     gc.disable()
     say(f"Seeds {options.first} and on, on {MPI.COMM_WORLD.size} rank(s)")
-    counts, faults = campaign(range(options.first, options.first + options.count), say=say)
+    counts, faults = campaign(
+        range(options.first, options.first + options.count),
+        Indefinite if options.indefinite else Grammar,
+        say=say,
+    )
     say("\n".join(f"{name}: {count}" for name, count in sorted(counts.items())))
     say("\n".join([*(fault.splitlines()[0] for fault in faults[-20:]), f"faults: {len(faults)}"]))
     sys.exit(bool(faults))

@@ -3,10 +3,11 @@
 import numpy as np
 import scipy.linalg
 import ufl
-from dolfinx import fem, geometry, la
+from dolfinx import default_scalar_type, fem, geometry, la
 from dolfinx.fem import petsc
 
-EXTENDED = np.longdouble
+PLAIN = default_scalar_type
+EXTENDED = np.result_type(PLAIN, np.longdouble)
 
 
 def pairs(terms):
@@ -32,13 +33,13 @@ class Oracle:
         self.holds = self.number(1 if constraint is None else ufl.conditional(constraint, 1, 0))
         self.move_to([(p.lower + p.upper) / 2 for p in parameters])
         M = self.dense(self.a if inner_product is None else self.compiled(inner_product))
-        self.M, self.free = (M + M.T) / 2, np.isnan(self.data())
+        self.M, self.free = (M + M.conj().T) / 2, np.isnan(self.data())
 
     def number(self, theta):
         """A function that gives ``theta`` at the parameters' present values."""
         theta = ufl.algorithms.expand_derivatives(ufl.as_ufl(theta))
         constants = ufl.algorithms.analysis.extract_type(theta, fem.Constant)
-        return lambda: float(theta((0.0,), {c: float(c.value) for c in constants}))
+        return lambda: PLAIN(theta((0.0,), {c: float(c.value.real) for c in constants}))
 
     def compiled(self, terms):
         """Each quadrature rule on its own, since FFCx can mix up those of one form."""
@@ -125,9 +126,9 @@ class Oracle:
     def extended(self, A, right, data):
         """The vector with ``data`` whose free rows of A give ``right``, by iterative refinement."""
         u, free = np.nan_to_num(data).astype(EXTENDED), self.free
-        factor = scipy.linalg.lu_factor(A[free][:, free].astype(float))
+        factor = scipy.linalg.lu_factor(A[free][:, free].astype(PLAIN))
         for _ in range(4):
-            u[free] += scipy.linalg.lu_solve(factor, (right - A @ u)[free].astype(float))
+            u[free] += scipy.linalg.lu_solve(factor, (right - A @ u)[free].astype(PLAIN))
         return u
 
     def solve(self, row):
@@ -140,8 +141,8 @@ class Oracle:
 
     def value(self, term, u):
         value = self.dense([term])
-        for _ in range(getattr(term[1], "rank", 1)):
-            value = value @ u
+        for factor in [u, u.conj()][2 - getattr(term[1], "rank", 1) :]:
+            value = value @ factor
         return value
 
     def coercivity(self, row):
@@ -149,22 +150,31 @@ class Oracle:
         self.move_to(row)
         A, M = (B[self.free][:, self.free] for B in (self.dense(self.a), self.M))
         scale = np.outer(*[M.diagonal() ** -0.5] * 2)
-        pencil = (((B + B.T) / 2 * scale).astype(float) for B in (A, M))
+        pencil = (((B + B.conj().T) / 2 * scale).astype(PLAIN) for B in (A, M))
         x = scipy.linalg.eigh(*pencil, subset_by_index=[0, 0])[1][:, 0] * M.diagonal() ** -0.5
-        return x @ A @ x / (x @ M @ x)
+        return (x.conj() @ A @ x / (x.conj() @ M @ x)).real
+
+    def singular_value(self, row):
+        """The inf-sup constant."""
+        self.move_to(row)
+        A, M = (B[self.free][:, self.free].astype(PLAIN) for B in (self.dense(self.a), self.M))
+        root = np.linalg.inv(np.linalg.cholesky(M))
+        return np.linalg.svd(root @ A @ root.conj().T, compute_uv=False)[-1]
 
     def norm(self, u):
         """The root of |u^T M u|, where the data's part is not let cancel if it is all rounding."""
         least = self.extended(self.M, 0, np.where(self.free, np.nan, u))
-        outer, noise = least @ self.M @ least, 4e-16 * abs(least) @ abs(self.M) @ abs(least)
+        outer, noise = least.conj() @ self.M @ least, 4e-16 * abs(least) @ abs(self.M) @ abs(least)
         outer = abs(outer) if abs(outer) < noise else outer
-        return float(np.sqrt(abs(outer + (u - least) @ self.M @ (u - least))))
+        return float(np.sqrt(abs(outer + (u - least).conj() @ self.M @ (u - least))))
 
     def distance(self, u, function):
         """The norm of ``u - function`` on the free dofs, and the most they differ on the others."""
         error = u - self.gather(function.x.array)
         inside = np.where(self.free, error, 0)
-        return float(np.sqrt(inside @ self.M @ inside)), float(abs(error - inside).max())
+        return float(np.sqrt(abs(inside.conj() @ self.M @ inside))), float(
+            abs(error - inside).max()
+        )
 
     def least_eigenvalue(self, row):
         """That of the operator's symmetric part, scaled to a unit diagonal."""
