@@ -1,14 +1,17 @@
 """The one place where benchmarks look inside a problem, to give baselines the same matrices."""
 
+import numpy as np
 import ufl
 
+from dolfinx_nlrom.offline.discrete.scalars import unpaired, unpaired_matrix
+from dolfinx_nlrom.offline.environment import COMPLEX_BUILD
 from dolfinx_nlrom.offline.problem import discretisation_of
 from dolfinx_nlrom.offline.solvers.factor import Factor
 from dolfinx_nlrom.offline.spaces.basis import vectors_of
 from dolfinx_nlrom.training.regression import regress
 from dolfinx_nlrom.training.sampling import draw
 
-__all__ = ["Factor", "Matrices", "draw", "regress", "vectors_of"]
+__all__ = ["COMPLEX_BUILD", "Factor", "Matrices", "draw", "regress", "vectors_of"]
 
 
 class Matrices:
@@ -29,6 +32,21 @@ class Matrices:
         self.terms = [matrix.near for matrix in equation.matrices]
         self.symmetric = all(matrix.is_symmetric for matrix in equation.matrices)
         self.loads, self.thetas = equation.loads, equation.thetas
+
+    def native(self):
+        """The terms, the loads and the product, with complex entries if the problem has them."""
+        if self._discrete.dofs.space.width == 1:
+            return self.terms, self.loads, self.product
+        return (
+            [*map(unpaired_matrix, self.terms)],
+            unpaired(self.loads),
+            unpaired_matrix(self.product),
+        )
+
+    def solutions(self, values):
+        """Full-order solutions less their lifts, as columns like those."""
+        found = np.transpose(list(self._discrete.solutions(values)))
+        return found if self._discrete.dofs.space.width == 1 else unpaired(found)
 
     def mass(self):
         assembler, V = self._discrete.assembler, self._discrete.dofs.space.V
