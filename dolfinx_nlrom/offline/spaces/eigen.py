@@ -24,7 +24,7 @@ from ..solvers.spectra import eigenpairs, largest_eigenpairs
 _TOL = 1e-9
 # Eigenvalues closer than this, relatively, count as one repeated eigenvalue.
 _REPEATED = 1e-7
-_MODES_A_SHIFT = 30
+_MODES_A_SHIFT, _LARGEST_DENSE = 30, 1500
 
 
 def lowest_modes(
@@ -53,7 +53,7 @@ def lowest_modes(
 
 
 def _nearly_all(stiffness: Matrix, mass: Matrix) -> tuple[np.ndarray, np.ndarray]:
-    """A dense solve, for a space so small that the basis itself is about as large."""
+    """A dense solve, for a small space."""
     comm, left, right = mass.comm, stiffness.gather(0), mass.gather(0)
     values, vectors = np.empty(0), np.empty((mass.size, 0))
     with agreed(comm):
@@ -76,14 +76,15 @@ def _sliced(product: InnerProduct, mass: Matrix, size: int) -> tuple[np.ndarray,
                 f"The inner product has a cluster of up to {own[1]} equal eigenvalues, so its "
                 "lowest modes are not defined. Give it a derivative term, or use residual_basis."
             )
-    # Slicing may never end on a cluster that is larger than what it computes at one shift.
-    width = max(_MODES_A_SHIFT, 2 * int(largest(comm, own[1] - 1.03 * wanted)))
+    if largest(comm, own[1] - 1.03 * wanted) > _MODES_A_SHIFT / 3:  # A cluster can stall slicing.
+        small = mass.size <= _LARGEST_DENSE
+        return _nearly_all(product.matrix, mass) if small else _deflated(product, mass, size)
     cuts = sorted([(0.0, 0), *from_all(comm, own)])
     (low, below), (high, upto) = cuts[comm.rank : comm.rank + 2]
     values, vectors = np.empty(0), np.empty((mass.size, 0))
     with agreed(comm), progress("eigenbasis", upto - below, comm.rank) as bar:
         if upto > below:
-            values, vectors = _interval(left, right, low, high, upto - below, width, bar)
+            values, vectors = _interval(left, right, low, high, upto - below, bar)
     return np.concatenate(from_all(comm, values)), by_rows(comm, mass.starts, vectors)
 
 
@@ -115,10 +116,9 @@ def _cut(
 
 
 def _interval(
-    left: csr_matrix, right: csr_matrix, low: float, high: float, count: int, width: int, bar: tqdm
+    left: csr_matrix, right: csr_matrix, low: float, high: float, count: int, bar: tqdm
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The ``count`` eigenpairs between ``low`` and ``high``, by SLEPc's spectrum slicing with up
-    to ``width`` at each shift."""
+    """The ``count`` eigenpairs between ``low`` and ``high``, by SLEPc's spectrum slicing."""
     A, B = sequential(left), sequential(right)
     for matrix in (A, B):
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -132,7 +132,7 @@ def _interval(
         eps.setInterval(low, high)
         eps.setTolerances(_TOL)
         eps.setPurify(False)
-        eps.setKrylovSchurDimensions(min(width, max(count + 4, 10)))
+        eps.setKrylovSchurDimensions(min(_MODES_A_SHIFT, max(count + 4, 10)))
         eps.getST().setType("sinvert")
         ksp = eps.getST().getKSP()
         ksp.setType("preonly")
