@@ -121,6 +121,29 @@ def test_damping_across_resonances_needs_no_anchor(damping):
 
 
 @pytest.mark.serial
+@pytest.mark.parametrize("name", ["loss from zero", "power", "steep", "other branch"])
+def test_roots_on_their_branch_cut(name):
+    msh, _, u, v = problems.square(3)
+    k, t = nlrom.Parameter(msh, "k", 1, 6), nlrom.Parameter(msh, "t", -3 * (name[0] == "o"), 3)
+    root = {
+        "loss from zero": ufl.sqrt(k**2 * (1 - 0.1j * t) - 10),
+        "power": (k**2 - 10) ** 0.5,
+        "steep": ufl.tanh(ufl.sqrt(1e7j * k)) + ufl.tan(1 + 1j * t),
+        "other branch": ufl.sqrt(t**2 - 4),
+    }[name]
+    a = (inner(grad(u), grad(v)) + k * inner(u, v)) * dx
+    arguments = dict(a=a, L=inner(1j * root, v) * ds, parameters=[k, t])
+    if name == "other branch":
+        with pytest.raises(ValueError, match="leaves the principal branch"):
+            nlrom.AffineProblem(**arguments)
+        return
+    model = nlrom.reduce(nlrom.AffineProblem(**arguments), linear=True)
+    assert (
+        Reference(**arguments).check(model, [[1.5, 0], [1.5, 0.01], [5, 0], [6, 3]])[0].max() < 1e-4
+    )
+
+
+@pytest.mark.serial
 def test_a_plane_wave_is_interpolated():
     arguments = eddy() | dict(outputs=None)
     v, (_, t) = arguments["a"].arguments()[0], arguments["parameters"]

@@ -133,6 +133,15 @@ def test_residual_basis_says_what_stopped_it(vortices):
         assert len(nlrom.residual_basis(vortices[1], 1e-9, max_size=5)) <= 5
 
 
+@pytest.mark.parametrize("options", [None, {"pc_type": "lu"}])
+def test_eigenbasis_ends_on_the_cluster_of_gradients(options):
+    msh, _, u, v = problems.square(5, ("N1curl", 1))
+    k = nlrom.Parameter(msh, "k", 1, 3)
+    a = (k * ufl.inner(ufl.curl(u), ufl.curl(v)) + 10 * ufl.inner(u, v)) * ufl.dx
+    problem = nlrom.AffineProblem(a, [], parameters=[k], petsc_options=options)
+    np.testing.assert_allclose(nlrom.eigenbasis(problem, 4).eigenvalues, 10, 1e-7)
+
+
 def test_an_inner_product_with_one_eigenvalue_is_refused():
     arguments = problems.reaction(24)
     problem = nlrom.AffineProblem(**arguments | dict(inner_product=arguments["a"][1]))

@@ -47,7 +47,7 @@ class Indefinite:
         )
 
     def coefficient(self, ratio):
-        place = self.x[int(self.rng.integers(2))] < self.rng.uniform(0.3, 0.7)
+        place = ufl.real(self.x[int(self.rng.integers(2))]) < self.rng.uniform(0.3, 0.7)
         theta = self.theta(ratio)
         return self.pick(theta, ufl.conditional(place, theta, 1.0), theta * self.x[0] + 0.5)
 

@@ -11,12 +11,13 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
+import ufl
 
 from ...online.expressions import Expression, Program
 from ...training.sampling import draw
 from ..discrete.assembly import Action, Assembler
 from ..discrete.matrix import combine
-from ..discrete.parallel import broadcast, largest
+from ..discrete.parallel import broadcast, largest, summed
 from ..symbolic import quadrature
 from ..symbolic.forms import Written
 from ..symbolic.translation import Translator
@@ -73,6 +74,7 @@ class SelfCheck:
 
         Returns the largest difference that has passed for rounding, relative to its row.
         """
+        self._roots()
         if not splits:
             return 0.0
         bilinear, difference = len(splits[0].term.form.arguments()) == 2, 0.0
@@ -177,6 +179,30 @@ class SelfCheck:
                     "bcs: the Dirichlet data that was read is not what the conditions set at "
                     f"{self.translator.box.describe(row)}. Give each as a pair (theta, bc) whose "
                     "bc has fixed data."
+                )
+
+    def _roots(self) -> None:
+        """Refuse a root that DOLFINx takes on the other side of its branch cut somewhere."""
+        msh = self.assembler.dofs.space.V.mesh
+        cell = np.arange(
+            min(msh.topology.index_map(msh.topology.dim).size_local, 1), dtype=np.int32
+        )
+        while self.translator.roots:
+            node, (label, value, rows) = self.translator.roots.popitem()
+            parts = [ufl.imag(node), ufl.SpatialCoordinate(msh)[0]]  # x gives it a mesh.
+            evaluate = self.assembler.evaluator(parts, np.zeros((1, msh.topology.dim)))
+            rows = rows[:: len(rows) // 1024 + 1]
+            wrong = np.zeros(len(rows))
+            for k, (real, imag) in enumerate(Program.of(value)(rows) if len(cell) else ()):
+                with self._parameters_at(rows[k]):
+                    wrong[k] = abs(evaluate(cell)[0, 0, 0] - imag) > 1e-6 * np.hypot(real, imag)
+            if (wrong := summed(self.comm, wrong)).any():
+                raise ValueError(
+                    f"{label} has `{node!s:.80}`, whose argument z is negative at "
+                    f"{self.translator.box.describe(rows[wrong.argmax()])}. DOLFINx leaves the "
+                    "principal branch there, by the sign of a zero. Choose the branch yourself: "
+                    "give z an imaginary part, or write ufl.sqrt(abs(z)) * "
+                    "ufl.conditional(ufl.lt(ufl.real(z), 0), 1j, 1)."
                 )
 
     def _rows(self, pieces: list[Piece], split: bool) -> np.ndarray:

@@ -166,7 +166,9 @@ def _deflated(product: InnerProduct, mass: Matrix, size: int) -> tuple[np.ndarra
         )
         if not len(new):
             break
-        if found.size >= size and new[0] < np.sort(inverses)[-size] * (1 - _REPEATED):
+        # A repeated eigenvalue is found whole, unless it is a cluster that does not end.
+        margin = _REPEATED if seed > size else -_REPEATED
+        if found.size >= size and new[0] < np.sort(inverses)[-size] * (1 + margin):
             order = np.argsort(-inverses)
             return 1 / inverses[order], found.vectors[:, order]
         found.add(vectors, np.zeros(len(new)))

@@ -222,8 +222,9 @@ def _constrained(search: _Search, min_theta: bool, name: str) -> Coercivity:
         while len(search.values) < (12 if min_theta else _MAX_CONSTRAINTS):
             bounds = search.result()(search.samples)
             above = (search.thetas @ np.transpose(estimates)).min(axis=1) if estimates else centre
-            sharpness = np.where(visited, np.inf, bounds / np.maximum(above, 1e-300))
-            k = broadcast(product.comm, int(np.argmin(sharpness.round(6))))
+            with np.errstate(over="ignore"):
+                sharpness = np.where(visited, np.inf, bounds / np.maximum(above, 1e-300))
+            k = broadcast(product.comm, int(np.argmin(np.clip(sharpness, -1e9, None).round(6))))
             if broadcast(product.comm, sharpness[k] >= _SHARPNESS):
                 break
             solve_at(k)

@@ -240,7 +240,7 @@ def _warning(cover: Cover, gaps: list[_Gap]) -> str:
             places[-1] += f", such as at {box.describe(worst.anchor)}"
     listed = "; ".join(places[:8]) + f"; and {count - 8} more places" * (count > 8)
     return (
-        f"The problem has a resonance, or is nearly singular, for {listed}. About "
+        f"The problem has a resonance, is nearly singular, or jumps, for {listed}. About "
         f"{100 * sum(gap.share for gap in gaps):.2g} % of the box has no error bound, and answers "
         "there are not certified. Add damping, or narrow the ranges, to certify all."
     )

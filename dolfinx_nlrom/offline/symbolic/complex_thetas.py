@@ -54,8 +54,24 @@ def _exp(z: Parts) -> Parts:
     return Parts(_mul(size, ("cos", z.imag)), _mul(size, ("sin", z.imag)))
 
 
+def _angle(z: Parts) -> Expression:
+    """It is pi on the negative axis: adding zero takes the sign off a zero."""
+    return ("atan2", ("add", z.imag, ZERO), z.real)
+
+
+def on_cut(z: Parts) -> Expression:
+    """Whether ``z`` is on the negative axis, up to rounding. A root jumps there."""
+    return ("lt", ("abs", z.imag), _mul(number(-1e-13), z.real))
+
+
+def off_cut(root: Parts, z: Parts) -> Parts:
+    """``root``, but NaN where ``z`` is `on_cut`."""
+    undefined = ("sqrt", number(-1))
+    return Parts(*(ZERO if p == ZERO else ("select", on_cut(z), undefined, p) for p in root))
+
+
 def _ln(z: Parts) -> Parts:
-    return Parts(_mul(number(0.5), ("ln", _square(z))), ("atan2", z.imag, z.real))
+    return Parts(_mul(number(0.5), ("ln", _square(z))), _angle(z))
 
 
 def _power(z: Parts, w: Parts) -> Parts:
@@ -65,7 +81,7 @@ def _power(z: Parts, w: Parts) -> Parts:
         found = functools.reduce(_product, [z] * int(abs(w.real[1])), Parts(ONE))
         return found if w.real[1] > 0 else _quotient(Parts(ONE), found)
     size = ("pow", _square(z), _mul(number(0.5), w.real))
-    return _product(Parts(size), _exp(Parts(ZERO, _mul(w.real, ("atan2", z.imag, z.real)))))
+    return _product(Parts(size), _exp(Parts(ZERO, _mul(w.real, _angle(z)))))
 
 
 def _sine(first: str, second: str, sign: float, x: Expression, y: Expression) -> Parts:
@@ -103,6 +119,7 @@ def apply(name: str, z: Parts, *others: Parts) -> Parts | None:
         case "cosh", []:
             return _sine("cos", "sin", 1, y, x)
         case "tan" | "tanh", []:
-            top, bottom = (apply(part + name[3:], z) for part in ("sin", "cos"))
-            return top and bottom and _quotient(top, bottom)
+            # The theorem of addition, in which nothing overflows.
+            a, b = (name, x), ("tanh" if name == "tan" else "tan", y)
+            return _quotient(Parts(a, b), Parts(ONE, _mul(_minus(a) if name == "tan" else a, b)))
     return None

@@ -23,7 +23,7 @@ _KINDS = {0: "a functional", 1: "a linear form", 2: "a bilinear form"}
 _QUADRATIC = (
     "In an output, the test function stands for the solution: write v * dx for its integral, and "
     "u * v * dx for that of its square. The misfit to a Function d is "
-    "[u * v * dx, -2 * d * v * dx, d * d * dx]."
+    "[u * v * dx, -2 * d * v * dx, d * d * dx]. A complex output has .real and .imag afterwards."
 )
 
 

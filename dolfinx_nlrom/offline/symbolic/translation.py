@@ -6,7 +6,7 @@ import functools
 import warnings
 from collections.abc import Callable, Sequence
 from numbers import Complex
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import ufl
@@ -73,6 +73,14 @@ def _unrestricted(node: uc.Expr) -> uc.Expr:
     return node._ufl_expr_reconstruct_(*map(_unrestricted, node.ufl_operands))
 
 
+class Root(NamedTuple):
+    """The ``value`` of a root in the term called ``label``, and ``rows`` (m, S) on its cut."""
+
+    label: str
+    value: Parts
+    rows: np.ndarray
+
+
 class Translator:
     """Knows the problem's ``parameters``, their places, their ``box``, and whether the problem
     ``is_complex``."""
@@ -84,6 +92,7 @@ class Translator:
         is_complex: bool = False,
     ) -> None:
         self.is_complex = is_complex
+        self.roots: dict[uc.Expr, Root] = {}
         if isinstance(parameters, (Parameter, fem.Constant)):
             parameters = [parameters]
         if not isinstance(parameters, Sequence) or not parameters:
@@ -223,8 +232,8 @@ class Translator:
                 return Parts.of(constant.value[tuple(map(int, index))])
             name = _RENAMED.get(node._ufl_handler_name_, node._ufl_handler_name_)
             if name in (*OPERATIONS, *_DERIVED):
-                found = self._applied(name, [visit(operand) for operand in node.ufl_operands])
-                if found is not None:
+                parts = [visit(operand) for operand in node.ufl_operands]
+                if found := self._root(node, name, parts, label) or self._applied(name, parts):
                     return found
             raise ValueError(
                 f"{label} applies {type(node).__name__} to a parameter, which a saved model "
@@ -234,16 +243,39 @@ class Translator:
         # expand_indices would take all components of a Variable for the first that it meets.
         return visit(expand_indices(strip_variables(lowered(scalar))))
 
+    def _root(self, node: uc.Expr, name: str, parts: list[Parts], label: str) -> Parts | None:
+        """A root or a logarithm of a theta in a complex problem. None for anything else.
+
+        On the negative axis it has the principal value. There DOLFINx's follows the sign of a zero,
+        so it is either noted in ``roots`` to be compared, or left undefined.
+        """
+        z, exponent = parts[0], parts[-1]
+        whole = exponent.real[0] == "number" and exponent.real[1].is_integer()
+        is_root = name in ("sqrt", "ln") or (
+            name == "pow" and not (whole and exponent.imag == ZERO)
+        )
+        if not (self.is_complex and is_root) or varies_in_space(node) or z.real == ZERO:
+            return None
+        rows = self._many[Program.of([complex_thetas.on_cut(z)])(self._many)[:, 0] != 0]
+        if not len(rows) and all(part.imag == ZERO for part in parts):
+            return None
+        found = complex_thetas.apply(name, *parts)
+        assert found is not None
+        if not len(rows):
+            return complex_thetas.off_cut(found, z)
+        self.roots[node] = Root(label, found, rows)
+        return found
+
+    @functools.cached_property
+    def _many(self) -> np.ndarray:
+        return draw(self.box, 8192, np.random.default_rng(2))
+
     def _applied(self, name: str, parts: list[Parts]) -> Parts | None:
-        """A comparison takes real parts. A root of a real theta is complex if it has to be."""
+        """A comparison takes real parts."""
         operands = [part.real for part in parts]
         if name in ("gt", "ge"):
             return Parts(("lt" if name == "gt" else "le", *operands[::-1]))
         is_complex = any(part.imag != ZERO for part in parts) and name not in _COMPARISONS
-        if name in ("sqrt", "ln") and self.is_complex and not is_complex:
-            program = Program.of(operands)
-            own = max(program.parameters_of(1), default=0) < len(self.parameters)
-            is_complex = own and bool((program(self._checks) < 0).any())
         if is_complex or name in ("conj", "real", "imag"):
             return complex_thetas.apply(name, *parts)
         if name in ("ne", "not_condition"):
