@@ -9,7 +9,7 @@ from ..offline.discrete.parallel import gathered
 from .grids import graph, skin
 
 
-def components(function: fem.Function, is_complex: bool) -> list[pyvista.PolyData | None]:
+def components(function: fem.Function, is_complex: bool = False) -> list[pyvista.PolyData | None]:
     """A surface with the point data ``"values"`` for each component; None on other ranks."""
     canvas = Canvas(function.function_space, is_complex)
     drawing, own = canvas.drawing(), canvas.values(function)

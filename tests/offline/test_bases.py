@@ -137,7 +137,7 @@ def test_residual_basis_says_what_stopped_it(vortices):
 def test_eigenbasis_ends_on_the_cluster_of_gradients(options):
     msh, _, u, v = problems.square(5, ("N1curl", 1))
     k = nlrom.Parameter(msh, "k", 1, 3)
-    a = (k * ufl.inner(ufl.curl(u), ufl.curl(v)) + 10 * ufl.inner(u, v)) * ufl.dx
+    a = (k * inner(ufl.curl(u), ufl.curl(v)) + 10 * inner(u, v)) * dx
     problem = nlrom.AffineProblem(a, [], parameters=[k], petsc_options=options)
     np.testing.assert_allclose(nlrom.eigenbasis(problem, 4).eigenvalues, 10, 1e-7)
 

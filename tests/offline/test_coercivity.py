@@ -109,11 +109,11 @@ def test_a_wrong_stated_coercivity_is_refused():
             nlrom.AffineProblem(**arguments | dict(coercivity=stated))
 
 
-def test_a_problem_that_is_not_coercive_everywhere_is_refused():
+def test_a_problem_that_is_not_coercive_everywhere_is_refused_without_a_norm():
     arguments = problems.reaction()
     arguments["a"][1] = (-1, arguments["a"][1])  # Helmholtz.
-    with pytest.raises(ValueError, match="not coercive at k = 0.01"):
-        nlrom.reduce(nlrom.AffineProblem(**arguments))
+    with pytest.raises(ValueError, match="not coercive at k = 0.01.*needs inner_product"):
+        nlrom.reduce(nlrom.AffineProblem(**arguments | dict(inner_product=None)))
     with pytest.raises(ValueError, match="not coercive"):
         nlrom.AffineProblem(**arguments | dict(coercivity=1e-3))
 

@@ -194,6 +194,7 @@ def test_bad_problems_are_refused_by_name():
         (dict(outputs={"s": v * v * dx}), ValueError, r"outputs\['s'\] is not a linear form"),
         (dict(inner_product=stiffness + u.dx(0) * v * dx), ValueError, "not symmetric"),
         (dict(inner_product=k * stiffness), ValueError, "inner_product depends on a parameter"),
+        (dict(a=(1j, stiffness)), ValueError, "a has a complex number.*fenicsx-complex"),
         (dict(bcs=[]), ValueError, "inner_product is singular.*seminorm"),
         (dict(a=[(-k, stiffness)], inner_product=None), ValueError, "not coercive"),
         (dict(reference=fem.Function(W)), ValueError, "reference is on another space"),

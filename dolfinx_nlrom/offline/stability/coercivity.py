@@ -39,7 +39,7 @@ _MIN_THETA_SPAN = 1e-2
 # A stated bound is proved at up to this many corners, and then at this many other samples.
 _CORNERS, _FURTHER_PROBES = 32, 6
 OWN_NORM = (
-    "A problem that is well posed but not coercive needs inner_product. For waves it is usually "
+    "An indefinite problem that is well posed needs inner_product. For waves it is usually "
     "(inner(grad(u), grad(v)) + k0**2 * inner(u, v)) * dx with a typical wave number k0, for "
     "Stokes flow (inner(grad(u), grad(v)) + inner(p, q)) * dx, and for a flux and its potential "
     "(inner(u, v) + inner(div(u), div(v)) + inner(p, q)) * dx."
