@@ -78,6 +78,18 @@ def test_version_2_files_open_whole(name, define):
     assert model.charts > 1 or model._blocks.coercivity.pointwise
 
 
+def test_a_version_2_file_of_complex_waves_opens_in_the_real_build():
+    model = nlrom.load(FIXTURES / "version2-waves.nlrom")
+    expected = json.loads((FIXTURES / "version2-waves.json").read_text())
+    solution = model.solve(expected["values"])
+    readings = np.add(expected["real"], np.multiply(1j, expected["imag"]))
+    np.testing.assert_allclose(solution.outputs["microphones"], readings, 1e-8)
+    np.testing.assert_allclose(solution.error_bound, expected["error_bound"], 1e-6)
+    assert solution.certified.all() and nlrom.plot.grid(model, solution)[0]["u_imag"].any()
+    with pytest.raises(nlrom.ModelFileError, match="complex fields.*fenicsx-complex"):
+        nlrom.load(FIXTURES / "version2-waves.nlrom", problems.square(4, ("Lagrange", 2))[1])
+
+
 def test_a_version_2_file_with_every_kind_of_output_and_a_constraint_opens_whole():
     model = nlrom.load(FIXTURES / "version2-outputs.nlrom")
     values, expected = json.loads((FIXTURES / "version2.json").read_text())["version2-outputs"]
