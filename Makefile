@@ -5,7 +5,8 @@ BIN := .venv/bin
 READY := .venv/ready
 COMPLEX := .venv-complex/bin
 ONE_THREAD := env OPENBLAS_NUM_THREADS=1
-TWO_RANKS := env OPENBLAS_NUM_THREADS=1 MPIEXEC_TIMEOUT=7200 mpiexec -n 2
+TIMEOUT := 600
+TWO_RANKS = $(ONE_THREAD) MPIEXEC_TIMEOUT=$(TIMEOUT) mpiexec -n 2
 
 .PHONY: setup setup-complex demo test test-real test-complex test-slow lint soak paper bench
 
@@ -27,19 +28,29 @@ demo: $(READY)
 
 test: test-real test-complex
 
+# On two ranks, the quick suite has the files that test what ranks do together.
+PARALLEL := $(patsubst %,tests/offline/test_%.py,parallel files solvers points bases inf_sup)
+
 test-real: $(READY)
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
-	$(TWO_RANKS) $(BIN)/python -m pytest -q -p no:cacheprovider -m "not slow"
+	$(TWO_RANKS) $(BIN)/python -m pytest -q -p no:cacheprovider -m "not slow" $(PARALLEL) \
+	    tests/test_charts.py
 
 test-complex: setup-complex
-	$(ONE_THREAD) $(COMPLEX)/python -m pytest -q -m "not slow"
+	$(ONE_THREAD) $(COMPLEX)/python -m pytest -q -n 2 -m "not slow"
 	$(TWO_RANKS) $(COMPLEX)/python -m pytest -q -p no:cacheprovider -m "not slow"
+
+test-slow: setup-complex
+	$(ONE_THREAD) $(BIN)/python -m pytest -q -m slow
+	$(ONE_THREAD) $(COMPLEX)/python -m pytest -q -m slow
+	$(TWO_RANKS) $(BIN)/python -m pytest -q -p no:cacheprovider
 
 lint: $(READY)
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m ruff format --check .
 	$(BIN)/python -m mypy
 
+soak test-slow: TIMEOUT := 7200
 soak: export PYTHONPATH = tests
 soak: setup-complex
 	$(BIN)/python -m soak.campaign 0 300

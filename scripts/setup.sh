@@ -63,7 +63,7 @@ else
     fi
     echo "Installing DOLFINx, PETSc, SLEPc and MPICH into .venv, which takes a minute or two"
     suits_the_wheel .venv/bin/python || "$found" -m venv --clear .venv
-    .venv/bin/python -m pip install -q -c constraints.txt -e '.[fenicsx,test]'
+    .venv/bin/python -m pip install -q --no-compile -c constraints.txt -e '.[fenicsx,test]'
 fi
 
 .venv/bin/python -c 'import dolfinx_nlrom.offline'

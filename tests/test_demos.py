@@ -74,6 +74,7 @@ def test_inclusion(folder):
     assert outputs.mean() == pytest.approx(4 * 0.75, 0.02)  # With k = 1 the output is 4 q.
 
 
+@pytest.mark.slow
 def test_bracket(folder):
     demo = run_demo("bracket", output=folder, cell_size=0.02)
     check, sag = demo.check, demo.sag
@@ -112,6 +113,7 @@ def test_the_inverse_problem_finds_the_conductivities(folder):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_the_other_scripts(folder):
     assert_certified(run_demo("graetz_channel", output=folder, cells=4).check, 1e-3)
     assert_certified(run_demo("elastic_block", output=folder, cells=3).check, 1e-3)
@@ -123,6 +125,7 @@ def test_the_other_scripts(folder):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_the_papers_studies(folder, monkeypatch):
     mean, linear, by_tolerance, worst = advection_figures.main(folder, cells=20, scale=0.2)
     assert mean[5, 100] < 1.3 * linear[100] < 0.3 * linear[5]
@@ -137,6 +140,7 @@ def test_the_papers_studies(folder, monkeypatch):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_a_demo_saves_its_model_before_it_needs_pyvista(tmp_path):
     code = """
 import sys, demo_scripts
@@ -151,6 +155,7 @@ except ImportError as error:
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_a_tutorial_demo_stands_alone(tmp_path):
     ours = {path.stem for folder in ("demos", "tests") for path in (ROOT / folder).rglob("*.py")}
     for path in (ROOT / "demos").glob("*.py"):

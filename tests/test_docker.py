@@ -12,6 +12,7 @@ from processes import PATH, ROOT, run
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_the_images_scripts_leave_a_model_and_a_picture(tmp_path):
     image, output, venv = tmp_path / "image", tmp_path / "output", tmp_path / "venv"
     for folder in (image / "docker", output):

@@ -13,7 +13,7 @@ def code(page):
     return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_the_readme(tmp_path, ranks):
     offline, online = code("README.md")
     check = "assert solution.certified and solution.relative_error_bound <= 1e-4\n"
@@ -23,6 +23,7 @@ def test_the_readme(tmp_path, ranks):
     python("-c", WITHOUT_FENICSX + online + check, cwd=tmp_path)
 
 
+@pytest.mark.slow
 def test_the_tutorial(tmp_path):
     script = "\n".join(code("docs/tutorial.md"))
     check = "assert best.success and (check.effectivity >= 1).all() and check.certified.all()\n"

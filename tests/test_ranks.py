@@ -9,6 +9,7 @@ from processes import ROOT, python
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_number_of_ranks(tmp_path):
     script = ROOT / "tests" / "on_ranks.py"
     two, *others = (json.loads(python(script, tmp_path / "m.nlrom", ranks=n)) for n in (2, 1, 3))

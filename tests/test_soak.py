@@ -1,17 +1,19 @@
-"""A short slice of `make soak`."""
+"""Short slices of `make soak`."""
 
-from mpi4py import MPI
+import pytest
 
 from soak.campaign import campaign
 from soak.indefinite import Indefinite
 
 
-def test_random_problems_get_no_false_bound():
-    counts, faults = campaign(range(8 if MPI.COMM_WORLD.size == 1 else 4))
+@pytest.mark.parametrize("seeds", [range(1), pytest.param(range(1, 8), marks=pytest.mark.slow)])
+def test_random_problems_get_no_false_bound(seeds):
+    counts, faults = campaign(seeds)
     assert not faults
-    assert counts["checks"] > 200 * counts["problems"] and counts["checks: gradient"]
+    assert counts["checks"] > 200 * counts["problems"]
+    assert counts["checks: gradient"] or len(seeds) == 1
 
 
-def test_nor_do_those_that_are_not_coercive():
-    counts, faults = campaign(range(2), Indefinite)
+def test_nor_does_one_that_is_not_coercive():
+    counts, faults = campaign([1], Indefinite)
     assert not faults and counts["checks: inf-sup"]

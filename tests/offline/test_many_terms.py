@@ -316,6 +316,7 @@ def test_only_semidefinite_gradient_terms_are_marked_so():
 
 @pytest.mark.serial
 @pytest.mark.parametrize("by_entry", [False, True])
+@pytest.mark.slow
 def test_a_map_in_three_dimensions_that_conditionals_select(by_entry):
     msh = mesh.create_unit_cube(MPI.COMM_WORLD, 4, 2, 2)
     V = fem.functionspace(msh, ("Lagrange", 1))

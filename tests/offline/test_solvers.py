@@ -148,6 +148,7 @@ def free_communicators():
     return len(taken)
 
 
+@pytest.mark.slow
 def test_many_reductions_and_reconstructions_leak_nothing():
     def reduction(i):
         options = {"pc_type": "jacobi"} if i % 5 == 0 else None
