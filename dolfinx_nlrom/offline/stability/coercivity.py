@@ -176,13 +176,15 @@ def of_terms(product: InnerProduct, box: Box, terms: list[Term]) -> Coercivity:
 
 
 def fails_at_centre(product: InnerProduct, operator: AffineSum) -> bool:
-    """Whether one test shows that no search for coercivity need be made."""
-    form = operator.as_written(operator.box.centre[0])
-    assert form is not None
-    part = form.free.symmetric_part()
-    if largest(product.comm, part.diagonal() <= 0):
+    """Whether a dof, or a smooth vector, shows that no search for coercivity need be made."""
+    forms = [term.form.free for term in operator.terms]
+    thetas = operator.coefficients(operator.box.centre)[0]
+    if largest(product.comm, thetas @ [form.diagonal() for form in forms] <= 0):
         return True
-    return at_least(product, Symmetric(part, product.majorant(form.free)), 0.0) is False
+    diagonal = product.matrix.diagonal()[:, None]
+    smooth = product.solver.solve_roughly(diagonal, 1e-4)
+    energies = summed(product.comm, [np.sum(smooth * (form @ smooth)) for form in forms])
+    return bool(broadcast(product.comm, thetas @ energies < 0))
 
 
 def _constrained(search: _Search, min_theta: bool, name: str) -> Coercivity:

@@ -49,7 +49,7 @@ class Varying(NamedTuple):
     @classmethod
     def combined(cls, terms: Sequence["Varying"], weights: np.ndarray) -> "Varying":
         """The sum of ``terms`` with these ``weights``."""
-        used = np.flatnonzero(weights)
+        used = np.flatnonzero(weights).tolist()
         matrices, transposes, norms = zip(*(terms[q] for q in used))
         own = weights[used]
         return cls(combine(own, matrices), combine(own, transposes), float(abs(own) @ norms))
