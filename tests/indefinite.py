@@ -1,4 +1,4 @@
-"""Problems that are not coercive, as arguments of AffineProblem. They suit either build."""
+"""Problems that are not coercive, for either build, and their check."""
 
 from mpi4py import MPI
 
@@ -9,7 +9,9 @@ from dolfinx import fem, mesh
 from ufl import div, dx, grad, inner
 
 import dolfinx_nlrom as nlrom
+from common import random_values
 from problems import square
+from reference import Reference
 
 
 def held(V, part=None, where=lambda x: np.full(x.shape[1], True)):
@@ -91,3 +93,15 @@ def cavity(cells=4, pinned=False):
         parameters=[nu],
         inner_product=(inner(grad(u), grad(v)) + inner(p, q)) * dx,
     )
+
+
+def assert_certified(arguments, rtol=1e-4, dense=True, **choices):
+    """Reduce a problem that is not coercive, and hold all its bounds against the truth."""
+    model = nlrom.reduce(nlrom.AffineProblem(**arguments), rtol, **choices)
+    reference, values = Reference(**arguments), random_values(model, 2000)
+    values[:2] = np.transpose(list(model.parameters.values()))
+    solution = model.solve(values)
+    assert solution.certified.all() and solution.relative_error_bound.max() <= rtol
+    for row, bound in zip(values[: 4 * dense], model._blocks.coercivity(values[:4])):
+        assert 0 < bound <= reference.singular_value(row)
+    return model, reference.check(model, values[:8])[1]

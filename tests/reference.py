@@ -8,9 +8,6 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc
 
-import dolfinx_nlrom as nlrom
-from common import random_values
-
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
@@ -133,15 +130,3 @@ class Reference:
                 assert miss <= solution.output_bounds[name]
             found.append((error / (norm or 1), solution.error_bound / (error or 1)))
         return np.transpose(found)
-
-
-def assert_certified(arguments, rtol=1e-4, dense=True, **choices):
-    """Reduce a problem that is not coercive, and hold all its bounds against the truth."""
-    model = nlrom.reduce(nlrom.AffineProblem(**arguments), rtol, **choices)
-    reference, values = Reference(**arguments), random_values(model, 2000)
-    values[:2] = np.transpose(list(model.parameters.values()))
-    solution = model.solve(values)
-    assert solution.certified.all() and solution.relative_error_bound.max() <= rtol
-    for row, bound in zip(values[: 4 * dense], model._blocks.coercivity(values[:4])):
-        assert 0 < bound <= reference.singular_value(row)
-    return model, reference.check(model, values[:8])[1]

@@ -12,8 +12,9 @@ import dolfinx_nlrom as nlrom
 import indefinite
 import problems
 from demo_scripts import definition, run_demo
+from indefinite import assert_certified
 from processes import ROOT, WITHOUT_FENICSX, python
-from reference import Reference, assert_certified
+from reference import Reference
 
 
 def eddy():
@@ -103,6 +104,15 @@ print(json.dumps([[*grid["u_real"], mean.real], [*grid["u_imag"], mean.imag]]))
 """
     found = [1, 1j] @ np.array(json.loads(python("-c", WITHOUT_FENICSX + code, cwd=folder)))
     np.testing.assert_allclose(found, [*field, model.solve([7, 0.6]).outputs["mean"]], 1e-12)
+
+
+@pytest.mark.serial
+def test_the_explorer_shows_a_complex_model(reduced):
+    explorer = nlrom.plot.explore(reduced[2], field="u_imag", show=False)
+    explorer.move({"w": 7})
+    grid = nlrom.plot.grid(reduced[2], explorer.solution)
+    assert explorer._scene.surface["u_imag"].max() == pytest.approx(grid["u_imag"].max())
+    explorer.plotter.close()
 
 
 def test_the_scatterer():

@@ -15,7 +15,8 @@ import problems
 from common import random_values
 from demo_scripts import definition
 from dolfinx_nlrom.offline.stability import anchors
-from reference import Reference, assert_certified
+from indefinite import assert_certified
+from reference import Reference
 
 
 @pytest.fixture(scope="module")
