@@ -1,6 +1,8 @@
 # Every target sets up what it needs in .venv, or in .venv-complex for DOLFINx's complex build.
 # `make PYTHON=/path/to/python ...` picks the Python.
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
+# Packages are installed without bytecode, and each module is compiled when it is first imported.
+unexport PYTHONDONTWRITEBYTECODE
 BIN := .venv/bin
 READY := .venv/ready
 COMPLEX := .venv-complex/bin
