@@ -187,8 +187,9 @@ class AffineProblem:
             + f" and {len(terms.interpolated)} to interpolate" * bool(terms.interpolated)
             for name, terms in (("operator", discrete.operator), ("load", discrete.load))
         ]
+        size = discrete.dofs.size // discrete.dofs.space.width
         return (
-            f"AffineProblem({discrete.dofs.size} free dofs, {', '.join(counts)}, "
+            f"AffineProblem({size} free dofs, {', '.join(counts)}, "
             f"parameters {discrete.box.ranges})"
         )
 
