@@ -14,6 +14,7 @@ def test_random_problems_get_no_false_bound(seeds):
     assert counts["checks: gradient"] or len(seeds) == 1
 
 
-def test_nor_does_one_that_is_not_coercive():
-    counts, faults = campaign([1], Indefinite)
+@pytest.mark.slow
+def test_nor_do_those_that_are_not_coercive():
+    counts, faults = campaign(range(4), Indefinite)
     assert not faults and counts["checks: inf-sup"]

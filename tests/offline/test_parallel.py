@@ -55,7 +55,9 @@ class Saboteur:
 
 
 @several_ranks
-@pytest.mark.parametrize("options", [None, {"pc_type": "jacobi"}])
+@pytest.mark.parametrize(
+    "options", [None, pytest.param({"pc_type": "jacobi"}, marks=pytest.mark.slow)]
+)
 def test_an_error_in_any_function_on_one_rank_reaches_all(options, folder):
     arguments = problems.rich(3)
     (k, t), v = arguments["parameters"], arguments["outputs"]["mean"].arguments()[0]
