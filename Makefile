@@ -35,8 +35,7 @@ PARALLEL := $(patsubst %,tests/offline/test_%.py,parallel files solvers points b
 
 test-real: $(READY)
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
-	$(TWO_RANKS) $(BIN)/python -m pytest -q -p no:cacheprovider -m "not slow" $(PARALLEL) \
-	    tests/test_charts.py
+	$(TWO_RANKS) $(BIN)/python -m pytest -q -p no:cacheprovider -m "not slow" $(PARALLEL)
 
 test-complex: setup-complex
 	$(ONE_THREAD) $(COMPLEX)/python -m pytest -q -n 2 -m "not slow"
