@@ -97,12 +97,14 @@ def child(name, kind):
     print(json.dumps(found))
 
 
-def measure(name, kind):
+def measure(name, kind, commit=None):
     """What `child` finds. If the release runs out of time, that is a lower bound of "offline"."""
     variables = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    if commit := release.COMMIT if kind == "release" else commit:
+        variables |= release.environment(commit)
     done = subprocess.run(
         [sys.executable, __file__, "--child", name, kind],
-        env=variables | release.environment() if kind == "release" else variables,
+        env=variables,
         stdout=subprocess.PIPE,
         timeout=900,
     )

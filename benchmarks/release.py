@@ -1,4 +1,4 @@
-"""Runs a benchmark's child process on the first release, from the repository's own history."""
+"""Runs a benchmark's child process on another commit, from the repository's own history."""
 
 import functools
 import io
@@ -11,14 +11,14 @@ COMMIT = "8feb51c"
 
 
 @functools.cache
-def _checkout():
+def _checkout(commit):
     folder = tempfile.TemporaryDirectory()
-    command = ["git", "-C", Path(__file__).parent.parent, "archive", COMMIT, "dolfinx_nlrom"]
+    command = ["git", "-C", Path(__file__).parent.parent, "archive", commit, "dolfinx_nlrom"]
     archive = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
     tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder.name, filter="data")
     return folder
 
 
-def environment():
-    """Variables under which ``import dolfinx_nlrom`` finds the release."""
-    return {"PYTHONPATH": _checkout().name}
+def environment(commit=COMMIT):
+    """Variables under which ``import dolfinx_nlrom`` finds ``commit``: the first release."""
+    return {"PYTHONPATH": _checkout(commit).name}
