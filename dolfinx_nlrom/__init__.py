@@ -15,8 +15,9 @@ if TYPE_CHECKING:
     from .offline.problem import AffineProblem
     from .offline.spaces.basis import Basis
     from .offline.stages import fit_snapshots, project
-    from .offline.symbolic.parameter import Parameter
+    from .offline.symbolic.parameter import Input, Parameter
     from .offline.symbolic.points import point_value
+    from .offline.transient import TransientProblem
     from .offline.validation import Validation, validate
     from .reduction import reduce
     from .training.train import train
@@ -27,11 +28,13 @@ __all__ = [
     "Basis",
     "Blocks",
     "History",
+    "Input",
     "Model",
     "ModelFileError",
     "Parameter",
     "PolynomialFeatures",
     "Solution",
+    "TransientProblem",
     "Validation",
     "eigenbasis",
     "fit_snapshots",
@@ -50,7 +53,9 @@ __all__ = [
 _LAZY = {
     "AffineProblem": "offline.problem",
     "Basis": "offline.spaces.basis",
+    "Input": "offline.symbolic.parameter",
     "Parameter": "offline.symbolic.parameter",
+    "TransientProblem": "offline.transient",
     "Validation": "offline.validation",
     "eigenbasis": "offline.bases",
     "fit_snapshots": "offline.stages",

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -78,22 +78,38 @@ class Solution:
         ``relative_error_bound``, ``certified`` and ``converged``. Sensor j of an array is
         ``NAME[j]``. A name that is taken already gets an underscore at its end.
         """
-        count = len(self._values)
         columns = list(zip(self._surrogate.blocks.box.names, self._values.T))
-        for name, value in self.outputs.items():
-            places = list(np.ndindex(np.shape(value)[len(self._shape) :]))
-            values, bounds = (
-                np.reshape(part, (count, len(places))) for part in (value, self.output_bounds[name])
-            )
-            for j, place in enumerate(places):
-                label = f"{name}[{j}]" if place else name
-                columns += [(label, values[:, j]), (f"{label}_bound", bounds[:, j])]
-        table: dict[str, np.ndarray] = {}
-        for name, column in columns + [(name, getattr(self, name)) for name in _VERDICTS]:
-            while name in table:
-                name += "_"
-            table[name] = np.array(column).reshape(count)
-        return table
+        return as_columns(columns, self, self._shape)
+
+
+class _Answered(Protocol):
+    @property
+    def outputs(self) -> Mapping[str, complex | np.ndarray]: ...
+
+    @property
+    def output_bounds(self) -> Mapping[str, float | np.ndarray]: ...
+
+
+def as_columns(
+    columns: list[tuple[str, np.ndarray]], found: _Answered, shape: tuple[int, ...], times: int = 1
+) -> dict[str, np.ndarray]:
+    """The table of these first ``columns``, and of a solution whose rows have that ``shape``. Each
+    query has so many ``times``."""
+    count = math.prod(shape)
+    for name, value in found.outputs.items():
+        places = list(np.ndindex(np.shape(value)[len(shape) :]))
+        values, bounds = (
+            np.reshape(part, (count, len(places))) for part in (value, found.output_bounds[name])
+        )
+        for j, place in enumerate(places):
+            label = f"{name}[{j}]" if place else name
+            columns += [(label, values[:, j]), (f"{label}_bound", bounds[:, j])]
+    table: dict[str, np.ndarray] = {}
+    for name, column in columns + [(n, np.repeat(getattr(found, n), times)) for n in _VERDICTS]:
+        while name in table:
+            name += "_"
+        table[name] = np.array(column).reshape(count)
+    return table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -241,19 +257,26 @@ class Model:
         else:
             lines = [f"Linear reduced model of dimension {self.latent_dim}"]
         lines += ["scalars: complex"] * self._blocks.is_complex
+        inf_sup = self._blocks.coercivity.inf_sup
+        stability = f"inf-sup, {inf_sup}" if inf_sup else "coercivity"
+        return self._description(lines, self._output_names, stability)
+
+    def _description(
+        self, lines: list[str], outputs: list[str], stability: str, risk: float = 0.0
+    ) -> str:
+        """These first ``lines``, and then what all models say. ``risk`` is a further one."""
         if self.factorizations is not None:
             lines.append(f"factorisations: {self.factorizations}")
         ranges = (f"{name} in [{a:g}, {b:g}]" for name, (a, b) in self.parameters.items())
-        lines.append(f"parameters: {', '.join(ranges)}")
+        lines.append(f"parameters: {', '.join(ranges) or 'none'}")
         if constraint := self._blocks.box.constraint:
             lines.append(f"constraint: {constraint.text}")
-        if self._blocks.outputs:
-            lines.append(f"outputs: {', '.join(self._output_names)}")
+        if outputs:
+            lines.append(f"outputs: {', '.join(outputs)}")
         coercivity, promise = self._blocks.coercivity, "rigorous"
-        stability = f"inf-sup, {coercivity.inf_sup}" if coercivity.inf_sup else "coercivity"
         lines.append(f"stability: {stability}")
-        if coercivity.risk:
-            promise += f" but for a chance of {coercivity.risk:.0e}"
+        if risk := risk + coercivity.risk:
+            promise += f" but for a chance of {risk:.0e}"
         if len(coercivity.stated):
             promise += ", if the stated coercivity is right"
         lines.append(f"error bound: {promise if self._rigorous else 'an estimate'}")
@@ -278,12 +301,12 @@ class Model:
 
     @cached_property
     def _rigorous(self) -> bool:
-        return self._blocks.coercivity.rigorous and not self._blocks.interpolated
+        return self._surrogate.rigorous
 
 
 def fields_of(model: Model) -> Fields:
     """The basis of the user's ``model``."""
-    fields = surrogate_of(model).blocks.fields
+    fields = blocks_of(model).fields
     if fields is None:
         raise ValueError(
             "This model has no basis, because it was pickled or saved with basis=False. "
@@ -296,15 +319,28 @@ def weights_of(model: Model, solution: Solution) -> np.ndarray:
     """The weights (n, K + G) of the basis vectors and the lifts in the user's ``solution``."""
     blocks, surrogate = model._blocks, model._surrogate
     checks.instance("solution", solution, Solution, "model.solve")
-    if not np.array_equal(solution._surrogate.blocks.system.galerkin, blocks.system.galerkin):
-        raise ValueError("solution comes from another model: give it with that one.")
+    check_origin(solution._surrogate.blocks, blocks)
     coefficients = solution.coefficients.reshape(len(solution._values), surrogate.lifting_dim)
     return np.hstack([coefficients, lift_thetas(blocks, blocks.thetas(solution._values))])
 
 
-def surrogate_of(model: Model, argument: str = "model") -> Surrogate:
-    """The inside of the user's ``argument``, which must be a model."""
+def check_origin(theirs: ReducedProblem, ours: ReducedProblem) -> None:
+    """Refuse a solution of ``theirs``, unless that is ``ours``."""
+    if not np.array_equal(theirs.system.galerkin, ours.system.galerkin):
+        raise ValueError("solution comes from another model: give it with that one.")
+
+
+def blocks_of(model: Model, argument: str = "model") -> ReducedProblem:
+    """Those of the user's ``argument``, which must be a model."""
     checks.instance(argument, model, Model, "reduce, train or load")
+    return model._blocks
+
+
+def surrogate_of(model: Model, argument: str = "model") -> Surrogate:
+    """The inside of the user's ``argument``, which must be a stationary model."""
+    checks.instance(argument, model, Model, "reduce, train or load")
+    if not isinstance(model._surrogate, Surrogate):
+        raise TypeError(f"{argument} is transient, and this needs the model of an AffineProblem.")
     return model._surrogate
 
 

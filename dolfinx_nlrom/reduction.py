@@ -8,13 +8,15 @@ from dolfinx import fem
 
 from .model import Model
 from .offline.discrete.parallel import agreed, on_root, same_everywhere, stage
+from .offline.evolution import Evolution
 from .offline.problem import AffineProblem, discretisation_of
-from .offline.spaces import patches
+from .offline.spaces import patches, transients
 from .offline.spaces.basis import Basis, as_basis, vectors_of
 from .offline.spaces.family import Family
 from .offline.spaces.growth import MAX_SIZE, Growth, growth_arguments
 from .offline.spaces.patches import Grown, Stalled
 from .offline.spaces.projection import with_basis, with_duals
+from .offline.transient import TransientProblem, evolution_of
 from .online import checks
 from .online.features import FeatureMap
 from .online.queries import Values
@@ -22,12 +24,13 @@ from .online.surrogate import Surrogate
 from .training import sampling
 from .training.selection import Selection, lifting_may_help
 from .training.train import check_dimension, check_features, on_one_rank, worst_bound
+from .transient_model import TransientModel
 
 _FRESH_SAMPLES = 2048
 
 
 def reduce(
-    problem: AffineProblem,
+    problem: AffineProblem | TransientProblem,
     rtol: float = 1e-4,
     *,
     linear: bool = False,
@@ -42,7 +45,8 @@ def reduce(
 
     By default it is whatever answers fastest for a modest offline cost: charts, or one linear
     space. The tolerance is checked on fresh parameters from the box. If it is out of reach, the
-    best model is returned, with a warning that says what it reached.
+    best model is returned, with a warning that says what it reached. A `TransientProblem` gets one
+    linear space for all input signals, and takes neither ``latent_dim`` nor ``features``.
 
     Args:
         problem: The problem.
@@ -57,6 +61,9 @@ def reduce(
         max_size: The most vectors to grow in one space. Below the default there are no patches.
         seed: Seeds the drawing of parameters.
     """
+    if isinstance(problem, TransientProblem):
+        choices = linear, latent_dim, features
+        return _transient(evolution_of(problem), rtol, choices, basis, samples, max_size, seed)
     discrete = discretisation_of(problem)
     comm = discrete.comm
     with stage(comm):
@@ -112,6 +119,27 @@ def reduce(
             return replace(model, factorizations=spent), notes + [note + advice] * (reached > rtol)
 
         return on_one_rank(blocks, features, select)
+
+
+def _transient(
+    evolution: Evolution,
+    rtol: float,
+    choices: tuple[bool, int | None, FeatureMap | None],
+    basis: Basis | Iterable[fem.Function] | None,
+    samples: int | Values | None,
+    max_size: int,
+    seed: int,
+) -> TransientModel:
+    with stage(evolution.comm):
+        _, rng = growth_arguments(evolution, rtol, 1, max_size, seed)
+        with agreed(evolution.comm):
+            _check_choices(*choices)
+            if choices[1:] != (None, None):
+                raise ValueError("A transient model is linear. Leave out latent_dim and features.")
+        values = transients.training_values(evolution, samples, rng)
+        evolution = evolution.interpolated_for(rtol, values)
+        given = None if basis is None else vectors_of(as_basis(evolution, basis))
+        return TransientModel(transients.reduced(evolution, values, rtol, max_size, given, rng))
 
 
 def _check_choices(linear: bool, latent_dim: int | None, features: FeatureMap | None) -> None:

@@ -5,12 +5,14 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 from mpi4py import MPI
 
 import numpy as np
 
 from ..online.box import Box
+from ..online.coercivity import Coercivity
 from ..online.expressions import Expression, Program
 from ..online.queries import Query, Values
 from .affine import equations, full_order
@@ -77,14 +79,15 @@ class Discretisation:
     @property
     def interpolated(self) -> bool:
         """Whether any term is only approximated by its affine terms."""
-        return any(s.interpolated for s in self._sums)
+        return any(s.interpolated for s in self.sums)
 
     @property
-    def _sums(self) -> list[AffineSum]:
+    def sums(self) -> list[AffineSum]:
+        """The operator, the load, and the parts of each output."""
         outputs = (terms for o in self.outputs.values() for terms in (o.linear, o.bilinear))
         return [self.operator, self.load, *outputs]
 
-    def interpolated_for(self, rtol: float, values: np.ndarray) -> "Discretisation":
+    def interpolated_for(self, rtol: float, values: np.ndarray) -> Self:
         """The same, interpolated as finely as ``rtol`` needs at ``values``. Collective.
 
         A tolerance that the user has given stays. An operator's error counts over the coercivity,
@@ -92,15 +95,16 @@ class Discretisation:
         """
         if not (self.free_tol and self.interpolated):
             return self
-        first = self._interpolated_to(_INTERPOLATION_SHARE * rtol)
-        errors = Program.of([first._operator_error])(values)[:, 0]
+        first = self.interpolated_to(_INTERPOLATION_SHARE * rtol)
+        errors = Program.of([first.operator_error])(values)[:, 0]
         with np.errstate(divide="ignore", invalid="ignore"):
             excess = np.max(errors / first.stability.bound.guide(values)) / (0.1 * rtol)
         if excess <= 1 or first.shortfalls():
             return first
-        return self._interpolated_to(first.operator.tol / (3 * np.fmin(excess, 1e4)))
+        return self.interpolated_to(first.operator.tol / (3 * np.fmin(excess, 1e4)))
 
-    def _interpolated_to(self, tol: float) -> "Discretisation":
+    def interpolated_to(self, tol: float) -> Self:
+        """The same with this tolerance of interpolation."""
         tol = max(tol, 1e-13)
         operator, load = replace(self.operator, tol=tol), replace(self.load, tol=tol)
         outputs = {name: output.with_tol(tol) for name, output in self.outputs.items()}
@@ -108,15 +112,15 @@ class Discretisation:
 
     def shortfalls(self) -> list[str]:
         """Words for each interpolant that misses its tolerance. Collective."""
-        return [part.shortfall for s in self._sums for part in s.interpolants if part.shortfall]
+        return [part.shortfall for s in self.sums for part in s.interpolants if part.shortfall]
 
-    def warn_of_shortfalls(self) -> None:
+    def warn_of_shortfalls(self, stacklevel: int = 3) -> None:
         """Warn of those, at the caller of a public function. Collective."""
         for reached in self.shortfalls():
             warnings.warn(
                 f"{reached}, not interpolation_tol = {self.operator.tol:g}. The error bound "
                 "includes this. Narrow the ranges, or smooth the coefficient.",
-                stacklevel=3,
+                stacklevel=stacklevel,
             )
 
     @cached_property
@@ -134,7 +138,10 @@ class Discretisation:
             return inf_sup.bounded(product, operator)
 
     def _coercive(self) -> Stability:
-        found = coercivity.automatic(self.product, self.operator, self.check)
+        return self.noted(coercivity.automatic(self.product, self.operator, self.check))
+
+    def noted(self, found: Coercivity) -> Stability:
+        """A coercivity bound, with a warning if it is an estimate."""
         note = (
             "The coercivity bound is an estimate, because no factor fits and CG could not prove "
             "it. Solutions will not be certified unless you state `coercivity`."
@@ -142,18 +149,19 @@ class Discretisation:
         return Stability(found, [note] * (not found.rigorous and self.product.risk < 1))
 
     @cached_property
-    def _operator_error(self) -> Expression:
+    def operator_error(self) -> Expression:
+        """An estimate of what interpolation leaves out of the operator. Collective."""
         return self.operator.interpolation_error(self.product)
 
     @cached_property
     def primal(self) -> Equation:
         """The equation of the solution less its lifts. Collective."""
-        error = self._operator_error
+        error = self.operator_error
         return equations.primal(self.operator, self.load, self.lifts, error, self.check)
 
     def dual(self, name: str) -> Equation:
         """The dual equation of the output called ``name``. Collective."""
-        error = self._operator_error
+        error = self.operator_error
         return equations.dual(self.operator, self.outputs[name], self.lifts, error, self.check)
 
     def parse(self, values: Values, argument: str) -> Query:

@@ -75,6 +75,25 @@ class Box:
         """The rows of ``values`` (n, S) that are in the ranges."""
         return values[((self.lower <= values) & (values <= self.upper)).all(axis=1)]
 
+    def contains(self, values: np.ndarray) -> np.ndarray:
+        """Which rows of ``values`` (n, S) are in the domain, up to the rounding of its ends."""
+        lower, upper = self.widened
+        return ((lower <= values) & (values <= upper)).all(axis=1) & self.allows(values)
+
+    def leading(self, count: int) -> "Box":
+        """That of the first ``count`` parameters, which are all that the constraint reads."""
+        own = self.constraint
+        own = own and own._replace(witnesses=own.witnesses[:, :count].copy())
+        return Box(self.names[:count], self.lower[:count], self.upper[:count], own)
+
+    def with_range(self, name: str, lower: float, upper: float) -> "Box":
+        """The same with one more parameter."""
+        if own := self.constraint:
+            more = np.full((len(own.witnesses), 1), (lower + upper) / 2)
+            own = own._replace(witnesses=np.hstack([own.witnesses, more]))
+        ends = np.append(self.lower, lower), np.append(self.upper, upper)
+        return Box((*self.names, name), *ends, own)
+
     def outside(self, row: np.ndarray) -> str:
         """Words for the point ``row`` (S,), which is not in the domain."""
         if self.constraint and not self.allows(row[None])[0]:

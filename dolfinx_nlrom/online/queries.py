@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from numbers import Integral
 from typing import Any, TypeAlias, TypeVar
 
@@ -21,6 +21,10 @@ T = TypeVar("T")
 def parse(names: tuple[str, ...], values: Values, argument: str) -> Query:
     """Read the user's ``argument``."""
     size = len(names)
+    if not size:  # A transient need not have any.
+        if not (isinstance(values, Sized) and len(values) == 0):
+            raise ValueError(f"There are no parameters, so {argument} must be an empty dict.")
+        return np.empty((1, 0)), ()
     if type(values) is dict and len(values) == size:  # One plain query, in a third of the time.
         numbers: list[Any] = [values.get(name) for name in names]
         if _PLAIN.issuperset(map(type, numbers)) and math.isfinite(sum(numbers)):
@@ -77,10 +81,10 @@ def _ordered(names: tuple[str, ...], values: _Duck, argument: str) -> np.ndarray
                     f"{argument} is a list of columns. Give a table, or a dict of them."
                 )
             rows = [_ordered(names, row, f"{argument}[{i}]") for i, row in enumerate(values)]
-            return _real(rows, argument)
+            return real_array(rows, argument)
         if _is_grid(names, values, argument):
             return _stack(names, dict(zip(names, values)), argument)
-        return _real(values, argument)
+        return real_array(values, argument)
     labels = [_name(label) for label, _ in columns]
     if set(labels) & set(names):
         _check_labels(names, labels, argument, others=True)
@@ -97,7 +101,7 @@ def _ordered(names: tuple[str, ...], values: _Duck, argument: str) -> np.ndarray
         )
     if getattr(values, "dtype", None) == np.dtype(object):
         return _ordered(names, values.tolist(), argument)
-    parts = [_real(column, argument) for _, column in columns]
+    parts = [real_array(column, argument) for _, column in columns]
     return np.stack(parts, axis=-1) if parts else np.empty(0)
 
 
@@ -163,7 +167,7 @@ def _check_labels(
 
 
 def _stack(names: tuple[str, ...], named: dict[object, _Duck], argument: str) -> np.ndarray:
-    columns = [_real(named[name], f"{argument}[{name!r}]") for name in names]
+    columns = [real_array(named[name], f"{argument}[{name!r}]") for name in names]
     try:
         shape = np.broadcast_shapes(*(column.shape for column in columns))
     except ValueError:
@@ -180,7 +184,8 @@ def _stack(names: tuple[str, ...], named: dict[object, _Duck], argument: str) ->
     return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
 
-def _real(values: object, argument: str) -> np.ndarray:
+def real_array(values: object, argument: str) -> np.ndarray:
+    """The user's ``argument`` as a new array of floats."""
     try:
         array = np.asarray(values)
     except (ValueError, TypeError) as error:

@@ -19,7 +19,7 @@ from .system import chunks
 
 
 @dataclass(frozen=True, eq=False)
-class Surrogate(ABC):
+class Reduced(ABC):
     """What all models have.
 
     Attributes:
@@ -44,6 +44,23 @@ class Surrogate(ABC):
         """The size of the whole basis."""
         return len(self.embedding)
 
+    @property
+    def rigorous(self) -> bool:
+        """Whether a finite bound is more than an estimate."""
+        return self.blocks.coercivity.rigorous and not self.blocks.interpolated
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def with_fields(self, fields: Fields | None) -> Self:
+        """The same with the basis ``fields``."""
+        return replace(self, blocks=replace(self.blocks, fields=fields))
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate(Reduced):
+    """What all stationary models have."""
+
     @abstractmethod
     def answer(self, values: np.ndarray) -> Answers:
         """Solve at ``values`` (n, S)."""
@@ -63,13 +80,6 @@ class Surrogate(ABC):
     def readings(self, values: np.ndarray, answers: Answers) -> Readings:
         """Those of each array of sensors at ``values`` (n, S), which gave ``answers``."""
         return self._evaluator.readings(values, answers)
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
-
-    def with_fields(self, fields: Fields | None) -> Self:
-        """The same with the basis ``fields``."""
-        return replace(self, blocks=replace(self.blocks, fields=fields))
 
     def gradients(self, values: np.ndarray, answers: Answers) -> dict[str, np.ndarray]:
         """The gradient (n, S) or (n, m, S) of each output at ``values``, which gave ``answers``."""

@@ -7,10 +7,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import zgesv
 
 from . import dense
 from .bounds import error_bound, least_norm, relative_bound
-from .jit import jit
+from .jit import inline, jit
 from .lanes import LANES
 from .lifts import LiftNorms
 
@@ -62,6 +63,7 @@ class ReducedSystem:
     Every residual is a combination of the *generators* ``f_q`` and ``A_p phi_k``. Each array has
     a row for each generator: first the loads, then the terms, with ``k`` running fastest.
     The methods take ``thetas`` of shape (n, terms + loads or more): operator first, then load.
+    Those of a transient at a frequency are complex, and so are its coordinates.
 
     Attributes:
         terms: The number of operator terms.
@@ -108,6 +110,8 @@ class ReducedSystem:
     def solve(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates (n, K), and where the matrix was regular (else they are 0)."""
         table, terms = np.ascontiguousarray(self.galerkin), self.terms
+        if np.iscomplexobj(thetas):
+            return self._solve_complex(thetas)
         if self.least_squares:
             own, (first, second) = thetas[:, :terms], np.triu_indices(terms)
             loads = own[:, :, None] * thetas[:, None, terms : terms + self.loads]
@@ -115,6 +119,15 @@ class ReducedSystem:
             table, terms, thetas = self.normal, len(first), np.ascontiguousarray(thetas)
         room = dense.solve_room(self.size) + self.size + len(table) + 1
         return dense.solve_all(table, terms, self.is_symmetric, thetas, np.empty(LANES * room))
+
+    def _solve_complex(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found, solved = self.load(self.galerkin, thetas), np.empty(len(thetas), dtype=bool)
+        terms = self.by_term(self.galerkin).reshape(self.terms, -1).T
+        for k, own in enumerate(np.ascontiguousarray(thetas[:, : self.terms])):
+            matrix = (terms @ own.view(float).reshape(-1, 2)).view(complex).reshape(self.size, -1)
+            *_, found[k], singular = zgesv(matrix.T, found[k], overwrite_a=True)
+            solved[k] = not singular
+        return found * solved[:, None], solved
 
     @cached_property
     def normal(self) -> np.ndarray:
@@ -191,9 +204,39 @@ class ReducedSystem:
             lifts: The Dirichlet lifts.
         """
         weights, defect = _weights(self.terms, thetas, coordinates, self.defect)
-        residuals = np.linalg.norm(weights @ self.factor, axis=1)
+        residuals = lengths(real_rows(weights) @ self.factor, len(weights))
         first, parts = self.terms + self.loads, vars(lifts).values()
         return Bounds(*_bounds(residuals, defect, coercivity, thetas, first, coordinates, *parts))
+
+
+def real_rows(rows: np.ndarray) -> np.ndarray:
+    """Real ``rows`` as they are. For complex ones the real parts, and below them the imaginary."""
+    return np.vstack([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows
+
+
+def lengths(rows: np.ndarray, count: int) -> np.ndarray:
+    """The norms of the ``count`` rows whose `real_rows` are ``rows``."""
+    squares = np.vecdot(rows, rows)
+    return np.sqrt(squares if len(rows) == count else squares[:count] + squares[count:])
+
+
+def field_norms(lifts: LiftNorms, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`Bounds.norm` and `Bounds.least_norm` for ``states`` (n, K + G): coordinates, then thetas."""
+    size, zeros = states.shape[1] - len(lifts), np.zeros(len(states))
+    thetas, z = np.zeros((len(states), len(lifts) + 2)), np.ascontiguousarray(states[:, :size])
+    thetas[:, : len(lifts)] = states[:, size:]
+    found = Bounds(*_bounds(zeros, zeros, zeros, thetas, 0, z, *vars(lifts).values()))
+    return found.norm, found.least_norm
+
+
+@inline
+def _square(number: complex) -> float:
+    return number.real * number.real + number.imag * number.imag
+
+
+@inline
+def _modulus(number: complex) -> float:
+    return math.sqrt(_square(number)) if number.imag else abs(number.real)
 
 
 @jit
@@ -202,7 +245,7 @@ def _weights(
 ) -> tuple[np.ndarray, np.ndarray]:
     count, size = coordinates.shape
     loads = defect.size - terms * size
-    weights, total = np.empty((count, defect.size)), np.empty(count)
+    weights, total = np.empty((count, defect.size), thetas.dtype), np.empty(count)
     for k in range(count):
         row = weights[k]
         for q in range(loads):
@@ -213,7 +256,7 @@ def _weights(
                 block[i] = -theta * coordinates[k, i]
         missed = 0.0
         for j in range(defect.size):
-            missed += abs(row[j]) * defect[j]
+            missed += _modulus(row[j]) * defect[j]
         total[k] = missed
     return weights, total
 
@@ -241,17 +284,17 @@ def _bounds(
             entry = z[k, j] if j < z.shape[1] else 0.0
             for g in range(count):
                 entry += thetas[k, first + g] * coordinates[g, j]
-            inner += entry * entry
+            inner += _square(entry)
         for j in range(count):
             entry = 0.0
             for g in range(count):
                 entry += thetas[k, first + g] * extensions[g, j]
-            outer += signs[j] * entry * entry
-            whole += entry * entry
+            outer += signs[j] * _square(entry)
+            whole += _square(entry)
             inner_defect += abs(thetas[k, first + j]) * inner_defects[j]
             outer_defect += abs(thetas[k, first + j]) * outer_defects[j]
         norm = math.sqrt(inner + whole)
-        slack = defects[k] + thetas[k, LOAD_ERROR] + thetas[k, OPERATOR_ERROR] * norm
+        slack = defects[k] + thetas[k, LOAD_ERROR].real + thetas[k, OPERATOR_ERROR].real * norm
         bound = error_bound(residuals[k], slack, alpha[k])
         parts = (math.sqrt(inner), inner_defect, outer, outer_defect, distortion, definite)
         result[0, k], result[2, k], result[4, k] = bound, norm, slack

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..online.lifts import LiftNorms
-from ..online.system import Bounds, ReducedSystem, chunks
+from ..online.system import Bounds, ReducedSystem, chunks, lengths, real_rows
 from .sampling import Rows, Samples
 
 # A system with more generators is costly enough to be made smaller in every way.
@@ -64,9 +64,10 @@ def directions(
 ) -> np.ndarray:
     """The leading directions of the residuals with the generators' ``weights`` (n, columns), each
     scaled to its bound. Returns the weights (at most ``most``, columns) of unit residuals."""
+    weights = real_rows(weights)
     residuals = weights @ system.factor
-    lengths = np.linalg.norm(residuals, axis=1)
-    scales = (np.minimum(bounds, 1.0) / np.where(lengths > 0, lengths, 1))[:, None]
+    norms = lengths(residuals, len(bounds))
+    scales = np.resize(np.minimum(bounds, 1.0) / np.where(norms > 0, norms, 1), (len(weights), 1))
     left, singular, _ = np.linalg.svd(residuals * scales, full_matrices=False)
     # Worth adding: not far below the first, and enough to hold some sample above tol.
     useful = (singular > 0.1 * singular[0]) & (abs(left).max(axis=0) * singular > tol / 2)
@@ -76,11 +77,11 @@ def directions(
 
 def order(found: Assessment, weights: np.ndarray | float = 1.0) -> tuple[np.ndarray, np.ndarray]:
     """The weighted POD of the solutions: a rotation (K, K) of the basis, and singular values."""
-    scaled = found.coordinates * (weights / found.norms)[:, None]
+    scaled = real_rows(found.coordinates * (weights / found.norms)[:, None])
     size = scaled.shape[1]
     triangle = np.linalg.qr(np.vstack([scaled, np.zeros((size, size))]), mode="r")
     _, singular, vectors = np.linalg.svd(triangle)
-    return vectors.T, singular / np.sqrt(len(scaled))
+    return vectors.T, singular / np.sqrt(len(found))
 
 
 class Compressed(NamedTuple):

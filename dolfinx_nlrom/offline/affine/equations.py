@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...online.expressions import ONE, ZERO, Expression, Program, number, times, total
+from ...online.expressions import ZERO, Expression, Program, number, times, total
 from ...online.lifts import LiftNorms
 from ..discrete.matrix import Matrix
 from ..discrete.parallel import from_all, largest, summed
 from ..solvers.inner_product import InnerProduct
 from ..solvers.inverse import Inverse
+from ..solvers.orthogonal import OrthonormalSet
 from .lifts import Lifts
 from .outputs import Functional
 from .self_check import SelfCheck
@@ -56,12 +57,13 @@ class Equation:
 
     def boundary(self, product: InnerProduct, basis: np.ndarray) -> LiftNorms:
         """The lifts for `ReducedSystem.bounds` on ``basis`` (n, K). Collective."""
-        coordinates = np.zeros((len(self.lifts), basis.shape[1]))
-        if self.offsets is not None:
-            inside = product.gram(basis, self.offsets)
-            outside = product.norms(self.offsets - basis @ inside)
-            coordinates = np.hstack([inside.T, outside[None]])
-        return replace(self.lifts, coordinates=coordinates)
+        if self.offsets is None:
+            return replace(self.lifts, coordinates=np.zeros((len(self.lifts), basis.shape[1])))
+        inside, rest = product.gram(basis, self.offsets), OrthonormalSet(product, len(self.lifts))
+        outside, lost = rest.add(self.offsets - basis @ inside, product.storage(self.offsets))
+        coordinates = np.ascontiguousarray(np.vstack([inside, outside]).T)
+        defects = self.lifts.inner_defects + lost
+        return replace(self.lifts, coordinates=coordinates, inner_defects=defects)
 
     def whole(self) -> "Equation":
         """A copy that each rank holds whole. Collective."""
@@ -88,23 +90,25 @@ def _written(product: InnerProduct, terms: AffineSum, check: SelfCheck) -> list[
     return [load for load in loads if largest(product.comm, abs(load.vector)) > 0]
 
 
+def _no_load(product: InnerProduct) -> _Load:
+    return _Load(ZERO, np.zeros(len(product.dofs.free)), 0.0)
+
+
 def _stack(
     product: InnerProduct, loads: list[_Load]
 ) -> tuple[list[Expression], np.ndarray, np.ndarray]:
     """The thetas, vectors and rounding of ``loads``. There is always at least one."""
-    thetas, vectors, levels = zip(*loads or [_Load(ONE, np.zeros(len(product.dofs.free)), 0.0)])
+    thetas, vectors, levels = zip(*loads or [_no_load(product)])
     return list(thetas), np.stack(vectors, axis=1), np.array(levels)
 
 
-def _on_lifts(terms: list[Term], lifts: Lifts) -> list[_Load]:
+def _on_lifts(terms: list[Term], lifts: Lifts, with_zeros: bool = False) -> list[_Load]:
     """The loads that the bilinear ``terms`` make of the lifts, on the right-hand side."""
-    product, loads = lifts.product, []
+    loads = []
     for term in terms if lifts.thetas else ():
-        sides = product.dual_bounds(term.form.sides[0] @ lifts.data_weights)
-        levels = product.rounding(lifts.free, product.amplification(term.form.free))
-        levels += 2 * product.allowance * sides
+        levels = lifts.image_rounding(term.form)
         for theta, image, level in zip(lifts.thetas, lifts.image(term.form).T, levels):
-            if level:
+            if level or with_zeros:
                 loads.append(_Load(times(term.theta, theta), -image, level))
     return loads
 
@@ -120,6 +124,27 @@ def primal(
     program = Program.of([*operator.thetas, *thetas, *lifts.thetas, *errors])
     matrices = [term.form.free for term in operator.terms]
     return Equation(matrices, vectors, levels, program, lifts.norms, lifts.offsets)
+
+
+def transient(
+    operator: AffineSum,
+    mass: AffineSum,
+    load: AffineSum,
+    lifts: Lifts,
+    check: SelfCheck,
+    place: int,
+) -> tuple[Equation, list[Expression]]:
+    """The system of a `Transient`, and the thetas of the loads that are written.
+
+    Its own thetas are only those of a + s m, where s is the parameter at ``place``.
+    """
+    product, terms = lifts.product, [*operator.terms, *mass.terms]
+    written = _written(product, load, check) or [_no_load(product)]
+    _, vectors, levels = _stack(product, written + _on_lifts(terms, lifts, True))
+    program = Program.of([*operator.thetas, *(times(("parameter", place), t) for t in mass.thetas)])
+    matrices = [term.form.free for term in terms]
+    equation = Equation(matrices, vectors, levels, program, lifts.norms, lifts.offsets)
+    return equation, [own.theta for own in written]
 
 
 def dual(

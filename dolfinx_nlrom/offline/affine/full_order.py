@@ -42,7 +42,7 @@ def solutions(
                 else:
                     found = _distributed(solvers, *systems[0])
                 for (matrix, right), solution in zip(systems, found.T):
-                    _check(matrix, right, solution, solvers.direct)
+                    check_solution(matrix, right, solution, solvers.direct)
             except SolverError as error:
                 where = " or ".join(map(box.describe, rows))
                 raise SolverError(f"The full-order solve failed at {where}. {error}") from None
@@ -87,7 +87,7 @@ def _one_a_rank(factor: Factor, systems: list[tuple[Matrix, np.ndarray]]) -> np.
     return by_rows(comm, starts, found)
 
 
-def _check(matrix: Matrix, right: np.ndarray, solution: np.ndarray, direct: bool) -> None:
+def check_solution(matrix: Matrix, right: np.ndarray, solution: np.ndarray, direct: bool) -> None:
     """Catch a solver that reports success wrongly, such as Cholesky on an unsymmetric matrix."""
     comm = matrix.comm
     if largest(comm, ~np.isfinite(solution)) > 0:

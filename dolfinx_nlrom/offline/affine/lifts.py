@@ -24,7 +24,8 @@ class Lifts:
     Attributes:
         free: The lifts on the free dofs, shape (n, G).
         full: The lifts on all owned dofs, shape (owned, G).
-        offsets: ``free`` less the extensions of least norm, or None without a ``reference``.
+        offsets: ``free`` less the extensions of least norm, or None without a ``reference`` or
+            an initial field.
     """
 
     def __init__(
@@ -48,14 +49,17 @@ class Lifts:
         )
         self.data_weights = np.eye(len(self.thetas))
         self.offsets = None
+        if count := dofs.initial.shape[1]:
+            self.free = np.hstack([least[:, :-count], dofs.initial - least[:, -2 * count : -count]])
         if reference is not None:
-            self.free = self._checked(reference)[dofs.free, None]
+            self.free = np.hstack([self._checked(reference)[dofs.free, None], self.free[:, 1:]])
             if not self.thetas:
                 self.thetas, self.program = [ONE], Program.of([ONE])
                 self._extensions, self.data_weights = np.zeros((1, 1)), np.zeros((0, 1))
                 self._signs = np.ones(1)
                 self._inner_defects = self._outer_defects = np.zeros(1)
                 least = np.zeros(self.free.shape)
+        if count or reference is not None:
             self.offsets = self.free - least
             lost = product.distortion * product.norms(self.offsets) + product.rounding(self.free)
             self._inner_defects = self._inner_defects + lost
@@ -63,11 +67,12 @@ class Lifts:
 
     def _checked(self, reference: fem.Function) -> np.ndarray:
         dofs = self.product.dofs
-        if any(theta != ONE for theta in dofs.thetas):
+        own = ~dofs.phases[0]
+        if any(theta != ONE for theta in dofs.thetas[: own.sum()]):
             raise ValueError("reference cannot carry parametric Dirichlet data. Leave it out.")
         with agreed(dofs.comm):
             values = dofs.space.values(reference, "reference")
-        mismatch = values - dofs.data.sum(axis=1)
+        mismatch = values - dofs.data @ own
         mismatch[dofs.free] = 0
         worst = largest(dofs.comm, abs(mismatch))
         if worst > 1e-8 * largest(dofs.comm, abs(values)):
@@ -80,6 +85,13 @@ class Lifts:
     def image(self, form: Assembled) -> np.ndarray:
         """A bilinear ``form`` applied to each lift, on the free dofs, shape (n, G)."""
         return form.sides[0] @ self.data_weights + form.free @ self.free
+
+    def image_rounding(self, form: Assembled) -> np.ndarray:
+        """Bounds the dual norm of the rounding in each column of `image`, shape (G,)."""
+        product = self.product
+        sides = product.dual_bounds(form.sides[0] @ self.data_weights)
+        inner = product.rounding(self.free, product.amplification(form.free))
+        return inner + 2 * product.allowance * sides
 
     def value(self, form: Assembled) -> np.ndarray:
         """A linear ``form`` of each lift, shape (G,)."""

@@ -168,7 +168,7 @@ class SelfCheck:
             with self._parameters_at(row):
                 for factor, condition in zip(factors, dofs.conditions):
                     condition.set(expected, factor)
-            expected, found = dofs.space.rows_of(expected), dofs.data @ thetas
+            expected, found = dofs.space.rows_of(expected), dofs.data @ (thetas * dofs.phases[1])
             found[dofs.free] = np.nan
             # The real and the imaginary part of a product can each cancel.
             sizes = (abs(dofs.data) @ abs(thetas)).reshape(-1, dofs.space.width).sum(axis=1)
@@ -249,5 +249,5 @@ class SelfCheck:
                 f"DOLFINx assembles {term.label} to something other than the sum of its "
                 f"integrals, by {excess:.1e} of a row: FFCx mixes up its quadrature rules. The "
                 "model follows the sum. In your own code, assemble each rule on its own.",
-                stacklevel=5,
+                stacklevel=6,
             )

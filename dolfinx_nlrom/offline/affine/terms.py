@@ -77,6 +77,7 @@ class AffineSum:
                 scale, theta = normalize(times(term.theta, inner))
                 if scale == 0 or form.empty():
                     continue
+                translator.check_linear(theta, varying, term.label)
                 if varying is not None and any(map(is_point, form.integrals())):
                     raise ValueError(
                         f"{term.label} has a point value in which a parameter and x cannot be "
@@ -107,6 +108,18 @@ class AffineSum:
         # The check sees a row through one random combination, so about a quarter of its error.
         allowance = max(ALLOWANCE, 4 * difference, misses)
         return cls(box, used, exact, interpolated, _fingerprint(used), allowance, tol)
+
+    def plus(self, factor: Expression, other: "AffineSum", box: Box) -> "AffineSum":
+        """The sum with ``factor`` times ``other``, over ``box``. Collective.
+
+        The terms of the other's interpolants have no forms. So with those, it counts as changed.
+        """
+        parts = (other.terms, other.terms) if other.interpolated else (other.split, other.exact)
+        split, exact = ([replace(t, theta=times(factor, t.theta)) for t in own] for own in parts)
+        unchanged = self.is_unchanged and other.is_unchanged and not other.interpolated
+        split, exact = self.split + split, self.exact + exact
+        fingerprint = _fingerprint(split) + (not unchanged)
+        return replace(self, box=box, split=split, exact=exact, fingerprint=fingerprint)
 
     @property
     def is_unchanged(self) -> bool:

@@ -22,6 +22,8 @@ from .numbering import dof_keys, noise
 from .parallel import agreed, from_all, in_step, largest, same_everywhere
 
 Conditions: TypeAlias = Sequence[fem.DirichletBC | tuple[Scalar, fem.DirichletBC]]
+_Part: TypeAlias = fem.Function | tuple[Scalar, fem.Function]
+Initial: TypeAlias = _Part | Sequence[_Part]
 
 
 class Space:
@@ -130,6 +132,7 @@ class Dofs:
         free: The owned free dofs, shape (n,).
         thetas: The coefficients of the Dirichlet data.
         data: The data on all owned dofs, zero on the free ones, shape (owned, len(thetas)).
+        initial: A transient's initial fields on the free dofs, shape (n, J).
     """
 
     def __init__(self, space: Space, bcs: Conditions | None, translator: Translator) -> None:
@@ -156,7 +159,7 @@ class Dofs:
                     warnings.warn(
                         f"bcs[{i}] has no effect: later conditions replace it on all its dofs, "
                         "and do not add to it.",
-                        stacklevel=3,
+                        stacklevel=4,
                     )
                 continue
             for k, (scale, part) in enumerate(map(expressions.normalize, theta)):
@@ -171,6 +174,24 @@ class Dofs:
         self.size = int(self.starts[-1])
         if self.size == 0:
             raise ValueError("bcs constrain every dof. Refine the mesh, or constrain fewer.")
+        self.initial = np.empty((len(self.free), 0))
+
+    def start_from(self, fields: dict[Expression, np.ndarray], lifted: bool) -> None:
+        """Add a column of data for the boundary values of each of a transient's initial ``fields``,
+        and then one of zeros for the rest of each. If ``lifted``, the conditions keep a column."""
+        if lifted and not self.thetas:
+            self.thetas, self.data = [ONE], np.zeros((self.space.owned, 1))
+        traces = np.array(list(fields.values())).reshape(len(fields), self.space.owned).T
+        self.initial, traces[self.free] = traces[self.free], 0
+        self.thetas += [*fields, *fields]
+        self.data = np.hstack([self.data, traces, 0 * traces])
+
+    @property
+    def phases(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which columns of the data count at a transient's start, and which after it."""
+        count = self.initial.shape[1]
+        kinds = np.repeat([0, 1, 2], [len(self.thetas) - 2 * count, count, count])
+        return kinds > 0, kinds != 1
 
     def restrict(self, matrix: Matrix) -> Matrix:
         """The free rows and columns of ``matrix``. Collective."""
@@ -213,6 +234,32 @@ class Dofs:
         return [slice(i, i + self.block_width) for i in range(0, count, self.block_width)]
 
 
+def read_initial(
+    space: Space, initial: Initial | None, translator: Translator
+) -> dict[Expression, np.ndarray]:
+    """The owned values of the user's ``initial`` by their thetas, without zeros. Collective."""
+    pair = isinstance(initial, tuple) and len(initial) == 2
+    pair = pair and not isinstance(initial[0], (tuple, fem.Function))  # type: ignore[index]
+    listed = isinstance(initial, (list, tuple)) and not pair
+    fields: dict[Expression, np.ndarray] = {}
+    with agreed(space.comm):
+        for i, entry in enumerate([] if initial is None else initial if listed else [initial]):
+            label = f"initial[{i}]" if listed else "initial"
+            factor, field = (
+                entry if isinstance(entry, (tuple, list)) and len(entry) == 2 else (1, entry)
+            )
+            if not isinstance(field, fem.Function):
+                raise TypeError(
+                    f"{label} must be a fem.Function or a pair (theta, Function), but it has a "
+                    f"{type(field).__name__}. For a constant, write u0 = fem.Function(V) and "
+                    "u0.x.array[:] = 300."
+                )
+            scale, theta = expressions.normalize(translator.theta(factor, label))
+            fields[theta] = fields.get(theta, 0) + scale * space.values(field, label)
+    same_everywhere(space.comm, initial=repr(list(fields)))
+    return {theta: own for theta, own in fields.items() if largest(space.comm, abs(own)) > 0}
+
+
 def _conditions(
     V: fem.FunctionSpace, bcs: Conditions | None, translator: Translator
 ) -> list[Condition]:
@@ -233,5 +280,6 @@ def _conditions(
         value = None if parameter is None else translator.place(parameter, f"bcs[{i}]")
         parts = translator.complex_theta(theta, f"bcs[{i}]")
         whole = Parts(*(expressions.times(part, value or ONE) for part in parts))
+        translator.check_linear(whole.real, None, f"bcs[{i}]")
         conditions.append(Condition(theta, whole, bc, value is not None))
     return conditions

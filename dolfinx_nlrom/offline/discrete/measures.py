@@ -51,7 +51,7 @@ def check_measures(term: Written, msh: mesh.Mesh) -> None:
                     f"{term.label} integrates over the tag {tag}, which marks no "
                     f"{integral.integral_type().replace('_', ' ')}, so that integral is zero. "
                     "Check the tag and the measure's subdomain_data.",
-                    stacklevel=3,
+                    stacklevel=4,
                 )
 
 

@@ -158,7 +158,7 @@ class InnerProduct:
         """Bounds |f|_* closely for each of the ``rows`` (m, n), which have few entries.
 
         A factor gives f^T M^-1 f from a few entries of the inverse G, each of which is right to
-        4 distortion sqrt(G_ii G_jj). Else x is nearly M^-1 f, and |f|_* <= |x| + |f - M x|_*.
+        4 distortion sqrt(G_ii G_jj). Else they are `solved_norms`.
         """
         whole = sp.hstack(from_all(self.comm, rows), "csr")
         if isinstance(self.solver, SharedFactor) and whole.count_nonzero():
@@ -170,13 +170,15 @@ class InnerProduct:
                 sizes = abs(whole) @ np.sqrt(abs(inverse.diagonal()))
                 return broadcast(self.comm, np.sqrt(abs(squares) + 4 * self.distortion * sizes**2))
         norms = np.empty(rows.shape[0])
-        enough = 0.1 / np.sqrt(self.above(self._sizes))
         for part in self.dofs.blocks(len(norms)):
-            right = rows[part].toarray().T
-            x = self.solver.solve_roughly(right, enough)
-            rest = self.dual_bounds(right - self.matrix @ x) + self.rounding(x)
-            norms[part] = (1 + self.distortion) * self.norms(x) + rest
+            norms[part] = self.solved_norms(rows[part].toarray().T)
         return norms
+
+    def solved_norms(self, functionals: np.ndarray) -> np.ndarray:
+        """Bounds |f|_* closely for each column f, by |x| + |f - M x|_* for x near M^-1 f."""
+        x = self.solver.solve_roughly(functionals, 0.1 / np.sqrt(self.above(self._sizes)))
+        rest = self.dual_bounds(functionals - self.matrix @ x) + self.rounding(x)
+        return (1 + self.distortion) * self.norms(x) + rest
 
     def amplification(self, matrix: Matrix) -> np.ndarray:
         """Weights with which `weighted_norms` of x bounds |B x|_*, for any B with |B| <= |A|.

@@ -228,7 +228,7 @@ class Growth:
         rows = np.flatnonzero(found.open(tol))
         thetas, bounds = samples.thetas[rows], found.bounds[rows]
         weights = self.system.weights(thetas, found.coordinates[rows])
-        own = thetas[:, : len(self.equation.matrices)]
+        own = self.equation.thetas(samples.values[rows])[:, : len(self.equation.matrices)]
         nearest = np.argmin([_contrast(own, p.thetas) for p in self._preconditioners], axis=0)
         most = int(np.clip(self._basis.size // 4, 4, PROBES // 2))
         return [

@@ -139,7 +139,22 @@ class _Search:
 
 
 class Unbounded(ValueError):
-    """A search has met a sample that has no positive lower bound."""
+    """A search has met a sample that has no positive lower bound: a ``verdict``, and ``where``."""
+
+    def __init__(self, verdict: str, where: str) -> None:
+        super().__init__(verdict, where)
+        self.verdict, self.where = verdict, where
+
+    def __str__(self) -> str:
+        return (
+            f"{self.verdict} at {self.where}, so there is no error bound. Narrow the parameter "
+            f"ranges, or add conditions. {OWN_NORM}"
+        )
+
+
+def is_positive(bound: Coercivity, box: Box) -> bool:
+    """Whether ``bound`` is at all the samples of a search."""
+    return bool((bound(_samples(box)) > 0).all())
 
 
 def automatic(product: InnerProduct, operator: AffineSum, check: SelfCheck) -> Coercivity:
@@ -195,10 +210,7 @@ def _constrained(search: _Search, min_theta: bool, name: str) -> Coercivity:
     def solve_at(k: int) -> float:
         value, proved, vector = least_eigenvalue(product, search.operator(k))
         if vector is None:
-            raise Unbounded(
-                f"{name} {search.verdict(k)} at {box.describe(search.samples[k])}, so there is no "
-                f"error bound. Narrow the parameter ranges, or add conditions. {OWN_NORM}"
-            )
+            raise Unbounded(f"{name} {search.verdict(k)}", box.describe(search.samples[k]))
         search.rigorous &= proved
         search.constrain(k, value)
         estimates.append(search.quotients(vector))

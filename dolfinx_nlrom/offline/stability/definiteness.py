@@ -177,15 +177,15 @@ def _largest(
     return 0.0, product.dofs.noise(1)
 
 
-def continuity(product: InnerProduct, A: Symmetric) -> float:
+def continuity(product: InnerProduct, A: Symmetric, excess: float = 10) -> float:
     """A number that is at least |v^T A v| / v^T M v for all v.
 
-    It multiplies the square of an error, so it may be some times too large, and is cheap.
+    It may be about ``excess`` times too large, and is cheap.
     """
     crude = (1 + 4 * product.allowance) * product.above(A.sizes)
-    level = 10 * product.size(A.matrix, 2) + 4 * product.rounding_level(A.matrix)
-    while 0 < 10 * level < crude:
+    level = excess * product.size(A.matrix, 2) + 4 * product.rounding_level(A.matrix)
+    while 0 < excess * level < crude:
         if all(at_least(product, Symmetric(A.matrix * s, A.sizes), -level, True) for s in (1, -1)):
             return level
-        level *= 10
+        level *= excess
     return crude

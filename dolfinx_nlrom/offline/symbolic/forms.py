@@ -166,6 +166,6 @@ def _check_arguments(form: ufl.Form, label: str, rank: int, cure: str) -> None:
                 )
                 if has_parameters(part):  # A theta cannot follow it there.
                     raise ValueError(message)
-                warnings.warn(message, stacklevel=7)
+                warnings.warn(message, stacklevel=8)
     except ArityMismatch as error:
         raise ValueError(f"{label} is not {_KINDS[rank]}: {error}{cure}") from None

@@ -1,4 +1,4 @@
-"""`Parameter`: a named scalar with a range."""
+"""`Parameter` and `Input`: the named scalars of a problem."""
 
 import math
 import weakref
@@ -48,3 +48,22 @@ class Parameter(fem.Constant):
 
     def __str__(self) -> str:
         return self.name
+
+
+class Input(Parameter):
+    """A ``fem.Constant`` that stands for a signal, which a transient model is given online.
+
+    It enters ``L`` or the Dirichlet data of a `TransientProblem` linearly, and so needs no range::
+
+        power, wall = nlrom.Input(msh, "power"), nlrom.Input(msh, "wall")
+        L, bcs = power * v * ds(1), [fem.dirichletbc(wall, dofs, V)]
+
+    Its value starts at zero. No result depends on that value, and every call leaves it as it was.
+
+    Args:
+        msh: The mesh.
+        name: The key of this signal in ``inputs``.
+    """
+
+    def __init__(self, msh: mesh.Mesh, name: str) -> None:
+        super().__init__(msh, name, -1, 1)  # Forms are split and checked on this range.

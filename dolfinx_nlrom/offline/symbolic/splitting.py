@@ -20,7 +20,7 @@ from .dependence import among_thetas
 from .gradient_block import has_values, vanishes
 from .integers import as_real
 from .quadrature import with_fixed_rules
-from .translation import Translator, has_parameters, varies_in_space
+from .translation import Translator, has_parameters, inputs_in, varies_in_space
 
 Key: TypeAlias = tuple[Expression, uc.Expr | None]  # The theta, and the field.
 Parts: TypeAlias = dict[Key, uc.Expr]
@@ -185,7 +185,8 @@ class _Splitter:
                 key: uc.ListTensor(*(entry.get(key, zero) for entry in entries)) for key in keys
             }
         if isinstance(node, uc.Conditional):
-            if has_parameters(operands[0]) and varies_in_space(operands[0]) and _is_plain(node):
+            moves = has_parameters(operands[0]) and varies_in_space(operands[0])
+            if moves and _is_plain(node) and not inputs_in(*operands[1:]):
                 return self.field(node)
             return self.conditional(*operands)
         return self.nonlinear(node)

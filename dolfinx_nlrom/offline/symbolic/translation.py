@@ -21,9 +21,10 @@ from ...online.expressions import ONE, OPERATIONS, ZERO, Expression, Program
 from ...training.constraint import constrained
 from ...training.sampling import draw
 from . import complex_thetas
+from .channels import Nonlinear, by_channel
 from .complex_thetas import Parts
 from .conjugates import lowered
-from .parameter import Parameter
+from .parameter import Input, Parameter
 
 Scalar: TypeAlias = complex | uc.Expr
 Requirements: TypeAlias = uc.Condition | Sequence[uc.Condition]
@@ -47,6 +48,21 @@ _SPACE_FREE = (uc.Constant, uc.ConstantValue, uc.MultiIndex, uc.Label)
 def has_parameters(expression: uc.Expr) -> bool:
     """Whether a `Parameter` occurs in ``expression``."""
     return any(isinstance(t, Parameter) for t in traverse_unique_terminals(expression))
+
+
+def inputs_in(*expressions: Scalar | None) -> list[Input]:
+    """Those that occur in ``expressions``."""
+    trees = (traverse_unique_terminals(e) for e in expressions if isinstance(e, uc.Expr))
+    return [terminal for tree in trees for terminal in tree if isinstance(terminal, Input)]
+
+
+def refuse_inputs(label: str, *expressions: Scalar) -> None:
+    """Refuse an `Input` in ``expressions``, which are those of the argument called ``label``."""
+    for found in inputs_in(*expressions):
+        raise ValueError(
+            f"{label} has the input {found.name!r}. An Input may stand only in L and in bcs of a "
+            "TransientProblem. For a value that is constant in time, use a Parameter."
+        )
 
 
 def varies_in_space(expression: uc.Expr) -> bool:
@@ -83,33 +99,36 @@ class Root(NamedTuple):
 
 class Translator:
     """Knows the problem's ``parameters``, their places, their ``box``, and whether the problem
-    ``is_complex``."""
+    ``is_complex``. A transient's ``inputs`` follow the others among the parameters."""
 
     def __init__(
         self,
         parameters: Sequence[Parameter],
         constraint: Requirements | None = None,
         is_complex: bool = False,
+        inputs: Sequence[Input] | None = None,
     ) -> None:
         self.is_complex = is_complex
         self.roots: dict[uc.Expr, Root] = {}
         if isinstance(parameters, (Parameter, fem.Constant)):
             parameters = [parameters]
-        if not isinstance(parameters, Sequence) or not parameters:
+        self.inputs = _checked_inputs(inputs)
+        if not isinstance(parameters, Sequence) or not (parameters or self.inputs):
             raise TypeError("parameters must be a list of at least one nlrom.Parameter.")
         for i, parameter in enumerate(parameters):
+            refuse_inputs(f"parameters[{i}]", parameter)
             if not isinstance(parameter, Parameter):
                 raise TypeError(
                     f"parameters[{i}] must be an nlrom.Parameter, not a "
                     f"{type(parameter).__name__}. A Parameter is a fem.Constant with a name and a "
                     'range. Create it in that place: k = nlrom.Parameter(msh, "k", lower, upper)'
                 )
-            if parameter.name in [other.name for other in parameters[:i]]:
+            if parameter.name in [other.name for other in (*parameters[:i], *self.inputs)]:
                 raise ValueError(
                     f"parameters[{i}] repeats the name {parameter.name!r}. List each parameter "
                     "once, under a name of its own."
                 )
-        self.parameters = tuple(parameters)
+        self.parameters = parameters = (*parameters, *self.inputs)
         ends = np.array([[p.lower, p.upper] for p in parameters]).T.copy()
         self.box = Box(tuple(p.name for p in parameters), *ends)
         self._checks = draw(self.box, 32, np.random.default_rng(2))
@@ -139,12 +158,33 @@ class Translator:
         for i, listed in enumerate(self.parameters):
             if listed is parameter:
                 return ("parameter", i)
+        if isinstance(parameter, Input):
+            raise ValueError(
+                f"{label} uses the input {parameter.name!r}, which is not in `inputs` of a "
+                "TransientProblem. Add it."
+            )
         raise ValueError(
             f"{label} uses the parameter {parameter.name!r}, which is not in `parameters`. Add it."
         )
 
+    def check_linear(self, theta: Expression, varying: uc.Expr | None, label: str) -> None:
+        """Refuse a term of ``theta`` and the field ``varying``, unless linear in the inputs."""
+        culprits = inputs_in(varying)
+        try:
+            if self.inputs:
+                by_channel(theta, len(self.parameters) - len(self.inputs))
+        except Nonlinear as error:
+            culprits.append(self.inputs[error.channel - 1])
+        for found in culprits:
+            self.place(found, label)
+            raise ValueError(
+                f"The input {found.name!r} enters {label} nonlinearly. Make the nonlinear "
+                "expression an Input of its own, and give its values as the signal."
+            )
+
     def theta(self, theta: Scalar, label: str) -> Expression:
         """Translate a real number, or a real scalar UFL expression of parameters and constants."""
+        refuse_inputs(label, theta)
         return _real(self.complex_theta(theta, label), label)
 
     def complex_theta(self, theta: Scalar, label: str) -> Parts:
@@ -281,6 +321,19 @@ class Translator:
         if name in ("ne", "not_condition"):
             return Parts(("select", ("eq", *operands) if name == "ne" else operands[0], ZERO, ONE))
         return Parts((name, *operands))
+
+
+def _checked_inputs(inputs: Sequence[Input] | None) -> tuple[Input, ...]:
+    listed = () if inputs is None else inputs if isinstance(inputs, (list, tuple)) else [inputs]
+    for i, signal in enumerate(listed):
+        if not isinstance(signal, Input):
+            raise TypeError(
+                f"inputs[{i}] must be an nlrom.Input, not a {type(signal).__name__}. Create it "
+                'with power = nlrom.Input(msh, "power"). Its values go to model.solve.'
+            )
+        if signal.name in [other.name for other in listed[:i]]:
+            raise ValueError(f"inputs[{i}] repeats the name {signal.name!r}. Give it its own.")
+    return tuple(listed)
 
 
 def _plain(values: np.ndarray) -> np.ndarray:

@@ -1,0 +1,273 @@
+"""From the arguments of a problem to its discretisation: read, assemble, check."""
+
+import contextlib
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from ..online import checks
+from ..online.blocks import IMAGINARY
+from ..online.transient.clock import Clock
+from .affine.lifts import Lifts
+from .affine.outputs import Functional
+from .affine.self_check import SelfCheck
+from .affine.terms import AffineSum
+from .discrete import measures, unstable
+from .discrete.assembly import Assembled, Assembler
+from .discrete.data import has_complex
+from .discrete.dofs import Conditions, Dofs, Initial, Space, read_initial
+from .discrete.parallel import agreed, same_everywhere, stage, summed
+from .discretisation import Discretisation
+from .evolution import Evolution, shift_of
+from .solvers.choice import Solvers
+from .solvers.factor import SolverError
+from .solvers.inner_product import InnerProduct
+from .solvers.krylov import PetscOptions
+from .stability.coercivity import OWN_NORM
+from .symbolic import forms
+from .symbolic.forms import Terms
+from .symbolic.parameter import Input, Parameter
+from .symbolic.translation import Requirements, Scalar, Translator, has_parameters, refuse_inputs
+
+
+class _Unset(float):
+    """A default that can be told from the same number given by the user."""
+
+
+UNSET_TOL = _Unset(1e-6)
+_PURE_NEUMANN = (
+    " With pure Neumann data a constant, or a rigid motion, is free. Add a Robin term such as "
+    "h * ufl.inner(u, v) * ufl.ds to `a`. Or, if the load sums to zero, pin a vertex x0: "
+    "bcs=[fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: np.isclose(x.T, x0)"
+    ".all(axis=1)), V)], with x0 = (0, 0, 0) say. A displacement needs enough points not to turn."
+)
+
+
+class Time(NamedTuple):
+    """The arguments that only a `TransientProblem` has."""
+
+    m: Terms
+    inputs: Sequence[Input]
+    times: ArrayLike
+    initial: Initial | None
+    scheme: str
+
+
+def discretise(
+    a: Terms,
+    L: Terms,
+    bcs: Conditions | None,
+    parameters: Sequence[Parameter],
+    constraint: Requirements | None,
+    inner_product: Terms | None,
+    coercivity: Scalar | None,
+    reference: fem.Function | None,
+    outputs: Mapping[str, Terms] | None,
+    interpolation_tol: float,
+    petsc_options: PetscOptions | None,
+    form_compiler_options: Mapping[str, object] | None,
+    jit_options: Mapping[str, object] | None,
+    time: Time | None = None,
+) -> Discretisation:
+    """That of an `AffineProblem`, or with ``time`` an `Evolution`. Collective."""
+    comm = _communicator(parameters, time and time.inputs)
+    with agreed(comm):
+        data = dict(a=a, L=L, bcs=bcs, inner_product=inner_product, reference=reference)
+        data |= dict(m=time.m, initial=time.initial) if time else {}
+        is_complex = has_complex(comm, **data, outputs=outputs)
+        if time and is_complex:
+            raise ValueError(
+                "A TransientProblem must be real, and this one has a complex number. Write the "
+                "real and the imaginary part as two fields of a mixed element."
+            )
+        translator = Translator(parameters, constraint, is_complex, time and time.inputs)
+        compiler = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
+        _check_mappings(outputs=outputs, petsc_options=petsc_options, **compiler)
+        tol = checks.positive("interpolation_tol", interpolation_tol)
+        stated = None if coercivity is None else translator.theta(coercivity, "coercivity")
+        clock = time and Clock.of(time.times, time.scheme)
+        bilinear = forms.read_terms(a, "a", 2, translator)
+        inertia = forms.read_terms(time and time.m, "m", 2, translator)
+        linear = forms.read_terms(L, "L", 1, translator)
+        norm = _read_inner_product(inner_product, translator)
+        functionals = forms.read_outputs(outputs or {}, translator)
+        if not bilinear or (time and not inertia):
+            name = "m" if bilinear else "a"
+            raise ValueError(f"{name} has no term. Give at least one bilinear form.")
+        undriven = [*inertia, *norm]
+        undriven += [term for ranks in functionals.values() for part in ranks for term in part]
+        for term in [*bilinear, *undriven]:
+            integrands = [integral.integrand() for integral in term.form.integrals()]
+            refuse_inputs(term.label, term.factor, *integrands)
+        written = [*bilinear, *linear, *undriven]
+        V = measures.common_space(written)
+    with stage(comm := V.mesh.comm):
+        box = translator.box
+        same_everywhere(
+            comm,
+            parameters=repr(box.ranges),
+            constraint=box.constraint and box.constraint.text,
+            outputs=list(functionals),
+            coercivity=repr(stated),
+            interpolation_tol=tol,
+            petsc_options=repr(sorted((petsc_options or {}).items())),
+            times=repr(clock),
+        )
+        for term in written:
+            measures.check_measures(term, V.mesh)
+        space = Space(V, is_complex)
+        dofs = Dofs(space, bcs, translator)
+        if time:
+            dofs.start_from(read_initial(space, time.initial, translator), reference is not None)
+        check = SelfCheck(translator, Assembler(dofs, compiler))
+        check.conditions()
+        operator, load = AffineSum.of(bilinear, check, tol), AffineSum.of(linear, check, tol)
+        wanted = {name: Functional.of(terms, check, tol) for name, terms in functionals.items()}
+        for name in [name for name in wanted if is_complex and name.endswith(IMAGINARY)]:
+            if wanted[name].vanishes(check.assembler):
+                del wanted[name]
+        with check.keeping_scales():
+            mass = AffineSum.of(inertia, check, tol)
+        for name, terms in (("a", operator), ("m", mass if time else operator)):
+            if not (terms.split or terms.interpolated):
+                raise ValueError(
+                    f"{name} is zero. Check its coefficients and the tags of its measures."
+                )
+        own = AffineSum.of(norm, check, tol) if norm else None
+        options, free_tol = petsc_options or {}, interpolation_tol is UNSET_TOL
+        if clock:
+            product, form, singular = _transient_product(operator, mass, clock, own, check, options)
+        else:
+            product, form = _inner_product(operator, own, check, options)
+        lifts = Lifts(product, form, reference)
+        discrete = Discretisation(
+            box, operator, load, wanted, product, lifts, check, stated, free_tol, own is not None
+        )
+        if clock:
+            inputs = tuple(signal.name for signal in translator.inputs)
+            discrete = Evolution(*vars(discrete).values(), mass, clock, inputs, singular)
+            if not mass.interpolated:
+                _ = discrete.definite
+        if not free_tol:
+            discrete.warn_of_shortfalls(4)
+        # Without a factor its proof reads the forms, which may change later.
+        if stated is not None or not product.solvers.fits:
+            _ = discrete.stability
+    return discrete
+
+
+def term_counts(**sums: AffineSum) -> str:
+    """Words for the number of terms in each."""
+    return ", ".join(
+        f"{len(terms.exact)} {name} terms"
+        + f" and {len(terms.interpolated)} to interpolate" * bool(terms.interpolated)
+        for name, terms in sums.items()
+    )
+
+
+def _transient_product(
+    operator: AffineSum,
+    mass: AffineSum,
+    clock: Clock,
+    own: AffineSum | None,
+    check: SelfCheck,
+    options: PetscOptions,
+) -> tuple[InnerProduct, Assembled, bool]:
+    """`_inner_product`, where the default takes some of the mass if it has to. Also says whether
+    the operator was found not to be coercive."""
+    operator = replace(operator, allowance=max(operator.allowance, mass.allowance))
+    central = operator.as_written(operator.box.centre[0])
+    assert central is not None
+    # An insulated body shows on a constant, which spares an iterative solver a long failure.
+    energy = summed(check.comm, np.sum(central.free @ np.ones(len(check.assembler.dofs.free))))
+    singular = bool(
+        energy <= operator.allowance * summed(check.comm, central.free.row_sums().sum())
+    )
+    if own is not None:
+        return *_inner_product(operator, own, check, options), singular
+    if not singular:
+        with contextlib.suppress(ValueError, SolverError), agreed(check.comm):
+            return *_inner_product(operator, None, check, options), False
+    name = f"The symmetric part of a + {shift_of(clock):g} m at the centre of the parameter box"
+    cure = "`a` must be coercive or semidefinite, and `m` definite. Check their signs, and bcs."
+    inertia = mass.as_written(operator.box.centre[0])
+    assert inertia is not None
+    form = (central + inertia * shift_of(clock)).symmetric_part()
+    with agreed(check.comm):
+        solvers = Solvers(check.assembler.dofs, form.free, options)
+        return InnerProduct(form.free, solvers, operator.allowance, name, cure), form, True
+
+
+def _inner_product(
+    operator: AffineSum, own: AffineSum | None, check: SelfCheck, options: PetscOptions
+) -> tuple[InnerProduct, Assembled]:
+    """The user's ``own`` inner product or the default one, and the same with its boundary rows."""
+    name = "inner_product"
+    cure = "A seminorm needs Dirichlet data in bcs, or a mass term such as inner(u, v) * dx."
+    if own is None:
+        name = "The symmetric part of `a` at the centre of the parameter box"
+        cure = "Check the signs in `a`, and bcs. Contrasts above 1e10 are out of reach."
+        if not check.assembler.dofs.conditions:
+            cure += _PURE_NEUMANN
+        cure += f" {OWN_NORM}"
+
+    def at(row: np.ndarray) -> tuple[InnerProduct, Assembled]:
+        with agreed(check.comm):
+            form = (own or operator).as_written(row)
+            if form is None:
+                raise ValueError(f"{name} is zero. {cure}")
+            form = form if own else form.symmetric_part()
+            solvers = Solvers(check.assembler.dofs, form.free, options)
+            return InnerProduct(form.free, solvers, operator.allowance, name, cure), form
+
+    box, found = operator.box, None
+    if own is None and not box.allows(box.midpoint)[0]:
+        # The midpoint need not give a norm. Where it does, the constraint leaves the norm alone.
+        with contextlib.suppress(ValueError, SolverError):
+            found = at(box.midpoint[0])
+        name = f"The symmetric part of `a` at {box.describe(box.centre[0])}"
+    product, form = found or at(box.centre[0])
+    if product.risk == 1:
+        warnings.warn(
+            f"{name} cannot be proved definite: no factor fits, and CG with GAMG does not "
+            "converge. Solutions will not be certified. Give petsc_options that suit CG.",
+            stacklevel=4,
+        )
+    return product, form
+
+
+def _communicator(*lists: Sequence[Parameter] | None) -> MPI.Comm:
+    """That of the parameters' mesh, so that even the first checks raise on all ranks."""
+    for listed in lists:
+        for parameter in listed if isinstance(listed, Sequence) else [listed]:
+            if isinstance(parameter, Parameter):
+                return unstable.communicator(parameter)
+    return MPI.COMM_SELF
+
+
+def _check_mappings(**arguments: object) -> None:
+    for name, value in arguments.items():
+        if value is not None and not (
+            isinstance(value, Mapping) and all(isinstance(key, str) for key in value)
+        ):
+            raise TypeError(f"{name} must be a dict with strings as keys.")
+
+
+def _read_inner_product(form: Terms | None, translator: Translator) -> list[forms.Written]:
+    terms = forms.read_terms(form, "inner_product", 2, translator)
+    if form is not None and not terms:
+        raise ValueError("inner_product is zero. Give a positive definite form, or leave it out.")
+    for term in terms:
+        integrands = (integral.integrand() for integral in term.form.integrals())
+        if "parameter" in repr(term.theta) or any(map(has_parameters, integrands)):
+            raise ValueError(
+                f"{term.label} depends on a parameter. Put a fixed value in its place."
+            )
+    return terms

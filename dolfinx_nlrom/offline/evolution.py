@@ -1,0 +1,160 @@
+"""The discretised transient problem, as the stages take it."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ..online.box import Box
+from ..online.coercivity import Coercivity
+from ..online.expressions import ZERO, Expression, Program
+from ..online.queries import Values
+from ..online.transient import signals
+from ..online.transient.clock import Clock
+from ..online.transient.dynamics import Counts
+from ..online.transient.signals import Drive, Inputs
+from .affine import equations
+from .affine.equations import Equation
+from .affine.terms import AffineSum
+from .affine.trajectories import trajectory
+from .discrete.parallel import agreed, broadcast, same_everywhere, stage
+from .discretisation import Discretisation
+from .solvers.factor import SolverError
+from .stability import coercivity, shifted
+from .stability.inf_sup import Stability
+from .symbolic.channels import by_channel
+
+
+def shift_of(clock: Clock) -> float:
+    """The multiple of the mass that makes a semidefinite operator coercive."""
+    return 0.5 / clock.duration
+
+
+@dataclass(frozen=True, eq=False)
+class Evolution(Discretisation):
+    """Everything that `TransientProblem` has assembled. Its ``box`` ends with the inputs.
+
+    Attributes:
+        mass: The terms of ``m``.
+        clock: The time steps.
+        inputs: Their names.
+        is_singular: Whether the operator is known not to be coercive.
+    """
+
+    mass: AffineSum
+    clock: Clock
+    inputs: tuple[str, ...]
+    is_singular: bool
+
+    @cached_property
+    def parameters(self) -> Box:
+        """The box without the inputs."""
+        return self.box.leading(len(self.box.names) - len(self.inputs))
+
+    @property
+    def sums(self) -> list[AffineSum]:
+        """Those of a stationary problem, and the mass."""
+        return [*super().sums, self.mass]
+
+    def interpolated_for(self, rtol: float, values: np.ndarray) -> Self:
+        """The same at parameter ``values`` (n, S). The bound is taken at the `shift`."""
+        rows = np.hstack([values, np.zeros((len(values), max(len(self.inputs), 1)))])
+        rows[:, values.shape[1]] = shift_of(self.clock)
+        return super().interpolated_for(rtol, rows)
+
+    def interpolated_to(self, tol: float) -> Self:
+        """The same with this tolerance of interpolation."""
+        found = super().interpolated_to(tol)
+        return replace(found, mass=replace(self.mass, tol=found.operator.tol))
+
+    @cached_property
+    def _shifted(self) -> tuple[float, Stability]:
+        with stage(self.comm):
+            product, operator = self.product, self.operator
+            if self.stated is not None:
+                return 0.0, Stability(coercivity.checked(product, self.box, operator, self.stated))
+            if not self.is_singular:
+                with suppress(coercivity.Unbounded, SolverError), agreed(self.comm):
+                    found = coercivity.automatic(product, operator, self.check)
+                    if broadcast(self.comm, coercivity.is_positive(found, self.box)):
+                        return 0.0, self.noted(found)
+            shift, count = shift_of(self.clock), len(self.parameters.names)
+            found = shifted.with_mass(product, operator, self.mass, self.check, count, shift)
+            return shift, self.noted(found)
+
+    @cached_property
+    def stability(self) -> Stability:
+        """The coercivity bound of a + s m, which takes s after the parameters. Collective."""
+        return self._shifted[1]
+
+    @property
+    def shift(self) -> float:
+        """The s for which that was found. Collective."""
+        return self._shifted[0]
+
+    @cached_property
+    def definite(self) -> Coercivity:
+        """A bound that is positive where the mass is definite. Collective."""
+        with stage(self.comm):
+            return shifted.definite(self.product, self.mass, self.check)
+
+    @cached_property
+    def _equation(self) -> tuple[Equation, list[Expression]]:
+        first = len(self.parameters.names)
+        return equations.transient(
+            self.operator, self.mass, self.load, self.lifts, self.check, first
+        )
+
+    @cached_property
+    def primal(self) -> Equation:
+        """That of a + s m, with the loads of `Transient`. Collective."""
+        return self._equation[0]
+
+    @property
+    def counts(self) -> Counts:
+        """The numbers of terms. Collective."""
+        sums, loads = (self.operator, self.mass), self._equation[1]
+        sizes = len(self.inputs) + 1, len(loads), len(self.lifts.thetas)
+        return Counts(len(sums[0].terms), len(sums[1].terms), *sizes)
+
+    @cached_property
+    def thetas(self) -> Program:
+        """The row that `Counts.parts` takes. Collective."""
+        first, product = len(self.parameters.names), self.product
+
+        def channels(thetas: list[Expression], modulus: bool = False) -> list[Expression]:
+            parts = [by_channel(theta, first, modulus) for theta in thetas]
+            return [part.get(c, ZERO) for c in range(len(self.inputs) + 1) for part in parts]
+
+        before, after = (
+            [theta if counts else ZERO for theta, counts in zip(self.lifts.thetas, phase)]
+            for phase in self.dofs.phases
+        )
+        return Program.of(
+            [
+                *(*self.operator.thetas, *self.mass.thetas),
+                *(*channels(self._equation[1]), *channels(after), *before),
+                *channels([self.load.interpolation_error(product)], True),
+                *(self.operator_error, self.mass.interpolation_error(product)),
+                shifted.ceiling(product, self.mass),
+            ]
+        )
+
+    def drive(self, values: Values, inputs: Inputs | None, steps: int | None) -> Drive:
+        """The user's arguments, which all ranks must share. Collective."""
+        with agreed(self.comm):
+            drive = signals.parse(self.parameters, self.inputs, self.clock, values, inputs, steps)
+            named = {f"inputs[{name!r}]": s for name, s in zip(self.inputs, drive.signals)}
+            same_everywhere(self.comm, values=drive.values, steps=drive.steps, **named)
+        return drive
+
+    def trajectory(self, drive: Drive, query: int) -> Iterator[tuple[np.ndarray, ...]]:
+        """At each time of a ``query``: its row of ``box``, and the full-order solution as its free
+        part (n,) and its lifts' thetas (G,). Collective."""
+        inputs = drive.channels(np.array([query]), 0, drive.steps)[:, 0, 1:]
+        rows = np.hstack([np.tile(drive.values[drive.rows[query]], (len(inputs), 1)), inputs])
+        steps = trajectory(self.mass, self.operator, self.load, self.lifts, self.clock, rows)
+        return ((rows[n], *step) for n, step in enumerate(steps))

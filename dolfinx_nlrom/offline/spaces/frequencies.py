@@ -1,0 +1,130 @@
+"""A transient as a stationary family: (s M + A) u = f, at the frequencies of its scheme.
+
+The z-transform turns the scheme's derivative into a number s. By Parseval's theorem, a space that
+serves each channel at each s serves every signal. A sample is a row of the parameters, the angular
+frequency, and the channel.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...online.system import real_rows
+from ...online.transient.dynamics import Thetas
+from ...training import sampling
+from ...training.sampling import Samples
+from ..affine.equations import Equation
+from ..discrete.parallel import broadcast
+from ..evolution import Evolution
+from .family import Family
+
+# Crank-Nicolson's frequencies have no end. Beyond this many over dt they hold a shrinking share of
+# any signal, and N steps cannot tell them apart beyond N times as many.
+_KNEE = 4.0
+# This is the channel 0 once more, with errors held against the change since the start. A constant
+# that is added to all data then costs no accuracy, also where the norm counts it.
+_CHANGE = -1
+# The samples for one channel. A complex one is worth two real ones.
+_SAMPLES = 384
+
+
+def parameter_values(evolution: Evolution, count: int, rng: np.random.Generator) -> np.ndarray:
+    """About ``count`` rows, among which each corner of the box comes up again and again."""
+    box = evolution.parameters
+    if not box.names:
+        return np.empty((count, 0))
+    each = min(int(np.clip(3 * 2 ** len(box.names), 16, 128)), count)
+    return np.vstack([sampling.draw(box, each, rng) for _ in range(-(-count // each))])
+
+
+def _with_shift(evolution: Evolution, values: np.ndarray) -> np.ndarray:
+    return np.column_stack([values, np.full(len(values), evolution.shift)])
+
+
+@dataclass(frozen=True, eq=False)
+class Frequencies(Family):
+    """The family of an ``evolution``. Its samples have complex thetas, and its spaces are real."""
+
+    evolution: Evolution
+
+    @classmethod
+    def of_transient(cls, evolution: Evolution, values: np.ndarray, rtol: float) -> "Frequencies":
+        """That for the tolerance ``rtol`` at the parameter ``values`` (n, S). Collective."""
+        rows = _with_shift(evolution, values)
+        rows[::2, -1] = 2 / evolution.clock.dt
+        return cls(**vars(Family.of(evolution, rows, rtol, False)), evolution=evolution)
+
+    def _thetas(self, values: np.ndarray) -> Thetas:
+        own = self.evolution
+        return own.counts.parts(own.thetas.finite(values, own.parameters.names))
+
+    def _coercivity(self, values: np.ndarray) -> np.ndarray:
+        return self.stability.bound(_with_shift(self.evolution, values))
+
+    @cached_property
+    def _channels(self) -> list[int]:
+        """Those whose load is more than rounding, which that of a body at rest is not."""
+        own, equation = self.evolution, self.primal
+        values, found = parameter_values(own, 16, np.random.default_rng(0)), []
+        for channel in range(own.counts.channels):
+            rows = np.column_stack([values, np.tile([1 / own.clock.dt, channel], (len(values), 1))])
+            thetas = self.samples(equation, rows).thetas[:, len(equation.matrices) :]
+            weights = real_rows(thetas[:, : len(equation.rounding)])
+            loads = (self.product.dual_bounds(equation.loads @ w[:, None])[0] for w in weights)
+            if broadcast(own.comm, (list(loads) > 4 * abs(weights) @ equation.rounding).any()):
+                found.append(channel)
+        return found + [_CHANGE] * (0 in found and bool(own.dofs.initial.shape[1])) or [0]
+
+    def at(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A sample for each row of the parameter ``values`` (n, S). Collective."""
+        clock, count = self.evolution.clock, len(values)
+        slowest = self._coercivity(values) / self._thetas(values).ceiling + self.evolution.shift
+        top = math.pi / clock.dt if clock.weight == 1 else _KNEE * clock.steps / clock.dt
+        low = np.clip(0.1 * slowest, 1e-12 / clock.duration, 0.5 / clock.duration)
+        # Errors peak at the two ends. White noise has most of its power near the upper one.
+        places = np.clip(rng.uniform(-0.1, 1.1, count), 0, 1)
+        even = np.maximum(places * min(top, _KNEE / clock.dt), low)
+        frequencies = np.where(rng.random(count) < 0.15, even, low * (top / low) ** places)
+        return np.column_stack([values, frequencies, rng.choice(self._channels, count)])
+
+    @property
+    def sample_count(self) -> int:
+        """How many to draw at a time. Collective."""
+        return _SAMPLES * (1 + len(self._channels)) // 2
+
+    def samples(self, equation: Equation, values: np.ndarray) -> Samples:
+        """The thetas at ``values`` (n, S + 2).
+
+        The channel without an input is a step, by whose transform its equation is divided. What the
+        lifts are at the start stands still, and only their jump meets the mass.
+        """
+        evolution, clock = self.evolution, self.evolution.clock
+        rows, frequencies = np.ascontiguousarray(values[:, :-2]), values[:, [-2]]
+        own, thetas = (
+            (np.arange(len(rows)), np.maximum(values[:, -1], 0).astype(int)),
+            self._thetas(rows),
+        )
+        s, leniency = evolution.shift + 1j * frequencies, np.ones(len(rows))
+        if clock.weight == 1:
+            delay = clock.damping(evolution.shift) * np.exp(-1j * frequencies * clock.dt)
+            s = (1 - delay) / clock.dt
+        else:
+            leniency = np.sqrt(np.maximum(frequencies[:, 0] * clock.dt / _KNEE, 1))
+        step, change = values[:, [-1]] <= 0, values[:, [-1]] == _CHANGE
+        still = 1 + step * (1 - clock.weight) * clock.dt * s
+        before, after = step * thetas.initial, thetas.lifts[own]
+
+        def on_lifts(terms: np.ndarray, lifts: np.ndarray) -> np.ndarray:
+            return (terms[:, :, None] * lifts[:, None]).reshape(len(rows), -1)
+
+        columns = [
+            *(thetas.operator, s * thetas.mass, still * thetas.loads[own]),
+            on_lifts(thetas.operator, still * before + after - before),
+            on_lifts(s * thetas.mass, after - before),
+            *(after - change * before, abs(still[:, 0]) * thetas.load_errors[own]),
+            thetas.operator_error + abs(s[:, 0]) * thetas.mass_error,
+        ]
+        found = Samples(values, np.column_stack(columns), leniency * self._coercivity(rows))
+        return found.bounded(evolution.parameters, "Narrow the parameter ranges.")

@@ -1,0 +1,149 @@
+"""A transient model as plain data.
+
+The field at a time is a *state* x = (z, c): K coordinates in the basis, and G weights of the lifts.
+Those are the Dirichlet lifts and, for each initial field, the extension of its boundary values and
+the rest of it. The extension counts at the start alone, and the rest at all times. So z starts at
+zero, the initial state is exact, and a constant that is added to all data never reaches z.
+
+Loads and lifts are sums over 1 + I *channels*: the part that no input drives, and then each input.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..coercivity import Coercivity
+from ..expressions import Program
+from ..surrogate import Reduced
+from .clock import Clock
+from .gauges import Gauge
+
+
+class Thetas(NamedTuple):
+    """The last axis of a transient's thetas by its parts. C is the number of channels."""
+
+    operator: np.ndarray  # (A,)
+    mass: np.ndarray  # (M,)
+    loads: np.ndarray  # (C, F)
+    lifts: np.ndarray  # (C, G), after the start.
+    initial: np.ndarray  # (G,), the lifts at the start.
+    load_errors: np.ndarray  # (C,). This and the next two are errors of interpolation.
+    operator_error: np.ndarray
+    mass_error: np.ndarray
+    ceiling: np.ndarray  # At least m(v, v) / |v|^2 for all v.
+
+
+class Counts(NamedTuple):
+    """The numbers of a transient's terms."""
+
+    operator: int
+    mass: int
+    channels: int
+    loads: int
+    lifts: int
+
+    @property
+    def thetas(self) -> int:
+        """The length of the row that `parts` takes."""
+        each = self.loads + self.lifts + 1
+        return self.operator + self.mass + self.channels * each + self.lifts + 3
+
+    def parts(self, table: np.ndarray) -> Thetas:
+        """Name the columns of ``table``."""
+        A, M, C, F, G = self
+        found, start = [], 0
+        for shape, size in (((A,), A), ((M,), M), ((C, F), C * F), ((C, G), C * G), ((G,), G)):
+            found.append(table[..., start : start + size].reshape(*table.shape[:-1], *shape))
+            start += size
+        return Thetas(*found, table[..., start:-3], *(table[..., j] for j in (-3, -2, -1)))
+
+
+class Table(NamedTuple):
+    """Some numbers for each generator: ``loads`` (F, width), and the terms of the ``operator`` and
+    of the ``mass`` on each entry of the state, (terms, K + G, width)."""
+
+    loads: np.ndarray
+    operator: np.ndarray
+    mass: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Transient(Reduced):
+    """One linear space, in which the time steps are made.
+
+    The terms of ``blocks.system`` are those of the operator and then those of the mass. Its loads
+    are the F of the problem, and then minus each term on each lift. ``blocks.thetas`` gives
+    `Thetas`. ``blocks.coercivity`` bounds that of a + s m, and takes s after the parameters.
+
+    Attributes:
+        clock: The time steps.
+        inputs: Their names.
+        counts: The numbers of terms.
+        shift: The s for which the problem was proved coercive. It is zero if a itself is.
+        definite: It is positive where the mass is proved definite.
+        gauges: The outputs by name.
+    """
+
+    clock: Clock
+    inputs: tuple[str, ...]
+    counts: Counts
+    shift: float
+    definite: Coercivity
+    gauges: dict[str, Gauge]
+
+    @property
+    def latent_dim(self) -> int:
+        """The size of the basis."""
+        return self.blocks.system.size
+
+    @property
+    def rigorous(self) -> bool:
+        """Whether a finite bound is more than an estimate."""
+        return super().rigorous and self.definite.rigorous
+
+    def thetas(self, row: np.ndarray) -> Thetas:
+        """Those at the parameter values ``row`` (S,)."""
+        return self.counts.parts(self.blocks.thetas.finite(row[None], self.blocks.box.names)[0])
+
+    def stability(self, row: np.ndarray, steps: int) -> tuple[float, float]:
+        """The shift s that gives the least bound after so many ``steps`` at ``row`` (S,), and the
+        coercivity bound of a + s m. That is zero if none is known."""
+        horizon, coercivity = steps * self.clock.dt, self.blocks.coercivity
+        shifts = np.array([0, min(1 / horizon, self.shift), self.shift][: 3 if self.shift else 1])
+        if len(coercivity.stated) and not self.blocks.box.contains(row[None])[0]:
+            coercivity = replace(coercivity, stated=Program.of([]))
+        rows = np.empty((len(shifts), len(row) + 1))
+        rows[:, :-1], rows[:, -1] = row, shifts
+        bounds = np.fmax(coercivity(rows), 0) * (self.definite(row[None]) > 0)
+        best = np.argmax(bounds * np.exp(-shifts * horizon))
+        return float(shifts[best]), float(bounds[best])
+
+    def _table(self, rows: np.ndarray, sign: float = -1.0) -> Table:
+        system, counts = self.blocks.system, self.counts
+        lifts = rows[counts.loads : system.loads].reshape(system.terms, counts.lifts, rows.shape[1])
+        terms = np.concatenate([system.by_term(rows), sign * lifts], axis=1)
+        return Table(rows[: counts.loads], *np.split(terms, [counts.operator]))
+
+    @cached_property
+    def galerkin(self) -> Table:
+        """The generators tested on the basis."""
+        return self._table(self.blocks.system.galerkin)
+
+    @cached_property
+    def factor(self) -> Table:
+        """Their coordinates in a frame in which those of the mass are the first few."""
+        factor = self.blocks.system.factor
+        first = self._table(factor).mass.reshape(-1, factor.shape[1])
+        triangle = np.linalg.qr(np.vstack([first, factor]).T, mode="r")
+        table = self._table(np.ascontiguousarray(triangle[:, len(first) :].T))
+        mass = triangle[: len(first), : len(first)].T.reshape(*table.mass.shape[:2], -1)
+        return table._replace(mass=np.ascontiguousarray(mass))
+
+    @cached_property
+    def margins(self) -> Table:
+        """Each generator's defect, and its norm."""
+        system = self.blocks.system
+        lengths = np.linalg.norm(system.factor, axis=1) + system.defect
+        return self._table(np.column_stack([system.defect, lengths]), 1.0)

@@ -1,0 +1,159 @@
+"""The bound on a trajectory, which is kept up as the steps are made.
+
+Let D be the scheme's time derivative: D x = d, where w d_n + (1 - w) d_n-1 = (x_n - x_n-1) / dt and
+d_0 = 0. The error starts at zero and solves M D e + A e = r, where w r_n + (1 - w) r_n-1 is the
+residual of step n. With the weights g^2n of `Clock.damping`, the sum of m(D e, e) up to any step is
+at least s times that of m(e, e). So if a + s m has the coercivity alpha,
+
+    sum over k <= n of |e_k|^2  <=  sum over k <= n of g^2(k - n) |r_k|_*^2 / alpha^2.
+
+This bounds each |e_n| too. For implicit Euler a bound that forgets the past is mostly smaller. With
+R_n = |r_n|_* / alpha, m(v, v) <= c |v|^2, and E_n >= m(e_n, e_n) / (alpha dt), testing by e_n gives
+
+    E_n = (E_n-1 + R_n^2) / (1 - 2 s dt + alpha dt / c),
+    2 |e_n| <= R_n + sqrt(R_n^2 + E_n-1 / (1 - s dt)).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..bounds import error_bound
+from ..jit import jit
+from ..system import field_norms
+from .dynamics import Thetas, Transient
+from .stepper import Stretch, summed
+
+# The rounding of a state's entry, of its data, and of a difference quotient.
+_ROUNDING = 8 * np.finfo(float).eps
+
+
+class Constants(NamedTuple):
+    """What the recursions above take: ``alpha``, the ``growth`` 1 / g^2, and the factors on E."""
+
+    alpha: float
+    growth: float
+    retained: float
+    felt: float
+
+
+class Entries(NamedTuple):
+    """At each time of a `Stretch`: the absolute values ``sizes`` of the states, and bounds on the
+    ``errors`` and ``norms`` of the fields. The last two are zero at its first time."""
+
+    sizes: np.ndarray
+    errors: np.ndarray
+    norms: np.ndarray
+
+
+class Auditor:
+    """What the ledgers of ``model`` share at the parameters ``row``, for so many ``steps``."""
+
+    def __init__(self, model: Transient, row: np.ndarray, thetas: Thetas, steps: int) -> None:
+        self.clock, self.lifts, self.thetas = model.clock, model.blocks.boundary, thetas
+        self.factor = summed(model.factor, thetas.operator, thetas.mass)
+        self.margins = summed(model.margins, abs(thetas.operator), abs(thetas.mass))
+        shift, alpha = model.stability(row, steps)
+        dt, growth = self.clock.dt, self.clock.damping(shift) ** -2
+        lost = 1 - 2 * shift * dt + alpha * dt / max(float(thetas.ceiling), 1e-300)
+        forgets = self.clock.weight == 1 and lost > 0
+        felt = 1 / (1 - shift * dt) if forgets else math.inf
+        self.constants = Constants(alpha, growth, 1 / lost if forgets else 0.0, felt)
+
+
+class Ledger:
+    """The bounds of ``count`` queries, whose stretches are added in their order."""
+
+    def __init__(self, auditor: Auditor, count: int) -> None:
+        self._auditor = auditor
+        self._errors, self._energies, self._least, self._norms, self._drift = np.zeros((5, count))
+        self._rates = np.zeros((count, len(auditor.margins.mass)))
+
+    def add(self, stretch: Stretch) -> Entries:
+        """Account for its steps."""
+        own, (_, channels, states) = self._auditor, stretch
+        thetas, size = own.thetas, states.shape[2] - len(own.lifts)
+        loads, sizes = channels @ thetas.loads, abs(states)
+        sizes[1:, :, size:] = abs(channels[1:]) @ abs(thetas.lifts)
+        loads, levels, rates = self._weights(stretch, loads)
+        residuals = _product(levels, own.factor.operator)
+        residuals[:, : own.factor.mass.shape[1]] += _product(rates, own.factor.mass)
+        residuals -= _product(loads, own.factor.loads)
+
+        speeds = abs(rates) @ own.margins.mass
+        slack = abs(loads) @ own.margins.loads[:, 0] + abs(levels) @ own.margins.operator[:, 0]
+        slack += speeds[..., 0] + self._rounding(channels, sizes, speeds[..., 1])
+        norms, least = field_norms(own.lifts, states[1:].reshape(len(residuals), -1))
+        norms, least = norms.reshape(slack.shape), least.reshape(slack.shape)
+        slack += abs(channels[1:]) @ thetas.load_errors + thetas.operator_error * norms
+        if thetas.mass_error:
+            speed = field_norms(own.lifts, rates.reshape(len(residuals), -1))[0]
+            slack += thetas.mass_error * speed.reshape(slack.shape)
+
+        lengths = np.sqrt(np.vecdot(residuals, residuals)).reshape(slack.shape)
+        errors = _errors(lengths, slack, *own.constants, self._errors, self._energies)
+        self._least += np.vecdot(least, least, axis=0)
+        self._norms += np.vecdot(norms, norms, axis=0)
+        return Entries(sizes, errors, np.vstack([0 * errors[:1], norms]))
+
+    def _weights(self, stretch: Stretch, loads: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Those of the loads, of the operator and of the mass in each r_n."""
+        first, states, clock = stretch.first, stretch.states, self._auditor.clock
+        rates = clock.rate(states)
+        if clock.weight == 1:
+            return loads[1:], states[1:], rates
+        if not first:
+            self._start = loads[0], states[0].copy()
+        signs = (-1.0) ** np.arange(first + 1, first + len(states))[:, None, None]
+        rates = signs * (self._rates + 2 * np.cumsum(signs * rates, axis=0))
+        self._rates = signs[-1] * rates[-1]
+        return loads[1:] - signs * self._start[0], states[1:] - signs * self._start[1], rates
+
+    def _rounding(self, channels: np.ndarray, sizes: np.ndarray, speeds: np.ndarray) -> np.ndarray:
+        """What rounding may add to each r_n. Crank-Nicolson forgets none of it."""
+        own = self._auditor
+        lengths = own.margins.mass[:, 1] / own.clock.dt + own.margins.operator[:, 1]
+        each = sizes @ lengths + abs(channels) @ (abs(own.thetas.loads) @ own.margins.loads[:, 1])
+        found = _ROUNDING * (each[1:] + each[:-1] + speeds)
+        if own.clock.weight < 1:
+            found = self._drift + 2 * np.cumsum(found, axis=0)
+            self._drift = found[-1]
+        return found
+
+    def totals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The bound on sqrt(dt sum |e_n|^2), and that over the like norm of the true solution."""
+        errors, least = np.sqrt(self._errors), np.sqrt(self._least)
+        if (self._auditor.lifts.signs > 0).all():
+            least = least - errors
+        else:  # The square of such a norm moves by at most (2 |u| + |e|) |e|.
+            least = np.sqrt(np.fmax(self._least - (2 * np.sqrt(self._norms) + errors) * errors, 0))
+        relative = np.where((least > 0) & (least < np.inf), errors / least, np.inf)
+        return math.sqrt(self._auditor.clock.dt) * errors, np.where(errors == 0, 0.0, relative)
+
+
+def _product(weights: np.ndarray, table: np.ndarray) -> np.ndarray:
+    return weights.reshape(-1, len(table)) @ table
+
+
+@jit
+def _errors(
+    residuals: np.ndarray,
+    slack: np.ndarray,
+    alpha: float,
+    growth: float,
+    retained: float,
+    felt: float,
+    sums: np.ndarray,
+    energies: np.ndarray,
+) -> np.ndarray:
+    """Zero, and then a bound on the error after each step. Updates ``sums`` and ``energies``."""
+    errors = np.zeros((len(residuals) + 1, len(sums)))
+    for n in range(len(residuals)):
+        for b in range(len(sums)):
+            own = error_bound(residuals[n, b], slack[n, b], alpha)
+            sums[b] = growth * sums[b] + own * own
+            recent = (own + math.sqrt(own * own + felt * energies[b])) / 2
+            energies[b] = retained * (energies[b] + own * own)
+            errors[n + 1, b] = recent if recent * recent < sums[b] else math.sqrt(sums[b])
+    return errors

@@ -1,0 +1,246 @@
+"""The faces of a transient that need no FEniCSx: its model, and the model's solution."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, NoReturn, TypeVar, overload
+
+import numpy as np
+
+from .model import Model, as_columns, check_origin, fields_of
+from .online import checks
+from .online.queries import Values, nested, shaped
+from .online.transient import answers, signals
+from .online.transient.dynamics import Transient
+from .online.transient.signals import Drive, Inputs
+from .online.transient.stepper import Course
+
+if TYPE_CHECKING:
+    from dolfinx import fem
+    from scipy.signal import StateSpace
+
+T = TypeVar("T")
+
+
+class Series(Sequence[T]):
+    """An item for each time, which is made when it is asked for."""
+
+    def __init__(self, make: Callable[[int], T], indices: range) -> None:
+        self._make, self._indices = make, indices
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    @overload
+    def __getitem__(self, index: int) -> T: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "Series[T]": ...
+
+    def __getitem__(self, index: int | slice) -> "T | Series[T]":
+        if isinstance(index, slice):
+            return Series(self._make, self._indices[index])
+        if not -len(self) <= index < len(self):
+            raise IndexError(f"There are {len(self)} times, and the index is {index}.")
+        return self._make(self._indices[index])
+
+    def __repr__(self) -> str:
+        return f"Series of {len(self)} fields, each built on demand"
+
+
+@dataclass(frozen=True, eq=False)
+class TransientSolution:
+    """A trajectory with its bounds. Everything has the shape of the batch as its leading axes.
+
+    It holds no state: fields, coefficients and gradients take the steps again.
+
+    Attributes:
+        error_bound: A bound on sqrt(dt * sum over the steps of |error|^2), for the signals that
+            were given, against the full-order solution in the same steps.
+        relative_error_bound: A bound on that over the like norm of the full-order solution.
+        converged: True, since nothing is iterated.
+        certified: Whether the bounds are finite and rigorous, and not estimates.
+        outputs: Each output at each time, by name. An array of sensors has one more axis.
+        output_bounds: A bound on the absolute error of each, at each time.
+    """
+
+    error_bound: float | np.ndarray
+    relative_error_bound: float | np.ndarray
+    converged: bool | np.ndarray
+    certified: bool | np.ndarray
+    outputs: Mapping[str, np.ndarray]
+    output_bounds: Mapping[str, np.ndarray]
+    _transient: Transient = field(repr=False)
+    _drive: Drive = field(repr=False)
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        """The start, and the end of each step."""
+        return self._transient.clock.times(self._drive.steps)
+
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        """The solution less its lifts and its initial state, in the basis: (times, lifting_dim)."""
+        return shaped(answers.coefficients(self._transient, self._drive), self._drive.shape)
+
+    @property
+    def latent(self) -> np.ndarray:
+        """The `coefficients`, since the model is linear."""
+        return self.coefficients
+
+    @cached_property
+    def output_gradients(self) -> Mapping[str, np.ndarray]:
+        """That of each output by the parameters, shape (times, S) or (times, m, S), by name."""
+        found = answers.gradients(self._transient, self._drive)
+        return _as_outputs(self._transient, found, self._drive.shape)
+
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """Columns with a row for each time of each query, as `pandas.DataFrame` takes them.
+
+        They are those of `Solution.to_dict`, with ``t`` and the inputs after the parameters.
+        """
+        drive, model = self._drive, self._transient
+        count, shape = len(drive), (*drive.shape, drive.steps + 1)
+        columns = list(zip(model.blocks.box.names, drive.values[drive.rows].T.repeat(shape[-1], 1)))
+        columns.append(("t", np.tile(self.times, count)))
+        columns += [(n, s[own]) for n, s, own in zip(model.inputs, drive.signals, drive.picks)]
+        return as_columns(columns, self, shape, shape[-1])
+
+
+def _as_outputs(
+    model: Transient, found: Mapping[str, np.ndarray], shape: tuple[int, ...]
+) -> dict[str, np.ndarray]:
+    """Arrays (n, times, m, ...) in the ``shape`` of their batch. Only sensors keep the axis m."""
+    return {
+        name: shaped(found[name] if gauge.is_array else found[name][:, :, 0], shape)
+        for name, gauge in model.gauges.items()
+    }
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TransientModel(Model):
+    """The `Model` of a `TransientProblem`."""
+
+    _surrogate: Transient  # type: ignore[assignment]
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The names of the inputs, in order."""
+        return self._surrogate.inputs
+
+    @property
+    def times(self) -> np.ndarray:
+        """Those of the problem."""
+        return self._surrogate.clock.times(self._surrogate.clock.steps)
+
+    def solve(  # type: ignore[override]
+        self, values: Values, inputs: Inputs | None = None, *, steps: int | None = None
+    ) -> TransientSolution:
+        """Answer one query or a batch with a trajectory. This needs no other rank.
+
+        Args:
+            values: Parameter values, as for `Model.solve`.
+            inputs: A signal for each input, by name: a number, a function of t, or an array with a
+                value for each time on its last axis. A longer array goes on in steps of the same
+                length. Leading axes are a batch, which broadcasts with that of ``values``.
+            steps: How many to make. The default is that of the arrays, or else of ``times``.
+        """
+        model, box = self._surrogate, self._blocks.box
+        drive = signals.parse(box, model.inputs, model.clock, values, inputs, steps)
+        self._warn_outside(drive.values)
+        found = answers.answer(model, drive)
+        certified = (found.errors < np.inf) & model.rigorous
+        verdicts = found.errors, found.relative, np.ones(len(drive), dtype=bool), certified
+        error, relative, converged, proved = (
+            shaped(part, drive.shape) if drive.shape else part.item() for part in verdicts
+        )
+        outputs, bounds = (_as_outputs(model, p, drive.shape) for p in (found.values, found.bounds))
+        return TransientSolution(error, relative, converged, proved, outputs, bounds, model, drive)
+
+    def _warn_outside(self, values: np.ndarray) -> None:
+        box = self._blocks.box
+        if not (inside := box.contains(values)).all():
+            warnings.warn(
+                f"The query {box.outside(values[inside.argmin()])}. Check `certified` and the "
+                "bound of the solution.",
+                stacklevel=3,
+            )
+
+    def reconstruct(  # type: ignore[override]
+        self, solution: TransientSolution
+    ) -> "Series[fem.Function] | list[Series[fem.Function]]":
+        """A sequence with the ``fem.Function`` of each time, or a list of them for a batch.
+
+        Each Function is built when it is asked for, which is collective.
+        """
+        fields = fields_of(self)
+        with fields.together():
+            found = series_of(self, solution, fields.function)
+        return nested(found, solution._drive.shape)
+
+    def state_space(self, values: Values, outputs: Sequence[str] | None = None) -> "StateSpace":
+        """The reduced system in continuous time, from the inputs to the outputs.
+
+        It is the response to the inputs, from rest. What the initial state and the constant data
+        add to it is ``solve`` with all inputs zero. The bounds are for ``solve`` alone.
+
+        Args:
+            values: One set of parameter values.
+            outputs: The names of linear outputs. The default is all, in their order. An array of
+                sensors has a row for each.
+        """
+        from scipy.signal import StateSpace  # It is slow to import.
+
+        model = self._surrogate
+        rows, shape = self._blocks.box.parse(values)
+        if len(rows) != 1:
+            raise ValueError(f"values is a batch of shape {shape}. Give one set of values.")
+        listed = [outputs] if isinstance(outputs, str) else outputs
+        names = [checks.choice("outputs", name, model.gauges) for name in listed or model.gauges]
+        if not (names and model.inputs):
+            raise ValueError("A state space needs `inputs` and `outputs`. Give the problem both.")
+        if quadratic := [name for name in names if len(model.gauges[name].bilinear)]:
+            raise ValueError(
+                f"The outputs {quadratic} are quadratic, which a state space cannot hold. Name the "
+                f"others: state_space(values, outputs={[n for n in names if n not in quadratic]})."
+            )
+        self._warn_outside(rows)
+        return StateSpace(*answers.state_space(model, rows[0], names))
+
+    def objective(self, output: str) -> NoReturn:
+        """Refuse: an output has a value for each time."""
+        raise ValueError(
+            f"output {output!r} has a value for each time. Make your number and its gradient from "
+            "solution.outputs and solution.output_gradients."
+        )
+
+    def __repr__(self) -> str:
+        model, clock = self._surrogate, self._surrogate.clock
+        lines = [
+            f"Transient linear model of dimension {self.latent_dim}",
+            f"time: {clock.steps} steps of {clock.dt:g} from {clock.start:g}, by {clock.scheme}",
+            f"inputs: {', '.join(model.inputs) or 'none'}",
+        ]
+        stability = f"coercivity of a + {model.shift:g} m" if model.shift else "coercivity"
+        return self._description(lines, list(model.gauges), stability, model.definite.risk)
+
+
+def transient_of(model: TransientModel) -> Transient:
+    """The inside of ``model``."""
+    return model._surrogate
+
+
+def series_of(
+    model: TransientModel, solution: TransientSolution, make: Callable[[np.ndarray], T]
+) -> list[Series[T]]:
+    """For each query of the user's ``solution``: what ``make`` makes of each state (K + G,)."""
+    checks.instance("solution", solution, TransientSolution, "this model's solve")
+    check_origin(solution._transient.blocks, model._surrogate.blocks)
+
+    def series(course: Course) -> Series[T]:
+        return Series(lambda index: make(course(index)), range(len(course)))
+
+    return [
+        series(Course(model._surrogate, solution._drive, k)) for k in range(len(solution._drive))
+    ]
