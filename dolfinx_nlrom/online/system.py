@@ -3,11 +3,11 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import zgesv
+from scipy.linalg.lapack import zgesv, zsysv
 
 from . import dense
 from .bounds import error_bound, least_norm, relative_bound
@@ -123,9 +123,10 @@ class ReducedSystem:
     def _solve_complex(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         found, solved = self.load(self.galerkin, thetas), np.empty(len(thetas), dtype=bool)
         terms = self.by_term(self.galerkin).reshape(self.terms, -1).T
+        solver = partial(zsysv, lwork=64 * self.size) if self.is_symmetric else zgesv
         for k, own in enumerate(np.ascontiguousarray(thetas[:, : self.terms])):
             matrix = (terms @ own.view(float).reshape(-1, 2)).view(complex).reshape(self.size, -1)
-            *_, found[k], singular = zgesv(matrix.T, found[k], overwrite_a=True)
+            *_, found[k], singular = solver(matrix.T, found[k], overwrite_a=True)
             solved[k] = not singular
         return found * solved[:, None], solved
 

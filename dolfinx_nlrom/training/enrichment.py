@@ -11,6 +11,8 @@ from .sampling import Rows, Samples
 
 # A system with more generators is costly enough to be made smaller in every way.
 MANY_GENERATORS = 700
+# Of the samples that fail with known coordinates, so many are solved. The rest gain as they do.
+_SOLVED = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +43,11 @@ class Assessment(Rows):
         return (self.bounds > tol) & (self.bounds > 1.5 * self.floors)
 
 
-def assess(system: ReducedSystem, boundary: LiftNorms, samples: Samples) -> Assessment:
-    """Solve the linear model at ``samples``, and bound its error."""
-    coordinates = system.solve(samples.thetas)[0]
+def assess(
+    system: ReducedSystem, boundary: LiftNorms, samples: Samples, given: np.ndarray | None = None
+) -> Assessment:
+    """Solve the linear model at ``samples``, or take the ``given`` coordinates, and bound them."""
+    coordinates = system.solve(samples.thetas)[0] if given is None else given
     rows = np.empty((5, len(samples)))
     for part in chunks(len(samples), len(system.defect)):
         thetas, coercivity = samples.thetas[part], samples.coercivity[part]
@@ -107,15 +111,20 @@ def compressed(
     most modes can go, the samples are solved again in a few more than they need, for a new POD.
     """
     weights = _emphasis(system, samples) if len(system.defect) > MANY_GENERATORS else 1.0
+
+    def known(rotation: np.ndarray) -> np.ndarray | None:
+        # Real solves run in lanes, and cost no more than the search would save.
+        return found.coordinates @ rotation if np.iscomplexobj(found.coordinates) else None
+
     modes, singular = order(found, weights)
     system, boundary = system.restrict(modes), boundary.restrict(modes)
-    size = max(leading_count(system, boundary, samples, tol), least)
+    size = max(leading_count(system, boundary, samples, tol, known(modes)), least)
     if (more := size + size // 8 + 2) < 0.8 * system.size:
         system = system.leading(more)
-        rotation, singular = order(assess(system, boundary, samples), weights)
+        rotation, singular = order(found := assess(system, boundary, samples), weights)
         modes = modes[:, :more] @ rotation
         system, boundary = system.restrict(rotation), boundary.restrict(rotation)
-        size = max(leading_count(system, boundary, samples, tol), least)
+        size = max(leading_count(system, boundary, samples, tol, known(rotation)), least)
     size = min(size, system.size)
     return Compressed(modes[:, :size], singular[:size], system.leading(size), boundary)
 
@@ -127,14 +136,29 @@ def _emphasis(system: ReducedSystem, samples: Samples) -> np.ndarray:
     return np.sqrt(excess / excess.min())
 
 
-def leading_count(system: ReducedSystem, boundary: LiftNorms, samples: Samples, tol: float) -> int:
+def leading_count(
+    system: ReducedSystem,
+    boundary: LiftNorms,
+    samples: Samples,
+    tol: float,
+    known: np.ndarray | None = None,
+) -> int:
     """The fewest leading basis vectors that meet ``tol``, or do about as well as all of them.
 
     The bisection runs on a few samples. Those that its answer fails join them, and it goes on.
+    If coordinates (n, K) are ``known``, a sample whose leading ones meet ``tol`` is not solved.
     """
 
     def bounds(size: int, rows: np.ndarray) -> np.ndarray:
-        return assess(system.leading(size), boundary, samples[rows]).bounds
+        part = system.leading(size)
+        if known is None:
+            return assess(part, boundary, samples[rows]).bounds
+        found = assess(part, boundary, samples[rows], known[rows, :size].copy()).bounds
+        worst = np.argsort(-found)[: min(np.sum(found > tol), _SOLVED)]
+        solved = assess(part, boundary, samples[rows[worst]]).bounds
+        found *= np.max(solved / found[worst], initial=0) if len(worst) == _SOLVED else 1
+        found[worst] = solved
+        return found
 
     def limits(rows: np.ndarray) -> np.ndarray:
         reached = bounds(system.size, rows)

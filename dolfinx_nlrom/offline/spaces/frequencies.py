@@ -14,7 +14,7 @@ import numpy as np
 from ...online.system import real_rows
 from ...online.transient.dynamics import Thetas
 from ...training import sampling
-from ...training.sampling import Samples
+from ...training.sampling import Design, Samples
 from ..affine.equations import Equation
 from ..discrete.parallel import broadcast
 from ..evolution import Evolution
@@ -31,12 +31,18 @@ _SAMPLES = 384
 
 
 def parameter_values(evolution: Evolution, count: int, rng: np.random.Generator) -> np.ndarray:
-    """About ``count`` rows, among which each corner of the box comes up again and again."""
+    """So many rows (count, S), a third of them at corners of the box and a third on its edges.
+
+    Errors peak there, and at frequencies that only repeated visits find.
+    """
     box = evolution.parameters
-    if not box.names:
+    if not (size := len(box.names)):
         return np.empty((count, 0))
-    each = min(int(np.clip(3 * 2 ** len(box.names), 16, 128)), count)
-    return np.vstack([sampling.draw(box, each, rng) for _ in range(-(-count // each))])
+    unit, log = sampling.design(size, count, rng)
+    kinds = rng.permutation(count)[:, None] % 3
+    along = np.arange(size) == rng.integers(size, size=(count, 1))
+    snapped = (kinds == 0) | ((kinds == 1) & ~along)
+    return sampling.placed(Design(np.where(snapped, unit.round(), unit), log), box)
 
 
 def _with_shift(evolution: Evolution, values: np.ndarray) -> np.ndarray:
@@ -82,11 +88,11 @@ class Frequencies(Family):
         clock, count = self.evolution.clock, len(values)
         slowest = self._coercivity(values) / self._thetas(values).ceiling + self.evolution.shift
         top = math.pi / clock.dt if clock.weight == 1 else _KNEE * clock.steps / clock.dt
-        low = np.clip(0.1 * slowest, 1e-12 / clock.duration, 0.5 / clock.duration)
-        # Errors peak at the two ends. White noise has most of its power near the upper one.
-        places = np.clip(rng.uniform(-0.1, 1.1, count), 0, 1)
-        even = np.maximum(places * min(top, _KNEE / clock.dt), low)
-        frequencies = np.where(rng.random(count) < 0.15, even, low * (top / low) ** places)
+        slowest = np.maximum(slowest, 1e-9 / clock.duration)
+        # Below the slowest rate all frequencies are alike. Errors peak in the upper decades.
+        places = np.clip(rng.triangular(-0.25, 0.9, 1.1, count), 0, 1)
+        frequencies = slowest * np.sinh(places * np.arcsinh(top / slowest))
+        frequencies += np.minimum(0.03 * slowest, 0.5 / clock.duration)
         return np.column_stack([values, frequencies, rng.choice(self._channels, count)])
 
     @property

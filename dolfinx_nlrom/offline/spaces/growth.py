@@ -292,10 +292,15 @@ class Growth:
         return True
 
     def certified(
-        self, rtol: float, draw: Callable[[], np.ndarray], share: float, least: int = 1
+        self,
+        rtol: float,
+        draw: Callable[[], np.ndarray],
+        share: float,
+        least: int = 1,
+        leeway: float = 1.4,
     ) -> Space:
         """Grow and compress for ``share`` times ``rtol``, until fresh parameters from ``draw`` come
-        within half as much again. A sketched space is then projected, and checked by that bound."""
+        within ``leeway`` times that. A sketched space is then projected, and checked by that bound."""
         tol, projections = share * rtol, 0
         for attempt in itertools.count():
             self.grow(tol / 2)
@@ -305,14 +310,14 @@ class Growth:
             costly = len(self.system.defect) > enrichment.MANY_GENERATORS
             aim = tol * max(0.7 ** max(attempt - 2, 0), 0.6) if costly else tol
             found, last = self._compressed(aim, least), attempt >= (2 if self.exhausted else 20)
-            if self._joined_by(found.system, found.boundary, draw(), 1.4 * tol) and not last:
+            if self._joined_by(found.system, found.boundary, draw(), leeway * tol) and not last:
                 continue
             space, projections = self._space(found, tol), projections + 1
             if not isinstance(self._projector, Sketch):
                 break
             boundary = self.equation.boundary(self.product, space.vectors)
             if (
-                not self._joined_by(space.system, boundary, draw(), 1.7 * tol)
+                not self._joined_by(space.system, boundary, draw(), (leeway + 0.3) * tol)
                 or last
                 or projections > 2
             ):
@@ -357,8 +362,9 @@ def _spread_out(found: enrichment.Assessment, tol: float) -> np.ndarray:
     """The worst open samples, and as many again from all over the rest."""
     rows = np.flatnonzero(found.open(tol))
     rows = rows[np.argsort(-found.bounds[rows], kind="stable")]
-    rest = np.sort(rows[_ACTIVE // 2 :])
-    return np.sort(np.concatenate([rows[: _ACTIVE // 2], rest[:: len(rest) // (_ACTIVE // 2) + 1]]))
+    half = _ACTIVE // (4 if np.iscomplexobj(found.coordinates) else 2)
+    rest = np.sort(rows[half:])
+    return np.sort(np.concatenate([rows[:half], rest[:: len(rest) // half + 1]]))
 
 
 def _contrast(thetas: np.ndarray, anchor: np.ndarray) -> np.ndarray:

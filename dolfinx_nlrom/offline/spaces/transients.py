@@ -22,8 +22,9 @@ from .gauges import gauge
 from .growth import Growth
 from .projection import with_basis
 
-# The first share of the tolerance that the samples get.
-_SHARE = 0.6
+# The first share of the tolerance that the samples get, and how far fresh ones may exceed that. A
+# signal's bound is a mean over frequencies, and so below that of the worst.
+_SHARE, _LEEWAY = 0.6, 1.6
 # The check in time makes about this many steps.
 _CHECKED_STEPS = 20_000
 
@@ -72,10 +73,13 @@ def reduced(
         centre = evolution.box.centre[0, : values.shape[1]]
         anchor = np.append(centre, [1 / np.sqrt(evolution.clock.dt * evolution.clock.duration), 0])
         growth, share = Growth(family, family.primal, samples, max_size, anchor), _SHARE
-        reached = checked(space := growth.certified(rtol, draw, share))
+        reached = checked(space := growth.certified(rtol, draw, share, leeway=_LEEWAY))
         while 0.9 * rtol < reached < np.inf and not growth.exhausted:
             share *= np.clip(0.6 * rtol / reached, 0.05, 0.7)
-            before, reached = reached, checked(space := growth.certified(rtol, draw, share))
+            before, reached = (
+                reached,
+                checked(space := growth.certified(rtol, draw, share, leeway=_LEEWAY)),
+            )
             if reached > 0.8 * before:
                 break
         growth.release()
