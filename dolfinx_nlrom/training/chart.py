@@ -12,6 +12,7 @@ from ..online.system import ReducedSystem
 from . import enrichment
 from .lifting import Lifting
 from .sampling import Samples
+from .svd import svd
 from .update import LiftingUpdate
 
 SWEEPS = 2
@@ -96,7 +97,7 @@ class Fit:
         weighted = np.vstack(
             [local.weighted(), np.zeros((max(whole - len(local.samples), 0), whole))]
         )
-        modes = np.linalg.svd(weighted, full_matrices=False)[2].T
+        modes = svd(weighted)[2].T
         self._limits = local.limits(_TRAINED)
         for count in dict.fromkeys([min(guess + guess // 2 + 2, whole), whole]):
             self.modes = modes[:, :count]

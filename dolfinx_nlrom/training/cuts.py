@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..online.box import Box
+from .svd import svd
 
 
 class Cut(NamedTuple):
@@ -49,7 +50,7 @@ def best_cut(cell: Box, values: np.ndarray, solutions: list[np.ndarray], sizes: 
     levels, needed = _levels(cell, values), np.zeros(len(cell.names))
     for coordinates, size in zip(solutions, sizes):
         # Far modes do not count, and leaving them out makes the many small SVDs cheap.
-        modes = np.linalg.svd(coordinates, full_matrices=False)[2][: 2 * size + 2]
+        modes = svd(coordinates)[2][: 2 * size + 2]
         coordinates = coordinates @ modes.T
         size = min(size, len(modes) - 1)
         target = _log_tails(coordinates)[size]

@@ -8,6 +8,7 @@ import numpy as np
 from ..online.lifts import LiftNorms
 from ..online.system import Bounds, ReducedSystem, chunks, lengths, real_rows
 from .sampling import Rows, Samples
+from .svd import svd
 
 # A system with more generators is costly enough to be made smaller in every way.
 MANY_GENERATORS = 700
@@ -72,7 +73,7 @@ def directions(
     residuals = weights @ system.factor
     norms = lengths(residuals, len(bounds))
     scales = np.resize(np.minimum(bounds, 1.0) / np.where(norms > 0, norms, 1), (len(weights), 1))
-    left, singular, _ = np.linalg.svd(residuals * scales, full_matrices=False)
+    left, singular, _ = svd(residuals * scales)
     # Worth adding: not far below the first, and enough to hold some sample above tol.
     useful = (singular > 0.1 * singular[0]) & (abs(left).max(axis=0) * singular > tol / 2)
     useful[0] = True
@@ -84,7 +85,7 @@ def order(found: Assessment, weights: np.ndarray | float = 1.0) -> tuple[np.ndar
     scaled = real_rows(found.coordinates * (weights / found.norms)[:, None])
     size = scaled.shape[1]
     triangle = np.linalg.qr(np.vstack([scaled, np.zeros((size, size))]), mode="r")
-    _, singular, vectors = np.linalg.svd(triangle)
+    _, singular, vectors = svd(triangle)
     return vectors.T, singular / np.sqrt(len(found))
 
 

@@ -11,6 +11,7 @@ from ..online.history import History
 from ..online.manifold import Manifold, flat
 from ..online.surrogate import Smooth
 from ..online.system import ReducedSystem
+from .svd import svd
 
 _ANCHORS = 512
 
@@ -93,7 +94,7 @@ def whiten(
     weighted /= scale
     if len(weighted) > 2 * weighted.shape[1]:
         weighted = np.linalg.qr(weighted, mode="r")
-    _, singular, directions = np.linalg.svd(weighted, full_matrices=False)
+    _, singular, directions = svd(weighted)
     keep = singular > cutoff * singular.max(initial=0)
     return directions[keep] / singular[keep, None] / scale
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...training.svd import svd
 from ..discrete.parallel import on_root
 from ..solvers.inner_product import InnerProduct
 from ..solvers.orthogonal import OrthonormalSet, combination, side_by_side
@@ -51,7 +52,7 @@ def merge(
 
     def rotate() -> tuple[np.ndarray, np.ndarray, int]:
         table = side_by_side(pieces, span.size)
-        rotation = np.linalg.svd(table * np.concatenate(weights), full_matrices=False)[0]
+        rotation = svd(table * np.concatenate(weights))[0]
         table = rotation.T @ table
         tails = np.sqrt(np.cumsum(table[::-1] ** 2, axis=0))[::-1] * np.concatenate(weights)
         worst = np.max([part.sum(axis=1) for part in np.split(tails, ends, axis=1)], axis=0)

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from ...online.queries import Values
+from ...training.svd import svd
 from ..discrete.parallel import largest, on_root
 from ..discretisation import Discretisation
 from ..solvers.inner_product import InnerProduct
@@ -34,7 +35,7 @@ def modes(
     if not span.size:
         raise ValueError("snapshots are all zero, apart from the Dirichlet lift.")
     factor = side_by_side(pieces, span.size)
-    left, singular, _ = on_root(product.comm, lambda: np.linalg.svd(factor, full_matrices=False))
+    left, singular, _ = on_root(product.comm, lambda: svd(factor))
     rank = max(int(np.sum(singular > rtol * singular[0])), 1)
     vectors = combination(span.vectors, left[:, : min(size or rank, rank)])
     vectors *= fix_signs(product, vectors)
