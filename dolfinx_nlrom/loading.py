@@ -5,10 +5,12 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from .model import Blocks, Model
-from .online.blocks import Fields
+from .online.blocks import Fields, ReducedProblem
 from .online.features import FeatureMap
 from .online.surrogate import Surrogate
+from .online.transient.dynamics import Transient
 from .storage import modelfile
+from .transient_model import TransientModel
 
 if TYPE_CHECKING:
     from dolfinx import fem
@@ -42,6 +44,9 @@ def load(
         from .offline.spaces.fields import read_with_fields
 
         item, fields = read_with_fields(V, lambda: modelfile.read(path, features, max_bytes))
+    if isinstance(item, Transient):
+        return TransientModel(item.with_fields(fields))
     if isinstance(item, Surrogate):
         return Model(item.with_fields(fields))
+    assert isinstance(item, ReducedProblem)
     return Blocks(**vars(replace(item, fields=fields)))
