@@ -6,13 +6,25 @@ shows the picture in a window or a notebook. Under MPI, call it on every rank: r
 
 try:
     from .cells import charts
-    from .curves import error_curves, history
+    from .curves import error_curves, history, outputs
     from .explorer import explore
     from .grids import grid
     from .maps import error_maps, fields, modes
+    from .paraview import series
 except ModuleNotFoundError as error:
     raise ImportError(
         f"Plotting needs {error.name}. In a clone of dolfinx_nlrom, run `pip install '.[plot]'`."
     ) from error
 
-__all__ = ["charts", "error_curves", "error_maps", "explore", "fields", "grid", "history", "modes"]
+__all__ = [
+    "charts",
+    "error_curves",
+    "error_maps",
+    "explore",
+    "fields",
+    "grid",
+    "history",
+    "modes",
+    "outputs",
+    "series",
+]

@@ -1,6 +1,6 @@
-"""Errors, bounds and training history as Matplotlib figures."""
+"""Errors, bounds, outputs in time and training history as Matplotlib figures."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from ..model import Model
 from ..online import checks
 from ..storage.modelfile import PathLike
+from ..transient_model import TransientSolution, signals_of
 from .figures import figure_of
 
 if TYPE_CHECKING:
@@ -39,6 +40,8 @@ def error_curves(
     for validation in named.values() or [None]:
         checks.instance("validations", validation, Validation, "validate")
     values = next(iter(named.values())).parameters
+    if not values:
+        raise ValueError("validations has no parameter to plot against. Print it instead.")
     varying = [name for name, column in values.items() if len(set(column)) > 1]
     name = checks.choice("parameter", parameter or (varying or list(values))[0], values)
 
@@ -82,6 +85,56 @@ def history(model: Model, path: PathLike | None = None) -> Figure | None:
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
     return figure_of(draw, path, (10, 4))
+
+
+def outputs(
+    solution: TransientSolution, path: PathLike | None = None, *, names: Sequence[str] | None = None
+) -> Figure | None:
+    """Plot a transient's inputs and outputs against time.
+
+    The true output lies in the band around each curve. That is mostly too thin to see, so the
+    bound has a panel of its own. Each query of a batch and each sensor has a curve.
+
+    Args:
+        solution: From a transient model's ``solve``.
+        path: The file to write.
+        names: The outputs to show. The default is all.
+
+    Returns:
+        The Matplotlib figure on rank 0.
+    """
+    signals, times = signals_of(solution), solution.times
+    listed = [names] if isinstance(names, str) else names or solution.outputs
+    shown = [checks.choice("names", name, solution.outputs) for name in listed]
+    if not shown:
+        raise ValueError("solution has no outputs. Give the problem `outputs`, or use plot.series.")
+
+    def curves(array: np.ndarray) -> np.ndarray:
+        return np.moveaxis(array, np.ndim(solution.error_bound), -1).reshape(-1, len(times))
+
+    def draw(figure: Figure) -> None:
+        panels = figure.subplots(len(signals) + len(shown), 2, sharex=True, squeeze=False)
+        for (left, right), (name, signal) in zip(panels, signals.items()):
+            left.plot(times, np.unique(curves(signal), axis=0).T, color="dimgray", linewidth=1)
+            left.set(ylabel=f"{name} (input)")
+            right.remove()
+        for (left, right), name in zip(panels[len(signals) :], shown):
+            values, bounds = curves(solution.outputs[name]), curves(solution.output_bounds[name])
+            for value, bound in zip(values, bounds):
+                colour = left.plot(times, value)[0].get_color()
+                left.fill_between(times, value - bound, value + bound, color=colour, alpha=0.25)
+                right.plot(times[1:], bound[1:], color=colour)
+            positive = ((bounds > 0) & (bounds < np.inf))[:, 1:].any()
+            left.set(ylabel=name)
+            right.set(ylabel="error bound", yscale="log" if positive else "linear")
+        for axes in figure.axes:
+            axes.grid(alpha=0.3)
+        for axes in panels[-1]:
+            axes.set(xlabel="t")
+        if not np.all(solution.certified):
+            figure.suptitle("Not certified")
+
+    return figure_of(draw, path, (10, 0.6 + 1.8 * (len(signals) + len(shown))))
 
 
 def _panels(figure: Figure, shared: bool) -> list[Axes]:

@@ -2,21 +2,21 @@
 
 import math
 import sys
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 import pyvista
 
-from ..model import Model, Solution, fields_of, surrogate_of, weights_of
+from ..model import Model, Solution, blocks_of, fields_of
 from ..online import checks
 from ..online.box import Box
-from ..training.sampling import draw
+from ..online.transient.signals import Inputs
+from ..transient_model import TransientSolution
 from .scene import Scene
+from .subjects import InTime, Stationary, View, subject_of
 
 _WINDOW = [1100, 620]
 _COLUMN = 11  # The most sliders above each other.
-_MOST_OUTPUTS = 12
 
 
 class Explorer:
@@ -24,17 +24,18 @@ class Explorer:
 
     Attributes:
         plotter: PyVista's, for a screenshot or for more things to draw.
-        values: The parameter values on show, by name.
+        values: The parameter values on show, by name, and a transient's time ``t``.
         solution: The model's answer there.
     """
 
-    solution: Solution
+    solution: Solution | TransientSolution
 
-    def __init__(self, model: Model, scene: Scene, start: np.ndarray) -> None:
-        self._model, self._scene, self._box = model, scene, surrogate_of(model).blocks.box
+    def __init__(self, subject: Stationary | InTime, scene: Scene, start: np.ndarray) -> None:
+        self._subject, self._scene, self._box, self._held = subject, scene, subject.box, False
         self.values = dict(zip(self._box.names, start.tolist()))
-        self.solution, self._held = self._solve(), False
-        self._limits = scene.show(weights_of(model, self.solution)[0])
+        self._draw(subject.view(start))
+        self._logarithmic = self._box.logarithmic
+        self._logarithmic[-1] &= isinstance(subject, Stationary)
         columns = math.ceil(len(start) / _COLUMN)
         self.plotter = plotter = pyvista.Plotter(
             shape=(1, 3),
@@ -78,7 +79,7 @@ class Explorer:
 
         def dragged(place: float) -> None:
             if ready:
-                self.move({name: _value(self._box, j, place)})
+                self.move({name: _value(self._box, j, place, self._logarithmic[j])})
 
         slider = self.plotter.add_slider_widget(
             dragged,
@@ -104,26 +105,29 @@ class Explorer:
         self._held = not self._held
         self.move({})
 
-    def _solve(self) -> Solution:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # The view says it.
-            return self._model.solve(self.values)
+    def _draw(self, view: View) -> None:
+        self.solution, limits = view.solution, self._scene.show(view.weights, view.others)
+        if not self._held:
+            self._limits = limits
 
     def move(self, values: Mapping[str, float]) -> None:
         """Set some parameters, as their sliders would, and draw the new field."""
         box = self._box
         row = _point(box, self.values, values, "values")
-        self.values = dict(zip(box.names, row.tolist()))
-        for j, slider in enumerate(self._sliders):
-            slider.SetValue(_place(box, j, row[j]))
-            slider.SetTitleText(f"{box.names[j]} = {row[j]:.4g}")
         try:
-            self.solution = self._solve()
-        except ValueError:  # A theta may be undefined where the constraint does not hold.
+            view = self._subject.view(row)
+        except (
+            ValueError,
+            OverflowError,
+        ):  # A theta may be undefined beyond the constraint.
             lines, shown = ["The problem is not defined here."], False
         else:
-            limits = self._scene.show(weights_of(self._model, self.solution)[0])
-            self._limits = self._limits if self._held else limits
-            lines, shown = _report(self.solution), True
+            self._draw(view)
+            row, lines, shown = view.row, view.lines, True
+        self.values = dict(zip(box.names, row.tolist()))
+        for j, slider in enumerate(self._sliders):
+            slider.SetValue(_place(box, j, row[j], self._logarithmic[j]))
+            slider.SetTitleText(f"{box.names[j]} = {row[j]:.4g}")
         if not box.allows(row[None])[0]:
             lines[:0] = ["Outside the constraint", ""]
         lines += ["", f"Displacement x {self._scene.scale:g}"] * bool(self._scene.scale)
@@ -140,6 +144,7 @@ def explore(
     model: Model,
     *,
     at: Mapping[str, float] | None = None,
+    inputs: Inputs | None = None,
     field: str | None = None,
     warp: bool | float | None = None,
     show: bool = True,
@@ -147,11 +152,13 @@ def explore(
     """Show the field with a slider for each parameter, and the outputs and bounds beside it.
 
     It opens a window, or draws in a notebook. A model from ``load(path)`` needs no FEniCSx. A
-    range of a decade or more has a logarithmic slider. The key h holds the colour scale.
+    range of a decade or more has a logarithmic slider. The key h holds the colour scale. A
+    transient has one more slider, for the time ``t``, and one colour scale for all times.
 
     Args:
         model: A model that has its basis.
         at: Where some parameters start. The default is the middle of the box.
+        inputs: The signals of a transient, as for its ``solve``. By default each is one.
         field: The part of a mixed element to colour by, such as ``"u_1"``.
         warp: Whether to move the mesh by the vector field, or by what multiple of it. By default a
             space of vectors is taken for displacements, which are scaled to be seen.
@@ -160,18 +167,18 @@ def explore(
     Returns:
         The `Explorer` on rank 0.
     """
-    fields, blocks = fields_of(model), surrogate_of(model).blocks
-    box, explorer = blocks.box, None
+    fields, blocks = fields_of(model), blocks_of(model)
+    explorer = None
     with fields.together():
-        start = _point(box, dict(zip(box.names, box.centre[0])), {} if at is None else at, "at")
+        box = (subject := subject_of(model, inputs)).box
+        start = _point(box, dict(zip(box.names, subject.start)), {} if at is None else at, "at")
         if not isinstance(warp, (bool, type(None))):
             checks.positive("warp", warp, or_zero=True)
         basis = fields.picture(np.eye(model.lifting_dim + len(blocks.boundary)))
         mpi = sys.modules.get("mpi4py.MPI")
         if basis is not None and not (mpi and mpi.COMM_WORLD.rank):
-            typical = weights_of(model, model.solve(draw(box, 64, np.random.default_rng(0))))
             with pyvista.vtk_verbosity("error"):  # It warns where there is no display.
-                explorer = Explorer(model, Scene(basis, typical, field, warp), start)
+                explorer = Explorer(subject, Scene(basis, subject.typical(), field, warp), start)
                 if show:
                     _show(explorer.plotter)
     return explorer
@@ -206,36 +213,17 @@ def _point(
     return rows[0]
 
 
-def _value(box: Box, j: int, place: float) -> float:
+def _value(box: Box, j: int, place: float, logarithmic: bool) -> float:
     """That of parameter ``j`` with its slider at ``place``, from zero to one."""
     low, high = box.lower[j], box.upper[j]
-    value = low * (high / low) ** place if box.logarithmic[j] else low + place * (high - low)
+    value = low * (high / low) ** place if logarithmic else low + place * (high - low)
     return float(np.clip(value, low, high))
 
 
-def _place(box: Box, j: int, value: float) -> float:
+def _place(box: Box, j: int, value: float, logarithmic: bool) -> float:
     """The inverse of `_value`."""
     low, high = box.lower[j], box.upper[j]
     value = min(max(value, low), high)
-    if box.logarithmic[j]:
+    if logarithmic:
         return math.log(value / low) / math.log(high / low)
     return (value - low) / (high - low)
-
-
-def _report(solution: Solution) -> list[str]:
-    """The bound and the outputs, in lines."""
-    lines = [
-        f"Relative error <= {solution.relative_error_bound:.1e}",
-        "certified" if solution.certified else "not certified",
-    ]
-    for name, value in list(solution.outputs.items())[:_MOST_OUTPUTS]:
-        bound = np.max(solution.output_bounds[name])
-        if np.iscomplexobj(value) and np.ndim(value):
-            name, value = f"|{name}|", np.abs(value)
-        if np.ndim(value):
-            name, text = f"{name} ({np.size(value)})", f"{np.min(value):.4g} to {np.max(value):.4g}"
-        else:
-            text = f"{value:.4g}" if np.iscomplexobj(value) else f"{value:.6g}"
-        roomy = len(solution.outputs) <= _MOST_OUTPUTS // 2
-        lines += [""] * roomy + [name, f"  {text} \u00b1 {bound:.1e}"]
-    return lines + ["..."] * (len(solution.outputs) > _MOST_OUTPUTS)

@@ -1,40 +1,76 @@
 """Fields as PyVista grids and surfaces. None of this needs FEniCSx."""
 
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import TypeAlias, cast
+
 import numpy as np
 import pyvista
 
 from ..model import Model, Solution, fields_of, weights_of
+from ..online.blocks import Fields, Picture
 from ..online.drawing import Drawing
 from ..online.queries import nested
+from ..transient_model import Series, TransientModel, TransientSolution, series_of
+
+_TOGETHER = 16
+Grid: TypeAlias = pyvista.UnstructuredGrid
 
 
 def grid(
-    model: Model, solution: Solution
-) -> pyvista.UnstructuredGrid | list[pyvista.UnstructuredGrid]:
+    model: Model, solution: Solution | TransientSolution
+) -> Grid | Series[Grid] | list[Grid | Series[Grid]]:
     """The field of ``solution`` as a PyVista grid, or a list of grids for a batch.
 
     The point data is ``"u"``, or ``"u_0"``, ``"u_1"`` and so on for the parts of a mixed element.
     A vector in the plane gets a third component, which is zero, so that it can warp the grid.
-    A complex field has two arrays, whose names end in ``"_real"`` and ``"_imag"``.
+    A complex field has two arrays, whose names end in ``"_real"`` and ``"_imag"``. A transient has
+    a sequence in place of each grid, with one for each time, built on demand.
 
     A model from ``load(path)`` needs no FEniCSx for this. For one that has its function space the
     call is collective, and every rank gets the whole grid.
     """
     fields = fields_of(model)
     with fields.together():
-        picture = fields.everywhere(fields.picture(weights_of(model, solution)))
-    assert picture is not None
-    drawing, grids = picture[0], []
-    for values in picture[1]:
-        grids.append(_empty(drawing))
-        for name, (components, shape) in drawing.parts.items():
-            own = values[:, components]
-            grids[-1].point_data[name] = (
-                in_space(own) if is_vector(drawing, shape) else own if shape else own[:, 0]
-            )
-            if is_vector(drawing, shape) and grids[-1].active_vectors_name is None:
-                grids[-1].active_vectors_name = name
-    return nested(grids, np.shape(solution.error_bound))
+        if isinstance(model, TransientModel):
+            states = series_of(model, cast(TransientSolution, solution), np.array)
+            found: Sequence[object] = [in_time(fields, own, True) for own in states]
+        else:
+            picture = fields.everywhere(fields.picture(weights_of(model, cast(Solution, solution))))
+            assert picture is not None
+            found = [_filled(picture[0], values) for values in picture[1]]
+    return nested(list(found), np.shape(solution.error_bound))
+
+
+def in_time(fields: Fields, states: Series[np.ndarray], everywhere: bool) -> Series[Grid | None]:
+    """The grid of each of the ``states``, on the first rank or ``everywhere``. Collective.
+
+    A few are computed together, since a basis in a file is read anew each time.
+    """
+
+    @lru_cache(maxsize=1)
+    def pictures(part: int) -> Picture | None:
+        with fields.together():
+            found = fields.picture(np.array(states[part * _TOGETHER : (part + 1) * _TOGETHER]))
+            return fields.everywhere(found) if everywhere else found
+
+    def make(index: int) -> Grid | None:
+        found = pictures(index // _TOGETHER)
+        return found and _filled(found[0], found[1][index % _TOGETHER])
+
+    return Series(make, range(len(states)))
+
+
+def _filled(drawing: Drawing, values: np.ndarray) -> Grid:
+    found = _empty(drawing)
+    for name, (components, shape) in drawing.parts.items():
+        own = values[:, components]
+        found.point_data[name] = (
+            in_space(own) if is_vector(drawing, shape) else own if shape else own[:, 0]
+        )
+        if is_vector(drawing, shape) and found.active_vectors_name is None:
+            found.active_vectors_name = name
+    return found
 
 
 def is_vector(drawing: Drawing, shape: tuple[int, ...]) -> bool:

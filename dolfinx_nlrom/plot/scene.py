@@ -42,6 +42,8 @@ class Scene:
             warp = self._moves is not None and len(drawing.shapes) == 1
         if warp and self._moves is None:
             raise ValueError("warp needs a vector field, and this model has none. Leave it out.")
+        self._others: list[np.ndarray] = []
+        self._ends: list[float] = []
         self._peak, reach = 0.0, 0.0
         for weights in typical if warp or self.gdim == 1 else ():
             found = self._values(weights)
@@ -58,15 +60,20 @@ class Scene:
         own = values[:, self._colours]
         return np.linalg.norm(own, axis=1) if self.label[0] == "|" else own[:, 0]
 
-    def show(self, weights: np.ndarray) -> tuple[float, float]:
-        """Put the field with the ``weights`` (K + G,) on the surface, and return its range."""
+    def show(self, weights: np.ndarray, others: list[np.ndarray]) -> tuple[float, float]:
+        """Put the field with the ``weights`` (K + G,) on the surface. Returns its range together
+        with those that have the ``others``."""
         values = self._values(weights)
         self.surface.point_data[self.label] = scalars = self._scalars(values)
         if self.gdim == 1:
             self.surface.points = graph(self._rest, scalars, self._peak)
         elif self.scale:
             self.surface.points = self._rest + self.scale * in_space(values[:, self._moves])
-        low, high = float(scalars.min()), float(scalars.max())
+        if others is not self._others:
+            ranges = [self._scalars(self._values(own)) for own in others]
+            self._others, self._ends = others, [end for r in ranges for end in (r.min(), r.max())]
+        ends = [scalars.min(), scalars.max(), *self._ends]
+        low, high = float(min(ends)), float(max(ends))
         return (low, high) if low < high else (low - (abs(low) or 1), high + (abs(high) or 1))
 
     def frame(self, plotter: pyvista.Plotter) -> None:

@@ -1,0 +1,49 @@
+"""A trajectory as files that ParaView plays."""
+
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from ..model import Model, fields_of
+from ..online import checks
+from ..storage.modelfile import PathLike, as_path
+from ..transient_model import TransientModel, TransientSolution, series_of
+from .grids import in_time
+
+
+def series(model: Model, solution: TransientSolution, path: PathLike, *, every: int = 1) -> Path:
+    """Write the fields of a transient for ParaView, with the point data of `grid`.
+
+    A model from ``load(path)`` needs no FEniCSx for this. Otherwise it is collective.
+
+    Args:
+        model: A transient model that has its basis.
+        solution: Its answer to one query.
+        path: The ``.pvd`` file to open. A ``.vtu`` file for each time goes beside it.
+        every: Write the start, and then one step in so many.
+
+    Returns:
+        The path.
+    """
+    fields = fields_of(model)
+    with fields.together():
+        if not isinstance(model, TransientModel):
+            raise TypeError("model is stationary. Use plot.grid(model, solution).save(path).")
+        found, path = series_of(model, solution, np.array), as_path(path)
+        if np.ndim(solution.error_bound):
+            raise ValueError("solution is a batch. Give the answer to one query.")
+        if path.suffix != ".pvd":
+            raise ValueError(f"path must end in .pvd, and is {path}.")
+        kept = slice(None, None, checks.integer("every", every))
+        root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+        collection = ElementTree.SubElement(root, "Collection")
+        fields.on_root(lambda: path.parent.mkdir(parents=True, exist_ok=True))
+        grids = in_time(fields, found[0][kept], False)
+        for index, (time, grid) in enumerate(zip(solution.times[kept].tolist(), grids)):
+            name = f"{path.stem}_{index:06d}.vtu"
+            ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=name)
+            if grid is not None:
+                grid.save(path.with_name(name))
+        fields.on_root(lambda: ElementTree.ElementTree(root).write(path, xml_declaration=True))
+    return path
