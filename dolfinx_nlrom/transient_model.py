@@ -104,7 +104,7 @@ class TransientSolution:
         count, shape = len(drive), (*drive.shape, drive.steps + 1)
         columns = list(zip(model.blocks.box.names, drive.values[drive.rows].T.repeat(shape[-1], 1)))
         columns.append(("t", np.tile(self.times, count)))
-        columns += [(n, s[own]) for n, s, own in zip(model.inputs, drive.signals, drive.picks)]
+        columns += drive.by_name(model.inputs).items()
         return as_columns(columns, self, shape, shape[-1])
 
 
@@ -229,6 +229,12 @@ class TransientModel(Model):
 def transient_of(model: TransientModel) -> Transient:
     """The inside of ``model``."""
     return model._surrogate
+
+
+def signals_of(solution: TransientSolution) -> dict[str, np.ndarray]:
+    """Those that the user's ``solution`` answers, by name."""
+    checks.instance("solution", solution, TransientSolution, "a transient model's solve")
+    return solution._drive.by_name(solution._transient.inputs)
 
 
 def series_of(

@@ -19,10 +19,10 @@ SERIAL_STACK = {"numpy", "scipy", "numba", "llvmlite", "tqdm", "threadpoolctl"}
 SERIAL_STACK |= sys.stdlib_module_names
 # From the bottom up. A layer imports from itself and from those before it.
 LAYERS = [
-    *("online", "storage", "model", "training"),
+    *("online", "storage", "model", "transient_model", "training"),
     *("offline.environment", "offline.symbolic", "offline.discrete", "offline.solvers"),
-    *("offline.affine", "offline.stability", "offline.discretisation", "offline.spaces"),
-    *("offline", "loading", "reduction", "plot", ""),
+    *("offline.affine", "offline.stability", "offline.discretisation", "offline.evolution"),
+    *("offline.spaces", "offline", "loading", "reduction", "plot", ""),
 ]
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text())

@@ -88,5 +88,5 @@ def body(cells=8, offset=0.0, least=None, **changes):
     if least is not None:
         arguments["parameters"].append(h := nlrom.Parameter(msh, "h", least, 1))
         arguments["a"] += h * u * v * ds
-        arguments["L"] += h * offset * v * ds
+        arguments["L"] += h * fem.Constant(msh, float(offset)) * v * ds
     return arguments | changes

@@ -152,7 +152,9 @@ def discretise(
         )
         if clock:
             inputs = tuple(signal.name for signal in translator.inputs)
-            discrete = Evolution(*vars(discrete).values(), mass, clock, inputs, singular)
+            discrete = Evolution(
+                **vars(discrete), mass=mass, clock=clock, inputs=inputs, is_singular=singular
+            )
             if not mass.interpolated:
                 _ = discrete.definite
         if not free_tol:

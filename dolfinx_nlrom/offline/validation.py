@@ -1,20 +1,27 @@
 """`validate`: a model beside full-order solves."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..model import Model, surrogate_of, weights_of
+from ..model import Model, Solution, blocks_of, surrogate_of, weights_of
+from ..online.blocks import ReducedProblem
+from ..online.box import Box
 from ..online.queries import Values
+from ..online.transient.signals import Inputs
+from ..transient_model import TransientModel, TransientSolution, series_of, transient_of
 from .discrete.parallel import stage
+from .discretisation import Discretisation
+from .evolution import Evolution
 from .problem import AffineProblem, discretisation_of
 from .spaces.fields import free_basis
+from .transient import TransientProblem, evolution_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Validation:
-    """True errors beside their bounds. Every array has an entry for each parameter value.
+    """True errors beside their bounds. Every array has an entry for each query.
 
     Attributes:
         parameters: The values of each parameter, by name.
@@ -61,42 +68,102 @@ def ratio(top: np.ndarray, bottom: np.ndarray, both_zero: float) -> np.ndarray:
     return np.divide(top, bottom, out=np.where(top > 0, np.inf, both_zero), where=bottom > 0)
 
 
-def validate(problem: AffineProblem, model: Model, values: Values) -> Validation:
-    """Solve ``problem`` in full at ``values``, and measure the errors of ``model``. Collective."""
-    discrete = discretisation_of(problem)
-    dofs, lifts, product = discrete.dofs, discrete.lifts, discrete.product
-    with stage(discrete.comm):
-        blocks = surrogate_of(model).blocks
-        basis = free_basis(blocks, discrete.box, dofs, "model")
-        assert blocks.fields is not None
-        array, _ = discrete.parse(values, "values")
-        solution = model.solve(array)
-        norm, error, best = np.empty((3, len(array)))
-        weights, found = weights_of(model, solution), solution.outputs
-        misses = {
-            name: np.empty(np.shape(found[name])) for name in found if name in discrete.outputs
-        }
-        for k, free in enumerate(discrete.solutions(array)):
-            thetas = lifts.program(array[k, None])[0]
-            reduced = dofs.space.rows_of(blocks.fields.function(weights[k]).x.array)[dofs.free]
-            miss = (free + lifts.free @ thetas - reduced)[:, None]
-            rest = miss - basis @ product.gram(basis, miss)
-            norm[k], (error[k], best[k]) = (
-                lifts.norm(free, thetas),
-                product.norms(np.hstack([miss, rest])),
-            )
-            true = blocks.joined(
-                {n: o.at(array[k], free, lifts) for n, o in discrete.outputs.items()}
-            )
-            for name, column in misses.items():
-                column[k] = abs(true[name] - np.asarray(found[name])[k])
-    bound, certified = np.asarray(solution.error_bound), np.asarray(solution.certified)
-    if (certified & (error > bound + 1e-8 * norm)).any():
+def validate(
+    problem: AffineProblem | TransientProblem,
+    model: Model,
+    values: Values,
+    inputs: Inputs | None = None,
+    *,
+    steps: int | None = None,
+) -> Validation:
+    """Solve ``problem`` in full at ``values``, and measure the errors of ``model``. Collective.
+
+    A transient takes ``inputs`` and ``steps`` as its ``solve`` does. Its norms are those of whole
+    trajectories, and its outputs' errors have an axis of time.
+    """
+    if isinstance(problem, TransientProblem):
+        with stage((evolution := evolution_of(problem)).comm):
+            found = _in_time(evolution, model, values, inputs, steps)
+    else:
+        with stage((discrete := discretisation_of(problem)).comm):
+            if inputs is not None or steps is not None:
+                raise TypeError("inputs and steps are for a TransientProblem. Leave them out.")
+            found = _stationary(discrete, model, values)
+    if (found.certified & (found.error > found.error_bound + 1e-8 * found.norm)).any():
         warnings.warn(
             "A certified bound is below the true error. Check that model was built from this "
             "problem, and that a stated coercivity is right.",
             stacklevel=2,
         )
-    bounds = {name: np.asarray(solution.output_bounds[name]) for name in misses}
-    parameters = dict(zip(discrete.box.names, array.T))
-    return Validation(parameters, norm, error, bound, best, certified, misses, bounds)
+    return found
+
+
+class _Comparison:
+    """Holds the fields of a model with these ``blocks`` against full-order ones."""
+
+    def __init__(self, discrete: Discretisation, box: Box, blocks: ReducedProblem) -> None:
+        self._discrete, self._box, self._blocks = discrete, box, blocks
+        self._basis = free_basis(blocks, box, discrete.dofs, "model")
+        self._norms: list[np.ndarray] = []
+        self._outputs: list[dict[str, np.ndarray]] = []
+
+    def add(
+        self, row: np.ndarray, free: np.ndarray, thetas: np.ndarray, weights: np.ndarray
+    ) -> None:
+        """The solution at ``row`` has this ``free`` part and lifts' ``thetas``, and the model's
+        has these ``weights``. Collective."""
+        own, fields = self._discrete, self._blocks.fields
+        assert fields is not None
+        reduced = own.dofs.space.rows_of(fields.function(weights).x.array)[own.dofs.free]
+        miss = (free + own.lifts.free @ thetas - reduced)[:, None]
+        rest = miss - self._basis @ own.product.gram(self._basis, miss)
+        errors = own.product.norms(np.hstack([miss, rest]))
+        self._norms.append(np.append(own.lifts.norm(free, thetas), errors))
+        true = {name: o.at(row, free, thetas, own.lifts) for name, o in own.outputs.items()}
+        self._outputs.append(self._blocks.joined(true) if self._blocks.is_complex else true)
+
+    def result(
+        self, values: np.ndarray, solution: Solution | TransientSolution, weights: np.ndarray
+    ) -> Validation:
+        """For the queries at ``values`` (n, S). Each has a field for each of the ``weights``,
+        which go with the squares of their norms."""
+        count = len(values)
+        squares = np.reshape(self._norms, (count, len(weights), 3)) ** 2
+        norm, error, best = np.sqrt(weights @ squares).T
+        batch, misses, bounds = np.ndim(solution.error_bound), {}, {}
+        for name in [name for name in solution.outputs if name in self._discrete.outputs]:
+            shape = count, *np.shape(solution.outputs[name])[batch:]
+            true = np.reshape([outputs[name] for outputs in self._outputs], shape)
+            misses[name] = abs(true - np.reshape(solution.outputs[name], shape))
+            bounds[name] = np.reshape(solution.output_bounds[name], shape)
+        bound, certified = np.ravel(solution.error_bound), np.ravel(solution.certified)
+        parameters = dict(zip(self._box.names, values.T))
+        return Validation(parameters, norm, error, bound, best, certified, misses, bounds)
+
+
+def _stationary(discrete: Discretisation, model: Model, values: Values) -> Validation:
+    comparison = _Comparison(discrete, discrete.box, surrogate_of(model).blocks)
+    array, _ = discrete.parse(values, "values")
+    solution = model.solve(array)
+    for row, weights, free in zip(array, weights_of(model, solution), discrete.solutions(array)):
+        comparison.add(row, free, discrete.lifts.program(row[None])[0], weights)
+    return comparison.result(array, solution, np.ones(1))
+
+
+def _in_time(
+    evolution: Evolution, model: Model, values: Values, inputs: Inputs | None, steps: int | None
+) -> Validation:
+    blocks = blocks_of(model)
+    if not isinstance(model, TransientModel):
+        raise TypeError("model is stationary, and problem is transient. Give reduce(problem).")
+    own, clock = transient_of(model), evolution.clock
+    if own.inputs != evolution.inputs or replace(own.clock, steps=clock.steps) != clock:
+        raise ValueError("model has other inputs, times or scheme. Give the problem it reduces.")
+    comparison = _Comparison(evolution, evolution.parameters, blocks)
+    drive = evolution.drive(values, inputs, steps)
+    solution = model.solve(values, drive.by_name(own.inputs), steps=drive.steps)
+    for query, states in enumerate(series_of(model, solution, np.array)):
+        for index, (row, free, thetas) in enumerate(evolution.trajectory(drive, query)):
+            comparison.add(row, free, thetas, states[index])
+    weights = np.append(0, np.full(drive.steps, clock.dt))
+    return comparison.result(drive.values[drive.rows], solution, weights)

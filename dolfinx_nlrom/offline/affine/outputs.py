@@ -76,9 +76,10 @@ class Functional:
         linear, bilinear = replace(self.linear, tol=tol), replace(self.bilinear, tol=tol)
         return replace(self, linear=linear, bilinear=bilinear)
 
-    def at(self, row: np.ndarray, free: np.ndarray, lifts: Lifts) -> np.ndarray:
-        """The value at the parameters ``row`` (S,), of the field with the ``free`` part (n,)."""
-        dofs, thetas = lifts.product.dofs, lifts.program(row[None])[0]
+    def at(self, row: np.ndarray, free: np.ndarray, thetas: np.ndarray, lifts: Lifts) -> np.ndarray:
+        """The value at the parameters ``row`` (S,), of the field with the ``free`` part (n,) and
+        the ``thetas`` (G,) of the ``lifts``."""
+        dofs = lifts.product.dofs
         if self.rows is not None:
             weights = Program.of([term.theta for term in self.linear.split])(row[None])[0]
             field = dofs.embed(free) + lifts.full @ thetas

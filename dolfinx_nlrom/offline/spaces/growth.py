@@ -300,7 +300,7 @@ class Growth:
         leeway: float = 1.4,
     ) -> Space:
         """Grow and compress for ``share`` times ``rtol``, until fresh parameters from ``draw`` come
-        within ``leeway`` times that. A sketched space is then projected, and checked by that bound."""
+        within ``leeway`` times that. A sketched space is then projected, and checked again."""
         tol, projections = share * rtol, 0
         for attempt in itertools.count():
             self.grow(tol / 2)

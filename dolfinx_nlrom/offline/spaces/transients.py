@@ -60,7 +60,7 @@ def reduced(
 
     def checked(space: Space) -> float:
         model, fresh = _model(evolution, space), parameter_values(evolution, 48, rng)
-        seed = rng.integers(2**32)
+        seed = int(rng.integers(2**32))
         reached = on_root(evolution.comm, lambda: _worst_bound(model, fresh, seed))
         logger.info("transient: %d vectors, bound %.2e", space.system.size, reached)
         return reached

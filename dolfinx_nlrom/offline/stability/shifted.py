@@ -2,10 +2,14 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from ...online.coercivity import Coercivity
-from ...online.expressions import Expression, number, times, total
+from ...online.expressions import Expression, Program, number, times, total
+from ...training.sampling import draw
 from ..affine.self_check import SelfCheck
 from ..affine.terms import AffineSum
+from ..discrete.matrix import ROUNDING, Matrix
 from ..discrete.parallel import agreed
 from ..solvers.choice import Solvers
 from ..solvers.factor import SolverError
@@ -44,12 +48,12 @@ def with_mass(
 
 def definite(product: InnerProduct, mass: AffineSum, check: SelfCheck) -> Coercivity:
     """The coercivity bound of the ``mass``, in its own norm at the centre. Collective."""
-    if not all(term.form.free.is_symmetric for term in mass.terms):
+    form = mass.as_written(mass.box.centre[0])
+    assert form is not None
+    if not _is_symmetric(mass, form.free):
         raise ValueError(
             "m is not symmetric. Keep stabilising terms such as SUPG's out of it, and in `a`."
         )
-    form = mass.as_written(mass.box.centre[0])
-    assert form is not None
     solvers = Solvers(product.dofs, form.free, product.solvers.options)
     own = InnerProduct(form.free.symmetric_part(), solvers, mass.allowance, "m", _DEFINITE)
     try:
@@ -61,6 +65,17 @@ def definite(product: InnerProduct, mass: AffineSum, check: SelfCheck) -> Coerci
     if isinstance(own.solver, KrylovSolver):
         own.solver.release()
     return replace(found, rigorous=found.rigorous and own.risk < 1)
+
+
+def _is_symmetric(mass: AffineSum, central: Matrix) -> bool:
+    """A term whose weight changes sign is mostly rounding in some rows, so it is held against the
+    ``central`` sum. Collective."""
+    values = draw(mass.box, 64, np.random.default_rng(0))
+    peaks = abs(Program.of([term.theta for term in mass.exact])(values)).max(axis=0)
+    return central.is_symmetric and all(
+        own.is_symmetric or 0 < peak * (own - own.transpose()).relative_to(central) <= 64 * ROUNDING
+        for own, peak in zip((term.form.free for term in mass.exact), peaks)
+    )
 
 
 def ceiling(product: InnerProduct, mass: AffineSum) -> Expression:

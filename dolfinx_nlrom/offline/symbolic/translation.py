@@ -324,15 +324,17 @@ class Translator:
 
 
 def _checked_inputs(inputs: Sequence[Input] | None) -> tuple[Input, ...]:
-    listed = () if inputs is None else inputs if isinstance(inputs, (list, tuple)) else [inputs]
-    for i, signal in enumerate(listed):
+    given = () if inputs is None else inputs if isinstance(inputs, (list, tuple)) else [inputs]
+    listed: list[Input] = []
+    for i, signal in enumerate(given):
         if not isinstance(signal, Input):
             raise TypeError(
                 f"inputs[{i}] must be an nlrom.Input, not a {type(signal).__name__}. Create it "
                 'with power = nlrom.Input(msh, "power"). Its values go to model.solve.'
             )
-        if signal.name in [other.name for other in listed[:i]]:
+        if signal.name in [other.name for other in listed]:
             raise ValueError(f"inputs[{i}] repeats the name {signal.name!r}. Give it its own.")
+        listed.append(signal)
     return tuple(listed)
 
 

@@ -57,7 +57,7 @@ class Counts(NamedTuple):
         for shape, size in (((A,), A), ((M,), M), ((C, F), C * F), ((C, G), C * G), ((G,), G)):
             found.append(table[..., start : start + size].reshape(*table.shape[:-1], *shape))
             start += size
-        return Thetas(*found, table[..., start:-3], *(table[..., j] for j in (-3, -2, -1)))
+        return Thetas._make([*found, table[..., start:-3], *(table[..., j] for j in (-3, -2, -1))])
 
 
 class Table(NamedTuple):

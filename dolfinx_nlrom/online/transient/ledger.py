@@ -93,8 +93,8 @@ class Ledger:
 
         lengths = np.sqrt(np.vecdot(residuals, residuals)).reshape(slack.shape)
         errors = _errors(lengths, slack, *own.constants, self._errors, self._energies)
-        self._least += np.vecdot(least, least, axis=0)
-        self._norms += np.vecdot(norms, norms, axis=0)
+        self._least += np.vecdot(least.T, least.T)
+        self._norms += np.vecdot(norms.T, norms.T)
         return Entries(sizes, errors, np.vstack([0 * errors[:1], norms]))
 
     def _weights(self, stretch: Stretch, loads: np.ndarray) -> tuple[np.ndarray, ...]:

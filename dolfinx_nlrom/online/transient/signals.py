@@ -47,6 +47,11 @@ class Drive:
         order = np.argsort(self.rows, kind="stable")
         return zip(self.values, order.reshape(len(self.values), -1) if len(order) else ())
 
+    def by_name(self, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+        """The signals of the inputs with these ``names``, each in the shape of the batch."""
+        shape = *self.shape, self.steps + 1
+        return {n: s[own].reshape(shape) for n, s, own in zip(names, self.signals, self.picks)}
+
     def channels(self, queries: np.ndarray, first: int, last: int) -> np.ndarray:
         """A one and then each input, at these times and those between: (times, queries, 1 + I)."""
         found = np.ones((last + 1 - first, len(queries), 1 + len(self.signals)))
@@ -102,7 +107,7 @@ def _by_name(names: tuple[str, ...], inputs: Inputs | None) -> dict[str, Signal]
             f"{type(inputs).__name__}."
         )
     pairs = () if inputs is None else inputs.items()
-    given = {getattr(key, "name", key): signal for key, signal in pairs}
+    given: dict[Any, Signal] = {getattr(key, "name", key): signal for key, signal in pairs}
     if set(given) != set(names):
         raise ValueError(
             f"inputs must name exactly the inputs {list(names)}. Unknown: "
