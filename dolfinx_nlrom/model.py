@@ -259,28 +259,7 @@ class Model:
         lines += ["scalars: complex"] * self._blocks.is_complex
         inf_sup = self._blocks.coercivity.inf_sup
         stability = f"inf-sup, {inf_sup}" if inf_sup else "coercivity"
-        return self._description(lines, self._output_names, stability)
-
-    def _description(
-        self, lines: list[str], outputs: list[str], stability: str, risk: float = 0.0
-    ) -> str:
-        """These first ``lines``, and then what all models say. ``risk`` is a further one."""
-        if self.factorizations is not None:
-            lines.append(f"factorisations: {self.factorizations}")
-        ranges = (f"{name} in [{a:g}, {b:g}]" for name, (a, b) in self.parameters.items())
-        lines.append(f"parameters: {', '.join(ranges) or 'none'}")
-        if constraint := self._blocks.box.constraint:
-            lines.append(f"constraint: {constraint.text}")
-        if outputs:
-            lines.append(f"outputs: {', '.join(outputs)}")
-        coercivity, promise = self._blocks.coercivity, "rigorous"
-        lines.append(f"stability: {stability}")
-        if risk := risk + coercivity.risk:
-            promise += f" but for a chance of {risk:.0e}"
-        if len(coercivity.stated):
-            promise += ", if the stated coercivity is right"
-        lines.append(f"error bound: {promise if self._rigorous else 'an estimate'}")
-        return "\n  ".join(lines)
+        return described(self, lines, self._output_names, stability)
 
     @cached_property
     def _blocks(self) -> ReducedProblem:
@@ -302,6 +281,28 @@ class Model:
     @cached_property
     def _rigorous(self) -> bool:
         return self._surrogate.rigorous
+
+
+def described(
+    model: Model, lines: list[str], outputs: list[str], stability: str, risk: float = 0.0
+) -> str:
+    """These first ``lines``, and then what any ``model`` says. ``risk`` is a further one."""
+    if model.factorizations is not None:
+        lines.append(f"factorisations: {model.factorizations}")
+    ranges = (f"{name} in [{a:g}, {b:g}]" for name, (a, b) in model.parameters.items())
+    lines.append(f"parameters: {', '.join(ranges) or 'none'}")
+    if constraint := model._blocks.box.constraint:
+        lines.append(f"constraint: {constraint.text}")
+    if outputs:
+        lines.append(f"outputs: {', '.join(outputs)}")
+    coercivity, promise = model._blocks.coercivity, "rigorous"
+    lines.append(f"stability: {stability}")
+    if risk := risk + coercivity.risk:
+        promise += f" but for a chance of {risk:.0e}"
+    if len(coercivity.stated):
+        promise += ", if the stated coercivity is right"
+    lines.append(f"error bound: {promise if model._rigorous else 'an estimate'}")
+    return "\n  ".join(lines)
 
 
 def fields_of(model: Model) -> Fields:

@@ -59,10 +59,12 @@ def reduce(
         basis: A `Basis` or a list of Functions, in place of one grown from residuals.
         samples: The first training parameters, or how many to draw from the box.
         max_size: The most vectors to grow in one space. Below the default there are no patches.
+            For a transient the default is 1000.
         seed: Seeds the drawing of parameters.
     """
     if isinstance(problem, TransientProblem):
         choices = linear, latent_dim, features
+        max_size = transients.MAX_SIZE if max_size is MAX_SIZE else max_size
         return _transient(evolution_of(problem), rtol, choices, basis, samples, max_size, seed)
     discrete = discretisation_of(problem)
     comm = discrete.comm

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NoReturn, TypeVar, overload
 
 import numpy as np
 
-from .model import Model, as_columns, check_origin, fields_of
+from .model import Model, as_columns, check_origin, described, fields_of
 from .online import checks
 from .online.queries import Values, nested, shaped
 from .online.transient import answers, signals
@@ -146,7 +146,7 @@ class TransientModel(Model):
                 length. Leading axes are a batch, which broadcasts with that of ``values``.
             steps: How many to make. The default is that of the arrays, or else of ``times``.
         """
-        model, box = self._surrogate, self._blocks.box
+        model, box = self._surrogate, self._surrogate.blocks.box
         drive = signals.parse(box, model.inputs, model.clock, values, inputs, steps)
         self._warn_outside(drive.values)
         found = answers.answer(model, drive)
@@ -159,7 +159,7 @@ class TransientModel(Model):
         return TransientSolution(error, relative, converged, proved, outputs, bounds, model, drive)
 
     def _warn_outside(self, values: np.ndarray) -> None:
-        box = self._blocks.box
+        box = self._surrogate.blocks.box
         if not (inside := box.contains(values)).all():
             warnings.warn(
                 f"The query {box.outside(values[inside.argmin()])}. Check `certified` and the "
@@ -193,7 +193,7 @@ class TransientModel(Model):
         from scipy.signal import StateSpace  # It is slow to import.
 
         model = self._surrogate
-        rows, shape = self._blocks.box.parse(values)
+        rows, shape = self._surrogate.blocks.box.parse(values)
         if len(rows) != 1:
             raise ValueError(f"values is a batch of shape {shape}. Give one set of values.")
         listed = [outputs] if isinstance(outputs, str) else outputs
@@ -223,7 +223,7 @@ class TransientModel(Model):
             f"inputs: {', '.join(model.inputs) or 'none'}",
         ]
         stability = f"coercivity of a + {model.shift:g} m" if model.shift else "coercivity"
-        return self._description(lines, list(model.gauges), stability, model.definite.risk)
+        return described(self, lines, list(model.gauges), stability, model.definite.risk)
 
 
 def transient_of(model: TransientModel) -> Transient:

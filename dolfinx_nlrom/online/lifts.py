@@ -52,6 +52,8 @@ class LiftNorms:
 
     def restrict(self, change: np.ndarray) -> "LiftNorms":
         """The same for the basis ``old @ change``, with orthonormal ``change``."""
+        if not len(self):
+            return replace(self, coordinates=np.empty((0, change.shape[1])))
         inside = self.coordinates[:, : len(change)]
         kept = inside @ change
         rest = np.hstack([inside - kept @ change.T, self.coordinates[:, len(change) :]])

@@ -64,6 +64,12 @@ def _assemble_row(
             row[j] += theta * term[j]
 
 
+@inline
+def _cholesky_stride(size: int) -> int:
+    """The length of the size + 9 rows of `by_cholesky`. Odd packs spread them over the cache."""
+    return LANES * ((size + 2 * LANES - 1) // (2 * LANES) * 2 + 1)
+
+
 @helper
 def by_cholesky(
     table: Pointer, size: int, terms: int, loads: int, thetas: Pointer, room: Pointer, z: Pointer
@@ -72,8 +78,8 @@ def by_cholesky(
 
     The result is false unless A is definite.
     """
-    packs = (size + 2 * LANES - 1) // (2 * LANES) * 2
-    stride, zero = LANES * (packs + 1), spread(0.0)  # An odd stride spreads rows over the cache.
+    stride, zero = _cholesky_stride(size), spread(0.0)
+    packs = stride // LANES - 1
     x = shift(room, (size + 3) * stride)
     inverses, factors = shift(x, stride), shift(x, 2 * stride)
     _assemble_row(table, loads, size, shift(thetas, LANES * terms), 0, size, x)
@@ -112,12 +118,32 @@ def by_cholesky(
             for j in range(LANES * first, k + 1):  # So that whole packs leave these columns alone.
                 row[j] = 0.0
             _add_multiple(-x[k] * inverses[k], row, x, first, (size + LANES - 1) // LANES)
+    _backwards(room, size, stride, x, inverses)
+    for k in range(size):
+        z[LANES * k] = x[k]
+    return math.isfinite(x[0])
+
+
+@inline
+def _backwards(room: Pointer, size: int, stride: int, x: Pointer, inverses: Pointer) -> None:
     for k in range(size - 1, -1, -1):
         first = k // LANES
         own, known = shift(room, k * stride + LANES * first), shift(x, LANES * first)
-        rest = lane_sum(dot(own, known, (size + LANES - 1) // LANES - first))
-        z[LANES * k] = x[k] = (x[k] - rest) * inverses[k]
-    return math.isfinite(x[0])
+        x[k] = (x[k] - lane_sum(dot(own, known, (size + LANES - 1) // LANES - first))) * inverses[k]
+
+
+@inline
+def solve_again(room: Pointer, size: int, right: Pointer) -> None:
+    """Solve for ``right`` in place, with the factor that `by_cholesky` has left in ``room``."""
+    stride, packs = _cholesky_stride(size), (size + LANES - 1) // LANES
+    x, inverses = shift(room, (size + 3) * stride), shift(room, (size + 4) * stride)
+    for k in range(size):
+        x[k] = right[k]
+    for k in range(size):
+        _add_multiple(-x[k] * inverses[k], shift(room, k * stride), x, k // LANES, packs)
+    _backwards(room, size, stride, x, inverses)
+    for k in range(size):
+        right[k] = x[k]
 
 
 @helper

@@ -10,6 +10,7 @@ from ..online.history import History
 from ..online.transient.clock import SCHEMES, Clock
 from ..online.transient.dynamics import Counts, Transient
 from ..online.transient.gauges import Gauge
+from ..online.transient.shortcut import Shortcut
 from .parts import PROGRAM, Arrays, Source, require
 
 _GAUGE = "linear", "norms", "roundings", "bilinear", "gains", "sizes"
@@ -26,6 +27,7 @@ def encode(model: Transient, arrays: Arrays) -> dict[str, Any]:
         "inputs": list(model.inputs),
         "mass_terms": model.counts.mass,
         "shift": float(model.shift),
+        "shortcut": model.shortcut and dict(zip(Shortcut._fields, model.shortcut)),
         "definite": arrays.put_coercivity("definite", model.definite),
         "outputs": list(model.gauges),
         "output_kinds": [_kind(gauge) for gauge in model.gauges.values()],
@@ -63,6 +65,7 @@ def decode(source: Source) -> Transient:
     return Transient(
         ReducedProblem(*parts, {}, source.entry("interpolated", bool)),
         *(np.eye(system.size), History(), clock, inputs, counts, shift, definite, gauges),
+        shortcut=_shortcut(source, system.size),
         factorizations=source.optional("factorizations", int),
     )
 
@@ -74,6 +77,16 @@ def _clock(source: Source) -> Clock:
     valid = 0 < clock.steps <= _MAX_STEPS and dt > 0 and math.isfinite(start + clock.duration)
     require(valid and clock.scheme in SCHEMES, "the header's entry 'time'")
     return clock
+
+
+def _shortcut(source: Source, size: int) -> Shortcut | None:
+    if (entries := source.optional("shortcut", dict)) is None:
+        return None
+    own = Source(source.reader, entries)
+    poles, depth = own.entry("poles", list), own.entry("depth", int)
+    valid = all(type(pole) is float and 0 < pole < math.inf for pole in poles)
+    require(valid and 0 < len(poles) <= 8 and 0 < depth <= size, "the shortcut")
+    return Shortcut(tuple(poles), depth)
 
 
 def _gauge(source: Source, prefix: str, kind: object, width: int, size: int, lifts: int) -> Gauge:

@@ -20,9 +20,11 @@ from ..discrete.parallel import broadcast
 from ..evolution import Evolution
 from .family import Family
 
-# Crank-Nicolson's frequencies have no end. Beyond this many over dt they hold a shrinking share of
-# any signal, and N steps cannot tell them apart beyond N times as many.
-_KNEE = 4.0
+# Crank-Nicolson's frequencies have no end. Beyond 1 / dt they hold a shrinking share of any signal,
+# and a body responds to them less and less. So the tolerance grows by this power of them.
+_FADING = 1.25
+# The decades of frequency that one pole of a shortcut serves.
+_DECADES = 3
 # This is the channel 0 once more, with errors held against the change since the start. A constant
 # that is added to all data then costs no accuracy, also where the norm counts it.
 _CHANGE = -1
@@ -51,9 +53,14 @@ def _with_shift(evolution: Evolution, values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Frequencies(Family):
-    """The family of an ``evolution``. Its samples have complex thetas, and its spaces are real."""
+    """The family of an ``evolution``. Its samples have complex thetas, and its spaces are real.
+
+    Beyond the frequency ``knee``, the tolerance grows with the root of the frequency. A body's
+    response falls faster than that, so only a pure fast wave feels it.
+    """
 
     evolution: Evolution
+    knee: float = math.inf
 
     @classmethod
     def of_transient(cls, evolution: Evolution, values: np.ndarray, rtol: float) -> "Frequencies":
@@ -83,15 +90,31 @@ class Frequencies(Family):
                 found.append(channel)
         return found + [_CHANGE] * (0 in found and bool(own.dofs.initial.shape[1])) or [0]
 
+    def _slowest(self, values: np.ndarray) -> np.ndarray:
+        """About the least rate of decay at each row of the parameter ``values``."""
+        slowest = self._coercivity(values) / self._thetas(values).ceiling + self.evolution.shift
+        return np.maximum(slowest, 1e-9 / self.evolution.clock.duration)
+
+    @property
+    def _top(self) -> float:
+        """The highest frequency that the steps can tell from others."""
+        clock = self.evolution.clock
+        return (math.pi if clock.weight == 1 else 4 * clock.steps) / clock.dt
+
+    def poles(self, values: np.ndarray) -> tuple[float, ...]:
+        """Real values of s, spread over those that count at the parameter ``values``."""
+        low = np.median(np.maximum(self._slowest(values), 1 / self.evolution.clock.duration))
+        span = 1.5 * self._top / low
+        count = int(np.clip(math.ceil(math.log10(span) / _DECADES), 1, 4))
+        return tuple(float(low * span ** ((j + 0.5) / count)) for j in range(count))
+
     def at(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A sample for each row of the parameter ``values`` (n, S). Collective."""
         clock, count = self.evolution.clock, len(values)
-        slowest = self._coercivity(values) / self._thetas(values).ceiling + self.evolution.shift
-        top = math.pi / clock.dt if clock.weight == 1 else _KNEE * clock.steps / clock.dt
-        slowest = np.maximum(slowest, 1e-9 / clock.duration)
+        slowest = self._slowest(values)
         # Below the slowest rate all frequencies are alike. Errors peak in the upper decades.
         places = np.clip(rng.triangular(-0.25, 0.9, 1.1, count), 0, 1)
-        frequencies = slowest * np.sinh(places * np.arcsinh(top / slowest))
+        frequencies = slowest * np.sinh(places * np.arcsinh(self._top / slowest))
         frequencies += np.minimum(0.03 * slowest, 0.5 / clock.duration)
         return np.column_stack([values, frequencies, rng.choice(self._channels, count)])
 
@@ -112,12 +135,13 @@ class Frequencies(Family):
             (np.arange(len(rows)), np.maximum(values[:, -1], 0).astype(int)),
             self._thetas(rows),
         )
-        s, leniency = evolution.shift + 1j * frequencies, np.ones(len(rows))
+        s, fast = evolution.shift + 1j * frequencies, frequencies[:, 0] * clock.dt
+        leniency = np.sqrt(np.maximum(np.minimum(fast, math.pi) / (self.knee * clock.dt), 1))
         if clock.weight == 1:
             delay = clock.damping(evolution.shift) * np.exp(-1j * frequencies * clock.dt)
             s = (1 - delay) / clock.dt
         else:
-            leniency = np.sqrt(np.maximum(frequencies[:, 0] * clock.dt / _KNEE, 1))
+            leniency *= np.maximum(fast, 1) ** _FADING
         step, change = values[:, [-1]] <= 0, values[:, [-1]] == _CHANGE
         still = 1 + step * (1 - clock.weight) * clock.dt * s
         before, after = step * thetas.initial, thetas.lifts[own]

@@ -26,7 +26,12 @@ from .low_rank import projected_within
 from .projector import Projector, projected
 from .sketch import PROBES, Sketch
 
-MAX_SIZE = 600
+
+class _Default(int):
+    """One that can be told from the same number given by the user."""
+
+
+MAX_SIZE = _Default(600)
 # The size at which the final one can first be told.
 _FIRST_FORECAST = 25
 # Each round looks at this many of the samples, which are chosen anew from all after so many rounds.
@@ -92,7 +97,7 @@ class Growth:
     ) -> None:
         self.family, self.equation, self.product = family, equation, family.product
         self.comm, self.max_size = self.product.comm, min(max_size, self.product.dofs.size)
-        self.samples, self.expected_size, self._too_large = (
+        self.samples, self.expected_size, self.too_large = (
             family.samples(equation, values),
             0.0,
             too_large,
@@ -217,7 +222,7 @@ class Growth:
             pair for pair in [*self._course[-2::-1], (0, 1.0)] if 2 * pair[0] <= size
         )
         rate = max(math.log(higher / bound), 1e-3) / (size - before)
-        if self._too_large(expected := size + math.log(bound / tol) / rate):
+        if self.too_large(expected := size + math.log(bound / tol) / rate):
             self.expected_size, self.exhausted = expected, True
         return self.exhausted
 

@@ -1,7 +1,9 @@
 """The space of a transient: grown at frequencies, and checked in time."""
 
 import warnings
+from dataclasses import replace
 from numbers import Integral
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from ...online.queries import Values
 from ...online.transient import signals
 from ...online.transient.answers import answer
 from ...online.transient.dynamics import Transient
+from ...online.transient.shortcut import Shortcut
 from ...training import sampling
 from ...training.progress import logger
 from ..discrete.parallel import agreed, on_root, same_everywhere
@@ -21,12 +24,18 @@ from .frequencies import Frequencies, parameter_values
 from .gauges import gauge
 from .growth import Growth
 from .projection import with_basis
+from .shortcuts import shortcut
 
 # The first share of the tolerance that the samples get, and how far fresh ones may exceed that. A
 # signal's bound is a mean over frequencies, and so below that of the worst.
 _SHARE, _LEEWAY = 0.6, 1.6
+# Where serving every frequency alike would take more vectors than this, those with more cycles in
+# `times` are served less well.
+_STRICT_SIZE, _CYCLES = 400, 50
+# The default of max_size. Frequencies take more vectors than parameters alone.
+MAX_SIZE = 1000
 # The check in time makes about this many steps.
-_CHECKED_STEPS = 20_000
+_CHECKED_STEPS = 200_000
 
 
 def training_values(
@@ -53,41 +62,64 @@ def reduced(
 ) -> Transient:
     """The model on the user's ``basis`` (n, K), or on a space that is grown at the parameter
     ``values``. It warns if that misses ``rtol``. Collective."""
-    family = Frequencies.of_transient(evolution, values, rtol)
+    family, clock = Frequencies.of_transient(evolution, values, rtol), evolution.clock
+    if basis is not None:
+        found = _checked(family, family.projected(basis), rtol, rng)
+        cure = "The basis limits it: give a larger one."
+    else:
+        growth = _started(family, values, max_size, rng)
+        if clock.steps > 2 * _CYCLES:
+            growth.too_large = lambda size: size > _STRICT_SIZE
+            growth.grow(_SHARE * rtol / 2)
+            growth.too_large = lambda _: False
+        if growth.expected_size:
+            growth.release()
+            family = replace(family, knee=2 * np.pi * _CYCLES / clock.duration)
+            growth = _started(family, values, max_size, rng)
+        found, cure = _grown(family, growth, rtol, rng), growth.obstacle()
+    if found.reached > rtol:
+        note = f"reduce reached a relative bound of {found.reached:.1e}, not rtol = {rtol:g}. "
+        warnings.warn(note + cure, stacklevel=4)
+    return replace(_model(evolution, found.space, True), shortcut=found.shortcut)
+
+
+class _Checked(NamedTuple):
+    space: Space
+    shortcut: Shortcut | None
+    reached: float
+
+
+def _checked(family: Frequencies, space: Space, rtol: float, rng: np.random.Generator) -> _Checked:
+    """``space`` with its shortcut, and the bound that they reach in time at fresh parameters."""
+    model, fresh = _model(family.evolution, space), parameter_values(family.evolution, 48, rng)
+    model, seed = replace(model, shortcut=shortcut(family, model, rtol, rng)), rng.integers(2**32)
+    reached = on_root(family.product.comm, lambda: _worst_bound(model, fresh, int(seed)))
+    logger.info("transient: %d vectors, bound %.2e", space.system.size, reached)
+    return _Checked(space, model.shortcut, reached)
+
+
+def _started(
+    family: Frequencies, values: np.ndarray, max_size: int, rng: np.random.Generator
+) -> Growth:
+    clock, centre = family.evolution.clock, family.evolution.box.centre[0, : values.shape[1]]
+    samples = family.at(np.tile(values, (-(-family.sample_count // len(values)), 1)), rng)
+    anchor = np.append(centre, [1 / np.sqrt(clock.dt * clock.duration), 0])
+    return Growth(family, family.primal, samples, max_size, anchor)
+
+
+def _grown(family: Frequencies, growth: Growth, rtol: float, rng: np.random.Generator) -> _Checked:
+    """Ask more of the frequencies, until the bound in time meets ``rtol`` or stops falling."""
 
     def draw() -> np.ndarray:
-        return family.at(parameter_values(evolution, family.sample_count, rng), rng)
+        return family.at(parameter_values(family.evolution, family.sample_count, rng), rng)
 
-    def checked(space: Space) -> float:
-        model, fresh = _model(evolution, space), parameter_values(evolution, 48, rng)
-        seed = int(rng.integers(2**32))
-        reached = on_root(evolution.comm, lambda: _worst_bound(model, fresh, seed))
-        logger.info("transient: %d vectors, bound %.2e", space.system.size, reached)
-        return reached
-
-    if basis is not None:
-        space, cure = family.projected(basis), "The basis limits it: give a larger one."
-        reached = checked(space)
-    else:
-        samples = family.at(np.tile(values, (-(-family.sample_count // len(values)), 1)), rng)
-        centre = evolution.box.centre[0, : values.shape[1]]
-        anchor = np.append(centre, [1 / np.sqrt(evolution.clock.dt * evolution.clock.duration), 0])
-        growth, share = Growth(family, family.primal, samples, max_size, anchor), _SHARE
-        reached = checked(space := growth.certified(rtol, draw, share, leeway=_LEEWAY))
-        while 0.9 * rtol < reached < np.inf and not growth.exhausted:
-            share *= np.clip(0.6 * rtol / reached, 0.05, 0.7)
-            before, reached = (
-                reached,
-                checked(space := growth.certified(rtol, draw, share, leeway=_LEEWAY)),
-            )
-            if reached > 0.8 * before:
-                break
-        growth.release()
-        cure = growth.obstacle()
-    if reached > rtol:
-        note = f"reduce reached a relative bound of {reached:.1e}, not rtol = {rtol:g}. {cure}"
-        warnings.warn(note, stacklevel=4)
-    return _model(evolution, space, True)
+    share, before = _SHARE, np.inf
+    while True:
+        found = _checked(family, growth.certified(rtol, draw, share, leeway=_LEEWAY), rtol, rng)
+        if growth.exhausted or not 0.9 * rtol < found.reached < 0.8 * before:
+            growth.release()
+            return found
+        share, before = share * np.clip(0.6 * rtol / found.reached, 0.05, 0.7), found.reached
 
 
 def _model(evolution: Evolution, space: Space, whole: bool = False) -> Transient:
@@ -111,14 +143,14 @@ def _model(evolution: Evolution, space: Space, whole: bool = False) -> Transient
 
 
 def _worst_bound(model: Transient, values: np.ndarray, seed: int) -> float:
-    """The largest relative bound at some of ``values``, for a step and noise in each input."""
+    """The largest relative bound at some ``values``, for a step, noise and sines in each input."""
     clock, count = model.clock, len(model.inputs)
-    shapes = np.vstack(
-        [np.ones(clock.steps + 1), np.random.default_rng(seed).normal(size=clock.steps + 1)]
-    )
+    phase, noise = np.linspace(0, 2 * np.pi, clock.steps + 1), np.random.default_rng(seed).normal
+    sines = [np.sin(cycles * phase) for cycles in (2.5, 7, 15) if 6 * cycles <= clock.steps]
+    shapes = np.vstack([np.ones(len(phase)), noise(size=len(phase)), *sines])
     probes = np.kron(np.eye(count)[:, :, None], shapes)
     inputs = {name: own[:, None] for name, own in zip(model.inputs, probes)}
-    most = max(_CHECKED_STEPS // (clock.steps * max(2 * count, 1)), 4)
+    most = max(_CHECKED_STEPS // (clock.steps * max(len(shapes) * count, 1)), 8)
     values = values[:: -(-len(values) // most)] if values.size else values[:0]
     drive = signals.parse(model.blocks.box, model.inputs, clock, values, inputs, None)
     return float(answer(model, drive).relative.max())

@@ -9,7 +9,7 @@ from .dynamics import Thetas, Transient
 from .gauges import GaugeThetas, weighted
 from .ledger import Auditor, Ledger
 from .signals import Drive
-from .stepper import Stepper, summed, teams
+from .stepper import Stepper, teams
 
 
 class Answers(NamedTuple):
@@ -35,7 +35,8 @@ def answer(model: Transient, drive: Drive) -> Answers:
     errors, relative = np.empty((2, len(drive)))
     for row, group in drive.groups():
         stepper, thetas = Stepper(model, row), _gauge_thetas(model, row)
-        auditor = Auditor(model, row, stepper.thetas, drive.steps)
+        auditor = Auditor(model, row, stepper, drive.steps, len(group))
+        gauges = {name: gauge.on(stepper.change) for name, gauge in model.gauges.items()}
         for queries in teams(group):
             ledger = Ledger(auditor, len(queries))
             for stretch in stepper.stretches(drive, queries):
@@ -50,7 +51,7 @@ def answer(model: Transient, drive: Drive) -> Answers:
                 shape, times = parts[0].shape[:2], stretch.first + len(stretch.states)
                 states, *entries = (part.reshape(-1, *part.shape[2:]) for part in parts)
                 place = queries, slice(times - shape[0], times)
-                for name, gauge in model.gauges.items():
+                for name, gauge in gauges.items():
                     own = gauge.values(thetas[name], states), gauge.bounds(thetas[name], *entries)
                     for whole, part in zip((values, bounds), own):
                         whole[name][place] = part.reshape(*shape, -1).swapaxes(0, 1)
@@ -65,7 +66,7 @@ def coefficients(model: Transient, drive: Drive) -> np.ndarray:
         stepper = Stepper(model, row)
         for queries in teams(group):
             for first, _, states in stepper.stretches(drive, queries):
-                own = states[..., : model.latent_dim].swapaxes(0, 1)
+                own = stepper.widened(states)[..., : model.latent_dim].swapaxes(0, 1)
                 found[queries, first : first + len(states)] = own
     return found
 
@@ -74,8 +75,10 @@ def gradients(model: Transient, drive: Drive) -> dict[str, np.ndarray]:
     """Those of each output by the parameters, shape (n, times, m, S).
 
     The derivative of the state by each parameter takes the same steps as the state. Its load has
-    the derivatives of the thetas, those of the operator and of the mass on the state itself.
+    the derivatives of the thetas, those of the operator and of the mass on the state itself. That
+    load lies outside a shortcut, so none is taken.
     """
+    model = model.without_shortcut
     box, clock, size = model.blocks.box, model.clock, model.latent_dim
     count, gauges, table = len(box.names), model.gauges, model.galerkin
     found = {n: np.empty((len(drive), drive.steps + 1, g.width, count)) for n, g in gauges.items()}
@@ -114,7 +117,7 @@ def state_space(model: Transient, row: np.ndarray, names: list[str]) -> list[np.
     z + M^-1 N u does without that.
     """
     thetas, size, gauges = model.thetas(row), model.latent_dim, _gauge_thetas(model, row)
-    loads, operator, mass = summed(model.galerkin, thetas.operator, thetas.mass)
+    loads, operator, mass = model.galerkin.summed(thetas.operator, thetas.mass)
     lifts = thetas.lifts[1:]
     forcing = thetas.loads[1:] @ loads - lifts @ operator[size:]
     right = np.vstack([-operator[:size], forcing, lifts @ mass[size:]]).T

@@ -8,6 +8,7 @@ zero, the initial state is exact, and a constant that is added to all data never
 Loads and lifts are sums over 1 + I *channels*: the part that no input drives, and then each input.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -18,7 +19,8 @@ from ..coercivity import Coercivity
 from ..expressions import Program
 from ..surrogate import Reduced
 from .clock import Clock
-from .gauges import Gauge
+from .gauges import Gauge, weighted
+from .shortcut import Shortcut
 
 
 class Thetas(NamedTuple):
@@ -68,6 +70,16 @@ class Table(NamedTuple):
     operator: np.ndarray
     mass: np.ndarray
 
+    def summed(self, operator: np.ndarray, mass: np.ndarray) -> "Table":
+        """The same with the terms added up for these thetas."""
+        return Table(self.loads, weighted(operator, self.operator), weighted(mass, self.mass))
+
+    def on(self, change: np.ndarray | None) -> "Table":
+        """A summed table for the states x, where the old ones are ``x @ change``."""
+        if change is None:
+            return self
+        return Table(self.loads, change @ self.operator, change @ self.mass)
+
 
 @dataclass(frozen=True, eq=False)
 class Transient(Reduced):
@@ -84,6 +96,7 @@ class Transient(Reduced):
         shift: The s for which the problem was proved coercive. It is zero if a itself is.
         definite: It is positive where the mass is proved definite.
         gauges: The outputs by name.
+        shortcut: That to take at each parameter value, if it saves time.
     """
 
     clock: Clock
@@ -92,6 +105,7 @@ class Transient(Reduced):
     shift: float
     definite: Coercivity
     gauges: dict[str, Gauge]
+    shortcut: Shortcut | None = None
 
     @property
     def latent_dim(self) -> int:
@@ -103,6 +117,11 @@ class Transient(Reduced):
         """Whether a finite bound is more than an estimate."""
         return super().rigorous and self.definite.rigorous
 
+    @cached_property
+    def without_shortcut(self) -> "Transient":
+        """The same, which makes its steps in the whole space."""
+        return replace(self, shortcut=None) if self.shortcut else self
+
     def thetas(self, row: np.ndarray) -> Thetas:
         """Those at the parameter values ``row`` (S,)."""
         return self.counts.parts(self.blocks.thetas.finite(row[None], self.blocks.box.names)[0])
@@ -111,14 +130,14 @@ class Transient(Reduced):
         """The shift s that gives the least bound after so many ``steps`` at ``row`` (S,), and the
         coercivity bound of a + s m. That is zero if none is known."""
         horizon, coercivity = steps * self.clock.dt, self.blocks.coercivity
-        shifts = np.array([0, min(1 / horizon, self.shift), self.shift][: 3 if self.shift else 1])
+        shifts = [0.0, min(1 / horizon, self.shift), self.shift][: 3 if self.shift else 1]
+        if not self.definite(row[None])[0] > 0:
+            return 0.0, 0.0
         if len(coercivity.stated) and not self.blocks.box.contains(row[None])[0]:
             coercivity = replace(coercivity, stated=Program.of([]))
-        rows = np.empty((len(shifts), len(row) + 1))
-        rows[:, :-1], rows[:, -1] = row, shifts
-        bounds = np.fmax(coercivity(rows), 0) * (self.definite(row[None]) > 0)
-        best = np.argmax(bounds * np.exp(-shifts * horizon))
-        return float(shifts[best]), float(bounds[best])
+        bounds = coercivity(np.array([[*row.tolist(), shift] for shift in shifts])).tolist()
+        pairs = [(shift, bound if bound > 0 else 0.0) for shift, bound in zip(shifts, bounds)]
+        return max(pairs, key=lambda pair: pair[1] * math.exp(-pair[0] * horizon))
 
     def _table(self, rows: np.ndarray, sign: float = -1.0) -> Table:
         system, counts = self.blocks.system, self.counts

@@ -1,6 +1,6 @@
 """The outputs of a transient, as functions of the state x: the coordinates, and then the lifts'."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +56,18 @@ class Gauge:
         first, second = len(self.linear), len(self.linear) + len(self.bilinear)
         rest = (thetas[..., second + j] for j in range(4))
         return GaugeThetas(thetas[..., :first], thetas[..., first:second], *rest)
+
+    def on(self, change: np.ndarray | None) -> "Gauge":
+        """The same for the states x, where the old ones are ``x @ change``."""
+        if change is None:
+            return self
+        return replace(
+            self,
+            linear=change @ self.linear,
+            roundings=abs(change) @ self.roundings,
+            bilinear=change @ self.bilinear @ change.T,
+            sizes=self.sizes @ abs(change).T,
+        )
 
     def values(self, thetas: GaugeThetas, states: np.ndarray) -> np.ndarray:
         """The output (n, m) at ``states`` (n, K + G)."""

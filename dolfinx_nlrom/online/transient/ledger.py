@@ -22,8 +22,8 @@ import numpy as np
 from ..bounds import error_bound
 from ..jit import jit
 from ..system import field_norms
-from .dynamics import Thetas, Transient
-from .stepper import Stretch, summed
+from .dynamics import Table, Transient
+from .stepper import Stepper, Stretch
 
 # The rounding of a state's entry, of its data, and of a difference quotient.
 _ROUNDING = 8 * np.finfo(float).eps
@@ -48,12 +48,21 @@ class Entries(NamedTuple):
 
 
 class Auditor:
-    """What the ledgers of ``model`` share at the parameters ``row``, for so many ``steps``."""
+    """What the ledgers of ``model`` share at the parameters ``row``, for ``count`` queries that
+    make so many ``steps`` with the ``stepper``."""
 
-    def __init__(self, model: Transient, row: np.ndarray, thetas: Thetas, steps: int) -> None:
+    def __init__(
+        self, model: Transient, row: np.ndarray, stepper: Stepper, steps: int, count: int
+    ) -> None:
+        thetas, change = stepper.thetas, stepper.change
         self.clock, self.lifts, self.thetas = model.clock, model.blocks.boundary, thetas
-        self.factor = summed(model.factor, thetas.operator, thetas.mass)
-        self.margins = summed(model.margins, abs(thetas.operator), abs(thetas.mass))
+        self.factor = _stacked(model.factor.summed(thetas.operator, thetas.mass).on(change))
+        if min(steps * count / 4, self.factor.shape[1] / 1.5) > len(self.factor):
+            self.factor = np.linalg.qr(self.factor.T, mode="r").T  # The same norms, at less cost.
+        self.margins = model.margins.summed(abs(thetas.operator), abs(thetas.mass))
+        if change is not None:
+            self.margins = self.margins.on(abs(change))
+            self.lifts = self.lifts.restrict(change[: stepper.size, : model.latent_dim].T)
         shift, alpha = model.stability(row, steps)
         dt, growth = self.clock.dt, self.clock.damping(shift) ** -2
         lost = 1 - 2 * shift * dt + alpha * dt / max(float(thetas.ceiling), 1e-300)
@@ -77,9 +86,8 @@ class Ledger:
         loads, sizes = channels @ thetas.loads, abs(states)
         sizes[1:, :, size:] = abs(channels[1:]) @ abs(thetas.lifts)
         loads, levels, rates = self._weights(stretch, loads)
-        residuals = _product(levels, own.factor.operator)
-        residuals[:, : own.factor.mass.shape[1]] += _product(rates, own.factor.mass)
-        residuals -= _product(loads, own.factor.loads)
+        weights = np.concatenate([levels, rates, loads], axis=2)
+        residuals = weights.reshape(-1, len(own.factor)) @ own.factor
 
         speeds = abs(rates) @ own.margins.mass
         slack = abs(loads) @ own.margins.loads[:, 0] + abs(levels) @ own.margins.operator[:, 0]
@@ -132,8 +140,13 @@ class Ledger:
         return math.sqrt(self._auditor.clock.dt) * errors, np.where(errors == 0, 0.0, relative)
 
 
-def _product(weights: np.ndarray, table: np.ndarray) -> np.ndarray:
-    return weights.reshape(-1, len(table)) @ table
+def _stacked(factor: Table) -> np.ndarray:
+    """The rows of the operator, of the mass and of minus the loads in one array."""
+    loads, operator, mass = factor
+    rows = np.zeros((2 * len(mass) + len(loads), operator.shape[1]))
+    rows[: len(mass)], rows[2 * len(mass) :] = operator, -loads
+    rows[len(mass) : 2 * len(mass), : mass.shape[1]] = mass
+    return rows
 
 
 @jit

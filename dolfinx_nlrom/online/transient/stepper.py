@@ -8,7 +8,7 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 
 from ..jit import jit
 from .dynamics import Table, Thetas, Transient
-from .gauges import weighted
+from .shortcut import Shortcut
 from .signals import Drive
 
 # The most states that are in memory together, and the most signals that they belong to.
@@ -24,26 +24,51 @@ class Stretch(NamedTuple):
     states: np.ndarray
 
 
-def summed(table: Table, operator: np.ndarray, mass: np.ndarray) -> Table:
-    """``table`` with the terms added up for these thetas."""
-    return Table(table.loads, weighted(operator, table.operator), weighted(mass, table.mass))
-
-
 def teams(queries: np.ndarray) -> Iterator[np.ndarray]:
     """``queries`` in groups that take their steps together."""
     return (queries[i : i + _TOGETHER] for i in range(0, len(queries), _TOGETHER))
+
+
+def frame_of(model: Transient, thetas: Thetas, table: Table, shortcut: Shortcut) -> np.ndarray:
+    """That of a ``shortcut`` for all that drives the steps, from the summed Galerkin ``table``."""
+    size, clock, (loads, operator, mass) = model.latent_dim, model.clock, table
+    drivers = thetas.loads @ loads
+    if model.counts.lifts:
+        stiff, inert, share = operator[size:], mass[size:], 1 - clock.weight
+        # The first step alone feels the jump to the Dirichlet data, and starts from no input's.
+        jump = (thetas.initial - thetas.lifts[0]) @ (inert / clock.dt - share * stiff)
+        first = share * thetas.lifts[1:] @ stiff
+        drivers = np.vstack([drivers - thetas.lifts @ stiff, thetas.lifts[1:] @ inert, jump, first])
+    drivers = drivers[drivers.any(axis=1)]
+    return shortcut.frame(operator[:size], mass[:size], drivers, model.blocks.system.is_symmetric)
 
 
 class Stepper:
     """The Galerkin system of ``model`` at the parameter values ``row`` (S,).
 
     States are rows, so a step is z_n = z_n-1 P + h_n. Where the system is singular, z is zero.
+
+    Attributes:
+        size: The number of coordinates, which is that of the model's shortcut if it has one.
+        change: Then the model's states are ``x @ change``, for the states x here. Else None.
     """
 
     def __init__(self, model: Transient, row: np.ndarray) -> None:
         self.clock, self.size, self.thetas = model.clock, model.latent_dim, model.thetas(row)
-        dt, weight, size = self.clock.dt, self.clock.weight, self.size
-        loads, operator, mass = summed(model.galerkin, self.thetas.operator, self.thetas.mass)
+        table = model.galerkin.summed(self.thetas.operator, self.thetas.mass)
+        self.change: np.ndarray | None = None
+        if model.shortcut and len(frame := frame_of(model, self.thetas, table, model.shortcut)):
+            lifts, self.size = model.counts.lifts, len(frame)
+            self.change = np.zeros((self.size + lifts, model.latent_dim + lifts))
+            self.change[: self.size, : model.latent_dim] = frame
+            self.change[self.size :, model.latent_dim :] = np.eye(lifts)
+            table = Table(*(part @ frame.T for part in table.on(self.change)))
+        dt, weight, size, (loads, operator, mass) = (
+            self.clock.dt,
+            self.clock.weight,
+            self.size,
+            table,
+        )
         inertia = mass[:size] / dt
         *self._factor, self._singular = dgetrf((inertia + weight * operator[:size]).T, True)
         if weight < 1:
@@ -56,6 +81,10 @@ class Stepper:
         if self._singular:
             return np.zeros(rows.shape)
         return dgetrs(*self._factor, rows.T, overwrite_b=True)[0].T
+
+    def widened(self, states: np.ndarray) -> np.ndarray:
+        """``states`` as those of the model."""
+        return states if self.change is None else states @ self.change
 
     def lifts(self, thetas: Thetas, channels: np.ndarray, first: int) -> np.ndarray:
         """Their weights at the times of ``channels``, of which the first has that index."""
@@ -137,4 +166,4 @@ class Course:
                 stepper.stretch(drive, self._queries, k * STRETCH, self._starts[k]),
             )
             self._starts[k + 1 : k + 2] = [self._held[1].states[-1].copy()]
-        return self._held[1].states[index - wanted * STRETCH, 0]
+        return self._held[0].widened(self._held[1].states[index - wanted * STRETCH, 0])
