@@ -17,11 +17,13 @@ from hypothesis import strategies as st
 import dolfinx_nlrom as nlrom
 import problems
 import shapes
+import transients
 from common import random_values
 from dolfinx_nlrom.storage import archive
 from large_models import with_charts
 from processes import ROOT, WITHOUT_FENICSX, python, run
 from reference import Reference
+from time_loop import TimeLoop
 
 pytestmark = pytest.mark.serial
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -101,6 +103,53 @@ def test_a_version_2_file_with_every_kind_of_output_and_a_constraint_opens_whole
     assert grid["u"][at_sensor] == pytest.approx(solution.outputs["sensors"][0, 0], 1e-10)
     with pytest.warns(UserWarning, match="outside the constraint"):
         model.solve([0.3, 0.9])
+
+
+@pytest.mark.parametrize("name", ["version2-manifold", "version2-blocks"])
+def test_version_2_files_of_a_manifold_and_of_blocks_open_whole(name):
+    reference = Reference(**problems.rich(4))
+    model = nlrom.load(FIXTURES / f"{name}.nlrom", reference.V)
+    model = nlrom.train(model, 6) if name.endswith("blocks") else model
+    expected = json.loads((FIXTURES / "version2-more.json").read_text())[name]
+    np.testing.assert_allclose(answers(model), expected, 1e-6, 1e-11)
+    assert reference.check(model, VALUES)[0].max() < 0.05
+
+
+@pytest.mark.parametrize(
+    ("name", "define"),
+    [
+        ("version2-transient", lambda: transients.rich(3, scheme="crank_nicolson")),
+        ("version2-insulated", lambda: transients.body(6)),
+    ],
+)
+def test_version_2_files_of_transients_open_whole(name, define):
+    loop = TimeLoop(**define())
+    model = nlrom.load(FIXTURES / f"{name}.nlrom", loop.V)
+    values, signals = [0.7] * len(model.parameters), dict.fromkeys(model.inputs, np.cos(loop.times))
+    table = model.solve([values], signals).to_dict()
+    for column, expected in json.loads((FIXTURES / "version2-more.json").read_text())[name].items():
+        np.testing.assert_allclose(table[column][-1], expected, 1e-6, 1e-11)
+    assert loop.check(model, values, signals)[0] < 1e-2 and table["certified"].all()
+
+
+@pytest.mark.parametrize(
+    "entries",
+    [
+        {"mass_terms": 0},
+        {"inputs": []},
+        {"shift": -1.0},
+        {"shortcut": {"poles": [1.0], "depth": 10**9}},
+        {"shortcut": {"poles": [], "depth": 1}},
+        {"time": {"start": 0.0, "dt": 0.0, "steps": 3, "scheme": "implicit_euler"}},
+        {"time": {"start": 0.0, "dt": 0.1, "steps": 3, "scheme": "other"}},
+        {"definite": {}},
+        {"output_kinds": ["quadratic"]},
+    ],
+)
+def test_a_bad_header_of_a_transient_is_refused(tmp_path, entries):
+    original = FIXTURES / "version2-insulated.nlrom"
+    with pytest.raises(nlrom.ModelFileError, match="not valid"):
+        nlrom.load(rewritten(tmp_path / "m.nlrom", {"header.json": entries}, original=original))
 
 
 def test_thousands_of_charts_are_a_few_arrays(tmp_path):
@@ -244,7 +293,8 @@ def test_damaged_bytes_are_refused_or_harmless(tmp_path_factory, data):
 
 
 @pytest.mark.parametrize(
-    "fixture", ["version1", "version2-charts", "version2-mapped", "version2-outputs"]
+    "fixture",
+    ["version1", "version2-charts", "version2-mapped", "version2-outputs", "version2-transient"],
 )
 @given(st.data())
 @settings(max_examples=100)
@@ -270,7 +320,9 @@ def test_an_array_of_another_shape_never_reaches_a_kernel(tmp_path_factory, fixt
     )
     assert shape == array.shape or (free and axis == 1) or unread
     values = random_values(model, 20)
-    assert not np.isnan(model.solve(values[model._blocks.box.allows(values)]).error_bound).any()
+    signals = [dict.fromkeys(model.inputs, 1)] if "transient" in fixture else []
+    solution = model.solve(values[model._blocks.box.allows(values)], *signals)
+    assert not np.isnan(solution.error_bound).any()
 
 
 @given(st.data())
