@@ -22,14 +22,17 @@ class _Stated(Exception):
 
 
 def definition(name, **options):
-    """The arguments of a demo's AffineProblem. The demo stops there."""
+    """The arguments of a demo's problem. The demo stops there."""
 
     def stop(a, L, bcs=(), **keywords):
         raise _Stated(dict(a=a, L=L, bcs=bcs, **keywords))
 
+    def stop_in_time(m, *others, **keywords):
+        stop(*others, m=m, **keywords)
+
     try:
-        with mock.patch.object(nlrom, "AffineProblem", stop):
+        with mock.patch.multiple(nlrom, AffineProblem=stop, TransientProblem=stop_in_time):
             run_demo(name, **options)
     except _Stated as stated:
         return stated.args[0]
-    raise ValueError(f"The demo {name} states no AffineProblem.")
+    raise ValueError(f"The demo {name} states no problem.")

@@ -16,6 +16,7 @@ from common import random_values
 from demo_scripts import definition, run_demo
 from processes import ROOT, python, run
 from reference import Reference
+from time_loop import TimeLoop, unseen_signals
 
 
 def assert_certified(check, rtol):
@@ -166,3 +167,24 @@ def test_a_tutorial_demo_stands_alone(tmp_path):
     shutil.copy(ROOT / "demos" / "graetz_channel.py", tmp_path)
     printed = run(sys.executable, "graetz_channel.py", "--cells=3", cwd=tmp_path, PYTHONPATH="")
     assert "10 certified" in printed
+
+
+@pytest.mark.serial
+@pytest.mark.slow
+def test_cookies(folder):
+    demo = run_demo("cookies", output=folder, cell_size=0.1)
+    loop = TimeLoop(**(arguments := definition("cookies", cell_size=0.1)))
+    for name, signal in unseen_signals(arguments["times"]).items():
+        assert_certified(demo.checks[name], 1e-4)
+        demo.model.save(folder / "m.nlrom")
+        model = nlrom.load(folder / "m.nlrom", loop.V)
+        assert loop.check(model, [0.1, 10, 1, 0.3], {"flux": signal})[0] <= 1e-4
+
+
+@pytest.mark.serial
+@pytest.mark.slow
+def test_heat_sink(folder):
+    demo = run_demo("heat_sink", output=folder, cell_size=0.01)
+    assert demo.closed.outputs["chip"][-1] == pytest.approx(demo.reading, abs=1e-2)
+    assert demo.reading == pytest.approx(60, abs=0.05)
+    assert_certified(nlrom.validate(demo.problem, demo.model, demo.design, demo.duty), 1e-4)
