@@ -11,6 +11,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import pytest
+import pyvista
 import ufl
 from dolfinx import fem, mesh
 
@@ -150,3 +151,37 @@ def test_the_command_line_describes_a_file(rich, tmp_path):
     command = [sys.executable, "-m", "dolfinx_nlrom", ROOT / "README.md"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=60)
     assert done.returncode == 1 and done.stderr.startswith("error: Cannot load")
+
+
+@pytest.mark.serial
+def test_a_transient_from_a_file_has_a_time_slider_curves_and_a_series(tmp_path):
+    model = nlrom.load(ROOT / "tests" / "fixtures" / "version2-transient.nlrom")
+    signals = {"power": np.cos, "wall": 2}
+    solution = model.solve([0.5, 1], signals, steps=40)
+    grids = nlrom.plot.grid(model, solution)
+    at_corner = np.linalg.norm(grids[0].points - [0, 0, 0], axis=1).argmin()
+    assert [grids[n]["u"][at_corner] for n in (0, 1, 40)] == pytest.approx([1, 2, 2])
+
+    explorer = nlrom.plot.explore(model, at={"k": 0.5, "c": 1}, inputs=signals, show=False)
+    surface = next(a for a in explorer.plotter.actors.values() if hasattr(a, "mapper")).mapper
+    limits = surface.scalar_range
+    for time, index in ((1.26, 3), (0, 0), (2, 12)):
+        explorer.move({"t": time})
+        assert explorer.values["t"] == pytest.approx(model.times[index])
+        np.testing.assert_allclose(np.sort(surface.dataset["u"]), np.sort(grids[index]["u"]))
+        assert surface.scalar_range == pytest.approx(limits, rel=0.1)
+    explorer.plotter.close()
+
+    reader = pyvista.get_reader(nlrom.plot.series(model, solution, tmp_path / "u.pvd", every=2))
+    np.testing.assert_allclose(reader.time_values, solution.times[::2])
+    reader.set_active_time_point(17)
+    np.testing.assert_allclose(reader.read()[0]["u"], grids[34]["u"])
+
+    figure = nlrom.plot.outputs(solution, tmp_path / "outputs.png", names=["sensors"])
+    values, bounds = (
+        np.transpose([line.get_ydata() for line in a.lines]) for a in figure.axes[-2:]
+    )
+    np.testing.assert_array_equal(values, solution.outputs["sensors"])
+    np.testing.assert_array_equal(bounds, solution.output_bounds["sensors"][1:])
+    with pytest.raises(ValueError, match="batch"):
+        nlrom.plot.series(model, model.solve([[1, 1]], signals), tmp_path / "u.pvd")
