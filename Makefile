@@ -31,7 +31,7 @@ demo: $(READY)
 test: test-real test-complex
 
 # On two ranks, the quick suite has the files that test what ranks do together.
-PARALLEL := $(patsubst %,tests/offline/test_%.py,parallel files solvers points bases inf_sup)
+PARALLEL := $(patsubst %,tests/offline/test_%.py,parallel files solvers points bases inf_sup transients)
 
 test-real: $(READY)
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
@@ -58,6 +58,8 @@ soak: setup-complex
 	$(TWO_RANKS) $(BIN)/python -m soak.campaign 260 80
 	$(BIN)/python -m soak.campaign 0 60 --indefinite
 	$(TWO_RANKS) $(BIN)/python -m soak.campaign 50 20 --indefinite
+	$(BIN)/python -m soak.campaign 0 100 --transient
+	$(TWO_RANKS) $(BIN)/python -m soak.campaign 90 25 --transient
 	$(COMPLEX)/python -m soak.campaign 0 60 --indefinite
 	$(TWO_RANKS) $(COMPLEX)/python -m soak.campaign 50 20 --indefinite
 
@@ -67,7 +69,7 @@ paper: $(READY)
 
 bench: setup-complex
 	$(BIN)/python -m pip install -q -c constraints.txt pymor
-	for name in beside_release scaling outputs beside_pymor not_coercive start_up accuracy; do \
+	for name in beside_release scaling outputs beside_pymor not_coercive transient start_up accuracy; do \
 	    $(ONE_THREAD) $(BIN)/python benchmarks/$$name.py || exit 1; \
 	done
 	$(ONE_THREAD) $(COMPLEX)/python benchmarks/not_coercive.py

@@ -8,6 +8,7 @@ from dolfinx_nlrom.offline.environment import COMPLEX_BUILD
 from dolfinx_nlrom.offline.problem import discretisation_of
 from dolfinx_nlrom.offline.solvers.factor import Factor
 from dolfinx_nlrom.offline.spaces.basis import vectors_of
+from dolfinx_nlrom.offline.transient import TransientProblem, evolution_of
 from dolfinx_nlrom.training.regression import regress
 from dolfinx_nlrom.training.sampling import draw
 
@@ -18,13 +19,14 @@ class Matrices:
     """``problem`` on its free dofs. The SciPy matrices are whole on one rank only.
 
     Attributes:
-        terms: The operator's terms.
+        terms: The operator's terms, and then those of a transient's mass.
         loads: The load's terms, as columns.
         thetas: Maps parameter values (n, S) to those of the terms, and then of the loads.
     """
 
     def __init__(self, problem):
-        self._discrete = discrete = discretisation_of(problem)
+        inside = evolution_of if isinstance(problem, TransientProblem) else discretisation_of
+        self._discrete = discrete = inside(problem)
         self.box, self.size = discrete.box, discrete.dofs.size
         self.iterative = not discrete.product.solvers.direct
         self.product = discrete.product.matrix.near

@@ -4,6 +4,7 @@ import pytest
 
 from soak.campaign import campaign
 from soak.indefinite import Indefinite
+from soak.transient import Parabolic
 
 pytestmark = pytest.mark.slow
 
@@ -17,3 +18,8 @@ def test_random_problems_get_no_false_bound():
 def test_nor_do_those_that_are_not_coercive():
     counts, faults = campaign(range(4), Indefinite)
     assert not faults and counts["checks: inf-sup"]
+
+
+def test_nor_do_transients():
+    counts, faults = campaign(range(6), Parabolic)
+    assert not faults and counts["checks: trajectory"] > 40

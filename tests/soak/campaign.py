@@ -16,16 +16,18 @@ from mpi4py import MPI
 import numpy as np
 
 import dolfinx_nlrom as nlrom
-from dolfinx_nlrom.offline.spaces import growth, patches
+from dolfinx_nlrom.offline.spaces import growth, patches, shortcuts
 from dolfinx_nlrom.training import enrichment
 
 from .grammar import Grammar
 from .indefinite import Indefinite
 from .oracle import Oracle
+from .transient import Parabolic, Stepping
 
 QUERIES = 36
 REFUSALS = (
     "not coercive|too ill-conditioned|No positive coercivity bound|did not converge|DOLFINx cuts"
+    "|cannot be proved definite"
 )
 # A product that refuses, or certifies nothing, is never wrong. It must not pass for that.
 LEAST_CERTIFIED, MOST_REFUSED, LEAST_AT_RTOL = 0.8, 0.05, 0.75
@@ -34,12 +36,14 @@ LEAST_CERTIFIED, MOST_REFUSED, LEAST_AT_RTOL = 0.8, 0.05, 0.75
 class Trial:
     """The checks of one problem. ``faults`` has a line for each that failed."""
 
+    oracle_type = Oracle
+
     def __init__(self, seed, comm, kind):
         self.seed, self.counts, self.faults = seed, Counter(problems=1), []
         self.rng, grammar = np.random.default_rng([seed, 1]), kind(seed, comm)
         self.arguments, self.traits = grammar.arguments(), grammar.traits
         self.lower, self.upper = np.transpose([(p.lower, p.upper) for p in grammar.parameters])
-        self.oracle = Oracle(**self.arguments)
+        self.oracle = self.oracle_type(**self.arguments)
 
     def check(self, what, good, *details):
         self.counts["checks"] += 1
@@ -186,11 +190,62 @@ class Trial:
             self.check("gradient", good, row, name, found, slopes)
 
 
+class TransientTrial(Trial):
+    oracle_type = Stepping
+
+    def compare(self):
+        problem, rng = nlrom.TransientProblem(**self.arguments), self.rng
+        rtol = float(rng.choice([1e-3, 1e-4, 1e-6]))
+        with contextlib.ExitStack() as stack:
+            if rng.random() < 0.5:  # Problems this small would never get a shortcut or a sketch.
+                stack.enter_context(mock.patch.multiple(shortcuts, _LEAST_SIZE=1, _SAVED=0))
+                stack.enter_context(mock.patch.object(growth, "_LARGEST_FRAME", 9))
+            fine = nlrom.reduce(problem, rtol)
+        self.counts["models with a shortcut"] += bool(fine._surrogate.shortcut)
+        rough = nlrom.reduce(problem, rtol, max_size=3)
+        for k, row in enumerate(self.queries()[::6]):
+            # The last runs on beyond `times`.
+            count = len(problem.times) * (1 + 2 * (k == 5))
+            shapes = np.ones(count), np.sin(0.4 * np.arange(count)), rng.normal(size=count)
+            signals = {name: shapes[rng.integers(3)] for name in fine.inputs}
+            truth = self.oracle.trajectory(row, np.reshape([*signals.values()], (-1, count)).T)
+            query = dict(zip(fine.parameters, row)), signals
+            found, _ = (
+                self.compare_trajectory(model, model.solve(*query, steps=count - 1), *truth)
+                for model in (fine, rough)
+            )
+            if k < 5 and "ksp_rtol" not in (self.arguments.get("petsc_options") or {}):
+                self.counts["answers with an rtol"] += 1
+                self.counts["answers within rtol"] += found <= rtol
+
+    def compare_trajectory(self, model, solution, states, outputs):
+        """Returns the relative bound."""
+        oracle, peak = self.oracle, np.abs(states).max()
+        inside, outside = np.transpose(
+            list(map(oracle.distance, states, model.reconstruct(solution)))
+        )
+        error, norm = oracle.in_time(inside), oracle.in_time(list(map(oracle.norm, states)))
+        bound, relative = solution.error_bound, solution.relative_error_bound
+        self.counts["answers"] += 1
+        self.check("boundary values", outside.max() <= 1e-13 * peak, outside.max())
+        if solution.certified:
+            self.counts["certified answers"] += 1
+            self.check("trajectory", error <= bound, error, bound)
+            self.check(
+                "relative bound", relative == np.inf or error <= relative * norm, error, norm
+            )
+            for name, exact in outputs.items():
+                noise = 1e-14 * peak * (name in ("sensors", "probe"))  # The oracle's own.
+                excess = abs(solution.outputs[name] - exact) - solution.output_bounds[name]
+                self.check("output in time", excess.max() <= noise, name, excess.T)
+        return relative
+
+
 def campaign(seeds, kind=Grammar, comm=MPI.COMM_WORLD, say=lambda line: None):
     """The counts and the faults of the problems of ``seeds``."""
     counts, faults = Counter(), []
     for seed in seeds:
-        trial = Trial(seed, comm, kind).run()
+        trial = (TransientTrial if kind is Parabolic else Trial)(seed, comm, kind).run()
         counts += trial.counts + Counter(f"problems with: {trait}" for trait in trial.traits)
         faults += trial.faults
         outcome = "refused" if trial.counts["refused problems"] else trial.counts["checks"]
@@ -212,6 +267,7 @@ def main():
     parser.add_argument("first", type=int)
     parser.add_argument("count", type=int)
     parser.add_argument("--indefinite", action="store_true", help="problems that are not coercive")
+    parser.add_argument("--transient", action="store_true", help="transients")
     options = parser.parse_args()
 
     def say(line):
@@ -223,7 +279,7 @@ def main():
     say(f"Seeds {options.first} and on, on {MPI.COMM_WORLD.size} rank(s)")
     counts, faults = campaign(
         range(options.first, options.first + options.count),
-        Indefinite if options.indefinite else Grammar,
+        Indefinite if options.indefinite else Parabolic if options.transient else Grammar,
         say=say,
     )
     say("\n".join(f"{name}: {count}" for name, count in sorted(counts.items())))

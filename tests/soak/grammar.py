@@ -273,6 +273,7 @@ class Grammar:
     def arguments(self):
         c, bcs = self.c, self.conditions()
         stiffness, load = (float(self.rng.choice(s)) for s in ([1, 1, 2e11], [1, 1, 1e-6]))
+        self.stiffness = stiffness
         operator = self.operator(anchored=bool(bcs) and self.kind != "mixed" and c.chance(0.7))
         found = dict(
             a=self.as_written(operator, stiffness),
