@@ -30,6 +30,14 @@ def test_the_tutorial(tmp_path):
     python("-W", "error::UserWarning", "-c", script + check, cwd=tmp_path)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_page_on_transients(tmp_path, ranks):
+    script = "\n".join(code("docs/transients.md"))
+    check = "assert batch.certified.all() and batch.relative_error_bound.max() <= 1e-4\n"
+    python("-W", "error::UserWarning", "-c", script + check, ranks=ranks, cwd=tmp_path)
+
+
 def test_links():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
