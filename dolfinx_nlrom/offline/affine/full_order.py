@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...online.box import Box
-from ...training.progress import progress
+from ...training.progress import logger, progress
 from ..discrete.matrix import Matrix
 from ..discrete.parallel import agreed, exchange, largest
 from ..solvers.choice import Solvers
@@ -71,6 +71,7 @@ def _distributed(solvers: Solvers, matrix: Matrix, right: np.ndarray) -> np.ndar
     if not (solvers.options or largest(matrix.comm, matrix.diagonal() <= 0)):
         with contextlib.suppress(SolverError), agreed(matrix.comm):
             return solve(True)
+        logger.info("full-order solve: multigrid failed, so a distributed factor takes over")
     return solve(False)
 
 

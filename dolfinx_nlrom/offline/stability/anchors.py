@@ -252,7 +252,7 @@ class Cover:
         ``total`` at a corner, would be small enough. None if the worst axis is too fine."""
         finer = np.ceil(_FINEST / task.pieces[self._axes] - 0.3)
         losses = np.clip(losses, 0, 1e6) + 1e-3 / task.pieces[self._axes]
-        if finer[losses.round(6).argmax()] < 2:
+        if finer[worst := losses.round(6).argmax()] < 2:
             return {}
         losses *= np.clip(total, 1.01 * (1 - _AIM), 1e6) / losses.sum()
         counts, first = np.ones(len(losses)), None
@@ -263,7 +263,9 @@ class Cover:
         self._forecasts.append(counts.prod() * task.pieces.prod())
         if counts.prod() > _MOST_PIECES and first is not None:
             counts = np.minimum(first, np.ceil(np.sqrt(counts)))
-        return dict(zip(self._axes, np.clip(counts, 1, np.maximum(finer, 1)).astype(int).tolist()))
+        counts = np.clip(counts, 1, np.maximum(finer, 1))
+        counts[worst] += counts.prod() == 1  # A tie may have gone to an axis that is too fine.
+        return dict(zip(self._axes, counts.astype(int).tolist()))
 
     def constants(self, path: Path = ()) -> Constants:
         """Those of the cell that holds the query, as expressions of the parameters."""
