@@ -123,7 +123,7 @@ class ReducedSystem:
     def _solve_complex(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         found, solved = self.load(self.galerkin, thetas), np.empty(len(thetas), dtype=bool)
         terms = self.by_term(self.galerkin).reshape(self.terms, -1).T
-        solver = partial(zsysv, lwork=64 * self.size) if self.is_symmetric else zgesv
+        solver = partial(zsysv, lwork=24 * self.size, lower=True) if self.is_symmetric else zgesv
         for k, own in enumerate(np.ascontiguousarray(thetas[:, : self.terms])):
             matrix = (terms @ own.view(float).reshape(-1, 2)).view(complex).reshape(self.size, -1)
             *_, found[k], singular = solver(matrix.T, found[k], overwrite_a=True)
