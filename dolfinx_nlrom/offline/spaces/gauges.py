@@ -5,6 +5,7 @@ import numpy as np
 from ...online.expressions import ZERO, Program
 from ...online.transient.gauges import Gauge
 from ..affine.outputs import Functional
+from ..discrete.matrix import ROUNDING
 from ..discrete.parallel import summed
 from ..discretisation import Discretisation
 from ..stability.definiteness import Symmetric, continuity
@@ -19,6 +20,11 @@ def gauge(discrete: Discretisation, output: Functional, vectors: np.ndarray) -> 
     thetas = Program.of([*own, *output.bilinear.thetas, *output.constant, *errors])
     linear = (_sensors if is_array else _linear)(discrete, output, vectors)
     return Gauge(thetas, is_array, *linear, *_bilinear(discrete, output, vectors))
+
+
+def _share(discrete: Discretisation) -> float:
+    """The rounding of a sum over the mesh. At the start it is all of an output's error."""
+    return ROUNDING * (64 + int(discrete.dofs.space.starts[-1]))
 
 
 def _sensors(discrete: Discretisation, output: Functional, vectors: np.ndarray) -> list[np.ndarray]:
@@ -37,7 +43,10 @@ def _linear(discrete: Discretisation, output: Functional, vectors: np.ndarray) -
         errors = output.linear.allowance * discrete.check.scales(term.form.action.sizes)
         level = product.dual_bounds(errors[product.dofs.free, None])
         table[q, :, 0] = np.append(summed(comm, term.form.free @ vectors), lifts.value(term.form))
-        roundings[q, :size], roundings[q, size:, 0] = level, summed(comm, errors @ abs(lifts.full))
+        on_lifts = summed(comm, errors @ abs(lifts.full))
+        on_lifts += _share(discrete) * summed(comm, abs(term.form.free) @ abs(lifts.free))
+        on_lifts += _share(discrete) * abs(term.form.corner) @ lifts.data_weights
+        roundings[q, :size], roundings[q, size:, 0] = level, on_lifts
         norms[q] = product.solved_norms(term.form.free[:, None]) + level
     return [table, norms, roundings]
 
@@ -57,7 +66,10 @@ def _bilinear(
         inner = summed(product.comm, vectors.T @ (form.free @ vectors))
         table[p] = np.block([[inner, mixed], [mixed.T, lifts.energy(form)]])
         own = product.weighted_norms(vectors, rows[product.dofs.free])
-        sizes[p] = np.sqrt(2 * allowance) * np.append(own, product.weighted_norms(lifts.full, rows))
+        whole = product.weighted_norms(lifts.full, rows)
+        sums = summed(product.comm, abs(lifts.free).T @ abs(images)) + abs(lifts.energy(form))
+        share = _share(discrete) * np.max(sums / (np.outer(whole, whole) + 1e-300), initial=0)
+        sizes[p] = np.append(np.sqrt(2 * allowance) * own, np.sqrt(2 * allowance + share) * whole)
         gains[p, 0] = continuity(product, Symmetric(form.free, product.majorant(term.form.free)), 2)
         if count:
             gains[p, 1:] = product.solved_norms(images) + lifts.image_rounding(form)
