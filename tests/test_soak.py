@@ -21,5 +21,5 @@ def test_nor_do_those_that_are_not_coercive():
 
 
 def test_nor_do_transients():
-    counts, faults = campaign(range(6), Parabolic)
+    counts, faults = campaign([*range(5), 58], Parabolic)
     assert not faults and counts["checks: trajectory"] > 40

@@ -171,7 +171,7 @@ def automatic(product: InnerProduct, operator: AffineSum, check: SelfCheck) -> C
     if _semidefinite_parts(search, stop_early=True):
         return _constrained(search, True, name)
     if unchanged:
-        if found := local.minorant(operator.split, product, check, search.samples):
+        if found := local.minorant(operator.split, product, check, box, search.samples):
             lowered = _Search(product, box, found.terms + others, found.pointwise)
             # The lowered operator may be indefinite, and CG then fails on it.
             with contextlib.suppress(Unbounded, SolverError), agreed(product.comm):

@@ -17,6 +17,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ...online.box import Box
 from ...online.expressions import ONE, Expression, Program, number, times, total
 from ...online.pointwise import Pointwise
 from ...training import sampling
@@ -48,7 +49,7 @@ class Minorant(NamedTuple):
 
 
 def minorant(
-    terms: list[Term], product: InnerProduct, check: SelfCheck, samples: np.ndarray
+    terms: list[Term], product: InnerProduct, check: SelfCheck, box: Box, samples: np.ndarray
 ) -> Minorant | None:
     """That of the exact ``terms``, or None unless l is positive at ``samples``. Collective.
 
@@ -86,7 +87,9 @@ def minorant(
     elif len(central) <= 4 * _MOST_GROUPS and not table.radii.any():
         sizes = combine(abs(values[0]), [product.majorant(term.form.free) for term in terms])
         base = Symmetric(B.free.symmetric_part(), sizes)
-        found = _Anchors(table, central, base, product, check).cover(samples, thetas, deduction)
+        found = _Anchors(table, central, base, product, check, box).cover(
+            samples, thetas, deduction
+        )
     else:
         found = None
     if found is None or not broadcast(product.comm, (found(samples)[0] > 0).all()):
@@ -215,11 +218,12 @@ class _Anchors:
         B: Symmetric,
         product: InnerProduct,
         check: SelfCheck,
+        box: Box,
     ) -> None:
         self.product, self.assembler, self.box, self.B = (
             product,
             check.assembler,
-            check.translator.box,
+            box,
             B,
         )
         self.traces, self.table = np.trace(central, axis1=1, axis2=2), table
