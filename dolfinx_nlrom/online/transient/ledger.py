@@ -85,13 +85,14 @@ class Ledger:
         thetas, size = own.thetas, states.shape[2] - len(own.lifts)
         loads, sizes = channels @ thetas.loads, abs(states)
         sizes[1:, :, size:] = abs(channels[1:]) @ abs(thetas.lifts)
-        loads, levels, rates = self._weights(stretch, loads)
+        rates, paces = self._rates_of(stretch, sizes)
+        loads, levels, rates = self._weights(stretch, loads, rates)
         weights = np.concatenate([levels, rates, loads], axis=2)
         residuals = weights.reshape(-1, len(own.factor)) @ own.factor
 
         speeds = abs(rates) @ own.margins.mass
         slack = abs(loads) @ own.margins.loads[:, 0] + abs(levels) @ own.margins.operator[:, 0]
-        slack += speeds[..., 0] + self._rounding(channels, sizes, speeds[..., 1])
+        slack += speeds[..., 0] + self._rounding(stretch, sizes, paces + speeds[..., 1])
         norms, least = field_norms(own.lifts, states[1:].reshape(len(residuals), -1))
         norms, least = norms.reshape(slack.shape), least.reshape(slack.shape)
         slack += abs(channels[1:]) @ thetas.load_errors + thetas.operator_error * norms
@@ -105,10 +106,28 @@ class Ledger:
         self._norms += np.vecdot(norms.T, norms.T)
         return Entries(sizes, errors, np.vstack([0 * errors[:1], norms]))
 
-    def _weights(self, stretch: Stretch, loads: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _rates_of(self, stretch: Stretch, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The difference quotients of the states, and the mass on what they are sums of.
+
+        Those of the lifts come from the signals, so that a large constant beside them cancels.
+        """
+        own, (first, channels, states) = self._auditor, stretch
+        rates, size = own.clock.rate(states), states.shape[2] - len(own.lifts)
+        parts, later, changes = abs(rates), int(not first), own.clock.rate(channels)
+        if len(own.lifts):
+            rates[later:, :, size:] = changes[later:] @ own.thetas.lifts
+            parts[later:, :, size:] = abs(changes[later:]) @ abs(own.thetas.lifts)
+            # A lift of the initial state that stays has one theta before and after.
+            moved = rates[:later, :, size:] != 0
+            driven = abs(channels[1 : 1 + later, :, 1:]) @ abs(own.thetas.lifts[1:]) != 0
+            parts[:later, :, size:] = (moved | driven) * sizes[:2, :, size:].sum(0) / own.clock.dt
+        return rates, parts @ own.margins.mass[:, 1]
+
+    def _weights(
+        self, stretch: Stretch, loads: np.ndarray, rates: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
         """Those of the loads, of the operator and of the mass in each r_n."""
         first, states, clock = stretch.first, stretch.states, self._auditor.clock
-        rates = clock.rate(states)
         if clock.weight == 1:
             return loads[1:], states[1:], rates
         if not first:
@@ -118,16 +137,16 @@ class Ledger:
         self._rates = signs[-1] * rates[-1]
         return loads[1:] - signs * self._start[0], states[1:] - signs * self._start[1], rates
 
-    def _rounding(self, channels: np.ndarray, sizes: np.ndarray, speeds: np.ndarray) -> np.ndarray:
-        """What rounding may add to each r_n. Crank-Nicolson forgets none of it."""
-        own = self._auditor
-        lengths = own.margins.mass[:, 1] / own.clock.dt + own.margins.operator[:, 1]
+    def _rounding(self, stretch: Stretch, sizes: np.ndarray, speeds: np.ndarray) -> np.ndarray:
+        """What rounding may add to each r_n. Crank-Nicolson forgets none of that in the rates."""
+        own, (first, channels, _) = self._auditor, stretch
+        lengths = own.margins.mass[:, 1] / own.clock.duration + own.margins.operator[:, 1]
         each = sizes @ lengths + abs(channels) @ (abs(own.thetas.loads) @ own.margins.loads[:, 1])
-        found = _ROUNDING * (each[1:] + each[:-1] + speeds)
         if own.clock.weight < 1:
-            found = self._drift + 2 * np.cumsum(found, axis=0)
-            self._drift = found[-1]
-        return found
+            self._drift += each[0] * (not first)
+            speeds = self._drift + 2 * np.cumsum(speeds, axis=0)
+            self._drift = speeds[-1]
+        return _ROUNDING * (each[1:] + speeds)
 
     def totals(self) -> tuple[np.ndarray, np.ndarray]:
         """The bound on sqrt(dt sum |e_n|^2), and that over the like norm of the true solution."""
