@@ -148,6 +148,7 @@ def test_the_state_space_has_the_response_of_the_time_loop(rich):
         ({"power": np.ones(20), "wall": np.ones(13)}, "'wall'.*length 13, and needs 20"),
         ({"power": np.ones((13, 2)), "wall": 0}, "'power'.*last axis"),
         ({"power": np.ones((13, 1)), "wall": 0}, "'power'.*last axis"),
+        ({"power": np.ones((13, 30)), "wall": 0}, "'power'.*transpose"),
         ({"power": [], "wall": 0}, "'power'.*length 0"),
         ({"power": 1, "wall": [0] * 5 + [np.nan] * 8}, "'wall'.*nan at the index 5"),
         ({"power": lambda t: np.inf, "wall": 0}, "'power'.*finite"),

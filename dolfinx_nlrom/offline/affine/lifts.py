@@ -69,7 +69,9 @@ class Lifts:
         dofs = self.product.dofs
         own = ~dofs.phases[0]
         if any(theta != ONE for theta in dofs.thetas[: own.sum()]):
-            raise ValueError("reference cannot carry parametric Dirichlet data. Leave it out.")
+            raise ValueError(
+                "reference cannot carry parametric Dirichlet data, or an input. Leave it out."
+            )
         with agreed(dofs.comm):
             values = dofs.space.values(reference, "reference")
         mismatch = values - dofs.data @ own

@@ -40,7 +40,8 @@ def with_mass(
             return coercivity.automatic(product, both, check)
     except coercivity.Unbounded as error:
         raise ValueError(
-            f"{error.verdict} at {error.where}, even with s * m added to `a`. A transient needs a "
+            f"{error.verdict} at {error.where}, even with s * m added to `a`, where s is one over "
+            "twice the span of `times`. A transient needs a "
             "coercive or semidefinite `a`. Check its signs, give an inflow a Dirichlet condition, "
             "or narrow the parameter ranges."
         ) from None

@@ -160,8 +160,8 @@ class Translator:
                 return ("parameter", i)
         if isinstance(parameter, Input):
             raise ValueError(
-                f"{label} uses the input {parameter.name!r}, which is not in `inputs` of a "
-                "TransientProblem. Add it."
+                f"{label} uses the input {parameter.name!r}, which is not in `inputs`. Add it "
+                "there. Only a TransientProblem has inputs."
             )
         raise ValueError(
             f"{label} uses the parameter {parameter.name!r}, which is not in `parameters`. Add it."

@@ -31,7 +31,12 @@ class Clock:
         if array.ndim != 1 or len(array) < 2 or not np.isfinite(array).all():
             raise ValueError(f"times must be a row of at least two finite numbers. {cure}")
         dt = float(array[-1] - array[0]) / (len(array) - 1)
-        if not (dt > 0 and abs(np.diff(array) - dt).max() <= 1e-6 * dt):
+        # Times in single precision, or far from zero, are only as equal as they can be.
+        single = getattr(times, "dtype", None) == np.float32
+        rounding = 4 * np.finfo(np.float32 if single else float).eps * abs(array).max()
+        if not (
+            dt > 0 and abs(np.diff(array) - dt).max() <= np.clip(rounding, 1e-6 * dt, 0.01 * dt)
+        ):
             raise ValueError(f"times must rise in equal steps. {cure}")
         return cls(float(array[0]), dt, len(array) - 1, checks.choice("scheme", scheme, SCHEMES))
 

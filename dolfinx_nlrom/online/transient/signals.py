@@ -121,9 +121,13 @@ def _steps(clock: Clock, arrays: Mapping[str, np.ndarray], steps: int | None) ->
     """The user's ``steps``, or those of the arrays, or else those of the problem."""
     lengths = {n: a.shape[-1] for n, a in arrays.items() if a.ndim == 1 or a.shape[1:][-1:] > (1,)}
     lengths |= {name: 0 for name, array in arrays.items() if array.shape[-1:] == (0,)}
-    # A column over the times is more likely a signal on its side than a batch of constants.
-    lengths |= {name: 1 for name, array in arrays.items() if array.shape == (clock.steps + 1, 1)}
     if steps is None:
+        for name, array in arrays.items():
+            if array.ndim == 2 and len(array) == clock.steps + 1 != array.shape[1]:
+                raise ValueError(
+                    f"inputs[{name!r}] has the shape {array.shape}, with a row for each time. Time "
+                    "is the last axis, so transpose it. If it is a batch as it stands, give steps."
+                )
         steps = max([clock.steps, *(length - 1 for length in lengths.values())])
         cure = "A signal may be longer than `times` if all are. For a shorter run, give steps."
     else:
