@@ -196,16 +196,25 @@ class TransientModel(Model):
         rows, shape = self._surrogate.blocks.box.parse(values)
         if len(rows) != 1:
             raise ValueError(f"values is a batch of shape {shape}. Give one set of values.")
-        listed = [outputs] if isinstance(outputs, str) else outputs
-        names = [checks.choice("outputs", name, model.gauges) for name in listed or model.gauges]
+        listed = (
+            [outputs] if isinstance(outputs, str) else model.gauges if outputs is None else outputs
+        )
+        names = [checks.choice("outputs", name, model.gauges) for name in listed]
         if not (names and model.inputs):
-            raise ValueError("A state space needs `inputs` and `outputs`. Give the problem both.")
+            raise ValueError(
+                "A state space needs `inputs` and `outputs`. Give at least one of each."
+            )
         if quadratic := [name for name in names if len(model.gauges[name].bilinear)]:
             raise ValueError(
                 f"The outputs {quadratic} are quadratic, which a state space cannot hold. Name the "
                 f"others: state_space(values, outputs={[n for n in names if n not in quadratic]})."
             )
         self._warn_outside(rows)
+        if not model.definite(rows)[0] > 0:
+            raise ValueError(
+                f"The mass is not known to be definite at {model.blocks.box.describe(rows[0])}. "
+                "Keep values to the parameter ranges."
+            )
         return StateSpace(*answers.state_space(model, rows[0], names))
 
     def objective(self, output: str) -> NoReturn:
@@ -223,7 +232,8 @@ class TransientModel(Model):
             f"inputs: {', '.join(model.inputs) or 'none'}",
         ]
         stability = f"coercivity of a + {model.shift:g} m" if model.shift else "coercivity"
-        return described(self, lines, list(model.gauges), stability, model.definite.risk)
+        risk = model.definite.risk + (model.unshifted.risk if model.unshifted else 0)
+        return described(self, lines, list(model.gauges), stability, risk)
 
 
 def transient_of(model: TransientModel) -> Transient:

@@ -16,6 +16,7 @@ from ..online.transient import signals
 from ..online.transient.clock import Clock
 from ..online.transient.dynamics import Counts
 from ..online.transient.signals import Drive, Inputs
+from ..training.sampling import draw
 from .affine import equations
 from .affine.equations import Equation
 from .affine.terms import AffineSum
@@ -71,19 +72,40 @@ class Evolution(Discretisation):
         return replace(found, mass=replace(self.mass, tol=found.operator.tol))
 
     @cached_property
-    def _shifted(self) -> tuple[float, Stability]:
+    def _ceiling(self) -> Expression:
+        return shifted.ceiling(self.product, self.mass)
+
+    @cached_property
+    def _shifted(self) -> tuple[float, Stability, Coercivity | None]:
         with stage(self.comm):
-            product, operator = self.product, self.operator
+            product, operator, box = self.product, self.operator, self.box
             if self.stated is not None:
-                return 0.0, Stability(coercivity.checked(product, self.box, operator, self.stated))
+                return 0.0, Stability(coercivity.checked(product, box, operator, self.stated)), None
+            plain, weakest, shift = None, 0.0, shift_of(self.clock)
+            rows = draw(
+                self.parameters.with_range("s", shift, shift * (1 + 1e-9)),
+                512,
+                np.random.default_rng(0),
+            )
             if not self.is_singular:
                 with suppress(coercivity.Unbounded, SolverError), agreed(self.comm):
-                    found = coercivity.automatic(product, operator, self.check)
-                    if broadcast(self.comm, coercivity.is_positive(found, self.box)):
-                        return 0.0, self.noted(found)
-            shift, count = shift_of(self.clock), len(self.parameters.names)
+                    plain = coercivity.automatic(product, operator, self.check)
+            if plain and broadcast(self.comm, coercivity.is_positive(plain, box)):
+                bounds, ceilings = plain(rows), Program.of([self._ceiling])(rows)[:, 0]
+                # The mass can only help a body that takes far longer than `times` to cool.
+                if broadcast(self.comm, (bounds > shift * ceilings / 4).all()):
+                    return 0.0, self.noted(plain), None
+                weakest = bounds.min()
+            count = len(self.parameters.names)
             found = shifted.with_mass(product, operator, self.mass, self.check, count, shift)
-            return shift, self.noted(found)
+            if plain and broadcast(self.comm, weakest > 0 and found(rows).min() < 2 * weakest):
+                return 0.0, self.noted(plain), None
+            return shift, self.noted(found), plain if plain and plain.rigorous else None
+
+    @property
+    def unshifted(self) -> Coercivity | None:
+        """Beside a `shift`, a bound for a alone, if one is positive somewhere. Collective."""
+        return self._shifted[2]
 
     @cached_property
     def stability(self) -> Stability:
@@ -139,7 +161,7 @@ class Evolution(Discretisation):
                 *(*channels(self._equation[1]), *channels(after), *before),
                 *channels([self.load.interpolation_error(product)], True),
                 *(self.operator_error, self.mass.interpolation_error(product)),
-                shifted.ceiling(product, self.mass),
+                self._ceiling,
             ]
         )
 

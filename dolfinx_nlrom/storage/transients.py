@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..online.blocks import ReducedProblem
+from ..online.coercivity import Coercivity
 from ..online.history import History
 from ..online.transient.clock import SCHEMES, Clock
 from ..online.transient.dynamics import Counts, Transient
@@ -29,6 +30,7 @@ def encode(model: Transient, arrays: Arrays) -> dict[str, Any]:
         "shift": float(model.shift),
         "shortcut": model.shortcut and dict(zip(Shortcut._fields, model.shortcut)),
         "definite": arrays.put_coercivity("definite", model.definite),
+        "unshifted": model.unshifted and arrays.put_coercivity("unshifted", model.unshifted),
         "outputs": list(model.gauges),
         "output_kinds": [_kind(gauge) for gauge in model.gauges.values()],
         "factorizations": model.factorizations,
@@ -52,7 +54,7 @@ def decode(source: Source) -> Transient:
     counts = Counts(system.terms - mass, mass, 1 + len(inputs), loads, len(boundary))
     thetas = source.program("thetas", width, counts.thetas)
     coercivity = source.coercivity("coercivity", width + 1)
-    definite = Source(source.reader, source.entry("definite", dict)).coercivity("definite", width)
+    definite = _bound(source, "definite", width)
     clock, shift = _clock(source), source.entry("shift", float)
     require(0 <= shift * clock.dt < 1 and not coercivity.inf_sup, "the stability bound")
     names, kinds = source.names("outputs"), source.entry("output_kinds", list)
@@ -65,9 +67,16 @@ def decode(source: Source) -> Transient:
     return Transient(
         ReducedProblem(*parts, {}, source.entry("interpolated", bool)),
         *(np.eye(system.size), History(), clock, inputs, counts, shift, definite, gauges),
+        unshifted=_bound(source, "unshifted", width)
+        if source.optional("unshifted", dict)
+        else None,
         shortcut=_shortcut(source, system.size),
         factorizations=source.optional("factorizations", int),
     )
+
+
+def _bound(source: Source, name: str, width: int) -> Coercivity:
+    return Source(source.reader, source.entry(name, dict)).coercivity(name, width)
 
 
 def _clock(source: Source) -> Clock:

@@ -83,6 +83,34 @@ def test_a_body_without_dirichlet_data_and_its_shift_by_300(least):
     assert loop.norm(found[1] - found[0]) <= 2e-4 * loop.norm(found[0])
 
 
+def test_a_body_that_barely_cools_is_bounded_with_its_mass_and_long_runs_without():
+    _, model, loop = check(transients.body(least=1e-9), count=1)
+    assert "coercivity of a + 0.25 m" in repr(model)
+    assert loop.check(model, [0.5, 1e-9], {"power": np.ones(21)})[1] < 100
+    assert loop.check(model, [0.5, 1], {"power": np.ones(800)})[1] < 10
+
+
+def test_outputs_at_the_start_allow_for_the_rounding_of_their_sums():
+    arguments = transients.body(30)
+    (v, u), V = arguments["m"].arguments(), arguments["initial"].function_space
+    arguments |= dict(initial=transients.field(V, lambda x: 300))
+    arguments["outputs"]["square"] = u * v * dx
+    solution = nlrom.reduce(nlrom.TransientProblem(**arguments), 0.1).solve(0.5, {"power": 1})
+    for name, exact in (("mean", 300), ("square", 9e4)):
+        assert abs(solution.outputs[name][0] - exact) <= solution.output_bounds[name][0] < 1e-6
+
+
+def test_a_wall_that_nearly_cancels_the_initial_state():
+    """Each channel alone meets the tolerance long before their sum does."""
+    arguments = transients.thermal_block(7, 20)
+    V, (wall,) = arguments["m"].arguments()[0].ufl_function_space(), arguments["inputs"]
+    initial = transients.field(V, lambda x: 1 + 0.02 * np.sin(5 * x[0] * x[1]))
+    arguments |= dict(L=[], bcs=[(wall, condition(V, 1, left))], initial=initial)
+    model = nlrom.reduce(nlrom.TransientProblem(**arguments))
+    values = [0.1, 1, 0.5, 1]
+    assert TimeLoop(**arguments).check(model, values, {"power": np.ones(21)})[0] <= 1e-4
+
+
 def with_walls(offset):
     arguments = transients.thermal_block(8, 20)
     V = arguments["m"].arguments()[0].ufl_function_space()

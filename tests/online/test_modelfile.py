@@ -119,7 +119,7 @@ def test_version_2_files_of_a_manifold_and_of_blocks_open_whole(name):
     ("name", "define"),
     [
         ("version2-transient", lambda: transients.rich(3, scheme="crank_nicolson")),
-        ("version2-insulated", lambda: transients.body(6)),
+        ("version2-insulated", lambda: transients.body(6, least=1e-6)),
     ],
 )
 def test_version_2_files_of_transients_open_whole(name, define):

@@ -77,6 +77,10 @@ def reduced(
             family = replace(family, knee=2 * np.pi * _CYCLES / clock.duration)
             growth = _started(family, values, max_size, rng)
         found, cure = _grown(family, growth, rtol, rng), growth.obstacle()
+        if cure.startswith("Rounding") and len(evolution.lifts.thetas):
+            cure += (
+                " If the data have a large constant, such as 300 K, solve for the rise above it."
+            )
     if found.reached > rtol:
         note = f"reduce reached a relative bound of {found.reached:.1e}, not rtol = {rtol:g}. "
         warnings.warn(note + cure, stacklevel=4)
@@ -116,7 +120,9 @@ def _grown(family: Frequencies, growth: Growth, rtol: float, rng: np.random.Gene
     share, before = _SHARE, np.inf
     while True:
         found = _checked(family, growth.certified(rtol, draw, share, leeway=_LEEWAY), rtol, rng)
-        if growth.exhausted or not 0.9 * rtol < found.reached < 0.8 * before:
+        # A space that can grow no more may still have vectors to spare.
+        spent = growth.exhausted and growth.reached > 2 * share * rtol
+        if spent or not 0.9 * rtol < found.reached < 0.8 * before:
             growth.release()
             return found
         share, before = share * np.clip(0.6 * rtol / found.reached, 0.05, 0.7), found.reached
@@ -138,6 +144,7 @@ def _model(evolution: Evolution, space: Space, whole: bool = False) -> Transient
         evolution.shift,
         evolution.definite,
         {name: gauge(evolution, o, vectors) for name, o in evolution.outputs.items() if whole},
+        evolution.unshifted,
         factorizations=space.factorizations or None,
     )
 

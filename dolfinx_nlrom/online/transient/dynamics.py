@@ -96,6 +96,7 @@ class Transient(Reduced):
         shift: The s for which the problem was proved coercive. It is zero if a itself is.
         definite: It is positive where the mass is proved definite.
         gauges: The outputs by name.
+        unshifted: Beside a shift, a bound for a alone. It serves long runs where it is positive.
         shortcut: That to take at each parameter value, if it saves time.
     """
 
@@ -105,6 +106,7 @@ class Transient(Reduced):
     shift: float
     definite: Coercivity
     gauges: dict[str, Gauge]
+    unshifted: Coercivity | None = None
     shortcut: Shortcut | None = None
 
     @property
@@ -136,6 +138,8 @@ class Transient(Reduced):
         if len(coercivity.stated) and not self.blocks.box.contains(row[None])[0]:
             coercivity = replace(coercivity, stated=Program.of([]))
         bounds = coercivity(np.array([[*row.tolist(), shift] for shift in shifts])).tolist()
+        if self.unshifted:
+            bounds[0] = max(bounds[0], float(self.unshifted(row[None])[0]))
         pairs = [(shift, bound if bound > 0 else 0.0) for shift, bound in zip(shifts, bounds)]
         return max(pairs, key=lambda pair: pair[1] * math.exp(-pair[0] * horizon))
 
