@@ -57,6 +57,8 @@ mu = {i: nlrom.Parameter(msh, f"mu{i}", *options.range) for i in range(1, REST)}
 flux, times = nlrom.Input(msh, "flux"), np.linspace(0, 1, 101)
 energy = ufl.inner(ufl.grad(u), ufl.grad(v))
 areas = {i: msh.comm.allreduce(fem.assemble_scalar(fem.form(1 * dx(i)))) for i in mu}
+# A disk that hardly conducts barely controls the gradient. Its heat capacity controls the values.
+norm = energy * dx if options.range[0] > 1e-3 else energy * dx(REST) + (1e-4 * energy + u * v) * dx
 problem = nlrom.TransientProblem(
     u * v * dx,
     [energy * dx(REST), *((mu[i], energy * dx(i)) for i in mu)],
@@ -65,7 +67,7 @@ problem = nlrom.TransientProblem(
     parameters=list(mu.values()),
     inputs=[flux],
     times=times,
-    inner_product=energy * dx,  # At the middle of the ranges, the disks would outweigh the rest.
+    inner_product=norm,
     outputs={f"disk {i}": (1 / areas[i], v * dx(i)) for i in mu},
 )
 start = time.perf_counter()

@@ -95,11 +95,15 @@ class Evolution(Discretisation):
                 # The mass can only help a body that takes far longer than `times` to cool.
                 if broadcast(self.comm, (bounds > shift * ceilings / 4).all()):
                     return 0.0, self.noted(plain), None
-                weakest = bounds.min()
+                weakest = broadcast(self.comm, bounds.min())
             count = len(self.parameters.names)
-            found = shifted.with_mass(product, operator, self.mass, self.check, count, shift)
-            if plain and broadcast(self.comm, weakest > 0 and found(rows).min() < 2 * weakest):
+            found, helps = None, False
+            with suppress(*(ValueError, SolverError) if weakest else ()), agreed(self.comm):
+                found = shifted.with_mass(product, operator, self.mass, self.check, count, shift)
+                helps = broadcast(self.comm, found(rows).min() > 2 * weakest)
+            if plain and weakest and not helps:
                 return 0.0, self.noted(plain), None
+            assert found is not None
             return shift, self.noted(found), plain if plain and plain.rigorous else None
 
     @property

@@ -74,7 +74,11 @@ class Frequencies(Family):
         return own.counts.parts(own.thetas.finite(values, own.parameters.names))
 
     def _coercivity(self, values: np.ndarray) -> np.ndarray:
-        return self.stability.bound(_with_shift(self.evolution, values))
+        found, plain = (
+            self.stability.bound(_with_shift(self.evolution, values)),
+            self.evolution.unshifted,
+        )
+        return np.maximum(found, plain(np.ascontiguousarray(values))) if plain else found
 
     @cached_property
     def _channels(self) -> list[int]:
