@@ -58,7 +58,7 @@ flux, times = nlrom.Input(msh, "flux"), np.linspace(0, 1, 101)
 energy = ufl.inner(ufl.grad(u), ufl.grad(v))
 areas = {i: msh.comm.allreduce(fem.assemble_scalar(fem.form(1 * dx(i)))) for i in mu}
 # A disk that hardly conducts barely controls the gradient. Its heat capacity controls the values.
-norm = energy * dx if options.range[0] > 1e-3 else energy * dx(REST) + (1e-4 * energy + u * v) * dx
+norm = energy * dx if options.range[0] > 1e-3 else energy * dx(REST) + u * v * dx
 problem = nlrom.TransientProblem(
     u * v * dx,
     [energy * dx(REST), *((mu[i], energy * dx(i)) for i in mu)],
