@@ -28,7 +28,7 @@ from matrices import Matrices, draw
 from pymor_baseline import fastest_solver
 from time_loop import unseen_signals
 
-RTOL, STEPS, SAMPLES, MODES = 1e-4, 100, 200, (3, 5, 8)
+RTOL, STEPS, SAMPLES, MODES = 1e-4, 100, 200, (2, 3, 5)
 
 
 def pod_greedy(matrices, solvers, samples, atol, modes):
@@ -55,7 +55,7 @@ def pod_greedy(matrices, solvers, samples, atol, modes):
 
 
 def main(all_modes):
-    nlrom.reduce(nlrom.TransientProblem(**transients.thermal_block(8)), 1e-2)  # Loads the kernels.
+    nlrom.reduce(nlrom.TransientProblem(**transients.thermal_block(16)))  # Loads the kernels.
     arguments = transients.thermal_block(100, STEPS)
     runs = []
     for _ in range(3):  # A new problem each time, so that nothing is cached.
