@@ -3,13 +3,12 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import zgesv, zsysv
 
-from . import dense
+from . import dense, pencils
 from .bounds import error_bound, least_norm, relative_bound
 from .jit import inline, jit
 from .lanes import LANES
@@ -111,7 +110,8 @@ class ReducedSystem:
         """The coordinates (n, K), and where the matrix was regular (else they are 0)."""
         table, terms = np.ascontiguousarray(self.galerkin), self.terms
         if np.iscomplexobj(thetas):
-            return self._solve_complex(thetas)
+            loads = self.load(table, thetas)
+            return pencils.solve(self.by_term(table), self.is_symmetric, thetas[:, :terms], loads)
         if self.least_squares:
             own, (first, second) = thetas[:, :terms], np.triu_indices(terms)
             loads = own[:, :, None] * thetas[:, None, terms : terms + self.loads]
@@ -119,16 +119,6 @@ class ReducedSystem:
             table, terms, thetas = self.normal, len(first), np.ascontiguousarray(thetas)
         room = dense.solve_room(self.size) + self.size + len(table) + 1
         return dense.solve_all(table, terms, self.is_symmetric, thetas, np.empty(LANES * room))
-
-    def _solve_complex(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found, solved = self.load(self.galerkin, thetas), np.empty(len(thetas), dtype=bool)
-        terms = self.by_term(self.galerkin).reshape(self.terms, -1).T
-        solver = partial(zsysv, lwork=24 * self.size, lower=True) if self.is_symmetric else zgesv
-        for k, own in enumerate(np.ascontiguousarray(thetas[:, : self.terms])):
-            matrix = (terms @ own.view(float).reshape(-1, 2)).view(complex).reshape(self.size, -1)
-            *_, found[k], singular = solver(matrix.T, found[k], overwrite_a=True)
-            solved[k] = not singular
-        return found * solved[:, None], solved
 
     @cached_property
     def normal(self) -> np.ndarray:
