@@ -28,7 +28,7 @@ from matrices import Matrices, draw
 from pymor_baseline import fastest_solver
 from time_loop import unseen_signals
 
-RTOL, STEPS, SAMPLES, MODES = 1e-4, 100, 200, (2, 3, 5)
+RTOL, STEPS, SAMPLES, MODES = 1e-4, 100, 200, (3, 5, 8)
 
 
 def pod_greedy(matrices, solvers, samples, atol, modes):
