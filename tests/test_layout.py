@@ -84,7 +84,7 @@ def test_no_module_reads_another_s_private_names():
         used = {n.attr for n in nodes if isinstance(n, ast.Attribute)}
         used |= {a.name for n in nodes if isinstance(n, ast.ImportFrom) for a in n.names}
         # Namedtuples and UFL's nodes publish their interfaces under such names.
-        private = {name for name in used if re.match("_(?!_|ufl_|replace$|fields$)", name)}
+        private = {name for name in used if re.match("_(?!_|ufl_|replace$|fields$|make$)", name)}
         assert private <= own, module
 
 
