@@ -53,7 +53,8 @@ class Reference:
         changes = [(p.value, value) for p, value in numbers.items()]
         for theta, bc in self.bcs:
             if isinstance(theta, ufl.core.expr.Expr):
-                changes.append((bc.g.value, bc.g.value * ufl.replace(theta, numbers)(())))
+                data = bc.g.value if hasattr(bc.g, "value") else bc.g.x.array
+                changes.append((data, data * ufl.replace(theta, numbers)(())))
         before = [target.copy() for target, _ in changes]
         for target, value in changes:
             target[...] = value

@@ -90,3 +90,19 @@ def body(cells=8, offset=0.0, least=None, **changes):
         arguments["a"] += h * u * v * ds
         arguments["L"] += h * fem.Constant(msh, float(offset)) * v * ds
     return arguments | changes
+
+
+def channel(cells=14):
+    """A signal at the inflow, on which the default inner product is negative."""
+    msh, V, u, v = square(cells)
+    k, inlet = nlrom.Parameter(msh, "k", 0.01, 0.2), nlrom.Input(msh, "inlet")
+    y, profile = ufl.SpatialCoordinate(msh)[1], field(V, lambda x: 4 * x[1] * (1 - x[1]))
+    return dict(
+        m=u * v * dx,
+        a=(k * inner(grad(u), grad(v)) + 4 * y * (1 - y) * u.dx(0) * v) * dx,
+        L=[],
+        bcs=[(inlet, fem.dirichletbc(profile, fem.locate_dofs_geometrical(V, left)))],
+        parameters=[k],
+        inputs=[inlet],
+        times=np.linspace(0, 10, 21),
+    )

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...online.blocks import IMAGINARY, ReducedProblem
 from ...online.box import Box
+from ...online.lifts import LiftNorms
 from ...online.outputs import AnyOutput, Output
 from ...online.system import ReducedSystem
 from ...training.sampling import Samples
@@ -163,6 +164,10 @@ class Family:
         """The thetas of ``equation`` at ``values``, which need a positive coercivity bound."""
         samples = Samples.at(self.box, equation.thetas, self.stability.bound, values)
         return samples.bounded(self.box, "Narrow the parameter ranges, or state `coercivity`.")
+
+    def yardstick(self, lifts: LiftNorms) -> LiftNorms:
+        """The ``lifts`` as they count in the norm that the samples' errors are held against."""
+        return lifts
 
     def blocks(self, primal: Space, duals: Mapping[str, Space]) -> ReducedProblem:
         """The problem on these spaces, without its fields. Collective."""

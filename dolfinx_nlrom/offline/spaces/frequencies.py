@@ -6,11 +6,12 @@ frequency, and the channel.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from ...online.lifts import LiftNorms
 from ...online.system import real_rows
 from ...online.transient.dynamics import Thetas
 from ...training import sampling
@@ -126,6 +127,11 @@ class Frequencies(Family):
     def sample_count(self) -> int:
         """How many to draw at a time. Collective."""
         return _SAMPLES * (1 + len(self._channels)) // 2
+
+    def yardstick(self, lifts: LiftNorms) -> LiftNorms:
+        """Without their signs. At an inflow the default form's mean over a period can vanish, where
+        that of its absolute value, which a trajectory's norm has, does not."""
+        return replace(lifts, signs=abs(lifts.signs))
 
     def samples(self, equation: Equation, values: np.ndarray) -> Samples:
         """The thetas at ``values`` (n, S + 2).

@@ -154,8 +154,11 @@ class Growth:
             share = np.clip(self._course[-1][1], 1e-4, 1) if self._course else 1
             self._projector.extend(self._basis.vectors[:, before:], family.allowed / share)
         self.system = self._projector.system()
-        self.boundary = self.equation.boundary(self.product, self._basis.vectors)
+        self.boundary = self._boundary_of(self._basis.vectors)
         self.exhausted = self._basis.size in (before, self.max_size)
+
+    def _boundary_of(self, vectors: np.ndarray) -> LiftNorms:
+        return self.family.yardstick(self.equation.boundary(self.product, vectors))
 
     def assess(self, samples: Samples) -> enrichment.Assessment:
         """The linear model at ``samples``."""
@@ -320,7 +323,7 @@ class Growth:
             space, projections = self._space(found, tol), projections + 1
             if not isinstance(self._projector, Sketch):
                 break
-            boundary = self.equation.boundary(self.product, space.vectors)
+            boundary = self._boundary_of(space.vectors)
             if (
                 not self._joined_by(space.system, boundary, draw(), (leeway + 0.3) * tol)
                 or last

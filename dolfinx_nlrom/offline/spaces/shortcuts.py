@@ -30,6 +30,8 @@ def shortcut(
     values = parameter_values(family.evolution, _VALUES, rng)
     poles, rows = family.poles(values), family.at(values.repeat(_FREQUENCIES, axis=0), rng)
     samples = family.samples(family.primal, rows)
+    blocks = replace(model.blocks, boundary=family.yardstick(model.blocks.boundary))
+    model = replace(model, blocks=blocks)
     return on_root(family.product.comm, lambda: _least(model, samples, poles, _SHARE * rtol))
 
 

@@ -117,12 +117,14 @@ def _grown(family: Frequencies, growth: Growth, rtol: float, rng: np.random.Gene
     def draw() -> np.ndarray:
         return family.at(parameter_values(family.evolution, family.sample_count, rng), rng)
 
-    share, before = _SHARE, np.inf
+    share, before, stalls = _SHARE, np.inf, 0
     while True:
         found = _checked(family, growth.certified(rtol, draw, share, leeway=_LEEWAY), rtol, rng)
         # A space that can grow no more may still have vectors to spare.
         spent = growth.exhausted and growth.reached > 2 * share * rtol
-        if spent or not 0.9 * rtol < found.reached < 0.8 * before:
+        # Each check has other parameters, so one stall near the tolerance may be chance.
+        stalls += not found.reached < 0.8 * before
+        if spent or found.reached <= 0.9 * rtol or stalls > (rtol < found.reached < 5 * rtol):
             growth.release()
             return found
         share, before = share * np.clip(0.6 * rtol / found.reached, 0.05, 0.7), found.reached
