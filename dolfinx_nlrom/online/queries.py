@@ -71,8 +71,8 @@ def nested(items: list[T], shape: tuple[int, ...]) -> T | list[T]:
 def _ordered(names: tuple[str, ...], values: _Duck, argument: str) -> np.ndarray:
     """``values`` as floats, with what is labelled put in the order of ``names``."""
     if isinstance(values, Mapping):
-        _check_labels(names, list(map(_name, values)), argument, others=False)
-        return _stack(names, {_name(key): value for key, value in values.items()}, argument)
+        _check_labels(names, list(map(name_of, values)), argument, others=False)
+        return _stack(names, {name_of(key): value for key, value in values.items()}, argument)
     columns = _columns(values)
     if columns is None:
         if _has_labelled_rows(values):
@@ -85,7 +85,7 @@ def _ordered(names: tuple[str, ...], values: _Duck, argument: str) -> np.ndarray
         if _is_grid(names, values, argument):
             return _stack(names, dict(zip(names, values)), argument)
         return real_array(values, argument)
-    labels = [_name(label) for label, _ in columns]
+    labels = [name_of(label) for label, _ in columns]
     if set(labels) & set(names):
         _check_labels(names, labels, argument, others=True)
         return _stack(names, dict(zip(labels, (column for _, column in columns))), argument)
@@ -122,7 +122,8 @@ def _is_grid(names: tuple[str, ...], values: object, argument: str) -> bool:
     )
 
 
-def _name(label: object) -> object:
+def name_of(label: object) -> object:
+    """That of a Parameter or an Input. Any other ``label`` stands for itself."""
     return getattr(label, "name", label)
 
 

@@ -5,6 +5,7 @@ import tracemalloc
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -82,6 +83,17 @@ def test_the_ways_to_write_a_signal(rich):
     assert abs(outputs(1) - outputs(0)).max() > 0.01
 
 
+def test_signals_from_a_table(rich):
+    model, signals = rich[0], dict(zip(rich[0].inputs, NOISE[:, 0, :13]))
+    solution, dates = model.solve(VALUES[0], signals), pd.date_range("2020-01-01", periods=13)
+    indexes = None, range(40, 53), model.times.round(4) + 7, dates, dates.tz_localize("UTC")
+    tables = [pd.DataFrame(signals, index) for index in indexes]
+    for table in [*tables, pd.DataFrame(solution.to_dict()), dict(tables[2].items())]:
+        assert model.solve(VALUES[0], table).error_bound == solution.error_bound
+    with pytest.raises(ValueError, match=r"values has the inputs \['power'\]"):
+        model.solve({"k": 1, "c": 1, "power": 1})
+
+
 def test_batches_broadcast(rich):
     model, power = rich[0], NOISE[0, :2, None, :13]
     batch = model.solve(VALUES, {"power": power, "wall": NOISE[1, :, :13]})
@@ -132,10 +144,10 @@ def test_the_state_space_has_the_response_of_the_time_loop(rich):
     assert isinstance(plant, signal.StateSpace) and plant.dt is None and plant.D.shape == (3, 2)
     inputs = np.vstack([[0, 0], NOISE[:, 0, :12].T])
     steps = signal.cont2discrete((plant.A, plant.B, plant.C, plant.D), loop.dt, "gbt", loop.weight)
-    driven, free = (
-        loop.trajectory(VALUES[0], dict(zip(model.inputs, s * inputs.T))) for s in (1, 0)
+    driven, held = (
+        loop.trajectory(VALUES[0], dict(zip(model.inputs, 300 + s * inputs.T))) for s in (1, 0)
     )
-    exact = loop.output("mean", VALUES[0], driven - free)
+    exact = loop.output("mean", VALUES[0], driven - held)
     assert abs(signal.dlsim(steps, inputs)[1][:, 0] - exact).max() <= 1e-4 * abs(exact).max()
     with pytest.raises(ValueError, match=r"quadratic.*outputs=\['mean', 'sensors'\]"):
         model.state_space(VALUES[0])
@@ -154,6 +166,11 @@ def test_the_state_space_has_the_response_of_the_time_loop(rich):
         ({"power": lambda t: np.inf, "wall": 0}, "'power'.*finite"),
         ({"power": 1j, "wall": 0}, "'power'"),
         ({"power": "on", "wall": 0}, "'power'"),
+        ({"power": pd.Series(1.0, np.linspace(1, 2, 25)), "wall": 0}, "index.*'power'.*np.interp"),
+        ({"power": pd.Series(1.0, range(0, 26, 2)), "wall": 0}, "index.*'power'"),
+        ({"power": pd.Series(1.0, pd.to_timedelta(np.arange(13) ** 2)), "wall": 0}, "even steps"),
+        (pd.DataFrame({"t": np.arange(13), "power": 1, "wall": 0}), "column 't'"),
+        ({"power": (np.arange(13), np.ones(13)), "wall": 0}, "'power'.*times and values"),
         ({"powr": 1, "wall": 0}, r"Unknown: \['powr'\]. Missing: \['power'\]"),
         (None, r"Missing: \['power', 'wall'\]"),
         ([1, 0], "inputs must be a dict"),

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..box import Box
-from ..queries import Values, real_array
+from ..queries import Values, name_of, real_array
 from .clock import Clock
 
 Signal: TypeAlias = ArrayLike | Callable[[Any], ArrayLike]
@@ -69,8 +69,11 @@ def parse(
     steps: int | None,
 ) -> Drive:
     """Read the user's arguments of these names, for the inputs called ``names``."""
+    if isinstance(values, Mapping) and (strays := [n for n in map(name_of, values) if n in names]):
+        raise ValueError(f"values has the inputs {strays}. Give them apart, as inputs={{...}}.")
     array, shape = box.parse(values)
     given = _by_name(names, inputs)
+    _check_times(clock, inputs, given)
     arrays = {n: _numbers(s, f"inputs[{n!r}]") for n, s in given.items() if not callable(s)}
     steps = _steps(clock, arrays, steps)
     arrays |= {n: _sampled(s, clock.times(steps), n) for n, s in given.items() if callable(s)}
@@ -107,7 +110,9 @@ def _by_name(names: tuple[str, ...], inputs: Inputs | None) -> dict[str, Signal]
             f"{type(inputs).__name__}."
         )
     pairs = () if inputs is None else inputs.items()
-    given: dict[Any, Signal] = {getattr(key, "name", key): signal for key, signal in pairs}
+    given: dict[Any, Signal] = {name_of(key): signal for key, signal in pairs}
+    if hasattr(inputs, "columns") and set(names) <= set(given):  # A table may have others too.
+        return {name: given[name] for name in names}
     if set(given) != set(names):
         raise ValueError(
             f"inputs must name exactly the inputs {list(names)}. Unknown: "
@@ -115,6 +120,40 @@ def _by_name(names: tuple[str, ...], inputs: Inputs | None) -> dict[str, Signal]
             f"{[n for n in names if n not in given]}. Give 0 for one that is off."
         )
     return given
+
+
+def _check_times(clock: Clock, inputs: Inputs | None, given: Mapping[str, Signal]) -> None:
+    """Refuse signals that come with times in other steps than those of the ``clock``."""
+    cure = "Resample it: lambda t: np.interp(t, its_times, its_values)."
+    stamps = {}
+    if inputs is not None and hasattr(inputs, "columns"):
+        labels = [label for label in ("t", "time") if label in inputs and label not in given]
+        stamps = {f"The column {label!r} of inputs": np.asarray(inputs[label]) for label in labels}
+    timed = bool(stamps)
+    for name, signal in given.items():
+        if isinstance(signal, tuple) and len(signal) == 2:
+            first = _numbers(signal[0], f"inputs[{name!r}]")
+            if first.ndim == 1 and len(first) > 1 and (np.diff(first) > 0).all():
+                raise ValueError(
+                    f"inputs[{name!r}] looks like a pair of times and values. {cure} For a batch "
+                    "of two signals, use np.stack."
+                )
+        if hasattr(signal, "iloc") and not (hasattr(signal, "columns") or timed):
+            index = np.asarray(getattr(signal, "index", ()))
+            # Successive whole numbers only count the rows.
+            if index.dtype.kind not in "iu" or (np.diff(index) != 1).any():
+                stamps[f"The index of inputs[{name!r}]"] = index
+    for label, times in stamps.items():
+        if times.dtype.kind not in "fiumM" or len(times) < 2:
+            continue
+        gaps = np.diff(times).astype(float)
+        # The unit of the problem's time is not known, so dates need only be evenly spaced.
+        step = gaps[0] if times.dtype.kind in "mM" else clock.dt
+        if not (abs(gaps - step) <= 0.01 * step).all():
+            raise ValueError(
+                f"{label} is not in even steps of {clock.dt:g}, as the problem's times are. {cure} "
+                "If those are not times, give plain arrays."
+            )
 
 
 def _steps(clock: Clock, arrays: Mapping[str, np.ndarray], steps: int | None) -> int:
