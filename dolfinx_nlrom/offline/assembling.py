@@ -32,9 +32,17 @@ from .solvers.inner_product import InnerProduct
 from .solvers.krylov import PetscOptions
 from .stability.coercivity import OWN_NORM
 from .symbolic import forms
+from .symbolic.channels import by_channel
 from .symbolic.forms import Terms
 from .symbolic.parameter import Input, Parameter
-from .symbolic.translation import Requirements, Scalar, Translator, has_parameters, refuse_inputs
+from .symbolic.translation import (
+    Requirements,
+    Scalar,
+    Translator,
+    has_parameters,
+    inputs_in,
+    refuse_inputs,
+)
 
 
 class _Unset(float):
@@ -155,6 +163,7 @@ def discretise(
             discrete = Evolution(
                 **vars(discrete), mass=mass, clock=clock, inputs=inputs, is_singular=singular
             )
+            _warn_of_idle_inputs(translator, linear, dofs)
             if not mass.interpolated:
                 _ = discrete.definite
         if not free_tol:
@@ -172,6 +181,21 @@ def term_counts(**sums: AffineSum) -> str:
         + f" and {len(terms.interpolated)} to interpolate" * bool(terms.interpolated)
         for name, terms in sums.items()
     )
+
+
+def _warn_of_idle_inputs(translator: Translator, linear: list[forms.Written], dofs: Dofs) -> None:
+    first = len(translator.parameters) - len(translator.inputs)
+    driven = {channel for theta in dofs.thetas for channel in by_channel(theta, first)}
+    integrands = [integral.integrand() for term in linear for integral in term.form.integrals()]
+    loading = {found.name for found in inputs_in(*integrands, *(term.factor for term in linear))}
+    for channel, signal in enumerate(translator.inputs, 1):
+        if channel not in driven and signal.name not in loading:
+            warnings.warn(
+                f"The input {signal.name!r} has no effect: it is not in L, and multiplies no "
+                "Dirichlet data but zero. A Function that was interpolated from it does not follow "
+                f"it: write bcs=[({signal.name}, fem.dirichletbc(profile, dofs))].",
+                stacklevel=4,
+            )
 
 
 def _transient_product(

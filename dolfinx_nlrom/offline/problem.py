@@ -14,6 +14,7 @@ from .solvers.krylov import PetscOptions
 from .symbolic.forms import Terms
 from .symbolic.parameter import Parameter
 from .symbolic.translation import Requirements, Scalar
+from .transient import TransientProblem
 
 
 class AffineProblem:
@@ -105,5 +106,7 @@ class AffineProblem:
 
 def discretisation_of(problem: AffineProblem) -> Discretisation:
     """The inside of the user's argument ``problem``."""
+    if isinstance(problem, TransientProblem):
+        raise TypeError("problem must be an AffineProblem here. For a transient, use reduce.")
     checks.instance("problem", problem, AffineProblem, "AffineProblem")
     return problem._discrete

@@ -216,5 +216,14 @@ def test_refusals():
     problem = nlrom.TransientProblem(**arguments)
     with pytest.raises(ValueError, match="latent_dim"):
         nlrom.reduce(problem, latent_dim=3)
-    with pytest.raises(TypeError, match="AffineProblem"):
+    with pytest.raises(TypeError, match="AffineProblem.*use reduce"):
         nlrom.eigenbasis(problem, 3)
+    with pytest.warns(UserWarning, match="'power' has no effect"):
+        nlrom.TransientProblem(**arguments | dict(L=v * dx, bcs=[(power, condition(V, 0, left))]))
+
+
+def test_a_signal_at_an_inflow_needs_no_inner_product_of_the_user_s():
+    arguments = transients.channel()
+    v, u = arguments["m"].arguments()
+    own = nlrom.TransientProblem(**arguments, inner_product=ufl.dot(ufl.grad(u), ufl.grad(v)) * dx)
+    assert check(arguments)[1].latent_dim <= 1.15 * nlrom.reduce(own).latent_dim

@@ -250,9 +250,9 @@ def read_initial(
             )
             if not isinstance(field, fem.Function):
                 raise TypeError(
-                    f"{label} must be a fem.Function or a pair (theta, Function), but it has a "
-                    f"{type(field).__name__}. For a constant, write u0 = fem.Function(V) and "
-                    "u0.x.array[:] = 300."
+                    f"{label} must be a fem.Function or a pair (theta, Function), but it has the "
+                    f"type {type(field).__name__}. Make u0 = fem.Function(V), and fill it by "
+                    "u0.x.array[:] = 300 or u0.interpolate(f). With a Parameter k, give (k, u0)."
                 )
             scale, theta = expressions.normalize(translator.theta(factor, label))
             fields[theta] = fields.get(theta, 0) + scale * space.values(field, label)

@@ -62,6 +62,8 @@ def refuse_inputs(label: str, *expressions: Scalar) -> None:
         raise ValueError(
             f"{label} has the input {found.name!r}. An Input may stand only in L and in bcs of a "
             "TransientProblem. For a value that is constant in time, use a Parameter."
+            + " Or leave that part out, and add it to the answer."
+            * label.startswith("outputs")
         )
 
 
@@ -114,7 +116,10 @@ class Translator:
             parameters = [parameters]
         self.inputs = _checked_inputs(inputs)
         if not isinstance(parameters, Sequence) or not (parameters or self.inputs):
-            raise TypeError("parameters must be a list of at least one nlrom.Parameter.")
+            raise TypeError(
+                "parameters must be a list of at least one nlrom.Parameter."
+                + " With `inputs` it may be empty." * (inputs is not None)
+            )
         for i, parameter in enumerate(parameters):
             refuse_inputs(f"parameters[{i}]", parameter)
             if not isinstance(parameter, Parameter):
@@ -179,7 +184,8 @@ class Translator:
             self.place(found, label)
             raise ValueError(
                 f"The input {found.name!r} enters {label} nonlinearly. Make the nonlinear "
-                "expression an Input of its own, and give its values as the signal."
+                "expression an Input of its own, and give its values as the signal. Write a source "
+                "that moves as a sum of fixed ones, each with an Input."
             )
 
     def theta(self, theta: Scalar, label: str) -> Expression:
@@ -201,7 +207,8 @@ class Translator:
         if varies_in_space(theta):
             raise ValueError(
                 f"The theta of {label} depends on x or on a Function. It may hold only parameters "
-                "and constants: move the rest into the form."
+                "and constants: move the rest into the form, or interpolate it into the Function "
+                "of a condition or an initial state."
             )
         found = self.parts(theta, label)
         ours, imaginary = Program.of(found)(self._checks).T
