@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-class Series(Sequence[T]):
+class Frames(Sequence[T]):
     """An item for each time, which is made when it is asked for."""
 
     def __init__(self, make: Callable[[int], T], indices: range) -> None:
@@ -36,17 +36,25 @@ class Series(Sequence[T]):
     def __getitem__(self, index: int) -> T: ...
 
     @overload
-    def __getitem__(self, index: slice) -> "Series[T]": ...
+    def __getitem__(self, index: slice) -> "Frames[T]": ...
 
-    def __getitem__(self, index: int | slice) -> "T | Series[T]":
+    def __getitem__(self, index: int | slice) -> "T | Frames[T]":
         if isinstance(index, slice):
-            return Series(self._make, self._indices[index])
+            return Frames(self._make, self._indices[index])
         if not -len(self) <= index < len(self):
             raise IndexError(f"There are {len(self)} times, and the index is {index}.")
         return self._make(self._indices[index])
 
     def __repr__(self) -> str:
-        return f"Series of {len(self)} fields, each built on demand"
+        return f"Frames of {len(self)} times, each built on demand"
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise AttributeError(
+                f"A trajectory has no {name!r}: it is a sequence with an item for each time. Index "
+                "it, as in [-1]. plot.series writes all of it for ParaView."
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +177,7 @@ class TransientModel(Model):
 
     def reconstruct(  # type: ignore[override]
         self, solution: TransientSolution
-    ) -> "Series[fem.Function] | list[Series[fem.Function]]":
+    ) -> "Frames[fem.Function] | list[Frames[fem.Function]]":
         """A sequence with the ``fem.Function`` of each time, or a list of them for a batch.
 
         Each Function is built when it is asked for, which is collective.
@@ -182,8 +190,8 @@ class TransientModel(Model):
     def state_space(self, values: Values, outputs: Sequence[str] | None = None) -> "StateSpace":
         """The reduced system in continuous time, from the inputs to the outputs.
 
-        It is the response to the inputs, from rest. What the initial state and the constant data
-        add to it is ``solve`` with all inputs zero. The bounds are for ``solve`` alone.
+        It maps the inputs' changes since the start to what these add to the outputs. The rest is
+        ``solve`` with each input held at its first value. The bounds are for ``solve`` alone.
 
         Args:
             values: One set of parameter values.
@@ -205,9 +213,10 @@ class TransientModel(Model):
                 "A state space needs `inputs` and `outputs`. Give at least one of each."
             )
         if quadratic := [name for name in names if len(model.gauges[name].bilinear)]:
+            linear = [name for name, gauge in model.gauges.items() if not len(gauge.bilinear)]
             raise ValueError(
-                f"The outputs {quadratic} are quadratic, which a state space cannot hold. Name the "
-                f"others: state_space(values, outputs={[n for n in names if n not in quadratic]})."
+                f"The outputs {quadratic} are quadratic, which a state space cannot hold. Name "
+                f"linear ones: state_space(values, outputs={linear})."
             )
         self._warn_outside(rows)
         if not model.definite(rows)[0] > 0:
@@ -249,13 +258,13 @@ def signals_of(solution: TransientSolution) -> dict[str, np.ndarray]:
 
 def series_of(
     model: TransientModel, solution: TransientSolution, make: Callable[[np.ndarray], T]
-) -> list[Series[T]]:
+) -> list[Frames[T]]:
     """For each query of the user's ``solution``: what ``make`` makes of each state (K + G,)."""
     checks.instance("solution", solution, TransientSolution, "this model's solve")
     check_origin(solution._transient.blocks, model._surrogate.blocks)
 
-    def series(course: Course) -> Series[T]:
-        return Series(lambda index: make(course(index)), range(len(course)))
+    def series(course: Course) -> Frames[T]:
+        return Frames(lambda index: make(course(index)), range(len(course)))
 
     return [
         series(Course(model._surrogate, solution._drive, k)) for k in range(len(solution._drive))

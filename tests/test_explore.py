@@ -16,6 +16,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_nlrom as nlrom
+from dolfinx_nlrom.plot.figures import label_format
 from processes import ROOT, WITHOUT_FENICSX, python, run
 
 COMM = MPI.COMM_WORLD
@@ -183,5 +184,17 @@ def test_a_transient_from_a_file_has_a_time_slider_curves_and_a_series(tmp_path)
     )
     np.testing.assert_array_equal(values, solution.outputs["sensors"])
     np.testing.assert_array_equal(bounds, solution.output_bounds["sensors"][1:])
+    assert [t.get_text() for t in figure.axes[-2].get_legend().texts] == ["sensor 0", "sensor 1"]
+    with pytest.raises(AttributeError, match="'save'.*each time"):
+        grids.save(tmp_path / "u.vtu")
+    with pytest.raises(TypeError, match="basis must be a Basis"):
+        nlrom.plot.modes(model)
     with pytest.raises(ValueError, match="batch"):
         nlrom.plot.series(model, model.solve([[1, 1]], signals), tmp_path / "u.pvd")
+
+
+@pytest.mark.parametrize("limits", [(0, 1), (-3, 3), (300, 300.4), (293, 350), (-1e-9, -0.999e-9)])
+def test_the_labels_of_a_scale_are_right_to_a_part_of_its_range(limits):
+    marks = np.linspace(*limits, 7)
+    shown = [float(label_format(*limits, 2) % mark) for mark in marks]
+    assert abs(shown - marks).max() < 0.1 * np.ptp(marks)

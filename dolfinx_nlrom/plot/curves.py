@@ -120,12 +120,15 @@ def outputs(
             right.remove()
         for (left, right), name in zip(panels[len(signals) :], shown):
             values, bounds = curves(solution.outputs[name]), curves(solution.output_bounds[name])
-            for value, bound in zip(values, bounds):
-                colour = left.plot(times, value)[0].get_color()
+            labels = _labels(solution.outputs[name].shape, np.ndim(solution.error_bound))
+            for value, bound, label in zip(values, bounds, labels):
+                colour = left.plot(times, value, label=label)[0].get_color()
                 left.fill_between(times, value - bound, value + bound, color=colour, alpha=0.25)
                 right.plot(times[1:], bound[1:], color=colour)
             positive = ((bounds > 0) & (bounds < np.inf))[:, 1:].any()
             left.set(ylabel=name)
+            if 1 < len(labels) <= 8:
+                left.legend(fontsize="x-small", ncols=-(-len(labels) // 4))
             right.set(ylabel="error bound", yscale="log" if positive else "linear")
         for axes in figure.axes:
             axes.grid(alpha=0.3)
@@ -135,6 +138,15 @@ def outputs(
             figure.suptitle("Not certified")
 
     return figure_of(draw, path, (10, 0.6 + 1.8 * (len(signals) + len(shown))))
+
+
+def _labels(shape: tuple[int, ...], axes: int) -> list[str]:
+    """One for each curve of an output with this ``shape``, whose first ``axes`` are a batch."""
+    queries = [
+        f"query {', '.join(map(str, index))}" * bool(axes) for index in np.ndindex(shape[:axes])
+    ]
+    sensors = [f"sensor {j}" for j in range(shape[-1])] if len(shape) > axes + 1 else [""]
+    return [f"{query} {sensor}".strip() for query in queries for sensor in sensors]
 
 
 def _panels(figure: Figure, shared: bool) -> list[Axes]:

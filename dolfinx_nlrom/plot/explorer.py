@@ -12,6 +12,7 @@ from ..online import checks
 from ..online.box import Box
 from ..online.transient.signals import Inputs
 from ..transient_model import TransientSolution
+from .figures import label_format
 from .scene import Scene
 from .subjects import InTime, Stationary, View, subject_of
 
@@ -62,7 +63,7 @@ class Explorer:
             ambient=0.3 * (scene.gdim == 3),
             line_width=4,
             scalar_bar_args=dict(
-                n_labels=3, fmt="%.3g", width=0.7, height=0.1, position_x=0.15, position_y=0.01,
+                n_labels=3, width=0.7, height=0.1, position_x=0.15, position_y=0.01,
                 title_font_size=16, label_font_size=16, color="black",
             ),
         )  # fmt: skip
@@ -134,6 +135,7 @@ class Explorer:
         lines += ["", f"Key h: {'free' if self._held else 'hold'} the colour scale"]
         self._numbers.input, self._actor.visibility = "\n".join(lines), shown
         self._actor.mapper.scalar_range = self._limits
+        self.plotter.scalar_bar.SetLabelFormat(label_format(*self._limits, 3))
         self.plotter.render()
 
     def __repr__(self) -> str:

@@ -1,5 +1,6 @@
-"""A Matplotlib figure that rank 0 writes or shows."""
+"""A Matplotlib figure that rank 0 writes or shows, and the labels of a scale."""
 
+import math
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -7,6 +8,12 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from ..storage.modelfile import PathLike
+
+
+def label_format(low: float, high: float, digits: int) -> str:
+    """One with so many ``digits`` of the range, so that 300 and 300.4 get different labels."""
+    hidden = int(math.log10(max(-low, high) / (high - low) * 5)) if high > low else 0
+    return f"%.{digits + min(hidden, 10)}g"
 
 
 def figure_of(

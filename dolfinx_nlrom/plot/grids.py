@@ -11,7 +11,7 @@ from ..model import Model, Solution, fields_of, weights_of
 from ..online.blocks import Fields, Picture
 from ..online.drawing import Drawing
 from ..online.queries import nested
-from ..transient_model import Series, TransientModel, TransientSolution, series_of
+from ..transient_model import Frames, TransientModel, TransientSolution, series_of
 
 _TOGETHER = 16
 Grid: TypeAlias = pyvista.UnstructuredGrid
@@ -19,7 +19,7 @@ Grid: TypeAlias = pyvista.UnstructuredGrid
 
 def grid(
     model: Model, solution: Solution | TransientSolution
-) -> Grid | Series[Grid] | list[Grid | Series[Grid]]:
+) -> Grid | Frames[Grid] | list[Grid | Frames[Grid]]:
     """The field of ``solution`` as a PyVista grid, or a list of grids for a batch.
 
     The point data is ``"u"``, or ``"u_0"``, ``"u_1"`` and so on for the parts of a mixed element.
@@ -42,7 +42,7 @@ def grid(
     return nested(list(found), np.shape(solution.error_bound))
 
 
-def in_time(fields: Fields, states: Series[np.ndarray], everywhere: bool) -> Series[Grid | None]:
+def in_time(fields: Fields, states: Frames[np.ndarray], everywhere: bool) -> Frames[Grid | None]:
     """The grid of each of the ``states``, on the first rank or ``everywhere``. Collective.
 
     A few are computed together, since a basis in a file is read anew each time.
@@ -58,7 +58,7 @@ def in_time(fields: Fields, states: Series[np.ndarray], everywhere: bool) -> Ser
         found = pictures(index // _TOGETHER)
         return found and _filled(found[0], found[1][index % _TOGETHER])
 
-    return Series(make, range(len(states)))
+    return Frames(make, range(len(states)))
 
 
 def _filled(drawing: Drawing, values: np.ndarray) -> Grid:

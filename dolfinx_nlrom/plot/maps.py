@@ -12,6 +12,7 @@ from ..model import Model
 from ..online import checks
 from ..online.queries import Values
 from ..storage.modelfile import PathLike
+from .figures import label_format
 
 if TYPE_CHECKING:
     from dolfinx import fem, mesh
@@ -66,6 +67,10 @@ def modes(
     basis: "Basis", path: PathLike | None = None, *, count: int = 10, columns: int = 5
 ) -> None:
     """Draw the first ``count`` functions of a `Basis`."""
+    if not hasattr(basis, "__getitem__"):
+        raise TypeError(
+            f"basis must be a Basis, as from residual_basis, but it is a {type(basis).__name__}."
+        )
     functions = list(basis[: checks.integer("count", count)])
     titles = [f"mode {i + 1}" for i in range(len(functions))]
     fields(functions, path, titles=titles, columns=columns)
@@ -137,9 +142,9 @@ def _limits(panels: list[_Panel], symmetric: bool) -> tuple[float, float]:
     values = np.concatenate([panel.surface.point_data["values"] for panel in panels])
     low, high = float(values.min()), float(values.max())
     peak = max(-low, high) or 1.0
-    if symmetric or min(-low, high) > 0.05 * peak or low == high:
+    if symmetric or min(-low, high) > 0.05 * peak or low == high == 0:
         return -peak, peak
-    return low, high
+    return (low, high) if high - low > 1e-10 * peak else (low - 0.01 * peak, high + 0.01 * peak)
 
 
 def _draw(
@@ -195,7 +200,7 @@ def _add_panel(
     bar = plotter.add_scalar_bar(
         key,
         n_labels=3,
-        fmt="%.2g",
+        fmt=label_format(*limits, 2),
         label_font_size=16,
         width=0.7,
         height=0.09,

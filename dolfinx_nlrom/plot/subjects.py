@@ -8,7 +8,7 @@ import numpy as np
 from ..model import Model, Solution, blocks_of, weights_of
 from ..online.transient.signals import Inputs
 from ..training.sampling import draw
-from ..transient_model import Series, TransientModel, TransientSolution, series_of, signals_of
+from ..transient_model import Frames, TransientModel, TransientSolution, series_of, signals_of
 
 _MOST_OUTPUTS = 12
 # So many times of a trajectory set its colour scale.
@@ -65,7 +65,7 @@ class InTime:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             solution = self._model.solve(dict(zip(self._parameters.names, row)), self._inputs)
         self._row, self._solution = row, solution
-        self._states: Series[np.ndarray] = series_of(self._model, solution, np.array)[0]
+        self._states: Frames[np.ndarray] = series_of(self._model, solution, np.array)[0]
         spread = np.linspace(0, len(self._states) - 1, _SCALE_TIMES).round().astype(int)
         self._others = [self._states[index] for index in spread]
 
