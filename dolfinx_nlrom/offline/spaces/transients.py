@@ -28,7 +28,7 @@ from .shortcuts import shortcut
 
 # The first share of the tolerance that the samples get, and how far fresh ones may exceed that. A
 # signal's bound is a mean over frequencies, and so below that of the worst.
-_SHARE, _LEEWAY = 0.6, 1.6
+_SHARE, _LEEWAY = 0.5, 1.9
 # Where serving every frequency alike would take more vectors than this, those with more cycles in
 # `times` are served less well.
 _STRICT_SIZE, _CYCLES = 400, 50
