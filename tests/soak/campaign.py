@@ -33,6 +33,11 @@ REFUSALS = (
 LEAST_CERTIFIED, MOST_REFUSED, LEAST_AT_RTOL = 0.8, 0.05, 0.75
 
 
+def oracle_noise(name, u):
+    """The rounding of its point values, which shows where Dirichlet data make them zero."""
+    return 1e-14 * abs(u).max() * (name in ("sensors", "probe"))
+
+
 class Trial:
     """The checks of one problem. ``faults`` has a line for each that failed."""
 
@@ -134,7 +139,7 @@ class Trial:
         self.compare_outside(fine)
         for k in (0, -1):
             if solution.relative_error_bound[k] < 1e-5:
-                self.compare_gradients(fine, values[k], truths[k][1])
+                self.compare_gradients(fine, values[k], *truths[k])
 
     def compare_outside(self, model):
         spans = self.upper - self.lower
@@ -172,10 +177,11 @@ class Trial:
                     solution.output_bounds[name][k],
                 )
                 kind = name if name in ("quadratic", "sensors", "probe") else "output"
-                noise = 1e-14 * abs(u).max() * (kind in ("sensors", "probe"))  # The oracle's own.
-                self.check(kind, np.all(miss <= bound + noise), row, name, miss, bound)
+                self.check(
+                    kind, np.all(miss <= bound + oracle_noise(name, u)), row, name, miss, bound
+                )
 
-    def compare_gradients(self, model, row, here):
+    def compare_gradients(self, model, row, u, here):
         """Against differences into the box. They have no bound, so this looks for gross faults."""
         solution, spans = model.solve(row[None]), self.upper - self.lower
         signs = np.where(row > self.lower + spans / 2, -1, 1)
@@ -186,6 +192,7 @@ class Trial:
             bend = np.max([abs(b[name] - 2 * a[name] + value) for a, b in zip(near, far)]) / 1e-4
             found = (solution.output_gradients[name][0] * signs * spans).T
             noise = np.max(bend + 1e4 * solution.output_bounds[name][0] + 1e-9 * abs(value))
+            noise += 1e4 * oracle_noise(name, u)
             good = abs(found - slopes).max() <= 1e-3 * abs(slopes).max() + noise
             self.check("gradient", good, row, name, found, slopes)
 
