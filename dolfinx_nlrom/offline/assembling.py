@@ -251,7 +251,8 @@ def _inner_product(
                 raise ValueError(f"{name} is zero. {cure}")
             form = form if own else form.symmetric_part()
             solvers = Solvers(check.assembler.dofs, form.free, options)
-            return InnerProduct(form.free, solvers, operator.allowance, name, cure), form
+            product = InnerProduct(form.free, solvers, operator.allowance, name, cure)
+            return product, form if form.free.is_symmetric else form.symmetric_part()
 
     box, found = operator.box, None
     if own is None and not box.allows(box.midpoint)[0]:

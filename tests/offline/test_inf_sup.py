@@ -146,3 +146,10 @@ def test_the_bound_is_below_the_singular_value_in_any_units(k0, wind, unit):
     values = np.column_stack([k0 * np.linspace(0.9, 1.1, 21), unit * np.linspace(0.5, 3, 21)])
     assert (bound(values) <= [reference.singular_value(row) for row in values]).all()
     assert (bound(values[10:14]) > 0).sum() >= 3
+
+
+def test_an_inner_product_that_is_symmetric_but_for_rounding():
+    arguments = indefinite.darcy(3)
+    v, u = arguments["inner_product"].arguments()
+    arguments["inner_product"] += 1e-12 * u[0] * v[1] * ufl.dx
+    assert_certified(arguments)

@@ -19,6 +19,9 @@ from .krylov import KrylovSolver
 # The least relative error allowed for in each entry of a matrix, and in its product with a vector.
 # It is eight roundings, whose errors would all have to have one sign to reach it.
 ALLOWANCE = 4 * ROUNDING
+# The symmetric part has the same norm, so this only tells a mistake from the cancellation inside an
+# element, as in the divergence of a BDM function that has none.
+_ASYMMETRY = 1e-10
 # For this many right-hand sides a rank, a better ordering pays for a new factorisation.
 _MANY = 400
 
@@ -44,7 +47,7 @@ class InnerProduct:
     def __init__(
         self, matrix: Matrix, solvers: Solvers, allowance: float, name: str, cure: str
     ) -> None:
-        if not matrix.is_symmetric:
+        if not matrix.asymmetry <= _ASYMMETRY:
             raise ValueError(f"{name} is not symmetric. Use its symmetric part, or leave it out.")
         self.matrix = matrix = matrix.symmetric_part()
         self.solvers, self.dofs, self.comm = solvers, solvers.dofs, matrix.comm
