@@ -35,7 +35,9 @@ if has_dolfinx "$own"; then
     if [ "$("$own" -c 'import sys; print(sys.prefix)')" != "$PWD/.venv" ]; then
         "$own" -m venv --clear .venv
         # Unlike --system-site-packages, this also reaches a DOLFINx that is in a venv itself.
-        "$own" -c 'import site, sys
+        # The checkout comes first, or a copy of the package beside that DOLFINx would win.
+        "$own" -c 'import os, sys
+print(os.getcwd())
 for folder in filter(None, sys.path):
     print(f"import site; site.addsitedir({folder!r})")
 ' >"$(.venv/bin/python -c 'import site; print(site.getsitepackages()[0])')/own-dolfinx.pth"
