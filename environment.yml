@@ -1,4 +1,4 @@
-# For macOS and ARM, where the DOLFINx wheel does not run. This file has not been run.
+# For macOS and ARM, where the DOLFINx wheel does not run. It has been run on Linux x86-64 only.
 #   conda env create -f environment.yml && conda activate nlrom && pip install .
 name: nlrom
 channels: [conda-forge]
