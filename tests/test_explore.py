@@ -177,6 +177,10 @@ def test_a_transient_from_a_file_has_a_time_slider_curves_and_a_series(tmp_path)
     np.testing.assert_allclose(reader.time_values, solution.times[::2])
     reader.set_active_time_point(17)
     np.testing.assert_allclose(reader.read()[0]["u"], grids[34]["u"])
+    reader = pyvista.get_reader(nlrom.plot.series(model, solution, tmp_path / "v.pvd", every=10**6))
+    np.testing.assert_allclose(reader.time_values, solution.times[[0, -1]])
+    reader.set_active_time_point(1)
+    np.testing.assert_allclose(reader.read()[0]["u"], grids[-1]["u"])
 
     figure = nlrom.plot.outputs(solution, tmp_path / "outputs.png", names=["sensors"])
     values, bounds = (

@@ -8,7 +8,7 @@ import numpy as np
 from ..model import Model, fields_of
 from ..online import checks
 from ..storage.modelfile import PathLike, as_path
-from ..transient_model import TransientModel, TransientSolution, series_of
+from ..transient_model import Frames, TransientModel, TransientSolution, series_of
 from .grids import in_time
 
 
@@ -21,7 +21,7 @@ def series(model: Model, solution: TransientSolution, path: PathLike, *, every: 
         model: A transient model that has its basis.
         solution: Its answer to one query.
         path: The ``.pvd`` file to open. A ``.vtu`` file for each time goes beside it.
-        every: Write the start, and then one step in so many.
+        every: Write the start, one step in so many, and the end.
 
     Returns:
         The path.
@@ -35,11 +35,12 @@ def series(model: Model, solution: TransientSolution, path: PathLike, *, every: 
             raise ValueError("solution is a batch. Give the answer to one query.")
         if path.suffix != ".pvd":
             raise ValueError(f"path must end in .pvd, and is {path}.")
-        kept = slice(None, None, checks.integer("every", every))
+        last = len(solution.times) - 1
+        kept = [*range(0, last, checks.integer("every", every)), last]
         root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
         collection = ElementTree.SubElement(root, "Collection")
         fields.on_root(lambda: path.parent.mkdir(parents=True, exist_ok=True))
-        grids = in_time(fields, found[0][kept], False)
+        grids = in_time(fields, Frames(lambda k: found[0][kept[k]], range(len(kept))), False)
         for index, (time, grid) in enumerate(zip(solution.times[kept].tolist(), grids)):
             name = f"{path.stem}_{index:06d}.vtu"
             ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=name)

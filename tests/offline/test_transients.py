@@ -70,7 +70,7 @@ def test_a_saved_model_gives_the_same_fields_and_pictures(rich, folder):
     np.testing.assert_allclose(loop.fields(loaded.reconstruct(theirs)), fields, atol=1e-13)
     np.testing.assert_allclose(np.sort(nlrom.plot.grid(model, ours)[-1]["u"]), np.sort(fields[-1]))
     path = nlrom.plot.series(model, ours, folder / "series" / "u.pvd", every=5)
-    assert len(list(path.parent.iterdir())) == 4
+    assert len(list(path.parent.iterdir())) == 5  # Steps 0, 5, 10, the last, and the index.
 
 
 @pytest.mark.parametrize("least", [None, 0, 0.1], ids=["insulated", "nearly", "cooled"])
