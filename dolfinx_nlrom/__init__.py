@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .reduction import reduce
     from .training.train import train
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "AffineProblem",
     "Basis",
