@@ -30,8 +30,10 @@ def definition(name, **options):
     def stop_in_time(m, *others, **keywords):
         stop(*others, m=m, **keywords)
 
+    # The benchmarks also run this on commits that have no TransientProblem.
+    stops = dict(AffineProblem=stop, TransientProblem=stop_in_time, create=True)
     try:
-        with mock.patch.multiple(nlrom, AffineProblem=stop, TransientProblem=stop_in_time):
+        with mock.patch.multiple(nlrom, **stops):
             run_demo(name, **options)
     except _Stated as stated:
         return stated.args[0]
