@@ -78,8 +78,7 @@ def test_labels_are_honoured(rich, kind):
 def test_labels_count_wherever_values_are_taken(rich):
     _, problem, model = rich
     table, row = pandas.DataFrame({"t": [0.8, 0.4], "k": [0.3, 0.9]}), [0.3, 0.8]
-    labelled_field, field = problem.solve(table)[0].x.array, problem.solve(row).x.array
-    np.testing.assert_allclose(labelled_field, field, atol=1e-12)
+    np.testing.assert_array_equal(problem.solve(table)[0].x.array, problem.solve(row).x.array)
     assert nlrom.validate(problem, model, table).parameters["k"].tolist() == [0.3, 0.9]
     assert model.objective("mean")(table.iloc[0])[0] == model.objective("mean")(row)[0]
     for make in (
@@ -87,7 +86,7 @@ def test_labels_count_wherever_values_are_taken(rich):
         lambda values: nlrom.residual_basis(problem, samples=values),
     ):
         plain = make(table[["k", "t"]].to_numpy())
-        np.testing.assert_allclose(make(table).singular_values, plain.singular_values, 1e-10)
+        np.testing.assert_allclose(make(table).singular_values, plain.singular_values, 1e-13)
 
 
 def test_labels_that_are_positions_or_ambiguous(rich, vortices):
