@@ -1,36 +1,30 @@
 """From the arguments of a problem to its discretisation: read, assemble, check."""
 
-import contextlib
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 from mpi4py import MPI
 
-import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..online import checks
 from ..online.blocks import IMAGINARY
 from ..online.transient.clock import Clock
+from . import norms
 from .affine.lifts import Lifts
 from .affine.outputs import Functional
 from .affine.self_check import SelfCheck
 from .affine.terms import AffineSum
 from .discrete import measures, unstable
-from .discrete.assembly import Assembled, Assembler
+from .discrete.assembly import Assembler
 from .discrete.data import has_complex
 from .discrete.dofs import Conditions, Dofs, Initial, Space, read_initial
-from .discrete.parallel import agreed, same_everywhere, stage, summed
+from .discrete.parallel import agreed, same_everywhere, stage
 from .discretisation import Discretisation
-from .evolution import Evolution, shift_of
-from .solvers.choice import Solvers
-from .solvers.factor import SolverError
-from .solvers.inner_product import InnerProduct
+from .evolution import Evolution
 from .solvers.krylov import PetscOptions
-from .stability.coercivity import OWN_NORM
 from .symbolic import forms
 from .symbolic.channels import by_channel
 from .symbolic.forms import Terms
@@ -50,12 +44,6 @@ class _Unset(float):
 
 
 UNSET_TOL = _Unset(1e-6)
-_PURE_NEUMANN = (
-    " With pure Neumann data a constant, or a rigid motion, is free. Add a Robin term such as "
-    "h * ufl.inner(u, v) * ufl.ds to `a`. Or, if the load sums to zero, pin a vertex x0: "
-    "bcs=[fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: np.isclose(x.T, x0)"
-    ".all(axis=1)), V)], with x0 = (0, 0, 0) say. A displacement needs enough points not to turn."
-)
 
 
 class Time(NamedTuple):
@@ -151,9 +139,11 @@ def discretise(
         own = AffineSum.of(norm, check, tol) if norm else None
         options, free_tol = petsc_options or {}, interpolation_tol is UNSET_TOL
         if clock:
-            product, form, singular = _transient_product(operator, mass, clock, own, check, options)
+            product, form, singular = norms.transient_product(
+                operator, mass, clock, own, check, options
+            )
         else:
-            product, form = _inner_product(operator, own, check, options)
+            product, form = norms.inner_product(operator, own, check, options)
         lifts = Lifts(product, form, reference)
         discrete = Discretisation(
             box, operator, load, wanted, product, lifts, check, stated, free_tol, own is not None
@@ -196,78 +186,6 @@ def _warn_of_idle_inputs(translator: Translator, linear: list[forms.Written], do
                 f"it: write bcs=[({signal.name}, fem.dirichletbc(profile, dofs))].",
                 stacklevel=4,
             )
-
-
-def _transient_product(
-    operator: AffineSum,
-    mass: AffineSum,
-    clock: Clock,
-    own: AffineSum | None,
-    check: SelfCheck,
-    options: PetscOptions,
-) -> tuple[InnerProduct, Assembled, bool]:
-    """`_inner_product`, where the default takes some of the mass if it has to. Also says whether
-    the operator was found not to be coercive."""
-    operator = replace(operator, allowance=max(operator.allowance, mass.allowance))
-    central = operator.as_written(operator.box.centre[0])
-    assert central is not None
-    # An insulated body shows on a constant, which spares an iterative solver a long failure.
-    energy = summed(check.comm, np.sum(central.free @ np.ones(len(check.assembler.dofs.free))))
-    singular = bool(
-        energy <= operator.allowance * summed(check.comm, central.free.row_sums().sum())
-    )
-    if own is not None:
-        return *_inner_product(operator, own, check, options), singular
-    if not singular:
-        with contextlib.suppress(ValueError, SolverError), agreed(check.comm):
-            return *_inner_product(operator, None, check, options), False
-    name = f"The symmetric part of a + {shift_of(clock):g} m at the centre of the parameter box"
-    cure = "`a` must be coercive or semidefinite, and `m` definite. Check their signs, and bcs."
-    inertia = mass.as_written(operator.box.centre[0])
-    assert inertia is not None
-    form = (central + inertia * shift_of(clock)).symmetric_part()
-    with agreed(check.comm):
-        solvers = Solvers(check.assembler.dofs, form.free, options)
-        return InnerProduct(form.free, solvers, operator.allowance, name, cure), form, True
-
-
-def _inner_product(
-    operator: AffineSum, own: AffineSum | None, check: SelfCheck, options: PetscOptions
-) -> tuple[InnerProduct, Assembled]:
-    """The user's ``own`` inner product or the default one, and the same with its boundary rows."""
-    name = "inner_product"
-    cure = "A seminorm needs Dirichlet data in bcs, or a mass term such as inner(u, v) * dx."
-    if own is None:
-        name = "The symmetric part of `a` at the centre of the parameter box"
-        cure = "Check the signs in `a`, and bcs. Contrasts above 1e10 are out of reach."
-        if not check.assembler.dofs.conditions:
-            cure += _PURE_NEUMANN
-        cure += f" {OWN_NORM}"
-
-    def at(row: np.ndarray) -> tuple[InnerProduct, Assembled]:
-        with agreed(check.comm):
-            form = (own or operator).as_written(row)
-            if form is None:
-                raise ValueError(f"{name} is zero. {cure}")
-            form = form if own else form.symmetric_part()
-            solvers = Solvers(check.assembler.dofs, form.free, options)
-            product = InnerProduct(form.free, solvers, operator.allowance, name, cure)
-            return product, form if form.free.is_symmetric else form.symmetric_part()
-
-    box, found = operator.box, None
-    if own is None and not box.allows(box.midpoint)[0]:
-        # The midpoint need not give a norm. Where it does, the constraint leaves the norm alone.
-        with contextlib.suppress(ValueError, SolverError):
-            found = at(box.midpoint[0])
-        name = f"The symmetric part of `a` at {box.describe(box.centre[0])}"
-    product, form = found or at(box.centre[0])
-    if product.risk == 1:
-        warnings.warn(
-            f"{name} cannot be proved definite: no factor fits, and CG with GAMG does not "
-            "converge. Solutions will not be certified. Give petsc_options that suit CG.",
-            stacklevel=4,
-        )
-    return product, form
 
 
 def _communicator(*lists: Sequence[Parameter] | None) -> MPI.Comm:

@@ -20,6 +20,7 @@ from ..discrete.parallel import agreed, broadcast, from_all, largest, summed
 from ..solvers.factor import SolverError
 from ..solvers.inner_product import InnerProduct
 from . import local
+from .advice import Unbounded
 from .definiteness import (
     Source,
     Symmetric,
@@ -38,12 +39,6 @@ _MAX_CONSTRAINTS = 120
 _MIN_THETA_SPAN = 1e-2
 # A stated bound is proved at up to this many corners, and then at this many other samples.
 _CORNERS, _FURTHER_PROBES = 32, 6
-OWN_NORM = (
-    "An indefinite problem that is well posed needs inner_product. For waves it is usually "
-    "(inner(grad(u), grad(v)) + k0**2 * inner(u, v)) * dx with a typical wave number k0, for "
-    "Stokes flow (inner(grad(u), grad(v)) + inner(p, q)) * dx, and for a flux and its potential "
-    "(inner(u, v) + inner(div(u), div(v)) + inner(p, q)) * dx."
-)
 
 
 @dataclass
@@ -135,20 +130,6 @@ class _Search:
             self.rigorous,
             self.product.risk if self.rigorous else 0.0,
             self.pointwise,
-        )
-
-
-class Unbounded(ValueError):
-    """A search has met a sample that has no positive lower bound: a ``verdict``, and ``where``."""
-
-    def __init__(self, verdict: str, where: str) -> None:
-        super().__init__(verdict, where)
-        self.verdict, self.where = verdict, where
-
-    def __str__(self) -> str:
-        return (
-            f"{self.verdict} at {self.where}, so there is no error bound. Narrow the parameter "
-            f"ranges, or add conditions. {OWN_NORM}"
         )
 
 
