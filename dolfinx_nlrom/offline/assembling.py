@@ -13,6 +13,7 @@ from ..online import checks
 from ..online.blocks import IMAGINARY
 from ..online.transient.clock import Clock
 from . import norms
+from .affine.data_check import check_dirichlet_data
 from .affine.lifts import Lifts
 from .affine.outputs import Functional
 from .affine.self_check import SelfCheck
@@ -123,7 +124,7 @@ def discretise(
         if time:
             dofs.start_from(read_initial(space, time.initial, translator), reference is not None)
         check = SelfCheck(translator, Assembler(dofs, compiler))
-        check.conditions()
+        check_dirichlet_data(dofs, translator, check.candidates[:4])
         operator, load = AffineSum.of(bilinear, check, tol), AffineSum.of(linear, check, tol)
         wanted = {name: Functional.of(terms, check, tol) for name, terms in functionals.items()}
         for name in [name for name in wanted if is_complex and name.endswith(IMAGINARY)]:

@@ -58,7 +58,7 @@ class SelfCheck:
         # Inside the box, where no comparison with an end of a range is a tie.
         rows = np.vstack([drawn[-2:], box.lower, box.upper, drawn])
         rows = rows + 1e-3 * (box.centre - rows)
-        self._candidates = rows[box.allows(rows)]
+        self.candidates = rows[box.allows(rows)]
 
     def scales(self, sizes: np.ndarray) -> np.ndarray:
         """The scale of the rounding in each entry of a vector with the entries ``sizes``.
@@ -85,7 +85,7 @@ class SelfCheck:
 
         def written(row: np.ndarray) -> list[Action]:
             """Each term as written, and then their sum."""
-            with self._parameters_at(row), np.errstate(all="ignore"):
+            with self.translator.parameters_at(row), np.errstate(all="ignore"):
                 actions = [
                     (s.fixed or self.assembler.action(self.assembler.on_all_dofs(forms)))
                     * self.translator.evaluate(s.term.factor, row[None])[0]
@@ -100,7 +100,7 @@ class SelfCheck:
                 continue  # The split may be defined where the form is not, as p / p is.
             if not k:
                 self._stiffness = whole if bilinear else self._stiffness
-                with self._parameters_at(row):
+                with self.translator.parameters_at(row):
                     for split in splits:
                         self._check_rules(split.term, bilinear)
             whole = whole if bilinear else self.scales(whole)
@@ -135,9 +135,9 @@ class SelfCheck:
         self, term: Written, value: Expression, rounding: Expression, assemble: Callable[[], float]
     ) -> None:
         """Refuse a ``value`` of a ``term`` without arguments that is not what it assembles to."""
-        for row in self._candidates[:4]:
+        for row in self.candidates[:4]:
             found, allowed = Program.of([value, rounding])(row[None])[0]
-            with self._parameters_at(row):
+            with self.translator.parameters_at(row):
                 expected = assemble() * self.translator.evaluate(term.factor, row[None])[0]
             if abs(found - expected) > 4 * allowed:
                 raise ValueError(
@@ -154,33 +154,6 @@ class SelfCheck:
         zero = Action(*np.zeros((2, len(self._stiffness))))
         return sum((p.action(row) * theta for p, theta in zip(pieces, thetas) if theta), zero)
 
-    def conditions(self) -> None:
-        """Refuse Dirichlet data that is not what the user's conditions set, one after another."""
-        dofs = self.assembler.dofs
-        program = Program.of(dofs.thetas)
-        for row in self._candidates[:4] if dofs.conditions else ():
-            expected = dofs.space.zeros()
-            dofs.space.rows_of(expected)[:] = np.nan
-            factors = [self.translator.evaluate(c.factor, row[None])[0] for c in dofs.conditions]
-            thetas = program(row[None])[0]
-            if not np.isfinite([*factors, *thetas]).all():
-                continue
-            with self._parameters_at(row):
-                for factor, condition in zip(factors, dofs.conditions):
-                    condition.set(expected, factor)
-            expected, found = dofs.space.rows_of(expected), dofs.data @ (thetas * dofs.phases[1])
-            found[dofs.free] = np.nan
-            # The real and the imaginary part of a product can each cancel.
-            sizes = (abs(dofs.data) @ abs(thetas)).reshape(-1, dofs.space.width).sum(axis=1)
-            allowed = _FAULT * sizes.repeat(dofs.space.width)
-            wrong = ~np.isclose(found, expected, 0, allowed, equal_nan=True)
-            if largest(self.comm, wrong):
-                raise ValueError(
-                    "bcs: the Dirichlet data that was read is not what the conditions set at "
-                    f"{self.translator.box.describe(row)}. Give each as a pair (theta, bc) whose "
-                    "bc has fixed data."
-                )
-
     def _roots(self) -> None:
         """Refuse a root that DOLFINx takes on the other side of its branch cut somewhere."""
         msh = self.assembler.dofs.space.V.mesh
@@ -194,7 +167,7 @@ class SelfCheck:
             rows = rows[:: len(rows) // 1024 + 1]
             wrong = np.zeros(len(rows))
             for k, (real, imag) in enumerate(Program.of(value)(rows) if len(cell) else ()):
-                with self._parameters_at(rows[k]):
+                with self.translator.parameters_at(rows[k]):
                     wrong[k] = abs(evaluate(cell)[0, 0, 0] - imag) > 1e-6 * np.hypot(real, imag)
             if (wrong := summed(self.comm, wrong)).any():
                 raise ValueError(
@@ -208,7 +181,7 @@ class SelfCheck:
     def _rows(self, pieces: list[Piece], split: bool) -> np.ndarray:
         """Two random points and two corners. Then, if forms were ``split``, points where the
         thetas that these leave small stand out."""
-        rows = self._candidates
+        rows = self.candidates
         thetas = abs(Program.of([piece.theta for piece in pieces])(rows))
         finite = np.isfinite(thetas).all(axis=1)
         rows, thetas = rows[finite], thetas[finite]
@@ -220,18 +193,6 @@ class SelfCheck:
                 if column[chosen].max() < 1e-2 * column.max() and len(chosen) < _MOST_ROWS:
                     chosen.append(int(column.argmax()))
         return broadcast(self.comm, rows[chosen])
-
-    @contextmanager
-    def _parameters_at(self, row: np.ndarray) -> Iterator[None]:
-        parameters = self.translator.parameters
-        before = [parameter.value.copy() for parameter in parameters]
-        try:
-            for parameter, value in zip(parameters, row):
-                parameter.value = value
-            yield
-        finally:
-            for parameter, value in zip(parameters, before):
-                parameter.value = value
 
     def _check_rules(self, term: Written, bilinear: bool) -> None:
         """Warn if DOLFINx's assembly of the whole form is not the sum of its integrals."""

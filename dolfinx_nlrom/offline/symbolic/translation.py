@@ -4,7 +4,7 @@ import cmath
 import contextlib
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from numbers import Complex
 from typing import NamedTuple, TypeAlias
 
@@ -171,6 +171,18 @@ class Translator:
         raise ValueError(
             f"{label} uses the parameter {parameter.name!r}, which is not in `parameters`. Add it."
         )
+
+    @contextlib.contextmanager
+    def parameters_at(self, row: np.ndarray) -> Iterator[None]:
+        """A block in which the user's Parameters have the values ``row`` (S,)."""
+        before = [parameter.value.copy() for parameter in self.parameters]
+        try:
+            for parameter, value in zip(self.parameters, row):
+                parameter.value = value
+            yield
+        finally:
+            for parameter, value in zip(self.parameters, before):
+                parameter.value = value
 
     def check_linear(self, theta: Expression, varying: uc.Expr | None, label: str) -> None:
         """Refuse a term of ``theta`` and the field ``varying``, unless linear in the inputs."""
