@@ -17,6 +17,7 @@ from ..discrete.matrix import ROUNDING, Matrix, dense
 from ..discrete.parallel import agreed, exchange
 from ..discrete.scalars import SCALAR, paired, unpaired, unpaired_matrix
 from ..environment import COMPLEX_BUILD
+from .mumps_errors import SINGULAR_CODES, mumps_error
 
 # MUMPS's extra room for pivoting, in percent, and its codes for having too little.
 SPARE_ROOM = (40, 200, 1000, 5000, 25000)
@@ -25,6 +26,14 @@ _OUT_OF_ROOM = (-8, -9)
 
 class SolverError(RuntimeError):
     """A matrix could not be factored, or a solve did not converge."""
+
+
+def raise_mumps_failure(status: int) -> None:
+    """Raise the error that MUMPS's INFOG(1) stands for, if that ``status`` is negative."""
+    if status in SINGULAR_CODES:
+        raise SolverError("The matrix is singular.")
+    if status < 0:
+        raise mumps_error(status)
 
 
 def sequential(matrix: sp.csr_matrix) -> PETSc.Mat:
@@ -82,12 +91,7 @@ class Factor:
             reuse = False  # PETSc keeps a failed factor failed.
         if status < 0:
             self._pattern = None
-            if status in (-6, -10):
-                raise SolverError("The matrix is singular.")
-            raise MemoryError(
-                f"MUMPS failed with INFOG(1) = {status}. If memory is short, select an iterative "
-                "solver with petsc_options={'pc_type': 'gamg'}."
-            )
+            raise_mumps_failure(status)
         return self
 
     @property

@@ -13,7 +13,7 @@ from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
 from ..discrete.parallel import agreed, at_stage_end, in_step, largest, summed
 from ..discrete.scalars import SCALAR, unpaired_matrix
-from .factor import SPARE_ROOM, SolverError
+from .factor import SPARE_ROOM, SolverError, raise_mumps_failure
 
 PetscOptions: TypeAlias = Mapping[str, str | float | None]
 
@@ -148,6 +148,9 @@ class KrylovSolver:
             PETSc.Options(self.prefix)[_SPARE] = self.options[_SPARE] = spare
             self._create()
             self._b.array[:] = right
+        is_factor = pc.getType() in ("lu", "cholesky")
+        if reason <= 0 and is_factor and pc.getFactorSolverType() == "mumps":
+            raise_mumps_failure(pc.getFactorMatrix().getMumpsInfog(1))
         return reason
 
     def solve_roughly(self, vectors: np.ndarray, enough: float) -> np.ndarray:
