@@ -23,6 +23,7 @@ from .discrete.assembly import Assembler
 from .discrete.data import has_complex
 from .discrete.dofs import Conditions, Dofs, Initial, Space, read_initial
 from .discrete.parallel import agreed, same_everywhere, stage
+from .discrete.unknown import read_unknown, refuse_unknown
 from .discretisation import Discretisation
 from .evolution import Evolution
 from .solvers.krylov import PetscOptions
@@ -71,6 +72,7 @@ def discretise(
     petsc_options: PetscOptions | None,
     form_compiler_options: Mapping[str, object] | None,
     jit_options: Mapping[str, object] | None,
+    u: fem.Function | None,
     time: Time | None = None,
 ) -> Discretisation:
     """That of an `AffineProblem`, or with ``time`` an `Evolution`. Collective."""
@@ -78,7 +80,8 @@ def discretise(
     with agreed(comm):
         data = dict(a=a, L=L, bcs=bcs, inner_product=inner_product, reference=reference)
         data |= dict(m=time.m, initial=time.initial) if time else {}
-        is_complex = has_complex(comm, **data, outputs=outputs)
+        refuse_unknown(u, a=a, L=L, m=time and time.m, bcs=bcs, inner_product=inner_product)
+        is_complex = has_complex(comm, u, **data, outputs=outputs)
         if time and is_complex:
             raise ValueError(
                 "A TransientProblem must be real, and this one has a complex number. Write the "
@@ -94,10 +97,11 @@ def discretise(
         inertia = forms.read_terms(time and time.m, "m", 2, translator)
         linear = forms.read_terms(L, "L", 1, translator)
         norm = _read_inner_product(inner_product, translator)
-        functionals = forms.read_outputs(outputs or {}, translator)
         if not bilinear or (time and not inertia):
             name = "m" if bilinear else "a"
             raise ValueError(f"{name} has no term. Give at least one bilinear form.")
+        unknown = None if u is None else read_unknown(u, measures.common_space(bilinear), outputs)
+        functionals = forms.read_outputs(outputs or {}, translator, unknown)
         undriven = [*inertia, *norm]
         undriven += [term for ranks in functionals.values() for part in ranks for term in part]
         for term in [*bilinear, *undriven]:

@@ -44,6 +44,8 @@ class AffineProblem:
             default is the extension of least norm.
         outputs: Terms by name, which models evaluate without the field. The test function stands
             for the solution, and a bilinear term b means b(u, u). See also `point_value`.
+        u: A Function that stands for the solution in ``outputs``, as in ``(u - d)**2 * dx``. They
+            may be linear or quadratic in it. Its values are neither used nor changed.
         interpolation_tol: The error allowed in an interpolated coefficient, relative to its peak.
             Unless it is given, `reduce` chooses it to suit its ``rtol``.
         petsc_options: Options, without a prefix, for a distributed PETSc solver. By default the
@@ -68,6 +70,7 @@ class AffineProblem:
         coercivity: Scalar | None = None,
         reference: fem.Function | None = None,
         outputs: Mapping[str, Terms] | None = None,
+        u: fem.Function | None = None,
         interpolation_tol: float = UNSET_TOL,
         petsc_options: PetscOptions | None = None,
         form_compiler_options: Mapping[str, object] | None = None,
@@ -75,7 +78,7 @@ class AffineProblem:
     ) -> None:
         self._discrete = discretise(
             *(a, L, bcs, parameters, constraint, inner_product, coercivity, reference, outputs),
-            *(interpolation_tol, petsc_options, form_compiler_options, jit_options),
+            *(interpolation_tol, petsc_options, form_compiler_options, jit_options, u),
         )
         self.V = self._discrete.dofs.space.V
         self.parameters = self._discrete.check.translator.parameters

@@ -65,6 +65,7 @@ class TransientProblem:
         coercivity: Scalar | None = None,
         reference: fem.Function | None = None,
         outputs: Mapping[str, Terms] | None = None,
+        u: fem.Function | None = None,
         interpolation_tol: float = UNSET_TOL,
         petsc_options: PetscOptions | None = None,
         form_compiler_options: Mapping[str, object] | None = None,
@@ -72,7 +73,7 @@ class TransientProblem:
     ) -> None:
         discrete = discretise(
             *(a, L, bcs, parameters, constraint, inner_product, coercivity, reference, outputs),
-            *(interpolation_tol, petsc_options, form_compiler_options, jit_options),
+            *(interpolation_tol, petsc_options, form_compiler_options, jit_options, u),
             Time(m, inputs, times, initial, scheme),
         )
         assert isinstance(discrete, Evolution)

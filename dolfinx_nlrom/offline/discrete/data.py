@@ -1,6 +1,6 @@
-"""Whether the user's arguments have a complex number anywhere."""
+"""What the user's arguments hold: Functions, Constants, and complex numbers."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from numbers import Complex
 
 from mpi4py import MPI
@@ -13,11 +13,15 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ..environment import COMPLEX_BUILD
 from .parallel import largest
 from .scalars import SCALAR
-from .unstable import values_of
+from .unstable import share_values, values_of
 
 
-def has_complex(comm: MPI.Comm, **arguments: object) -> bool:
-    """A problem without one is solved in real numbers, also in the complex build. Collective."""
+def has_complex(comm: MPI.Comm, u: fem.Function | None, **arguments: object) -> bool:
+    """Whether the ``arguments`` have a complex number. Collective.
+
+    A problem without one is solved in real numbers, also in the complex build. The values of
+    ``u``, which stands for the solution, do not count in the outputs.
+    """
     for name, argument in arguments.items():
         forms: list[ufl.Form] = [item for item in _leaves(argument) if isinstance(item, ufl.Form)]
         for data in (data for form in forms for data in [*form.coefficients(), *form.constants()]):
@@ -27,7 +31,10 @@ def has_complex(comm: MPI.Comm, **arguments: object) -> bool:
                     "DOLFINx cannot assemble. Create it with dolfinx.default_scalar_type."
                 )
     for name, argument in arguments.items():
-        if not largest(comm, any(map(_has_complex, _leaves(argument)))):
+        items = list(contents(argument))
+        if name == "outputs" and u is not None:
+            items = [i for i in items if not (isinstance(i, fem.Function) and share_values(i, u))]
+        if not largest(comm, any(map(_is_complex, items))):
             continue
         if COMPLEX_BUILD:
             return True
@@ -47,12 +54,22 @@ def _leaves(item: object) -> list[object]:
     )
 
 
-def _has_complex(item: object) -> bool:
-    if isinstance(item, ufl.Form):
-        return any(_has_complex(integral.integrand()) for integral in item.integrals())
-    if isinstance(item, ufl.core.expr.Expr):
-        return any(map(_is_complex, unique_pre_traversal(item)))
-    return _is_complex(item)
+def contents(argument: object) -> Iterator[object]:
+    """All that the user's ``argument`` is made of, with each node of its forms and expressions."""
+    for item in _leaves(argument):
+        if isinstance(item, ufl.Form):
+            yield from contents([integral.integrand() for integral in item.integrals()])
+        elif isinstance(item, ufl.core.expr.Expr):
+            yield from unique_pre_traversal(item)
+        else:
+            yield item
+
+
+def functions_in(argument: object) -> list[fem.Function]:
+    """The Functions in the user's ``argument``. That of a ``fem.DirichletBC`` is a C++ object."""
+    items = (item.g if isinstance(item, fem.DirichletBC) else item for item in contents(argument))
+    functions = (item for item in items if hasattr(item, "x") and hasattr(item, "function_space"))
+    return list({id(function): function for function in functions}.values())
 
 
 def _is_complex(item: object) -> bool:

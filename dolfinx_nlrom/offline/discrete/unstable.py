@@ -41,6 +41,14 @@ def values_of(item: fem.Function | fem.Constant | fem.DirichletBC) -> np.ndarray
     return holder.x.array if hasattr(holder, "x") else holder.value
 
 
+def share_values(first: fem.Function, second: fem.Function) -> bool:
+    """Whether two Functions have one vector, as ``uh`` and ``uh.sub(0)`` do.
+
+    ``first`` may be the C++ Function of a Dirichlet condition.
+    """
+    return getattr(first, "_cpp_object", first).x is second._cpp_object.x
+
+
 def tagged_entities(integral: ufl.Integral, tag: int) -> np.ndarray:
     """This rank's integration entities of ``integral`` under ``tag``, flattened. Collective."""
     kind = fem.IntegralType[integral.integral_type()]

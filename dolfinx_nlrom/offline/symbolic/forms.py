@@ -14,6 +14,8 @@ from ...online.blocks import IMAGINARY
 from ...online.expressions import ONE, ZERO, Expression
 from ..environment import COMPLEX_BUILD
 from . import conjugates, integers
+from .points import is_point
+from .solution import Unknown
 from .translation import Scalar, Translator, has_parameters
 
 # A form, a pair of a theta and a form, or a list of these.
@@ -23,7 +25,8 @@ _KINDS = {0: "a functional", 1: "a linear form", 2: "a bilinear form"}
 _QUADRATIC = (
     "In an output, the test function stands for the solution: write v * dx for its integral, and "
     "u * v * dx for that of its square. The misfit to a Function d is "
-    "[u * v * dx, -2 * d * v * dx, d * d * dx]. A complex output has .real and .imag afterwards."
+    "[u * v * dx, -2 * d * v * dx, d * d * dx]. A complex output has .real and .imag afterwards. "
+    "Or give u=uh, a Function that stands for the solution, and write (uh - d)**2 * dx."
 )
 
 
@@ -52,35 +55,53 @@ def read_terms(terms: Terms | None, name: str, rank: int, translator: Translator
 
 
 def read_outputs(
-    outputs: Mapping[str, Terms], translator: Translator
+    outputs: Mapping[str, Terms], translator: Translator, unknown: Unknown | None
 ) -> dict[str, list[list[Written]]]:
     """For each output: its terms that have no argument, those with one, and those with two.
 
     A complex output is two real ones. The name of the second ends in `IMAGINARY`.
     """
+    written = {
+        name: [
+            _in_arguments(term, unknown, translator.is_complex)
+            for term in _entries(terms, f"outputs[{name!r}]", translator)
+        ]
+        for name, terms in outputs.items()
+    }
     if not translator.is_complex:
-        return {name: _output(terms, name, translator, None) for name, terms in outputs.items()}
+        return {name: _output(terms, None) for name, terms in written.items()}
     if taken := [name for name in outputs if name.endswith(IMAGINARY)]:
         raise ValueError(
             f"outputs: the name {taken[0]!r} is kept for an imaginary part. Change it."
         )
     return {
-        name + end: _output(terms, name, translator, factor)
-        for name, terms in outputs.items()
+        name + end: _output(terms, factor)
+        for name, terms in written.items()
         for end, factor in (("", 1), (IMAGINARY, -1j))
     }
 
 
-def _output(
-    terms: Terms | None, name: str, translator: Translator, factor: complex | None
-) -> list[list[Written]]:
+def _in_arguments(term: Written, unknown: Unknown | None, is_complex: bool) -> Written:
+    """The ``term`` of an output with the trial and test functions in place of the ``unknown``."""
+    if unknown is None or not unknown.occurs_in(term.form):
+        return term
+    _check_tags(term.form, term.label)
+    return replace(term, form=unknown.expanded(_sharing_tags(term.form), term.label, is_complex))
+
+
+def _output(terms: list[Written], factor: complex | None) -> list[list[Written]]:
     by_rank: list[list[Written]] = [[], [], []]
-    for term in _entries(terms, f"outputs[{name!r}]", translator):
+    for term in terms:
         groups: dict[int, list[ufl.Integral]] = {}
         for integral in term.form.integrals():
             numbers = [argument.number() for argument in ufl.algorithms.extract_arguments(integral)]
             if numbers == [1]:
                 raise ValueError(f"{term.label} has the trial function alone. {_QUADRATIC}")
+            if is_point(integral) and not numbers:
+                raise ValueError(
+                    f"{term.label} has a point value of a Function that is not the solution. Give "
+                    "the problem u=uh if uh stands for it, or write point_value(v, points)."
+                )
             if factor is not None:
                 integral = conjugates.real_part(integral, factor, term.label)
             groups.setdefault(min(len(numbers), 2), []).append(integral)
@@ -134,14 +155,7 @@ def _sharing_tags(form: ufl.Form) -> ufl.Form:
     )
 
 
-def _check_arguments(form: ufl.Form, label: str, rank: int, cure: str) -> None:
-    for integral in form.integrals():
-        found = len(ufl.algorithms.extract_arguments(integral))
-        if found != rank:
-            raise ValueError(
-                f"{label} must be {_KINDS[rank]}, not {_KINDS.get(found, 'a higher form')}. "
-                "Bilinear forms belong in `a`, and linear ones in `L`."
-            )
+def _check_tags(form: ufl.Form, label: str) -> None:
     measures = {
         (i.integral_type(), id(i.subdomain_data()))
         for i in form.integrals()
@@ -152,6 +166,17 @@ def _check_arguments(form: ufl.Form, label: str, rank: int, cure: str) -> None:
             f"{label} has measures of one kind with different subdomain_data. Give them as "
             "separate terms of a list."
         )
+
+
+def _check_arguments(form: ufl.Form, label: str, rank: int, cure: str) -> None:
+    for integral in form.integrals():
+        found = len(ufl.algorithms.extract_arguments(integral))
+        if found != rank:
+            raise ValueError(
+                f"{label} must be {_KINDS[rank]}, not {_KINDS.get(found, 'a higher form')}. "
+                "Bilinear forms belong in `a`, and linear ones in `L`."
+            )
+    _check_tags(form, label)
     if len(form.arguments()) != rank or any(a.part() is not None for a in form.arguments()):
         raise ValueError(f"{label} mixes different spaces. Use one space with a mixed element.")
     try:

@@ -14,7 +14,8 @@ _KIND = "custom"
 def point_value(expression: ufl.core.expr.Expr, points: ArrayLike) -> ufl.Form:
     """The value of ``expression`` at a point of the mesh, as a term of ``L`` or of an output.
 
-    In ``L`` it is a point source. In an output the test function stands for the solution::
+    In ``L`` it is a point source. In an output the solution is the test function, or the Function
+    that the problem is given as ``u``::
 
         L = [v * dx, (power, point_value(v, (0.2, 0.5)))]
         outputs = {"drop": point_value(v, a) - point_value(v, b), "sensors": point_value(v, points)}
@@ -23,17 +24,18 @@ def point_value(expression: ufl.core.expr.Expr, points: ArrayLike) -> ufl.Form:
     input. This matters only where the expression jumps.
 
     Args:
-        expression: A scalar that is linear in the test function, such as ``v``, ``v[1]`` or
-            ``k * grad(v)[0]``.
+        expression: A scalar that is linear in the test function or in that Function, such as
+            ``v``, ``uh[1]`` or ``k * grad(v)[0]``.
         points: One point, shape (gdim,), or m points, shape (m, gdim). Those make an output of
             shape (m,) with a first-order bound, or the sum of m sources.
     """
     is_expression = isinstance(expression, ufl.core.expr.Expr)
     arguments = ufl.algorithms.extract_arguments(expression) if is_expression else []
-    if [argument.number() for argument in arguments] != [0]:
+    functions = ufl.algorithms.extract_coefficients(expression) if is_expression else []
+    if any(argument.number() for argument in arguments) or not (arguments or functions):
         raise TypeError(
             "expression must hold the test function and no trial function, as in "
-            "point_value(v, (0.3, 0.4)). In an output, the test function stands for the solution."
+            "point_value(v, (0.3, 0.4)). In an output it may hold the problem's u=uh instead."
         )
     if expression.ufl_shape or expression.ufl_free_indices:
         raise ValueError(
@@ -50,7 +52,7 @@ def point_value(expression: ufl.core.expr.Expr, points: ArrayLike) -> ufl.Form:
             "expression has a quantity of a facet, which a point lacks. Write a normal by its "
             "components, as in ufl.as_vector([1, 0])."
         )
-    domain = arguments[0].ufl_function_space().ufl_domain()
+    domain = [*arguments, *functions][0].ufl_function_space().ufl_domain()
     array, several = _coordinates(points, domain.geometric_dimension)
     metadata = {"points": tuple(map(tuple, array.tolist())), "several": several}
     return expression * ufl.Measure(_KIND, domain=domain, metadata=metadata)
