@@ -15,6 +15,7 @@ from ..online.transient.clock import Clock
 from . import norms
 from .affine.data_check import check_dirichlet_data
 from .affine.lifts import Lifts
+from .affine.norm_scales import norm_scales
 from .affine.outputs import Functional
 from .affine.self_check import SelfCheck
 from .affine.terms import AffineSum
@@ -25,7 +26,7 @@ from .discrete.dofs import Conditions, Dofs, Initial, Space, read_initial
 from .discrete.parallel import agreed, same_everywhere, stage
 from .discrete.unknown import read_unknown, refuse_unknown
 from .discretisation import Discretisation
-from .evolution import Evolution
+from .evolution import Evolution, shift_of
 from .solvers.krylov import PetscOptions
 from .symbolic import forms
 from .symbolic.channels import by_channel
@@ -127,15 +128,17 @@ def discretise(
         dofs = Dofs(space, bcs, translator)
         if time:
             dofs.start_from(read_initial(space, time.initial, translator), reference is not None)
-        check = SelfCheck(translator, Assembler(dofs, compiler))
+        like_norm = [(1.0, term) for term in norm or bilinear]
+        like_norm += [(shift_of(clock), term) for term in inertia] if clock and not norm else []
+        scales = norm_scales(like_norm, translator, Assembler(dofs, compiler))
+        check = SelfCheck(translator, Assembler(dofs, compiler, scales))
         check_dirichlet_data(dofs, translator, check.candidates[:4])
         operator, load = AffineSum.of(bilinear, check, tol), AffineSum.of(linear, check, tol)
         wanted = {name: Functional.of(terms, check, tol) for name, terms in functionals.items()}
         for name in [name for name in wanted if is_complex and name.endswith(IMAGINARY)]:
             if wanted[name].vanishes(check.assembler):
                 del wanted[name]
-        with check.keeping_scales():
-            mass = AffineSum.of(inertia, check, tol)
+        mass = AffineSum.of(inertia, check, tol)
         for name, terms in (("a", operator), ("m", mass if time else operator)):
             if not (terms.split or terms.interpolated):
                 raise ValueError(

@@ -191,7 +191,7 @@ def _offset(output: Functional, lifts: Lifts, check: SelfCheck) -> tuple[Express
         for theta, value, size in zip(lifts.thetas, lifts.value(term.form), sizes):
             add(value, output.linear.allowance * size, term.theta, theta)
     for term in output.bilinear.terms:
-        sizes = product.weighted_norms(lifts.full, term.form.action.sizes)
+        sizes = product.weighted_norms(lifts.full, term.form.action.majorant)
         for (g, h), value in np.ndenumerate(lifts.energy(term.form)):
             rounding = 2 * output.bilinear.allowance * sizes[g] * sizes[h]
             add(value, rounding, term.theta, lifts.thetas[g], lifts.thetas[h])

@@ -7,10 +7,10 @@ import numpy as np
 
 from ...online.box import Box
 from ...training.progress import logger, progress
-from ..discrete.matrix import Matrix
 from ..discrete.parallel import agreed, exchange, largest
 from ..solvers.choice import Solvers
 from ..solvers.factor import BEST_ORDERING, Factor, SolverError, by_rows
+from ..solvers.refinement import System, checked_solutions
 from .lifts import Lifts
 from .terms import AffineSum
 
@@ -40,9 +40,7 @@ def solutions(
                         factors[always or all(A.is_symmetric for A, _ in systems)], systems
                     )
                 else:
-                    found = _distributed(solvers, *systems[0])
-                for (matrix, right), solution in zip(systems, found.T):
-                    check_solution(matrix, right, solution, solvers.direct)
+                    found = _distributed(solvers, systems[0])
             except SolverError as error:
                 where = " or ".join(map(box.describe, rows))
                 raise SolverError(f"The full-order solve failed at {where}. {error}") from None
@@ -52,21 +50,22 @@ def solutions(
 
 def _system(
     operator: AffineSum, load: AffineSum, lifts: Lifts, box: Box, row: np.ndarray
-) -> tuple[Matrix, np.ndarray]:
+) -> System:
     a, L = operator.as_written(row), load.as_written(row)
     assert a is not None
     right = -lifts.image(a) @ lifts.program.finite(row[None], box.names)[0]
-    return a.free, right if L is None else right + L.free
+    return System(a.free, right if L is None else right + L.free)
 
 
-def _distributed(solvers: Solvers, matrix: Matrix, right: np.ndarray) -> np.ndarray:
+def _distributed(solvers: Solvers, system: System) -> np.ndarray:
     """Multigrid is tried first, unless the diagonal shows that the matrix is not coercive."""
+    matrix = system.matrix
 
     def solve(coercive: bool) -> np.ndarray:
         solver = solvers(matrix, coercive)
-        found = solver.solve(right[:, None])
+        solution = checked_solutions([system], solver.solve, direct=False)
         solver.release()
-        return found
+        return solution
 
     if not (solvers.options or largest(matrix.comm, matrix.diagonal() <= 0)):
         with contextlib.suppress(SolverError), agreed(matrix.comm):
@@ -75,25 +74,21 @@ def _distributed(solvers: Solvers, matrix: Matrix, right: np.ndarray) -> np.ndar
     return solve(False)
 
 
-def _one_a_rank(factor: Factor, systems: list[tuple[Matrix, np.ndarray]]) -> np.ndarray:
-    comm, starts = systems[0][0].comm, systems[0][0].starts
+def _one_a_rank(factor: Factor, systems: list[System]) -> np.ndarray:
+    """The solutions (n, k) of k ``systems``, of which rank j factors the j-th."""
+    comm, starts = systems[0].matrix.comm, systems[0].matrix.starts
+    has_system = comm.rank < len(systems)
     wholes = [matrix.gather(rank) for rank, (matrix, _) in enumerate(systems)]
-    pieces = exchange(
-        comm, [right for _, right in systems] + [np.empty(0)] * (comm.size - len(systems))
-    )
-    found = np.empty((starts[-1], 0))
     with agreed(comm):
-        if comm.rank < len(systems):
-            found = factor.factorize(wholes[comm.rank]).solve(np.concatenate(pieces)[:, None])
-    return by_rows(comm, starts, found)
+        if has_system:
+            factor.factorize(wholes[comm.rank])
 
+    def solve(rights: np.ndarray) -> np.ndarray:
+        pieces = exchange(comm, [*rights.T, *[np.empty(0)] * (comm.size - len(systems))])
+        solution = np.empty((starts[-1], 0))
+        with agreed(comm):
+            if has_system:
+                solution = factor.solve(np.concatenate(pieces)[:, None])
+        return by_rows(comm, starts, solution)
 
-def check_solution(matrix: Matrix, right: np.ndarray, solution: np.ndarray, direct: bool) -> None:
-    """Catch a solver that reports success wrongly, such as Cholesky on an unsymmetric matrix."""
-    comm = matrix.comm
-    if largest(comm, ~np.isfinite(solution)) > 0:
-        raise SolverError("The matrix is singular.")
-    residual = largest(comm, abs(right - matrix @ solution))
-    if residual > (1e-3 if direct else 1e-2) * largest(comm, abs(right)):
-        cure = "The matrix is singular." if direct else "Check petsc_options."
-        raise SolverError(f"The solver did not converge: its residual is large. {cure}")
+    return checked_solutions(systems, solve, direct=True)

@@ -141,8 +141,8 @@ class Interpolant:
             form = part.assemble(row)
             step = combine([1, *-weights[:j]], [form, *steps]) * (1 / weights[j])
             # The rounding of the differences cancels, and `error` measures what is left.
-            sizes = form.action.sizes / abs(weights).max()
-            steps.append(replace(step, action=Action(step.action.values, sizes)))
+            action = (form.action * (1 / abs(weights).max()))._replace(values=step.action.values)
+            steps.append(replace(step, action=action))
         self._values = [part.at(point) for point in found.points]
         self._shapes = [combine(row[m:], steps[m:]) for m, row in enumerate(found.cardinal)]
         self.terms = [(times(part.theta, g), form) for g, form in zip(self._values, self._shapes)]

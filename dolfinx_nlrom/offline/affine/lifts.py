@@ -41,7 +41,7 @@ class Lifts:
         )
         # Each entry of it is a sum of terms of the size |lift|^T |M| |lift|, in two stages.
         rounding = np.sqrt(2 * product.allowance) * product.weighted_norms(
-            extended, form.action.sizes
+            extended, form.action.majorant
         )
         defects = np.hypot(rounding, self._inner_defects)
         self._extensions, self._signs, self._outer_defects = _square_root(

@@ -54,8 +54,7 @@ class Functional:
                 parts = [(s.factor, i) for s in term.sources for i in s.form.integrals()]
                 factors, integrals = zip(*parts)
                 rows[q] = combine(factors, [assembler.probe(i).rows() for i in integrals])
-        with check.keeping_scales():
-            return cls(terms, AffineSum.of(bilinear, check, tol), _constant(constants, check), rows)
+        return cls(terms, AffineSum.of(bilinear, check, tol), _constant(constants, check), rows)
 
     @property
     def is_quadratic(self) -> bool:

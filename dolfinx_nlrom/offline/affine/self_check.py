@@ -2,12 +2,12 @@
 
 The written side shares nothing with splitting and translation: DOLFINx assembles the user's form
 with the user's Parameters set to the values, and UFL evaluates the thetas. The two sides are
-compared row by row, so that a stiff region does not hide a soft one.
+compared row by row and in the scaling of the dofs, so that a stiff region or a field in large units
+does not hide another.
 """
 
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -48,11 +48,10 @@ class Split(NamedTuple):
 
 
 class SelfCheck:
-    """Checks one sum of terms after another, the operator first. All methods are collective."""
+    """Checks one sum of terms after another. All methods are collective."""
 
     def __init__(self, translator: Translator, assembler: Assembler) -> None:
         self.translator, self.assembler, self.comm = translator, assembler, assembler.comm
-        self._stiffness = np.ones(assembler.dofs.space.owned)
         box = translator.box
         drawn = draw(box, 256, np.random.default_rng(1))
         # Inside the box, where no comparison with an end of a range is a tie.
@@ -61,13 +60,8 @@ class SelfCheck:
         self.candidates = rows[box.allows(rows)]
 
     def scales(self, sizes: np.ndarray) -> np.ndarray:
-        """The scale of the rounding in each entry of a vector with the entries ``sizes``.
-
-        An entry may be all that is left of large contributions that cancel. So each gets the
-        size of the largest, in the units in which the operator's rows have equal sizes.
-        """
-        root = np.sqrt(self._stiffness)
-        return sizes + root * largest(self.comm, sizes[root > 0] / root[root > 0])
+        """`Assembler.load_rounding`."""
+        return self.assembler.load_rounding(sizes)
 
     def terms(self, splits: list[Split], merged: list[Piece]) -> float:
         """Refuse ``splits`` unless each is the sum of its pieces, and all that of ``merged``.
@@ -99,7 +93,6 @@ class SelfCheck:
             if not np.isfinite(largest(self.comm, whole)):
                 continue  # The split may be defined where the form is not, as p / p is.
             if not k:
-                self._stiffness = whole if bilinear else self._stiffness
                 with self.translator.parameters_at(row):
                     for split in splits:
                         self._check_rules(split.term, bilinear)
@@ -122,15 +115,6 @@ class SelfCheck:
             difference = max(difference, largest(self.comm, abs(misses) / (scale + whole)))
         return difference
 
-    @contextmanager
-    def keeping_scales(self) -> Iterator[None]:
-        """A block whose bilinear terms are not the operator, and so do not set `scales`."""
-        stiffness = self._stiffness
-        try:
-            yield
-        finally:
-            self._stiffness = stiffness
-
     def constant(
         self, term: Written, value: Expression, rounding: Expression, assemble: Callable[[], float]
     ) -> None:
@@ -151,7 +135,7 @@ class SelfCheck:
 
     def _evaluate(self, pieces: list[Piece], row: np.ndarray) -> Action:
         thetas = Program.of([piece.theta for piece in pieces])(row[None])[0]
-        zero = Action(*np.zeros((2, len(self._stiffness))))
+        zero = Action(*np.zeros((3, self.assembler.dofs.space.owned)))
         return sum((p.action(row) * theta for p, theta in zip(pieces, thetas) if theta), zero)
 
     def _roots(self) -> None:

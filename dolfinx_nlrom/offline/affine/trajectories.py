@@ -8,7 +8,7 @@ from ...online.transient.clock import Clock
 from ...training.progress import progress
 from ..discrete.matrix import combine
 from ..solvers.factor import SolverError
-from .full_order import check_solution
+from ..solvers.refinement import System, checked_solutions
 from .lifts import Lifts
 from .terms import AffineSum
 
@@ -48,8 +48,8 @@ def trajectory(
             for row, own, following in zip(rows[1:], weights, thetas[1:]):
                 new = forcing(row)
                 known = right @ free + weight * new + (1 - weight) * old - images @ own
-                free, old = solver.solve(known[:, None])[:, 0], new
-                check_solution(left, known, free, product.solvers.direct)
+                systems, old = [System(left, known)], new
+                free = checked_solutions(systems, solver.solve, product.solvers.direct)[:, 0]
                 yield free, following
                 bar.update()
     except SolverError as error:

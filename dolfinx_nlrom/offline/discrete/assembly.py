@@ -29,6 +29,8 @@ from .unstable import broken_space
 
 # DOLFINx's own matrix is the quicker one to assemble, but takes no larger blocks than this.
 _LARGEST_BLOCK = 9
+# In the complex build, a power of a negative number leaves an imaginary part of a few roundings.
+_IMAGINARY_ROUNDING = 1e-12
 
 
 Free = TypeVar("Free", Matrix, np.ndarray)
@@ -36,22 +38,26 @@ Compiled: TypeAlias = fem.Form | Probe
 
 
 class Action(NamedTuple):
-    """What the self-check sees of a form. Both arrays have an entry for each owned dof.
+    """What the self-check sees of a form. Each array has an entry for each owned dof.
 
     Attributes:
-        values: The matrix times a fixed random vector, or the vector itself.
-        sizes: The same with absolute values, and ones in place of the random vector. It is the
-            scale of the rounding in that row.
+        values: The vector itself, or s * (A (z / s)) for a matrix A, the scales s of the dofs and
+            a fixed random vector z.
+        sizes: The same with absolute values, and ones in place of z. It is the scale of the
+            rounding in that row.
+        majorant: At least ``sizes``. With Dirichlet data it covers the columns of a matrix too,
+            and so bounds the rounding of a(g, g).
     """
 
     values: np.ndarray
     sizes: np.ndarray
+    majorant: np.ndarray
 
     def __add__(self, other: "Action") -> "Action":  # type: ignore[override]
-        return Action(self.values + other.values, self.sizes + other.sizes)
+        return Action(*(mine + theirs for mine, theirs in zip(self, other)))
 
     def __mul__(self, factor: float) -> "Action":  # type: ignore[override]
-        return Action(self.values * factor, self.sizes * abs(factor))
+        return Action(self.values * factor, self.sizes * abs(factor), self.majorant * abs(factor))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +89,32 @@ class Assembled(Generic[Free]):
 
 
 class Assembler:
-    """Compiles and assembles forms on ``dofs``, with the user's compiler ``options``."""
+    """Compiles and assembles forms on ``dofs``, with the user's compiler ``options``.
 
-    def __init__(self, dofs: Dofs, options: Mapping[str, Mapping[str, object] | None]) -> None:
+    Attributes:
+        scales: The `scaling.dof_scales` of the owned dofs, which its matrices carry.
+        imaginary_share: The largest share of a row that was dropped as the imaginary rounding of
+            a real problem in the complex build.
+    """
+
+    def __init__(
+        self,
+        dofs: Dofs,
+        options: Mapping[str, Mapping[str, object] | None],
+        scales: np.ndarray | None = None,
+    ) -> None:
         self.dofs, self.comm, self.options = dofs, dofs.comm, options
+        self.scales = np.ones(dofs.space.owned) if scales is None else scales
+        self.imaginary_share = 0.0
         self._places: dict[bytes, Places] = {}
+
+    def load_rounding(self, sizes: np.ndarray) -> np.ndarray:
+        """The scale of the rounding in each entry of a vector with the entries ``sizes``.
+
+        An entry may be all that is left of large contributions that cancel. So each gets the size
+        of the largest, in the scaling of the dofs. Collective.
+        """
+        return sizes + self.scales * largest(self.comm, sizes / self.scales)
 
     def compiler_options(self) -> dict[str, dict[str, object]]:
         """Copies of the options, since DOLFINx writes to them."""
@@ -132,8 +159,7 @@ class Assembler:
         if dofs.thetas:
             transposed = full.transpose()
             right, left = full @ data, transposed @ data
-            # The rounding of a(g, g) needs the columns' sums too.
-            action = Action(action.values, np.maximum(action.sizes, transposed.row_sums()))
+            action = action._replace(majorant=np.maximum(action.sizes, transposed.majorant()))
             del transposed
         sides = np.stack([right[dofs.free], left[dofs.free]])
         return Assembled(dofs.restrict(full), summed(self.comm, data.T @ right), sides, action)
@@ -142,14 +168,37 @@ class Assembler:
         """The sum of ``forms`` as DOLFINx assembles them. Collective."""
         space = self.dofs.space
         if forms[0].rank == 1:
-            plain = [form for form in forms if not isinstance(form, Probe)]
-            vector = space.accumulate(lambda array: [fem.assemble_vector(array, f) for f in plain])
+            vector = self._vector([form for form in forms if not isinstance(form, Probe)])
             return sum((form.vector() for form in forms if isinstance(form, Probe)), vector)
-        matrices = (self._matrix(form, space.starts) for form in forms)
+        matrices = (self._matrix(form, space.starts, self.scales) for form in forms)
         total = next(matrices)
         return sum(matrices, total)
 
-    def _matrix(self, form: fem.Form, starts: np.ndarray) -> Matrix:
+    def _vector(self, forms: list[fem.Form]) -> np.ndarray:
+        space, entries = self.dofs.space, self.dofs.space.zeros()
+        for form in forms:
+            fem.assemble_vector(entries, form)
+        if not self._has_stray_imaginary_part(entries):
+            return space.accumulate(lambda array: np.copyto(array, entries))
+        real = space.accumulate(lambda array: np.copyto(array, entries.real))
+        imaginary = space.accumulate(lambda array: np.copyto(array, entries.imag))
+        sizes = np.maximum(self.load_rounding(abs(real)), 1e-290)
+        return self._without_imaginary_part(real, largest(self.comm, abs(imaginary) / sizes))
+
+    def _has_stray_imaginary_part(self, entries: np.ndarray) -> bool:
+        """Whether the problem is real, and the ``entries`` of some rank are not."""
+        is_real = self.dofs.space.width == 1
+        return is_real and np.iscomplexobj(entries) and bool(largest(self.comm, entries.imag != 0))
+
+    def _without_imaginary_part(self, real: Free, share: float) -> Free:
+        """The ``real`` part, if the imaginary one is the rounding of a power, at this ``share`` of
+        a row. Else NaN, which the real build gives for the root of a negative number."""
+        if share > _IMAGINARY_ROUNDING:
+            return real * np.nan
+        self.imaginary_share = max(self.imaginary_share, share)
+        return real
+
+    def _matrix(self, form: fem.Form, starts: np.ndarray, scales: np.ndarray) -> Matrix:
         bs, width = self.dofs.space.block_size, self.dofs.space.width
         in_step(self.comm)
         if bs > _LARGEST_BLOCK:
@@ -172,20 +221,29 @@ class Assembler:
             rows = A.to_scipy().tocsr()
             ghosts = (A.index_map(1).ghosts[:, None] * bs + np.arange(bs)).ravel()
         ghosts = (ghosts[:, None] * width + np.arange(width)).ravel()
-        return Matrix.from_rows(self.comm, starts, self.dofs.space.matrix(rows), ghosts)
+
+        def distributed(part: sp.csr_matrix) -> Matrix:
+            return Matrix.from_rows(self.comm, starts, self.dofs.space.matrix(part), ghosts, scales)
+
+        if not self._has_stray_imaginary_part(rows.data):
+            return distributed(rows)
+        real, imaginary = (distributed(sp.csr_matrix(p, copy=True)) for p in (rows.real, rows.imag))
+        with np.errstate(over="ignore"):
+            return self._without_imaginary_part(real, imaginary.relative_to(real))
 
     @cached_property
-    def _probe(self) -> np.ndarray:
-        """Random signs and sizes, none of them small."""
+    def random_vector(self) -> np.ndarray:
+        """The vector z / s of each `Action`. No entry of z is small."""
         values = noise(self.dofs.space.keys, 7)
-        return (values + np.sign(values)) / 2
+        return (values + np.sign(values)) / 2 / self.scales
 
     def action(self, full: Matrix | np.ndarray) -> Action:
         """The `Action` of the result of `on_all_dofs`. Collective."""
         if isinstance(full, np.ndarray):
-            return Action(full, abs(full))
+            return Action(full, abs(full), abs(full))
         with np.errstate(all="ignore"):
-            return Action(full @ self._probe, full.row_sums())
+            sizes = full.majorant()
+            return Action(self.scales * (full @ self.random_vector), sizes, sizes)
 
     def evaluator(
         self, scalars: Sequence[ufl.core.expr.Expr], points: np.ndarray
@@ -246,7 +304,8 @@ class Assembler:
         """The diagonal blocks of a matrix that has no other entries."""
         size = nodes * bs
         if bs > _LARGEST_BLOCK:
-            entries = self._matrix(form, row_starts(self.comm, cells * size)).near.tocoo()
+            starts = row_starts(self.comm, cells * size)
+            entries = self._matrix(form, starts, np.ones(cells * size)).near.tocoo()
             blocks = np.zeros((cells * size, size))
             blocks[entries.row, entries.col % size] = entries.data
             return blocks.reshape(cells, size, size)

@@ -48,23 +48,39 @@ class Matrix:
         starts: Shape (ranks + 1,).
         near: The columns of the rank's own rows, shape (n, n).
         far: The other columns, with global indices, shape (n, N).
+        scales: A positive scale for each of these rows and its column, shape (n,). Entries are
+            compared only after division by both scales: see `scaling`.
     """
 
     def __init__(
-        self, comm: MPI.Comm, starts: np.ndarray, near: sp.csr_matrix, far: sp.csr_matrix
+        self,
+        comm: MPI.Comm,
+        starts: np.ndarray,
+        near: sp.csr_matrix,
+        far: sp.csr_matrix,
+        scales: np.ndarray,
     ) -> None:
-        self.comm, self.starts, self.near, self.far = comm, starts, near, far
+        self.comm, self.starts, self.near, self.far, self.scales = comm, starts, near, far, scales
+
+    def _with_entries(self, near: sp.csr_matrix, far: sp.csr_matrix) -> "Matrix":
+        """Another matrix on the same dofs."""
+        return Matrix(self.comm, self.starts, near, far, self.scales)
 
     @classmethod
     def from_rows(
-        cls, comm: MPI.Comm, starts: np.ndarray, rows: sp.csr_matrix, ghosts: np.ndarray
+        cls,
+        comm: MPI.Comm,
+        starts: np.ndarray,
+        rows: sp.csr_matrix,
+        ghosts: np.ndarray,
+        scales: np.ndarray,
     ) -> "Matrix":
         """From a rank's ``rows``: its own columns, then others with global indices ``ghosts``."""
         n = rows.shape[0]
         rest = rows[:, n:]
         far = sp.csr_matrix((rest.data, ghosts[rest.indices], rest.indptr), (n, starts[-1]))
         far.sort_indices()
-        return cls(comm, starts, rows[:, :n], far)
+        return cls(comm, starts, rows[:, :n], far, scales)
 
     @property
     def size(self) -> int:
@@ -91,7 +107,8 @@ class Matrix:
     def whole(self) -> "Matrix":
         """A copy on each rank alone. Collective."""
         rows, starts = self.gather(), np.array([0, self.size])
-        return Matrix(MPI.COMM_SELF, starts, rows, sp.csr_matrix(rows.shape))
+        scales = np.concatenate(from_all(self.comm, self.scales))
+        return Matrix(MPI.COMM_SELF, starts, rows, sp.csr_matrix(rows.shape), scales)
 
     @cached_property
     def _halo(self) -> _Halo:
@@ -153,25 +170,25 @@ class Matrix:
         return rows, self._halo.far[rows]
 
     def __add__(self, other: "Matrix") -> "Matrix":
-        return Matrix(self.comm, self.starts, self.near + other.near, self.far + other.far)
+        return self._with_entries(self.near + other.near, self.far + other.far)
 
     def __mul__(self, factor: float) -> "Matrix":
         if factor == 1:
             return self
-        scaled = Matrix(self.comm, self.starts, self.near * factor, self.far * factor)
+        scaled = self._with_entries(self.near * factor, self.far * factor)
         if "asymmetry" in vars(self):
             scaled.asymmetry = self.asymmetry
         return scaled
 
     def __sub__(self, other: "Matrix") -> "Matrix":
-        return Matrix(self.comm, self.starts, self.near - other.near, self.far - other.far)
+        return self._with_entries(self.near - other.near, self.far - other.far)
 
     def __abs__(self) -> "Matrix":
         def absolute(part: sp.csr_matrix) -> sp.csr_matrix:
             part.sort_indices()  # The indices are shared, so neither may sort them later.
             return sp.csr_matrix((abs(part.data), part.indices, part.indptr), part.shape)
 
-        return Matrix(self.comm, self.starts, absolute(self.near), absolute(self.far))
+        return self._with_entries(absolute(self.near), absolute(self.far))
 
     def diagonal(self) -> np.ndarray:
         """This rank's diagonal entries."""
@@ -181,7 +198,7 @@ class Matrix:
         """The transpose. Collective."""
         pieces = [self.far[:, a:b].T.tocsr() for a, b in zip(self.starts, self.starts[1:])]
         far = sp.hstack(exchange(self.comm, pieces), format="csr")
-        return Matrix(self.comm, self.starts, self.near.T.tocsr(), far)
+        return self._with_entries(self.near.T.tocsr(), far)
 
     def renumber(self, new: np.ndarray, starts: np.ndarray) -> "Matrix":
         """Move row and column i to the local index ``new[i]`` of ``starts``; -1 removes it."""
@@ -192,34 +209,44 @@ class Matrix:
         near, far = back @ self.near @ move, back @ self._halo.far @ spread
         near.sort_indices()
         far.sort_indices()
-        return Matrix(self.comm, starts, near, far)
+        scales = np.ones(n)
+        scales[new[new >= 0]] = self.scales[new >= 0]
+        return Matrix(self.comm, starts, near, far, scales)
 
     def scaled(self, factors: np.ndarray) -> "Matrix":
         """D A D, where the diagonal D has this rank's ``factors`` (n,). Collective."""
         diagonal, far = sp.diags(factors, format="csr"), self.far.copy()
         far.data *= self._fetch(factors)[self._halo.far.indices]
-        return Matrix(self.comm, self.starts, self.near @ diagonal, far).mixed(diagonal)
+        return self._with_entries(self.near @ diagonal, far).mixed(diagonal)
 
     def mixed(self, rows: sp.csr_matrix) -> "Matrix":
         """R A, where the block ``rows`` (n, n) of R combines this rank's own rows."""
         near, far = rows @ self.near, rows @ self.far
         near.sort_indices()
         far.sort_indices()
-        return Matrix(self.comm, self.starts, near, far)
+        return self._with_entries(near, far)
 
     def row_sums(self) -> np.ndarray:
         """The sum of the absolute values in each of this rank's rows."""
         absolute = abs(self)
         return np.ravel(absolute.near @ np.ones(self.near.shape[1]) + absolute.far.sum(axis=1).T)
 
+    def majorant(self, scales: np.ndarray | None = None) -> np.ndarray:
+        """The size s_i sum_j |A_ij| / s_j of each row, for these ``scales`` s or the matrix's own.
+
+        As a diagonal matrix it is above every symmetric B with |B| <= |A|. Collective.
+        """
+        scales = self.scales if scales is None else scales
+        return abs(self) @ (1 / scales) * scales
+
     def plus_diagonal(self, entries: np.ndarray) -> "Matrix":
         """The sum with a diagonal matrix."""
         near = self.near + sp.diags(entries, format="csr") if len(entries) else self.near
-        return Matrix(self.comm, self.starts, near, self.far)
+        return self._with_entries(near, self.far)
 
-    def relative_to(self, scale: "Matrix") -> float:
-        """The largest ratio of a row's absolute sum to that in ``scale``. Collective."""
-        return largest(self.comm, self.row_sums() / np.maximum(scale.row_sums(), 1e-290))
+    def relative_to(self, other: "Matrix") -> float:
+        """The largest ratio of a row's `majorant` to that in ``other``. Collective."""
+        return largest(self.comm, self.majorant() / np.maximum(other.majorant(), 1e-290))
 
     @cached_property
     def asymmetry(self) -> float:
@@ -246,8 +273,9 @@ class Matrix:
 
     def multiple_of(self, other: "Matrix") -> float | None:
         """The number c with ``self = c * other`` up to rounding, if there is one. Collective."""
-        own, theirs = summed(self.comm, [self.diagonal().sum(), other.diagonal().sum()])
-        ratio = float(own / theirs)
+        weights = self.scales**-2
+        traces = summed(self.comm, [self.diagonal() @ weights, other.diagonal() @ weights])
+        ratio = float(traces[0] / traces[1])
         mismatch = abs(self.diagonal() - ratio * other.diagonal()) - 1e-12 * abs(self.diagonal())
         if largest(self.comm, mismatch) > 0:
             return None

@@ -60,7 +60,7 @@ def _bilinear(
     table, sizes = np.empty((len(terms), size, size)), np.empty((len(terms), size))
     gains = np.empty((len(terms), 1 + count))
     for p, term in enumerate(terms):
-        form, rows = term.form.symmetric_part(), term.form.action.sizes
+        form, rows = term.form.symmetric_part(), term.form.action.majorant
         images = lifts.image(form)
         mixed = summed(product.comm, vectors.T @ images)
         inner = summed(product.comm, vectors.T @ (form.free @ vectors))

@@ -1,0 +1,86 @@
+"""Checks and refines the solution of a linear system, in a way that units cannot change."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..discrete.matrix import Matrix
+from ..discrete.parallel import largest
+from .factor import SolverError
+
+_MOST_REFINEMENTS = 4
+# A residual or a correction above this share of the load or of the solution is a failure.
+_FAILURE = 1e-2
+
+
+class System(NamedTuple):
+    """The equation ``matrix @ x = right``, with this rank's rows (n,) of the right-hand side."""
+
+    matrix: Matrix
+    right: np.ndarray
+
+
+class _Accuracy(NamedTuple):
+    """The ``backward`` error to reach in each row. Entries of the solution that are below the
+    share ``floor`` of its largest, in the scaling of the dofs, need not be resolved."""
+
+    backward: float
+    floor: float
+
+
+_DIRECT, _ITERATIVE = _Accuracy(1e-10, 1e-4), _Accuracy(1e-3, 1e-4)
+
+
+def checked_solutions(
+    systems: Sequence[System], solve: Callable[[np.ndarray], np.ndarray], direct: bool
+) -> np.ndarray:
+    """The solutions (n, k) of k ``systems``, refined until each row holds. Collective.
+
+    ``solve`` takes a right-hand side (n, k) for each system. It may report success wrongly, as
+    elimination does on a singular matrix, or Cholesky's method on an unsymmetric one. The solution
+    for a singular matrix has a small backward error, but is as large as its own correction.
+    """
+    accuracy = _DIRECT if direct else _ITERATIVE
+    solutions = solve(np.column_stack([system.right for system in systems]))
+    for refinements in range(_MOST_REFINEMENTS + 1):
+        if largest(systems[0].matrix.comm, ~np.isfinite(solutions)):
+            raise SolverError("The matrix is singular.")
+        residuals = [right - matrix @ x for (matrix, right), x in zip(systems, solutions.T)]
+        pairs = zip(systems, solutions.T, residuals)
+        if max(_backward_error(*pair, accuracy.floor) for pair in pairs) <= accuracy.backward:
+            if refinements or all(map(_is_small_residual, systems, residuals)):
+                return solutions
+        corrections = solve(np.column_stack(residuals))
+        if not all(map(_is_small_correction, systems, solutions.T, corrections.T)):
+            if direct:
+                raise SolverError("The matrix is singular, or too ill-conditioned to solve.")
+            if not all(map(_is_small_residual, systems, residuals)):
+                raise SolverError(
+                    "The solver did not converge: its residual is large. Check petsc_options, "
+                    "and that the problem is well posed."
+                )
+        solutions = solutions + corrections
+    return solutions
+
+
+def _backward_error(
+    system: System, solution: np.ndarray, residual: np.ndarray, floor: float
+) -> float:
+    """The largest |r_i| / (|A| |x| + |b|)_i (Oettli and Prager), with the ``floor`` on |x|."""
+    matrix, scales = system.matrix, system.matrix.scales
+    least = floor * largest(matrix.comm, abs(solution) * scales) / scales
+    sizes = abs(matrix) @ np.maximum(abs(solution), least) + abs(system.right)
+    return largest(matrix.comm, abs(residual) / np.maximum(sizes, 1e-300))
+
+
+def _is_small_residual(system: System, residual: np.ndarray) -> bool:
+    comm, scales = system.matrix.comm, system.matrix.scales
+    load = largest(comm, abs(system.right) / scales)
+    return largest(comm, abs(residual) / scales) <= 0.1 * _FAILURE * load
+
+
+def _is_small_correction(system: System, solution: np.ndarray, correction: np.ndarray) -> bool:
+    comm, scales = system.matrix.comm, system.matrix.scales
+    size = largest(comm, abs(solution) * scales)
+    return largest(comm, abs(correction) * scales) <= _FAILURE * size
