@@ -11,7 +11,7 @@ import problems
 from common import condition
 from dolfinx_nlrom.offline.affine import terms
 from dolfinx_nlrom.offline.discrete import unstable
-from dolfinx_nlrom.offline.symbolic import piecewise, splitting, translation
+from dolfinx_nlrom.offline.symbolic import cases, splitting, translation
 
 
 @pytest.fixture
@@ -59,8 +59,8 @@ def test_a_rule_that_is_not_kept(parts, monkeypatch):
 def test_a_branch_that_is_lost(parts, monkeypatch):
     plain, _, v, _, p, q, x = parts
     L = ufl.exp(conditional(x[0] < 0.5, p, q)) * v * dx
-    assuming = piecewise.assuming
-    fault = piecewise, "assuming", lambda node, where, _, memo: assuming(node, where, 1, memo)
+    assuming = cases.assuming
+    fault = cases, "assuming", lambda node, where, _, memo: assuming(node, where, 1, memo)
     assert_caught(monkeypatch, plain | dict(L=L), "terms of L differ", *fault)
 
 

@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 
-from ..symbolic import piecewise
+from ..symbolic import cases
 from ..symbolic.conjugates import comparable, for_compiler
 from ..symbolic.gradient_block import as_scalars
 from ..symbolic.points import is_point, points_of
@@ -276,11 +276,11 @@ class Assembler:
         for step in steps:
             side = int(getattr(step, "side", str)() == "-")
             where = found[side::2] if kind == "interior_facet" else found
-            columns.append(self.evaluator(as_scalars(piecewise.unsided(step)), point)(where)[:, 0])
+            columns.append(self.evaluator(as_scalars(cases.unsided(step)), point)(where)[:, 0])
         if largest(self.comm, np.isnan(np.hstack(columns))):
             return None
         scales = [largest(self.comm, abs(part)) or 1 for part in columns for _ in part.T]
-        kinds = [piecewise.unsided(step) for step, part in zip(steps, columns) for _ in part.T]
+        kinds = [cases.unsided(step) for step, part in zip(steps, columns) for _ in part.T]
         return _clusters(self.comm, np.hstack(columns), np.array(scales), kinds)
 
     def element_matrices(self, form: ufl.Form) -> np.ndarray | None:
@@ -337,9 +337,9 @@ def _clusters(
     found: list[np.ndarray] = []
     while rows := [row for part in from_all(comm, table[:1].tolist()) for row in part]:
         differences = abs(table - (row := np.array(min(rows))))
-        near = (differences / scales).sum(axis=1) < 2 * piecewise.SAME * len(scales)
+        near = (differences / scales).sum(axis=1) < 2 * cases.SAME * len(scales)
         widths = np.where(geometric, 5e-13, 4 * ROUNDING) * np.maximum(abs(row), floors)
-        if len(found) == piecewise.MOST_CASES or largest(comm, (differences[near] > widths).any()):
+        if len(found) == cases.MOST_CASES or largest(comm, (differences[near] > widths).any()):
             return None
         found.append(np.where(abs(row) < 1e-14 * floors, 0, row))
         table = table[~near]

@@ -11,7 +11,7 @@ from ufl import classes as uc
 from ufl.algorithms import expand_indices
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from .piecewise import substituted
+from .cases import substituted
 from .translation import varies_in_space
 
 

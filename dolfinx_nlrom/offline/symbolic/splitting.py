@@ -15,7 +15,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ...online.expressions import ONE, ZERO, Expression, Program, normalize, number, times, total
 from ...training.sampling import draw
-from . import complex_thetas, piecewise
+from . import cases, complex_thetas
 from .dependence import among_thetas
 from .gradient_block import has_values, vanishes
 from .integers import as_real
@@ -40,7 +40,7 @@ _LARGEST_EXPONENT = 40.0
 
 
 def split(
-    form: ufl.Form, translator: Translator, label: str, values: piecewise.Values
+    form: ufl.Form, translator: Translator, label: str, values: cases.Values
 ) -> dict[Key, ufl.Form]:
     """The parameter-free forms of ``form``, by their theta and field."""
     if not any(has_parameters(integral.integrand()) for integral in form.integrals()):
@@ -52,7 +52,7 @@ def split(
         if integral.integral_type() == "interior_facet":
             integrand = _sides_on_leaves(integrand, None, {})
         parts: Parts = {}
-        for where, case in piecewise.cases(integral, integrand, values):
+        for where, case in cases.cases(integral, integrand, values):
             for key, rest in _fewer(splitter(case), translator).items():
                 _add(parts, key, rest if where is None else ufl.conditional(where, rest, 0.0))
         for key, rest in parts.items():
@@ -236,7 +236,7 @@ class _Splitter:
             condition = inner.ufl_operands[0] if isinstance(inner, uc.Conditional) else None
             if condition is not None and not has_parameters(condition):
                 try:
-                    yes, no = (piecewise.assuming(node, condition, branch, {}) for branch in (1, 2))
+                    yes, no = (cases.assuming(node, condition, branch, {}) for branch in (1, 2))
                 except (ArithmeticError, ValueError):
                     break  # The combination of branches cannot occur, and is undefined.
                 return self.conditional(condition, yes, no)
