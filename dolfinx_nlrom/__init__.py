@@ -12,6 +12,7 @@ from .storage.archive import ModelFileError
 if TYPE_CHECKING:
     from . import plot as plot
     from .offline.bases import eigenbasis, function_basis, pod_basis, residual_basis
+    from .offline.discrete.tagged import piecewise
     from .offline.problem import AffineProblem
     from .offline.spaces.basis import Basis
     from .offline.stages import fit_snapshots, project
@@ -40,6 +41,7 @@ __all__ = [
     "fit_snapshots",
     "function_basis",
     "load",
+    "piecewise",
     "pod_basis",
     "point_value",
     "project",
@@ -60,6 +62,7 @@ _LAZY = {
     "eigenbasis": "offline.bases",
     "fit_snapshots": "offline.stages",
     "function_basis": "offline.bases",
+    "piecewise": "offline.discrete.tagged",
     "pod_basis": "offline.bases",
     "point_value": "offline.symbolic.points",
     "project": "offline.stages",

@@ -9,7 +9,7 @@ from dolfinx import fem, mesh
 
 from ..symbolic.forms import Written
 from .parallel import in_step, largest
-from .unstable import same_space, tagged_entities
+from .unstable import are_tags_of, same_space, tagged_entities
 
 
 def common_space(terms: list[Written]) -> fem.FunctionSpace:
@@ -21,7 +21,8 @@ def common_space(terms: list[Written]) -> fem.FunctionSpace:
                 f"{term.label} is on another function space than the test function of "
                 f"{terms[0].label}. Use one space for all trial and test functions."
             )
-        if len({*term.form.ufl_domains(), V.ufl_domain()}) > 1:
+        meshes = {f.ufl_function_space().ufl_domain() for f in term.form.coefficients()}
+        if len({*term.form.ufl_domains(), *meshes, V.ufl_domain()}) > 1:
             raise ValueError(f"{term.label} uses several meshes. Write it on that of the space.")
     if V.mesh.geometry.x.dtype != np.float64:
         raise ValueError("The mesh must have float64 coordinates. Create it with dtype=np.float64.")
@@ -31,6 +32,7 @@ def common_space(terms: list[Written]) -> fem.FunctionSpace:
 def check_measures(term: Written, msh: mesh.Mesh) -> None:
     """Warn about tags that mark nothing, and refuse a measure that cannot be assembled."""
     for integral in term.form.integrals():
+        _check_tags(integral, term.label, msh)
         if integral.integral_type() == "interior_facet" and msh.comm.size > 1:
             topology = msh.topology
             in_step(msh.comm)
@@ -53,6 +55,27 @@ def check_measures(term: Written, msh: mesh.Mesh) -> None:
                     "Check the tag and the measure's subdomain_data.",
                     stacklevel=4,
                 )
+
+
+def _check_tags(integral: ufl.Integral, label: str, msh: mesh.Mesh) -> None:
+    """Refuse tags of another mesh or dimension, whose numbers would pick the wrong entities."""
+    tags = integral.subdomain_data()
+    if not isinstance(tags, mesh.MeshTags) or integral.subdomain_id() == "everywhere":
+        return
+    if not are_tags_of(tags, msh):
+        theirs, ours = (t.index_map(t.dim).size_global for t in (tags.topology, msh.topology))
+        raise ValueError(
+            f"{label} has a measure whose tags {tags.name!r} belong to another mesh, of {theirs} "
+            f"cells. The forms are on one of {ours} cells. Create the tags on that one, with "
+            "mesh.meshtags: a submesh cannot use those of its parent."
+        )
+    kind, cell_dim = integral.integral_type(), msh.topology.dim
+    dims = {"cell": cell_dim, "exterior_facet": cell_dim - 1, "interior_facet": cell_dim - 1}
+    if tags.dim != dims.get(kind, tags.dim):
+        raise ValueError(
+            f"{label} integrates over {kind.replace('_', ' ')}s with tags of the dimension "
+            f"{tags.dim}. Give dx the cell tags, and ds and dS the facet tags."
+        )
 
 
 def entities(integral: ufl.Integral, msh: mesh.Mesh) -> np.ndarray:

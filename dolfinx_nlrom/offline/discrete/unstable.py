@@ -49,6 +49,11 @@ def share_values(first: fem.Function, second: fem.Function) -> bool:
     return getattr(first, "_cpp_object", first).x is second._cpp_object.x
 
 
+def are_tags_of(tags: mesh.MeshTags, msh: mesh.Mesh) -> bool:
+    """Whether ``tags`` were created on the topology of ``msh``."""
+    return tags.topology is msh.topology._cpp_object
+
+
 def tagged_entities(integral: ufl.Integral, tag: int) -> np.ndarray:
     """This rank's integration entities of ``integral`` under ``tag``, flattened. Collective."""
     kind = fem.IntegralType[integral.integral_type()]

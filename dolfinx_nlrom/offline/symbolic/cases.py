@@ -40,17 +40,18 @@ def cases(integral: ufl.Integral, integrand: uc.Expr, values: Values) -> list[Ca
     except (ValueError, ArithmeticError):  # A combination of branches that cannot occur.
         regions = []
     return [
-        Case(_both(region.where, case.where), case.integrand)
+        Case(both(region.where, case.where), case.integrand)
         for region in (regions if 0 < len(regions) <= MOST_CASES else [Case(None, integrand)])
         for case in _by_value(integral, region.integrand, values)
     ]
 
 
-def _both(first: uc.Condition | None, second: uc.Condition | None) -> uc.Condition | None:
+def both(first: uc.Condition | None, second: uc.Condition | None) -> uc.Condition | None:
+    """The condition that both hold. None holds everywhere."""
     return second if first is None else first if second is None else ufl.And(first, second)
 
 
-def _entangling(integrand: uc.Expr) -> Iterator[uc.Expr]:
+def entangling(integrand: uc.Expr) -> Iterator[uc.Expr]:
     """The denominators and the nonlinear functions that have a parameter."""
     for node in unique_pre_traversal(integrand):
         inner = node.ufl_operands[1] if isinstance(node, uc.Division) else node
@@ -63,7 +64,7 @@ def _regions(case: Case) -> Iterator[Case]:
 
     Multiplied out, the branches of its entries would make thousands of products that vanish.
     """
-    for inner in _entangling(case.integrand):
+    for inner in entangling(case.integrand):
         counts: Counter[uc.Expr] = Counter()
         for node in unique_pre_traversal(inner):
             if isinstance(node, uc.Conditional) and has_parameters(node):
@@ -72,7 +73,7 @@ def _regions(case: Case) -> Iterator[Case]:
             if count > 1 and not has_parameters(condition):
                 for branch, where in ((1, condition), (2, ufl.Not(condition))):
                     integrand = assuming(case.integrand, condition, branch, {})
-                    yield from _regions(Case(_both(case.where, where), integrand))
+                    yield from _regions(Case(both(case.where, where), integrand))
                 return
     yield case
 
@@ -93,7 +94,7 @@ def assuming(
 
 
 def _by_value(integral: ufl.Integral, integrand: uc.Expr, values: Values) -> list[Case]:
-    steps = (step for inner in _entangling(integrand) for step in _steps(inner, set()) or ())
+    steps = (step for inner in entangling(integrand) for step in _steps(inner, set()) or ())
     found = dict.fromkeys(steps)
     table = values(integral, list(found)) if found else None
     if table is None:

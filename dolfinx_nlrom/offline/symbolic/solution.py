@@ -18,6 +18,7 @@ from ufl.algorithms import strip_variables
 from .integers import as_real
 from .points import is_point
 from .quadrature import with_fixed_rules
+from .values import zero_like
 
 _LINEAR_OPERATORS = (
     *(uc.Indexed, uc.IndexSum, uc.ComponentTensor),
@@ -189,8 +190,7 @@ class _Expansion:
     ) -> _Polynomial:
         """The parts of a ``node`` whose operands are the ``leading`` ones and ``entries``."""
         polynomials = [self.of(entry, conjugated) for entry in entries]
-        first = entries[0]
-        zero = uc.Zero(first.ufl_shape, first.ufl_free_indices, first.ufl_index_dimensions)
+        zero = zero_like(entries[0])
         return {
             part: node._ufl_expr_reconstruct_(*leading, *(p.get(part, zero) for p in polynomials))
             for part in _Part

@@ -16,11 +16,14 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ...online.expressions import ONE, ZERO, Expression, Program, normalize, number, times, total
 from ...training.sampling import draw
 from . import cases, complex_thetas
+from .conjugates import lowered
 from .dependence import among_thetas
 from .gradient_block import has_values, vanishes
 from .integers import as_real
+from .materials import by_material
 from .quadrature import with_fixed_rules
 from .translation import Translator, has_parameters, inputs_in, varies_in_space
+from .values import zero_like
 
 Key: TypeAlias = tuple[Expression, uc.Expr | None]  # The theta, and the field.
 Parts: TypeAlias = dict[Key, uc.Expr]
@@ -49,15 +52,44 @@ def split(
     integrals: dict[Key, list[ufl.Integral]] = {}
     for integral in with_fixed_rules(form):
         integrand = strip_variables(integral.integrand())
-        if integral.integral_type() == "interior_facet":
+        is_interior = integral.integral_type() == "interior_facet"
+        if is_interior:
             integrand = _sides_on_leaves(integrand, None, {})
         parts: Parts = {}
-        for where, case in cases.cases(integral, integrand, values):
-            for key, rest in _fewer(splitter(case), translator).items():
-                _add(parts, key, rest if where is None else ufl.conditional(where, rest, 0.0))
+        for material in by_material(integral, integrand):
+            for where, case in cases.cases(integral, material.integrand, values):
+                own = _only_where(where, _fewer(splitter(case), translator))
+                parts = _sum(parts, _only_where(material.where, own, not is_interior))
         for key, rest in parts.items():
             integrals.setdefault(key, []).append(integral.reconstruct(integrand=rest))
     return {key: ufl.Form(parts) for key, parts in integrals.items()}
+
+
+def split_expression(expression: uc.Expr, translator: Translator, label: str) -> Parts:
+    """The parameter-free parts of an ``expression`` of any shape on the cells. Collective."""
+    if not has_parameters(expression):
+        return {_PLAIN: expression}
+    splitter = _Splitter(translator, label)
+    materials = by_material(None, strip_variables(lowered(expression)))
+    return _sum(*(_only_where(where, splitter(case), True) for where, case in materials))
+
+
+def _only_where(where: uc.Condition | None, parts: Parts, in_fields: bool = False) -> Parts:
+    """``parts`` where the condition holds, and zero elsewhere.
+
+    With ``in_fields`` their fields vanish there too, so that these are interpolated only where
+    they count.
+    """
+    if where is None:
+        return parts
+
+    def select(value: uc.Expr) -> uc.Expr:
+        return ufl.conditional(where, value, zero_like(value))
+
+    return {
+        (theta, select(field) if in_fields and field is not None else field): select(rest)
+        for (theta, field), rest in parts.items()
+    }
 
 
 def _fewer(parts: Parts, translator: Translator) -> Parts:
@@ -96,10 +128,6 @@ def _sides_on_leaves(
             found = node._ufl_expr_reconstruct_(*operands)
         memo[node, side] = found
     return memo[node, side]
-
-
-def _zero_like(node: uc.Expr) -> uc.Expr:
-    return uc.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)
 
 
 def _is_plain(node: uc.Expr) -> bool:
@@ -179,7 +207,7 @@ class _Splitter:
                 self(operands[0]), lambda x: node._ufl_expr_reconstruct_(x, *operands[1:])
             )
         if isinstance(node, uc.ListTensor):
-            entries, zero = list(map(self, operands)), _zero_like(operands[0])
+            entries, zero = list(map(self, operands)), zero_like(operands[0])
             keys = dict.fromkeys(key for entry in entries for key in entry)
             return {
                 key: uc.ListTensor(*(entry.get(key, zero) for entry in entries)) for key in keys
@@ -198,7 +226,7 @@ class _Splitter:
         for branch, taken in ((yes, True), (no, False)):
 
             def select(value: uc.Expr, taken: bool = taken) -> uc.Expr:
-                pair = (value, _zero_like(value))
+                pair = (value, zero_like(value))
                 return ufl.conditional(condition, *(pair if taken else pair[::-1]))
 
             for (theta, field), rest in self(branch).items():
