@@ -74,7 +74,7 @@ def test_the_serial_layers_run_without_fenicsx():
 def test_no_module_reads_another_s_private_names():
     foreign = {
         "offline.discrete.unstable": {"_cpp_object"},
-        "online.jit": {"_impl"},
+        "online.kernel_cache": {"_impl"},
     }
     for module, tree in MODULES.items():
         nodes = list(ast.walk(tree))
