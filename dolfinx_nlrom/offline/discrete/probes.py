@@ -1,11 +1,9 @@
 """Point values as rows of a sparse matrix: finding each point's cell, and evaluating there."""
 
-import contextlib
 import hashlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import basix
 import numpy as np
 import scipy.sparse as sp
 import ufl
@@ -13,6 +11,7 @@ from dolfinx import fem, geometry, mesh
 
 from ..symbolic.conjugates import comparable
 from ..symbolic.points import points_of
+from .cell_maps import CellMaps
 from .dofs import Space
 from .numbering import cell_names, noise
 from .parallel import from_all, in_step, largest
@@ -21,6 +20,9 @@ from .scalars import SCALAR, paired, real_part
 # A point belongs to a cell that it misses by this share of the cell's size, or by its rounding,
 # if no cell is nearer. Cells that it misses by no more than the second share count alike.
 _NEAR, _INSIDE = 1e-10, 1e-14
+# A point is well inside a cell if it is this far from every facet of the reference cell.
+_INTERIOR = 1e-3
+_RESTARTS = 6
 # FFCx takes a table that is nearly alike at all points for constant. These points prevent that.
 _GENERIC = np.array([[0.137, 0.291, 0.223], [0.419, 0.173, 0.109]])
 
@@ -56,31 +58,51 @@ def locate(msh: mesh.Mesh, points: np.ndarray, label: str) -> Places:
 
 def _hits(msh: mesh.Mesh, points: np.ndarray) -> Iterator[tuple[int, int, np.ndarray, float]]:
     """A point's number, an owned cell that holds it nearly, its reference coordinates there, and
-    by what share of the cell it is outside."""
-    tdim, gdim, x = msh.topology.dim, msh.geometry.dim, msh.geometry.x
-    cells = np.arange(msh.topology.index_map(tdim).size_local, dtype=np.int32)
-    cmap, nodes = msh.geometry.cmaps[0], msh.geometry.dofmaps[0]
-    rounding, widest = 1e-14 * largest(msh.comm, abs(x)), largest(msh.comm, msh.h(tdim, cells))
-    # A curved cell can bulge out of the box of its nodes.
-    padding = rounding + widest * (_NEAR if cmap.degree == 1 else 0.25)
-    in_step(msh.comm)
-    tree = geometry.bb_tree(msh, tdim, padding=padding, entities=cells)
+    by what share of the cell it is outside. Collective."""
+    maps = CellMaps(msh.ufl_domain().ufl_coordinate_element().basix_element)
+    owned = msh.topology.index_map(msh.topology.dim).size_local
+    all_nodes = msh.geometry.x[msh.geometry.dofmaps[0][:owned], : msh.geometry.dim]
+    rounding = 1e-14 * largest(msh.comm, abs(msh.geometry.x))
+    sizes = np.ptp(all_nodes, axis=1).max(axis=1)
+    margins = rounding + _NEAR * sizes + maps.bulges(all_nodes)
+    numbers, cells = _candidates(msh, points, all_nodes, margins)
     if not len(cells):
         return
-    candidates = geometry.compute_collisions_points(tree, np.pad(points, [(0, 0), (0, 3 - gdim)]))
-    normals = basix.cell.facet_outward_normals(msh.basix_cell())
-    levels = (normals @ basix.geometry(msh.basix_cell()).T).max(axis=1)
-    for j, point in enumerate(points):
-        for cell in candidates.links(j):
-            # In the cell's own units, where Newton's tolerance means something.
-            corners = x[nodes[cell], :gdim] - point
-            size = np.ptp(corners, axis=0).max()
-            near, corners = _NEAR + rounding / size, corners / size
-            with contextlib.suppress(RuntimeError):  # It may not converge for a far point.
-                X = cmap.pull_back(np.zeros((1, gdim)), corners, 1e-10, 50)
-                off = np.linalg.norm(cmap.push_forward(X, corners))  # It may be off a surface.
-                if (miss := max((normals @ X[0] - levels).max(), off)) <= near:
-                    yield j, int(cell), X[0], float(miss)
+    # Each cell is moved so that its point is the origin, and scaled to the size one.
+    nodes = (all_nodes[cells] - points[numbers, None]) / sizes[cells, None, None]
+    tolerances = _NEAR + rounding / sizes[cells]
+    X, misses = maps.preimages(nodes, np.tile(maps.centre, (len(cells), 1)))
+
+    # In a strongly curved cell Newton's method can go astray. Unless a point is well inside one
+    # cell, and so in no other, it gets more starts in the cells that it has missed.
+    is_interior = (misses <= tolerances) & (maps.depths(X).min(axis=1) > _INTERIOR)
+    doubtful = np.flatnonzero((misses > tolerances) & ~np.isin(numbers, numbers[is_interior]))
+    if len(doubtful) and not msh.ufl_domain().is_piecewise_linear_simplex_domain():
+        for starts in maps.nearest_starts(nodes[doubtful], _RESTARTS):
+            new_X, new_misses = maps.preimages(nodes[doubtful], starts)
+            is_better = new_misses < misses[doubtful]
+            X[doubtful[is_better]] = new_X[is_better]
+            misses[doubtful[is_better]] = new_misses[is_better]
+    for k in np.flatnonzero(misses <= tolerances):
+        yield int(numbers[k]), int(cells[k]), X[k], float(misses[k])
+
+
+def _candidates(
+    msh: mesh.Mesh, points: np.ndarray, nodes: np.ndarray, margins: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of a point's number and an owned cell such that the point is in the bounding box
+    of the cell's ``nodes``, widened by the cell's entry of ``margins``. Collective."""
+    owned, padding = np.arange(len(nodes), dtype=np.int32), largest(msh.comm, margins)
+    in_step(msh.comm)
+    tree = geometry.bb_tree(msh, msh.topology.dim, padding=padding, entities=owned)
+    if not len(owned):
+        return owned, owned
+    in_space = np.pad(points, [(0, 0), (0, 3 - msh.geometry.dim)])
+    collisions = geometry.compute_collisions_points(tree, in_space)
+    numbers, cells = np.arange(len(points)).repeat(np.diff(collisions.offsets)), collisions.array
+    lower, upper = nodes.min(axis=1) - margins[:, None], nodes.max(axis=1) + margins[:, None]
+    is_in_box = ((lower[cells] <= points[numbers]) & (points[numbers] <= upper[cells])).all(axis=1)
+    return numbers[is_in_box], cells[is_in_box]
 
 
 class Probe:
