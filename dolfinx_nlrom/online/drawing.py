@@ -34,6 +34,8 @@ class Drawing:
         points: Shape (points, 3).
         cells: The points of each cell in VTK's order, shape (cells, nodes).
         is_complex: Whether each component is followed by its imaginary part.
+        is_equispaced: Whether the nodes are equispaced in the reference cell, as VTK takes them to
+            be. Otherwise they are the warped Gauss-Lobatto points that Basix uses by default.
     """
 
     cell: str
@@ -43,6 +45,7 @@ class Drawing:
     points: np.ndarray
     cells: np.ndarray
     is_complex: bool = False
+    is_equispaced: bool = False
 
     @property
     def components(self) -> int:

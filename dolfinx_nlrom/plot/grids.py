@@ -12,6 +12,7 @@ from ..online.blocks import Fields, Picture
 from ..online.drawing import Drawing
 from ..online.queries import nested
 from ..transient_model import Frames, TransientModel, TransientSolution, series_of
+from .nodes import on_equispaced_nodes
 
 _TOGETHER = 16
 Grid: TypeAlias = pyvista.UnstructuredGrid
@@ -62,6 +63,7 @@ def in_time(fields: Fields, states: Frames[np.ndarray], everywhere: bool) -> Fra
 
 
 def _filled(drawing: Drawing, values: np.ndarray) -> Grid:
+    drawing, values = on_equispaced_nodes(drawing, values)
     found = _empty(drawing)
     for name, (components, shape) in drawing.parts.items():
         own = values[:, components]
@@ -93,12 +95,17 @@ def _empty(drawing: Drawing) -> pyvista.UnstructuredGrid:
 
 def skin(drawing: Drawing, values: np.ndarray) -> tuple[pyvista.PolyData, np.ndarray]:
     """What can be seen of ``drawing``, cut into flat pieces, and ``values`` (points, r) on that."""
+    drawing, values = on_equispaced_nodes(drawing, values)
     whole = _empty(drawing)
+    # VTK subdivides in single precision, which is too coarse for a mesh far from the origin.
+    corner = drawing.points.min(axis=0)
+    whole.points = drawing.points - corner
     whole.point_data["values"] = values
     newer = {"algorithm": "dataset_surface"} if pyvista.version_info >= (0, 47) else {}
     surface = whole.extract_surface(nonlinear_subdivision=min(drawing.degree, 3), **newer)
     found = np.array(surface.point_data["values"]).reshape(surface.n_points, -1)
     surface.clear_data()
+    surface.points = surface.points + corner
     return surface, found
 
 

@@ -35,6 +35,8 @@ def series(model: Model, solution: TransientSolution, path: PathLike, *, every: 
             raise ValueError("solution is a batch. Give the answer to one query.")
         if path.suffix != ".pvd":
             raise ValueError(f"path must end in .pvd, and is {path}.")
+        if not path.name.isprintable():  # The .pvd file lists its neighbours, in XML.
+            raise ValueError(f"path has a control character in {path.name!r}. Choose a plain name.")
         last = len(solution.times) - 1
         kept = [*range(0, last, checks.integer("every", every)), last]
         root = ElementTree.Element("VTKFile", type="Collection", version="0.1")

@@ -1,6 +1,7 @@
 """The part of a model file by which fields are drawn without FEniCSx."""
 
 import math
+import re
 import zipfile
 from typing import Any
 
@@ -61,10 +62,16 @@ def read(reader: Reader, basis: tuple[int, int]) -> tuple[Drawing | None, bool]:
                     and 0 <= cells.min() <= cells.max() < count
                     and math.isfinite(points.sum())
                 ):
-                    return Drawing(
-                        cell, degree, gdim, tuple(map(tuple, shapes)), points, cells, is_complex
-                    ), own
+                    kind = cell, degree, gdim, tuple(map(tuple, shapes))
+                    is_equispaced = _is_equispaced(reader.header().get("space"), own)
+                    return Drawing(*kind, points, cells, is_complex, is_equispaced), own
     raise ModelFileError("it is damaged: the mesh for drawing is not valid.")
+
+
+def _is_equispaced(space: object, is_interpolated: bool) -> bool:
+    """Whether the nodes are equispaced, by the header's description of the function ``space``."""
+    element = str(space.get("element")) if isinstance(space, dict) else ""
+    return ("iso" if is_interpolated else "equispaced") in re.findall(r"\w+", element)
 
 
 def _is_shape(shape: object) -> bool:

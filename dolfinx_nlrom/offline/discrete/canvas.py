@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import basix
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -32,13 +33,28 @@ class Canvas:
         # A macro element needs more nodes, to reach those inside its cells.
         macro = any(e.polyset_type != basix.PolysetType.standard for e in elements)
         self._degree = max(*(e.embedded_superdegree for e in elements), 1) * (1 + macro)
+        if V.mesh.topology.cell_name() == "prism" and self._degree > 2:
+            raise ValueError(
+                f"Cannot draw {element}: DOLFINx has VTK's order of a prism's nodes up to the "
+                "degree two only. Interpolate into a space of that degree, and draw the result."
+            )
         self.is_direct = not leaves and _is_nodal(element)
         family = "Lagrange" if all(e in ufl.H1 for e in elements) else "DG"
-        in_step(V.mesh.comm)
-        self._targets = [
-            fem.Function(fem.functionspace(V.mesh, (family, self._degree, shape or None)))
+        # A file does not name the nodes: its reader infers them from the element, by this rule.
+        self._is_equispaced = (
+            element.lagrange_variant == basix.LagrangeVariant.equispaced
+            if self.is_direct
+            else any(e.element_family == basix.ElementFamily.iso for e in elements)
+        )
+        variant = basix.LagrangeVariant["equispaced" if self._is_equispaced else "gll_warped"]
+        targets = [
+            basix.ufl.element(
+                family, V.mesh.basix_cell(), self._degree, variant, shape=shape or None
+            )
             for shape in (() if self.is_direct else self._shapes)
         ]
+        in_step(V.mesh.comm)
+        self._targets = [fem.Function(fem.functionspace(V.mesh, target)) for target in targets]
         self._nodes = V if self.is_direct else self._targets[0].function_space
 
     def values(self, function: fem.Function) -> np.ndarray:
@@ -65,7 +81,7 @@ class Canvas:
             return None
         kind = msh.topology.cell_name(), self._degree, msh.geometry.dim, self._shapes
         points, cells = map(np.concatenate, zip(*parts))
-        return Drawing(*kind, points, cells, self._is_complex)
+        return Drawing(*kind, points, cells, self._is_complex, self._is_equispaced)
 
 
 def _is_nodal(element: ufl.AbstractFiniteElement) -> bool:
