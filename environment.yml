@@ -12,10 +12,19 @@ dependencies:
   - mpich
   - numpy>=2.2
   - scipy>=1.15
-  - numba
-  - threadpoolctl
-  - tqdm
-  - pyvista
+  - numba>=0.61.2
+  - threadpoolctl>=3.5
+  - tqdm>=4.60
+  - pyvista>=0.48
   - matplotlib
   - python-gmsh
+  # For the explorer's sliders in a notebook, with trame-pyvista below.
+  - trame
+  - trame-vtk
+  - trame-vuetify
+  - ipywidgets
+  - nest-asyncio2
+  - jupyter-server-proxy
   - pip
+  - pip:
+      - trame-pyvista

@@ -4,10 +4,12 @@ import ast
 import graphlib
 import re
 import sys
+import tomllib
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from packaging.requirements import Requirement
 
 import dolfinx_nlrom as nlrom
 from dolfinx_nlrom.offline.environment import require_fenicsx
@@ -99,6 +101,15 @@ def test_every_public_name_loads_and_is_documented():
     for owner in (nlrom, nlrom.plot):
         for name in owner.__all__:
             assert getattr(owner, name).__doc__ and re.search(rf"`(plot\.)?{name}\b", manual), name
+
+
+def test_the_conda_environment_has_the_requirements_and_the_notebook_s_packages():
+    required = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    listed = re.findall(r"^ +- (\S+)$", (ROOT / "environment.yml").read_text(), re.M)
+    assert {*required, "trame", "trame-pyvista", "ipywidgets", "nest-asyncio2"} <= set(listed)
+    # Older versions do not find the OpenBLAS in the wheels of NumPy 2.
+    versions = {item.name: item.specifier for item in map(Requirement, required)}
+    assert "3.4.0" not in versions["threadpoolctl"]
 
 
 @pytest.mark.parametrize(
