@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import sys
 
 from .loading import load
@@ -24,6 +25,8 @@ def main() -> None:
         help="refuse a larger model, not counting its basis",
     )
     options = parser.parse_args()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name may have letters that it cannot encode.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         item = load(options.file, max_bytes=options.max_bytes)
         sys.stdout.write(f"{item}\n")
@@ -32,7 +35,7 @@ def main() -> None:
             raise ValueError("--explore needs a model, and this file has blocks. Train them first.")
         if options.explore:
             importlib.import_module(".plot", __package__).explore(item)
-    except (OSError, ValueError, ImportError) as error:
+    except (OSError, ValueError, ImportError, RuntimeError) as error:
         parser.exit(1, f"error: {error}\n")
 
 

@@ -18,6 +18,7 @@ from .online.history import History
 from .online.kernel import CONVERGED, ERROR, FIRST_OUTPUT, RELATIVE
 from .online.queries import Values, nested, shaped
 from .online.surrogate import Piecewise, Smooth, Surrogate
+from .online.text import printable
 from .storage import modelfile
 
 if TYPE_CHECKING:
@@ -302,7 +303,7 @@ def described(
     if len(coercivity.stated):
         promise += ", if the stated coercivity is right"
     lines.append(f"error bound: {promise if model._rigorous else 'an estimate'}")
-    return "\n  ".join(lines)
+    return "\n  ".join(map(printable, lines))
 
 
 def fields_of(model: Model) -> Fields:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .expressions import Program
 from .queries import Query, Values, parse
+from .text import printable
 
 
 class Constraint(NamedTuple):
@@ -57,7 +58,7 @@ class Box:
 
     def describe(self, row: np.ndarray) -> str:
         """Write the point ``row`` (S,) for a message."""
-        return ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.names, row))
+        return ", ".join(f"{printable(name)} = {value:.6g}" for name, value in zip(self.names, row))
 
     @property
     def widened(self) -> list[np.ndarray]:
@@ -97,7 +98,8 @@ class Box:
     def outside(self, row: np.ndarray) -> str:
         """Words for the point ``row`` (S,), which is not in the domain."""
         if self.constraint and not self.allows(row[None])[0]:
-            return f"{self.describe(row)} is outside the constraint {self.constraint.text}"
+            condition = printable(self.constraint.text)
+            return f"{self.describe(row)} is outside the constraint {condition}"
         return f"{self.describe(row)} is outside the range {self.ranges}"
 
     def halves(self, axis: int, level: float, witnesses: np.ndarray | None = None) -> list["Box"]:

@@ -11,6 +11,7 @@ from ..model import Model, surrogate_of
 from ..online import checks
 from ..online.atlas import Tree
 from ..online.surrogate import Piecewise
+from ..online.text import matplotlib_properties
 from ..storage.modelfile import PathLike
 from .figures import figure_of
 
@@ -61,8 +62,8 @@ def charts(
         axes.add_collection(cells)
         for name, i in zip("xy", shown):
             scale = "log" if box.logarithmic[i] and box.lower[i] > 0 else "linear"
-            axes.set(**{f"{name}label": box.names[i], f"{name}scale": scale})
-            axes.set(**{f"{name}lim": (box.lower[i], box.upper[i])})
+            axes.set(**{f"{name}scale": scale, f"{name}lim": (box.lower[i], box.upper[i])})
+            getattr(axes, f"{name}axis").label.set(**matplotlib_properties(box.names[i]))
         if len(shown) == 1:
             axes.set(ylim=(0, 1), yticks=[])
         axes.set_title(f"{len(corners)} of {model.charts} charts")

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..model import Model
 from ..online import checks
+from ..online.text import matplotlib_properties
 from ..storage.modelfile import PathLike
 from ..transient_model import TransientSolution, signals_of
 from .figures import figure_of
@@ -52,9 +53,13 @@ def error_curves(
             order = np.argsort(x)
             for axes, y in ((left, found.error), (right, found.error_bound)):
                 axes.plot(x[order], ratio(y, found.norm, 0)[order], ".-", label=label)
-        left.set(xlabel=name, ylabel="relative to the solution's norm", title="Error", yscale="log")
-        right.set(xlabel=name, title="Error bound")
-        left.legend()
+        left.set(ylabel="relative to the solution's norm", title="Error", yscale="log")
+        right.set(title="Error bound")
+        for axes in (left, right):
+            axes.xaxis.label.set(**matplotlib_properties(name))
+        # The names go in afterwards, since a legend omits a label that starts with an underscore.
+        for text, label in zip(left.legend(left.lines, ["model"] * len(named)).texts, named):
+            text.set(**matplotlib_properties(str(label)))
 
     return figure_of(draw, path, (10, 4))
 
@@ -116,7 +121,7 @@ def outputs(
         panels = figure.subplots(len(signals) + len(shown), 2, sharex=True, squeeze=False)
         for (left, right), (name, signal) in zip(panels, signals.items()):
             left.plot(times, np.unique(curves(signal), axis=0).T, color="dimgray", linewidth=1)
-            left.set(ylabel=f"{name} (input)")
+            left.yaxis.label.set(**matplotlib_properties(f"{name} (input)"))
             right.remove()
         for (left, right), name in zip(panels[len(signals) :], shown):
             values, bounds = curves(solution.outputs[name]), curves(solution.output_bounds[name])
@@ -126,7 +131,7 @@ def outputs(
                 left.fill_between(times, value - bound, value + bound, color=colour, alpha=0.25)
                 right.plot(times[1:], bound[1:], color=colour)
             positive = ((bounds > 0) & (bounds < np.inf))[:, 1:].any()
-            left.set(ylabel=name)
+            left.yaxis.label.set(**matplotlib_properties(name))
             if 1 < len(labels) <= 8:
                 left.legend(fontsize="x-small", ncols=-(-len(labels) // 4))
             right.set(ylabel="error bound", yscale="log" if positive else "linear")

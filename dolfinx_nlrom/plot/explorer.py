@@ -13,11 +13,14 @@ from ..online.box import Box
 from ..online.transient.signals import Inputs
 from ..transient_model import TransientSolution
 from .figures import label_format
+from .labels import literal, set_font, shrink_to_fit
 from .scene import Scene
 from .subjects import InTime, Stationary, View, subject_of
 
 _WINDOW = [1100, 620]
 _COLUMN = 11  # The most sliders above each other.
+_FONT_SIZE = 17  # Of the numbers, if they fit.
+_TITLE_HEIGHT = 0.027  # Of a slider's title, as a share of the window's height, if it fits.
 
 
 class Explorer:
@@ -50,11 +53,10 @@ class Explorer:
         self._sliders = [self._slider(j, columns) for j in range(len(start))]
         plotter.subplot(0, 2)
         plotter.set_background("whitesmoke", all_renderers=False)
-        self._numbers = plotter.add_text(
-            "", position=(0.06, 0.96), font_size=9, color="black", viewport=True
-        )
+        self._numbers = plotter.add_text("", position=(0.05, 0.96), color="black", viewport=True)
         self._numbers.prop.justification_vertical = "top"
         self._numbers.prop.SetLineSpacing(1.3)
+        set_font(self._numbers.prop)
         plotter.subplot(0, 1)
         self._actor = plotter.add_mesh(
             scene.surface,
@@ -67,7 +69,10 @@ class Explorer:
                 title_font_size=16, label_font_size=16, color="black",
             ),
         )  # fmt: skip
-        plotter.scalar_bar.SetVerticalTitleSeparation(6)
+        plotter.scalar_bar.SetVerticalTitleSeparation(10)
+        plotter.scalar_bar.SetTitle(literal(scene.label))
+        set_font(plotter.scalar_bar.GetTitleTextProperty())
+        set_font(plotter.scalar_bar.GetLabelTextProperty())
         scene.frame(plotter)
         plotter.add_key_event("h", self._hold)
         self.move({})
@@ -76,6 +81,10 @@ class Explorer:
         name, rows = self._box.names[j], math.ceil(len(self._box.names) / columns)
         column, row = divmod(j, rows)
         height = 0.96 - min(0.13, 0.92 / rows) * (row + 0.3)
+        # A character is about 0.6 times as wide as it is high.
+        panel_width, panel_height = self.plotter.renderer.GetSize()
+        longest_title = 0.6 * len(literal(f"{name} = -1.234e-05")) * panel_height
+        title_height = min(_TITLE_HEIGHT, panel_width / columns / longest_title)
         ready = False  # PyVista calls back as it makes the slider.
 
         def dragged(place: float) -> None:
@@ -85,13 +94,13 @@ class Explorer:
         slider = self.plotter.add_slider_widget(
             dragged,
             (0.0, 1.0),
-            title=name,
+            title=literal(name),
             pointa=((column + 0.08) / columns, height),
             pointb=((column + 0.92) / columns, height),
             color="black",
             style="modern",
             interaction_event="always",
-            title_height=0.027,
+            title_height=title_height,
             slider_width=0.024,
             tube_width=0.008,
         ).GetRepresentation()
@@ -99,6 +108,7 @@ class Explorer:
         slider.SetSliderLength(0.05 / columns)
         slider.GetSliderProperty().SetColor(0.13, 0.4, 0.67)
         slider.GetTitleProperty().BoldOff()
+        set_font(slider.GetTitleProperty())
         ready = True
         return slider
 
@@ -128,12 +138,13 @@ class Explorer:
         self.values = dict(zip(box.names, row.tolist()))
         for j, slider in enumerate(self._sliders):
             slider.SetValue(_place(box, j, row[j], self._logarithmic[j]))
-            slider.SetTitleText(f"{box.names[j]} = {row[j]:.4g}")
+            slider.SetTitleText(literal(f"{box.names[j]} = {row[j]:.4g}"))
         if not box.allows(row[None])[0]:
             lines[:0] = ["Outside the constraint", ""]
         lines += ["", f"Displacement x {self._scene.scale:g}"] * bool(self._scene.scale)
         lines += ["", f"Key h: {'free' if self._held else 'hold'} the colour scale"]
-        self._numbers.input, self._actor.visibility = "\n".join(lines), shown
+        self._numbers.input, self._actor.visibility = literal(*lines), shown
+        shrink_to_fit(self._numbers, self.plotter.renderers[2], _FONT_SIZE, 0.92)
         self._actor.mapper.scalar_range = self._limits
         self.plotter.scalar_bar.SetLabelFormat(label_format(*self._limits, 3))
         self.plotter.render()

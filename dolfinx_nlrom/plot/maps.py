@@ -13,6 +13,7 @@ from ..online import checks
 from ..online.queries import Values
 from ..storage.modelfile import PathLike
 from .figures import label_format
+from .labels import caption, literal, set_font, shrink_to_fit
 
 if TYPE_CHECKING:
     from dolfinx import fem, mesh
@@ -42,7 +43,7 @@ def fields(
     Args:
         functions: A ``fem.Function`` or a list of them, all with as many components.
         path: The PNG file to write.
-        titles: One for each Function. The default is their names.
+        titles: One for each Function, in which ``$...$`` is typeset. The default is their names.
         columns: The most panels in a row.
         shared_scale: Give the panels of a row one colour scale.
     """
@@ -55,9 +56,12 @@ def fields(
         raise TypeError("functions must be a fem.Function, or a list of at least one.")
     msh, rows = functions[0].function_space.mesh, []
     with stage(msh.comm):
-        titles = [function.name for function in functions] if titles is None else titles
-        if isinstance(titles, str) or len(titles) != len(functions):
+        if titles is None:
+            titles = [literal(function.name) for function in functions]
+        elif isinstance(titles, str) or len(titles) != len(functions):
             raise ValueError(f"titles must be a list of {len(functions)}, one for each function.")
+        else:
+            titles = [caption(title) for title in titles]
         for start in range(0, len(functions), checks.integer("columns", columns)):
             rows += _rows(functions[start : start + columns], titles[start : start + columns])
         _draw(msh, rows, path, shared_scale, False)
@@ -113,10 +117,8 @@ def error_maps(
                     largest(comm, abs(u.x.array)) or 1
                 )
             where = [discrete.box.describe(row) for row in array]
-            rows += _rows(
-                errors,
-                [f"{name}\n{w if len(w) < 36 else f'query {k}'}" for k, w in enumerate(where)],
-            )
+            where = [text if len(text) < 36 else f"query {k}" for k, text in enumerate(where)]
+            rows += _rows(errors, [literal(str(name), text) for text in where])
         _draw(problem.V.mesh, rows, path, True, True)
 
 
@@ -208,8 +210,12 @@ def _add_panel(
         position_y=0.01,
     )
     bar.SetTitle("")
+    set_font(bar.GetLabelTextProperty())
     title = plotter.add_text(panel.title, position=(0.5, 0.89), viewport=True, font_size=8)
     title.prop.justification_horizontal, title.prop.justification_vertical = "center", "bottom"
+    set_font(title.prop)
+    title.prop.SetLineSpacing(1.3)
+    shrink_to_fit(title, plotter.renderer, title.prop.font_size, 0.98)
     if dim == 3:
         plotter.view_isometric()
         plotter.camera.zoom(1.05)

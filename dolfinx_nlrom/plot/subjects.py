@@ -11,6 +11,8 @@ from ..training.sampling import draw
 from ..transient_model import Frames, TransientModel, TransientSolution, series_of, signals_of
 
 _MOST_OUTPUTS = 12
+# A value of so many characters leaves room for its bound on the same line.
+_SHORT_VALUE = 15
 # So many times of a trajectory set its colour scale.
 _SCALE_TIMES = 12
 
@@ -114,5 +116,8 @@ def _report(solution: Solution | TransientSolution, index: int | None = None) ->
         else:
             text = f"{value:.4g}" if np.iscomplexobj(value) else f"{value:.6g}"
         roomy = len(solution.outputs) <= _MOST_OUTPUTS // 2
-        lines += [""] * roomy + [name, f"  {text} \u00b1 {np.max(bounds):.1e}"]
+        numbers = [f"  {text}", f"  \u00b1 {np.max(bounds):.1e}"]
+        if len(text) <= _SHORT_VALUE:
+            numbers = [f"  {text} {numbers[1].lstrip()}"]
+        lines += [""] * roomy + [name, *numbers]
     return lines + ["..."] * (len(solution.outputs) > _MOST_OUTPUTS)

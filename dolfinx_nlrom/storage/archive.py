@@ -19,6 +19,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from ..online.text import printable
+
 HEADER = "header.json"
 _MAX_HEADER_BYTES = 2**20
 _MAX_DIRECTORY_BYTES = 2**22
@@ -78,7 +80,7 @@ def reading(path: Path) -> Iterator["Reader"]:
         try:
             yield Reader(file)
         except ModelFileError as error:
-            raise ModelFileError(f"Cannot load {path}: {error}") from None
+            raise ModelFileError(printable(f"Cannot load {path}: {error}")) from None
         except (
             zipfile.BadZipFile,
             EOFError,
@@ -90,10 +92,11 @@ def reading(path: Path) -> Iterator["Reader"]:
         ) as error:
             if isinstance(error, OSError) and error.errno != errno.EINVAL:
                 raise  # Not a seek to a bad offset, but trouble with the disk.
-            raise ModelFileError(
+            message = (
                 f"Cannot load {path}: it is truncated, damaged or not a model file ({error}). "
                 "Copy it again in binary mode, or save the model again."
-            ) from None
+            )
+            raise ModelFileError(printable(message)) from None
 
 
 class Reader:

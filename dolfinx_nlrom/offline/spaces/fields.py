@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from ...online.blocks import BasisStream, Picture, ReducedProblem
 from ...online.box import Box
+from ...online.text import printable
 from ...storage.archive import ModelFileError
 from ...storage.modelfile import PIECE_BYTES, StoredBasis
 from ..discrete import parallel
@@ -163,7 +164,7 @@ def read_with_fields(
             )
         space = Space(V, stored.is_complex)
         if cause := space_mismatch(stored.space, describe_space(V)):
-            raise ModelFileError(f"Cannot load {stored.path}: {cause}")
+            raise ModelFileError(f"Cannot load {stored.path}: {printable(cause)}")
         stream = stack.enter_context(stored.stream(with_drawing=False))
         order = np.argsort(space.keys)
         wanted = np.append(space.keys[order], -1)
