@@ -26,7 +26,7 @@ from .discrete.dofs import Dofs
 from .discrete.parallel import agreed, same_everywhere, stage
 from .solvers.factor import SolverError
 from .solvers.inner_product import InnerProduct
-from .stability import coercivity, inf_sup
+from .stability import advice, coercivity, inf_sup
 from .stability.inf_sup import Stability
 
 # An error relative to a coefficient's peak is allowed this share of the bound's tolerance.
@@ -131,7 +131,7 @@ class Discretisation:
             if self.stated is not None:
                 return Stability(coercivity.checked(product, self.box, operator, self.stated))
             if not self.own_norm:
-                return self._coercive()
+                return self._coercive_or_refused()
             if not coercivity.fails_at_centre(product, operator):
                 with suppress(coercivity.Unbounded, SolverError), agreed(self.comm):
                     return self._coercive()
@@ -139,6 +139,14 @@ class Discretisation:
 
     def _coercive(self) -> Stability:
         return self.noted(coercivity.automatic(self.product, self.operator, self.check))
+
+    def _coercive_or_refused(self) -> Stability:
+        try:
+            with agreed(self.comm):
+                return self._coercive()
+        except advice.Unbounded as error:
+            cure = advice.on_lost_coercivity(self.dofs, self.operator)
+            raise advice.Unbounded(error.verdict, error.where, cure) from None
 
     def noted(self, found: Coercivity) -> Stability:
         """A coercivity bound, with a warning if it is an estimate."""

@@ -24,7 +24,7 @@ from .affine.trajectories import trajectory
 from .discrete.parallel import agreed, broadcast, same_everywhere, stage
 from .discretisation import Discretisation
 from .solvers.factor import SolverError
-from .stability import coercivity, shifted
+from .stability import advice, coercivity, shifted
 from .stability.inf_sup import Stability
 from .symbolic.channels import by_channel
 
@@ -96,15 +96,28 @@ class Evolution(Discretisation):
                 if broadcast(self.comm, (bounds > shift * ceilings / 4).all()):
                     return 0.0, self.noted(plain), None
                 weakest = broadcast(self.comm, bounds.min())
-            count = len(self.parameters.names)
-            found, helps = None, False
-            with suppress(*(ValueError, SolverError) if weakest else ()), agreed(self.comm):
-                found = shifted.with_mass(product, operator, self.mass, self.check, count, shift)
-                helps = broadcast(self.comm, found(rows).min() > 2 * weakest)
-            if plain and weakest and not helps:
+            with_mass = shifted.plus_mass(operator, self.mass, len(self.parameters.names), shift)
+            if plain and weakest:
+                with suppress(ValueError, SolverError), agreed(self.comm):
+                    bound = coercivity.automatic(product, with_mass, self.check)
+                    if broadcast(self.comm, bound(rows).min() > 2 * weakest):
+                        return shift, self.noted(bound), plain if plain.rigorous else None
                 return 0.0, self.noted(plain), None
-            assert found is not None
-            return shift, self.noted(found), plain if plain and plain.rigorous else None
+            bound = self._bound_or_refusal(with_mass)
+            return shift, self.noted(bound), plain if plain and plain.rigorous else None
+
+    def _bound_or_refusal(self, with_mass: AffineSum) -> Coercivity:
+        """The coercivity bound of a + s m. It is found for one s, and holds for any."""
+        try:
+            with agreed(self.comm):
+                return coercivity.automatic(self.product, with_mass, self.check)
+        except advice.Unbounded as error:
+            cause = advice.on_mass(self.dofs, self.mass, self.operator)
+            raise ValueError(
+                f"{error.verdict} at {error.where}, even with s * m added to `a`, where s is one "
+                "over twice the span of `times`. "
+                + (cause or advice.on_transient_operator(self.dofs, with_mass))
+            ) from None
 
     @property
     def unshifted(self) -> Coercivity | None:
@@ -125,7 +138,7 @@ class Evolution(Discretisation):
     def definite(self) -> Coercivity:
         """A bound that is positive where the mass is definite. Collective."""
         with stage(self.comm):
-            return shifted.definite(self.product, self.mass, self.check)
+            return shifted.definite(self.product, self.mass, self.operator, self.check)
 
     @cached_property
     def _equation(self) -> tuple[Equation, list[Expression]]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,20 +11,15 @@ from ..online.transient.clock import Clock
 from .affine.self_check import SelfCheck
 from .affine.terms import AffineSum
 from .discrete.assembly import Assembled
-from .discrete.parallel import agreed, summed
+from .discrete.parallel import agreed
 from .evolution import shift_of
 from .solvers.choice import Solvers
 from .solvers.factor import SolverError
 from .solvers.inner_product import InnerProduct
 from .solvers.krylov import PetscOptions
-from .stability.advice import OWN_NORM
+from .stability import advice, diagnosis, shifted
 
-_PURE_NEUMANN = (
-    " With pure Neumann data a constant, or a rigid motion, is free. Add a Robin term such as "
-    "h * ufl.inner(u, v) * ufl.ds to `a`. Or, if the load sums to zero, pin a vertex x0: "
-    "bcs=[fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: np.isclose(x.T, x0)"
-    ".all(axis=1)), V)], with x0 = (0, 0, 0) say. A displacement needs enough points not to turn."
-)
+_DEFAULT_NAME = "The symmetric part of `a` at the centre of the parameter box"
 
 
 def transient_product(
@@ -36,63 +32,91 @@ def transient_product(
 ) -> tuple[InnerProduct, Assembled, bool]:
     """`inner_product`, where the default takes some of the mass if it has to. Also says whether
     the operator was found not to be coercive."""
+    dofs, shift = check.assembler.dofs, shift_of(clock)
     operator = replace(operator, allowance=max(operator.allowance, mass.allowance))
-    central = operator.as_written(operator.box.centre[0])
-    assert central is not None
+    central = _at(operator, operator.box.centre[0], "`a`")
     # An insulated body shows on a constant, which spares an iterative solver a long failure.
-    energy = summed(check.comm, np.sum(central.free @ np.ones(len(check.assembler.dofs.free))))
-    singular = bool(
-        energy <= operator.allowance * summed(check.comm, central.free.row_sums().sum())
-    )
+    is_singular = diagnosis.has_field_without_energy(dofs, central.free, operator.allowance)
     if own is not None:
-        return *inner_product(operator, own, check, options), singular
-    if not singular:
+        return *inner_product(operator, own, check, options), is_singular
+    if not is_singular:
         with contextlib.suppress(ValueError, SolverError), agreed(check.comm):
-            return *inner_product(operator, None, check, options), False
-    name = f"The symmetric part of a + {shift_of(clock):g} m at the centre of the parameter box"
-    cure = "`a` must be coercive or semidefinite, and `m` definite. Check their signs, and bcs."
-    inertia = mass.as_written(operator.box.centre[0])
-    assert inertia is not None
-    form = (central + inertia * shift_of(clock)).symmetric_part()
-    with agreed(check.comm):
-        solvers = Solvers(check.assembler.dofs, form.free, options)
-        return InnerProduct(form.free, solvers, operator.allowance, name, cure), form, True
+            return *_default(operator, check, options), False
+
+    def cause() -> str:
+        count = len(operator.box.names) - len(check.translator.inputs)
+        return advice.on_mass(dofs, mass, operator) or advice.on_transient_operator(
+            dofs, shifted.plus_mass(operator, mass, count, shift)
+        )
+
+    name = f"The symmetric part of a + {shift:g} m at the centre of the parameter box"
+    form = (central + _at(mass, operator.box.centre[0], "`m`") * shift).symmetric_part()
+    with _explained(check, cause):
+        return _factored(form, name, operator.allowance, check, options), form, True
 
 
 def inner_product(
     operator: AffineSum, own: AffineSum | None, check: SelfCheck, options: PetscOptions
 ) -> tuple[InnerProduct, Assembled]:
     """The user's ``own`` inner product or the default one, and the same with its boundary rows."""
-    name = "inner_product"
-    cure = "A seminorm needs Dirichlet data in bcs, or a mass term such as inner(u, v) * dx."
+    dofs, centre = check.assembler.dofs, operator.box.centre[0]
     if own is None:
-        name = "The symmetric part of `a` at the centre of the parameter box"
-        cure = "Check the signs in `a`, and bcs. Contrasts above 1e10 are out of reach."
-        if not check.assembler.dofs.conditions:
-            cure += _PURE_NEUMANN
-        cure += f" {OWN_NORM}"
+        with _explained(
+            check, lambda: advice.on_default_norm(dofs, _at(operator, centre, "`a`").free)
+        ):
+            return _default(operator, check, options)
+    form = _at(own, centre, "inner_product")
+    with _explained(check, lambda: advice.on_own_norm(dofs, form.free)):
+        product = _factored(form, "inner_product", operator.allowance, check, options)
+    return product, form if form.free.is_symmetric else form.symmetric_part()
 
-    def at(row: np.ndarray) -> tuple[InnerProduct, Assembled]:
-        with agreed(check.comm):
-            form = (own or operator).as_written(row)
-            if form is None:
-                raise ValueError(f"{name} is zero. {cure}")
-            form = form if own else form.symmetric_part()
-            solvers = Solvers(check.assembler.dofs, form.free, options)
-            product = InnerProduct(form.free, solvers, operator.allowance, name, cure)
-            return product, form if form.free.is_symmetric else form.symmetric_part()
 
-    box, found = operator.box, None
-    if own is None and not box.allows(box.midpoint)[0]:
-        # The midpoint need not give a norm. Where it does, the constraint leaves the norm alone.
-        with contextlib.suppress(ValueError, SolverError):
-            found = at(box.midpoint[0])
-        name = f"The symmetric part of `a` at {box.describe(box.centre[0])}"
-    product, form = found or at(box.centre[0])
+def _default(
+    operator: AffineSum, check: SelfCheck, options: PetscOptions
+) -> tuple[InnerProduct, Assembled]:
+    """The symmetric part of the operator at the midpoint of the box, or else at its centre."""
+
+    def at(row: np.ndarray, name: str) -> tuple[InnerProduct, Assembled]:
+        form = _at(operator, row, "`a`").symmetric_part()
+        return _factored(form, name, operator.allowance, check, options), form
+
+    box = operator.box
+    if box.allows(box.midpoint)[0]:
+        return at(box.midpoint[0], _DEFAULT_NAME)
+    # The midpoint need not give a norm. Where it does, the constraint leaves the norm alone.
+    with contextlib.suppress(ValueError, SolverError), agreed(check.comm):
+        return at(box.midpoint[0], _DEFAULT_NAME)
+    return at(box.centre[0], f"The symmetric part of `a` at {box.describe(box.centre[0])}")
+
+
+def _at(terms: AffineSum, row: np.ndarray, name: str) -> Assembled:
+    """The sum of ``terms`` at the parameter values ``row`` (S,)."""
+    form = terms.as_written(row)
+    if form is None:
+        raise ValueError(f"{name} is zero. Check its coefficients and the tags of its measures.")
+    return form
+
+
+def _factored(
+    form: Assembled, name: str, allowance: float, check: SelfCheck, options: PetscOptions
+) -> InnerProduct:
+    """``form`` as an inner product, which messages call ``name``. A refusal has no advice yet."""
+    solvers = Solvers(check.assembler.dofs, form.free, options)
+    product = InnerProduct(form.free, solvers, allowance, name, "")
     if product.risk == 1:
         warnings.warn(
             f"{name} cannot be proved definite: no factor fits, and CG with GAMG does not "
             "converge. Solutions will not be certified. Give petsc_options that suit CG.",
-            stacklevel=4,
+            stacklevel=5,
         )
-    return product, form
+    return product
+
+
+@contextlib.contextmanager
+def _explained(check: SelfCheck, cause: Callable[[], str]) -> Iterator[None]:
+    """Add the ``cause`` to a refusal of the inner product that is made inside. Collective."""
+    try:
+        with agreed(check.comm):
+            yield
+    except (ValueError, SolverError) as error:
+        raise type(error)(f"{str(error).strip()} {cause()}".strip()) from None

@@ -100,9 +100,9 @@ def test_a_free_pressure_is_refused_with_a_cure_that_works():
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("name", ["membrane", "cavity"])
-def test_without_a_norm_the_usual_ones_are_shown(name):
-    with pytest.raises(ValueError, match=r"needs inner_product.*k0\*\*2.*Stokes"):
+@pytest.mark.parametrize(("name", "norm"), [("membrane", r"k0\*\*2"), ("cavity", "Stokes")])
+def test_without_a_norm_the_usual_one_is_shown(name, norm):
+    with pytest.raises(ValueError, match=f"needs inner_product.*{norm}"):
         nlrom.reduce(nlrom.AffineProblem(**getattr(indefinite, name)() | dict(inner_product=None)))
 
 

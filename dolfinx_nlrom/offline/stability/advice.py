@@ -1,22 +1,310 @@
-"""What a user is told when a problem has no stability bound."""
+"""What a user is told when a problem is refused for its norm, its mass or its stability.
 
-OWN_NORM = (
-    "An indefinite problem that is well posed needs inner_product. For waves it is usually "
-    "(inner(grad(u), grad(v)) + k0**2 * inner(u, v)) * dx with a typical wave number k0, for "
-    "Stokes flow (inner(grad(u), grad(v)) + inner(p, q)) * dx, and for a flux and its potential "
-    "(inner(u, v) + inner(div(u), div(v)) + inner(p, q)) * dx."
+A cause is named only if a test of `diagnosis` shows it. Otherwise the text lists what is possible.
+The functions are collective and may factor matrices, so call them once a refusal is certain.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ...training.sampling import draw
+from ..affine.terms import AffineSum
+from ..discrete.dofs import Dofs
+from ..discrete.matrix import Matrix
+from ..discrete.parallel import largest
+from . import diagnosis
+from .diagnosis import FreeMode
+
+# Beside the centre of the box, so many parameter values are examined. The first are corners.
+_EXAMINED = 16
+
+_WAVE_NORM = (
+    "If the problem is well posed all the same, as a wave is, it needs inner_product. For waves "
+    "that is usually (inner(grad(u), grad(v)) + k0**2 * inner(u, v)) * dx, with a typical wave "
+    "number k0."
 )
+_SADDLE_NORM = (
+    "It needs inner_product. For Stokes flow that is usually (inner(grad(u), grad(v)) + "
+    "inner(p, q)) * dx, and for a flux and its potential (inner(u, v) + inner(div(u), div(v)) + "
+    "inner(p, q)) * dx."
+)
+_POSSIBLY_SINGULAR = (
+    "a part of the mesh that no condition holds, a curl-curl form with no mass term in some "
+    "region, or a contrast above 1e10 in the coefficients"
+)
+_TRANSIENT_CLASS = "A transient needs a coercive or semidefinite `a`."
+MASS_CLASS = "A transient needs a symmetric `m` that is positive for every field."
 
 
 class Unbounded(ValueError):
-    """A search has met a sample that has no positive lower bound: a ``verdict``, and ``where``."""
+    """A search has met a sample that has no positive lower bound.
 
-    def __init__(self, verdict: str, where: str) -> None:
-        super().__init__(verdict, where)
-        self.verdict, self.where = verdict, where
+    Attributes:
+        verdict: What is known of the problem there.
+        where: Words for the parameter values.
+        advice: The cause and the cure, if the problem has been examined.
+    """
+
+    def __init__(self, verdict: str, where: str, advice: str = "") -> None:
+        super().__init__(verdict, where, advice)
+        self.verdict, self.where, self.advice = verdict, where, advice
 
     def __str__(self) -> str:
+        return f"{self.verdict} at {self.where}, so there is no error bound. {self.advice}".strip()
+
+
+def on_default_norm(dofs: Dofs, operator: Matrix) -> str:
+    """Why the symmetric part of a stationary ``operator`` is no norm, and the cure."""
+    if (field := _multiplier(dofs, operator)) is not None:
+        return f"Its block for V.sub({field}) is zero, as in a saddle point. {_SADDLE_NORM}"
+    if cause := _singularity(dofs, operator, diagnosis.free_modes(dofs)):
+        return cause
+    if cause := _open_boundary(dofs, operator):
+        return f"{cause} To keep the problem as it is, give inner_product."
+    if cause := _wrong_sign(dofs, operator) or _strong_coupling(dofs, operator):
+        return cause
+    if diagnosis.is_indefinite(dofs, operator.symmetric_part()):
+        return f"It has a negative eigenvalue. {_WAVE_NORM}"
+    return _undiagnosed(dofs, operator)
+
+
+def on_own_norm(dofs: Dofs, norm: Matrix) -> str:
+    """Why the user's inner product is no ``norm``, and the cure. Empty if it is not symmetric."""
+    if diagnosis.unsymmetric_fields(dofs, norm):
+        return ""
+    if rows := _zero_rows(dofs, norm):
+        return f"It is zero on {rows}. Give it a term for every field and every region."
+    if any(mode.is_in_kernel(dofs, norm) for mode in diagnosis.free_modes(dofs)):
         return (
-            f"{self.verdict} at {self.where}, so there is no error bound. Narrow the parameter "
-            f"ranges, or add conditions. {OWN_NORM}"
+            "It is a seminorm, which is zero for a constant or a rigid motion. Add Dirichlet data "
+            "to bcs, or a mass term such as inner(u, v) * dx to inner_product."
         )
+    if diagnosis.is_indefinite(dofs, norm.symmetric_part()):
+        return "It has a negative eigenvalue. Give a sum of positive terms."
+    return _undiagnosed(dofs, norm)
+
+
+def on_lost_coercivity(dofs: Dofs, operator: AffineSum) -> str:
+    """Why a stationary ``operator`` is not coercive in a part of its box, and the cure."""
+    modes = diagnosis.free_modes(dofs)
+    if cause := _anywhere(operator, lambda matrix: _singularity(dofs, matrix, modes)):
+        return f"{cause} Or narrow the parameter ranges."
+    if cause := _anywhere(operator, lambda matrix: _open_boundary(dofs, matrix)):
+        return f"{cause} To keep the problem as it is, give inner_product."
+    return f"Narrow the parameter ranges. {_WAVE_NORM}"
+
+
+def on_singular_operator(dofs: Dofs, operator: Matrix) -> str:
+    """Why an ``operator`` that need not be coercive is singular, and the cure."""
+    if cause := _singularity(dofs, operator, diagnosis.free_modes(dofs)):
+        return cause
+    if (field := _multiplier(dofs, operator)) is not None:
+        return (
+            f"Its block for V.sub({field}) is zero, as in a saddle point. Possible causes are a "
+            "pair of elements that is not stable (Taylor-Hood is), or weights of the fields in "
+            "inner_product that are far from their sizes in `a`."
+        )
+    return f"Possible causes are {_POSSIBLY_SINGULAR}."
+
+
+def on_mass(dofs: Dofs, mass: AffineSum, operator: AffineSum | None = None) -> str | None:
+    """What is shown to put ``mass`` out of class, with the cures. None if nothing is.
+
+    The ``operator`` tells whether a field without a mass is a Lagrange multiplier.
+    """
+    central = operator and operator.as_written(operator.box.centre[0])
+    multiplier = _multiplier(dofs, central.free) if central else None
+
+    def causes(matrix: Matrix) -> str:
+        shown = [_unsymmetric_mass(dofs, matrix), _missing_mass(dofs, matrix, multiplier)]
+        if largest(dofs.comm, matrix.diagonal() < 0):
+            shown.append("m is negative on some dofs: check the sign of its coefficient.")
+        return " ".join(filter(None, shown))
+
+    cause = _anywhere(mass, causes)
+    return cause and f"{cause} {MASS_CLASS}"
+
+
+def on_transient_operator(dofs: Dofs, shifted: AffineSum) -> str:
+    """Why ``shifted``, which is a + s m with a definite m, is not coercive, and the cure."""
+
+    def cause_at(matrix: Matrix) -> str | None:
+        return _open_boundary(dofs, matrix) or _strong_coupling(dofs, matrix, is_transient=True)
+
+    def growth_at(matrix: Matrix) -> str | None:
+        if not diagnosis.is_indefinite(dofs, matrix.symmetric_part()):
+            return None
+        return (
+            "The energy m(u, u) of some field grows too fast for the span of `times`. If that is "
+            "not meant, check the signs in `a`. Else shorten `times`, or narrow the ranges."
+        )
+
+    cause = _anywhere(shifted, cause_at) or _anywhere(shifted, growth_at)
+    cause = cause or (
+        "Possible causes are a negative term in `a`, or a mass in some region that is below 1e-10 "
+        "of `a` times the span of `times`."
+    )
+    return f"{_TRANSIENT_CLASS} {cause}"
+
+
+def _anywhere(terms: AffineSum, examine: Callable[[Matrix], str | None]) -> str | None:
+    """What ``examine`` finds at the centre of the box, or else first at some other values."""
+
+    def matrices() -> Iterator[Matrix]:
+        others = draw(terms.box, _EXAMINED, np.random.default_rng(0))
+        for row in np.vstack([terms.box.centre, others]):
+            if form := terms.as_written(row):
+                yield form.free
+
+    for index, matrix in enumerate(matrices()):
+        if cause := examine(matrix):
+            return f"In a part of the parameter box: {cause}" if index else cause
+    return None
+
+
+def _undiagnosed(dofs: Dofs, matrix: Matrix) -> str:
+    """What is left to say of a norm in which no test has found a fault."""
+    is_definite = diagnosis.is_definite(dofs, matrix.symmetric_part())
+    if is_definite:  # The solver has failed, and its own message says so.
+        return ""
+    untested = f" Its eigenvalues could not be counted. {_WAVE_NORM}" if is_definite is None else ""
+    return f"Possible causes are {_POSSIBLY_SINGULAR}.{untested}"
+
+
+def _zero_rows(dofs: Dofs, matrix: Matrix) -> str | None:
+    """Words for the rows of ``matrix`` that are zero, if it has any."""
+    share = diagnosis.share_of(dofs, matrix.row_sums() == 0)
+    if share is None:
+        return None
+    if share.field is None:
+        return f"{share.marked} of the {share.total} free dofs"
+    return f"the whole field V.sub({share.field})"
+
+
+def _multiplier(dofs: Dofs, operator: Matrix) -> int | None:
+    """A field on which the diagonal of ``operator`` is zero, though its rows are not."""
+    share = diagnosis.share_of(dofs, operator.diagonal() == 0)
+    empty = diagnosis.share_of(dofs, operator.row_sums() == 0)
+    return None if share is None or (empty and empty.field is not None) else share.field
+
+
+def _singularity(dofs: Dofs, operator: Matrix, modes: list[FreeMode]) -> str | None:
+    """Zero rows, or one of the ``modes`` in the kernel of ``operator`` or of its transpose."""
+    # In a saddle point, a zero row may be that of a pressure whose cell has no free velocity.
+    is_saddle = _multiplier(dofs, operator) is not None
+    if (rows := _zero_rows(dofs, operator)) and not is_saddle:
+        return (
+            f"`a` is zero on {rows}. Give every field and every region a term with a coefficient "
+            "that is not zero, or hold those dofs in bcs."
+        )
+    for side in (operator, operator.transpose()):
+        for mode in modes:
+            if mode.is_in_kernel(dofs, side):
+                return _free_mode(dofs, mode)
+    return None
+
+
+def _free_mode(dofs: Dofs, mode: FreeMode) -> str:
+    if not mode.is_scalar:
+        field = "the solution" if mode.field is None else f"V.sub({mode.field})"
+        return (
+            f"A constant or a rigid motion of {field} is free. Hold it by Dirichlet data on a "
+            "part of the boundary, or add a spring such as h * ufl.inner(u, v) * ufl.ds to `a`."
+        )
+    point, radius = diagnosis.place_of_a_dof(dofs, mode.field)
+    place = ", ".join(f"{coordinate:.12g}" for coordinate in point)
+    marker = f"lambda x: np.linalg.norm(x.T - [{place}], axis=1) < {radius:.0e}"
+    if mode.field is None:
+        return (
+            "A constant is free, as with pure Neumann data. Add a Robin term such as "
+            "h * ufl.inner(u, v) * ufl.ds to `a`. Or, if the load sums to zero, pin one dof: "
+            f"bcs=[fem.dirichletbc(fem.Function(V), fem.locate_dofs_geometrical(V, {marker}))]."
+        )
+    part = f"V.sub({mode.field})"
+    return (
+        f"A constant in {part} is free, as the pressure is in an enclosed flow. Pin one of its "
+        f"dofs: with Q, _ = {part}.collapse(), add to bcs fem.dirichletbc(fem.Function(Q), "
+        f"fem.locate_dofs_geometrical(({part}, Q), {marker}), {part})."
+    )
+
+
+def _open_boundary(dofs: Dofs, operator: Matrix) -> str | None:
+    boundary = diagnosis.open_boundary(dofs, operator)
+    if boundary is None:
+        return None
+    if boundary == "inflow":
+        return (
+            "A wind enters through a boundary that has no Dirichlet data, which makes the energy "
+            "negative there. Give the inflow a Dirichlet condition, or prescribe its total flux: "
+            "for the wind w, add -ufl.min_value(ufl.dot(w, n), 0) * u * v * ufl.ds to `a`."
+        )
+    return (
+        "A wind leaves through a boundary where `a` lets nothing out, which makes the energy "
+        "negative there. For the wind w, add the outflow ufl.max_value(ufl.dot(w, n), 0) * u * v "
+        "* ufl.ds to `a`."
+    )
+
+
+def _wrong_sign(dofs: Dofs, operator: Matrix) -> str | None:
+    if diagnosis.is_definite(dofs, operator.symmetric_part() * -1.0):
+        return "It is negative definite. Change the signs of both `a` and `L`."
+    return None
+
+
+def _strong_coupling(dofs: Dofs, operator: Matrix, is_transient: bool = False) -> str | None:
+    """An unsymmetric coupling, or any in a transient, of fields that are each coercive."""
+    symmetric, pair = operator.symmetric_part(), diagnosis.unsymmetric_fields(dofs, operator)
+    is_one_way = pair is not None and pair[0] != pair[1]
+    if not (is_one_way or (is_transient and dofs.space.V.ufl_element().is_mixed)):
+        return None
+    if not diagnosis.is_indefinite(dofs, symmetric):
+        return None
+    if not diagnosis.is_definite_field_by_field(dofs, symmetric):
+        return None
+    return (
+        "Each field is coercive alone, and their coupling makes `a` indefinite. If two fields "
+        "drive each other, as velocity and pressure do, write their equations so that the two "
+        "coupling terms have opposite signs and cancel. If one only drives the other, multiply "
+        "the whole equation of the driven field by a small constant."
+    )
+
+
+def _unsymmetric_mass(dofs: Dofs, mass: Matrix) -> str | None:
+    pair = diagnosis.unsymmetric_fields(dofs, mass)
+    if pair is None:
+        return None
+    if pair[0] == pair[1]:
+        return (
+            "m is not symmetric. If it has a stabilising term such as SUPG's, leave that out of "
+            "`m`, and keep it in `a` and `L`."
+        )
+    return (
+        f"m is not symmetric: it couples V.sub({pair[0]}) and V.sub({pair[1]}) unequally, as the "
+        "heat of deformation does in thermoelasticity. If both equations have the term, scale one "
+        "so that the two agree. Otherwise it is out of class: leave it out if it is weak."
+    )
+
+
+def _missing_mass(dofs: Dofs, mass: Matrix, multiplier: int | None) -> str | None:
+    share = diagnosis.share_of(dofs, mass.row_sums() == 0)
+    if share is None:
+        return None
+    if share.field is None:
+        return (
+            f"m is zero on {share.marked} of the {share.total} free dofs: a region with no time "
+            "derivative is out of class. Give its coefficient a small positive value there, such "
+            "as 1 S/m in the air around eddy currents."
+        )
+    cause = f"m is zero on the whole field V.sub({share.field})"
+    if share.field == multiplier:
+        return (
+            f"{cause}: a constraint, as in unsteady Stokes flow, is out of class. Relax it by a "
+            "penalty. For a pressure p, write the coupling as -p * div(v) + q * div(u), add "
+            "1e-4 / viscosity * p * q * dx to `a`, and add that times the time step to `m`."
+        )
+    return (
+        f"{cause}: a field with no time derivative is out of class. Give it a mass with which it "
+        "settles well within a time step, such as its own term of `a` times a thousandth of the "
+        "step."
+    )

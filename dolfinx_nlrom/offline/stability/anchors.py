@@ -17,6 +17,7 @@ from ..discrete.parallel import agreed, broadcast
 from ..solvers.factor import SolverError
 from ..solvers.inner_product import InnerProduct
 from ..solvers.inverse import Inverse
+from . import advice
 from .formula import Constants, Formula
 from .ranges import Known, Ranges, Varying
 
@@ -31,13 +32,6 @@ _FINEST = 500
 _MOST_PIECES = 6
 # A saddle point's bound weakens with the contrast m. Up to so many cells are spent on lowering it.
 _CONTRAST, _FEW_CELLS = 6.0, 12
-_SINGULAR = (
-    "A field is then free up to a constant or a rigid motion, as the pressure is where the "
-    "velocity is given all around. Pin one of its dofs: for a pressure in W.sub(1), add to bcs "
-    "fem.dirichletbc(fem.Function(Q), fem.locate_dofs_geometrical((W.sub(1), Q), lambda x: "
-    "np.isclose(x.T, x0).all(axis=1)), W.sub(1)), with Q, _ = W.sub(1).collapse() and a vertex "
-    "x0 = (0, 0, 0) say. Otherwise check that the pair of elements is stable, as Taylor-Hood is."
-)
 
 
 class Cell(NamedTuple):
@@ -95,9 +89,11 @@ class Operator:
             if ranges.seen.sigma > 0.01 * abs(thetas) @ self.formula.roundings:
                 return row, ranges
             inverse.release()
+        matrix = combine(self.thetas(rows[0]), self.matrices)
         raise ValueError(
-            f"The problem is singular at {self.box.describe(rows[0])}, and at all other values "
-            f"that were tried. {_SINGULAR}"
+            f"The problem is singular at {self.box.describe(rows[0])} to within rounding, and at "
+            "all other values that were tried. "
+            + advice.on_singular_operator(self.product.dofs, matrix)
         )
 
 

@@ -15,54 +15,45 @@ from ..solvers.choice import Solvers
 from ..solvers.factor import SolverError
 from ..solvers.inner_product import InnerProduct
 from ..solvers.krylov import KrylovSolver
-from . import coercivity
+from . import advice, coercivity
 from .definiteness import Symmetric, continuity
 
-_DEFINITE = "It must be positive for every field, as rho * c * u * v * dx is with rho * c > 0."
 
-
-def with_mass(
-    product: InnerProduct,
-    operator: AffineSum,
-    mass: AffineSum,
-    check: SelfCheck,
-    count: int,
-    shift: float,
-) -> Coercivity:
-    """The bound for a + s m, where s follows the ``count`` parameters. Collective.
-
-    It is found for s = ``shift``, and holds for any.
-    """
+def plus_mass(operator: AffineSum, mass: AffineSum, count: int, shift: float) -> AffineSum:
+    """The sum a + s m, where s follows the ``count`` parameters and is ``shift``. Collective."""
     box = operator.box.leading(count).with_range("s", shift, shift * (1 + 1e-9))
-    both = operator.plus(("parameter", count), mass, box)
+    return operator.plus(("parameter", count), mass, box)
+
+
+def definite(
+    product: InnerProduct, mass: AffineSum, operator: AffineSum, check: SelfCheck
+) -> Coercivity:
+    """The coercivity bound of the ``mass``, in its own norm at the centre. Collective.
+
+    The ``operator`` only serves the advice that comes with a refusal.
+    """
+    form, dofs = mass.as_written(mass.box.centre[0]), product.dofs
+    assert form is not None
+
+    def refusal(verdict: str) -> ValueError:
+        cause = advice.on_mass(dofs, mass, operator)
+        return ValueError(cause or f"{verdict} {advice.MASS_CLASS}")
+
+    if not _is_symmetric(mass, form.free):
+        raise refusal("m is not symmetric.")
+    solvers = Solvers(dofs, form.free, product.solvers.options)
     try:
         with agreed(product.comm):
-            return coercivity.automatic(product, both, check)
-    except coercivity.Unbounded as error:
-        raise ValueError(
-            f"{error.verdict} at {error.where}, even with s * m added to `a`, where s is one over "
-            "twice the span of `times`. A transient needs a "
-            "coercive or semidefinite `a`. Check its signs, give an inflow a Dirichlet condition, "
-            "or narrow the parameter ranges."
-        ) from None
-
-
-def definite(product: InnerProduct, mass: AffineSum, check: SelfCheck) -> Coercivity:
-    """The coercivity bound of the ``mass``, in its own norm at the centre. Collective."""
-    form = mass.as_written(mass.box.centre[0])
-    assert form is not None
-    if not _is_symmetric(mass, form.free):
-        raise ValueError(
-            "m is not symmetric. Keep stabilising terms such as SUPG's out of it, and in `a`."
-        )
-    solvers = Solvers(product.dofs, form.free, product.solvers.options)
-    own = InnerProduct(form.free.symmetric_part(), solvers, mass.allowance, "m", _DEFINITE)
+            own = InnerProduct(form.free.symmetric_part(), solvers, mass.allowance, "m", "")
+    except ValueError as error:
+        raise refusal(str(error).strip()) from None
     try:
         with agreed(product.comm):
             found = coercivity.automatic(own, mass, check)
     except (coercivity.Unbounded, SolverError) as error:
         where = getattr(error, "where", "some parameter values")
-        raise ValueError(f"m cannot be proved definite at {where}. {_DEFINITE}") from None
+        cause = advice.on_mass(dofs, mass, operator) or advice.MASS_CLASS
+        raise ValueError(f"m cannot be proved definite at {where}. {cause}") from None
     if isinstance(own.solver, KrylovSolver):
         own.solver.release()
     return replace(found, rigorous=found.rigorous and own.risk < 1)
