@@ -17,13 +17,15 @@ from ...online.transient.dynamics import Thetas
 from ...training import sampling
 from ...training.sampling import Design, Samples
 from ..affine.equations import Equation
-from ..discrete.parallel import broadcast
+from ..discrete.parallel import broadcast, summed
 from ..evolution import Evolution
 from .family import Family
 
 # Crank-Nicolson's frequencies have no end. Beyond 1 / dt they hold a shrinking share of any signal,
 # and a body responds to them less and less. So the tolerance grows by this power of them.
 _FADING = 1.25
+# The response to Dirichlet data does not fall with the frequency, so its power is less by one.
+_DIRICHLET_FADING = _FADING - 1
 # The decades of frequency that one pole of a shortcut serves.
 _DECADES = 3
 # This is the channel 0 once more, with errors held against the change since the start. A constant
@@ -133,6 +135,22 @@ class Frequencies(Family):
         that of its absolute value, which a trajectory's norm has, does not."""
         return replace(lifts, signs=abs(lifts.signs))
 
+    @cached_property
+    def _data_gram(self) -> np.ndarray:
+        """The Gram matrix (G, G) of the lifts' Dirichlet data, with each dof in a unit of its own.
+        Collective."""
+        data = self.evolution.dofs.data
+        scaled = data / np.maximum(abs(data).max(axis=1, initial=0, keepdims=True), 1e-300)
+        return summed(self.evolution.comm, scaled.T @ scaled)
+
+    def _moves_boundary(self, jumps: np.ndarray) -> np.ndarray:
+        """Which rows of ``jumps`` (n, G) in the lifts' thetas change the Dirichlet data. They
+        cancel where the initial state already has those data. Collective."""
+        gram = self._data_gram
+        return np.vecdot(jumps @ gram, jumps) > 1e-14 * np.vecdot(
+            abs(jumps) @ abs(gram), abs(jumps)
+        )
+
     def samples(self, equation: Equation, values: np.ndarray) -> Samples:
         """The thetas at ``values`` (n, S + 2).
 
@@ -146,15 +164,16 @@ class Frequencies(Family):
             self._thetas(rows),
         )
         s, fast = evolution.shift + 1j * frequencies, frequencies[:, 0] * clock.dt
+        step, change = values[:, [-1]] <= 0, values[:, [-1]] == _CHANGE
+        before, after = step * thetas.initial, thetas.lifts[own]
         leniency = np.sqrt(np.maximum(np.minimum(fast, math.pi) / (self.knee * clock.dt), 1))
         if clock.weight == 1:
             delay = clock.damping(evolution.shift) * np.exp(-1j * frequencies * clock.dt)
             s = (1 - delay) / clock.dt
         else:
-            leniency *= np.maximum(fast, 1) ** _FADING
-        step, change = values[:, [-1]] <= 0, values[:, [-1]] == _CHANGE
+            fading = np.where(self._moves_boundary(after - before), _DIRICHLET_FADING, _FADING)
+            leniency *= np.maximum(fast, 1) ** fading
         still = 1 + step * (1 - clock.weight) * clock.dt * s
-        before, after = step * thetas.initial, thetas.lifts[own]
 
         def on_lifts(terms: np.ndarray, lifts: np.ndarray) -> np.ndarray:
             return (terms[:, :, None] * lifts[:, None]).reshape(len(rows), -1)

@@ -60,6 +60,7 @@ class Auditor:
         if min(steps * count / 4, self.factor.shape[1] / 1.5) > len(self.factor):
             self.factor = np.linalg.qr(self.factor.T, mode="r").T  # The same norms, at less cost.
         self.margins = model.margins.summed(abs(thetas.operator), abs(thetas.mass))
+        self._change, self._whole_margins = change, self.margins
         if change is not None:
             self.margins = self.margins.on(abs(change))
             self.lifts = self.lifts.restrict(change[: stepper.size, : model.latent_dim].T)
@@ -69,6 +70,24 @@ class Auditor:
         forgets = self.clock.weight == 1 and lost > 0
         felt = 1 / (1 - shift * dt) if forgets else math.inf
         self.constants = Constants(alpha, growth, 1 / lost if forgets else 0.0, felt)
+
+    def defects(self, levels: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        """Bounds what the generators' defects add to a residual in which the operator acts on
+        ``levels`` and the mass on ``rates``. Both have the states' entries on their last axis.
+
+        With a shortcut, the weights of the model's generators are x C for a state x and the
+        ``change`` C. So their defects d add at most |x C| d, and that is at most |x| |C| d. The
+        second is cheaper, but loses the decay of x C along the basis, against which the defects
+        were allowed to rise. Crank-Nicolson's rates are too large for that, and get the first. The
+        rounding of x C is at most k eps |x| |C| for k entries of x, which is added.
+        """
+        margins, whole, change = self.margins, self._whole_margins, self._change
+        cheap = abs(levels) @ margins.operator[:, 0] + abs(rates) @ margins.mass[:, 0]
+        if change is None or self.clock.weight == 1:
+            return cheap
+        sharp = abs(_times(levels, change)) @ whole.operator[:, 0]
+        sharp += abs(_times(rates, change)) @ whole.mass[:, 0]
+        return sharp + len(change) * _ROUNDING * cheap
 
 
 class Ledger:
@@ -90,9 +109,8 @@ class Ledger:
         weights = np.concatenate([levels, rates, loads], axis=2)
         residuals = weights.reshape(-1, len(own.factor)) @ own.factor
 
-        speeds = abs(rates) @ own.margins.mass
-        slack = abs(loads) @ own.margins.loads[:, 0] + abs(levels) @ own.margins.operator[:, 0]
-        slack += speeds[..., 0] + self._rounding(stretch, sizes, paces + speeds[..., 1])
+        slack = abs(loads) @ own.margins.loads[:, 0] + own.defects(levels, rates)
+        slack += self._rounding(stretch, sizes, paces + abs(rates) @ own.margins.mass[:, 1])
         norms, least = field_norms(own.lifts, states[1:].reshape(len(residuals), -1))
         norms, least = norms.reshape(slack.shape), least.reshape(slack.shape)
         slack += abs(channels[1:]) @ thetas.load_errors + thetas.operator_error * norms
@@ -157,6 +175,11 @@ class Ledger:
             least = np.sqrt(np.fmax(self._least - (2 * np.sqrt(self._norms) + errors) * errors, 0))
         relative = np.where((least > 0) & (least < np.inf), errors / least, np.inf)
         return math.sqrt(self._auditor.clock.dt) * errors, np.where(errors == 0, 0.0, relative)
+
+
+def _times(states: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """``states @ matrix`` as one product of matrices, whatever the leading axes."""
+    return (states.reshape(-1, len(matrix)) @ matrix).reshape(*states.shape[:-1], -1)
 
 
 def _stacked(factor: Table) -> np.ndarray:
