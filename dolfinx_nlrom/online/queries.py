@@ -1,18 +1,19 @@
-"""The ways to write parameter values. Labels are found by duck typing, so pandas is not needed."""
+"""The ways to write parameter values."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence, Sized
-from numbers import Integral
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .tables import cells, labels, reading
+from .tables.cells import Duck
+from .tables.table import Table
+
 # Keys are names or Parameters. Tables and records count as ArrayLike.
 Values: TypeAlias = Mapping[Any, ArrayLike] | Sequence[Mapping[Any, ArrayLike]] | ArrayLike
 _PLAIN = frozenset([float, int, np.float64])
-_Duck: TypeAlias = Any  # A table or a record of a library that is not imported.
 # A new array (n, S), and the shape of the batch that the user gave: () for one query.
 Query: TypeAlias = tuple[np.ndarray, tuple[int, ...]]
 T = TypeVar("T")
@@ -55,6 +56,28 @@ def parse(names: tuple[str, ...], values: Values, argument: str) -> Query:
     return array, shape
 
 
+def changed_point(
+    names: tuple[str, ...], point: np.ndarray, changes: Values, argument: str
+) -> np.ndarray:
+    """``point`` (S,) with the user's ``changes`` to some of its parameters.
+
+    They are a dict, or one row of a table, which may have further columns.
+    """
+    if isinstance(changes, Mapping):
+        named = {labels.name_of(key): value for key, value in changes.items()}
+    elif (table := Table.of(changes)) is not None:
+        matched = labels.match(names, table.labels, argument)
+        if not matched:
+            raise reading.missing_names(table, names, matched, argument, "parameters")
+        named = {name: np.squeeze(table.columns[i]) for name, i in matched.items()}
+    else:
+        raise TypeError(f"{argument} must be a dict from some of {list(names)} to numbers.")
+    rows, shape = parse(names, dict(zip(names, point)) | named, argument)
+    if shape:
+        raise ValueError(f"{argument} must have one number for each name, and no array.")
+    return rows[0]
+
+
 def shaped(rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """``rows`` (n, ...) with the ``shape`` of their batch in place of the first axis."""
     return rows.reshape(shape + rows.shape[1:])
@@ -68,41 +91,121 @@ def nested(items: list[T], shape: tuple[int, ...]) -> T | list[T]:
     return array.reshape(shape).tolist()
 
 
-def _ordered(names: tuple[str, ...], values: _Duck, argument: str) -> np.ndarray:
+def _ordered(names: tuple[str, ...], values: Duck, argument: str) -> np.ndarray:
     """``values`` as floats, with what is labelled put in the order of ``names``."""
     if isinstance(values, Mapping):
-        _check_labels(names, list(map(name_of, values)), argument, others=False)
-        return _stack(names, {name_of(key): value for key, value in values.items()}, argument)
-    columns = _columns(values)
-    if columns is None:
-        if _has_labelled_rows(values):
-            if any(getattr(row, "name", None) in names for row in values):
-                raise ValueError(
-                    f"{argument} is a list of columns. Give a table, or a dict of them."
-                )
-            rows = [_ordered(names, row, f"{argument}[{i}]") for i, row in enumerate(values)]
-            return real_array(rows, argument)
-        if _is_grid(names, values, argument):
-            return _stack(names, dict(zip(names, values)), argument)
-        return real_array(values, argument)
-    labels = [name_of(label) for label, _ in columns]
-    if set(labels) & set(names):
-        _check_labels(names, labels, argument, others=True)
-        return _stack(names, dict(zip(labels, (column for _, column in columns))), argument)
-    index = getattr(values, "index", ())
-    if hasattr(values, "columns") and np.ndim(index) == 1 and set(names) <= set(index):
-        raise ValueError(f"{argument} has the parameters as its rows. Transpose it.")
-    counted = all(isinstance(label, Integral) and label == i for i, label in enumerate(labels))
-    if not counted and (getattr(values, "name", None),) != names:
-        warnings.warn(
-            f"The labels {labels!r:.80} of {argument} name no parameter, so it is read by "
-            f"position, in the order {list(names)}. Rename them, or pass a plain array.",
-            stacklevel=5,
-        )
+        named = labels.by_exact_name(names, values.items(), argument, "parameters")
+        columns = [named[name] for name in names]
+        arrays = [cells.numbers(named[name], f"{argument}[{name!r}]") for name in names]
+        return _stack(names, columns, arrays, argument)
+    if (table := Table.of(values)) is not None:
+        return _from_table(names, table, argument)
+    if _has_labelled_rows(values):
+        return _from_rows(names, values, argument)
+    if _is_grid(names, values, argument):
+        return _stack(names, values, [cells.real_array(x, argument) for x in values], argument)
     if getattr(values, "dtype", None) == np.dtype(object):
-        return _ordered(names, values.tolist(), argument)
-    parts = [real_array(column, argument) for _, column in columns]
+        return cells.numbers(values, argument)
+    return cells.real_array(values, argument)
+
+
+def _from_rows(names: tuple[str, ...], rows: Sequence[Duck], argument: str) -> np.ndarray:
+    """The values of a list of records, each of which has its own labels."""
+    if any(getattr(row, "name", None) in names for row in rows):
+        raise ValueError(f"{argument} is a list of columns. Give a table, or a dict of them.")
+    arrays = []
+    for i, row in enumerate(rows):
+        if (record := Table.of(row)) is None:
+            arrays.append(_ordered(names, row, f"{argument}[{i}]"))
+        else:
+            arrays.append(_from_table(names, record, f"{argument}[{i}]"))
+    return cells.real_array(arrays, argument)
+
+
+def _from_table(names: tuple[str, ...], table: Table, argument: str) -> np.ndarray:
+    """The values in a table or a record: by its labels, or by position if they name nothing."""
+    title = getattr(table.source, "name", None)
+    # A Series that has the name of the one parameter is its column, with labels for the rows.
+    is_column = isinstance(title, str) and (title,) == names and title not in table.labels
+    matched = {} if is_column else labels.match(names, table.labels, argument)
+    if len(matched) == len(names):
+        return _from_columns(names, table, [matched[name] for name in names], argument)
+    reading.refuse_misread_header(table, names, argument)
+    positions = [
+        i
+        for i, label in enumerate(table.labels)
+        if not (table.length and str(label).startswith("Unnamed: ") and table.is_empty_column(i))
+    ]
+    if not _may_be_read_by_position(names, table, matched, positions):
+        raise reading.missing_names(table, names, matched, argument, "parameters")
+    if not table.has_counted_labels and not is_column:
+        reading.warn(
+            f"The labels {labels.listed(table.labels)} of {argument} name no parameter, so it is "
+            f"read by position, in the order {list(names)}. Rename them, or pass a plain array."
+        )
+    return _by_position(names, table, positions, argument)
+
+
+def _by_position(
+    names: tuple[str, ...], table: Table, positions: list[int], argument: str
+) -> np.ndarray:
+    """The values in the columns of ``table`` at these ``positions``, whatever their labels."""
+    if table.length is not None and len(positions) == len(names):
+        return _from_columns(names, table, positions, argument)
+    if getattr(table.source, "dtype", None) == np.dtype(object):
+        if any(hasattr(cell, "__len__") and not isinstance(cell, str) for cell in table.columns):
+            return _ordered(names, table.source.tolist(), argument)
+    if hasattr(table.source, "iloc"):
+        return cells.numbers(table.source, argument) if table.columns else np.empty(0)
+    parts = [cells.numbers(column, argument) for column in table.columns]
     return np.stack(parts, axis=-1) if parts else np.empty(0)
+
+
+def _may_be_read_by_position(
+    names: tuple[str, ...], table: Table, matched: dict[str, int], positions: list[int]
+) -> bool:
+    """Whether nothing says that the columns at ``positions`` are not the parameters in order.
+
+    A label that is a name says that the others were meant as names too. One that only resembles a
+    name has to be in that name's place. The keys of dicts are always names.
+    """
+    source = table.source
+    if isinstance(source, Mapping) or (
+        isinstance(source, Sequence) and not hasattr(source, "_fields")
+    ):
+        return False
+    if any(table.labels[i] == name or names.index(name) != i for name, i in matched.items()):
+        return False
+    return table.index is None or table.has_counted_labels or len(positions) == len(names)
+
+
+def _from_columns(
+    names: tuple[str, ...], table: Table, positions: list[int], argument: str
+) -> np.ndarray:
+    """The values in the columns at ``positions``, without the rows that are wholly empty."""
+    columns = [table.columns[i] for i in positions]
+    arrays = reading.read_columns(table, positions, argument)
+    if table.length is None:
+        return _stack(names, columns, arrays, argument)
+    rows = np.stack(arrays, axis=-1)
+    if np.isfinite(rows).all():
+        return rows
+    empty = table.empty_rows(arrays[0])
+    for name, column, array in zip(names, columns, arrays):
+        if len(gaps := np.flatnonzero(~np.isfinite(array) & ~empty)):
+            raise ValueError(
+                f"{argument} must be finite, but {name} is "
+                f"{'NaN' if np.isnan(array[gaps[0]]) else 'infinite'} "
+                f"{cells.place(column, array.shape, gaps[0])}. Give a number there, or leave the "
+                "row out."
+            )
+    if empty[: np.count_nonzero(~empty)].any():
+        reading.warn(
+            f"{argument} has empty rows, first row {empty.argmax()}. They get no answer, so the "
+            "answers do not line up with the later rows. For a table that does, use "
+            f"{argument}.dropna(how='all', ignore_index=True)."
+        )
+    return rows[~empty]
 
 
 def _is_grid(names: tuple[str, ...], values: object, argument: str) -> bool:
@@ -122,26 +225,6 @@ def _is_grid(names: tuple[str, ...], values: object, argument: str) -> bool:
     )
 
 
-def name_of(label: object) -> object:
-    """That of a Parameter or an Input. Any other ``label`` stands for itself."""
-    return getattr(label, "name", label)
-
-
-def _columns(values: _Duck) -> list[tuple[object, ArrayLike]] | None:
-    """The labels and entries of a table or a record, or None if ``values`` has no labels."""
-    if isinstance(getattr(values, "dtype", None), np.dtype) and not hasattr(values, "items"):
-        fields = values.dtype.names
-        return [(name, values[name]) for name in fields] if fields else None
-    if isinstance(values, (list, float, int)):
-        return None
-    if hasattr(values, "_fields"):  # A namedtuple.
-        return list(zip(values._fields, values))
-    if hasattr(values, "items"):  # A DataFrame or a Series of pandas.
-        return list(values.items())
-    labels = getattr(values, "column_names", None) or getattr(values, "columns", None)
-    return None if labels is None else [(label, values[label]) for label in labels]
-
-
 def _has_labelled_rows(values: object) -> bool:
     if isinstance(values, str) or not isinstance(values, Sequence):
         return False
@@ -151,46 +234,21 @@ def _has_labelled_rows(values: object) -> bool:
     )
 
 
-def _check_labels(
-    names: tuple[str, ...], labels: list[object], argument: str, others: bool
-) -> None:
-    """Each name must be there once. A table may have ``others`` too."""
-    unknown = [label for label in labels if label not in names]
-    missing = [name for name in names if name not in labels]
-    if missing or (unknown and not others):
-        raise ValueError(
-            f"{argument} must name {'all' if others else 'exactly'} the parameters {list(names)}. "
-            f"Unknown: {unknown}. Missing: {missing}."
-        )
-    if len(labels) - len(unknown) > len(names):
-        twice = [name for name in names if labels.count(name) > 1]
-        raise ValueError(f"{argument} names {twice} more than once. Keep one of each.")
-
-
-def _stack(names: tuple[str, ...], named: dict[object, _Duck], argument: str) -> np.ndarray:
-    columns = [real_array(named[name], f"{argument}[{name!r}]") for name in names]
+def _stack(
+    names: tuple[str, ...], columns: Sequence[Duck], arrays: list[np.ndarray], argument: str
+) -> np.ndarray:
+    """The ``arrays`` of numbers in the user's ``columns``, broadcast, along a new last axis."""
     try:
-        shape = np.broadcast_shapes(*(column.shape for column in columns))
+        shape = np.broadcast_shapes(*(array.shape for array in arrays))
     except ValueError:
-        found = {name: column.shape for name, column in zip(names, columns)}
+        shapes = {name: array.shape for name, array in zip(names, arrays)}
         raise ValueError(
-            f"{argument} has the shapes {found}. Give numbers, arrays of one length, or shapes "
+            f"{argument} has the shapes {shapes}. Give numbers, arrays of one length, or shapes "
             "that broadcast, such as (n, 1) and (m,) for all combinations."
         ) from None
     if not shape:
-        return np.array(columns)
-    indexes = [named[name].index for name in names if hasattr(named[name], "iloc")]
+        return np.array(arrays)
+    indexes = [column.index for column in columns if hasattr(column, "iloc")]
     if not all(index.equals(indexes[0]) or set(index) != set(indexes[0]) for index in indexes):
         raise ValueError(f"{argument} has Series whose rows are in different orders. Align them.")
-    return np.stack(np.broadcast_arrays(*columns), axis=-1)
-
-
-def real_array(values: object, argument: str) -> np.ndarray:
-    """The user's ``argument`` as a new array of floats."""
-    try:
-        array = np.asarray(values)
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{argument} has no regular shape: give rows of one length.") from error
-    if array.dtype.kind not in "fiu":
-        raise TypeError(f"{argument} must be real numbers, not {values!r:.60}.")
-    return array.astype(float, order="C")
+    return np.stack(np.broadcast_arrays(*arrays), axis=-1)

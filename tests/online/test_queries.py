@@ -65,11 +65,11 @@ LABELLED = [
 def test_labels_are_honoured(rich, kind):
     model, k, t = rich[2], [0.3, 0.9], [0.8, 0.4]
     expected = model.solve({"k": k, "t": t}).outputs["mean"]
-    for columns in (dict(t=t, k=k), dict(t=t, run=[5.0, 6.0], k=k)):
+    for columns in (dict(t=t, k=k), dict(t=t, run=[5.0, 6.0], k=k), dict(T=t, K=k)):
         found = np.atleast_1d(model.solve(labelled(kind, **columns)).outputs["mean"])
         np.testing.assert_allclose(found, expected[: len(found)], 1e-12)
-    with pytest.raises(ValueError, match=r"Unknown: \['T'\]. Missing: \['t'\]"):
-        model.solve(labelled(kind, T=t, k=k))
+    with pytest.raises(ValueError, match=r"Unknown: \['s'\]. Missing: \['t'\]"):
+        model.solve(labelled(kind, s=t, k=k))
     with pytest.warns(UserWarning, match="name no parameter, so it is read by position"):
         found = np.atleast_1d(model.solve(labelled(kind, a=k, b=t)).outputs["mean"])
     np.testing.assert_allclose(found, expected[: len(found)], 1e-12)

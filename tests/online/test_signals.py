@@ -85,7 +85,8 @@ def test_the_ways_to_write_a_signal(rich):
 
 def test_signals_from_a_table(rich):
     model, signals = rich[0], dict(zip(rich[0].inputs, NOISE[:, 0, :13]))
-    solution, dates = model.solve(VALUES[0], signals), pd.date_range("2020-01-01", periods=13)
+    solution = model.solve(VALUES[0], signals)
+    dates = pd.date_range("2020-01-01", periods=13, freq="2h")  # The step is 1/12, of a day.
     indexes = None, range(40, 53), model.times.round(4) + 7, dates, dates.tz_localize("UTC")
     tables = [pd.DataFrame(signals, index) for index in indexes]
     for table in [*tables, pd.DataFrame(solution.to_dict()), dict(tables[2].items())]:

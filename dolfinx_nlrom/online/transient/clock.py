@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..queries import real_array
+from ..tables.cells import real_array
 
 # The weight of the new time in the operator and in the load.
 SCHEMES = {"implicit_euler": 1.0, "crank_nicolson": 0.5}

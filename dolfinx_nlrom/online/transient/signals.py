@@ -11,8 +11,11 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..box import Box
-from ..queries import Values, name_of, real_array
+from ..queries import Values
+from ..tables import cells
+from ..tables.labels import name_of
 from .clock import Clock
+from .logs import check_finite, signals_by_name
 
 Signal: TypeAlias = ArrayLike | Callable[[Any], ArrayLike]
 # Keys are names or Inputs.
@@ -72,19 +75,11 @@ def parse(
     if isinstance(values, Mapping) and (strays := [n for n in map(name_of, values) if n in names]):
         raise ValueError(f"values has the inputs {strays}. Give them apart, as inputs={{...}}.")
     array, shape = box.parse(values)
-    given = _by_name(names, inputs)
-    _check_times(clock, inputs, given)
-    arrays = {n: _numbers(s, f"inputs[{n!r}]") for n, s in given.items() if not callable(s)}
+    given = signals_by_name(names, inputs, clock)
+    arrays = {name: signal for name, signal in given.items() if not callable(signal)}
     steps = _steps(clock, arrays, steps)
     arrays |= {n: _sampled(s, clock.times(steps), n) for n, s in given.items() if callable(s)}
     signals = [np.atleast_1d(arrays[name]) for name in names]
-    for name, signal in zip(names, signals):
-        if not np.isfinite(signal).all():
-            place = np.argwhere(~np.isfinite(signal))[0]
-            raise ValueError(
-                f"inputs[{name!r}] must be finite, but it is {signal[tuple(place)]} at the index "
-                f"{', '.join(map(str, place))}. Fill the gap, with np.interp say."
-            )
     shapes = [shape, *(signal.shape[:-1] for signal in signals)]
     try:
         whole = np.broadcast_shapes(*shapes)
@@ -95,65 +90,12 @@ def parse(
             "equal ones for pairs, or signals of shape (m, 1, times) for all combinations."
         ) from None
     picks = np.empty((len(shapes), *whole), dtype=np.int64)
-    for j, own in enumerate(shapes):
-        picks[j] = np.arange(math.prod(own)).reshape(own)
+    for j, batch in enumerate(shapes):
+        picks[j] = np.arange(math.prod(batch)).reshape(batch)
     picks = picks.reshape(len(shapes), -1)
     rows = [signal.reshape(-1, signal.shape[-1]) for signal in signals]
     rows = [np.broadcast_to(signal, (len(signal), steps + 1)) for signal in rows]
     return Drive(array, picks[0], rows, picks[1:], whole, steps)
-
-
-def _by_name(names: tuple[str, ...], inputs: Inputs | None) -> dict[str, Signal]:
-    if inputs is not None and not hasattr(inputs, "items"):
-        raise TypeError(
-            f"inputs must be a dict from the names {list(names)} to signals, not a "
-            f"{type(inputs).__name__}."
-        )
-    pairs = () if inputs is None else inputs.items()
-    given: dict[Any, Signal] = {name_of(key): signal for key, signal in pairs}
-    if hasattr(inputs, "columns") and set(names) <= set(given):  # A table may have others too.
-        return {name: given[name] for name in names}
-    if set(given) != set(names):
-        raise ValueError(
-            f"inputs must name exactly the inputs {list(names)}. Unknown: "
-            f"{[n for n in given if n not in names]}. Missing: "
-            f"{[n for n in names if n not in given]}. Give 0 for one that is off."
-        )
-    return given
-
-
-def _check_times(clock: Clock, inputs: Inputs | None, given: Mapping[str, Signal]) -> None:
-    """Refuse signals that come with times in other steps than those of the ``clock``."""
-    cure = "Resample it: lambda t: np.interp(t, its_times, its_values)."
-    stamps = {}
-    if inputs is not None and hasattr(inputs, "columns"):
-        labels = [label for label in ("t", "time") if label in inputs and label not in given]
-        stamps = {f"The column {label!r} of inputs": np.asarray(inputs[label]) for label in labels}
-    timed = bool(stamps)
-    for name, signal in given.items():
-        if isinstance(signal, tuple) and len(signal) == 2:
-            first = _numbers(signal[0], f"inputs[{name!r}]")
-            if first.ndim == 1 and len(first) > 1 and (np.diff(first) > 0).all():
-                raise ValueError(
-                    f"inputs[{name!r}] looks like a pair of times and values. {cure} For a batch "
-                    "of two signals, use np.stack."
-                )
-        if hasattr(signal, "iloc") and not (hasattr(signal, "columns") or timed):
-            index = np.asarray(getattr(signal, "index", ()))
-            # Successive whole numbers only count the rows.
-            if index.dtype.kind not in "iu" or (np.diff(index) != 1).any():
-                stamps[f"The index of inputs[{name!r}]"] = index
-    for label, times in stamps.items():
-        if times.dtype.kind not in "fiumM" or len(times) < 2:
-            continue
-        gaps = np.diff(times).astype(float)
-        # The unit of the problem's time is not known, so dates need only be evenly spaced.
-        step = gaps[0] if times.dtype.kind in "mM" else clock.dt
-        if not (abs(gaps - step) <= 0.01 * step).all():
-            raise ValueError(
-                f"{label} is not in even steps of {clock.dt:g}, as the problem's times are. {cure} "
-                "If those are not times, give plain arrays."
-            )
 
 
 def _steps(clock: Clock, arrays: Mapping[str, np.ndarray], steps: int | None) -> int:
@@ -182,19 +124,14 @@ def _steps(clock: Clock, arrays: Mapping[str, np.ndarray], steps: int | None) ->
 
 def _sampled(function: Callable[[Any], ArrayLike], times: np.ndarray, name: str) -> np.ndarray:
     """The values (..., times) of a ``function`` that takes all times at once, or one at a time."""
+    samples = None
     with suppress(TypeError, ValueError, IndexError):
-        found = np.asarray(function(times.copy()))
-        if found.shape[-1:] == times.shape and found.dtype.kind in "fiub":
-            return found.astype(float)
-    found = _numbers([function(t) for t in times.tolist()], f"The values of inputs[{name!r}]")
-    return np.moveaxis(found, 0, -1)
-
-
-def _numbers(signal: object, argument: str) -> np.ndarray:
-    """A new array of floats. A switch, such as ``times < 5``, is zero or one."""
-    with suppress(ValueError, TypeError):
-        if np.ma.is_masked(signal):
-            return np.ma.filled(np.ma.asarray(signal, dtype=float), np.nan)
-        if (array := np.asarray(signal)).dtype == bool:
-            return array.astype(float)
-    return real_array(signal, argument)
+        at_once = np.asarray(function(times.copy()))
+        if at_once.shape[-1:] == times.shape and at_once.dtype.kind in "fiub":
+            samples = at_once.astype(float)
+    if samples is None:
+        one_by_one = [function(t) for t in times.tolist()]
+        argument = f"The values of inputs[{name!r}]"
+        samples = np.moveaxis(cells.numbers(one_by_one, argument, switches=True), 0, -1)
+    check_finite(name, samples, samples)
+    return samples
