@@ -12,6 +12,7 @@ from .storage.archive import ModelFileError
 if TYPE_CHECKING:
     from . import plot as plot
     from .offline.bases import eigenbasis, function_basis, pod_basis, residual_basis
+    from .offline.discrete.dirichlet import dirichletbc
     from .offline.discrete.tagged import piecewise
     from .offline.problem import AffineProblem
     from .offline.spaces.basis import Basis
@@ -37,6 +38,7 @@ __all__ = [
     "Solution",
     "TransientProblem",
     "Validation",
+    "dirichletbc",
     "eigenbasis",
     "fit_snapshots",
     "function_basis",
@@ -59,6 +61,7 @@ _LAZY = {
     "Parameter": "offline.symbolic.parameter",
     "TransientProblem": "offline.transient",
     "Validation": "offline.validation",
+    "dirichletbc": "offline.discrete.dirichlet",
     "eigenbasis": "offline.bases",
     "fit_snapshots": "offline.stages",
     "function_basis": "offline.bases",

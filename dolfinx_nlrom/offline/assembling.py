@@ -21,8 +21,10 @@ from .affine.self_check import SelfCheck
 from .affine.terms import AffineSum
 from .discrete import measures, unstable
 from .discrete.assembly import Assembler
+from .discrete.conditions import Conditions, read_conditions
 from .discrete.data import has_complex
-from .discrete.dofs import Conditions, Dofs, Initial, Space, read_initial
+from .discrete.dofs import Dofs, Space
+from .discrete.initial import Initial, read_initial
 from .discrete.parallel import agreed, same_everywhere, stage
 from .discrete.unknown import read_unknown, refuse_unknown
 from .discretisation import Discretisation
@@ -55,7 +57,7 @@ class Time(NamedTuple):
     m: Terms
     inputs: Sequence[Input]
     times: ArrayLike
-    initial: Initial | None
+    initial: "Initial | None"
     scheme: str
 
 
@@ -125,9 +127,10 @@ def discretise(
         for term in written:
             measures.check_measures(term, V.mesh)
         space = Space(V, is_complex)
-        dofs = Dofs(space, bcs, translator)
+        dofs = Dofs(space, read_conditions(space, bcs, translator, compiler))
         if time:
-            dofs.start_from(read_initial(space, time.initial, translator), reference is not None)
+            initial = read_initial(space, time.initial, translator, compiler)
+            dofs.start_from(initial, reference is not None)
         like_norm = [(1.0, term) for term in norm or bilinear]
         like_norm += [(shift_of(clock), term) for term in inertia] if clock and not norm else []
         scales = norm_scales(like_norm, translator, Assembler(dofs, compiler))
@@ -191,7 +194,7 @@ def _warn_of_idle_inputs(translator: Translator, linear: list[forms.Written], do
             warnings.warn(
                 f"The input {signal.name!r} has no effect: it is not in L, and multiplies no "
                 "Dirichlet data but zero. A Function that was interpolated from it does not follow "
-                f"it: write bcs=[({signal.name}, fem.dirichletbc(profile, dofs))].",
+                f"it: write bcs=[nlrom.dirichletbc({signal.name} * profile, dofs, V)].",
                 stacklevel=4,
             )
 

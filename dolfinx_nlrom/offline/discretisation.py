@@ -78,8 +78,8 @@ class Discretisation:
 
     @property
     def interpolated(self) -> bool:
-        """Whether any term is only approximated by its affine terms."""
-        return any(s.interpolated for s in self.sums)
+        """Whether any term, or the data, is only approximated by its affine terms."""
+        return self.lifts.errors is not None or any(s.interpolated for s in self.sums)
 
     @property
     def sums(self) -> list[AffineSum]:

@@ -7,7 +7,7 @@ from dolfinx import fem
 from ..online import checks
 from ..online.queries import Values, nested
 from .assembling import UNSET_TOL, discretise, term_counts
-from .discrete.dofs import Conditions
+from .discrete.conditions import Conditions
 from .discrete.parallel import stage
 from .discretisation import Discretisation
 from .solvers.krylov import PetscOptions
@@ -29,7 +29,8 @@ class AffineProblem:
     Args:
         a: A bilinear term, or a list of them.
         L: A linear term, or a list of them, which may be empty.
-        bcs: Dirichlet conditions. A pair ``(theta, bc)`` has the data of ``bc`` times ``theta``.
+        bcs: Dirichlet conditions, from ``fem.dirichletbc`` or from `dirichletbc`. A pair
+            ``(theta, bc)`` has the data of ``bc`` times ``theta``.
         parameters: Every `Parameter` that occurs, in the order of arrays of values.
         constraint: A UFL condition on the parameters, or a list of them. Only the part of the box
             that meets it counts.

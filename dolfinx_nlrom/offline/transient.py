@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from ..online.queries import Values, nested
 from ..online.transient.signals import Inputs
 from .assembling import UNSET_TOL, Time, discretise, term_counts
-from .discrete.dofs import Conditions, Initial
+from .discrete.conditions import Conditions
+from .discrete.initial import Initial
 from .discrete.parallel import stage
 from .evolution import Evolution
 from .solvers.krylov import PetscOptions
@@ -35,8 +36,9 @@ class TransientProblem:
         parameters: Every `Parameter` that occurs. The list may be empty if there are inputs.
         inputs: Every `Input`. They enter ``L`` and ``bcs``, linearly.
         times: Equally spaced, with the start.
-        initial: The field at the start, boundary values included: a Function, a pair
-            ``(theta, Function)``, or a list of these. None is zero.
+        initial: The field at the start, boundary values included: a Function, a number, a tuple
+            of components, a callable as for ``Function.interpolate``, or a UFL expression of x and
+            parameters. A pair ``(theta, state)`` is a product, and a list is a sum. None is zero.
         scheme: ``"implicit_euler"`` or ``"crank_nicolson"``.
         inner_product: The default is the symmetric part of ``a`` at the centre of the box. If
             that is no norm, ``m`` there over twice the span of ``times`` is added.
@@ -58,7 +60,7 @@ class TransientProblem:
         parameters: Sequence[Parameter],
         inputs: Sequence[Input] = (),
         times: ArrayLike,
-        initial: Initial | None = None,
+        initial: "Initial | None" = None,
         scheme: str = "implicit_euler",
         constraint: Requirements | None = None,
         inner_product: Terms | None = None,

@@ -186,12 +186,19 @@ def _offset(output: Functional, lifts: Lifts, check: SelfCheck) -> tuple[Express
         values.append(times(number(value), *thetas))
         defects.append(times(number(rounding), ("abs", times(*thetas))))
 
+    def magnitudes(allowance: float) -> np.ndarray:
+        """The lifts' entries, enlarged so that the ``allowance`` covers their errors too."""
+        return abs(lifts.full) + (0.0 if lifts.errors is None else lifts.errors / allowance)
+
     for term in output.linear.terms:
-        sizes = summed(product.comm, check.scales(term.form.action.sizes) @ abs(lifts.full))
+        scales = check.scales(term.form.action.sizes)
+        sizes = summed(product.comm, scales @ magnitudes(output.linear.allowance))
         for theta, value, size in zip(lifts.thetas, lifts.value(term.form), sizes):
             add(value, output.linear.allowance * size, term.theta, theta)
     for term in output.bilinear.terms:
-        sizes = product.weighted_norms(lifts.full, term.form.action.majorant)
+        sizes = product.weighted_norms(
+            magnitudes(output.bilinear.allowance), term.form.action.majorant
+        )
         for (g, h), value in np.ndenumerate(lifts.energy(term.form)):
             rounding = 2 * output.bilinear.allowance * sizes[g] * sizes[h]
             add(value, rounding, term.theta, lifts.thetas[g], lifts.thetas[h])

@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ...online.expressions import ZERO, Expression, Program, number, substitute, times, total
+from ...online.expressions import ZERO, Expression, Program, number, times, total
 from ...training import magic_points
 from ...training.progress import logger
 from ..discrete.assembly import Action, Assembled, Assembler
@@ -23,6 +23,7 @@ from ..discrete.numbering import cell_names, noise
 from ..discrete.parallel import from_all, on_root, summed
 from ..solvers.inner_product import InnerProduct
 from ..symbolic.forms import Written
+from ..symbolic.formulas import Formula
 from ..symbolic.translation import Translator
 
 # The search looks at about this many quadrature points, spread over the integration domain.
@@ -59,14 +60,8 @@ class Interpolated:
                 f"{term.label} has a non-affine coefficient that mixes the two sides of a facet. "
                 "Restrict each side on its own, as avg(k) does, or write it as affine terms."
             )
-        leaves: dict[ufl.core.expr.Expr, int] = {}
-        first = len(self.box.names)
-        self._formula = translator.translate(
-            varying,
-            term.label,
-            lambda leaf: ("parameter", first + leaves.setdefault(leaf, len(leaves))),
-        )
-        self._table = _leaf_values(list(leaves), term.form, assembler)
+        self._formula = Formula(varying, translator, term.label)
+        self._table = _leaf_values(self._formula.leaves, term.form, assembler)
         self._interpolants: dict[float, Interpolant] = {}
         # Private copies, so that the user's values are neither changed nor read again.
         integrals = [
@@ -81,35 +76,17 @@ class Interpolated:
 
     def at(self, point: int) -> Expression:
         """The coefficient at one of the points that the search looks at."""
-        return substitute(self._formula, len(self.box.names), self._table[point])
+        return self._formula.at(self._table[point])
 
     def to_within(self, tol: float) -> "Interpolant":
         """The interpolant whose error is ``tol`` of the coefficient's peak, if there is one."""
         if tol not in self._interpolants:
-            found = on_root(self._assembler.comm, lambda: self._search(tol))
+            found = on_root(self._assembler.comm, lambda: self._formula.search(self._table, tol))
             logger.info(
                 "%s: %d terms interpolate to %.1e", self.label, len(found.points), found.error
             )
             self._interpolants[tol] = Interpolant(self, found, tol)
         return self._interpolants[tol]
-
-    def _search(self, tol: float) -> magic_points.MagicPoints:
-        program, table = Program.of([self._formula]), self._table
-
-        def evaluate(samples: np.ndarray) -> np.ndarray:
-            inputs = np.hstack([np.empty((len(table), samples.shape[1])), table])
-            values = np.empty((len(samples), len(table)))
-            for row, sample in zip(values, samples):
-                inputs[:, : len(sample)] = sample
-                row[:] = program(inputs)[:, 0]
-                if not np.isfinite(row).all():
-                    raise ValueError(
-                        f"A coefficient of {self.label} is not finite at "
-                        f"{self.box.describe(sample)}. Narrow the parameter ranges."
-                    )
-            return values
-
-        return magic_points.search(evaluate, self.box, tol)
 
     def assemble(self, row: np.ndarray) -> Assembled:
         """The form as written, without ``theta``, at the parameter values ``row``. Collective."""

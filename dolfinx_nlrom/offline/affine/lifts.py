@@ -24,6 +24,7 @@ class Lifts:
     Attributes:
         free: The lifts on the free dofs, shape (n, G).
         full: The lifts on all owned dofs, shape (owned, G).
+        errors: The estimated errors of ``full``, or None unless the data are interpolated.
         offsets: ``free`` less the extensions of least norm, or None without a ``reference`` or
             an initial field.
     """
@@ -63,6 +64,7 @@ class Lifts:
             self.offsets = self.free - least
             lost = product.distortion * product.norms(self.offsets) + product.rounding(self.free)
             self._inner_defects = self._inner_defects + lost
+        self.errors = dofs.data_errors @ self.data_weights if dofs.is_interpolated else None
         self.full = dofs.data @ self.data_weights + dofs.embed(self.free)
 
     def _checked(self, reference: fem.Function) -> np.ndarray:
@@ -93,7 +95,19 @@ class Lifts:
         product = self.product
         sides = product.dual_bounds(form.sides[0] @ self.data_weights)
         inner = product.rounding(self.free, product.amplification(form.free))
-        return inner + 2 * product.allowance * sides
+        return inner + 2 * product.allowance * sides + self._image_errors(form)
+
+    def _image_errors(self, form: Assembled) -> np.ndarray | float:
+        """What the errors of interpolated data add to the residual, for each column of `image`.
+
+        With the form's diagonal majorant D, an error e adds at most |e|_D |v|_D for a test
+        function v. That is doubled, because e is itself a part of the solution's error.
+        """
+        if self.errors is None:
+            return 0.0
+        product, majorant = self.product, form.action.majorant
+        gain = np.sqrt(product.above(majorant[product.dofs.free]))
+        return 2 * gain * product.weighted_norms(self.errors, majorant)
 
     def value(self, form: Assembled) -> np.ndarray:
         """A linear ``form`` of each lift, shape (G,)."""

@@ -11,6 +11,7 @@ from dolfinx import fem
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..environment import COMPLEX_BUILD
+from .dirichlet import ExpressionBC
 from .parallel import largest
 from .scalars import SCALAR
 from .unstable import share_values, values_of
@@ -61,6 +62,8 @@ def contents(argument: object) -> Iterator[object]:
             yield from contents([integral.integrand() for integral in item.integrals()])
         elif isinstance(item, ufl.core.expr.Expr):
             yield from unique_pre_traversal(item)
+        elif isinstance(item, ExpressionBC):
+            yield from contents(item.value)
         else:
             yield item
 

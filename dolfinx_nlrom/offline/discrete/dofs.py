@@ -2,8 +2,8 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -12,18 +12,13 @@ import scipy.sparse as sp
 from dolfinx import fem, la
 from scipy.special import ndtri
 
-from ...online import expressions
-from ...online.expressions import ONE, Expression
-from ..symbolic.complex_thetas import Parts
-from ..symbolic.translation import Scalar, Translator
+from ...online.expressions import ONE
+from ..symbolic.translation import Scalar
 from . import scalars, unstable
+from .affine_field import AffineField
 from .matrix import Matrix, row_starts
 from .numbering import dof_keys, noise
-from .parallel import agreed, from_all, in_step, largest, same_everywhere
-
-Conditions: TypeAlias = Sequence[fem.DirichletBC | tuple[Scalar, fem.DirichletBC]]
-_Part: TypeAlias = fem.Function | tuple[Scalar, fem.Function]
-Initial: TypeAlias = _Part | Sequence[_Part]
+from .parallel import from_all, in_step, largest
 
 
 class Space:
@@ -51,6 +46,11 @@ class Space:
     def rows_of(self, array: np.ndarray) -> np.ndarray:
         """A view of the owned rows of such an ``array``."""
         return (scalars.paired(array) if self.width == 2 else array.real)[: self.owned]
+
+    def rows_at(self, dofs: np.ndarray) -> np.ndarray:
+        """The rows of those of the unrolled ``dofs`` that this rank owns."""
+        owned = dofs[dofs < self.owned // self.width]
+        return (self.width * owned[:, None] + np.arange(self.width)).ravel()
 
     def function(self, values: np.ndarray) -> fem.Function:
         """The Function with the owned ``values``. Collective."""
@@ -102,28 +102,20 @@ class Space:
 
 
 class Condition(NamedTuple):
-    """The user's ``factor`` times ``bc``.
+    """The Dirichlet condition called ``label``, which sets the owned ``rows`` to ``data``.
 
-    If its value is a Parameter, that has moved to ``theta``, and the data left is a ``unit``.
+    For the self-check, that is the user's own ``factor`` times ``data_at`` the parameter values.
     """
 
+    label: str
+    rows: np.ndarray
+    data: AffineField
     factor: Scalar
-    theta: Parts
-    bc: fem.DirichletBC
-    unit: bool
-
-    def set(self, array: np.ndarray, factor: complex = 1.0) -> None:
-        """Write ``factor`` times the present data. It may be real in the complex build."""
-        data, dofs = (
-            np.zeros(len(array), unstable.values_of(self.bc).dtype),
-            self.bc.dof_indices()[0],
-        )
-        self.bc.set(data)
-        array[dofs] = factor * data[dofs]
+    data_at: Callable[[np.ndarray], np.ndarray]
 
 
 class Dofs:
-    """Splits the dofs of ``space`` by the conditions ``bcs``.
+    """Splits the dofs of ``space`` by the Dirichlet ``conditions``.
 
     Constrained dofs are removed from every matrix and vector. A unit diagonal in their place
     would add up over the terms, make false eigenvalues, and spoil the scaling.
@@ -132,43 +124,31 @@ class Dofs:
         free: The owned free dofs, shape (n,).
         thetas: The coefficients of the Dirichlet data.
         data: The data on all owned dofs, zero on the free ones, shape (owned, len(thetas)).
+        data_errors: The estimated errors of its empirical interpolation, of the same shape.
         initial: A transient's initial fields on the free dofs, shape (n, J).
     """
 
-    def __init__(self, space: Space, bcs: Conditions | None, translator: Translator) -> None:
-        self.space, self.comm = space, space.comm
-        with agreed(self.comm):
-            self.conditions = conditions = _conditions(space.V, bcs, translator)
-        same_everywhere(self.comm, bcs=repr([c.theta for c in conditions]))
-        owner, values = np.full(space.owned // space.width, -1), space.zeros()
-        for i, (_, _, bc, unit) in enumerate(conditions):
-            # Where conditions overlap the later one holds, as in DOLFINx.
-            dofs = bc.dof_indices()[0]  # Its count of the owned ones holds only if they are sorted.
-            owner[dofs[dofs < len(owner)]] = i
-            if unit:
-                values[dofs] = 1.0
-            else:
-                conditions[i].set(values)
-        owner, values = owner.repeat(space.width), space.rows_of(values)
-        if largest(self.comm, ~np.isfinite(values)) > 0:
+    def __init__(self, space: Space, conditions: list[Condition]) -> None:
+        self.space, self.comm, self.conditions = space, space.comm, conditions
+        owner = np.full(space.owned, -1)
+        for i, condition in enumerate(conditions):
+            owner[condition.rows] = (
+                i  # Where conditions overlap the later one holds, as in DOLFINx.
+            )
+        total = AffineField(space.owned)
+        for i, condition in enumerate(conditions):
+            holds = owner[condition.rows] == i
+            if largest(self.comm, len(holds)) and not largest(self.comm, holds):
+                _warn_of_override(condition.label)
+            for theta, *arrays in condition.data:
+                spread = np.zeros((2, space.owned))
+                spread[:, condition.rows[holds]] = np.array(arrays)[:, holds]
+                total.add(theta, *spread)
+        total = total.without_zeros(self.comm)
+        self.thetas, self.data = total.thetas, total.values
+        if largest(self.comm, ~np.isfinite(self.data)):
             raise ValueError("bcs: the Dirichlet data has values that are not finite.")
-        groups: dict[Expression, np.ndarray] = {}
-        for i, (_, theta, bc, _) in enumerate(conditions):
-            if largest(self.comm, owner == i) <= 0:
-                if theta != Parts(ONE) and largest(self.comm, len(bc.dof_indices()[0])) > 0:
-                    warnings.warn(
-                        f"bcs[{i}] has no effect: later conditions replace it on all its dofs, "
-                        "and do not add to it.",
-                        stacklevel=4,
-                    )
-                continue
-            for k, (scale, part) in enumerate(map(expressions.normalize, theta)):
-                if scale:
-                    own = scalars.turned(values) if k else values
-                    groups[part] = groups.get(part, 0) + np.where(owner == i, scale * own, 0)
-        groups = {theta: g for theta, g in groups.items() if largest(self.comm, abs(g)) > 0}
-        self.thetas = list(groups)
-        self.data = np.array(list(groups.values())).reshape(len(groups), space.owned).T
+        self.data_errors = total.errors
         self.free = np.flatnonzero(owner < 0)
         self.starts, self._keys = row_starts(self.comm, len(self.free)), space.keys[self.free]
         self.size = int(self.starts[-1])
@@ -176,15 +156,22 @@ class Dofs:
             raise ValueError("bcs constrain every dof. Refine the mesh, or constrain fewer.")
         self.initial = np.empty((len(self.free), 0))
 
-    def start_from(self, fields: dict[Expression, np.ndarray], lifted: bool) -> None:
-        """Add a column of data for the boundary values of each of a transient's initial ``fields``,
+    def start_from(self, initial: AffineField, lifted: bool) -> None:
+        """Add a column of data for the boundary values of each term of a transient's ``initial``,
         and then one of zeros for the rest of each. If ``lifted``, the conditions keep a column."""
         if lifted and not self.thetas:
             self.thetas, self.data = [ONE], np.zeros((self.space.owned, 1))
-        traces = np.array(list(fields.values())).reshape(len(fields), self.space.owned).T
+            self.data_errors = np.zeros(self.data.shape)
+        traces = initial.values
         self.initial, traces[self.free] = traces[self.free], 0
-        self.thetas += [*fields, *fields]
+        self.thetas += 2 * initial.thetas
         self.data = np.hstack([self.data, traces, 0 * traces])
+        self.data_errors = np.hstack([self.data_errors, initial.errors, 0 * traces])
+
+    @property
+    def is_interpolated(self) -> bool:
+        """Whether the data come from empirical interpolation. Collective."""
+        return largest(self.comm, self.data_errors) > 0
 
     @property
     def phases(self) -> tuple[np.ndarray, np.ndarray]:
@@ -234,52 +221,9 @@ class Dofs:
         return [slice(i, i + self.block_width) for i in range(0, count, self.block_width)]
 
 
-def read_initial(
-    space: Space, initial: Initial | None, translator: Translator
-) -> dict[Expression, np.ndarray]:
-    """The owned values of the user's ``initial`` by their thetas, without zeros. Collective."""
-    pair = isinstance(initial, tuple) and len(initial) == 2
-    pair = pair and not isinstance(initial[0], (tuple, fem.Function))  # type: ignore[index]
-    listed = isinstance(initial, (list, tuple)) and not pair
-    fields: dict[Expression, np.ndarray] = {}
-    with agreed(space.comm):
-        for i, entry in enumerate([] if initial is None else initial if listed else [initial]):
-            label = f"initial[{i}]" if listed else "initial"
-            factor, field = (
-                entry if isinstance(entry, (tuple, list)) and len(entry) == 2 else (1, entry)
-            )
-            if not isinstance(field, fem.Function):
-                raise TypeError(
-                    f"{label} must be a fem.Function or a pair (theta, Function), but it has the "
-                    f"type {type(field).__name__}. Make u0 = fem.Function(V), and fill it by "
-                    "u0.x.array[:] = 300 or u0.interpolate(f). With a Parameter k, give (k, u0)."
-                )
-            scale, theta = expressions.normalize(translator.theta(factor, label))
-            fields[theta] = fields.get(theta, 0) + scale * space.values(field, label)
-    same_everywhere(space.comm, initial=repr(list(fields)))
-    return {theta: own for theta, own in fields.items() if largest(space.comm, abs(own)) > 0}
-
-
-def _conditions(
-    V: fem.FunctionSpace, bcs: Conditions | None, translator: Translator
-) -> list[Condition]:
-    pair = (
-        isinstance(bcs, tuple)
-        and len(bcs) == 2
-        and not isinstance(bcs[0], (tuple, fem.DirichletBC))
+def _warn_of_override(label: str) -> None:
+    warnings.warn(
+        f"{label} has no effect: later conditions replace it on all its dofs, and do not add to "
+        "it. Write a sum as one condition: nlrom.dirichletbc(g + beta * t, dofs, V).",
+        stacklevel=5,
     )
-    entries = [] if bcs is None else bcs if isinstance(bcs, Sequence) and not pair else [bcs]
-    conditions = []
-    for i, entry in enumerate(entries):
-        theta, bc = entry if isinstance(entry, (tuple, list)) and len(entry) == 2 else (1, entry)
-        if not isinstance(bc, fem.DirichletBC):
-            raise TypeError(f"bcs[{i}] must be a fem.DirichletBC or a pair (theta, bc).")
-        if not unstable.constrains(bc, V):
-            raise ValueError(f"bcs[{i}] is on another space than the forms. Create it on theirs.")
-        parameter = unstable.parameter_behind(bc)
-        value = None if parameter is None else translator.place(parameter, f"bcs[{i}]")
-        parts = translator.complex_theta(theta, f"bcs[{i}]")
-        whole = Parts(*(expressions.times(part, value or ONE) for part in parts))
-        translator.check_linear(whole.real, None, f"bcs[{i}]")
-        conditions.append(Condition(theta, whole, bc, value is not None))
-    return conditions

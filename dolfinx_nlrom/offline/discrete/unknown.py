@@ -1,10 +1,10 @@
 """Reads the argument ``u``: the user's Function that stands for the solution in outputs."""
 
-import numpy as np
 import ufl
 from dolfinx import fem
 
 from ..symbolic.solution import Unknown
+from ..symbolic.values import components
 from .data import functions_in
 from .unstable import same_space, share_values
 
@@ -53,8 +53,4 @@ def _components(u: fem.Function, view: fem.Function) -> ufl.core.expr.Expr:
                 "as in uh[0, 1]."
             )
         space, start = subspaces[index], start + sum(sizes[:index])
-    entries = np.empty(u.ufl_shape, dtype=object)
-    for position in np.ndindex(u.ufl_shape):
-        entries[position] = u[position] if position else u
-    chosen = entries.ravel()[start : start + space.value_size].reshape(view.ufl_shape)
-    return ufl.as_tensor(chosen.tolist()) if view.ufl_shape else chosen.item()
+    return components(u, start, view.ufl_shape)

@@ -25,9 +25,9 @@ def same_space(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
     )
 
 
-def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
-    """Whether ``bc`` is on ``V`` or on a subspace of it."""
-    return V._cpp_object.contains(bc.function_space)
+def contains(V: fem.FunctionSpace, other: fem.FunctionSpace) -> bool:
+    """Whether ``other`` is ``V`` or a subspace of it. It may be the C++ space of a condition."""
+    return V._cpp_object.contains(getattr(other, "_cpp_object", other))
 
 
 def parameter_behind(bc: fem.DirichletBC) -> Parameter | None:

@@ -219,8 +219,8 @@ class Translator:
         if varies_in_space(theta):
             raise ValueError(
                 f"The theta of {label} depends on x or on a Function. It may hold only parameters "
-                "and constants: move the rest into the form, or interpolate it into the Function "
-                "of a condition or an initial state."
+                "and constants: move the rest into the form. Give Dirichlet data whole, as "
+                "nlrom.dirichletbc(expression, dofs, V), and likewise an initial state."
             )
         found = self.parts(theta, label)
         ours, imaginary = Program.of(found)(self._checks).T

@@ -7,7 +7,9 @@ from typing import TypeAlias
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl import classes as uc
+from ufl.algorithms.analysis import has_type
 
 from .integers import as_real
 
@@ -46,3 +48,35 @@ def as_expression(value: Value, label: str) -> uc.Expr:
 def zero_like(node: uc.Expr) -> uc.Expr:
     """Zero with the shape and the free indices of ``node``."""
     return uc.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)
+
+
+def as_field(value: Value, V: fem.FunctionSpace, label: str) -> uc.Expr:
+    """`as_expression` for a ``value`` that is to be interpolated into the (sub)space ``V``."""
+    expression, shape = as_expression(value, label), tuple(V.value_shape)
+    if isinstance(expression, uc.Zero) and not expression.ufl_shape:
+        return uc.Zero(shape)
+    if expression.ufl_shape != shape:
+        raise ValueError(
+            f"{label} has the shape {expression.ufl_shape}, and the values of its space have "
+            f"{shape}. Give one entry for each component."
+        )
+    if has_type(expression, uc.GeometricFacetQuantity) or has_type(expression, uc.Restricted):
+        raise ValueError(
+            f"{label} has a quantity of a facet, which cannot be interpolated. Write a normal by "
+            "its components, as an expression of x."
+        )
+    functions = ufl.algorithms.extract_coefficients(expression)
+    if any(f.ufl_function_space().ufl_domain() != V.ufl_domain() for f in functions):
+        raise ValueError(f"{label} has a Function on another mesh. Interpolate it onto this one.")
+    return expression
+
+
+def components(expression: uc.Expr, start: int, shape: tuple[int, ...]) -> uc.Expr:
+    """The tensor of this ``shape`` that the flattened ``expression`` holds from ``start`` on."""
+    if shape == expression.ufl_shape:
+        return expression
+    positions = list(np.ndindex(expression.ufl_shape))
+    chosen = np.empty(shape, dtype=object)
+    for own, position in zip(np.ndindex(shape), positions[start:]):
+        chosen[own] = expression[position]
+    return ufl.as_tensor(chosen.tolist()) if shape else chosen.item()

@@ -1,0 +1,77 @@
+"""Dirichlet or initial data that are written as a UFL expression: split, and then checked."""
+
+import numpy as np
+from ufl import classes as uc
+
+from ...online.expressions import times
+from ...training.sampling import draw
+from ..symbolic.splitting import split_expression
+from ..symbolic.translation import Translator, has_parameters
+from .affine_field import AffineField
+from .inseparable import interpolant_on_dofs
+from .interpolator import Interpolator
+from .parallel import largest
+
+# A larger difference, relative to the terms that add up to the data, is a fault.
+FAULT = 1e-12
+_CHECKS = 8
+
+
+def affine_data(
+    expression: uc.Expr, interpolator: Interpolator, translator: Translator, label: str
+) -> AffineField:
+    """``expression`` on the rows of ``interpolator``. Messages call it ``label``. Collective."""
+    comm, rows = interpolator.space.comm, interpolator.rows
+    data, nearby = AffineField(len(rows)), AffineField(interpolator.space.owned)
+    for (theta, varying), rest in split_expression(expression, translator, label).items():
+        translator.check_linear(theta, varying, label)
+        values = interpolator.compile(rest)()
+        if largest(comm, ~np.isfinite(values[rows])):
+            raise ValueError(
+                f"{label} has values that are not finite. Check it for NaN and for division by "
+                "zero on its dofs."
+            )
+        if varying is None:
+            data.add(theta, values[rows])
+            nearby.add(theta, np.where(np.isfinite(values), values, 0))
+        else:
+            for own in interpolant_on_dofs(varying, values[rows], interpolator, translator, label):
+                data.add(times(theta, own.theta), own.values, own.errors)
+    if has_parameters(expression):
+        _check(expression, data, nearby, interpolator, translator, label)
+    return data
+
+
+def _check(
+    expression: uc.Expr,
+    data: AffineField,
+    nearby: AffineField,
+    interpolator: Interpolator,
+    translator: Translator,
+    label: str,
+) -> None:
+    """Refuse ``data`` that are not what DOLFINx interpolates from the whole ``expression``.
+
+    A value may be all that is left of large ones that cancel, as k - k x at x = 1. So each is
+    measured against the largest term of its own field of a mixed space, on the ``nearby`` dofs too.
+    """
+    space, rows, box = interpolator.space, interpolator.rows, translator.box
+    as_written, fields = interpolator.compile(expression), space.fields()
+    count = int(largest(space.comm, fields)) + 1
+    values, errors, nearby_values = data.values, data.errors, abs(nearby.values)
+    for row in draw(box, 256, np.random.default_rng(1))[-_CHECKS:]:
+        with translator.parameters_at(row):
+            expected = as_written()[rows]
+        weights = data.weights(row)
+        if largest(space.comm, ~np.isfinite(expected)) or not np.isfinite(weights).all():
+            continue  # The split may be defined where the expression is not, as p / p is.
+        sizes = nearby_values @ abs(nearby.weights(row))
+        sizes[rows] = abs(values) @ abs(weights)
+        peaks = np.array([largest(space.comm, sizes[fields == i]) for i in range(count)])
+        allowed = FAULT * peaks[fields[rows]] + errors @ abs(weights)
+        if largest(space.comm, abs(values @ weights - expected) > allowed):
+            raise ValueError(
+                f"The affine terms of {label} differ from it as written at {box.describe(row)}, "
+                "so no bound would hold. Write it as a sum of thetas times expressions without "
+                "parameters, with floats for whole numbers."
+            )
