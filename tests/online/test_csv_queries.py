@@ -137,6 +137,14 @@ def test_labels_that_may_be_on_the_wrong_columns_are_warned_of():
     assert parsed(read(text, **printed_options(str(warned[0].message)))) == ROWS
 
 
+def test_numbers_that_were_split_at_their_commas_are_warned_of():
+    text = "k\n1,5\n2,25\n"
+    with pytest.warns(UserWarning, match="split each number") as warned:
+        parsed(read(text), ("k",))
+    assert parsed(read(text, **printed_options(str(warned[0].message))), ("k",)) == [[1.5], [2.25]]
+    assert parsed(read(text).rename_axis("case"), ("k",)) == [[5], [25]]
+
+
 @pytest.mark.parametrize("cell", ["-", "n.a.", "#DIV/0!", "5 %", "1_0", "(0.5)", "x" * 999])
 def test_a_bad_cell_is_named(cell):
     lines = ["k,h", *(f"{i},{cell if i == 40 else 0.5}" for i in range(60))]
@@ -148,7 +156,8 @@ def test_a_bad_cell_is_named(cell):
     assert len(parsed(table.drop(40))) == 59
 
 
-def test_a_wide_table_is_not_dumped():
+def test_missing_names_are_listed_and_the_table_is_not():
+    assert "sep=';'" in refusal(read("k;film\n1;2\n"))
     table = pd.DataFrame(np.ones((2, 300))).add_prefix("sensor ")
     assert "and 294 more]. Missing: ['k', 'h']" in refusal(table)
 

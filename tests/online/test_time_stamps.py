@@ -67,7 +67,7 @@ COLUMNS = {
             *("%Y-%m-%d %H:%M:%S", " %Y-%m-%dT%H:%M:%S.%fZ", "%Y-%m-%d %H:%M:%S UTC"),
             *("%d.%m.%Y %H:%M:%S", "%d/%m/%Y %H:%M:%S", "%m/%d/%y %I:%M:%S %p"),
             *("%Y/%m/%d %H:%M:%S,%f", "%d-%b-%Y %H:%M:%S", "%a, %d %B %Y %H:%M:%S +0100"),
-            *("%H:%M:%S", "%I:%M:%S %p"),
+            *("%Y%m%d_%H%M%S", "%Y-%m-%d_%H-%M-%S", "%H:%M:%S", "%I:%M:%S %p"),
         )
     },
 }
@@ -217,6 +217,12 @@ def test_an_ambiguous_stamp_has_a_cure_for_each_reading():
         np.testing.assert_allclose(signal, resampled(days - 1, at=range(7)))
 
 
+def test_a_time_of_day_in_digits_has_a_cure_too():
+    stamps = (dates(UNEVEN) - pd.Timedelta("12h")).strftime("%H%M%S").astype(int)
+    inputs = pd.DataFrame({"Time": stamps, "power": POWER})
+    np.testing.assert_allclose(parsed(cured(refusal(inputs), inputs, 1)), resampled(UNEVEN))
+
+
 def test_even_numbers_in_another_step_are_refused():
     counted = pd.DataFrame({"power": POWER}).rename_axis("time")
     for inputs in (counted, {"power": counted["power"]}, counted.reset_index()):
@@ -271,6 +277,8 @@ def test_a_count_of_the_rows_could_be_the_time_only_by_its_name():
         ({"Time [h]": np.round(EVEN / 3600, 3)}, 60),
         ({"Time": EVEN + [0, 0.2, -0.2, 0, 0.1, 0, 0]}, 60),
         ({"date": dates(EVEN)}, 1 / 60),
+        ({"Time": [115800, 115900, *range(120000, 120500, 100)]}, 60),
+        ({"spectrum": [np.ones(2)] * 7, "version": [f"1.2.{x}" for x in UNEVEN]}, 60),
         ({"date": dates(EVEN // 3).strftime("%d.%m.%Y %H:%M")}, 20),
         ({"date": dates(EVEN * 1e-8)}, 6e-7),
     ],

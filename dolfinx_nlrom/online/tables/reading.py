@@ -32,12 +32,15 @@ def warn(message: str) -> None:
 
 
 def read_columns(
-    table: Table, positions: Sequence[int], argument: str, switches: bool = False
+    table: Table, positions: Sequence[int], argument: str, are_signals: bool = False
 ) -> list[np.ndarray]:
-    """The numbers in the columns at these ``positions``, with NaN for each empty cell."""
+    """The numbers in the columns at these ``positions``, with NaN for each empty cell.
+
+    Columns that ``are_signals`` may hold True and False, and may have times as their index.
+    """
     try:
         arrays = [
-            cells.numbers(table.columns[i], f"{argument}[{quoted(table.labels[i])}]", switches)
+            cells.numbers(table.columns[i], f"{argument}[{quoted(table.labels[i])}]", are_signals)
             for i in positions
         ]
     except ValueError:
@@ -45,6 +48,7 @@ def read_columns(
         raise
     _refuse_points_that_may_group(table, positions, argument)
     _check_for_shifted_columns(table, positions, argument)
+    _warn_of_split_numbers(table, argument, are_signals)
     return arrays
 
 
@@ -79,6 +83,13 @@ def refuse_misread_header(table: Table, names: Sequence[str], argument: str) -> 
         else:
             cause = f"has the labels {listed(table.labels)}, which were not split into columns"
         raise ValueError(f"{argument} {cause}. Give pandas.read_csv {', '.join(options)}.")
+    if len(table.labels) == 1 and rows and not _has_unnamed_index(table):
+        for sign in ";\t":  # The names are wrong too, which shows once the columns are split.
+            if sign in str(table.labels[0]) and sign in str(rows[0][0]):
+                raise ValueError(
+                    f"{argument} has the one column {quoted(table.labels[0])}. Give "
+                    f"pandas.read_csv sep={sign!r}."
+                )
     if _labels_are_data(table):
         raise ValueError(
             f"{argument} has the numbers {listed(table.labels)} as its labels, so its first row "
@@ -209,3 +220,24 @@ def _check_for_shifted_columns(table: Table, positions: Sequence[int], argument:
     if last in positions:
         raise ValueError(message)
     warn(f"{message} Otherwise drop the empty column.")
+
+
+def _warn_of_split_numbers(table: Table, argument: str, are_signals: bool) -> None:
+    """Find numbers that were split at their decimal commas, as in a file of one column.
+
+    pandas then has twice as many cells as labels, and takes the first half for the index.
+    """
+    index = table.index
+    if index is None or index.nlevels != len(table.columns) or not _has_unnamed_index(table):
+        return
+    levels = [index.get_level_values(level) for level in range(index.nlevels)]
+    if not all(column.dtype.kind == "i" for column in [*levels, *table.columns]):
+        return
+    gaps = np.diff(levels[0])
+    if (table.columns[-1] < 0).any() or (are_signals and len(set(gaps)) == 1 and gaps[0] > 0):
+        return
+    warn(
+        f"{argument} has whole numbers only, and an index of whole numbers with no name. If its "
+        "file has decimal commas, pandas has split each number in two: for one column, give "
+        "pandas.read_csv sep=';', decimal=','. Otherwise give the index a name."
+    )

@@ -51,7 +51,7 @@ def _from_table(table: Table, matched: dict[str, int], clock: Clock) -> dict[str
     An empty row before the last sample may be a sample that was lost. It is left out only where
     time stamps show that it is not.
     """
-    arrays = reading.read_columns(table, list(matched.values()), "inputs", switches=True)
+    arrays = reading.read_columns(table, list(matched.values()), "inputs", are_signals=True)
     empty = table.empty_rows(arrays[0])
     rows = np.flatnonzero(~empty)
     for (name, i), array in zip(matched.items(), arrays):

@@ -1,7 +1,7 @@
 """Time stamps as numbers, however they are written, with the pandas code that reads them alike."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Literal
@@ -17,6 +17,7 @@ UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0,
 UNITS |= {"week": 7 * DAY, "year": 365.25 * DAY}
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d[^,]*|\d{8}T[^,]*")
+_COMPACT_DATE = re.compile(r"\d{4}[-_]?\d\d[-_]?\d\d[-_ ]\d\d[-_:]?\d\d(?:[-_:]?\d\d)?")
 _DURATION = re.compile(r"(?:(-?\d+) days?,? ?\+?)?(?:(\d+):(\d\d?):(\d\d(?:\.\d+)?))?")
 _WITH_UNIT = re.compile(r"(\d+(?:\.\d+)?) ?(ns|us|ms|s|min|h)")
 _CLOCK = re.compile(
@@ -57,7 +58,7 @@ def readings(column: Duck, code: str, may_be_digits_of_dates: bool = False) -> l
     Args:
         column: The stamps.
         code: An expression for them as a pandas Series.
-        may_be_digits_of_dates: Whether a number such as 20240131 is a date.
+        may_be_digits_of_dates: Whether 20240131 is a date, and 235900 may be a time of day.
     """
     has_zone = getattr(getattr(column, "dtype", None), "tz", None) is not None
     array = np.asarray(column, dtype="datetime64[ns]" if has_zone else None)
@@ -66,9 +67,10 @@ def readings(column: Duck, code: str, may_be_digits_of_dates: bool = False) -> l
     if array.dtype.kind in "mM":
         options = [_of_numpy_times(array, code)]
     elif array.dtype.kind in "fiu":
-        options = [Reading(array.astype(float), "numbers", code)]
+        options = [Reading(array.astype(float), "numbers", code, "plain numbers")]
         if may_be_digits_of_dates:
-            options = _of_digits(array.astype(float), code) or options
+            numbers = options[0].times
+            options = _of_digits(numbers, code) or options + _of_clock_digits(numbers, code)
     elif array.dtype.kind in "OUT":
         options = _of_objects(array.tolist(), code)
     else:
@@ -109,16 +111,28 @@ def _of_digits(numbers: np.ndarray, code: str) -> list[Reading]:
     return [reading] if reading.count == np.isfinite(numbers).sum() else []
 
 
+def _of_clock_digits(numbers: np.ndarray, code: str) -> list[Reading]:
+    """The reading of numbers such as 235900 as times of day, if all of them may be."""
+    if not ((10000 <= numbers) & (numbers < 240000)).all():
+        return []
+    hours, minutes, seconds = numbers // 10000, numbers // 100 % 100, numbers % 100
+    if max(minutes.max(), seconds.max()) >= 60:
+        return []
+    reader = f"{code}; t = t // 10000 * 3600 + t // 100 % 100 * 60 + t % 100"
+    assumption = "hours, minutes and seconds in two digits each"
+    return [Reading(3600 * hours + 60 * minutes + seconds, "numbers", reader, assumption)]
+
+
 def _of_objects(objects: list[object], code: str) -> list[Reading]:
     """The readings of text. Other objects, such as dates and periods, are read by their text."""
     texts = ["" if cells.is_empty(cell) else str(cell).strip() for cell in objects]
-    if texts != objects:
+    if not all(isinstance(cell, str) and cell == text for cell, text in zip(objects, texts)):
         code += ".astype(str).str.strip()"
     filled = [text for text in texts if text]
     samples = {filled[i] for i in (0, len(filled) // 2, -1)} if filled else set()
     coerce = ", errors='coerce'" if len(filled) < len(texts) else ""
     options = []
-    if any(np.isfinite(_attempt(float, sample.replace(",", ""))) for sample in samples):
+    if any(np.isfinite(_number_in(sample.replace(",", ""))) for sample in samples):
         options += _of_numbers(texts, code, coerce)
     if any(re.match(r"\d+:\d\d|-?\d+ days?", x) or _WITH_UNIT.fullmatch(x) for x in samples):
         options += _of_durations(texts, code, coerce)
@@ -130,22 +144,20 @@ def _of_objects(objects: list[object], code: str) -> list[Reading]:
     return options + [_of_dates(texts, layout, code, coerce) for layout in layouts]
 
 
-def _attempt(read: Callable[[str], float], text: str) -> float:
-    try:
-        return read(text)
-    except ValueError:
-        return np.nan
+def _number_in(text: str) -> float:
+    number = cells.number_in(text) if text.isascii() and cells.bare(text) == text else None
+    return np.nan if number is None else number
 
 
 def _of_numbers(texts: list[str], code: str, coerce: str) -> list[Reading]:
     """Numbers as text, in which a comma may be the decimal sign or may group digits."""
     if not any("," in text for text in texts):
-        times = np.array([_attempt(float, text) for text in texts])
+        times = np.array([_number_in(text) for text in texts])
         return [Reading(times, "numbers", f"pd.to_numeric({code}{coerce})")]
     options = []
     for sign, assumption in ((".", "decimal commas"), ("", "commas that group digits")):
         if sign or not any(re.search(r",(?!\d{3}\b)|^0,", text) for text in texts):
-            times = np.array([_attempt(float, text.replace(",", sign)) for text in texts])
+            times = np.array([_number_in(text.replace(",", sign)) for text in texts])
             reader = f"pd.to_numeric({code}.str.replace(',', {sign!r}){coerce})"
             options.append(Reading(times, "numbers", reader, assumption))
     return options
@@ -203,6 +215,10 @@ def _date_in(text: str, layout: str) -> datetime | None:
 
 def _layouts(sample: str) -> Iterator[str]:
     """The layouts for `datetime.strptime` that a date such as ``sample`` may have."""
+    if _COMPACT_DATE.fullmatch(sample):
+        fields = iter(["%Y", "%m", "%d", "%H", "%M", "%S"])
+        yield re.sub(r"^\d{4}|\d\d", lambda _: next(fields), sample)
+        return
     date, clock = sample, ""
     if parts := _CLOCK.fullmatch(sample):
         date, clock = parts["date"], "%I:%M" if parts["half"] else "%H:%M"

@@ -96,7 +96,8 @@ def in_column(label: object, column: Duck, subject: str, code: str) -> Stamps | 
     """
     is_time, unit = meaning_of(label)
     is_declared = label in ("t", "time") and np.asarray(column).dtype.kind in "fiu"
-    readings = formats.readings(column, code, may_be_digits_of_dates=is_time and not is_declared)
+    may_be_digits = is_time and not is_declared and unit is None
+    readings = formats.readings(column, code, may_be_digits)
     if is_time:
         if not readings and all(map(cells.is_empty, np.asarray(column))):
             return None
@@ -147,7 +148,7 @@ def in_index(index: Duck, rows: np.ndarray | slice, owner: str, code: str) -> li
         elif not is_alone or column.dtype.kind not in "fiu":
             stamps.append(in_column(name, column, subject, series))
         elif is_time or column.dtype.kind == "f" or (np.diff(index) != 1).any():
-            readings = formats.readings(column, series, may_be_digits_of_dates=is_time)
+            readings = formats.readings(column, series, is_time and unit is None)
             unit = unit or _unit_of_epoch(readings)
             stamps.append(Stamps(subject, column, readings, Evidence.DECLARED, unit))
         elif unit:
