@@ -23,6 +23,7 @@ dependencies:
   - trame-vtk
   - trame-vuetify
   - ipywidgets
+  - anywidget
   - nest-asyncio2
   - jupyter-server-proxy
   - pip

@@ -287,7 +287,10 @@ class Model:
 def described(
     model: Model, lines: list[str], outputs: list[str], stability: str, risk: float = 0.0
 ) -> str:
-    """These first ``lines``, and then what any ``model`` says. ``risk`` is a further one."""
+    """The description of ``model``: the ``lines`` of its kind, and then those that all kinds have.
+
+    ``risk`` is the chance that a proof failed, beyond that of the model's coercivity bound.
+    """
     if model.factorizations is not None:
         lines.append(f"factorisations: {model.factorizations}")
     ranges = (f"{name} in [{a:g}, {b:g}]" for name, (a, b) in model.parameters.items())

@@ -48,11 +48,11 @@ def error_curves(
 
     def draw(figure: Figure) -> None:
         left, right = _panels(figure, True)
-        for label, found in named.items():
-            x = found.parameters[name]
+        for label, validation in named.items():
+            x = validation.parameters[name]
             order = np.argsort(x)
-            for axes, y in ((left, found.error), (right, found.error_bound)):
-                axes.plot(x[order], ratio(y, found.norm, 0)[order], ".-", label=label)
+            for axes, y in ((left, validation.error), (right, validation.error_bound)):
+                axes.plot(x[order], ratio(y, validation.norm, 0)[order], ".-", label=label)
         left.set(ylabel="relative to the solution's norm", title="Error", yscale="log")
         right.set(title="Error bound")
         for axes in (left, right):

@@ -69,7 +69,7 @@ class Explorer:
                 title_font_size=16, label_font_size=16, color="black",
             ),
         )  # fmt: skip
-        plotter.scalar_bar.SetVerticalTitleSeparation(10)
+        plotter.scalar_bar.GetTitleTextProperty().SetLineOffset(-8)  # Clear of the labels.
         plotter.scalar_bar.SetTitle(literal(scene.label))
         set_font(plotter.scalar_bar.GetTitleTextProperty())
         set_font(plotter.scalar_bar.GetLabelTextProperty())

@@ -115,9 +115,12 @@ def _report(solution: Solution | TransientSolution, index: int | None = None) ->
             name, text = f"{name} ({np.size(value)})", f"{np.min(value):.4g} to {np.max(value):.4g}"
         else:
             text = f"{value:.4g}" if np.iscomplexobj(value) else f"{value:.6g}"
-        roomy = len(solution.outputs) <= _MOST_OUTPUTS // 2
+        if len(solution.outputs) <= _MOST_OUTPUTS // 2:
+            lines.append("")
         numbers = [f"  {text}", f"  \u00b1 {np.max(bounds):.1e}"]
         if len(text) <= _SHORT_VALUE:
             numbers = [f"  {text} {numbers[1].lstrip()}"]
-        lines += [""] * roomy + [name, *numbers]
-    return lines + ["..."] * (len(solution.outputs) > _MOST_OUTPUTS)
+        lines += [name, *numbers]
+    if len(solution.outputs) > _MOST_OUTPUTS:
+        lines.append("...")
+    return lines

@@ -113,3 +113,16 @@ for path in sys.argv[1:]:
     lines = run(sys.executable, "-c", code, *files, NUMBA_DISABLE_JIT="1").splitlines()
     assert len(lines) == len(files) > 0
     assert all("Unset NUMBA_DISABLE_JIT" in line for line in lines)
+
+
+def test_without_the_compiler_reduce_says_what_to_do():
+    code = """
+from mpi4py import MPI
+import dolfinx_nlrom as nlrom
+import problems
+try:
+    nlrom.reduce(nlrom.AffineProblem(**problems.reaction(4)))
+except RuntimeError as error:
+    print(error)
+"""
+    assert "Unset NUMBA_DISABLE_JIT" in run(sys.executable, "-c", code, NUMBA_DISABLE_JIT="1")
