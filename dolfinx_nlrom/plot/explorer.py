@@ -62,7 +62,7 @@ class Explorer:
             scene.surface,
             scalars=scene.label,
             lighting=scene.gdim == 3,
-            ambient=0.3 * (scene.gdim == 3),
+            ambient=0.3 if scene.gdim == 3 else 0,
             line_width=4,
             scalar_bar_args=dict(
                 n_labels=3, width=0.7, height=0.1, position_x=0.15, position_y=0.01,

@@ -64,15 +64,15 @@ def in_time(fields: Fields, states: Frames[np.ndarray], everywhere: bool) -> Fra
 
 def _filled(drawing: Drawing, values: np.ndarray) -> Grid:
     drawing, values = on_equispaced_nodes(drawing, values)
-    found = _empty(drawing)
+    filled = _empty(drawing)
     for name, (components, shape) in drawing.parts.items():
-        own = values[:, components]
-        found.point_data[name] = (
-            in_space(own) if is_vector(drawing, shape) else own if shape else own[:, 0]
+        part = values[:, components]
+        filled.point_data[name] = (
+            in_space(part) if is_vector(drawing, shape) else part if shape else part[:, 0]
         )
-        if is_vector(drawing, shape) and found.active_vectors_name is None:
-            found.active_vectors_name = name
-    return found
+        if is_vector(drawing, shape) and filled.active_vectors_name is None:
+            filled.active_vectors_name = name
+    return filled
 
 
 def is_vector(drawing: Drawing, shape: tuple[int, ...]) -> bool:
@@ -103,10 +103,10 @@ def skin(drawing: Drawing, values: np.ndarray) -> tuple[pyvista.PolyData, np.nda
     whole.point_data["values"] = values
     newer = {"algorithm": "dataset_surface"} if pyvista.version_info >= (0, 47) else {}
     surface = whole.extract_surface(nonlinear_subdivision=min(drawing.degree, 3), **newer)
-    found = np.array(surface.point_data["values"]).reshape(surface.n_points, -1)
+    surface_values = np.array(surface.point_data["values"]).reshape(surface.n_points, -1)
     surface.clear_data()
     surface.points = surface.points + corner
-    return surface, found
+    return surface, surface_values
 
 
 def graph(points: np.ndarray, values: np.ndarray, peak: float) -> np.ndarray:

@@ -18,7 +18,7 @@ from ..online.drawing import CELLS, Drawing, node_count
 
 
 def on_equispaced_nodes(drawing: Drawing, values: np.ndarray) -> tuple[Drawing, np.ndarray]:
-    """The same cells and the same fields ``values`` (points, r), given at equispaced nodes."""
+    """Express ``drawing`` and the fields ``values`` (points, r) on it by equispaced nodes."""
     if drawing.is_equispaced or drawing.degree < 3:
         return drawing, values
     # A point is computed in the first cell that has it. The others agree, by continuity.

@@ -30,7 +30,7 @@ def series(model: Model, solution: TransientSolution, path: PathLike, *, every: 
     with fields.together():
         if not isinstance(model, TransientModel):
             raise TypeError("model is stationary. Use plot.grid(model, solution).save(path).")
-        found, path = series_of(model, solution, np.array), as_path(path)
+        trajectories, path = series_of(model, solution, np.array), as_path(path)
         if np.ndim(solution.error_bound):
             raise ValueError("solution is a batch. Give the answer to one query.")
         if path.suffix != ".pvd":
@@ -42,7 +42,8 @@ def series(model: Model, solution: TransientSolution, path: PathLike, *, every: 
         root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
         collection = ElementTree.SubElement(root, "Collection")
         fields.on_root(lambda: path.parent.mkdir(parents=True, exist_ok=True))
-        grids = in_time(fields, Frames(lambda k: found[0][kept[k]], range(len(kept))), False)
+        states = Frames(lambda k: trajectories[0][kept[k]], range(len(kept)))
+        grids = in_time(fields, states, False)
         for index, (time, grid) in enumerate(zip(solution.times[kept].tolist(), grids)):
             name = f"{path.stem}_{index:06d}.vtu"
             ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=name)

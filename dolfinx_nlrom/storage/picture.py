@@ -46,7 +46,7 @@ def read(reader: Reader, basis: tuple[int, int]) -> tuple[Drawing | None, bool]:
             "degree": int(degree),
             "gdim": 1 | 2 | 3 as gdim,
             "shapes": list(shapes),
-            "interpolated": bool(own),
+            "interpolated": bool(is_interpolated),
         } if cell in CELLS and 0 < degree < 100 and shapes and all(map(_is_shape, shapes)):
             count = math.prod(reader.shape(POINTS)[:1])
             is_complex = reader.header().get("complex") is True
@@ -54,7 +54,7 @@ def read(reader: Reader, basis: tuple[int, int]) -> tuple[Drawing | None, bool]:
             if (
                 reader.shape(POINTS) == (count, 3)
                 and reader.shape(CORNERS, "<i8")[1:] == (node_count(cell, degree),)
-                and (reader.shape(DRAWN) if own else basis) == (size, basis[1])
+                and (reader.shape(DRAWN) if is_interpolated else basis) == (size, basis[1])
             ):
                 points, cells = reader.array(POINTS), reader.array(CORNERS, "<i8")
                 if (
@@ -63,8 +63,8 @@ def read(reader: Reader, basis: tuple[int, int]) -> tuple[Drawing | None, bool]:
                     and math.isfinite(points.sum())
                 ):
                     kind = cell, degree, gdim, tuple(map(tuple, shapes))
-                    is_equispaced = _is_equispaced(reader.header().get("space"), own)
-                    return Drawing(*kind, points, cells, is_complex, is_equispaced), own
+                    is_equispaced = _is_equispaced(reader.header().get("space"), is_interpolated)
+                    return Drawing(*kind, points, cells, is_complex, is_equispaced), is_interpolated
     raise ModelFileError("it is damaged: the mesh for drawing is not valid.")
 
 
