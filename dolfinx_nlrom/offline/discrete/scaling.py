@@ -31,7 +31,7 @@ def dof_scales(dofs: Dofs, norm: Matrix) -> np.ndarray:
     by_neighbours[dofs.free] = 0
     scales = np.maximum(scales, by_neighbours)
     labels = field_labels(dofs.space)[: dofs.space.owned]
-    return np.where(scales > 0, scales, _geometric_means(dofs.space, labels, scales)[labels])
+    return np.where(scales > 0, scales, geometric_means(dofs.space, labels, scales)[labels])
 
 
 def field_scales(dofs: Dofs, scales: np.ndarray) -> np.ndarray:
@@ -42,31 +42,34 @@ def field_scales(dofs: Dofs, scales: np.ndarray) -> np.ndarray:
     constant, which multigrid and diagonal dominance rely on. Collective.
     """
     labels = field_labels(dofs.space)
-    means = _geometric_means(dofs.space, labels[dofs.free], scales)
+    return relative_units(geometric_means(dofs.space, labels[dofs.free], scales))[labels]
+
+
+def relative_units(sizes: np.ndarray) -> np.ndarray:
+    """Powers of two near the ratios of positive ``sizes`` to the first. Like sizes get a one."""
     # The offset keeps ratios that are powers of two away from a tie, which rounding would decide.
-    steps = np.round(np.log(means / means[0]) / np.log(_FIELD_STEP) + 1e-3)
-    return (_FIELD_STEP**steps)[labels]
+    return _FIELD_STEP ** np.round(np.log(sizes / sizes[0]) / np.log(_FIELD_STEP) + 1e-3)
 
 
 def field_labels(space: Space) -> np.ndarray:
     """The field of each row of this rank, ghosts included. Each component counts as a field."""
     labels = np.arange(len(space.zeros())) % space.block_size
     if space.V.ufl_element().is_mixed:
-        for label, component in enumerate(_components(space.V)):
+        for label, component in enumerate(components(space.V)):
             labels[component.dofmap.list] = label
     return labels.repeat(space.width)
 
 
-def _components(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+def components(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
     """The subspaces of ``V`` that have no further subspaces."""
     if not V.num_sub_spaces:
         return [V]
-    return [component for i in range(V.num_sub_spaces) for component in _components(V.sub(i))]
+    return [component for i in range(V.num_sub_spaces) for component in components(V.sub(i))]
 
 
-def _geometric_means(space: Space, labels: np.ndarray, scales: np.ndarray) -> np.ndarray:
+def geometric_means(space: Space, labels: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """The geometric mean of the positive ``scales`` of each field, or one if it has none."""
-    fields = len(_components(space.V)) if space.V.ufl_element().is_mixed else space.block_size
+    fields = len(components(space.V))
     labels, logarithms = labels[scales > 0], np.log(scales[scales > 0])
     counts = summed(space.comm, np.bincount(labels, minlength=fields))
     sums = summed(space.comm, np.bincount(labels, logarithms, minlength=fields))

@@ -72,8 +72,7 @@ class Factor:
         """Factor a SciPy CSR ``matrix``. The analysis is reused if the pattern is as before."""
         if self._width == 2:  # MUMPS can use A = A^T, which waves have, but not A = A^H.
             matrix = unpaired_matrix(matrix)
-            gaps, sizes = (abs(A).sum(axis=1) for A in (matrix - matrix.T, matrix))
-            if (symmetric := bool((gaps <= 64 * ROUNDING * sizes).all())) != self.symmetric:
+            if (symmetric := _is_complex_symmetric(matrix)) != self.symmetric:
                 self.symmetric, self._pattern = symmetric, None
         new = sequential(matrix)
         pattern = new.getValuesCSR()[:2]
@@ -149,6 +148,13 @@ class Factor:
         return None if failed or not np.isfinite(found.data).all() else found
 
 
+def _is_complex_symmetric(matrix: sp.csr_matrix) -> bool:
+    """Whether |A_ij - A_ji| is rounding beside |A_ij| + sqrt(|A_ii A_jj|), in any units."""
+    excess = (abs(matrix - matrix.T) - 64 * ROUNDING * abs(matrix)).tocoo()
+    roots = np.sqrt(abs(matrix.diagonal()))
+    return bool((excess.data <= 64 * ROUNDING * roots[excess.row] * roots[excess.col]).all())
+
+
 def has_positive_pivots(matrix: sp.csr_matrix, width: int) -> bool:
     """Whether the symmetric ``matrix`` is definite, by SuperLU's elimination without pivoting.
 
@@ -157,7 +163,8 @@ def has_positive_pivots(matrix: sp.csr_matrix, width: int) -> bool:
     if width == 2:
         matrix = unpaired_matrix(matrix)
         # So little is within the slack of a proof, and real arithmetic is three times as fast.
-        if (abs(matrix.imag).sum(axis=1) <= 2 * ROUNDING * matrix.diagonal().real[:, None]).all():
+        roots = np.sqrt(matrix.diagonal().real)
+        if (abs(matrix.imag) @ (1 / roots) <= 2 * ROUNDING * roots).all():
             matrix = sp.csr_matrix(matrix.real, copy=True)
     ordering = "MMD_AT_PLUS_A"
     if PETSc.Sys.hasExternalPackage("metis") and matrix.shape[0] > 2000:

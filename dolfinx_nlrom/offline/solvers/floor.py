@@ -19,30 +19,33 @@ RISK = 1e-12
 _VECTORS = 8
 
 
-def may_dominate(matrix: Matrix) -> bool:
-    """Whether no entry off the diagonal is positive beyond rounding, as `by_dominance` needs."""
-    diagonal, ones = matrix.diagonal(), np.ones(len(matrix.diagonal()))
-    return largest(matrix.comm, matrix.row_sums() + matrix @ ones - (2 + 1e-6) * diagonal) == 0
+def may_dominate(matrix: Matrix, smooth: np.ndarray) -> bool:
+    """Whether no entry off the diagonal is positive beyond rounding, as `by_dominance` needs.
+
+    The positive vector ``smooth`` weighs the columns.
+    """
+    positive_parts = abs(matrix) @ smooth + matrix @ smooth
+    return largest(matrix.comm, positive_parts - (2 + 1e-6) * matrix.diagonal() * smooth) == 0
 
 
-def by_dominance(matrix: Matrix, D: np.ndarray, solver: Solver) -> float:
-    """Gershgorin's theorem with the weights x = |M^-1 D 1|, which suit an M-matrix:
+def by_dominance(matrix: Matrix, D: np.ndarray, smooth: np.ndarray, solver: Solver) -> float:
+    """Gershgorin's theorem with the weights x = |M^-1 D ``smooth``|, which suit an M-matrix:
 
         floor = min over i of (M_ii x_i - sum over j != i of |M_ij| x_j) / (D_i x_i)
 
     It holds for any positive x, however inexact the solve.
     """
-    weights = np.maximum(abs(solver.solve(D[:, None])[:, 0]), 1e-300)
+    weights = np.maximum(abs(solver.solve((D * smooth)[:, None])[:, 0]), 1e-300)
     with np.errstate(all="ignore"):
         # The factor covers the rounding of a row's sum.
         excess = 2 * matrix.diagonal() * weights - (1 + 8 * ROUNDING) * (abs(matrix) @ weights)
         return 1 / largest(matrix.comm, D * weights / np.maximum(excess, 0))
 
 
-def estimate(matrix: Matrix, D: np.ndarray, solvers: Solvers, solver: Solver) -> float:
+def estimate(matrix: Matrix, D: np.ndarray, start: np.ndarray, solver: Solver) -> float:
     """The eigenvalue from above, by inverse iteration. This only says which floor to try."""
     root = np.sqrt(D)[:, None]
-    x, least = (1 + solvers.dofs.noise(1)) * root, np.inf
+    x, least = start[:, None] * root, np.inf
     for _ in range(20):
         y = root * solver.solve(root * x)
         overlap, square = summed(matrix.comm, [np.sum(x * y), np.sum(y * y)])

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from ..discrete.matrix import ROUNDING, Matrix
 from ..discrete.parallel import broadcast, from_all, largest, summed
+from ..discrete.scaling import field_scales
 from ..environment import COMPLEX_BUILD
 from . import floor as floors
 from .choice import Solver, Solvers
@@ -42,6 +43,7 @@ class InnerProduct:
         minorant: The diagonal of a positive diagonal matrix W with M >= W.
         risk: The chance that this or a later proof is false. It is one for a mere estimate.
         distortion: How far rounding can change a squared norm, relatively.
+        fields: The `scaling.field_scales` of the free dofs. A smooth vector is near 1 / fields.
     """
 
     def __init__(
@@ -59,6 +61,7 @@ class InnerProduct:
         if largest(self.comm, matrix.diagonal() == 0):
             raise ValueError(unclear)
         self._root = np.sqrt(matrix.diagonal())
+        self.fields = field_scales(self.dofs, self._root)[self.dofs.free]
         try:
             self.solver: Solver = solvers(matrix)
         except SolverError:
@@ -83,23 +86,25 @@ class InnerProduct:
         self._own = self.amplification(matrix)
 
     def _minorant(self) -> np.ndarray:
-        """A multiple of M's diagonal, or its mean with one of the identity.
+        """A multiple of M's diagonal, or its mean with one that is constant on each field.
 
         A stiff region that hangs on a soft one makes the first tiny in the soft region too.
         """
-        D = self.matrix.diagonal()
+        D, uniform = self.matrix.diagonal(), self.fields**2
         floor = self._floor(D)
-        contrast = largest(self.comm, D) * largest(self.comm, 1 / D)
+        contrast = largest(self.comm, D / uniform) * largest(self.comm, uniform / D)
         if self.solvers.fits and 0 < floor < 1e-6 and contrast > 1e3:
-            return (floor * D + self._floor(np.ones(len(D)))) / 2
+            return (floor * D + self._floor(uniform) * uniform) / 2
         return floor * D
 
     def _floor(self, D: np.ndarray) -> float:
         matrix, solvers, solver = self.matrix, self.solvers, self.solver
-        if floors.may_dominate(matrix) and (floor := floors.by_dominance(matrix, D, solver)):
-            return floor
+        smooth = 1 / self.fields
+        if floors.may_dominate(matrix, smooth):
+            if floor := floors.by_dominance(matrix, D, smooth, solver):
+                return floor
         if solvers.fits:
-            guess = floors.estimate(matrix, D, solvers, solver)
+            guess = floors.estimate(matrix, D, smooth + self.noise(1)[:, 0], solver)
             return floors.by_inertia(matrix, D, solvers, guess, 2 * ALLOWANCE * self._sizes)
         self.risk, slack = floors.RISK, 2 * ALLOWANCE * self._spread
         if isinstance(solver, KrylovSolver) and solver.options["ksp_type"] == "cg":
@@ -109,7 +114,7 @@ class InnerProduct:
             return floors.by_chance(matrix, default, slack)
         except SolverError:
             self.risk = 1.0
-            return floors.estimate(matrix, D, solvers, solver) / 100
+            return floors.estimate(matrix, D, smooth + self.noise(1)[:, 0], solver) / 100
         finally:
             default.release()
 
@@ -136,9 +141,17 @@ class InnerProduct:
         alone.matrix, alone.comm, alone.dofs = self.matrix.whole(), MPI.COMM_SELF, self.dofs.whole()
         alone.solver, alone.solvers = copy.copy(self.solver), copy.copy(self.solvers)
         alone.solver.comm, alone.solvers.dofs = alone.comm, alone.dofs
-        for name in ("minorant", "_root", "_sizes", "_own"):
+        for name in ("minorant", "fields", "_root", "_sizes", "_own"):
             setattr(alone, name, np.concatenate(from_all(self.comm, getattr(self, name))))
         return alone
+
+    def noise(self, count: int, seed: int = 0) -> np.ndarray:
+        """Pseudo-random vectors (n, count) in which every field has a like share of the norm."""
+        return self.dofs.noise(count, seed) / self.fields[:, None]
+
+    def smooth_vector(self, enough: float = 0.0) -> np.ndarray:
+        """The response (n, 1) to a uniform load on every field, to the residual ``enough``."""
+        return self.solver.solve_roughly((self.matrix.diagonal() / self.fields)[:, None], enough)
 
     def gram(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The inner products (j, k) of the columns of ``left`` (n, j) and ``right`` (n, k)."""
@@ -189,11 +202,12 @@ class InnerProduct:
         For any positive s, and r = |A| (1 / s), Cauchy and Schwarz give
         (|A| |x|)_i^2 <= r_i sum_j |A_ij| s_j x_j^2. Put into `dual_bounds`, that is the weights
         s * (|A|^T (r / W)). They vanish where A does, and so does its rounding. Here s is the
-        root of A's row sums, which balances dofs of different units.
+        root of the `majorant` of A, which balances dofs of different units.
         """
         if matrix not in self._gains:
             absolute, transposed = abs(matrix), abs(matrix.transposed())
-            scale = np.sqrt(np.maximum(absolute.row_sums(), transposed.row_sums()) + 1e-200)
+            sizes = np.maximum(self.majorant(absolute), self.majorant(transposed))
+            scale = np.sqrt(np.where(sizes > 0, sizes, 1.0))
             self._gains[matrix] = scale * (transposed @ (absolute @ (1 / scale) / self.minorant))
         return self._gains[matrix]
 
@@ -247,7 +261,7 @@ class InnerProduct:
 
     def majorant(self, matrix: Matrix) -> np.ndarray:
         """A diagonal s * (|A| (1 / s)) that is above every symmetric B with |B| <= |A|."""
-        return abs(matrix) @ (1 / self._root) * self._root
+        return matrix.majorant(self._root)
 
     def above(self, diagonal: np.ndarray) -> float:
         """A number c >= 0 with diag(``diagonal``) <= c M."""
@@ -272,16 +286,18 @@ class InnerProduct:
         """A lower bound of ``v^T A v / v^T M v``, at most zero, from diagonal dominance.
 
         A plus a diagonal is dominant, and so semidefinite, if that diagonal makes up for each
-        row's shortfall (1 + allowance) sum_j |A_ij| - A_ii - |A_ii|.
+        row's shortfall (1 + allowance) t_i sum_j |A_ij| / t_j - A_ii - |A_ii|, for any positive t.
+        The scales of the fields suit a Laplacian, and those of the dofs a change of material.
         """
-        diagonal = matrix.diagonal()
-        return -self.above(matrix.row_sums() * (1 + self.allowance) - diagonal - abs(diagonal))
+        absolute, twice = abs(matrix), 2 * np.maximum(matrix.diagonal(), 0)
+        sums = (absolute @ (1 / scales) * scales for scales in (self.fields, self._root))
+        return -min(self.above(rows * (1 + self.allowance) - twice) for rows in sums)
 
     def size(self, form: Matrix | np.ndarray, rounds: int = 4) -> float:
         """The dual norm of a vector, or an estimate of a matrix's norm by power iteration."""
         if isinstance(form, np.ndarray):
             return float(self.norms(self.solver.solve(form[:, None]))[0])
-        x, size = self.dofs.noise(1), 0.0
+        x, size = self.noise(1), 0.0
         for matrix in [form, form.transposed()] * rounds:
             x = self.solver.solve(matrix @ (x / (self.norms(x)[0] or 1.0)))
             size = float(self.norms(x)[0])

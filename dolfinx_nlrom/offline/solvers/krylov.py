@@ -13,6 +13,7 @@ from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
 from ..discrete.parallel import agreed, at_stage_end, in_step, largest, summed
 from ..discrete.scalars import SCALAR, unpaired_matrix
+from ..discrete.scaling import field_scales
 from .factor import SPARE_ROOM, SolverError, raise_mumps_failure
 
 PetscOptions: TypeAlias = Mapping[str, str | float | None]
@@ -27,7 +28,8 @@ class KrylovSolver:
 
     The PETSc objects are made on first use and last until the stage ends. They hold the
     constrained dofs too, as decoupled rows, so that GAMG sees whole nodes. The preconditioner is
-    built from the matrix ``nearby``, if there is one.
+    built from the matrix ``nearby``, if there is one. Rows and columns are divided by the scales of
+    their fields, so that a relative residual means the same for each field.
 
     Attributes:
         lingers: Keep the objects for the next stage that solves, once. If none does, PETSc holds
@@ -83,10 +85,13 @@ class KrylovSolver:
 
     def _distributed(self, matrix: Matrix) -> PETSc.Mat:
         dofs, space = self.dofs, self.dofs.space
+        symmetric, fields = matrix.is_symmetric, self._fields[dofs.free]
+        if largest(dofs.comm, fields != 1):
+            matrix = matrix.scaled(1 / fields)
         full = matrix.renumber(dofs.free, space.starts)
         typical = summed(dofs.comm, abs(matrix.diagonal()).sum()) / dofs.size
         full.near = full.near + sp.diags(typical * (1 - dofs.embed(np.ones(len(dofs.free)))))
-        rows, symmetric = full.rows(), matrix.is_symmetric
+        rows = full.rows()
         del full
         rows = unpaired_matrix(rows) if space.width == 2 else rows.astype(SCALAR, copy=False)
         rows.sort_indices()
@@ -106,7 +111,8 @@ class KrylovSolver:
         dofs, objects = self.dofs, self._objects
         in_step(dofs.comm)
         PETSc.garbage_cleanup(dofs.comm)
-        rigid, operator = _rigid_body_modes(dofs), self._distributed(self.matrix)
+        self._fields = field_scales(dofs, self.matrix.scales)[: dofs.space.owned]
+        rigid, operator = _rigid_body_modes(dofs, self._fields), self._distributed(self.matrix)
         A = operator if self._nearby is None else self._distributed(self._nearby)
         self._x, self._b = A.createVecs()
         modes = []
@@ -168,7 +174,9 @@ class KrylovSolver:
             if not self._ksp:
                 self._create()
             self._ksp.setTolerances(rtol=rtol or self._rtol)
-            for right, solution in zip(vectors.T, solutions.T):
+            fields = self._fields[free]
+            for load, solution in zip(vectors.T, solutions.T):
+                right = load / fields
                 scale = largest(self.dofs.comm, abs(right))
                 if scale <= 0:
                     continue
@@ -184,7 +192,7 @@ class KrylovSolver:
                         f"{self._ksp.getIterationNumber()} iterations) with {self.options}. "
                         "Change petsc_options, or check that the problem is well posed."
                     )
-                solution[:] = scale * self.dofs.space.rows_of(self._x.array_r)[free]
+                solution[:] = scale * self.dofs.space.rows_of(self._x.array_r)[free] / fields
         return solutions
 
 
@@ -193,8 +201,11 @@ def _destroy(objects: list[PETSc.Object]) -> None:
         objects.pop().destroy()
 
 
-def _rigid_body_modes(dofs: Dofs) -> np.ndarray:
-    """Orthonormal translations and rotations (owned, count), if the space is a displacement's."""
+def _rigid_body_modes(dofs: Dofs, fields: np.ndarray) -> np.ndarray:
+    """Orthonormal translations and rotations (owned, count), if the space is a displacement's.
+
+    They are multiplied by the scales of the ``fields``, as the solver's unknowns are.
+    """
     space = dofs.space
     dim, owned = space.V.mesh.geometry.dim, space.owned // space.width
     if not 1 < dim == space.block_size or not space.V.element.interpolation_ident:
@@ -206,7 +217,7 @@ def _rigid_body_modes(dofs: Dofs) -> np.ndarray:
     modes[:, :, :dim] = np.eye(dim)
     for k, (i, j) in enumerate(planes, dim):
         modes[:, i, k], modes[:, j, k] = -x[:, j], x[:, i]
-    flat = modes.reshape(owned, dim + len(planes))
+    flat = modes.reshape(owned, dim + len(planes)) * fields[:: space.width, None]
     gram = summed(space.comm, flat.T @ flat)
     scale = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
     values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))

@@ -65,7 +65,7 @@ def largest_eigenpairs(
         return image
 
     *shells, inverse = (_Shell(f, dofs.comm, errors) for f in (left, definite, solver.solve))
-    start = dofs.noise(1, seed)[:, 0]
+    start = dofs.noise(1, seed)[:, 0] / right.scales
     with ExitStack() as stack, agreed(dofs.comm):
         in_step(dofs.comm)
         A, B = [PETSc.Mat().createPython((sizes, sizes), s, comm=dofs.comm) for s in shells]

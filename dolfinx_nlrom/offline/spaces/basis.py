@@ -124,5 +124,5 @@ def check_count(dofs: Dofs, name: str, count: int) -> None:
 
 def fix_signs(product: InnerProduct, vectors: np.ndarray) -> np.ndarray:
     """Signs (K,) that make ``vectors`` the same on any number of ranks."""
-    probe = product.dofs.noise(1)
+    probe = product.noise(1)
     return np.where(product.gram(vectors, probe)[:, 0] < 0, -1.0, 1.0)

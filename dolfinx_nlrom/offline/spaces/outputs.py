@@ -10,13 +10,15 @@ from ...online.outputs import Quadratic, Sensors
 from ..affine import equations
 from ..affine.equations import Equation
 from ..affine.outputs import Functional
-from ..discrete.parallel import from_all, summed
+from ..discrete.parallel import from_all, largest, summed
+from ..discrete.scaling import field_labels
 from ..discretisation import Discretisation
 from ..solvers.inner_product import InnerProduct
 from ..stability.definiteness import Symmetric, continuity
 from .projector import projected
 
-# Each entry of a sensor may be off by this share of its largest, with the rounding of its place.
+# Each entry of a sensor may be off by this share of its entries in the same field, with the
+# rounding of its place.
 _PLACE_ROUNDING = 1e-11
 
 
@@ -57,6 +59,16 @@ class FullQuadratic:
         return Quadratic(equation.thetas, form, self.margins)
 
 
+def _entry_errors(discrete: Discretisation, rows: sp.csr_array) -> sp.csr_array:
+    """How far each stored entry of the sensors' ``rows`` (m, owned) may be off. Collective."""
+    labels = field_labels(discrete.dofs.space)[rows.indices]
+    sensors = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+    sums = np.zeros((rows.shape[0], 1 + int(largest(discrete.comm, labels))))
+    np.add.at(sums, (sensors, labels), abs(rows.data))
+    errors = _PLACE_ROUNDING * summed(discrete.comm, sums)[sensors, labels]
+    return sp.csr_array((errors, rows.indices, rows.indptr), rows.shape)
+
+
 @dataclass(frozen=True, eq=False)
 class FullSensors:
     """Each term's ``rows`` (m, n) on the free dofs, and the ``sensors`` on an empty basis."""
@@ -72,14 +84,10 @@ class FullSensors:
         assert output.rows is not None
         on_lifts, gains = [], []
         for rows in output.rows:
-            own = abs(rows).sum(axis=1)
-            errors = _PLACE_ROUNDING * summed(product.comm, own)
-            pattern = sp.csr_array((np.ones(rows.nnz), rows.indices, rows.indptr), rows.shape)
-            rounding = errors * np.sqrt(
-                summed(product.comm, pattern[:, free] @ (1 / product.minorant))
-            )
+            errors = _entry_errors(discrete, rows)
+            rounding = np.sqrt(summed(product.comm, errors[:, free] ** 2 @ (1 / product.minorant)))
             norms = product.dual_norms(rows[:, free]) + rounding
-            of_lifts = errors * summed(product.comm, pattern @ abs(lifts.full)).T
+            of_lifts = summed(product.comm, errors @ abs(lifts.full)).T
             on_lifts.append(summed(product.comm, rows @ lifts.full).T)
             gains.append([norms, 2 * rounding, *of_lifts])
         thetas = [term.theta for term in output.linear.split] or [ZERO]

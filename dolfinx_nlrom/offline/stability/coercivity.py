@@ -177,8 +177,7 @@ def fails_at_centre(product: InnerProduct, operator: AffineSum) -> bool:
     thetas = operator.coefficients(operator.box.centre)[0]
     if largest(product.comm, thetas @ [form.diagonal() for form in forms] <= 0):
         return True
-    diagonal = product.matrix.diagonal()[:, None]
-    smooth = product.solver.solve_roughly(diagonal, 1e-4)
+    smooth = product.smooth_vector(1e-4)
     energies = summed(product.comm, [np.sum(smooth * (form @ smooth)) for form in forms])
     return bool(broadcast(product.comm, thetas @ energies < 0))
 
@@ -335,7 +334,7 @@ def _cheap_upper_bounds(search: _Search) -> np.ndarray:
     """Rayleigh quotients at every sample, of a smooth vector and of where each part is extreme."""
     product = search.product
     comm, diagonal = product.comm, product.matrix.diagonal()
-    quotients = [search.quotients(product.solver.solve(diagonal[:, None]))]
+    quotients = [search.quotients(product.smooth_vector())]
     ratios = np.array([part.scale * part.matrix.diagonal() / diagonal for part in search.parts])
     for row in (*ratios, *-ratios):
         own = [(row.max(), ratios[:, row.argmax()])] if len(row) else []

@@ -14,6 +14,7 @@ from ..affine.terms import Source
 from ..discrete.assembly import Assembler
 from ..discrete.matrix import ROUNDING, Matrix
 from ..discrete.parallel import largest
+from ..discrete.scaling import field_scales
 from ..solvers.choice import Solver
 from ..solvers.factor import SolverError
 from ..solvers.inner_product import InnerProduct
@@ -104,15 +105,19 @@ def _margin_by_element(factor: float, form: ufl.Form, assembler: Assembler) -> n
     """A tiny diagonal (n,) that makes ``factor * form`` semidefinite, if one does so on each cell.
 
     This works at any size. Each element matrix gets 200 eps of its diagonal, and a thousandth of
-    that of its largest entry for rows that are all rounding. The result is twice their sum: the
-    other half covers the rounding of the Cholesky factorisations that test them.
+    that of its largest entry, in the scaling of the fields, for rows that are all rounding. The
+    result is twice their sum: the other half covers the rounding of the Cholesky factorisations
+    that test them.
     """
     matrices = assembler.element_matrices(form)
     if matrices is None:
         return None
     failed, identity = False, np.eye(matrices.shape[1])
     diagonals = abs(factor * np.einsum("eii->ei", matrices))
-    margins = 200 * ROUNDING * (diagonals + 1e-3 * diagonals.max(axis=1, keepdims=True))
+    dofs, space = assembler.dofs, assembler.dofs.space
+    units = field_scales(dofs, assembler.scales[dofs.free])[space.cell_dofs()] ** 2
+    peaks = units * (diagonals / units).max(axis=1, keepdims=True)
+    margins = 200 * ROUNDING * (diagonals + 1e-3 * peaks)
     try:
         for rows in chunks(len(matrices), identity.size):
             stack = factor * matrices[rows]
@@ -121,9 +126,8 @@ def _margin_by_element(factor: float, form: ufl.Form, assembler: Assembler) -> n
         failed = True
     if largest(assembler.comm, failed):
         return None
-    space = assembler.dofs.space
     total = space.accumulate(lambda array: np.add.at(array, space.cell_dofs(), 2 * margins))
-    return total[assembler.dofs.free]
+    return total[dofs.free]
 
 
 def lowest_end(product: InnerProduct, A: Symmetric) -> float:
@@ -174,7 +178,7 @@ def _largest(
         values, vectors = largest_eigenpairs(left.__matmul__, right, solver, product.dofs, 1, tol)
         if len(values):
             return float(values[0]), vectors
-    return 0.0, product.dofs.noise(1)
+    return 0.0, product.noise(1)
 
 
 def continuity(product: InnerProduct, A: Symmetric, excess: float = 10) -> float:

@@ -55,7 +55,7 @@ def rotation(
 
 def _phase(product: InnerProduct, matrices: list[Matrix], thetas: np.ndarray) -> complex | None:
     """The z of modulus one for which z A is most coercive on some rough and smooth vectors."""
-    space, block = OrthonormalSet(product), product.dofs.noise(6, 400)
+    space, block = OrthonormalSet(product), product.noise(6, 400)
     for _ in range(4):
         both = np.hstack([block, scalars.turned(block)])
         space.add(both, 1e-6 * product.norms(both))
@@ -135,7 +135,7 @@ def balance(inverse: Inverse, changes: Sequence[Matrix]) -> np.ndarray | None:
         return None
     blocks = np.zeros((count, count))
     for change in changes:
-        x, own = masks * product.dofs.noise(1, 450), np.zeros((count, count))
+        x, own = masks * product.noise(1, 450), np.zeros((count, count))
         for _ in range(3):
             y = inverse.solve(change @ (x / (product.norms(x) + 1e-300))).vectors
             sizes = np.array([product.norms(y * mask[:, None]) for mask in masks.T])
