@@ -10,14 +10,21 @@ from ufl.algorithms import strip_variables
 
 from ...online import machine
 from ...online.expressions import Program
+from ...training.progress import logger
+from ...training.sampling import draw
 from ..affine.self_check import SelfCheck
 from ..affine.terms import Source, Term
 from ..discrete.matrix import combine
 from ..discrete.measures import entities, quadrature
 from ..discrete.numbering import noise
-from ..discrete.parallel import from_all, largest
+from ..discrete.parallel import from_all, largest, summed
+from ..discrete.scaling import relative_units
 from ..symbolic import gradient_block
 from ..symbolic.quadrature import with_fixed_rules
+from .cellwise import CellwiseForm
+
+# A table that misses a row of its matrix by more than this share is wrong, and is not used.
+_FAULT = 1e-12
 
 
 class Coefficients(NamedTuple):
@@ -28,16 +35,17 @@ class Coefficients(NamedTuple):
         radii: In the spectral norm, shape (kinds, terms).
         mixtures: A random combination of each kind's values of all terms, shape (kinds, d, d).
             Its kernel is that which they share.
-        kinds: The kind of each of this rank's cells.
-        rule: Metadata of a quadrature rule that weighs products of gradients as all terms do.
+        form: Assembles other coefficients on these kinds of cells. Its gradient has weights that
+            make fields in different units alike, and the table is in terms of that.
+        misses: The share of a row by which each term's matrix differs from its table, (terms,).
         rest: The terms less their gradient parts, where something is left.
     """
 
     means: np.ndarray
     radii: np.ndarray
     mixtures: np.ndarray
-    kinds: np.ndarray
-    rule: dict[str, object]
+    form: CellwiseForm
+    misses: np.ndarray
     rest: list[Term]
 
 
@@ -48,7 +56,10 @@ class _Block(NamedTuple):
 
 
 def tabulate(terms: list[Term], check: SelfCheck) -> Coefficients | None:
-    """The table for ``terms``, on every rank. None if it is empty or too large. Collective."""
+    """The table for ``terms``, on every rank. Collective.
+
+    None if it is empty, too large, or not what DOLFINx has assembled.
+    """
     assembler, V = check.assembler, check.assembler.dofs.space.V
     blocks: list[_Block] = []
     others: list[list[Source] | None] = []
@@ -79,30 +90,66 @@ def tabulate(terms: list[Term], check: SelfCheck) -> Coefficients | None:
         if largest(assembler.comm, kinds) * assembler.comm.size > most:
             return None
     firsts = np.unique(kinds, return_index=True)[1]
+    units = _component_units(terms, blocks, tables, check)
+    weights = units.repeat(V.mesh.geometry.dim)
     means, radii = (
         np.zeros((len(firsts), len(terms), size, size)),
         np.zeros((len(firsts), len(terms))),
     )
     mixtures = np.zeros((len(firsts), size, size))
-    for block, table, weight in zip(blocks, tables, 2 + noise(np.arange(len(blocks)))):
+    for block, table, share in zip(blocks, tables, 2 + noise(np.arange(len(blocks)))):
         rows = table.kinds[firsts]
-        means[:, block.term] += block.factor * table.means[rows]
-        radii[:, block.term] += abs(block.factor) * table.radii[rows]
-        mixtures += weight * table.mixtures[rows]
+        means[:, block.term] += block.factor * table.means[rows] / np.outer(weights, weights)
+        deviations = np.linalg.norm(table.radii[rows] / np.outer(units, units), axis=(1, 2))
+        radii[:, block.term] += abs(block.factor) * deviations
+        mixture = table.mixtures[rows] / np.outer(weights, weights)
+        lengths = np.linalg.norm(mixture, axis=(1, 2), keepdims=True)
+        mixtures += share * mixture / np.where(lengths > 0, lengths, 1)
 
     # One list of kinds for all ranks, in an order that does not depend on them.
     parts = from_all(assembler.comm, (means, radii, mixtures))
     means, radii, mixtures = (np.concatenate(arrays) for arrays in zip(*parts))
     firsts, numbers = _distinct(np.hstack([means.reshape(len(means), -1), radii]))
     kinds = numbers[kinds + sum(len(part[0]) for part in parts[: assembler.comm.rank])]
-    rest = []
-    for term, sources in zip(terms, others):
+    means, radii, mixtures = means[firsts], radii[firsts], mixtures[firsts]
+
+    rest, misses = [], np.zeros(len(terms))
+    cellwise = CellwiseForm(assembler, kinds, weights, rule)
+    for p, (term, sources) in enumerate(zip(terms, others)):
+        if sources is None:
+            rest.append(term)
+            continue
+        gradient_part = term.form
         if sources:
             forms = [assembler(assembler.compile(source.form), "a") for source in sources]
             rest.append(Term(term.theta, combine([s.factor for s in sources], forms), sources))
-        elif sources is None:
-            rest.append(term)
-    return Coefficients(means[firsts], radii[firsts], mixtures[firsts], kinds, rule, rest)
+            gradient_part = combine([1, -1], [term.form, rest[-1].form])
+        sizes = gradient_part.action.sizes[assembler.dofs.free]
+        matrix = gradient_part.free.symmetric_part()
+        sizes = np.maximum(sizes, matrix.majorant())
+        misses[p] = cellwise.miss(matrix, sizes, means[:, p], radii[:, p])
+    if misses.max() > _FAULT:
+        logger.warning("coercivity: the table of coefficients misses a by %.1e", misses.max())
+        return None
+    return Coefficients(means, radii, mixtures, cellwise, misses, rest)
+
+
+def _component_units(
+    terms: list[Term], blocks: list[_Block], tables: list["_OnCells"], check: SelfCheck
+) -> np.ndarray:
+    """A power of two for each component of the field, near the root of its typical coefficient."""
+    V, box = check.assembler.dofs.space.V, check.translator.box
+    thetas = Program.of([term.theta for term in terms])(draw(box, 64, np.random.default_rng(0)))
+    peaks = np.nan_to_num(abs(thetas), posinf=0).max(axis=0)
+    sizes = np.zeros((len(tables[0].kinds), V.value_size))
+    for block, table in zip(blocks, tables):
+        diagonals = abs(np.diagonal(table.means, axis1=1, axis2=2))
+        traces = diagonals.reshape(len(diagonals), V.value_size, -1).sum(axis=2)
+        sizes += abs(peaks[block.term] * block.factor) * traces[table.kinds]
+    logarithms = summed(check.comm, np.log(np.where(sizes > 0, sizes, 1)).sum(axis=0))
+    counts = summed(check.comm, (sizes > 0).sum(axis=0))
+    means = np.exp(logarithms / np.maximum(counts, 1))
+    return relative_units(np.sqrt(np.where(counts > 0, means, means[counts.argmax()])))
 
 
 def _gradient_degree(V: ufl.FunctionSpace) -> int | None:
@@ -115,7 +162,7 @@ def _gradient_degree(V: ufl.FunctionSpace) -> int | None:
         return None
     bits = np.arange(corners.shape[1])[:, None] >> np.arange(msh.topology.dim) & 1
     edges = corners[:, 2 ** np.arange(msh.topology.dim)] - corners[:, :1]
-    bent = abs(corners[:, :1] + bits @ edges - corners) > 4e-16 * abs(corners).max(initial=0)
+    bent = abs(corners[:, :1] + bits @ edges - corners) > 4e-16 * abs(corners).max(1, keepdims=True)
     return None if largest(msh.comm, bent) else V.ufl_element().embedded_superdegree
 
 
@@ -145,7 +192,10 @@ def _common_rule(integrals: list[ufl.Integral], V: ufl.FunctionSpace) -> dict[st
 
 
 class _OnCells(NamedTuple):
-    """As `Coefficients`, for one integral on this rank. The kind 0 is outside its domain."""
+    """As `Coefficients`, for one integral on this rank. The kind 0 is outside its domain.
+
+    It is in the user's units, with radii (kinds, c, c) for each pair of the c components.
+    """
 
     means: np.ndarray
     radii: np.ndarray
@@ -170,7 +220,8 @@ def _on_cells(integral: ufl.Integral, check: SelfCheck, size: int) -> _OnCells:
             return float(scalar)
         return float(Program.of([translator.translate(scalar, "a")])(translator.box.centre)[0, 0])
 
-    found = [(np.zeros((1, size, size)), np.zeros(1), np.zeros((1, size, size)))]
+    width, gdim = V.value_size, msh.geometry.dim
+    found = [(np.zeros((1, size, size)), np.zeros((1, width, width)), np.zeros((1, size, size)))]
     step = max(2**19 // (len(points) * size**2), 1) if evaluate else max(len(cells), 1)
     for chunk in np.split(cells, np.arange(step, len(cells), step)) if len(cells) else ():
         table = evaluate(chunk) if evaluate else np.zeros((len(chunk), 1, 0))
@@ -187,15 +238,15 @@ def _on_cells(integral: ufl.Integral, check: SelfCheck, size: int) -> _OnCells:
         # Written so that equal values have exactly that mean.
         deviations = values - values[:, :1]
         mean = values[:, 0] + np.tensordot(shares, deviations, (0, 1))
-        radii, mixture = np.zeros(len(firsts)), mean
+        radii, mixture = np.zeros((len(firsts), width, width)), mean
         if not flat:
-            radii = np.linalg.norm(values - mean[:, None], axis=(2, 3)).max(axis=1)
+            by_component = (values - mean[:, None]).reshape(len(mean), -1, width, gdim, width, gdim)
+            radii = np.linalg.norm(by_component, axis=(3, 5)).max(axis=1)
             mixture = np.tensordot(2 + noise(np.arange(len(shares))), values, (0, 1))
         kinds[chunk] = sum(len(part[0]) for part in found) + numbers
-        lengths = np.linalg.norm(mixture, axis=(1, 2), keepdims=True)
-        found.append((mean, radii, mixture / np.where(lengths > 0, lengths, 1)))
+        found.append((mean, radii, mixture))
     means, radii, mixtures = map(np.concatenate, zip(*found))
-    firsts, numbers = _distinct(np.hstack([means.reshape(len(means), -1), radii[:, None]]))
+    firsts, numbers = _distinct(np.hstack([part.reshape(len(part), -1) for part in (means, radii)]))
     return _OnCells(means[firsts], radii[firsts], mixtures[firsts], numbers[kinds])
 
 

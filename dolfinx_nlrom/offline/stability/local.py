@@ -14,8 +14,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import ufl
-from dolfinx import fem
 
 from ...online.box import Box
 from ...online.expressions import ONE, Expression, Program, number, times, total
@@ -25,8 +23,8 @@ from ...training.progress import logger, progress
 from ..affine.self_check import SelfCheck
 from ..affine.terms import Term
 from ..discrete.matrix import ROUNDING, combine
-from ..discrete.parallel import broadcast, in_step, on_root
-from ..solvers.inner_product import InnerProduct
+from ..discrete.parallel import broadcast, on_root
+from ..solvers.inner_product import ALLOWANCE, InnerProduct
 from .coefficients import Coefficients, tabulate
 from .definiteness import Symmetric, at_least
 
@@ -62,8 +60,10 @@ def minorant(
     values = Program.of(thetas)(samples)
     rest = Program.of([term.theta for term in table.rest])(samples[:1])[0]
     B = combine([*values[0], *-rest], [term.form for term in [*terms, *table.rest]])
-    # The small matrices and the assembled ones may differ by 64 roundings in each entry.
-    levels = [4 * product.rounding_level(term.form.free) for term in terms]
+    # The small matrices and the assembled ones may differ by 16 allowances in each row, or by four
+    # times what was measured through one random vector.
+    excesses = np.maximum(4, table.misses / product.allowance)
+    levels = [k * product.rounding_level(term.form.free) for k, term in zip(excesses, terms)]
     deduction = total(
         [times(number(level), ("abs", theta)) for level, theta in zip(levels, thetas)]
     )
@@ -87,9 +87,7 @@ def minorant(
     elif len(central) <= 4 * _MOST_GROUPS and not table.radii.any():
         sizes = combine(abs(values[0]), [product.majorant(term.form.free) for term in terms])
         base = Symmetric(B.free.symmetric_part(), sizes)
-        found = _Anchors(table, central, base, product, check, box).cover(
-            samples, thetas, deduction
-        )
+        found = _Anchors(table, central, base, product, box).cover(samples, thetas, deduction)
     else:
         found = None
     if found is None or not broadcast(product.comm, (found(samples)[0] > 0).all()):
@@ -106,6 +104,7 @@ def with_semidefinite_marked(terms: list[Term], check: SelfCheck) -> list[Term]:
     roots = np.sqrt(abs(np.diagonal(table.means, axis1=2, axis2=3))) + 1e-140
     least = np.linalg.eigvalsh(table.means / roots[..., None] / roots[..., None, :])[..., 0]
     passed = ((least >= -16 * ROUNDING) & (table.radii == 0)).all(axis=0)
+    passed &= table.misses <= 4 * ALLOWANCE
     mixed = {term.theta for term in table.rest}
     return [
         replace(term, semidefinite=True) if ok and term.theta not in mixed else term
@@ -217,33 +216,18 @@ class _Anchors:
         central: np.ndarray,
         B: Symmetric,
         product: InnerProduct,
-        check: SelfCheck,
         box: Box,
     ) -> None:
-        self.product, self.assembler, self.box, self.B = (
-            product,
-            check.assembler,
-            box,
-            B,
-        )
+        self.product, self.box, self.B = product, box, B
         self.traces, self.table = np.trace(central, axis1=1, axis2=2), table
-        self.used, V, size = self.traces > 0, check.assembler.dofs.space.V, central.shape[-1]
-        in_step(product.comm)
-        self.field = fem.Function(fem.functionspace(V.mesh, ("DG", 0, (size, size))))
-        u, v = (
-            ufl.as_vector([g[i] for i in np.ndindex(g.ufl_shape)])
-            for g in map(ufl.grad, (ufl.TrialFunction(V), ufl.TestFunction(V)))
-        )
-        self.form = self.assembler.compile(ufl.dot(self.field * u, v) * ufl.dx(metadata=table.rule))
-        self.gradients = self.matrix(np.eye(size))
+        self.used = self.traces > 0
+        self.gradients = self.matrix(np.eye(central.shape[-1]))
 
     def matrix(self, units: np.ndarray) -> Symmetric:
         """The form whose coefficient is t_g times ``units`` (groups, d, d)."""
         full = np.zeros((len(self.traces), *units.shape[-2:]))
         full[self.used] = self.traces[self.used, None, None] * units
-        dofs = self.field.function_space.dofmap.list[: len(self.table.kinds), 0]
-        self.field.x.array.reshape(-1, *units.shape[-2:])[dofs] = full[self.table.kinds]
-        matrix = self.assembler(self.form, "a").free.symmetric_part()
+        matrix = self.table.form.matrix(full)
         return Symmetric(matrix, self.product.majorant(matrix))
 
     def _largest(self, A: Symmetric, less: Symmetric, guess: float) -> float:
