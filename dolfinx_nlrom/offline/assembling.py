@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -10,15 +11,15 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..online import checks
-from ..online.blocks import IMAGINARY
 from ..online.transient.clock import Clock
 from . import norms
 from .affine.data_check import check_dirichlet_data
 from .affine.lifts import Lifts
-from .affine.norm_scales import norm_scales
-from .affine.outputs import Functional
+from .affine.outputs import assembled_outputs
 from .affine.self_check import SelfCheck
 from .affine.terms import AffineSum
+from .affine.units import equilibrated, norm_scales
+from .affine.written_outputs import WrittenOutputs
 from .discrete import measures, unstable
 from .discrete.assembly import Assembler
 from .discrete.conditions import Conditions, read_conditions
@@ -136,11 +137,11 @@ def discretise(
         scales = norm_scales(like_norm, translator, Assembler(dofs, compiler))
         check = SelfCheck(translator, Assembler(dofs, compiler, scales))
         check_dirichlet_data(dofs, translator, check.candidates[:4])
+        if norm and stated is None and not time:
+            bilinear, linear = equilibrated(bilinear, linear, translator, check.assembler)
         operator, load = AffineSum.of(bilinear, check, tol), AffineSum.of(linear, check, tol)
-        wanted = {name: Functional.of(terms, check, tol) for name, terms in functionals.items()}
-        for name in [name for name in wanted if is_complex and name.endswith(IMAGINARY)]:
-            if wanted[name].vanishes(check.assembler):
-                del wanted[name]
+        wanted = assembled_outputs(functionals, check, tol)
+        as_written = WrittenOutputs(outputs or {}, unknown, translator, check.assembler)
         mass = AffineSum.of(inertia, check, tol)
         for name, terms in (("a", operator), ("m", mass if time else operator)):
             if not (terms.split or terms.interpolated):
@@ -148,6 +149,9 @@ def discretise(
                     f"{name} is zero. Check its coefficients and the tags of its measures."
                 )
         own = AffineSum.of(norm, check, tol) if norm else None
+        # The inner product bounds the rounding of every matrix with one allowance.
+        matrices = [operator, own or operator, *(output.bilinear for output in wanted.values())]
+        operator = replace(operator, allowance=max(terms.allowance for terms in matrices))
         options, free_tol = petsc_options or {}, interpolation_tol is UNSET_TOL
         if clock:
             product, form, singular = norms.transient_product(
@@ -157,7 +161,8 @@ def discretise(
             product, form = norms.inner_product(operator, own, check, options)
         lifts = Lifts(product, form, reference)
         discrete = Discretisation(
-            box, operator, load, wanted, product, lifts, check, stated, free_tol, own is not None
+            *(box, operator, load, wanted, as_written, product, lifts, check),
+            *(stated, free_tol, own is not None),
         )
         if clock:
             inputs = tuple(signal.name for signal in translator.inputs)

@@ -21,6 +21,7 @@ from .affine.lifts import Lifts
 from .affine.outputs import Functional
 from .affine.self_check import SelfCheck
 from .affine.terms import AffineSum
+from .affine.written_outputs import WrittenOutputs
 from .discrete.assembly import Assembler
 from .discrete.dofs import Dofs
 from .discrete.parallel import agreed, same_everywhere, stage
@@ -42,6 +43,7 @@ class Discretisation:
         operator: The terms of ``a``.
         load: The terms of ``L``.
         outputs: The terms of each output, by name.
+        written_outputs: The same as the user wrote them, for `validate`.
         product: The inner product, with its solvers and dofs.
         lifts: The Dirichlet data, extended into the domain.
         check: The self-check, which knows the scale of each term's rounding.
@@ -54,6 +56,7 @@ class Discretisation:
     operator: AffineSum
     load: AffineSum
     outputs: Mapping[str, Functional]
+    written_outputs: WrittenOutputs
     product: InnerProduct
     lifts: Lifts
     check: SelfCheck

@@ -1,7 +1,9 @@
 """`validate`: a model beside full-order solves."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -17,6 +19,11 @@ from .evolution import Evolution
 from .problem import AffineProblem, discretisation_of
 from .spaces.fields import free_basis
 from .transient import TransientProblem, evolution_of
+
+# The relative error that a full-order solution may have, which is no fault of the model.
+_SOLVER_ERROR = 1e-8
+# A `Validation`, and the model's outputs by name.
+_Result: TypeAlias = tuple["Validation", Mapping[str, complex | np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,24 +85,39 @@ def validate(
 ) -> Validation:
     """Solve ``problem`` in full at ``values``, and measure the errors of ``model``. Collective.
 
+    The true outputs are assembled by DOLFINx from the forms as they were written.
     A transient takes ``inputs`` and ``steps`` as its ``solve`` does. Its norms are those of whole
     trajectories, and its outputs' errors have an axis of time.
     """
     if isinstance(problem, TransientProblem):
         with stage((evolution := evolution_of(problem)).comm):
-            found = _in_time(evolution, model, values, inputs, steps)
+            validation, outputs = _in_time(evolution, model, values, inputs, steps)
     else:
         with stage((discrete := discretisation_of(problem)).comm):
             if inputs is not None or steps is not None:
                 raise TypeError("inputs and steps are for a TransientProblem. Leave them out.")
-            found = _stationary(discrete, model, values)
-    if (found.certified & (found.error > found.error_bound + 1e-8 * found.norm)).any():
+            validation, outputs = _stationary(discrete, model, values)
+    if false_bound := _false_bound(validation, outputs):
         warnings.warn(
-            "A certified bound is below the true error. Check that model was built from this "
-            "problem, and that a stated coercivity is right.",
+            f"A certified {false_bound} is below the true error. Check that model was built from "
+            "this problem, and that a stated coercivity is right.",
             stacklevel=2,
         )
-    return found
+    return validation
+
+
+def _false_bound(validation: Validation, outputs: Mapping[str, complex | np.ndarray]) -> str | None:
+    """Words for a certified bound that the error exceeds by more than a full-order solve's own."""
+    certified = validation.certified
+    if (validation.error > validation.error_bound + _SOLVER_ERROR * validation.norm)[
+        certified
+    ].any():
+        return "bound"
+    for name, errors in validation.output_errors.items():
+        excess = (errors - validation.output_bounds[name])[certified]
+        if (excess > _SOLVER_ERROR * np.abs(outputs[name]).max(initial=0)).any():
+            return f"bound of the output {name!r}"
+    return None
 
 
 class _Comparison:
@@ -119,8 +141,8 @@ class _Comparison:
         rest = miss - self._basis @ own.product.gram(self._basis, miss)
         errors = own.product.norms(np.hstack([miss, rest]))
         self._norms.append(np.append(own.lifts.norm(free, thetas), errors))
-        true = {name: o.at(row, free, thetas, own.lifts) for name, o in own.outputs.items()}
-        self._outputs.append(self._blocks.joined(true) if self._blocks.is_complex else true)
+        field = own.dofs.embed(free) + own.lifts.full @ thetas
+        self._outputs.append(own.written_outputs.at(row, field))
 
     def result(
         self, values: np.ndarray, solution: Solution | TransientSolution, weights: np.ndarray
@@ -141,18 +163,18 @@ class _Comparison:
         return Validation(parameters, norm, error, bound, best, certified, misses, bounds)
 
 
-def _stationary(discrete: Discretisation, model: Model, values: Values) -> Validation:
+def _stationary(discrete: Discretisation, model: Model, values: Values) -> _Result:
     comparison = _Comparison(discrete, discrete.box, surrogate_of(model).blocks)
     array, _ = discrete.parse(values, "values")
     solution = model.solve(array)
     for row, weights, free in zip(array, weights_of(model, solution), discrete.solutions(array)):
         comparison.add(row, free, discrete.lifts.program(row[None])[0], weights)
-    return comparison.result(array, solution, np.ones(1))
+    return comparison.result(array, solution, np.ones(1)), solution.outputs
 
 
 def _in_time(
     evolution: Evolution, model: Model, values: Values, inputs: Inputs | None, steps: int | None
-) -> Validation:
+) -> _Result:
     blocks = blocks_of(model)
     if not isinstance(model, TransientModel):
         raise TypeError("model is stationary, and problem is transient. Give reduce(problem).")
@@ -166,4 +188,4 @@ def _in_time(
         for index, (row, free, thetas) in enumerate(evolution.trajectory(drive, query)):
             comparison.add(row, free, thetas, states[index])
     weights = np.append(0, np.full(drive.steps, clock.dt))
-    return comparison.result(drive.values[drive.rows], solution, weights)
+    return comparison.result(drive.values[drive.rows], solution, weights), solution.outputs

@@ -5,16 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ...online.box import Box
-from ...online.expressions import Expression, number, times, total
-from ..discrete.assembly import Assembled
-from ..discrete.dofs import Dofs
+from ...online.expressions import Expression, Program, number, times, total
+from ...training.sampling import draw
+from ..discrete.assembly import Assembled, Assembler
 from ..discrete.matrix import ROUNDING, Matrix, combine
-from ..discrete.parallel import gathered, largest, on_root, summed
+from ..discrete.parallel import gathered, largest, on_root
 from ..symbolic.dependence import Relations, among_columns, among_thetas
+from . import remainders
 
 Pair = tuple[Expression, Assembled]
 # A relation among forms may miss by this share of a row, which is the rounding of a few sums.
 _SAME = 64 * ROUNDING
+# Where the merged thetas cancel, the miss is a larger share of what is left. This is its limit.
+_SAME_AFTER_CANCELLING = 256 * ROUNDING
+_TINY = 1e-300
 
 
 class Merged(NamedTuple):
@@ -24,19 +28,19 @@ class Merged(NamedTuple):
     misses: float
 
 
-def fewest(terms: list[Pair], box: Box, dofs: Dofs) -> Merged:
+def fewest(terms: list[Pair], box: Box, assembler: Assembler) -> Merged:
     """Terms with the same sum, whose forms are independent and whose thetas are. Collective."""
     misses = 0.0
     while len(terms) > 1:
         count = len(terms)
         thetas, forms = zip(*terms)
-        (kept, weights), miss = _among_forms(forms, dofs)
+        (kept, weights), miss = _among_forms(terms, box, assembler)
         terms = [
             (total([times(number(w), t) for w, t in zip(row, thetas) if w]), forms[k])
             for k, row in zip(kept, weights)
         ]
         thetas, forms = zip(*terms)
-        kept, weights = on_root(dofs.comm, lambda: among_thetas(list(thetas), box))  # noqa: B023
+        kept, weights = on_root(assembler.comm, lambda: among_thetas(list(thetas), box))  # noqa: B023
         terms = [
             (thetas[k], combine(row[row != 0], [f for f, w in zip(forms, row) if w]))
             for k, row in zip(kept, weights)
@@ -47,35 +51,81 @@ def fewest(terms: list[Pair], box: Box, dofs: Dofs) -> Merged:
     return Merged(terms, misses)
 
 
-def _among_forms(forms: tuple[Assembled, ...], dofs: Dofs) -> tuple[Relations, float]:
-    """The relations that hold entry by entry, and the largest `_miss` of one.
+def _among_forms(terms: list[Pair], box: Box, assembler: Assembler) -> tuple[Relations, float]:
+    """The relations among the forms of ``terms`` that hold entry by entry, and the share of a row
+    that their sum loses by them."""
+    thetas, forms = zip(*terms)
+    relations = _suggested_relations(forms, assembler)
+    if len(relations.kept) == len(forms):
+        return relations, 0.0
+    misses = _misses(forms, relations, assembler)
+    failed = ~(misses <= _SAME)
+    values = Program.of(thetas)(np.vstack([box.centre, draw(box, 64, np.random.default_rng(0))]))
+    values = values[np.isfinite(values).all(axis=1)]
+    while True:
+        relations, misses[failed] = relations.without(failed), 0
+        each, together = _losses(forms, values, relations, misses, assembler)
+        if not (failed := each > _SAME_AFTER_CANCELLING).any():
+            return relations, together
 
-    The forms' actions on a random vector only suggest them: on few dofs, the actions of
-    independent matrices are dependent too.
+
+def _suggested_relations(forms: tuple[Assembled, ...], assembler: Assembler) -> Relations:
+    """The relations among the forms' actions on a random vector.
+
+    They only suggest those of the forms: on few dofs, the actions of independent matrices are
+    dependent too.
     """
-    table = np.stack([form.action.values for form in forms], axis=1)
-    sizes = np.stack([form.action.sizes for form in forms], axis=1)
-    peaks = np.array([largest(dofs.comm, column) for column in sizes.T])
+    comm, scales = assembler.comm, assembler.scales ** (1 + isinstance(forms[0].free, Matrix))
+    table = np.stack([form.action.values / scales for form in forms], axis=1)
+    sizes = np.stack([form.action.sizes / scales for form in forms], axis=1)
+    peaks = np.array([largest(comm, column) for column in sizes.T])
     # All rows are made alike, but entries that are all rounding must not be blown up.
     table /= np.maximum((sizes / peaks).max(axis=1), 1e-3)[:, None]
-    triangles = gathered(dofs.comm, np.linalg.qr(table, mode="r"))
-    kept, weights = on_root(dofs.comm, lambda: among_columns(np.vstack(triangles)))
-    misses = np.zeros(len(forms))
-    for j in sorted(set(range(len(forms))) - set(kept)):
-        used = np.flatnonzero(weights[:, j])
-        difference = combine([-1, *weights[used, j]], [forms[j], *(forms[kept[k]] for k in used)])
-        misses[j] = _miss(difference, dofs)
-    return Relations(kept, weights).without(~(misses <= _SAME)), misses[misses <= _SAME].max()
+    triangles = gathered(comm, np.linalg.qr(table, mode="r"))
+    return on_root(comm, lambda: among_columns(np.vstack(triangles)))
 
 
-def _miss(difference: Assembled, dofs: Dofs) -> float:
-    """The largest entry of each part of ``difference``, over the sizes that were summed there."""
-    sizes, data = difference.action.sizes + 1e-300, abs(dofs.data)
-    shares, corner = [abs(difference.action.values) / sizes], summed(dofs.comm, sizes @ data)
-    if isinstance(difference.free, Matrix):
-        peaks = np.array([largest(dofs.comm, column) for column in data.T])
-        shares.append(difference.free.row_sums() / sizes[dofs.free])
-        shares.append(abs(difference.sides) / (np.outer(sizes[dofs.free], peaks) + 1e-300))
-        corner = np.maximum(np.outer(corner, peaks), np.outer(peaks, corner))
-    shares.append(abs(difference.corner) / (corner + 1e-300))
-    return largest(dofs.comm, np.concatenate([share.ravel() for share in shares]))
+def _misses(forms: tuple[Assembled, ...], relations: Relations, assembler: Assembler) -> np.ndarray:
+    """For each form, the share of the summands' sizes by which its relation misses it."""
+    misses, is_bilinear = np.zeros(len(forms)), isinstance(forms[0].free, Matrix)
+    reach = remainders.reach_of_data(forms if is_bilinear else (), assembler)
+    for j in sorted(set(range(len(forms))) - set(relations.kept)):
+        used = np.flatnonzero(relations.weights[:, j])
+        weights = np.append(-1, relations.weights[used, j])
+        summands = [forms[j], *(forms[relations.kept[k]] for k in used)]
+        remainder = combine(weights, summands)
+        if is_bilinear:
+            columns = combine(abs(weights), [f.free.transposed().majorant() for f in summands])
+            misses[j] = remainders.share_of_bilinear(remainder, columns, reach, assembler)
+        else:
+            misses[j] = remainders.share_of_linear(remainder, assembler)
+    return misses
+
+
+def _losses(
+    forms: tuple[Assembled, ...],
+    thetas: np.ndarray,
+    relations: Relations,
+    misses: np.ndarray,
+    assembler: Assembler,
+) -> tuple[np.ndarray, float]:
+    """The share of the merged sum that each relation's miss is, and that all are together.
+
+    It is the largest of any row, at any of the samples ``thetas`` (m, terms).
+    """
+    inexact, each, together = np.flatnonzero(misses), np.zeros(len(forms)), 0.0
+    if not len(inexact):
+        return each, together
+    sizes = np.array([form.action.sizes for form in forms])
+    kept = sizes[relations.kept]
+    dropped = misses[inexact, None] * (sizes[inexact] + abs(relations.weights.T[inexact]) @ kept)
+    for row in thetas:
+        merged = abs(relations.weights @ row) @ kept
+        if not isinstance(forms[0].free, Matrix):
+            merged = assembler.load_rounding(merged)
+        with np.errstate(over="ignore"):
+            shares = abs(row[inexact, None]) * dropped / (merged + _TINY)
+        each[inexact] = np.maximum(each[inexact], shares.max(axis=1, initial=0))
+        together = max(together, shares.sum(axis=0).max(initial=0))
+    comm = assembler.comm
+    return np.array([largest(comm, share) for share in each]), largest(comm, together)

@@ -1,5 +1,6 @@
 """An output, assembled: a number that is linear or quadratic in the solution, or an array."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -9,16 +10,20 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
-from ...online.expressions import ZERO, Expression, Program, number, times, total
+from ...online.blocks import IMAGINARY
+from ...online.expressions import ZERO, Expression, number, times, total
 from ..discrete.assembly import Assembler
 from ..discrete.matrix import ROUNDING, combine
 from ..discrete.parallel import summed
 from ..symbolic import points
 from ..symbolic.forms import Written
 from ..symbolic.splitting import split
-from .lifts import Lifts
+from . import remainders
 from .self_check import SelfCheck
 from .terms import AffineSum
+
+# A form whose symmetric part is at most this share of each row is skew but for rounding.
+_SKEW = 16 * ROUNDING
 
 
 class Constant(NamedTuple):
@@ -61,37 +66,48 @@ class Functional:
         """Whether it has a bilinear term."""
         return bool(self.bilinear.split or self.bilinear.interpolated)
 
-    def vanishes(self, assembler: Assembler) -> bool:
-        """Whether it is all skew, as the imaginary part of an energy is. Collective."""
+    def symmetric_share(self, assembler: Assembler) -> float:
+        """The share of its own rows that is not skew, or infinity unless it is all bilinear terms.
+
+        A skew form vanishes on every field. Collective.
+        """
         others = self.linear.split, self.linear.interpolated, self.bilinear.interpolated
         if any(others) or self.rows is not None or self.constant.value != ZERO:
-            return False
-        size = assembler.largest_entry
+            return np.inf
         forms = [term.form for term in self.bilinear.split]
-        return all(size(form.symmetric_part()) <= 16 * ROUNDING * size(form) for form in forms)
+        reach = remainders.reach_of_data(forms, assembler)
+        shares = [
+            remainders.share_of_bilinear(
+                form.symmetric_part(), form.action.sizes[assembler.dofs.free], reach, assembler
+            )
+            for form in forms
+        ]
+        return max(shares, default=0.0)
 
     def with_tol(self, tol: float) -> "Functional":
         """The same with another tolerance of interpolation."""
         linear, bilinear = replace(self.linear, tol=tol), replace(self.bilinear, tol=tol)
         return replace(self, linear=linear, bilinear=bilinear)
 
-    def at(self, row: np.ndarray, free: np.ndarray, thetas: np.ndarray, lifts: Lifts) -> np.ndarray:
-        """The value at the parameters ``row`` (S,), of the field with the ``free`` part (n,) and
-        the ``thetas`` (G,) of the ``lifts``."""
-        dofs = lifts.product.dofs
-        if self.rows is not None:
-            weights = Program.of([term.theta for term in self.linear.split])(row[None])[0]
-            field = dofs.embed(free) + lifts.full @ thetas
-            table = summed(dofs.comm, [rows @ field for rows in self.rows])
-            return weights @ table[: len(weights)]
-        value = Program.of([self.constant.value])(row[None])[0, 0]
-        if (form := self.linear.as_written(row)) is not None:
-            value += summed(dofs.comm, form.free @ free) + lifts.value(form) @ thetas
-        if (form := self.bilinear.as_written(row)) is not None:
-            form = form.symmetric_part()
-            value += summed(dofs.comm, free @ (form.free @ free + 2 * lifts.image(form) @ thetas))
-            value += thetas @ lifts.energy(form) @ thetas
-        return value
+
+def assembled_outputs(
+    outputs: Mapping[str, list[list[Written]]], check: SelfCheck, tol: float
+) -> dict[str, Functional]:
+    """Assemble the ``outputs`` from `forms.read_outputs`. Collective.
+
+    The imaginary part of an energy is skew but for rounding. It is left out, so that the output is
+    real, and that rounding raises the allowance of the real part.
+    """
+    assembled = {name: Functional.of(terms, check, tol) for name, terms in outputs.items()}
+    complex_names = [name for name in outputs if name + IMAGINARY in outputs]
+    for name in complex_names if check.translator.is_complex else ():
+        share = assembled[name + IMAGINARY].symmetric_share(check.assembler)
+        if share <= _SKEW:
+            del assembled[name + IMAGINARY]
+            bilinear = assembled[name].bilinear
+            bilinear = replace(bilinear, allowance=bilinear.allowance + share)
+            assembled[name] = replace(assembled[name], bilinear=bilinear)
+    return assembled
 
 
 def _sensor_count(terms: list[Written]) -> int:

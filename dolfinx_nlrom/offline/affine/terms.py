@@ -12,7 +12,7 @@ from ...online.box import Box
 from ...online.expressions import Expression, Program, normalize, number, times, total
 from ...training.sampling import draw
 from ..discrete.assembly import Assembled, Assembler
-from ..discrete.matrix import combine
+from ..discrete.matrix import Matrix, combine
 from ..solvers.inner_product import ALLOWANCE, InnerProduct
 from ..symbolic.forms import Written
 from ..symbolic.points import is_point
@@ -100,13 +100,14 @@ class AffineSum:
             splits.append(Split(term, pieces, fixed))
         used = [term for term in merged.values() if assembler.largest_entry(term.form)]
         _balance(used, box, assembler, written)
-        pairs, misses = fewest([(term.theta, term.form) for term in used], box, assembler.dofs)
+        pairs, misses = fewest([(term.theta, term.form) for term in used], box, assembler)
         exact = used if len(pairs) == len(used) else [Term(*pair) for pair in pairs]
         unused = [term for term in merged.values() if term not in used]
         pieces = [_fixed_piece(term.theta, term.form) for term in exact + unused]
         difference = check.terms(splits, pieces + [*map(_varying_piece, interpolated)])
         # The check sees a row through one random combination, so about a quarter of its error.
         allowance = max(ALLOWANCE, 4 * difference, misses)
+        allowance += assembler.imaginary_share + _neglected_asymmetry(exact)
         return cls(box, used, exact, interpolated, _fingerprint(used), allowance, tol)
 
     def plus(self, factor: Expression, other: "AffineSum", box: Box) -> "AffineSum":
@@ -160,6 +161,12 @@ class AffineSum:
     def interpolation_error(self, product: InnerProduct) -> Expression:
         """An estimate of the norm of what interpolation leaves out. Collective."""
         return total([part.error(product) for part in self.interpolants])
+
+
+def _neglected_asymmetry(terms: list[Term]) -> float:
+    """The largest share of a row that is dropped where a term is taken for its symmetric part."""
+    matrices = [term.form.free for term in terms if isinstance(term.form.free, Matrix)]
+    return max((matrix.asymmetry / 2 for matrix in matrices if matrix.is_symmetric), default=0.0)
 
 
 def _fingerprint(terms: list[Term]) -> int:

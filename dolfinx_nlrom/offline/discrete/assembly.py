@@ -24,13 +24,11 @@ from .measures import entities, quadrature
 from .numbering import noise
 from .parallel import agreed, from_all, in_step, largest, same_everywhere, summed
 from .probes import Places, Probe, locate
-from .scalars import real_part
+from .scalars import IMAGINARY_ROUNDING, real_part
 from .unstable import broken_space
 
 # DOLFINx's own matrix is the quicker one to assemble, but takes no larger blocks than this.
 _LARGEST_BLOCK = 9
-# In the complex build, a power of a negative number leaves an imaginary part of a few roundings.
-_IMAGINARY_ROUNDING = 1e-12
 
 
 Free = TypeVar("Free", Matrix, np.ndarray)
@@ -193,7 +191,7 @@ class Assembler:
     def _without_imaginary_part(self, real: Free, share: float) -> Free:
         """The ``real`` part, if the imaginary one is the rounding of a power, at this ``share`` of
         a row. Else NaN, which the real build gives for the root of a negative number."""
-        if share > _IMAGINARY_ROUNDING:
+        if share > IMAGINARY_ROUNDING:
             return real * np.nan
         self.imaginary_share = max(self.imaginary_share, share)
         return real
@@ -257,8 +255,8 @@ class Assembler:
         )
 
         def evaluate(found: np.ndarray) -> np.ndarray:
-            values = real_part(compiled.eval(msh, np.ascontiguousarray(found)))
-            return values.reshape(-1, len(points), len(scalars))
+            values = compiled.eval(msh, np.ascontiguousarray(found)).reshape(-1, len(scalars))
+            return real_part(values, axis=0).reshape(-1, len(points), len(scalars))
 
         return evaluate
 

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem, geometry, mesh
 
 from ..symbolic.conjugates import comparable
-from ..symbolic.points import points_of
+from ..symbolic.points import is_array, points_of
 from .cell_maps import CellMaps
 from .dofs import Space
 from .numbering import cell_names, noise
@@ -125,6 +125,7 @@ class Probe:
         options: dict[str, dict[str, object]],
     ) -> None:
         self._space, self._places, count = space, places, len(points_of(integral))
+        self._is_array = is_array(integral)
         mixed = integral.metadata().get("mixed", False)
         self._weights = 2 + noise(np.arange(count)) if mixed else np.ones(count)
         points = np.vstack([places.reference, _GENERIC[:, : places.reference.shape[1]]])
@@ -144,23 +145,37 @@ class Probe:
         """
         space, (reference, numbers, cells) = self._space, self._places
         dofs, bs = space.cell_dofs(cells), space.block_size
-        values = np.empty(dofs.shape, SCALAR)
-        step = max(2**21 // (len(reference) * dofs.shape[1]), 1)
-        in_step(space.comm)
-        for start in range(0, len(cells), step):
-            own = numbers[start : start + step]
-            table = self._compiled.eval(space.V.mesh, cells[start : start + step])
-            table = table.reshape(len(own), -1, dofs.shape[1])
-            values[start : start + step] = table[np.arange(len(own)), own]
+        values = self._evaluated(dofs.shape[1])
+        values = values if space.width == 2 else real_part(values, axis=1)
         nodes = space.V.dofmap.index_map.local_to_global((dofs.ravel() // bs).astype(np.int32))
         entries = values.ravel(), np.repeat(numbers, dofs.shape[1]), nodes * bs + dofs.ravel() % bs
         values, rows, columns = map(np.concatenate, zip(*from_all(space.comm, entries)))
-        values = paired(values) if space.width == 2 else real_part(values)
+        values = paired(values) if space.width == 2 else values
         columns = (space.width * columns[:, None] + np.arange(space.width)).ravel()
         rows, columns = rows.repeat(space.width), columns - space.starts[space.comm.rank]
         mine = (columns >= 0) & (columns < space.owned)
         shape = (len(reference), space.owned)
         return sp.csr_array((values[mine], (rows[mine], columns[mine])), shape)
+
+    def local_values(self) -> np.ndarray:
+        """The values of an integrand without a test function at this rank's points, and zeros at
+        the others. The shape is (m,) for an array of points, and () for one. Collective."""
+        values = np.zeros(len(self._places.reference), SCALAR)
+        values[self._places.numbers] = self._evaluated(1)[:, 0]
+        return values if self._is_array else values[0]
+
+    def _evaluated(self, width: int) -> np.ndarray:
+        """The ``width`` values that the integrand has at each of this rank's points."""
+        reference, numbers, cells = self._places
+        values = np.empty((len(cells), width), SCALAR)
+        step = max(2**21 // (len(reference) * width), 1)
+        in_step(self._space.comm)
+        for start in range(0, len(cells), step):
+            chunk = slice(start, start + step)
+            table = self._compiled.eval(self._space.V.mesh, cells[chunk])
+            table = table.reshape(len(cells[chunk]), -1, width)
+            values[chunk] = table[np.arange(len(table)), numbers[chunk]]
+        return values
 
     def vector(self) -> np.ndarray:
         """The sum over its points, shape (owned,). Collective."""

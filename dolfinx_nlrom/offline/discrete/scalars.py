@@ -11,6 +11,8 @@ import scipy.sparse as sp
 from ..environment import COMPLEX_BUILD
 
 SCALAR = np.complex128 if COMPLEX_BUILD else np.float64
+# In the complex build, a power of a negative number leaves an imaginary part of a few roundings.
+IMAGINARY_ROUNDING = 1e-12
 
 
 def paired(values: np.ndarray) -> np.ndarray:
@@ -47,8 +49,13 @@ def multiplication(factor: complex, rows: int) -> sp.csr_matrix:
     return paired_matrix(factor * sp.identity(rows // 2, np.complex128, "csr"))
 
 
-def real_part(values: np.ndarray) -> np.ndarray:
-    """``values`` of a real problem. As in the real build, the root of a negative number is NaN."""
+def real_part(values: np.ndarray, axis: int | None = None) -> np.ndarray:
+    """``values`` of a real problem. As in the real build, the root of a negative number is NaN.
+
+    An imaginary part is rounding if it is tiny beside the largest value along ``axis``, along
+    which all values have the same units.
+    """
     if not np.iscomplexobj(values):
         return values
-    return np.where(abs(values.imag) > 1e-9 * abs(values).max(initial=0), np.nan, values.real)
+    sizes = abs(values).max(axis, initial=0, keepdims=True)
+    return np.where(abs(values.imag) > IMAGINARY_ROUNDING * sizes, np.nan, values.real)

@@ -111,6 +111,15 @@ def _output(terms: list[Written], factor: complex | None) -> list[list[Written]]
     return by_rank
 
 
+def read_by_rank(terms: Terms, name: str, translator: Translator) -> Iterator[Written]:
+    """The terms of the output ``name`` as they were written, but cut into forms of one rank."""
+    for term in _entries(terms, name, translator):
+        groups: dict[int, list[ufl.Integral]] = {}
+        for integral in _sharing_tags(term.form).integrals():
+            groups.setdefault(len(ufl.algorithms.extract_arguments(integral)), []).append(integral)
+        yield from (replace(term, form=ufl.Form(integrals)) for integrals in groups.values())
+
+
 def _entries(terms: Terms | None, name: str, translator: Translator) -> Iterator[Written]:
     pair = (
         isinstance(terms, tuple)
