@@ -3,6 +3,7 @@
 import pytest
 
 from soak.campaign import campaign
+from soak.coupled import Coupled
 from soak.indefinite import Indefinite
 from soak.transient import Parabolic
 
@@ -23,3 +24,8 @@ def test_nor_do_those_that_are_not_coercive():
 def test_nor_do_transients():
     counts, faults = campaign([*range(5), 58], Parabolic)
     assert not faults and counts["checks: trajectory"] > 40
+
+
+def test_coupled_fields_have_the_same_answers_in_other_units():
+    counts, faults = campaign(range(12), Coupled)
+    assert not faults and counts["checks: bound alike"] == 12

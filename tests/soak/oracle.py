@@ -62,7 +62,11 @@ class Oracle:
         """The basis functions at the points, by `Function.eval`: (m, dofs) or (dofs,)."""
         msh, u, value = self.V.mesh, fem.Function(self.V), integral.integrand()
         component = int(value.ufl_operands[1][0]) if value.ufl_operands else 0
-        part, component = (u.sub(component), 0) if u.ufl_element().is_mixed else (u, component)
+        part = u
+        if u.ufl_element().is_mixed:
+            fields = map(u.sub, range(self.V.num_sub_spaces))
+            entries = [(f, i) for f in fields for i in range(f.function_space.value_size)]
+            part, component = entries[component]
         points = np.array(integral.metadata()["points"])
         points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
         dim = msh.topology.dim
