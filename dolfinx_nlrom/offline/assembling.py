@@ -1,6 +1,5 @@
 """From the arguments of a problem to its discretisation: read, assemble, check."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -30,9 +29,9 @@ from .discrete.parallel import agreed, same_everywhere, stage
 from .discrete.unknown import read_unknown, refuse_unknown
 from .discretisation import Discretisation
 from .evolution import Evolution, shift_of
+from .frozen import warn_of_frozen
 from .solvers.krylov import PetscOptions
 from .symbolic import forms
-from .symbolic.channels import by_channel
 from .symbolic.forms import Terms
 from .symbolic.parameter import Input, Parameter
 from .symbolic.translation import (
@@ -40,7 +39,6 @@ from .symbolic.translation import (
     Scalar,
     Translator,
     has_parameters,
-    inputs_in,
     refuse_inputs,
 )
 
@@ -169,9 +167,9 @@ def discretise(
             discrete = Evolution(
                 **vars(discrete), mass=mass, clock=clock, inputs=inputs, is_singular=singular
             )
-            _warn_of_idle_inputs(translator, linear, dofs)
             if not mass.interpolated:
                 _ = discrete.definite
+        warn_of_frozen(translator, dofs, data | dict(outputs=outputs, constraint=constraint), u)
         if not free_tol:
             discrete.warn_of_shortfalls(4)
         # Without a factor its proof reads the forms, which may change later.
@@ -187,21 +185,6 @@ def term_counts(**sums: AffineSum) -> str:
         + f" and {len(terms.interpolated)} to interpolate" * bool(terms.interpolated)
         for name, terms in sums.items()
     )
-
-
-def _warn_of_idle_inputs(translator: Translator, linear: list[forms.Written], dofs: Dofs) -> None:
-    first = len(translator.parameters) - len(translator.inputs)
-    driven = {channel for theta in dofs.thetas for channel in by_channel(theta, first)}
-    integrands = [integral.integrand() for term in linear for integral in term.form.integrals()]
-    loading = {found.name for found in inputs_in(*integrands, *(term.factor for term in linear))}
-    for channel, signal in enumerate(translator.inputs, 1):
-        if channel not in driven and signal.name not in loading:
-            warnings.warn(
-                f"The input {signal.name!r} has no effect: it is not in L, and multiplies no "
-                "Dirichlet data but zero. A Function that was interpolated from it does not follow "
-                f"it: write bcs=[nlrom.dirichletbc({signal.name} * profile, dofs, V)].",
-                stacklevel=4,
-            )
 
 
 def _communicator(*lists: Sequence[Parameter] | None) -> MPI.Comm:

@@ -49,6 +49,23 @@ def share_values(first: fem.Function, second: fem.Function) -> bool:
     return getattr(first, "_cpp_object", first).x is second._cpp_object.x
 
 
+def interpolated_like(function: fem.Function, expression: fem.Expression) -> np.ndarray | None:
+    """The array that ``function`` would have if ``expression`` were interpolated into it, or None
+    if they do not fit. It may be the C++ Function of a Dirichlet condition."""
+    core = getattr(function, "_cpp_object", function)
+    if not hasattr(expression, "_cpp_object"):  # Its creation has failed.
+        return None
+    domains = ufl.domain.extract_domains(expression.ufl_expression)
+    if any(domain.ufl_cargo() is not core.function_space.mesh for domain in domains):
+        return None
+    try:
+        copy = type(core)(core.function_space, type(core.x)(core.x))
+        copy.interpolate_expr(expression._cpp_object, None, None)
+    except (RuntimeError, TypeError):
+        return None
+    return copy.x.array
+
+
 def are_tags_of(tags: mesh.MeshTags, msh: mesh.Mesh) -> bool:
     """Whether ``tags`` were created on the topology of ``msh``."""
     return tags.topology is msh.topology._cpp_object

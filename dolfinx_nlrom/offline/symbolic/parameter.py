@@ -3,9 +3,13 @@
 import math
 import weakref
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from dolfinx import default_scalar_type, fem, mesh
+from numpy.typing import ArrayLike
+
+from .readings import Readings, caller
 
 # All live parameters, to recognise one that serves as the value of a Dirichlet condition.
 ALIVE: "weakref.WeakValueDictionary[int, Parameter]" = weakref.WeakValueDictionary()
@@ -15,7 +19,8 @@ class Parameter(fem.Constant):
     """A ``fem.Constant`` with a name and a range. Its value starts at the middle of the range.
 
     No result depends on that value, and every call leaves it as it was: it is there for your
-    own DOLFINx code.
+    own DOLFINx code. A number that you copy from it does not follow the parameter, so a problem
+    warns if the value was read.
 
     Args:
         msh: The mesh.
@@ -42,9 +47,30 @@ class Parameter(fem.Constant):
                 f"The range of {name!r} needs lower < upper, not [{lower}, {upper}]. "
                 "For a fixed value use a fem.Constant."
             )
+        self.readings = Readings()
         super().__init__(msh, default_scalar_type((lower + upper) / 2))
         self.name, self.lower, self.upper = name, float(lower), float(upper)
         ALIVE[id(self)] = self
+
+    @property
+    def value(self) -> np.ndarray:
+        """The present value, which no problem or model uses."""
+        return self.readings.of_value(self._core.value, caller())
+
+    @value.setter
+    def value(self, value: ArrayLike) -> None:
+        self.readings.of_assignment(self._core.value, value, caller())
+        np.copyto(self._core.value, np.asarray(value))
+
+    @property
+    def _cpp_object(self) -> object:
+        """DOLFINx's name for the C++ Constant, by which a ``fem.Expression`` takes hold of it."""
+        self.readings.of_core(caller())
+        return self._core
+
+    @_cpp_object.setter
+    def _cpp_object(self, core: Any) -> None:  # noqa: ANN401
+        self._core = core
 
     def __str__(self) -> str:
         return self.name
