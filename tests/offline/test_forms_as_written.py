@@ -1,15 +1,18 @@
 """Forms with parameters inside them: split where that is exact, else interpolated."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from ufl import conditional, dot, dS, ds, dx, exp, grad, inner
 
 import dolfinx_nlrom as nlrom
 import problems
 from common import block_measure, condition, elasticity, random_values
 from demo_scripts import definition
+from dolfinx_nlrom.offline.symbolic.gradient_block import vanishes
 from reference import Reference
 
 
@@ -125,7 +128,7 @@ def test_what_cannot_be_split_is_interpolated(where, folder):
         }[where]
     )
     reference = Reference(**arguments)
-    before = [float(p), float(q)]
+    before = reference.centre
     problem = nlrom.AffineProblem(**arguments)
     field.x.array[:] *= -1  # A later change has no effect.
     full_order = problem.solve([0.6, 2]).x.array
@@ -179,3 +182,17 @@ def test_splitting_neither_overflows_nor_loses_a_guard(coefficient, exact):
     values = [[0.5, 1], [0.9, 1], [1.93, 2]]
     assert Reference(**arguments).check(model, values)[0].max() < 1e-3
     assert (model.solve(values).certified == exact).all()
+
+
+def test_a_vanishing_integrand_is_recognised_without_writing_it_out():
+    """Written out, the nested products would have 3^20 terms."""
+    msh = mesh.create_unit_cube(MPI.COMM_WORLD, 1, 1, 1)
+    x = ufl.SpatialCoordinate(msh)
+    i, j = ufl.indices(2)
+    turn = ufl.as_matrix([[x[0], x[1], 0], [x[1], x[2], 0], [0, 0, 1]])
+    in_plane = ufl.as_vector([x[0], 1, 0])
+    for _ in range(20):
+        in_plane = ufl.as_vector(turn[i, j] * in_plane[j], i)
+    assert vanishes(in_plane[2] * x[0])
+    assert not vanishes(in_plane[1] * x[0])
+    assert vanishes(ufl.as_vector([1, -1])[i] * ufl.as_vector([2, 2])[i] * x[0])

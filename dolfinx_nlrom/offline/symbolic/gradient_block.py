@@ -8,10 +8,10 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import ufl
 from ufl import classes as uc
-from ufl.algorithms import expand_indices
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from .cases import substituted
+from .index_notation import broadcastable, index_operation, literal_entries
 from .translation import varies_in_space
 
 
@@ -57,8 +57,7 @@ def without_block(integrand: uc.Expr) -> uc.Expr:
 
 def vanishes(integrand: uc.Expr) -> bool:
     """Whether ``integrand`` is zero, perhaps only once its tensors are written out."""
-    zeros = any(isinstance(t, uc.Zero) for t in traverse_unique_terminals(integrand))
-    return zeros and isinstance(expand_indices(integrand), uc.Zero)
+    return bool(np.all(literal_entries(integrand) == 0))
 
 
 def _number(gradient: uc.Expr) -> int:
@@ -97,24 +96,13 @@ def coefficient(
         known: The values (points, components) of its `fields`.
         constant: Gives the value of a scalar that does not depend on x.
     """
-    # Each value has axes for the points, the test entry and the trial entry, then those of its
-    # shape, and then one for each free index in UFL's order.
+    # The leading axes of each array are for the points, the test entry and the trial entry.
     memo: dict[uc.Expr, np.ndarray] = {}
 
     def visit(node: uc.Expr) -> np.ndarray:
         if node not in memo:
             memo[node] = value(node)
         return memo[node]
-
-    def spread(operand: uc.Expr, node: uc.Expr) -> np.ndarray:
-        """``operand`` with an axis for each free index of ``node``."""
-        found, rank = visit(operand), 3 + len(operand.ufl_shape)
-        missing = [
-            rank + k
-            for k, i in enumerate(node.ufl_free_indices)
-            if i not in operand.ufl_free_indices
-        ]
-        return np.expand_dims(found, tuple(missing))
 
     def value(node: uc.Expr) -> np.ndarray:
         operands = node.ufl_operands
@@ -133,26 +121,12 @@ def coefficient(
         if isinstance(node, uc.Sum):
             return visit(operands[0]) + visit(operands[1])
         if isinstance(node, (uc.Product, uc.Division)):
-            left, right = (spread(operand, node) for operand in operands)
+            left, right = (broadcastable(visit(operand), operand, node) for operand in operands)
             return left * right if isinstance(node, uc.Product) else left / right
         if isinstance(node, uc.Conditional):
             yes, no = visit(operands[1]), visit(operands[2])
             return np.where(visit(operands[0]).reshape(-1, *[1] * (yes.ndim - 1)) != 0, yes, no)
-        inner, indices = operands
-        found, free = visit(inner), list(inner.ufl_free_indices)
-        if isinstance(node, uc.IndexSum):
-            return found.sum(axis=3 + len(shape) + free.index(indices[0].count()))
-        if isinstance(node, uc.Indexed):
-            fixed = [int(i) if isinstance(i, uc.FixedIndex) else slice(None) for i in indices]
-            found = found[(slice(None),) * 3 + tuple(fixed)]
-            have, want = [i.count() for i in indices if isinstance(i, uc.Index)] + free, []
-        else:
-            have, want = free, [i.count() for i in indices]
-        labels = {index: 3 + k for k, index in enumerate(dict.fromkeys(have))}
-        want += node.ufl_free_indices
-        return np.einsum(
-            found, [0, 1, 2, *map(labels.get, have)], [0, 1, 2, *map(labels.get, want)]
-        )
+        return index_operation(node, visit(operands[0]))
 
     gradient = next(filter(_is_gradient, unique_pre_traversal(integrand)))
     size = int(np.prod(gradient.ufl_shape))
