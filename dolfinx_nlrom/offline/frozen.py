@@ -48,7 +48,7 @@ def _about_parameters(
     driving |= {signal for c, signal in enumerate(translator.inputs, 1) if c in channels}
     for parameter in translator.parameters:
         kind, name = "input" if isinstance(parameter, Input) else "parameter", parameter.name
-        places = sorted(set().union(*from_all(dofs.comm, list(parameter.readings.places))))
+        places = sorted(set().union(*from_all(dofs.comm, _suspect_places(parameter, arguments))))
         if isinstance(parameter, Input) and parameter not in driving:
             finding = "has no effect: it is not in L, and multiplies no Dirichlet data but zero"
         elif parameter not in occurring:
@@ -71,6 +71,31 @@ def _parameters_in(argument: object) -> set[Parameter]:
     items = contents(argument)
     held = (unstable.parameter_behind(i) if isinstance(i, fem.DirichletBC) else i for i in items)
     return {item for item in held if isinstance(item, Parameter)}
+
+
+def _suspect_places(parameter: Parameter, arguments: Mapping[str, object]) -> list[str]:
+    """The places at which this rank has read a value of ``parameter`` that may be frozen.
+
+    After its first problem, a script has good reasons to read it: to report it, or to check a
+    model. Such a reading counts only if the ``arguments`` hold that very number.
+    """
+    readings = parameter.readings
+    readings.of_problem()
+    return [
+        place
+        for place, value in readings.places.items()
+        if place in (readings.early or ()) or _holds_number(arguments, value)
+    ]
+
+
+def _holds_number(arguments: Mapping[str, object], number: complex) -> bool:
+    """Whether a Function, a plain Constant or a condition in ``arguments`` has this value."""
+    holders = (fem.Function, fem.Constant, fem.DirichletBC)
+    return any(
+        np.any(unstable.values_of(item) == number)
+        for item in contents(arguments)
+        if isinstance(item, holders) and not (isinstance(item, Marker) or _parameters_in(item))
+    )
 
 
 def _was_interpolated(

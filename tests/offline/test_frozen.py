@@ -13,6 +13,8 @@ import problems
 from common import condition
 from reference import Reference
 
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
 
 @pytest.fixture
 def bar():
@@ -91,6 +93,7 @@ def test_no_alarm_for_the_user_s_own_solves(bar):
     k.value = saved
     model = nlrom.reduce(nlrom.AffineProblem(**given))
     reference.check(model, [2])
+    assert float(k) == 10
     nlrom.AffineProblem(**given)
 
 

@@ -25,12 +25,20 @@ class Readings:
 
     Attributes:
         places: The value that was read at each place in the user's code, as "file, line n".
+        early: Those of the places that were read before the parameter's first problem, or None
+            until then.
         expressions: The user's last few ``fem.Expression`` objects that hold the parameter.
     """
 
     def __init__(self) -> None:
         self.places: dict[str, complex] = {}
+        self.early: set[str] | None = None
         self.expressions: deque[fem.Expression] = deque(maxlen=_MOST_EXPRESSIONS)
+
+    def of_problem(self) -> None:
+        """Note that a problem is being built with the parameter."""
+        if self.early is None:
+            self.early = set(self.places)
 
     def of_value(self, value: np.ndarray, reader: FrameType | None) -> np.ndarray:
         """Note that ``reader`` takes the parameter's ``value``, and return a view of it."""
