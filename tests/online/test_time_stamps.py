@@ -227,6 +227,9 @@ def test_even_numbers_in_another_step_are_refused():
     counted = pd.DataFrame({"power": POWER}).rename_axis("time")
     for inputs in (counted, {"power": counted["power"]}, counted.reset_index()):
         assert "even steps of 1, but the problem's are 60" in refusal(inputs)
+    cure = re.search(r"as in (.*)\.$", refusal(counted))[1]
+    plain = eval(cure, {"name": "power", "column": counted["power"]})
+    np.testing.assert_array_equal(parsed(plain), POWER)
     for kind in ("Time", "Time [s]", "epoch"):
         inputs = logs(kind, 1.5 * EVEN)[0]
         signal = parsed(cured(refusal(inputs), inputs))

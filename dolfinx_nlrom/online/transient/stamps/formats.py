@@ -113,7 +113,7 @@ def _of_digits(numbers: np.ndarray, code: str) -> list[Reading]:
 
 def _of_clock_digits(numbers: np.ndarray, code: str) -> list[Reading]:
     """The reading of numbers such as 235900 as times of day, if all of them may be."""
-    if not ((10000 <= numbers) & (numbers < 240000)).all():
+    if not ((10000 <= numbers) & (numbers < 240000) & (numbers == numbers.round())).all():
         return []
     hours, minutes, seconds = numbers // 10000, numbers // 100 % 100, numbers % 100
     if max(minutes.max(), seconds.max()) >= 60:

@@ -71,7 +71,7 @@ class Stamps:
         return not (self.readings[0].times % DAY > 0).any()
 
     def if_declared(self, evidence: Evidence) -> "Stamps":
-        """These stamps, with weaker ``evidence`` if theirs is the strongest."""
+        """A copy with this weaker ``evidence`` in place of `Evidence.DECLARED`."""
         return replace(self, evidence=evidence) if self.evidence == Evidence.DECLARED else self
 
 
