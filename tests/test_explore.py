@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
+import pandas as pd
 import pytest
 import pyvista
 import ufl
@@ -142,6 +143,19 @@ def test_dragging_a_slider_in_a_window_changes_the_picture_and_the_numbers(rich,
     code = WITHOUT_FENICSX + (ROOT / "tests" / "dragging.py").read_text()
     printed = run("xvfb-run", "-a", sys.executable, "-c", code, tmp_path / "m.nlrom")
     assert "XOpenGLRenderWindow" in printed
+
+
+@pytest.mark.serial
+def test_the_explorer_reads_tables():
+    model = nlrom.load(ROOT / "tests" / "fixtures" / "version2-transient.nlrom")
+    counts = np.arange(len(model.times))
+    log = pd.DataFrame({"secs": counts**2} | {name.upper(): counts for name in model.inputs})
+    with pytest.warns(UserWarning, match="'secs' of inputs is not used"):
+        explorer = nlrom.plot.explore(model, at=pd.Series({" K": 0.5}), inputs=log, show=False)
+    values = {name: explorer.values[name] for name in model.parameters}
+    expected = model.solve(values, dict.fromkeys(model.inputs, counts))
+    assert values["k"] == 0.5 and explorer.solution.error_bound == expected.error_bound
+    explorer.plotter.close()
 
 
 @pytest.mark.serial

@@ -1,6 +1,6 @@
 """The cells of a piecewise linear model, over two parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.collections import PolyCollection
@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from ..model import Model, surrogate_of
 from ..online import checks
 from ..online.atlas import Tree
+from ..online.queries import Values, changed_point
 from ..online.surrogate import Piecewise
 from ..online.text import matplotlib_properties
 from ..storage.modelfile import PathLike
@@ -21,7 +22,7 @@ def charts(
     path: PathLike | None = None,
     *,
     parameters: Sequence[str] | None = None,
-    at: Mapping[str, float] | None = None,
+    at: Values | None = None,
 ) -> Figure | None:
     """Draw the cells of the charts, each coloured by its dimension.
 
@@ -44,7 +45,7 @@ def charts(
     if isinstance(parameters, str) or not len(set(parameters)) == len(parameters) in (1, 2):
         raise ValueError(f"parameters must be a list of one or two of {list(box.names)}.")
     shown = [box.names.index(checks.choice("parameters", name, box.names)) for name in parameters]
-    point = box.parse(dict(zip(box.names, box.centre[0])) | dict(at or {}), "at")[0][0]
+    point = changed_point(box.names, box.centre[0], {} if at is None else at, "at")
     point = np.clip(point, box.lower, np.nextafter(box.upper, -np.inf))
     corners, colours = [], []
     for j, cell in tree.cells(box):

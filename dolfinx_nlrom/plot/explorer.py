@@ -2,7 +2,6 @@
 
 import math
 import sys
-from collections.abc import Mapping
 
 import numpy as np
 import pyvista
@@ -10,6 +9,7 @@ import pyvista
 from ..model import Model, Solution, blocks_of, fields_of
 from ..online import checks
 from ..online.box import Box
+from ..online.queries import Values, changed_point
 from ..online.transient.signals import Inputs
 from ..transient_model import TransientSolution
 from .figures import label_format
@@ -121,10 +121,10 @@ class Explorer:
         if not self._held:
             self._limits = limits
 
-    def move(self, values: Mapping[str, float]) -> None:
+    def move(self, values: Values) -> None:
         """Set some parameters, as their sliders would, and draw the new field."""
         box = self._box
-        row = _point(box, self.values, values, "values")
+        row = changed_point(box.names, np.array(list(self.values.values())), values, "values")
         try:
             view = self._subject.view(row)
         except (
@@ -156,7 +156,7 @@ class Explorer:
 def explore(
     model: Model,
     *,
-    at: Mapping[str, float] | None = None,
+    at: Values | None = None,
     inputs: Inputs | None = None,
     field: str | None = None,
     warp: bool | float | None = None,
@@ -184,7 +184,7 @@ def explore(
     explorer = None
     with fields.together():
         box = (subject := subject_of(model, inputs)).box
-        start = _point(box, dict(zip(box.names, subject.start)), {} if at is None else at, "at")
+        start = changed_point(box.names, subject.start, {} if at is None else at, "at")
         if not isinstance(warp, (bool, type(None))):
             checks.positive("warp", warp, or_zero=True)
         basis = fields.picture(np.eye(model.lifting_dim + len(blocks.boundary)))
@@ -211,19 +211,6 @@ def _show(plotter: pyvista.Plotter) -> None:
     finally:
         if hidden:
             del sys.modules[unneeded]
-
-
-def _point(
-    box: Box, values: dict[str, float], changes: Mapping[str, float], argument: str
-) -> np.ndarray:
-    """``values`` with the ``changes`` of the user's ``argument``, shape (S,)."""
-    if not isinstance(changes, Mapping):
-        raise TypeError(f"{argument} must be a dict from some of {list(box.names)} to numbers.")
-    named = {getattr(name, "name", name): value for name, value in changes.items()}
-    rows, shape = box.parse(values | named, argument)
-    if shape:
-        raise ValueError(f"{argument} must have one number for each name, and no array.")
-    return rows[0]
 
 
 def _value(box: Box, j: int, place: float, logarithmic: bool) -> float:

@@ -6,9 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model import Model, Solution, blocks_of, weights_of
+from ..online.transient.logs import signals_by_name
 from ..online.transient.signals import Inputs
 from ..training.sampling import draw
-from ..transient_model import Frames, TransientModel, TransientSolution, series_of, signals_of
+from ..transient_model import (
+    Frames,
+    TransientModel,
+    TransientSolution,
+    series_of,
+    signals_of,
+    transient_of,
+)
 
 _MOST_OUTPUTS = 12
 # A value of so many characters leaves room for its bound on the same line.
@@ -55,7 +63,9 @@ class InTime:
         while name in model.parameters:
             name += "_"
         centre = self._parameters.centre[0]
-        self._inputs = dict.fromkeys(model.inputs, 1.0) if inputs is None else inputs
+        given = dict.fromkeys(model.inputs, 1.0) if inputs is None else inputs
+        # They are read here, since `_solve` would hide a warning about their time stamps.
+        self._inputs = signals_by_name(model.inputs, given, transient_of(model).clock)
         self._solve(centre)
         if np.ndim(self._solution.error_bound):
             raise ValueError("inputs is a batch. Give one signal for each input.")
