@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .tables import cells, labels, reading
 from .tables.cells import Duck
 from .tables.table import Table
+from .text import printable
 
 # Keys are names or Parameters. Tables and records count as ArrayLike.
 Values: TypeAlias = Mapping[Any, ArrayLike] | Sequence[Mapping[Any, ArrayLike]] | ArrayLike
@@ -49,7 +50,7 @@ def parse(names: tuple[str, ...], values: Values, argument: str) -> Query:
         row, column = np.argwhere(~np.isfinite(array))[0]
         place = tuple(map(int, np.unravel_index(row, shape))) if len(shape) > 1 else row
         raise ValueError(
-            f"{argument} must be finite, but {names[column]} is "
+            f"{argument} must be finite, but {printable(names[column])} is "
             f"{'NaN' if np.isnan(array[row, column]) else 'infinite'}"
             + (f" in row {place}." if shape else ".")
         )
