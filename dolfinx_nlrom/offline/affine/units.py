@@ -1,7 +1,9 @@
 """The units of a problem's fields and equations, read from its forms before they are split."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import ufl
@@ -9,7 +11,7 @@ import ufl
 from ...training.progress import logger
 from ...training.sampling import draw
 from ..discrete.assembly import Assembler
-from ..discrete.matrix import Matrix, combine
+from ..discrete.matrix import Matrix
 from ..discrete.parallel import largest
 from ..discrete.scaling import components, dof_scales, field_labels, geometric_means
 from ..symbolic.forms import Written
@@ -71,7 +73,9 @@ def _absolute_sum(
     for row in np.vstack([box.centre, draw(box, 64, np.random.default_rng(1))[-3:]]):
         with translator.parameters_at(row), np.errstate(all="ignore"):
             weights = [abs(w * translator.evaluate(term.factor, row[None])[0]) for w, term in terms]
-            matrix = combine(weights, [abs(assembler.on_all_dofs(forms)) for forms in compiled])
+            matrices = (cast(Matrix, assembler.on_all_dofs(forms)) for forms in compiled)
+            weighted = (abs(matrix) * float(weight) for matrix, weight in zip(matrices, weights))
+            matrix = functools.reduce(Matrix.__add__, weighted)
             if np.isfinite(largest(assembler.comm, matrix.majorant())):
                 return matrix
     return None

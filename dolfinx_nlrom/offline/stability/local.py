@@ -60,13 +60,6 @@ def minorant(
     values = Program.of(thetas)(samples)
     rest = Program.of([term.theta for term in table.rest])(samples[:1])[0]
     B = combine([*values[0], *-rest], [term.form for term in [*terms, *table.rest]])
-    # The small matrices and the assembled ones may differ by 16 allowances in each row, or by four
-    # times what was measured through one random vector.
-    excesses = np.maximum(4, table.misses / product.allowance)
-    levels = [k * product.rounding_level(term.form.free) for k, term in zip(excesses, terms)]
-    deduction = total(
-        [times(number(level), ("abs", theta)) for level, theta in zip(levels, thetas)]
-    )
 
     central = np.tensordot(values[0], table.means, (0, 1))
     spectrum, modes = np.linalg.eigh(central)
@@ -78,6 +71,14 @@ def minorant(
     if soft.any() or (~kernel & (spectrum < _SOFTEST * sizes[:, None])).any():
         return None
     moved = np.linalg.norm(table.mixtures @ (modes * kernel[:, None]), axis=(1, 2)) > 200 * ROUNDING
+    # The small matrices and the assembled ones may differ by 16 allowances in each row. Or by four
+    # times what was measured: through one random vector, and on a kernel that counts as fixed.
+    leaks = np.zeros(len(terms)) if moved.any() else _leaks(table.means, modes * kernel[:, None])
+    excesses = np.maximum(4, (table.misses + leaks) / product.allowance)
+    levels = [k * product.rounding_level(term.form.free) for k, term in zip(excesses, terms)]
+    deduction = total(
+        [times(number(level), ("abs", theta)) for level, theta in zip(levels, thetas)]
+    )
     found: Pointwise | None
     if not moved.any():
         scales = np.where(kernel, 0, 1 / np.sqrt(np.where(kernel, 1, spectrum)))
@@ -93,6 +94,13 @@ def minorant(
     if found is None or not broadcast(product.comm, (found(samples)[0] > 0).all()):
         return None
     return Minorant([Term(ONE, B, semidefinite=not table.radii.any()), *table.rest], found)
+
+
+def _leaks(means: np.ndarray, kernels: np.ndarray) -> np.ndarray:
+    """The largest share of each term's ``means`` (kinds, terms, d, d) that acts on the columns of
+    the ``kernels`` (kinds, d, d). Shape (terms,)."""
+    on_kernel, whole = (np.linalg.norm(C, axis=(2, 3)) for C in (means @ kernels[:, None], means))
+    return (on_kernel / np.maximum(whole, 1e-300)).max(axis=0)
 
 
 def with_semidefinite_marked(terms: list[Term], check: SelfCheck) -> list[Term]:
