@@ -177,3 +177,15 @@ def test_validate_assembles_the_outputs_as_written(monkeypatch):
     with pytest.warns(UserWarning, match="bound of the output 'misfit' is below"):
         errors = nlrom.validate(faulty, nlrom.reduce(faulty), [1.0, 2.0]).output_errors
     np.testing.assert_allclose(errors["misfit"], [9, 18])
+
+
+def test_a_metal_does_not_make_two_insulators_alike():
+    msh, V, u, v = problems.square(9)
+    sigma, p = fem.Function(fem.functionspace(msh, ("DG", 0))), nlrom.Parameter(msh, "p", 1, 2)
+    sigma.interpolate(lambda x: np.select([x[0] < 1 / 3, x[0] < 2 / 3], [6e7, 1e-9], 3e-9))
+    bcs = [fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, problems.left), V)]
+    a = sigma / (p + 1e9 * ufl.min_value(sigma, 1e-8)) * inner(grad(u), grad(v)) * dx
+    arguments = dict(a=a, L=v * dx, bcs=bcs, parameters=[p])
+    model = nlrom.reduce(nlrom.AffineProblem(**arguments), linear=True)
+    assert model.solve(1.3).certified
+    Reference(**arguments).check(model, [1.0, 1.3])

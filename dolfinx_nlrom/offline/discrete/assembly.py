@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
-from mpi4py import MPI
-
 import numpy as np
 import scipy.sparse as sp
 import ufl
@@ -18,11 +16,12 @@ from ..symbolic.conjugates import comparable, for_compiler
 from ..symbolic.gradient_block import as_scalars
 from ..symbolic.points import is_point, points_of
 from ..symbolic.quadrature import by_rule
+from .clusters import distinct_rows
 from .dofs import Dofs
-from .matrix import ROUNDING, Matrix, row_starts
+from .matrix import Matrix, row_starts
 from .measures import entities, quadrature
 from .numbering import noise
-from .parallel import agreed, from_all, in_step, largest, same_everywhere, summed
+from .parallel import agreed, in_step, largest, same_everywhere, summed
 from .probes import Places, Probe, locate
 from .scalars import IMAGINARY_ROUNDING, real_part
 from .unstable import broken_space
@@ -277,9 +276,7 @@ class Assembler:
             columns.append(self.evaluator(as_scalars(cases.unsided(step)), point)(where)[:, 0])
         if largest(self.comm, np.isnan(np.hstack(columns))):
             return None
-        scales = [largest(self.comm, abs(part)) or 1 for part in columns for _ in part.T]
-        kinds = [cases.unsided(step) for step, part in zip(steps, columns) for _ in part.T]
-        return _clusters(self.comm, np.hstack(columns), np.array(scales), kinds)
+        return distinct_rows(self.comm, steps, columns)
 
     def element_matrices(self, form: ufl.Form) -> np.ndarray | None:
         """The matrix of each cell (cells, k, k), or None if ``form`` couples cells or the
@@ -320,26 +317,3 @@ class Assembler:
         free = form.free
         parts = [free.near.data, free.far.data] if isinstance(free, Matrix) else [free]
         return max(largest(self.comm, np.abs(part)) for part in (*parts, form.corner, form.sides))
-
-
-def _clusters(
-    comm: MPI.Comm, table: np.ndarray, scales: np.ndarray, quantities: list[ufl.core.expr.Expr]
-) -> np.ndarray | None:
-    """One row for each tight cluster of the rows of all ranks' ``table``, if there are few.
-
-    A Function's values are exact. Geometry has the rounding of the mesh's points, and a component
-    of a normal has it relative to the whole normal.
-    """
-    geometric = np.array([isinstance(q, ufl.classes.GeometricQuantity) for q in quantities])
-    floors = scales * geometric * [bool(q.ufl_shape) for q in quantities]
-    found: list[np.ndarray] = []
-    while rows := [row for part in from_all(comm, table[:1].tolist()) for row in part]:
-        differences = abs(table - (row := np.array(min(rows))))
-        near = (differences / scales).sum(axis=1) < 2 * cases.SAME * len(scales)
-        widths = np.where(geometric, 5e-13, 4 * ROUNDING) * np.maximum(abs(row), floors)
-        if len(found) == cases.MOST_CASES or largest(comm, (differences[near] > widths).any()):
-            return None
-        found.append(np.where(abs(row) < 1e-14 * floors, 0, row))
-        table = table[~near]
-    rounded = np.reshape(found, (-1, len(scales)))
-    return rounded[np.lexsort((rounded / scales).round(6).T)]

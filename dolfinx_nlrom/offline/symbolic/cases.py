@@ -17,7 +17,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from .translation import has_parameters, varies_in_space
 
 MOST_CASES = 32
-# Values that differ by less than this share of the largest are one case.
+# Values that differ by less than this share of their `yardsticks` are one case.
 SAME = 1e-9
 _NONLINEAR = (uc.Power, uc.MathFunction, uc.Atan2, uc.Abs, uc.MinValue, uc.MaxValue, uc.Condition)
 
@@ -100,22 +100,37 @@ def _by_value(integral: ufl.Integral, integrand: uc.Expr, values: Values) -> lis
     if table is None:
         return [Case(None, integrand)]
     ends, result = np.cumsum([int(np.prod(q.ufl_shape)) for q in found])[:-1], []
-    scales = [float(abs(part).max(initial=0)) or 1.0 for part in np.split(table, ends, axis=1)]
+    parts = [abs(part) for part in np.split(table, ends, axis=1)]
+    ranges = [(part[part > 0].min(initial=np.inf), part.max(initial=0)) for part in parts]
     for row in table:
         known, distance = {}, 0
-        for quantity, part, scale in zip(found, np.split(row, ends), scales):
+        for quantity, part, sizes in zip(found, np.split(row, ends), ranges):
             numbers = part.reshape(quantity.ufl_shape)
+            scales = yardsticks(quantity, numbers, *sizes)
             known[quantity] = (
                 ufl.as_tensor(numbers.tolist()) if numbers.ndim else ufl.as_ufl(float(numbers))
             )
             for i in np.ndindex(numbers.shape):
-                distance += abs((quantity[i] if i else quantity) - float(numbers[i])) / scale
+                difference = (quantity[i] if i else quantity) - float(numbers[i])
+                distance += abs(difference) / float(scales[i])
         where = ufl.lt(distance, SAME) if len(table) > 1 else None
         try:
             result.append(Case(where, substituted(integrand, known)))
         except (ValueError, ArithmeticError):  # A branch that other cases take is undefined here.
             return [Case(None, integrand)]
     return result
+
+
+def yardsticks(quantity: uc.Expr, values: np.ndarray, least: float, most: float) -> np.ndarray:
+    """What a difference from each of the ``values`` of ``quantity`` is measured against.
+
+    Its absolute values that are not zero lie between ``least`` and ``most``. A Function's are
+    exact, so each is its own yardstick, and a metal does not make two insulators look alike.
+    Geometry has the rounding of the mesh's points.
+    """
+    if isinstance(unsided(quantity), uc.GeometricQuantity) or not most:
+        return np.full(values.shape, most or 1.0)
+    return np.maximum(abs(values), least)
 
 
 def unsided(quantity: uc.Expr) -> uc.Expr:
