@@ -14,6 +14,7 @@ from .offline.spaces import patches, transients
 from .offline.spaces.basis import Basis, as_basis, vectors_of
 from .offline.spaces.family import Family
 from .offline.spaces.growth import MAX_SIZE, Growth, growth_arguments
+from .offline.spaces.obstacles import SMALL_BASIS, UNEXPLAINED, measured_obstacle, missed_tolerance
 from .offline.spaces.patches import Grown, Stalled
 from .offline.spaces.projection import with_basis, with_duals
 from .offline.transient import TransientProblem, evolution_of
@@ -22,11 +23,14 @@ from .online.features import FeatureMap
 from .online.queries import Values
 from .online.surrogate import Surrogate
 from .training import sampling
+from .training.enrichment import assess
 from .training.selection import Selection, lifting_may_help
 from .training.train import check_dimension, check_features, on_one_rank, worst_bound
 from .transient_model import TransientModel
 
 _FRESH_SAMPLES = 2048
+# At so many samples, the user's own basis is examined for what limits its bound.
+_EXAMINED_SAMPLES = 128
 
 
 def reduce(
@@ -96,10 +100,10 @@ def reduce(
 
         # 2. Where that would be large, slow or less sharp: patches with their charts, merged.
         if isinstance(grown, Stalled):
-            covered, vectors, cure = patches.cover(family, grown, values, rtol, max_size, seed)
+            covered, vectors, obstacle = patches.cover(family, grown, values, rtol, max_size, seed)
             blocks, spent = covered.blocks, covered.factorizations
         else:
-            vectors, blocks, cure = grown.primal.vectors, grown.blocks, grown.obstacle
+            vectors, blocks, obstacle = grown.primal.vectors, grown.blocks, grown.obstacle
             spent = grown.factorizations or None
         blocks = with_basis(blocks, discrete, vectors)
         spent = spent and spent + family.stability.factorizations
@@ -116,9 +120,10 @@ def reduce(
                 else:
                     model, reached = selection.best(linear, latent_dim, features)
                 notes = selection.notes
-            advice = cure if latent_dim is None else "Raise latent_dim or rtol."
-            note = f"reduce reached a relative bound of {reached:.1e}, not rtol = {rtol:g}. "
-            return replace(model, factorizations=spent), notes + [note + advice] * (reached > rtol)
+            if reached > rtol:
+                otherwise = UNEXPLAINED if latent_dim is None else "Raise latent_dim or rtol."
+                notes = [*notes, missed_tolerance(reached, rtol, obstacle or otherwise)]
+            return replace(model, factorizations=spent), notes
 
         return on_one_rank(blocks, features, select)
 
@@ -162,7 +167,14 @@ def _given(
     check_dimension(latent_dim or 1, vectors.shape[1])
     primal = family.projected(vectors)
     blocks, _ = with_duals(family, primal, values, rtol)
-    return Grown(primal, blocks, 0, values, "The basis limits it: give a larger one.")
+    samples = family.samples(family.primal, values[:_EXAMINED_SAMPLES])
+
+    def obstacle() -> str | None:
+        cause = measured_obstacle(family, blocks.system, blocks.boundary, samples, rtol)
+        is_too_small = assess(blocks.system, blocks.boundary, samples).relative.max() > rtol
+        return cause or (SMALL_BASIS if is_too_small or latent_dim is None else None)
+
+    return Grown(primal, blocks, 0, values, on_root(family.product.comm, obstacle))
 
 
 def _grown(
@@ -183,6 +195,6 @@ def _grown(
     primal = growth.certified(rtol, draw, share, latent_dim or 1)
     growth.release()
     values = np.vstack([growth.samples.values, draw()[: max(256 - len(growth.samples), 0)]])
-    obstacle, reached = growth.obstacle(), growth.reached
+    obstacle, reached = growth.obstacle(rtol), growth.reached
     del growth
     return Grown(primal, *with_duals(family, primal, values, rtol), values, obstacle, reached)

@@ -61,10 +61,11 @@ def residual_basis(
         growth = Growth(family, family.primal, values, max_size, discrete.box.centre[0])
         reached = growth.grow(rtol).bounds.max()
         vectors, _, singular, count = growth.ordered(rtol)
+        obstacle = growth.obstacle(rtol) or "New vectors no longer lower it: raise rtol."
     if reached > rtol:
         warnings.warn(
             f"residual_basis reached a relative bound of {reached:.1e}, not rtol = {rtol:g}. "
-            f"{growth.obstacle()}",
+            f"{obstacle}",
             stacklevel=2,
         )
     return Basis(discrete, vectors, singular_values=singular, factorizations=count)

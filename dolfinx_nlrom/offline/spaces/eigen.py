@@ -173,7 +173,10 @@ def _deflated(product: InnerProduct, mass: Matrix, size: int) -> tuple[np.ndarra
             return 1 / inverses[order], found.vectors[:, order]
         found.add(vectors, np.zeros(len(new)))
         inverses = np.append(inverses, new)
-    raise RuntimeError("The eigensolver did not converge. Tighten ksp_rtol in petsc_options.")
+    raise RuntimeError(
+        "The eigensolver did not converge. Possibly the linear solver is too loose: lower "
+        "ksp_rtol in petsc_options, or use residual_basis."
+    )
 
 
 def _make_unique(dofs: Dofs, values: np.ndarray, vectors: np.ndarray) -> None:

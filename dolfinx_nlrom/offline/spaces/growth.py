@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from ..solvers.orthogonal import OrthonormalSet, combination
 from .basis import fix_signs
 from .family import Family, Space
 from .low_rank import projected_within
+from .obstacles import measured_obstacle
 from .projector import Projector, projected
 from .sketch import PROBES, Sketch
 
@@ -66,6 +68,14 @@ class _Preconditioner:
     solver: Solver | None
 
 
+class _Check(NamedTuple):
+    """A ``system`` with its ``boundary``, and the ``samples`` that tell what limits its bound."""
+
+    system: ReducedSystem
+    boundary: LiftNorms
+    samples: Samples
+
+
 class Growth:
     """A space for one ``equation`` of ``family``. All methods are collective.
 
@@ -104,6 +114,7 @@ class Growth:
         )
         self._course: list[tuple[int, float]] = []  # The size and the bound of each round.
         self.reached = math.inf
+        self._last_check: _Check | None = None
         self._basis = OrthonormalSet(self.product)
         self._projector: Projector | Sketch
         if family.has_probes:
@@ -293,6 +304,7 @@ class Growth:
         fresh = self.family.samples(self.equation, values)
         found = on_root(self.comm, lambda: enrichment.assess(system, boundary, fresh))
         self.reached = float(found.relative.max())
+        self._last_check = _Check(system, boundary, _telling(fresh, found))
         if not found.open(tol).any():
             return False
         worst = fresh[np.argsort(-found.bounds)[: len(fresh) // 8]]
@@ -339,31 +351,21 @@ class Growth:
             if preconditioner.solver is not None:
                 preconditioner.solver.release()
 
-    def obstacle(self) -> str:
-        """Why the bound went no lower, and the cure."""
-        if self.max_size <= self._basis.size < self.product.dofs.size:
+    def obstacle(self, rtol: float) -> str | None:
+        """What is shown to keep the bound above ``rtol``, with the cure. None if nothing is."""
+        checked = self._last_check
+        if checked is None:
+            checked = _Check(self.system, self.boundary, _telling(self.samples, self.state))
+        cause = on_root(self.comm, lambda: measured_obstacle(self.family, *checked, rtol))
+        if cause is None and self.max_size <= self._basis.size < self.product.dofs.size:
             return f"The space is at max_size = {self.max_size}: raise that, or rtol."
-        if missed := self.family.shortfalls:
-            return f"{missed[0]}. Narrow the ranges, smooth the coefficient, or raise rtol."
-        if (self.equation.lifts.signs < 0).any():
-            return (
-                "The default inner product is negative on the Dirichlet data at an inflow, so a "
-                "solution's norm can vanish. Give inner_product, such as the diffusion term alone."
-            )
-        weakest = self.samples.coercivity.min() / self.samples.coercivity.max()
-        if self.family.precise and weakest < 1e-3:
-            return (
-                f"The coercivity bound spans a factor of {1 / weakest:.0e}, which magnifies "
-                "rounding. Give as inner_product the form at moderate values, such as the "
-                "geometric means of the ranges. Or raise rtol."
-            )
-        if self.family.interpolated:
-            return (
-                "Interpolation or rounding limits it: leave out interpolation_tol, or raise rtol."
-            )
-        if not self.product.solvers.direct:
-            return "The solver or rounding limits it: lower ksp_rtol, or raise rtol."
-        return "Rounding limits it: raise rtol."
+        return cause
+
+
+def _telling(samples: Samples, state: enrichment.Assessment) -> Samples:
+    """The sample with the largest bound, and those with the least and the largest stability."""
+    stability = samples.coercivity
+    return samples[np.array([state.relative.argmax(), stability.argmin(), stability.argmax()])]
 
 
 def _spread_out(found: enrichment.Assessment, tol: float) -> np.ndarray:

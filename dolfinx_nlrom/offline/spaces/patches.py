@@ -37,14 +37,14 @@ _CHART_SHARE, _LEAST_BUDGET = 0.25, 8e7
 
 class Grown(NamedTuple):
     """The ``primal`` space of a cell and its ``blocks``, the number of ``factorizations`` with
-    those of the duals, the ``values`` that it serves, and the ``obstacle`` to a lower bound. A
-    grown space has ``reached`` some bound on fresh parameters."""
+    those of the duals, the ``values`` that it serves, and the ``obstacle`` to a lower bound if one
+    is shown. A grown space has ``reached`` some bound on fresh parameters."""
 
     primal: Space
     blocks: ReducedProblem
     factorizations: int
     values: np.ndarray
-    obstacle: str
+    obstacle: str | None
     reached: float | None = None
 
 
@@ -89,7 +89,7 @@ def grow_cell(
         if equation is family.primal:
             count = 2048 if whole else 2 * _SAMPLES
             space = growth.certified(rtol, functools.partial(sampling.draw, cell, count, rng), 0.5)
-            values, obstacle, reached = growth.samples.values, growth.obstacle(), growth.reached
+            values, obstacle, reached = growth.samples.values, growth.obstacle(rtol), growth.reached
         else:
             growth.grow(rtol)
         growth.release()
@@ -143,7 +143,7 @@ class _Patch(NamedTuple):
     charted: Charted
     singular: np.ndarray
     factorizations: int
-    obstacle: str
+    obstacle: str | None
 
 
 def _open(task: _Task, outcomes: dict[Path, _Patch | Stalled]) -> list[_Task]:
@@ -195,12 +195,12 @@ def _outcome(
 
 def cover(
     family: Family, stalled: Stalled, values: np.ndarray, rtol: float, max_size: int, seed: int
-) -> tuple[Piecewise, np.ndarray, str]:
+) -> tuple[Piecewise, np.ndarray, str | None]:
     """Cover the box, which has ``stalled``, with patches. Collective.
 
     Where each rank can hold a factor, the ranks take cells in turn. The result does not depend on
-    who takes which. Returns the model without its fields, its basis (n, K), and what limits its
-    bound.
+    who takes which. Returns the model without its fields, its basis (n, K), and what is shown to
+    limit the bound of a patch.
     """
     comm = family.product.comm
     if family.can_sketch:
@@ -256,5 +256,5 @@ def cover(
     return (
         replace(model, blocks=blocks, factorizations=spent),
         merged.vectors,
-        patches[paths[0]].obstacle,
+        next(filter(None, (patches[path].obstacle for path in paths)), None),
     )

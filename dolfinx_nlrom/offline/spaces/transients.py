@@ -23,6 +23,7 @@ from .family import Space
 from .frequencies import Frequencies, parameter_values
 from .gauges import gauge
 from .growth import Growth
+from .obstacles import SMALL_BASIS, measured_obstacle, missed_tolerance
 from .projection import with_basis
 from .shortcuts import shortcut
 
@@ -65,7 +66,8 @@ def reduced(
     family, clock = Frequencies.of_transient(evolution, values, rtol), evolution.clock
     if basis is not None:
         found = _checked(family, family.projected(basis), rtol, rng)
-        cure = "The basis limits it: give a larger one."
+        found = _without_a_harmful_shortcut(family, found, rtol, rng)
+        obstacle = _obstacle_of_basis(family, found, values, rtol, rng)
     else:
         growth = _started(family, values, max_size, rng)
         if clock.steps > 2 * _CYCLES:
@@ -76,14 +78,10 @@ def reduced(
             growth.release()
             family = replace(family, knee=2 * np.pi * _CYCLES / clock.duration)
             growth = _started(family, values, max_size, rng)
-        found, cure = _grown(family, growth, rtol, rng), growth.obstacle()
-        if cure.startswith("Rounding") and len(evolution.lifts.thetas):
-            cure += (
-                " If the data have a large constant, such as 300 K, solve for the rise above it."
-            )
+        found, obstacle = _grown(family, growth, rtol, rng), growth.obstacle(rtol)
     if found.reached > rtol:
-        note = f"reduce reached a relative bound of {found.reached:.1e}, not rtol = {rtol:g}. "
-        warnings.warn(note + cure, stacklevel=4)
+        advice = _advice(evolution, obstacle)
+        warnings.warn(missed_tolerance(found.reached, rtol, advice), stacklevel=4)
     return replace(_model(evolution, found.space, True), shortcut=found.shortcut)
 
 
@@ -93,13 +91,62 @@ class _Checked(NamedTuple):
     reached: float
 
 
+def _obstacle_of_basis(
+    family: Frequencies,
+    checked: _Checked,
+    values: np.ndarray,
+    rtol: float,
+    rng: np.random.Generator,
+) -> str | None:
+    """What keeps the user's basis above ``rtol``, if anything does. Collective."""
+    if checked.reached <= rtol:
+        return None
+    space, samples = checked.space, family.samples(family.primal, family.at(values[:128], rng))
+    boundary = family.yardstick(family.primal.boundary(family.product, space.vectors))
+    arguments = family, space.system, boundary, samples, rtol
+    return on_root(family.product.comm, lambda: measured_obstacle(*arguments)) or SMALL_BASIS
+
+
+def _advice(evolution: Evolution, obstacle: str | None) -> str:
+    """Words for a missed tolerance: the ``obstacle`` that was measured, or else possibilities."""
+    if obstacle is None:
+        obstacle = "The check at frequencies showed no cause. Raise rtol."
+        if evolution.clock.weight < 1:
+            obstacle += " Possibly it is Crank-Nicolson's undamped modes: try implicit Euler."
+    elif not obstacle.startswith("Rounding"):
+        return obstacle
+    if len(evolution.lifts.thetas):
+        obstacle += (
+            " If the data have a large constant, such as 300 K, solve for the rise above it."
+        )
+    return obstacle
+
+
 def _checked(family: Frequencies, space: Space, rtol: float, rng: np.random.Generator) -> _Checked:
     """``space`` with its shortcut, and the bound that they reach in time at fresh parameters."""
-    model, fresh = _model(family.evolution, space), parameter_values(family.evolution, 48, rng)
-    model, seed = replace(model, shortcut=shortcut(family, model, rtol, rng)), rng.integers(2**32)
-    reached = on_root(family.product.comm, lambda: _worst_bound(model, fresh, int(seed)))
+    model = _model(family.evolution, space)
+    model = replace(model, shortcut=shortcut(family, model, rtol, rng))
+    reached = _reached(family, model, rng)
     logger.info("transient: %d vectors, bound %.2e", space.system.size, reached)
     return _Checked(space, model.shortcut, reached)
+
+
+def _without_a_harmful_shortcut(
+    family: Frequencies, checked: _Checked, rtol: float, rng: np.random.Generator
+) -> _Checked:
+    """``checked``, or the same with no shortcut if that is what makes it miss ``rtol``."""
+    if checked.reached <= rtol or checked.shortcut is None:
+        return checked
+    reached = _reached(family, _model(family.evolution, checked.space), rng)
+    if reached <= max(rtol, checked.reached / 2):
+        return _Checked(checked.space, None, reached)
+    return checked
+
+
+def _reached(family: Frequencies, model: Transient, rng: np.random.Generator) -> float:
+    """The `_worst_bound` at fresh parameters. Collective."""
+    fresh, seed = parameter_values(family.evolution, 48, rng), int(rng.integers(2**32))
+    return on_root(family.product.comm, lambda: _worst_bound(model, fresh, seed))
 
 
 def _started(
@@ -123,10 +170,12 @@ def _grown(family: Frequencies, growth: Growth, rtol: float, rng: np.random.Gene
         # A space that can grow no more may still have vectors to spare.
         spent = growth.exhausted and growth.reached > 2 * share * rtol
         # Each check has other parameters, so one stall near the tolerance may be chance.
-        stalls += not found.reached < 0.8 * before
-        if spent or found.reached <= 0.9 * rtol or stalls > (rtol < found.reached < 5 * rtol):
+        if not found.reached < 0.8 * before:
+            stalls += 1
+        stalls_allowed = 1 if rtol < found.reached < 5 * rtol else 0
+        if spent or found.reached <= 0.9 * rtol or stalls > stalls_allowed:
             growth.release()
-            return found
+            return _without_a_harmful_shortcut(family, found, rtol, rng)
         share, before = share * np.clip(0.6 * rtol / found.reached, 0.05, 0.7), found.reached
 
 

@@ -92,6 +92,15 @@ def on_lost_coercivity(dofs: Dofs, operator: AffineSum) -> str:
         return f"{cause} Or narrow the parameter ranges."
     if cause := _anywhere(operator, lambda matrix: _open_boundary(dofs, matrix)):
         return f"{cause} To keep the problem as it is, give inner_product."
+
+    def doubt(matrix: Matrix) -> str | None:
+        return None if diagnosis.is_definite(dofs, matrix.symmetric_part()) else "not definite"
+
+    if operator.interpolated and not _anywhere(operator, doubt):
+        return (
+            "As written, `a` is definite at all the values that were examined, so possibly only "
+            "the proof fails. State `coercivity`, or narrow the parameter ranges."
+        )
     return f"Narrow the parameter ranges. {_WAVE_NORM}"
 
 

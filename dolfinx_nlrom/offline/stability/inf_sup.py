@@ -69,7 +69,7 @@ def bounded(product: InnerProduct, operator: AffineSum) -> Stability:
     sigmas = [cell.constants.estimate[1] for cell in cover.cells.values()]
     costly = not sigmas or (cover.ran_out and bool(gaps) and min(sigmas) > 0.03 * max(sigmas))
     if costly or sum(gap.share for gap in gaps) > 1 - _LEAST_PROVED:
-        cause = "Rounding or the solver prevents a proof of stability"
+        cause = "No proof of stability was found for most of the box"
         if costly or cover.ran_out:
             cause = (
                 f"A proof of stability would take more than {anchors.MOST_ANCHORS} factorisations"
