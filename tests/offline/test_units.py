@@ -189,3 +189,27 @@ def test_a_metal_does_not_make_two_insulators_alike():
     model = nlrom.reduce(nlrom.AffineProblem(**arguments), linear=True)
     assert model.solve(1.3).certified
     Reference(**arguments).check(model, [1.0, 1.3])
+
+
+@pytest.mark.parametrize(("stiffness", "load"), [(1e-75, 1e75), (1e75, -1e-75), (1e-75, 1e-75)])
+def test_entries_at_the_ends_of_the_range_that_is_taken(stiffness, load):
+    def problem(stiffness, load):
+        msh, _, u, v = problems.square(6)
+        p, k, f = (
+            nlrom.Parameter(msh, "p", 1, 2),
+            *(fem.Constant(msh, c) for c in (stiffness, load)),
+        )
+        a = [k * inner(grad(u), grad(v)) * dx, (p, k * u * v * dx)]
+        source = f * ufl.SpatialCoordinate(msh)[0] * v * dx
+        return dict(a=a, L=source, parameters=[p], outputs={"work": source, "energy": a[0]})
+
+    plain, extreme = (
+        nlrom.reduce(nlrom.AffineProblem(**problem(*units)), 1e-6).solve(1.7)
+        for units in ((1.0, 1.0), (stiffness, load))
+    )
+    assert extreme.certified and 0 < extreme.relative_error_bound <= 1e-6
+    for name, value in plain.outputs.items():
+        bound = extreme.output_bounds[name] * stiffness / load**2
+        assert 0 < bound < 1e-4 * value
+        miss = extreme.outputs[name] * stiffness / load**2 - value
+        assert abs(miss) <= bound + plain.output_bounds[name]

@@ -21,6 +21,10 @@ from .interpolation import Interpolant, Interpolated
 from .merging import fewest
 from .self_check import Piece, SelfCheck, Split
 
+# With entries up to this, and down to its inverse, the square of a residual's rounding and that
+# of a solution's norm are still floating-point numbers.
+_EXTREME = 1e80
+
 
 class Source(NamedTuple):
     """``factor`` times a UFL ``form``: a part of an assembled term."""
@@ -195,7 +199,7 @@ def _balance(terms: list[Term], box: Box, assembler: Assembler, written: list[Wr
         if peak and not 1e-20 < peak < 1e20:
             term.theta, term.form = times(number(1 / peak), term.theta), term.form * peak
             term.sources = [s._replace(factor=peak * s.factor) for s in term.sources]
-    if any(sizes) and not 1e-60 < max(sizes) < 1e60:
+    if any(sizes) and not 1 / _EXTREME < max(sizes) < _EXTREME:
         raise ValueError(
             f"{written[0].label.partition('[')[0]} has entries of the size {max(sizes):.0e}, which "
             "is too extreme for floating point. Change the units."
