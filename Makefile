@@ -10,7 +10,7 @@ ONE_THREAD := env OPENBLAS_NUM_THREADS=1
 TIMEOUT := 600
 TWO_RANKS = $(ONE_THREAD) MPIEXEC_TIMEOUT=$(TIMEOUT) mpiexec -n 2
 
-.PHONY: setup setup-complex demo test test-real test-complex test-slow lint soak paper bench
+.PHONY: setup setup-complex demo test test-real test-complex test-promises test-slow lint soak paper bench
 
 setup: $(READY)
 
@@ -31,7 +31,7 @@ demo: $(READY)
 test: test-real test-complex
 
 # On two ranks, the quick suite has the files that test what ranks do together.
-PARALLEL := $(patsubst %,tests/offline/test_%.py,parallel files solvers points bases inf_sup transients)
+PARALLEL := $(patsubst %,tests/offline/test_%.py,parallel files solvers points bases inf_sup transients units)
 
 test-real: $(READY)
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
@@ -40,6 +40,14 @@ test-real: $(READY)
 test-complex: setup-complex
 	$(ONE_THREAD) $(COMPLEX)/python -m pytest -q -n 2 -m "not slow"
 	$(TWO_RANKS) $(COMPLEX)/python -m pytest -q -p no:cacheprovider -m "not slow"
+
+# The slow tests of the promises: no false bound, the same answers on any ranks, a manual that runs.
+PROMISES := tests/test_soak.py tests/test_ranks.py tests/test_manual.py
+
+test-promises: setup-complex
+	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2 -m slow $(PROMISES)
+	$(TWO_RANKS) $(BIN)/python -m pytest -q -p no:cacheprovider tests/test_soak.py
+	$(ONE_THREAD) $(COMPLEX)/python -m pytest -q -m slow -k random_problems
 
 test-slow: setup-complex
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -m slow
@@ -60,6 +68,9 @@ soak: setup-complex
 	$(TWO_RANKS) $(BIN)/python -m soak.campaign 50 20 --indefinite
 	$(BIN)/python -m soak.campaign 0 100 --transient
 	$(TWO_RANKS) $(BIN)/python -m soak.campaign 90 25 --transient
+	$(BIN)/python -m soak.campaign 0 200 --rescaled
+	$(TWO_RANKS) $(BIN)/python -m soak.campaign 0 200 --rescaled
+	$(COMPLEX)/python -m soak.campaign 0 40 --rescaled
 	$(COMPLEX)/python -m soak.campaign 0 60 --indefinite
 	$(TWO_RANKS) $(COMPLEX)/python -m soak.campaign 50 20 --indefinite
 
