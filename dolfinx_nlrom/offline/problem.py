@@ -6,11 +6,12 @@ from dolfinx import fem
 
 from ..online import checks
 from ..online.queries import Values, nested
-from .assembling import UNSET_TOL, discretise, term_counts
+from .assembling import discretise, term_counts
 from .discrete.conditions import Conditions
 from .discrete.parallel import stage
 from .discretisation import Discretisation
 from .solvers.krylov import PetscOptions
+from .statement import UNSET_TOL, Arguments, read_problem
 from .symbolic.forms import Terms
 from .symbolic.parameter import Parameter
 from .symbolic.translation import Requirements, Scalar
@@ -77,10 +78,11 @@ class AffineProblem:
         form_compiler_options: Mapping[str, object] | None = None,
         jit_options: Mapping[str, object] | None = None,
     ) -> None:
-        self._discrete = discretise(
+        arguments = Arguments(
             *(a, L, bcs, parameters, constraint, inner_product, coercivity, reference, outputs),
-            *(interpolation_tol, petsc_options, form_compiler_options, jit_options, u),
+            *(u, interpolation_tol, petsc_options, form_compiler_options, jit_options),
         )
+        self._discrete = discretise(read_problem(arguments))
         self.V = self._discrete.dofs.space.V
         self.parameters = self._discrete.check.translator.parameters
 

@@ -7,12 +7,13 @@ from numpy.typing import ArrayLike
 
 from ..online.queries import Values, nested
 from ..online.transient.signals import Inputs
-from .assembling import UNSET_TOL, Time, discretise, term_counts
+from .assembling import discretise, term_counts
 from .discrete.conditions import Conditions
 from .discrete.initial import Initial
 from .discrete.parallel import stage
 from .evolution import Evolution
 from .solvers.krylov import PetscOptions
+from .statement import UNSET_TOL, Arguments, Time, read_problem
 from .symbolic.forms import Terms
 from .symbolic.parameter import Input, Parameter
 from .symbolic.translation import Requirements, Scalar
@@ -73,11 +74,12 @@ class TransientProblem:
         form_compiler_options: Mapping[str, object] | None = None,
         jit_options: Mapping[str, object] | None = None,
     ) -> None:
-        discrete = discretise(
+        arguments = Arguments(
             *(a, L, bcs, parameters, constraint, inner_product, coercivity, reference, outputs),
-            *(interpolation_tol, petsc_options, form_compiler_options, jit_options, u),
+            *(u, interpolation_tol, petsc_options, form_compiler_options, jit_options),
             Time(m, inputs, times, initial, scheme),
         )
+        discrete = discretise(read_problem(arguments))
         assert isinstance(discrete, Evolution)
         self._evolution, translator = discrete, discrete.check.translator
         self.V, self.times = discrete.dofs.space.V, discrete.clock.times(discrete.clock.steps)

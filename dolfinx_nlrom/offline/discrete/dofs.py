@@ -225,5 +225,5 @@ def _warn_of_override(label: str) -> None:
     warnings.warn(
         f"{label} has no effect: later conditions replace it on all its dofs, and do not add to "
         "it. Write a sum as one condition: nlrom.dirichletbc(g + beta * t, dofs, V).",
-        stacklevel=5,
+        stacklevel=6,
     )
