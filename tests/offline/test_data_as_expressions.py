@@ -142,6 +142,14 @@ def test_data_in_which_a_parameter_and_x_cannot_be_separated(kind):
     assert_same(arguments, bcs, [fem.dirichletbc(data, dofs)], (7.3, 0.37), certified=False)
 
 
+def test_a_wave_on_edge_elements():
+    arguments, V, facets, x, k, t = helmholtz(("N1curl", 2), 3)
+    dofs = fem.locate_dofs_topological(V, 1, facets)
+    data = interpolated(V, lambda x: (0.5 + 0 * x[0], np.sin(2 * x[1])))
+    bcs = [nlrom.dirichletbc([t, ufl.sin(k * x[1])], dofs, V)]
+    assert_same(arguments, bcs, [fem.dirichletbc(data, dofs)], certified=False)
+
+
 def test_data_that_interpolation_cannot_follow_are_refused_and_the_cure_works():
     msh = mesh.create_unit_interval(MPI.COMM_WORLD, 600)
     V = fem.functionspace(msh, ("Lagrange", 1))

@@ -21,22 +21,16 @@ def affine_data(
     expression: uc.Expr, interpolator: Interpolator, translator: Translator, label: str
 ) -> AffineField:
     """``expression`` on the rows of ``interpolator``. Messages call it ``label``. Collective."""
-    comm, rows = interpolator.space.comm, interpolator.rows
-    data, nearby = AffineField(len(rows)), AffineField(interpolator.space.owned)
+    data, nearby = AffineField(len(interpolator.rows)), AffineField(interpolator.space.owned)
     for (theta, varying), rest in split_expression(expression, translator, label).items():
         translator.check_linear(theta, varying, label)
-        values = interpolator.compile(rest)()
-        if largest(comm, ~np.isfinite(values[rows])):
-            raise ValueError(
-                f"{label} has values that are not finite. Check it for NaN and for division by "
-                "zero on its dofs."
-            )
         if varying is None:
-            data.add(theta, values[rows])
+            values = interpolator.compile(rest)()
+            data.add(theta, interpolator.finite_on_rows(values, label))
             nearby.add(theta, np.where(np.isfinite(values), values, 0))
         else:
-            for own in interpolant_on_dofs(varying, values[rows], interpolator, translator, label):
-                data.add(times(theta, own.theta), own.values, own.errors)
+            for column in interpolant_on_dofs(varying, rest, interpolator, translator, label):
+                data.add(times(theta, column.theta), column.values, column.errors)
     if has_parameters(expression):
         _check(expression, data, nearby, interpolator, translator, label)
     return data

@@ -5,11 +5,8 @@ be chosen again for each tolerance. They are chosen once, to nearly the rounding
 serve the full-order solves too.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 import scipy.linalg
-import ufl
 from ufl import classes as uc
 
 from ...training import magic_points
@@ -21,34 +18,32 @@ from .parallel import from_all, on_root
 
 # The search aims at the first error, relative to the data's peak. Above the second it has failed.
 _TOLERANCE, _WORST = 1e-12, 1e-10
-# It looks at about this many dofs.
+# It looks at about this many points.
 _POINTS = 20_000
 _SAFETY = 2.0
 
 
 def interpolant_on_dofs(
     varying: uc.Expr,
-    profile: np.ndarray,
+    rest: uc.Expr,
     interpolator: Interpolator,
     translator: Translator,
     label: str,
-) -> Iterator[Column]:
-    """The columns of the scalar ``varying`` times a fixed ``profile``. Collective.
+) -> list[Column]:
+    """The columns of the scalar ``varying`` times ``rest``, which has no parameter. Collective.
 
-    The profile and the columns are on the rows of ``interpolator``. Each theta is the formula of
-    ``varying`` at one of the dofs.
+    They are on the rows of ``interpolator``. Each theta is the formula of ``varying`` at a point,
+    and each column is a combination of DOLFINx's interpolants at some parameter values.
     """
-    if not interpolator.is_nodal:
-        raise ValueError(
-            f"In {label} a parameter cannot be separated from x, in `{varying!s:.80}`. That needs "
-            "dofs that are values at points, as Lagrange's are. Impose the data by a term in L."
-        )
+    profile = interpolator.finite_on_rows(interpolator.compile(rest)(), label)
     comm, formula = interpolator.space.comm, Formula(varying, translator, label)
-    support = np.flatnonzero(profile)
-    own_table = np.column_stack([_on_rows(leaf, interpolator)[support] for leaf in formula.leaves])
-    table = np.unique(np.vstack(from_all(comm, own_table)), axis=0)
+    if interpolator.is_nodal:
+        local_table = interpolator.at_dofs(formula.leaves)[profile != 0]
+    else:
+        local_table = interpolator.at_points(formula.leaves)
+    table = np.unique(np.vstack(from_all(comm, local_table)), axis=0)
     if not len(table):
-        return
+        return []
     table = table[:: len(table) // _POINTS + 1]
     magic = on_root(comm, lambda: formula.search(table, _TOLERANCE))
     if magic.error > _WORST:
@@ -58,18 +53,16 @@ def interpolant_on_dofs(
             f"{magic.error:.0e}. Narrow the parameter's range, or make the data smoother."
         )
     if not len(magic.points):
-        return
-    snapshots = formula.values(own_table, magic.samples)
+        return []
+    as_written = interpolator.compile(varying * rest)
+    snapshots = np.empty((len(magic.samples), len(profile)))
+    for snapshot, sample in zip(snapshots, magic.samples):
+        with translator.parameters_at(sample):
+            snapshot[:] = interpolator.finite_on_rows(as_written(), label)
     shapes = magic.cardinal @ scipy.linalg.solve_triangular(magic.lower, snapshots, lower=True)
-    errors = _SAFETY * max(magic.error, _TOLERANCE) * abs(profile)
-    for point, shape in zip(magic.points, shapes):
-        values = np.zeros(len(profile))
-        values[support] = shape * profile[support]
-        yield Column(formula.at(table[point]), values, errors)
-
-
-def _on_rows(leaf: uc.Expr, interpolator: Interpolator) -> np.ndarray:
-    """The real scalar ``leaf`` at the point of each row of ``interpolator``."""
-    shape, width = interpolator.shape, interpolator.space.width
-    ones = ufl.as_tensor(np.ones(shape).tolist()) if shape else 1.0
-    return interpolator.compile(leaf * ones)()[interpolator.rows][::width].repeat(width)
+    # A dof's sensitivity to the coefficient. If it is a moment, that can exceed the profile.
+    peaks = abs(formula.values(table[magic.points], magic.samples)).max(axis=1, keepdims=True)
+    sensitivity = np.maximum(abs(profile), abs(snapshots / peaks).max(axis=0))
+    errors = _SAFETY * max(magic.error, _TOLERANCE) * sensitivity
+    thetas = [formula.at(point) for point in table[magic.points]]
+    return [Column(theta, shape, errors) for theta, shape in zip(thetas, shapes)]

@@ -5,21 +5,22 @@ from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from ufl import classes as uc
 
 from ..symbolic.conjugates import comparable
-from ..symbolic.values import components
+from ..symbolic.values import as_expression, components
 from . import scalars
 from .dofs import Space
-from .parallel import in_step
+from .parallel import in_step, largest
 
 CompilerOptions: TypeAlias = Mapping[str, Mapping[str, object] | None]
 OfPoints: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 
 class _Part(NamedTuple):
-    """A ``function`` that is not mixed, and where it ``starts`` among the flattened components."""
+    """A ``function`` that is not mixed, and its ``start`` among the flattened components."""
 
     function: fem.Function
     start: int
@@ -59,16 +60,41 @@ class Interpolator:
 
     def compile(self, expression: uc.Expr) -> Callable[[], np.ndarray]:
         """A function that interpolates ``expression`` with the present values of its Constants."""
-        msh, compiled = self.space.V.mesh, []
-        for part, start in self._parts:
-            # Without a Constant, an expression of plain numbers would have no mesh.
-            zero = fem.Constant(msh, np.zeros(part.ufl_shape, scalars.SCALAR))
-            value = comparable(components(expression, start, part.ufl_shape) + zero)
-            points = part.function_space.element.interpolation_points
-            options = {name: dict(given or {}) for name, given in self._options.items()}
-            in_step(msh.comm)
-            compiled.append(fem.Expression(value, points, msh.comm, **options))
+        compiled = [
+            self._compile(components(expression, start, part.ufl_shape), part)
+            for part, start in self._parts
+        ]
         return partial(self._interpolate, compiled)
+
+    def _compile(self, expression: uc.Expr, part: fem.Function) -> fem.Expression:
+        """Compile ``expression`` for the interpolation points of ``part``."""
+        msh, points = self.space.V.mesh, part.function_space.element.interpolation_points
+        # Without a Constant, an expression of plain numbers would have no mesh.
+        zero = fem.Constant(msh, np.zeros(expression.ufl_shape, scalars.SCALAR))
+        options = {name: dict(given or {}) for name, given in self._options.items()}
+        in_step(msh.comm)
+        return fem.Expression(comparable(expression + zero), points, msh.comm, **options)
+
+    def finite_on_rows(self, values: np.ndarray, label: str) -> np.ndarray:
+        """The `rows` of the result ``values``. Refuses the data called ``label`` unless finite."""
+        if largest(self.space.comm, ~np.isfinite(values[self.rows])):
+            raise ValueError(
+                f"{label} has values that are not finite. Check it for NaN and for division by "
+                "zero on its dofs."
+            )
+        return values[self.rows]
+
+    def at_dofs(self, real_scalars: list[uc.Expr]) -> np.ndarray:
+        """The values (rows, scalars) at the point of each of the `rows`, if it `is_nodal`."""
+        ones, width = as_expression(np.ones(self.shape), "ones"), self.space.width
+        columns = [self.compile(scalar * ones)()[self.rows] for scalar in real_scalars]
+        return np.column_stack(columns)[::width].repeat(width, axis=0)
+
+    def at_points(self, real_scalars: list[uc.Expr]) -> np.ndarray:
+        """The values (points, scalars) at all points of the cells that interpolation uses."""
+        compiled = [self._compile(ufl.as_vector(real_scalars), part) for part, _ in self._parts]
+        tables = [expression.eval(self.space.V.mesh, self._cells) for expression in compiled]
+        return np.vstack([table.real.reshape(-1, len(real_scalars)) for table in tables])
 
     def of_callable(self, function: OfPoints) -> np.ndarray:
         """Interpolate a ``function`` from points (3, n) to all flattened components (size, n)."""
