@@ -25,12 +25,12 @@ def check_dirichlet_data(dofs: Dofs, translator: Translator, rows: np.ndarray) -
             expected[condition.rows] = (
                 paired(factor * unpaired(data)) if is_complex else factor * data
             )
-        found = dofs.data @ (thetas * dofs.phases[1])
-        found[dofs.free] = np.nan
+        affine = dofs.data @ (thetas * dofs.phases[1])
+        affine[dofs.free] = np.nan
         # The real and the imaginary part of a product can each cancel.
         sizes = (abs(dofs.data) @ abs(thetas)).reshape(-1, dofs.space.width).sum(axis=1)
         allowed = FAULT * sizes.repeat(dofs.space.width)
-        wrong = ~np.isclose(found, expected, 0, allowed, equal_nan=True)
+        wrong = ~np.isclose(affine, expected, 0, allowed, equal_nan=True)
         if largest(dofs.comm, wrong):
             raise ValueError(
                 "bcs: the Dirichlet data that was read is not what the conditions set at "

@@ -36,15 +36,15 @@ def solutions(
             systems = [_system(operator, load, lifts, box, row) for row in rows]
             try:
                 if solvers.direct:
-                    found = _one_a_rank(
+                    columns = _one_a_rank(
                         factors[always or all(A.is_symmetric for A, _ in systems)], systems
                     )
                 else:
-                    found = _distributed(solvers, systems[0])
+                    columns = _distributed(solvers, systems[0])
             except SolverError as error:
                 where = " or ".join(map(box.describe, rows))
                 raise SolverError(f"The full-order solve failed at {where}. {error}") from None
-            yield from found.T
+            yield from columns.T
             bar.update(len(rows))
 
 

@@ -81,11 +81,11 @@ class Interpolated:
     def to_within(self, tol: float) -> "Interpolant":
         """The interpolant whose error is ``tol`` of the coefficient's peak, if there is one."""
         if tol not in self._interpolants:
-            found = on_root(self._assembler.comm, lambda: self._formula.search(self._table, tol))
+            magic = on_root(self._assembler.comm, lambda: self._formula.search(self._table, tol))
             logger.info(
-                "%s: %d terms interpolate to %.1e", self.label, len(found.points), found.error
+                "%s: %d terms interpolate to %.1e", self.label, len(magic.points), magic.error
             )
-            self._interpolants[tol] = Interpolant(self, found, tol)
+            self._interpolants[tol] = Interpolant(self, magic, tol)
         return self._interpolants[tol]
 
     def assemble(self, row: np.ndarray) -> Assembled:
@@ -104,27 +104,27 @@ class Interpolated:
 
 
 class Interpolant:
-    """The affine approximation that the search has ``found`` for ``part``. Collective.
+    """The affine approximation of ``part`` at the ``magic`` points. Collective.
 
     Attributes:
         terms: Pairs of a theta and an assembled form.
         shortfall: What it reached, in words, if that is not ``tol``. Else None.
     """
 
-    def __init__(self, part: Interpolated, found: magic_points.MagicPoints, tol: float) -> None:
-        self._part, self._found, self.shortfall = part, found, None
+    def __init__(self, part: Interpolated, magic: magic_points.MagicPoints, tol: float) -> None:
+        self._part, self._found, self.shortfall = part, magic, None
         steps: list[Assembled] = []
-        for j, (row, weights) in enumerate(zip(found.samples, found.lower)):
+        for j, (row, weights) in enumerate(zip(magic.samples, magic.lower)):
             form = part.assemble(row)
             step = combine([1, *-weights[:j]], [form, *steps]) * (1 / weights[j])
             # The rounding of the differences cancels, and `error` measures what is left.
             action = (form.action * (1 / abs(weights).max()))._replace(values=step.action.values)
             steps.append(replace(step, action=action))
-        self._values = [part.at(point) for point in found.points]
-        self._shapes = [combine(row[m:], steps[m:]) for m, row in enumerate(found.cardinal)]
+        self._values = [part.at(point) for point in magic.points]
+        self._shapes = [combine(row[m:], steps[m:]) for m, row in enumerate(magic.cardinal)]
         self.terms = [(times(part.theta, g), form) for g, form in zip(self._values, self._shapes)]
-        if found.error > tol:
-            reached = f"{found.error:.1e} with {len(found.points)} terms"
+        if magic.error > tol:
+            reached = f"{magic.error:.1e} with {len(magic.points)} terms"
             self.shortfall = f"Interpolating {part.label} reached {reached}"
 
     def error(self, product: InnerProduct) -> Expression:

@@ -45,9 +45,9 @@ def trajectory(
     try:
         solver = product.solvers(left)
         with progress("full-order steps", len(rows) - 1, product.comm.rank) as bar:
-            for row, own, following in zip(rows[1:], weights, thetas[1:]):
+            for row, on_lifts, following in zip(rows[1:], weights, thetas[1:]):
                 new = forcing(row)
-                known = right @ free + weight * new + (1 - weight) * old - images @ own
+                known = right @ free + weight * new + (1 - weight) * old - images @ on_lifts
                 systems, old = [System(left, known)], new
                 free = checked_solutions(systems, solver.solve, product.solvers.direct)[:, 0]
                 yield free, following

@@ -45,24 +45,24 @@ class AffineField:
         return iter(self._columns.values())
 
     def without_zeros(self, comm: MPI.Comm) -> "AffineField":
-        """The same without the columns that are zero on all ranks. Collective."""
+        """This field without the columns that are zero on all ranks. Collective."""
         field = AffineField(self.size)
         field._columns = {c.theta: c for c in self if largest(comm, abs(c.values)) > 0}
         return field
 
     @property
     def thetas(self) -> list[Expression]:
-        """Those of the columns."""
+        """The thetas of the columns."""
         return list(self._columns)
 
     @property
     def values(self) -> np.ndarray:
-        """Those of the columns, shape (size, columns)."""
+        """The values of the columns, shape (size, columns)."""
         return np.reshape([c.values for c in self], (len(self._columns), self.size)).T
 
     @property
     def errors(self) -> np.ndarray:
-        """Those of the columns, shape (size, columns)."""
+        """The errors of the columns, shape (size, columns)."""
         return np.reshape([c.errors for c in self], (len(self._columns), self.size)).T
 
     def weights(self, row: np.ndarray) -> np.ndarray:

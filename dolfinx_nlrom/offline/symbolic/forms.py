@@ -179,10 +179,10 @@ def _check_tags(form: ufl.Form, label: str) -> None:
 
 def _check_arguments(form: ufl.Form, label: str, rank: int, cure: str) -> None:
     for integral in form.integrals():
-        found = len(ufl.algorithms.extract_arguments(integral))
-        if found != rank:
+        count = len(ufl.algorithms.extract_arguments(integral))
+        if count != rank:
             raise ValueError(
-                f"{label} must be {_KINDS[rank]}, not {_KINDS.get(found, 'a higher form')}. "
+                f"{label} must be {_KINDS[rank]}, not {_KINDS.get(count, 'a higher form')}. "
                 "Bilinear forms belong in `a`, and linear ones in `L`."
             )
     _check_tags(form, label)

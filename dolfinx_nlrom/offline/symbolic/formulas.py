@@ -32,7 +32,7 @@ class Formula:
         return substitute(self._expression, len(self._box.names), point)
 
     def values(self, table: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        """Its values (n, points) at the parameter values ``samples`` (n, S)."""
+        """The values (n, points) at the parameter values ``samples`` (n, S)."""
         inputs = np.hstack([np.empty((len(table), samples.shape[1])), table])
         values = np.empty((len(samples), len(table)))
         for row, sample in zip(values, samples):

@@ -131,5 +131,5 @@ def coefficient(
     gradient = next(filter(_is_gradient, unique_pre_traversal(integrand)))
     size = int(np.prod(gradient.ufl_shape))
     with np.errstate(all="ignore"):  # A branch that is not taken may be undefined.
-        found = visit(integrand) + np.zeros((1, size, size))
-    return (found + found.mT) / 2
+        tensor = visit(integrand) + np.zeros((1, size, size))
+    return (tensor + tensor.mT) / 2

@@ -17,7 +17,7 @@ def broadcastable(array: np.ndarray, operand: uc.Expr, node: uc.Expr) -> np.ndar
     """The ``array`` of ``operand`` with an axis for each free index of ``node``."""
     first = array.ndim - len(operand.ufl_free_indices)
     indices = enumerate(node.ufl_free_indices, first)
-    return np.expand_dims(array, [k for k, i in indices if i not in operand.ufl_free_indices])
+    return np.expand_dims(array, tuple(k for k, i in indices if i not in operand.ufl_free_indices))
 
 
 def index_operation(node: uc.Expr, array: np.ndarray) -> np.ndarray:

@@ -113,6 +113,11 @@ class _Expansion:
             return self._product(self.of(first, conjugated), self.of(1.0 / others[0], conjugated))
         if isinstance(node, uc.Power) and isinstance(others[0], uc.RealValue):
             return self._power(first, float(others[0]), conjugated)
+        return self._linear_operation(node, conjugated)
+
+    def _linear_operation(self, node: uc.Expr, conjugated: bool) -> _Polynomial:
+        """The parts of a ``node`` that is linear in its operands, over the real numbers."""
+        first, *others = node.ufl_operands
         if isinstance(node, uc.Conj):
             return self.of(first, not conjugated)
         if isinstance(node, uc.Real):

@@ -58,8 +58,8 @@ def split(
         parts: Parts = {}
         for material in by_material(integral, integrand):
             for where, case in cases.cases(integral, material.integrand, values):
-                own = _only_where(where, _fewer(splitter(case), translator))
-                parts = _sum(parts, _only_where(material.where, own, not is_interior))
+                of_case = _only_where(where, _fewer(splitter(case), translator))
+                parts = _sum(parts, _only_where(material.where, of_case, not is_interior))
         for key, rest in parts.items():
             integrals.setdefault(key, []).append(integral.reconstruct(integrand=rest))
     return {key: ufl.Form(parts) for key, parts in integrals.items()}
@@ -257,9 +257,9 @@ class _Splitter:
             exponent = float(others[0])
         parts = self(operand) if exponent is not None or isinstance(node, (uc.Abs, uc.Exp)) else {}
         if parts and all(field is None for _, field in parts):
-            found = self.by_identity(node, parts, exponent)
-            if found is not None:
-                return found
+            factored = self.by_identity(node, parts, exponent)
+            if factored is not None:
+                return factored
         for inner in unique_pre_traversal(node):
             condition = inner.ufl_operands[0] if isinstance(inner, uc.Conditional) else None
             if condition is not None and not has_parameters(condition):

@@ -206,7 +206,7 @@ class Translator:
         return _real(self.complex_theta(theta, label), label)
 
     def complex_theta(self, theta: Scalar, label: str) -> Parts:
-        """The same for one that may be complex."""
+        """Translate a number, or a scalar UFL expression of parameters, that may be complex."""
         if isinstance(theta, Complex):
             if not cmath.isfinite(theta):
                 raise ValueError(f"The theta of {label} must be finite, not {theta}.")
@@ -222,9 +222,9 @@ class Translator:
                 "and constants: move the rest into the form. Give Dirichlet data whole, as "
                 "nlrom.dirichletbc(expression, dofs, V), and likewise an initial state."
             )
-        found = self.parts(theta, label)
-        ours, imaginary = Program.of(found)(self._checks).T
-        if found.imag != ZERO:
+        parts = self.parts(theta, label)
+        ours, imaginary = Program.of(parts)(self._checks).T
+        if parts.imag != ZERO:
             ours = ours + 1j * imaginary
         theirs = self.evaluate(theta, self._checks)
         defined = np.isfinite(theirs)
@@ -237,7 +237,7 @@ class Translator:
                 f"{self.box.describe(self._checks[k])}, where UFL makes it {theirs[k]:.9g}. "
                 "Write it with scalar arithmetic and elementary functions."
             )
-        return found
+        return parts
 
     def evaluate(self, theta: Scalar, values: np.ndarray) -> np.ndarray:
         """UFL's own value of ``theta`` at ``values`` (n, S), or NaN where it has none."""

@@ -77,6 +77,6 @@ def components(expression: uc.Expr, start: int, shape: tuple[int, ...]) -> uc.Ex
         return expression
     positions = list(np.ndindex(expression.ufl_shape))
     chosen = np.empty(shape, dtype=object)
-    for own, position in zip(np.ndindex(shape), positions[start:]):
-        chosen[own] = expression[position]
+    for entry, position in zip(np.ndindex(shape), positions[start:]):
+        chosen[entry] = expression[position]
     return ufl.as_tensor(chosen.tolist()) if shape else chosen.item()
