@@ -11,7 +11,7 @@ from ufl import dx, grad, inner
 
 import dolfinx_nlrom as nlrom
 import problems
-from dolfinx_nlrom.offline.discrete import expression_data
+from dolfinx_nlrom.offline.discrete import expression_data, inseparable
 from reference import Reference
 from time_loop import TimeLoop
 
@@ -53,9 +53,10 @@ def test_a_sum_of_a_function_and_a_parameter():
 def test_two_conditions_on_one_boundary_warn_and_the_cure_adds_them():
     arguments, V, facets, _, _, t = helmholtz()
     dofs, g = fem.locate_dofs_topological(V, 1, facets), interpolated(V, lambda x: x[1])
-    with pytest.warns(UserWarning, match=r"bcs\[0\] has no effect.*nlrom.dirichletbc\(g \+ beta"):
-        bcs = [fem.dirichletbc(g, dofs), (t, fem.dirichletbc(3.0, dofs, V))]
+    bcs = [fem.dirichletbc(g, dofs), (t, fem.dirichletbc(3.0, dofs, V))]
+    with pytest.warns(UserWarning, match=r"bcs\[0\] has no effect.*dirichletbc\(g \+") as caught:
         nlrom.AffineProblem(**arguments, bcs=bcs)
+    assert [warning.filename for warning in caught] == [__file__]
     data = interpolated(V, lambda x: x[1] + 1.5)
     assert_same(arguments, [nlrom.dirichletbc(g + 3 * t, dofs, V)], [fem.dirichletbc(data, dofs)])
 
@@ -140,6 +141,20 @@ def test_data_in_which_a_parameter_and_x_cannot_be_separated(kind):
     bcs = [nlrom.dirichletbc(value(ufl, x, k, t), dofs, V)]
     data = interpolated(V, lambda x: value(np, x, 7.3, 0.37))
     assert_same(arguments, bcs, [fem.dirichletbc(data, dofs)], (7.3, 0.37), certified=False)
+
+
+def test_the_estimate_includes_the_error_of_interpolated_data(monkeypatch):
+    monkeypatch.setattr(inseparable, "_TOLERANCE", 1e-3)
+    monkeypatch.setattr(inseparable, "_WORST", 1e-3)
+    arguments, V, facets, x, k, t = helmholtz(cells=8)
+    dofs, v = fem.locate_dofs_topological(V, 1, facets), ufl.TestFunction(V)
+    arguments |= dict(L=t * v * dx, outputs={"edge": v * ufl.ds})
+    bcs = [nlrom.dirichletbc(ufl.sin(k * x[1]), dofs, V)]
+    with pytest.warns(UserWarning, match="rtol"):
+        model = nlrom.reduce(nlrom.AffineProblem(**arguments, bcs=bcs), 1e-9, linear=True)
+    data = interpolated(V, lambda x: np.sin(7.3 * x[1]))
+    errors, _ = Reference(**arguments, bcs=[fem.dirichletbc(data, dofs)]).check(model, [[7.3, 0]])
+    assert errors > 1e-7
 
 
 def test_a_wave_on_edge_elements():
