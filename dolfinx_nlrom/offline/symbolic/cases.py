@@ -95,18 +95,18 @@ def assuming(
 
 def _by_value(integral: ufl.Integral, integrand: uc.Expr, values: Values) -> list[Case]:
     steps = (step for inner in entangling(integrand) for step in _steps(inner, set()) or ())
-    found = dict.fromkeys(steps)
-    table = values(integral, list(found)) if found else None
+    quantities = dict.fromkeys(steps)
+    table = values(integral, list(quantities)) if quantities else None
     if table is None:
         return [Case(None, integrand)]
-    ends, result = np.cumsum([int(np.prod(q.ufl_shape)) for q in found])[:-1], []
+    ends, result = np.cumsum([int(np.prod(q.ufl_shape)) for q in quantities])[:-1], []
     parts = [abs(part) for part in np.split(table, ends, axis=1)]
     ranges = [(part[part > 0].min(initial=np.inf), part.max(initial=0)) for part in parts]
     for row in table:
         known, distance = {}, 0
-        for quantity, part, sizes in zip(found, np.split(row, ends), ranges):
+        for quantity, part, sizes in zip(quantities, np.split(row, ends), ranges):
             numbers = part.reshape(quantity.ufl_shape)
-            scales = yardsticks(quantity, numbers, *sizes)
+            scales = yardsticks(quantity, numbers, *map(float, sizes))
             known[quantity] = (
                 ufl.as_tensor(numbers.tolist()) if numbers.ndim else ufl.as_ufl(float(numbers))
             )
