@@ -10,7 +10,7 @@ from .model import Model
 from .offline.discrete.parallel import agreed, on_root, same_everywhere, stage
 from .offline.evolution import Evolution
 from .offline.problem import AffineProblem, discretisation_of
-from .offline.spaces import patches, transients
+from .offline.spaces import dips, patches, transients
 from .offline.spaces.basis import Basis, as_basis, vectors_of
 from .offline.spaces.family import Family
 from .offline.spaces.growth import MAX_SIZE, Growth, growth_arguments
@@ -19,10 +19,10 @@ from .offline.spaces.patches import Grown, Stalled
 from .offline.spaces.projection import with_basis, with_duals
 from .offline.transient import TransientProblem, evolution_of
 from .online import checks
+from .online.box import Box
 from .online.features import FeatureMap
 from .online.queries import Values
 from .online.surrogate import Surrogate
-from .training import sampling
 from .training.enrichment import assess
 from .training.selection import Selection, lifting_may_help
 from .training.train import check_dimension, check_features, on_one_rank, worst_bound
@@ -80,10 +80,13 @@ def reduce(
 
         discrete = discrete.interpolated_for(rtol, values)
         family, dofs = Family.of(discrete, values, rtol), discrete.dofs.size
+        if basis is None:
+            bound, drawn = family.stability.bound, values
+            values = on_root(comm, lambda: dips.with_dips(bound, discrete.box, drawn, seed))
         fastest = not linear and latent_dim is None and features is None
 
         def draw() -> np.ndarray:
-            return sampling.draw(discrete.box, _FRESH_SAMPLES, rng)
+            return dips.draw(family.stability.bound, discrete.box, _FRESH_SAMPLES, rng)
 
         # 1. A space in which the linear model meets the tolerance, ordered by importance, and a
         #    dual space for each output.
@@ -121,11 +124,18 @@ def reduce(
                     model, reached = selection.best(linear, latent_dim, features)
                 notes = selection.notes
             if reached > rtol:
-                otherwise = UNEXPLAINED if latent_dim is None else "Raise latent_dim or rtol."
-                notes = [*notes, missed_tolerance(reached, rtol, obstacle or otherwise)]
+                advice = obstacle or _advice(model, discrete.box, rtol, latent_dim)
+                notes = [*notes, missed_tolerance(reached, rtol, advice)]
             return replace(model, factorizations=spent), notes
 
         return on_one_rank(blocks, features, select)
+
+
+def _advice(model: Surrogate, box: Box, rtol: float, latent_dim: int | None) -> str:
+    """Words for a ``model`` that misses ``rtol``, though the check of its space showed no cause."""
+    if latent_dim is not None:
+        return "Raise latent_dim or rtol."
+    return dips.dip_as_obstacle(model, box, rtol) or UNEXPLAINED
 
 
 def _transient(

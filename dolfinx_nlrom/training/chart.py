@@ -11,7 +11,7 @@ from ..online.lifts import LiftNorms
 from ..online.system import ReducedSystem
 from . import enrichment
 from .lifting import Lifting
-from .sampling import Samples
+from .sampling import Samples, without_rare_zeros
 from .svd import svd
 from .update import LiftingUpdate
 
@@ -75,6 +75,7 @@ class Local:
 
 def localised(blocks: ReducedProblem, values: np.ndarray, rtol: float) -> list[Local]:
     """Each system of ``blocks`` at ``values``. A dual one only has to stay near ``rtol``."""
+    values = without_rare_zeros(blocks.coercivity, values)
     primal = Samples.at(blocks.box, blocks.thetas, blocks.coercivity, values)
     primal.bounded(blocks.box, "Narrow the parameter ranges, or state `coercivity`.")
     parts = [(blocks.system, blocks.boundary, primal, rtol)]

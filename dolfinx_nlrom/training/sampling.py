@@ -61,6 +61,19 @@ def draw(box: Box, count: int, rng: np.random.Generator) -> np.ndarray:
     return placed(design(len(box.names), count, rng), box)
 
 
+def without_rare_zeros(bound: Coercivity, values: np.ndarray) -> np.ndarray:
+    """The rows of ``values`` (n, S) where ``bound`` is positive, if that is 99 % of them. Else all.
+
+    A bound from a table of coefficients can dip to zero between its anchors. No space can serve
+    such a value, and an answer there is not certified. To refuse the problem because a random draw
+    has met one would make that a matter of the seed.
+    """
+    if bound.pointwise is None or not len(values):
+        return values
+    is_bounded = bound(values) > 0
+    return values[is_bounded] if is_bounded.mean() >= 0.99 else values
+
+
 def choose(box: Box, samples: int | Values | None, rng: np.random.Generator) -> np.ndarray:
     """The argument ``samples`` as an array (n, S): values, a number to draw, or None."""
     if samples is None:

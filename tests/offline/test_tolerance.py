@@ -1,5 +1,7 @@
 """`reduce` meets a tolerance that can be met, and otherwise names only what it has measured."""
 
+import re
+
 from mpi4py import MPI
 
 import numpy as np
@@ -12,7 +14,7 @@ import dolfinx_nlrom as nlrom
 import problems
 import shapes
 from common import block_measure, condition, random_values
-from dolfinx_nlrom.offline.spaces import shortcuts
+from dolfinx_nlrom.offline.spaces import dips, shortcuts
 from problems import left, square
 from reference import Reference
 from time_loop import TimeLoop, unseen_signals
@@ -26,12 +28,12 @@ def heated_wall(cells, steps, kind="signal"):
     msh, V, u, v = square(cells)
     ks, blocks = [nlrom.Parameter(msh, f"k{i}", 0.1, 2) for i in range(4)], block_measure(msh, 2)
     signal = nlrom.Input(msh, "signal")
-    wall = dict(signal=signal, jumps=1.0, flux=0.0)[kind]
+    wall = condition(V, 0 if kind == "flux" else 1, left)
     return dict(
         m=u * v * dx,
         a=[(k, inner(grad(u), grad(v)) * blocks(i)) for i, k in enumerate(ks)],
         L=signal * v * ds if kind == "flux" else [],
-        bcs=[(wall, condition(V, 1, left))],
+        bcs=[(signal, wall) if kind == "signal" else wall],
         parameters=ks,
         inputs=[] if kind == "jumps" else [signal],
         times=np.linspace(0, 1, steps + 1),
@@ -80,7 +82,7 @@ def test_crank_nicolson_with_a_dirichlet_signal_keeps_its_shortcut():
 @pytest.mark.parametrize(
     ("define", "rtol"),
     [
-        (lambda: heated_wall(16, 10), 1e-4),
+        (lambda: heated_wall(12, 10), 1e-4),
         (lambda: heated_wall(16, 200), 1e-2),
         (lambda: heated_wall(16, 40), 0.3),
         (lambda: heated_wall(16, 40, "jumps"), 1e-3),
@@ -113,6 +115,38 @@ def missed(problem, rtol, **options):
     with pytest.warns(UserWarning, match="reduce reached") as caught:
         nlrom.reduce(problem, rtol, **options)
     return str(caught[-1].message)
+
+
+def sheared_beam():
+    """A cantilever that is stretched and sheared. Its coercivity bound has narrow dips."""
+    msh = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [4, 1]], [32, 8])
+    V = fem.functionspace(msh, ("Lagrange", 1, (2,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    ranges = dict(length=(0.5, 2), height=(0.5, 2), shear=(-0.5, 0.5))
+    length, height, shear = parameters = [nlrom.Parameter(msh, n, *r) for n, r in ranges.items()]
+    F = ufl.as_matrix([[length, shear], [0, height]])
+    e_u, e_v = (ufl.sym(grad(w) * ufl.inv(F)) for w in (u, v))
+    return dict(
+        a=(inner(e_u, e_v) + 0.75 * ufl.tr(e_u) * ufl.tr(e_v)) * ufl.det(F) * dx,
+        L=-v[1] * ufl.det(F) * dx,
+        bcs=[condition(V, [0, 0], left)],
+        parameters=parameters,
+    )
+
+
+@pytest.mark.slow
+def test_the_dips_of_a_coercivity_bound_are_served_or_named(monkeypatch):
+    arguments = sheared_beam()
+    problem = nlrom.AffineProblem(**arguments)
+    for seed in range(6):
+        model = nlrom.reduce(problem, 0.1, seed=seed)
+        values = random_values(model, 10_000)
+        solution = model.solve(values)
+        assert solution.relative_error_bound[solution.certified].max() <= 0.1
+    Reference(**arguments).check(model, values[:3])
+    monkeypatch.setattr(dips, "_KEPT", 0)
+    assert re.search("coercivity bound dips.*State `coercivity`", missed(problem, 0.1, seed=1))
+    assert_cured(arguments | dict(coercivity=1e-3), 0.1, seed=1)
 
 
 def assert_cured(arguments, rtol, **options):

@@ -11,13 +11,13 @@ import numpy as np
 from ...online.blocks import ReducedProblem
 from ...online.box import Box
 from ...online.surrogate import Piecewise
-from ...training import sampling
 from ...training.cuts import Cut, best_cut, middle
 from ...training.partition import Charted, Partition
 from ...training.progress import logger, progress
 from ..discrete.parallel import from_all, on_root
 from ..solvers.factor import by_rows
 from ..stability.anchors import Path
+from . import dips
 from .family import Family, Space
 from .growth import MAX_SIZE, Growth
 from .merging import merge
@@ -88,7 +88,8 @@ def grow_cell(
         growth = Growth(family, equation, values, max_size, anchor, too_large)
         if equation is family.primal:
             count = 2048 if whole else 2 * _SAMPLES
-            space = growth.certified(rtol, functools.partial(sampling.draw, cell, count, rng), 0.5)
+            draw = functools.partial(dips.draw, family.stability.bound, cell, count, rng)
+            space = growth.certified(rtol, draw, 0.5)
             values, obstacle, reached = growth.samples.values, growth.obstacle(rtol), growth.reached
         else:
             growth.grow(rtol)
@@ -164,7 +165,8 @@ def _outcome(
 ) -> tuple[_Patch | Stalled, np.ndarray]:
     """The patch of a cell with its basis (n, k), or else the cuts that it needs. Collective."""
     cell, rng = task.cell, np.random.default_rng([seed, len(task.path), *task.path])
-    samples = np.vstack([sampling.draw(cell, _SAMPLES, rng), cell.within(values)[:_SAMPLES]])
+    drawn = dips.draw(family.stability.bound, cell, _SAMPLES, rng)
+    samples = np.vstack([drawn, cell.within(values)[:_SAMPLES]])
     largest = max(_LARGEST_PATCH, 4 * family.primal.loads.shape[1])
     depth = len(task.path)
     for path in [path for path in family.stability.cells if task.path[: len(path)] == path]:
@@ -206,7 +208,7 @@ def cover(
     if family.can_sketch:
         _ = family.probes  # Every patch is steered by them, however small.
     apart = comm.size > 1 and family.product.solvers.direct
-    own, rank, ranks = (family.whole(), comm.rank, comm.size) if apart else (family, 0, 1)
+    local_family, rank, ranks = (family.whole(), comm.rank, comm.size) if apart else (family, 0, 1)
     outcomes: dict[Path, _Patch | Stalled] = {(): stalled} if stalled.cuts else {}
     vectors: dict[Path, np.ndarray] = {}
     root = _Task((), family.box, math.inf)
@@ -217,7 +219,7 @@ def cover(
             done: dict[Path, _Patch | Stalled] = {}
             while mine:
                 task = mine.pop(0)
-                done[task.path], basis = _outcome(own, task, values, rtol, max_size, seed)
+                done[task.path], basis = _outcome(local_family, task, values, rtol, max_size, seed)
                 if isinstance(done[task.path], _Patch):
                     vectors[task.path] = basis
                     bar.update()
@@ -225,14 +227,14 @@ def cover(
                     mine += _open(task, done)
             for theirs in from_all(comm, done) if apart else [done]:
                 outcomes |= theirs
-    patches = {path: found for path, found in outcomes.items() if isinstance(found, _Patch)}
+    patches = {path: result for path, result in outcomes.items() if isinstance(result, _Patch)}
     cuts = {
         path + rest: cut
-        for path, found in outcomes.items()
-        if isinstance(found, Stalled)
-        for rest, cut in found.cuts.items()
+        for path, outcome in outcomes.items()
+        if isinstance(outcome, Stalled)
+        for rest, cut in outcome.cuts.items()
     }
-    spent = sum(found.factorizations for found in outcomes.values())
+    spent = sum(outcome.factorizations for outcome in outcomes.values())
 
     paths = sorted(patches)
     if apart:

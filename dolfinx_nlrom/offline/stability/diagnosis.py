@@ -6,7 +6,7 @@ a result. Every function is collective, and gives the same result on all ranks.
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -163,21 +163,22 @@ def free_modes(dofs: Dofs) -> list[FreeMode]:
     dim, (centre, extent) = space.V.mesh.geometry.dim, _bounding_box(space.V.mesh)
     is_constrained = dofs.embed(np.ones(len(dofs.free))) == 0
 
-    def interpolated(field: int | None, values: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def interpolated(field: int | None, offset: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        """The owned dofs of offset + slope x, with x from the centre and in units of the extent."""
         function = space.function(np.zeros(space.owned))
         part = function if field is None else function.sub(field)
-        part.interpolate(lambda x: values((x - centre[:, None]) / extent))
+        part.interpolate(lambda x: offset[:, None] + slope @ (x.T - centre).T[:dim] / extent)
         return space.rows_of(function.x.array).copy()
 
     for field in _lagrange_fields(space.V):
         part = space.V if field is None else space.V.sub(field)
         units = np.eye(int(np.prod(part.ufl_element().reference_value_shape)))
-        motions = [interpolated(field, lambda x, e=e: np.outer(e, 1 + 0 * x[0])) for e in units]
+        motions = [interpolated(field, unit, np.zeros((len(units), dim))) for unit in units]
         candidates = list(motions)
         if len(units) == dim > 1:
             for i, j in itertools.combinations(range(dim), 2):
                 spin = np.outer(units[i], units[j]) - np.outer(units[j], units[i])
-                motions.append(interpolated(field, lambda x, spin=spin: spin @ x[:dim]))
+                motions.append(interpolated(field, np.zeros(dim), spin))
             # The combination that moves the constrained dofs least: about a pinned point, say.
             held = np.vstack(from_all(dofs.comm, np.transpose(motions)[is_constrained]))
             weights = np.linalg.svd(np.vstack([held, np.zeros((len(motions),) * 2)]), False)[2]
