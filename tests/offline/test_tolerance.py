@@ -146,7 +146,11 @@ def test_the_dips_of_a_coercivity_bound_are_served_or_named(monkeypatch):
     Reference(**arguments).check(model, values[:3])
     monkeypatch.setattr(dips, "_KEPT", 0)
     assert re.search("coercivity bound dips.*State `coercivity`", missed(problem, 0.1, seed=1))
-    assert_cured(arguments | dict(coercivity=1e-3), 0.1, seed=1)
+
+
+def test_a_coercivity_bound_that_is_weak_everywhere_meets_a_loose_tolerance():
+    """This also follows the cure for a bound that dips."""
+    assert_cured(sheared_beam() | dict(coercivity=1e-3), 0.1, seed=1)
 
 
 def assert_cured(arguments, rtol, **options):

@@ -1,7 +1,7 @@
 """The equations for which spaces are grown, and the blocks that those spaces give."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from ...online.outputs import AnyOutput, Output
 from ...online.system import ReducedSystem
 from ...training.sampling import Samples
 from ..affine.equations import Anchor, Equation
-from ..discrete.matrix import combine
+from ..discrete.matrix import Matrix, combine
 from ..discrete.parallel import from_all, summed
 from ..discrete.scalars import turned
 from ..discretisation import Discretisation
@@ -75,10 +75,13 @@ class Family:
             warnings.warn(note, stacklevel=3)
         outputs = {name: _output(discrete, name) for name in discrete.outputs if with_outputs}
         bounds = stability.bound.guide(values)
-        accuracy = (
-            1e-3 * rtol * (bounds[bounds > 0].min() / bounds.max() if bounds.max() > 0 else 1)
-        )
         thetas = abs(discrete.primal.thetas(values)[:, : len(discrete.primal.matrices)])
+        # A generator's error counts by the size of the operator over its stability bound. The
+        # largest bound stands for that size, unless the bound is weak everywhere.
+        size = bounds.max()
+        if not stability.bound.inf_sup:
+            size = max(size, np.min(thetas @ _diagonal_ratios(product, discrete.primal.matrices)))
+        accuracy = 1e-3 * rtol * (bounds[bounds > 0].min() / size if bounds.max() > 0 else 1)
         reach = np.min(bounds[:, None] / (thetas + 1e-100), axis=0)
         precise = product.solvers.direct and product.distortion > 100 * accuracy
         return cls(
@@ -199,6 +202,13 @@ class Family:
             self.interpolated,
             is_complex=self.product.dofs.space.width == 2,
         )
+
+
+def _diagonal_ratios(product: InnerProduct, matrices: Sequence[Matrix]) -> np.ndarray:
+    """The mean ratio of each matrix's diagonal to that of the inner product. Collective."""
+    diagonal = product.matrix.diagonal()
+    sums = [np.sum(abs(matrix.diagonal()) / diagonal) for matrix in matrices]
+    return summed(product.comm, sums) / product.dofs.size
 
 
 def _output(discrete: Discretisation, name: str) -> Equation | FullQuadratic | FullSensors:
