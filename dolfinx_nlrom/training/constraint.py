@@ -29,7 +29,7 @@ def constrained(box: Box, program: Program, text: str, trials: np.ndarray) -> Bo
     if not allowed.all():
         depths = np.minimum(depths, KDTree(unit[~allowed][-4096:]).query(unit[candidates])[0])
     # Each next one is the farthest from those before, so that a small, separate part gets one too.
-    rows, distances = [candidates[depths.argmax()]], np.where(allowed, np.inf, 0)
+    rows, distances = [candidates[depths.argmax()]], np.where(allowed, np.inf, -1)
     while len(rows) < _WITNESSES:
         distances = np.minimum(distances, np.sum((unit - unit[rows[-1]]) ** 2, axis=1))
         rows.append(distances.argmax())

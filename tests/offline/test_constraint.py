@@ -5,7 +5,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import ufl
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from ufl import dot, dx, grad
 
@@ -91,6 +91,7 @@ def test_where_the_midpoint_gives_no_norm_a_point_inside_does():
 
 @pytest.mark.serial
 @given(st.floats(0.02, 0.6), st.floats(0.2, 2), st.floats(0, 1), st.integers(0, 99))
+@example(0.02, 1.5082056662696524, 0.13205087704805155, 34)  # It holds under 64 of the trials.
 def test_samples_fill_a_disk_and_reach_its_rim(radius, x, y, seed):
     msh = problems.square(1)[0]
     p, q = nlrom.Parameter(msh, "p", 0.2, 2), nlrom.Parameter(msh, "q", 0, 1)
