@@ -213,3 +213,21 @@ def test_entries_at_the_ends_of_the_range_that_is_taken(stiffness, load):
         assert 0 < bound < 1e-4 * value
         miss = extreme.outputs[name] * stiffness / load**2 - value
         assert abs(miss) <= bound + plain.output_bounds[name]
+
+
+def test_snapshots_lose_the_dirichlet_data_of_a_small_field_too():
+    msh, V, u, v = problems.square(6, ("Lagrange", 1, (2,)))
+    p, q = nlrom.Parameter(msh, "p", 1, 2), nlrom.Parameter(msh, "q", 1, 2)
+    a = sum(
+        unit**2 * (inner(grad(u[i]), grad(v[i])) + p * u[i] * v[i]) * dx
+        for i, unit in enumerate([1.0, 1e12])
+    )
+    facets = mesh.locate_entities_boundary(msh, 1, problems.left)
+    bcs = [
+        nlrom.dirichletbc(data, fem.locate_dofs_topological(V.sub(i), 1, facets), V.sub(i))
+        for i, data in enumerate([p, 1e-12 * q])
+    ]
+    problem = nlrom.AffineProblem(a, [], bcs, parameters=[p, q])
+    basis = nlrom.function_basis(problem, [problem.solve([1.1, 1.9])])
+    model = nlrom.reduce(problem, 1e9, basis=basis, linear=True)
+    assert model.solve([1.1, 1.9]).relative_error_bound < 1e-10

@@ -34,6 +34,7 @@ class Lifts:
     ) -> None:
         self.product, dofs = product, product.dofs
         self.thetas, self.program = list(dofs.thetas), Program.of(dofs.thetas)
+        self._scales = np.sqrt(form.action.majorant)  # In these, fields of any units compare.
         least, self._inner_defects = _extensions(product, form.sides[0])
         self.free = least
         extended = dofs.data + dofs.embed(least)
@@ -78,13 +79,19 @@ class Lifts:
             values = dofs.space.values(reference, "reference")
         mismatch = values - dofs.data @ own
         mismatch[dofs.free] = 0
-        worst = largest(dofs.comm, abs(mismatch))
-        if worst > 1e-8 * largest(dofs.comm, abs(values)):
+        if not self._is_rounding(mismatch, values):
+            worst = largest(dofs.comm, abs(mismatch))
             raise ValueError(
                 f"reference differs from the Dirichlet data by up to {worst:.3g}. Apply the "
                 "conditions to it with bc.set(reference.x.array), or leave it out."
             )
         return values
+
+    def _is_rounding(self, mismatch: np.ndarray, values: np.ndarray) -> bool:
+        """Whether a ``mismatch`` (owned,) with the Dirichlet data is tiny beside ``values``."""
+        comm = self.product.comm
+        size = largest(comm, abs(values) * self._scales)
+        return largest(comm, abs(mismatch) * self._scales) <= 1e-8 * size
 
     def image(self, form: Assembled) -> np.ndarray:
         """A bilinear ``form`` applied to each lift, on the free dofs, shape (n, G)."""
@@ -147,12 +154,14 @@ class Lifts:
         dofs = self.product.dofs
         data = dofs.data @ self.data_weights
         rest = values - dofs.embed(values[dofs.free])
-        gram, overlap = summed(dofs.comm, data.T @ data), summed(dofs.comm, rest @ data)
-        weights = np.linalg.lstsq(gram, overlap)[0]
-        stray = largest(dofs.comm, abs(rest - data @ weights)) > 1e-8 * largest(
-            dofs.comm, abs(values)
-        )
-        return values[dofs.free] - self.free @ weights, stray
+        scaled = data * self._scales[:, None]
+        gram = summed(dofs.comm, scaled.T @ scaled)
+        overlap = summed(dofs.comm, (rest * self._scales) @ scaled)
+        # With columns of unit length, the fit cannot take small data for dependent ones.
+        lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+        weights = np.linalg.lstsq(gram / np.outer(lengths, lengths), overlap / lengths)[0] / lengths
+        has_stray_data = not self._is_rounding(rest - data @ weights, values)
+        return values[dofs.free] - self.free @ weights, has_stray_data
 
 
 def _extensions(product: InnerProduct, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from ...training.sampling import draw
 from ..discrete.assembly import Assembler
 from ..discrete.matrix import Matrix
 from ..discrete.parallel import largest
-from ..discrete.scaling import components, dof_scales, field_labels, geometric_means
+from ..discrete.scaling import dof_scales, field_labels, geometric_means, leaf_spaces
 from ..symbolic.forms import Written
 from ..symbolic.quadrature import with_fixed_rules
 from ..symbolic.translation import Translator
@@ -46,7 +46,7 @@ def equilibrated(
     bound twelve digits. The factors are powers of two, so they add no rounding. Collective.
     """
     V = assembler.dofs.space.V
-    widths = [component.value_size for component in components(V)]
+    widths = [component.value_size for component in leaf_spaces(V)]
     if len(widths) < 2 or sum(widths) != V.value_size:  # A symmetric tensor repeats components.
         return operator, load
     sizes = _equation_sizes(operator, translator, assembler)
@@ -91,7 +91,7 @@ def _equation_sizes(
     dofs, scales = assembler.dofs, assembler.scales
     labels = field_labels(dofs.space)[: dofs.space.owned]
     own_blocks = np.zeros(len(labels))
-    for field in range(len(components(dofs.space.V))):
+    for field in range(len(leaf_spaces(dofs.space.V))):
         mask = labels == field
         own_blocks[mask] = (matrix @ (mask / scales))[mask]
     rows = matrix @ (1 / scales)

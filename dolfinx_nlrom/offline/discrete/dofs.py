@@ -66,14 +66,15 @@ class Space:
         add(vector.array)
         in_step(self.comm)
         vector.scatter_reverse(la.InsertMode.add)
-        array = vector.array if self.width == 2 else scalars.real_part(vector.array)
-        return self.rows_of(array).copy()
+        return self.rows_of(vector.array).copy()
 
     def matrix(self, rows: sp.csr_matrix) -> sp.csr_matrix:
         """A matrix of DOLFINx's scalars as a real one."""
         if self.width == 2:
             return scalars.paired_matrix(rows)
-        return sp.csr_matrix((scalars.real_part(rows.data), rows.indices, rows.indptr), rows.shape)
+        return sp.csr_matrix(
+            (np.ascontiguousarray(rows.data.real), rows.indices, rows.indptr), rows.shape
+        )
 
     def cell_dofs(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The dofs of ``cells``, or of all with the ghosts, shape (cells, k)."""

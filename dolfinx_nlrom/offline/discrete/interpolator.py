@@ -14,6 +14,7 @@ from ..symbolic.values import as_expression, components
 from . import scalars
 from .dofs import Space
 from .parallel import in_step, largest
+from .scaling import field_labels
 
 CompilerOptions: TypeAlias = Mapping[str, Mapping[str, object] | None]
 OfPoints: TypeAlias = Callable[[np.ndarray], np.ndarray]
@@ -110,7 +111,10 @@ class Interpolator:
             in_step(self.space.comm)
             part.interpolate(source, self._cells)
         array = self._whole.x.array
-        array = array if self.space.width == 2 else scalars.real_part(array)
+        if self.space.width == 1 and np.iscomplexobj(array):
+            labels = field_labels(self.space)
+            for field in np.unique(labels):
+                array[labels == field] = scalars.real_part(array[labels == field])
         return self.space.rows_of(array).copy()
 
 

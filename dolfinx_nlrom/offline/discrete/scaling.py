@@ -55,21 +55,21 @@ def field_labels(space: Space) -> np.ndarray:
     """The field of each row of this rank, ghosts included. Each component counts as a field."""
     labels = np.arange(len(space.zeros())) % space.block_size
     if space.V.ufl_element().is_mixed:
-        for label, component in enumerate(components(space.V)):
+        for label, component in enumerate(leaf_spaces(space.V)):
             labels[component.dofmap.list] = label
     return labels.repeat(space.width)
 
 
-def components(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+def leaf_spaces(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
     """The subspaces of ``V`` that have no further subspaces."""
     if not V.num_sub_spaces:
         return [V]
-    return [component for i in range(V.num_sub_spaces) for component in components(V.sub(i))]
+    return [component for i in range(V.num_sub_spaces) for component in leaf_spaces(V.sub(i))]
 
 
 def geometric_means(space: Space, labels: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """The geometric mean of the positive ``scales`` of each field, or one if it has none."""
-    fields = len(components(space.V))
+    fields = len(leaf_spaces(space.V))
     labels, logarithms = labels[scales > 0], np.log(scales[scales > 0])
     counts = summed(space.comm, np.bincount(labels, minlength=fields))
     sums = summed(space.comm, np.bincount(labels, logarithms, minlength=fields))
