@@ -69,7 +69,7 @@ class Family:
     def of(
         cls, discrete: Discretisation, values: np.ndarray, rtol: float, with_outputs: bool = True
     ) -> "Family":
-        """That of a problem, for the tolerance ``rtol`` at the samples ``values``. Collective."""
+        """The equations of a problem, for ``rtol`` at the samples ``values``. Collective."""
         stability, product = discrete.stability, discrete.product
         for note in stability.notes:
             warnings.warn(note, stacklevel=3)

@@ -59,7 +59,7 @@ def measured_obstacle(
     if load_error + operator_error * parts.norm[0] > parts.slack[0] / 2:
         if family.shortfalls:
             cure = "Narrow the ranges, smooth the coefficient, or raise rtol."
-            return f"{family.shortfalls[0]}, which accounts for {floor:.0e} of the bound. {cure}"
+            return f"{family.shortfalls[0]}. {cure}"
         return f"Interpolation accounts for {floor:.0e} of it: give a lower interpolation_tol."
     return _on_defects(family, floor, samples.coercivity.max() / samples.coercivity.min())
 

@@ -96,8 +96,8 @@ def grow_cell(
         growth.release()
         spent += growth.factorizations
         if growth.expected_size:
-            found, at = growth.state, growth.samples.values
-            solutions, size = found.coordinates / found.norms[:, None], growth.system.size // 2
+            state, at = growth.state, growth.samples.values
+            solutions, size = state.coordinates / state.norms[:, None], growth.system.size // 2
             # Each cut takes about a third off. Those that are sure to be needed are made at once.
             depth = 1 + min(int(math.log(max(growth.expected_size / _LARGEST_PATCH, 1), 1.9)), 2)
             plan = functools.partial(_planned, cell, at, solutions, size, depth)
@@ -176,23 +176,23 @@ def _outcome(
         futile = _FUTILE * task.parent < size < _LARGEST_WHOLE
         return size > largest and not futile and depth < _DEEPEST
 
-    found = grow_cell(family, cell, samples, rtol, max_size, too_large, rng)
+    grown = grow_cell(family, cell, samples, rtol, max_size, too_large, rng)
     if family.primal.anchor:
         family.primal.anchor.inverse.release()
-    if isinstance(found, Stalled):
-        logger.info("patches: cell %s would need %.0f vectors", task.path, found.expected)
-        return found, np.empty(0)
+    if isinstance(grown, Stalled):
+        logger.info("patches: cell %s would need %.0f vectors", task.path, grown.expected)
+        return grown, np.empty(0)
 
     def chart() -> Charted:
-        partition = Partition(found.blocks, cell, rtol, rng, found.values)
-        budget = chart_budget(family.product.dofs.size, found.blocks)
+        partition = Partition(grown.blocks, cell, rtol, rng, grown.values)
+        budget = chart_budget(family.product.dofs.size, grown.blocks)
         partition.for_speed(budget / (8 if family.primal.anchor else 2))  # Those are small already.
         return partition.charted()
 
-    assert found.primal.singular is not None
+    assert grown.primal.singular is not None
     charted = on_root(family.product.comm, chart)
-    patch = _Patch(charted, found.primal.singular, found.factorizations, found.obstacle)
-    return patch, found.primal.vectors
+    patch = _Patch(charted, grown.primal.singular, grown.factorizations, grown.obstacle)
+    return patch, grown.primal.vectors
 
 
 def cover(

@@ -166,17 +166,17 @@ def _grown(family: Frequencies, growth: Growth, rtol: float, rng: np.random.Gene
 
     share, before, stalls = _SHARE, np.inf, 0
     while True:
-        found = _checked(family, growth.certified(rtol, draw, share, leeway=_LEEWAY), rtol, rng)
+        checked = _checked(family, growth.certified(rtol, draw, share, leeway=_LEEWAY), rtol, rng)
         # A space that can grow no more may still have vectors to spare.
         spent = growth.exhausted and growth.reached > 2 * share * rtol
         # Each check has other parameters, so one stall near the tolerance may be chance.
-        if not found.reached < 0.8 * before:
+        if not checked.reached < 0.8 * before:
             stalls += 1
-        stalls_allowed = 1 if rtol < found.reached < 5 * rtol else 0
-        if spent or found.reached <= 0.9 * rtol or stalls > stalls_allowed:
+        stalls_allowed = 1 if rtol < checked.reached < 5 * rtol else 0
+        if spent or checked.reached <= 0.9 * rtol or stalls > stalls_allowed:
             growth.release()
-            return _without_a_harmful_shortcut(family, found, rtol, rng)
-        share, before = share * np.clip(0.6 * rtol / found.reached, 0.05, 0.7), found.reached
+            return _without_a_harmful_shortcut(family, checked, rtol, rng)
+        share, before = share * np.clip(0.6 * rtol / checked.reached, 0.05, 0.7), checked.reached
 
 
 def _model(evolution: Evolution, space: Space, whole: bool = False) -> Transient:
