@@ -11,6 +11,7 @@ from ..online.transient.clock import Clock
 from .affine.self_check import SelfCheck
 from .affine.terms import AffineSum
 from .discrete.assembly import Assembled
+from .discrete.matrix import SYMMETRIC
 from .discrete.parallel import agreed
 from .evolution import shift_of
 from .solvers.choice import Solvers
@@ -33,7 +34,9 @@ def transient_product(
     """`inner_product`, where the default takes some of the mass if it has to. Also says whether
     the operator was found not to be coercive."""
     dofs, shift = check.assembler.dofs, shift_of(clock)
-    operator = replace(operator, allowance=max(operator.allowance, mass.allowance))
+    # The energy estimate takes the mass for its symmetric part. A larger asymmetry is refused.
+    of_mass = mass.allowance + min(shifted.asymmetry(mass), SYMMETRIC) / 2
+    operator = replace(operator, allowance=max(operator.allowance, of_mass))
     central = _at(operator, operator.box.centre[0], "`a`")
     # An insulated body shows on a constant, which spares an iterative solver a long failure.
     is_singular = diagnosis.has_field_without_energy(dofs, central.free, operator.allowance)

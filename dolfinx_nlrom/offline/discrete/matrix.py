@@ -19,6 +19,8 @@ from . import columns, compensated
 from .parallel import exchange, exchange_rows, from_all, gathered, largest, summed
 
 ROUNDING = float(np.finfo(float).eps)
+# A matrix is symmetric if it differs from its transpose by this share of a row, at most.
+SYMMETRIC = 64 * ROUNDING
 
 
 class _Linear(Protocol):
@@ -257,7 +259,7 @@ class Matrix:
     @property
     def is_symmetric(self) -> bool:
         """Whether the matrix is symmetric up to the rounding of assembly. Collective."""
-        return self.asymmetry <= 64 * ROUNDING
+        return self.asymmetry <= SYMMETRIC
 
     def transposed(self) -> "Matrix":
         """The transpose, or the matrix itself if they differ by a rounding. Collective."""

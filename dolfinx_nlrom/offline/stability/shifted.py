@@ -9,7 +9,7 @@ from ...online.expressions import Expression, Program, number, times, total
 from ...training.sampling import draw
 from ..affine.self_check import SelfCheck
 from ..affine.terms import AffineSum
-from ..discrete.matrix import ROUNDING, Matrix
+from ..discrete.matrix import SYMMETRIC
 from ..discrete.parallel import agreed
 from ..solvers.choice import Solvers
 from ..solvers.factor import SolverError
@@ -39,7 +39,7 @@ def definite(
         cause = advice.on_mass(dofs, mass, operator)
         return ValueError(cause or f"{verdict} {advice.MASS_CLASS}")
 
-    if not _is_symmetric(mass, form.free):
+    if not asymmetry(mass) <= SYMMETRIC:
         raise refusal("m is not symmetric.")
     solvers = Solvers(dofs, form.free, product.solvers.options)
     try:
@@ -59,15 +59,22 @@ def definite(
     return replace(found, rigorous=found.rigorous and own.risk < 1)
 
 
-def _is_symmetric(mass: AffineSum, central: Matrix) -> bool:
-    """A term whose weight changes sign is mostly rounding in some rows, so it is held against the
-    ``central`` sum. Collective."""
+def asymmetry(mass: AffineSum) -> float:
+    """The largest share of a row of the ``mass`` that is not symmetric. Collective.
+
+    A term whose weight changes sign is mostly rounding in some rows, so it is held against the sum
+    at the centre of the box.
+    """
+    central = mass.as_written(mass.box.centre[0])
+    assert central is not None
     values = draw(mass.box, 64, np.random.default_rng(0))
     peaks = abs(Program.of([term.theta for term in mass.exact])(values)).max(axis=0)
-    return central.is_symmetric and all(
-        own.is_symmetric or 0 < peak * (own - own.transpose()).relative_to(central) <= 64 * ROUNDING
-        for own, peak in zip((term.form.free for term in mass.exact), peaks)
-    )
+    shares = [central.free.asymmetry]
+    for matrix, peak in zip((term.form.free for term in mass.exact), peaks):
+        if not matrix.is_symmetric:
+            share = (matrix - matrix.transpose()).relative_to(central.free)
+            shares.append(peak * share if peak > 0 else np.inf)
+    return float(np.max(shares))
 
 
 def ceiling(product: InnerProduct, mass: AffineSum) -> Expression:
