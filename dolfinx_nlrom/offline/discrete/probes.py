@@ -49,7 +49,7 @@ def locate(msh: mesh.Mesh, points: np.ndarray, label: str) -> Places:
         which = f" (row {missing[0]}, and {len(missing) - 1} more)" * (len(points) > 1)
         raise ValueError(
             f"{label}: the point {tuple(points[missing[0]].tolist())}{which} is outside the mesh. "
-            "Move it inside. A mesh cuts the corners of a curved boundary."
+            "Move it inside. If it is on a curved boundary, the mesh may cut that corner."
         )
     ranks, cells, reference = map(np.array, zip(*(found[j] for j in range(len(points)))))
     numbers = np.flatnonzero(ranks == msh.comm.rank)

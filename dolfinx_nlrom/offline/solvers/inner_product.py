@@ -56,7 +56,7 @@ class InnerProduct:
         self.allowance, self.risk = allowance, 0.0
         self._gains: WeakKeyDictionary[Matrix, np.ndarray] = WeakKeyDictionary()
         if largest(self.comm, matrix.diagonal() < 0):
-            raise ValueError(f"{name} is not positive definite, so not coercive. {cure}")
+            raise ValueError(f"{name} has a negative diagonal entry, so it is not coercive. {cure}")
         unclear = f"{name} is singular, indefinite, or too ill-conditioned to tell. {cure}"
         if largest(self.comm, matrix.diagonal() == 0):
             raise ValueError(unclear)

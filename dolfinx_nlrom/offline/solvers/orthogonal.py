@@ -145,7 +145,10 @@ class OrthonormalSet:
         count = block.shape[1]
         gram = self.product.gram(block, block)
         if not np.isfinite(gram).all():
-            raise FloatingPointError("A vector overflowed. Rescale the problem's units.")
+            raise FloatingPointError(
+                "A vector overflowed. Possibly the units are too extreme, or the operator is "
+                "nearly singular."
+            )
         norms = np.sqrt(abs(gram.diagonal()))
         if (norms > floors).all() and np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] > 1e-8:
             triangle = np.linalg.cholesky(gram).T
