@@ -84,7 +84,10 @@ class _Load(NamedTuple):
 
 def _written(product: InnerProduct, terms: AffineSum, check: SelfCheck) -> list[_Load]:
     """The loads of linear ``terms``. Each entry may be off by the allowance times its scale."""
-    scales = (check.scales(t.form.action.sizes)[product.dofs.free, None] for t in terms.terms)
+    scales = (
+        check.assembler.load_rounding(t.form.action.sizes)[product.dofs.free, None]
+        for t in terms.terms
+    )
     levels = [terms.allowance * product.dual_bounds(scale)[0] for scale in scales]
     loads = [_Load(t.theta, t.form.free, level) for t, level in zip(terms.terms, levels)]
     return [load for load in loads if largest(product.comm, abs(load.vector)) > 0]
@@ -191,7 +194,7 @@ def _offset(output: Functional, lifts: Lifts, check: SelfCheck) -> tuple[Express
         return abs(lifts.full) + (0.0 if lifts.errors is None else lifts.errors / allowance)
 
     for term in output.linear.terms:
-        scales = check.scales(term.form.action.sizes)
+        scales = check.assembler.load_rounding(term.form.action.sizes)
         sizes = summed(product.comm, scales @ magnitudes(output.linear.allowance))
         for theta, value, size in zip(lifts.thetas, lifts.value(term.form), sizes):
             add(value, output.linear.allowance * size, term.theta, theta)

@@ -59,10 +59,6 @@ class SelfCheck:
         rows = rows + 1e-3 * (box.centre - rows)
         self.candidates = rows[box.allows(rows)]
 
-    def scales(self, sizes: np.ndarray) -> np.ndarray:
-        """`Assembler.load_rounding`."""
-        return self.assembler.load_rounding(sizes)
-
     def terms(self, splits: list[Split], merged: list[Piece]) -> float:
         """Refuse ``splits`` unless each is the sum of its pieces, and all that of ``merged``.
 
@@ -96,7 +92,7 @@ class SelfCheck:
                 with self.translator.parameters_at(row):
                     for split in splits:
                         self._check_rules(split.term, bilinear)
-            whole = whole if bilinear else self.scales(whole)
+            whole = whole if bilinear else self.assembler.load_rounding(whole)
             for i, action in enumerate(actions):
                 found = self._evaluate(pieces[i], row)
                 misses = found.values - action.values
@@ -187,7 +183,9 @@ class SelfCheck:
             assembler.action(assembler.on_all_dofs(assembler.compile(term.form, whole)))
             for whole in (False, True)
         )
-        scale = np.maximum(by_rule.sizes if bilinear else self.scales(by_rule.sizes), 1e-300)
+        scale = np.maximum(
+            by_rule.sizes if bilinear else self.assembler.load_rounding(by_rule.sizes), 1e-300
+        )
         excess = largest(self.comm, abs(found.values - by_rule.values) / scale)
         if excess > _FAULT:
             warnings.warn(

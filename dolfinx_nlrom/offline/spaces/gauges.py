@@ -40,7 +40,7 @@ def _linear(discrete: Discretisation, output: Functional, vectors: np.ndarray) -
     table, roundings = np.empty((2, len(terms), size + len(lifts.thetas), 1))
     norms = np.empty((len(terms), 1))
     for q, term in enumerate(terms):
-        errors = output.linear.allowance * discrete.check.scales(term.form.action.sizes)
+        errors = output.linear.allowance * discrete.assembler.load_rounding(term.form.action.sizes)
         level = product.dual_bounds(errors[product.dofs.free, None])
         table[q, :, 0] = np.append(summed(comm, term.form.free @ vectors), lifts.value(term.form))
         on_lifts = summed(comm, errors @ abs(lifts.full))
