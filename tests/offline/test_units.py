@@ -72,16 +72,24 @@ def test_rows_of_different_sizes_are_not_taken_for_a_singular_matrix(rock):
     assert validation.output_errors["swelling"] <= validation.output_bounds["swelling"]
 
 
-@settings(max_examples=6)
-@given(st.tuples(*[st.integers(-12, 12)] * 3), st.sampled_from([None, {"pc_type": "gamg"}]))
-def test_the_units_of_fields_and_equations_change_no_answer(rock, exponents, options):
-    arguments = poroelastic(*10.0 ** np.array(exponents))
-    arguments["petsc_options"] = options
-    problem = nlrom.AffineProblem(**arguments)
+@settings(max_examples=4)
+@given(st.tuples(*[st.integers(-12, 12)] * 3))
+def test_the_units_of_fields_and_equations_change_no_answer(rock, exponents):
+    problem = nlrom.AffineProblem(**poroelastic(*10.0 ** np.array(exponents)))
     solution, expected = nlrom.reduce(problem, 1e-6).solve(QUERY), rock[2].solve(QUERY)
     allowed = solution.output_bounds["swelling"] + expected.output_bounds["swelling"]
     assert abs(solution.outputs["swelling"] - expected.outputs["swelling"]) <= allowed < 1e-16
     assert solution.certified and solution.relative_error_bound <= 1e-6
+
+
+@pytest.mark.parametrize("units", [(1.0, 1.0, 1.0), (1e12, 1e-12, 1e-12), (1e-12, 1e12, 1e12)])
+def test_an_iterative_solver_resolves_each_field(rock, units):
+    problem = nlrom.AffineProblem(**poroelastic(*units), petsc_options={"pc_type": "gamg"})
+    solution, exact = problem.solve(QUERY), Reference(**rock[0]).solve(QUERY)
+    for field in range(2):
+        dofs = problem.V.sub(field).dofmap.list
+        difference = units[field] * solution.x.array[dofs] - exact[dofs]
+        assert abs(difference).max() < 1e-7 * abs(exact[dofs]).max()
 
 
 def test_the_self_check_sees_a_coupling_that_is_merged_away(monkeypatch):
