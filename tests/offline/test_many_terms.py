@@ -262,6 +262,17 @@ def test_a_field_that_outgrows_the_interpolation_gets_one_advice(monkeypatch):
     assert "with 12 terms. Narrow the ranges" in message and "interpolation_tol" not in message
 
 
+def test_a_tapered_beam_is_not_refused_for_the_minorant_of_its_interpolated_terms():
+    msh = mesh.create_rectangle(MPI.COMM_WORLD, [(0, -0.5), (4, 0.5)], (12, 3))
+    V, x = fem.functionspace(msh, ("Lagrange", 1, (2,))), ufl.SpatialCoordinate(msh)
+    u, v, taper = ufl.TrialFunction(V), ufl.TestFunction(V), nlrom.Parameter(msh, "taper", 0, 0.1)
+    F = grad(ufl.as_vector([x[0], x[1] * (1 - taper * x[0])]))
+    du, dv = (ufl.sym(grad(w) * ufl.inv(F)) for w in (u, v))
+    a = (2 * inner(du, dv) + ufl.tr(du) * ufl.tr(dv)) * ufl.det(F) * dx(degree=2)
+    bcs = [condition(V, [0, 0], problems.left)]
+    assert_meets(dict(a=a, L=v[1] * dx, bcs=bcs, parameters=[taper]), 1e-3, certified=False)
+
+
 def test_a_function_that_changes_later_does_not_reach_the_interpolant():
     msh, V, u, v = problems.square(6)
     p, g = nlrom.Parameter(msh, "p", 0, 1), fem.Function(V)

@@ -141,7 +141,20 @@ def is_positive(bound: Coercivity, box: Box) -> bool:
 def automatic(product: InnerProduct, operator: AffineSum, check: SelfCheck) -> Coercivity:
     """Min-theta where its conditions are proved. Else the bound of `local`, where that is positive.
     Else the successive constraint method."""
-    box, others = operator.box, _interpolated_terms(product, operator)
+    below = _interpolated_terms(product, operator)
+    whole = operator.terms[len(operator.exact) :]
+    if len(below) < len(whole):
+        # A sum that lies below the operator may be indefinite where the operator is not.
+        with contextlib.suppress(Unbounded), agreed(product.comm):
+            return _by_first_method(product, operator, below, check)
+    return _by_first_method(product, operator, whole if len(below) < len(whole) else below, check)
+
+
+def _by_first_method(
+    product: InnerProduct, operator: AffineSum, others: list[Term], check: SelfCheck
+) -> Coercivity:
+    """`automatic`, where the terms ``others`` stand for the interpolated parts of ``operator``."""
+    box = operator.box
     name = "The interpolated problem" if operator.interpolated else "The problem"
     # The table of coefficients reads the forms again, whose Functions may have changed since.
     unchanged, terms = not largest(product.comm, not operator.is_unchanged), operator.split
