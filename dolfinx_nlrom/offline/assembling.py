@@ -38,6 +38,7 @@ def discretise(statement: Statement) -> Discretisation:
         mass = AffineSum.of(statement.mass, check, tol)
         _refuse_zero("a", operator)
         norm = AffineSum.of(statement.norm, check, tol) if statement.norm else None
+        check.assembler.forget_previews()
         # The inner product bounds the rounding of every matrix with one allowance.
         matrices = [operator, norm or operator, *(output.bilinear for output in outputs.values())]
         operator = replace(operator, allowance=max(terms.allowance for terms in matrices))
@@ -86,8 +87,9 @@ def _self_check(statement: Statement, dofs: Dofs) -> SelfCheck:
     like_norm = [(1.0, term) for term in statement.norm or statement.operator]
     if statement.clock and not statement.norm:
         like_norm += [(shift_of(statement.clock), term) for term in statement.mass]
-    scales = norm_scales(like_norm, translator, Assembler(dofs, compiler))
-    check = SelfCheck(translator, Assembler(dofs, compiler, scales))
+    assembler = Assembler(dofs, compiler)
+    assembler.scales = norm_scales(like_norm, translator, assembler)
+    check = SelfCheck(translator, assembler)
     check_dirichlet_data(dofs, translator, check.candidates[:4])
     return check
 

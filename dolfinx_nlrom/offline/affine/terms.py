@@ -93,7 +93,7 @@ class AffineSum:
                     interpolated.append(Interpolated(whole, varying, translator, assembler))
                     pieces.append(_varying_piece(interpolated[-1]))
                     continue
-                part = assembler(assembler.compile(form), term.label)
+                part = assembler.assemble(form, term.label)
                 fixed = part.action if form is term.form else None
                 part = part * scale
                 pieces.append(_fixed_piece(theta, part))

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 import ufl
@@ -69,11 +68,10 @@ def _absolute_sum(
     It is taken at the centre of the box, or elsewhere if they are undefined there.
     """
     box = translator.box
-    compiled = [assembler.compile(term.form) for _, term in terms]
     for row in np.vstack([box.centre, draw(box, 64, np.random.default_rng(1))[-3:]]):
         with translator.parameters_at(row), np.errstate(all="ignore"):
             weights = [abs(w * translator.evaluate(term.factor, row[None])[0]) for w, term in terms]
-            matrices = (cast(Matrix, assembler.on_all_dofs(forms)) for forms in compiled)
+            matrices = (assembler.preview(term.form) for _, term in terms)
             weighted = (abs(matrix) * float(weight) for matrix, weight in zip(matrices, weights))
             matrix = functools.reduce(Matrix.__add__, weighted)
             if np.isfinite(largest(assembler.comm, matrix.majorant())):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +16,7 @@ from ..symbolic.conjugates import comparable, for_compiler
 from ..symbolic.gradient_block import as_scalars
 from ..symbolic.points import is_point, points_of
 from ..symbolic.quadrature import by_rule
+from ..symbolic.translation import has_parameters
 from .clusters import distinct_rows
 from .dofs import Dofs
 from .matrix import Matrix, row_starts
@@ -89,19 +90,16 @@ class Assembler:
     """Compiles and assembles forms on ``dofs``, with the user's compiler ``options``.
 
     Attributes:
-        scales: The `scaling.dof_scales` of the owned dofs, which its matrices carry.
+        scales: The `scaling.dof_scales` of the owned dofs, which its matrices carry. They are ones
+            until the norm has been assembled.
         imaginary_share: The largest share of a row that was dropped as the imaginary rounding of
             a real problem in the complex build.
     """
 
-    def __init__(
-        self,
-        dofs: Dofs,
-        options: Mapping[str, Mapping[str, object] | None],
-        scales: np.ndarray | None = None,
-    ) -> None:
+    def __init__(self, dofs: Dofs, options: Mapping[str, Mapping[str, object] | None]) -> None:
         self.dofs, self.comm, self.options = dofs, dofs.comm, options
-        self.scales = np.ones(dofs.space.owned) if scales is None else scales
+        self.scales = np.ones(dofs.space.owned)
+        self._previews: dict[int, tuple[ufl.Form, Matrix]] = {}
         self.imaginary_share = 0.0
         self._places: dict[bytes, Places] = {}
 
@@ -141,10 +139,39 @@ class Assembler:
         """Compile a point value."""
         return Probe(integral, self.dofs.space, self.places(integral), self.compiler_options())
 
+    def preview(self, form: ufl.Form) -> Matrix:
+        """A bilinear ``form`` on all dofs, at the present values of its parameters. Collective.
+
+        If it has none, the matrix is kept until `assemble` is asked for the same form.
+        """
+        if id(form) in self._previews:
+            matrix = self._previews[id(form)][1]
+            matrix.scales = self.scales
+            return matrix
+        matrix = cast(Matrix, self.on_all_dofs(self.compile(form)))
+        if not any(has_parameters(integral.integrand()) for integral in form.integrals()):
+            self._previews[id(form)] = form, matrix
+        return matrix
+
+    def assemble(self, form: ufl.Form, label: str) -> Assembled:
+        """Compile and assemble ``form``, which comes from the term called ``label``. Collective."""
+        if id(form) not in self._previews:
+            return self(self.compile(form), label)
+        full = self.preview(form)
+        del self._previews[id(form)]
+        return self._restricted(full, label)
+
+    def forget_previews(self) -> None:
+        """Free the matrices of `preview` that `assemble` has not taken."""
+        self._previews.clear()
+
     def __call__(self, forms: list[Compiled], label: str) -> Assembled:
         """Assemble the sum of ``forms``, which come from the term called ``label``."""
-        dofs, data, full = self.dofs, self.dofs.data, self.on_all_dofs(forms)
-        action = self.action(full)
+        return self._restricted(self.on_all_dofs(forms), label)
+
+    def _restricted(self, full: Matrix | np.ndarray, label: str) -> Assembled:
+        """The parts of a form that has been assembled on all dofs."""
+        dofs, data, action = self.dofs, self.dofs.data, self.action(full)
         if not np.isfinite(largest(self.comm, action.sizes)):
             raise ValueError(
                 f"{label} assembles to values that are not finite. Check its coefficients "

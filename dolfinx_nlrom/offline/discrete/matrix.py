@@ -79,6 +79,8 @@ class Matrix:
     ) -> "Matrix":
         """From a rank's ``rows``: its own columns, then others with global indices ``ghosts``."""
         n = rows.shape[0]
+        if rows.shape[1] == n:
+            return cls(comm, starts, rows.copy(), sp.csr_matrix((n, starts[-1])), scales)
         rest = rows[:, n:]
         far = sp.csr_matrix((rest.data, ghosts[rest.indices], rest.indptr), (n, starts[-1]))
         far.sort_indices()

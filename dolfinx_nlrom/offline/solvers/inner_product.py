@@ -206,7 +206,8 @@ class InnerProduct:
         """
         if matrix not in self._gains:
             absolute, transposed = abs(matrix), abs(matrix.transposed())
-            sizes = np.maximum(self.majorant(absolute), self.majorant(transposed))
+            root = self._root
+            sizes = root * np.maximum(absolute @ (1 / root), transposed @ (1 / root))
             scale = np.sqrt(np.where(sizes > 0, sizes, 1.0))
             self._gains[matrix] = scale * (transposed @ (absolute @ (1 / scale) / self.minorant))
         return self._gains[matrix]

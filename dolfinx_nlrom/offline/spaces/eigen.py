@@ -33,7 +33,7 @@ def lowest_modes(
     """The ``size`` least eigenvalues of M against the mass, and M-orthonormal modes (n, size)."""
     dofs = product.dofs
     u, v = ufl.TrialFunction(dofs.space.V), ufl.TestFunction(dofs.space.V)
-    mass = assembler(assembler.compile(ufl.inner(u, v) * ufl.dx), "The mass matrix").free
+    mass = assembler.assemble(ufl.inner(u, v) * ufl.dx, "The mass matrix").free
     # In these units the eigenvalues of a second-order operator run up to about one.
     unit = float(summed(dofs.comm, np.sum(product.matrix.diagonal() / mass.diagonal()))) / dofs.size
     mass = mass * unit

@@ -121,7 +121,7 @@ def tabulate(terms: list[Term], check: SelfCheck) -> Coefficients | None:
             continue
         gradient_part = term.form
         if sources:
-            forms = [assembler(assembler.compile(source.form), "a") for source in sources]
+            forms = [assembler.assemble(source.form, "a") for source in sources]
             rest.append(Term(term.theta, combine([s.factor for s in sources], forms), sources))
             gradient_part = combine([1, -1], [term.form, rest[-1].form])
         sizes = gradient_part.action.sizes[assembler.dofs.free]
