@@ -14,7 +14,7 @@ from ufl import inner, sym, tr
 
 import dolfinx_nlrom as nlrom
 
-from .grammar import JIT
+from .grammar import JIT, Drawn
 
 COMPLEX = np.dtype(default_scalar_type).kind == "c"
 DECADES = 12
@@ -50,7 +50,7 @@ class Units:
         return cls(factors(3, 2), factors(3), factors(3), outputs, length, *factors(3))
 
 
-class Coupled:
+class Coupled(Drawn):
     """Builds the problem of ``seed`` in these ``units``. ``traits`` names what it has."""
 
     def __init__(self, seed, comm, units=None):
@@ -88,14 +88,6 @@ class Coupled:
         self.tests = self.v
         if self.has_norm and self.count > 1 and self.has("equations apart", 0.3):
             self.tests = [self.number(unit) * v for unit, v in zip(units.equations, self.v)]
-
-    def pick(self, *items):
-        return items[self.rng.integers(len(items))]
-
-    def has(self, trait, share):
-        if drawn := self.rng.random() < share:
-            self.traits.add(trait)
-        return drawn
 
     def number(self, value):
         """Constants let most problems share their compiled forms."""

@@ -43,6 +43,18 @@ def create_mesh(rng, comm, cell, length):
     return msh
 
 
+class Drawn:
+    """Random choices by ``rng``, of which the notable ones are kept in ``traits``."""
+
+    def pick(self, *items):
+        return items[self.rng.integers(len(items))]
+
+    def has(self, trait, share):
+        if drawn := self.rng.random() < share:
+            self.traits.add(trait)
+        return drawn
+
+
 class Grammar:
     """Builds the problem of ``seed``. ``traits`` names what it has, for the report."""
 

@@ -8,12 +8,12 @@ from ufl import div, grad, inner
 
 import dolfinx_nlrom as nlrom
 
-from .grammar import JIT, RANGES, create_mesh
+from .grammar import JIT, RANGES, Drawn, create_mesh
 
 COMPLEX = np.dtype(default_scalar_type).kind == "c"
 
 
-class Indefinite:
+class Indefinite(Drawn):
     """Builds the problem of ``seed``. ``traits`` names what it has, for the report."""
 
     def __init__(self, seed, comm):
@@ -26,14 +26,6 @@ class Indefinite:
         self.parameters = [nlrom.Parameter(msh, f"p{i}", *ends) for i, ends in enumerate(ranges)]
         self.x, self.traits = ufl.SpatialCoordinate(msh) / self.length, {self.kind}
         self.dx = ufl.dx(msh, degree=4)
-
-    def pick(self, *items):
-        return items[self.rng.integers(len(items))]
-
-    def has(self, trait, share):
-        if found := self.rng.random() < share:
-            self.traits.add(trait)
-        return found
 
     def unit(self):
         p = self.pick(*self.parameters)
