@@ -17,6 +17,10 @@ _NOTATIONS = [(",", sign) for sign in ("", ".", " ", "\u00a0", "\u202f", "'")]
 _NOTATIONS += [(".", sign) for sign in (",", " ", "\u00a0", "\u202f", "'", "\u2019")]
 
 
+class TextCellError(ValueError, TypeError):
+    """A cell has text that is no number. Programs may catch it as either kind of error."""
+
+
 def real_array(values: object, argument: str) -> np.ndarray:
     """The user's ``argument`` as a new array of floats, with NaN where it is masked."""
     array = _regular_array(values, argument)
@@ -51,7 +55,7 @@ def numbers(column: Duck, argument: str, switches: bool = False) -> np.ndarray:
     with_points = [str(x) for x, number in zip(cells, parsed) if number and "." in str(x)]
     others = f" There are {len(unread)} such cells." if len(unread) > 1 else ""
     advice = _options_to_read(unread, with_points) or "Correct it, or leave the row out."
-    raise ValueError(
+    raise TextCellError(
         f"{argument} has {quoted(cells[position])} {place(column, array.shape, position)}, which "
         f"is not a number.{others} {advice}"
     )
