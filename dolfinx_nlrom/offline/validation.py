@@ -178,12 +178,12 @@ def _in_time(
     blocks = blocks_of(model)
     if not isinstance(model, TransientModel):
         raise TypeError("model is stationary, and problem is transient. Give reduce(problem).")
-    own, clock = transient_of(model), evolution.clock
-    if own.inputs != evolution.inputs or replace(own.clock, steps=clock.steps) != clock:
+    transient, clock = transient_of(model), evolution.clock
+    if transient.inputs != evolution.inputs or replace(transient.clock, steps=clock.steps) != clock:
         raise ValueError("model has other inputs, times or scheme. Give the problem it reduces.")
     comparison = _Comparison(evolution, evolution.parameters, blocks)
     drive = evolution.drive(values, inputs, steps)
-    solution = model.solve(values, drive.by_name(own.inputs), steps=drive.steps)
+    solution = model.solve(values, drive.by_name(transient.inputs), steps=drive.steps)
     for query, states in enumerate(series_of(model, solution, np.array)):
         for index, (row, free, thetas) in enumerate(evolution.trajectory(drive, query)):
             comparison.add(row, free, thetas, states[index])

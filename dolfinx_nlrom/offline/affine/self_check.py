@@ -94,9 +94,9 @@ class SelfCheck:
                         self._check_rules(split.term, bilinear)
             whole = whole if bilinear else self.assembler.load_rounding(whole)
             for i, action in enumerate(actions):
-                found = self._evaluate(pieces[i], row)
-                misses = found.values - action.values
-                scale = np.maximum(np.maximum(found.sizes, action.sizes) + _BESIDE * whole, 1e-300)
+                affine = self._evaluate(pieces[i], row)
+                misses = affine.values - action.values
+                scale = np.maximum(np.maximum(affine.sizes, action.sizes) + _BESIDE * whole, 1e-300)
                 excess = largest(self.comm, abs(misses) / scale)
                 if excess > _FAULT and not any(
                     excess <= _NOISE * largest(self.comm, abs(other - misses) / scale) < np.inf

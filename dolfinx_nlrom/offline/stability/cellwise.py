@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..discrete.assembly import Assembler, Compiled
+from ..discrete.assembly import Assembled, Assembler, Compiled
 from ..discrete.matrix import Matrix
 from ..discrete.parallel import in_step, largest
 
@@ -37,16 +37,16 @@ class CellwiseForm:
         self._fill(coefficients)
         return self._assembler(self._bilinear, "a").free.symmetric_part()
 
-    def miss(
-        self, matrix: Matrix, sizes: np.ndarray, means: np.ndarray, radii: np.ndarray
-    ) -> float:
-        """By what share of the ``sizes`` (n,) of its rows the symmetric ``matrix`` is not a form
-        whose coefficient is within ``radii`` (kinds,) of ``means`` (kinds, d, d).
+    def miss(self, form: Assembled[Matrix], means: np.ndarray, radii: np.ndarray) -> float:
+        """By what share of a row the symmetric part of ``form`` is not one whose coefficient is
+        within ``radii`` (kinds,) of ``means`` (kinds, d, d).
 
         Both act on one random vector z. By Cauchy and Schwarz, the radii explain a difference in
         row i of up to |g(phi_i)| times the norm of radius * g(z) over the cells of that dof.
         """
         assembler, dofs = self._assembler, self._assembler.dofs
+        matrix = form.free.symmetric_part()
+        sizes = np.maximum(form.action.sizes[dofs.free], matrix.majorant())
         self._fill(means)
         tabulated = assembler.on_all_dofs(self._action)
         assert isinstance(tabulated, np.ndarray)

@@ -55,27 +55,26 @@ class _Block(NamedTuple):
     integral: ufl.Integral
 
 
+class _OnCells(NamedTuple):
+    """As `Coefficients`, for one integral on this rank. The kind 0 is outside its domain.
+
+    It is in the user's units, with radii (kinds, c, c) for each pair of the c components.
+    """
+
+    means: np.ndarray
+    radii: np.ndarray
+    mixtures: np.ndarray
+    kinds: np.ndarray
+
+
 def tabulate(terms: list[Term], check: SelfCheck) -> Coefficients | None:
     """The table for ``terms``, on every rank. Collective.
 
     None if it is empty, too large, or not what DOLFINx has assembled.
     """
     assembler, V = check.assembler, check.assembler.dofs.space.V
-    blocks: list[_Block] = []
-    others: list[list[Source] | None] = []
-    for p, term in enumerate(terms):
-        own, left = [], []
-        for factor, form, _ in term.sources:
-            integrals = []
-            for integral in with_fixed_rules(form):
-                integrand = strip_variables(integral.integrand())
-                if integral.integral_type() == "cell" and gradient_block.has_block(integrand):
-                    own.append(_Block(p, factor, integral.reconstruct(integrand=integrand)))
-                    integrand = gradient_block.without_block(integrand)
-                if not gradient_block.vanishes(integrand):
-                    integrals.append(integral.reconstruct(integrand=integrand))
-            left += [Source(factor, ufl.Form(integrals), assembler)] if integrals else []
-        blocks, others = blocks + own, [*others, left if own else None]
+    parts = [_gradient_blocks(p, term) for p, term in enumerate(terms)]
+    blocks = [block for of_term, _ in parts for block in of_term]
     rule = _common_rule([block.integral for block in blocks], V) if blocks else None
     if rule is None:
         return None
@@ -89,34 +88,20 @@ def tabulate(terms: list[Term], check: SelfCheck) -> Coefficients | None:
         kinds = np.unique(kinds * len(tables[-1].means) + tables[-1].kinds, return_inverse=True)[1]
         if largest(assembler.comm, kinds) * assembler.comm.size > most:
             return None
-    firsts = np.unique(kinds, return_index=True)[1]
     units = _component_units(terms, blocks, tables, check)
-    weights = units.repeat(V.mesh.geometry.dim)
-    means, radii = (
-        np.zeros((len(firsts), len(terms), size, size)),
-        np.zeros((len(firsts), len(terms))),
-    )
-    mixtures = np.zeros((len(firsts), size, size))
-    for block, table, share in zip(blocks, tables, 2 + noise(np.arange(len(blocks)))):
-        rows = table.kinds[firsts]
-        means[:, block.term] += block.factor * table.means[rows] / np.outer(weights, weights)
-        deviations = np.linalg.norm(table.radii[rows] / np.outer(units, units), axis=(1, 2))
-        radii[:, block.term] += abs(block.factor) * deviations
-        mixture = table.mixtures[rows] / np.outer(weights, weights)
-        lengths = np.linalg.norm(mixture, axis=(1, 2), keepdims=True)
-        mixtures += share * mixture / np.where(lengths > 0, lengths, 1)
+    examples = np.unique(kinds, return_index=True)[1]
 
     # One list of kinds for all ranks, in an order that does not depend on them.
-    parts = from_all(assembler.comm, (means, radii, mixtures))
-    means, radii, mixtures = (np.concatenate(arrays) for arrays in zip(*parts))
+    of_ranks = from_all(assembler.comm, _by_term(len(terms), blocks, tables, examples, units))
+    means, radii, mixtures = (np.concatenate(arrays) for arrays in zip(*of_ranks))
     firsts, numbers = _distinct(np.hstack([means.reshape(len(means), -1), radii]))
-    kinds = numbers[kinds + sum(len(part[0]) for part in parts[: assembler.comm.rank])]
+    kinds = numbers[kinds + sum(len(part[0]) for part in of_ranks[: assembler.comm.rank])]
     means, radii, mixtures = means[firsts], radii[firsts], mixtures[firsts]
 
+    cellwise = CellwiseForm(assembler, kinds, units.repeat(V.mesh.geometry.dim), rule)
     rest, misses = [], np.zeros(len(terms))
-    cellwise = CellwiseForm(assembler, kinds, weights, rule)
-    for p, (term, sources) in enumerate(zip(terms, others)):
-        if sources is None:
+    for p, (term, (of_term, sources)) in enumerate(zip(terms, parts)):
+        if not of_term:
             rest.append(term)
             continue
         gradient_part = term.form
@@ -124,18 +109,52 @@ def tabulate(terms: list[Term], check: SelfCheck) -> Coefficients | None:
             forms = [assembler.assemble(source.form, "a") for source in sources]
             rest.append(Term(term.theta, combine([s.factor for s in sources], forms), sources))
             gradient_part = combine([1, -1], [term.form, rest[-1].form])
-        sizes = gradient_part.action.sizes[assembler.dofs.free]
-        matrix = gradient_part.free.symmetric_part()
-        sizes = np.maximum(sizes, matrix.majorant())
-        misses[p] = cellwise.miss(matrix, sizes, means[:, p], radii[:, p])
+        misses[p] = cellwise.miss(gradient_part, means[:, p], radii[:, p])
     if misses.max() > _FAULT:
         logger.warning("coercivity: the table of coefficients misses a by %.1e", misses.max())
         return None
     return Coefficients(means, radii, mixtures, cellwise, misses, rest)
 
 
+def _gradient_blocks(number: int, term: Term) -> tuple[list[_Block], list[Source]]:
+    """The integrals with two gradients in the ``term`` of this ``number``, and all else in it."""
+    blocks, others = [], []
+    for factor, form, assembler in term.sources:
+        integrals = []
+        for integral in with_fixed_rules(form):
+            integrand = strip_variables(integral.integrand())
+            if integral.integral_type() == "cell" and gradient_block.has_block(integrand):
+                blocks.append(_Block(number, factor, integral.reconstruct(integrand=integrand)))
+                integrand = gradient_block.without_block(integrand)
+            if not gradient_block.vanishes(integrand):
+                integrals.append(integral.reconstruct(integrand=integrand))
+        if integrals:
+            others.append(Source(factor, ufl.Form(integrals), assembler))
+    return blocks, others
+
+
+def _by_term(
+    count: int, blocks: list[_Block], tables: list[_OnCells], cells: np.ndarray, units: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The means, radii and mixtures of ``count`` terms on these ``cells``, from the ``tables`` of
+    their ``blocks``. Each component is divided by its entry of ``units``."""
+    size = tables[0].means.shape[-1]
+    weights = units.repeat(size // len(units))
+    means, radii = np.zeros((len(cells), count, size, size)), np.zeros((len(cells), count))
+    mixtures = np.zeros((len(cells), size, size))
+    for block, table, share in zip(blocks, tables, 2 + noise(np.arange(len(blocks)))):
+        rows = table.kinds[cells]
+        means[:, block.term] += block.factor * table.means[rows] / np.outer(weights, weights)
+        deviations = np.linalg.norm(table.radii[rows] / np.outer(units, units), axis=(1, 2))
+        radii[:, block.term] += abs(block.factor) * deviations
+        mixture = table.mixtures[rows] / np.outer(weights, weights)
+        lengths = np.linalg.norm(mixture, axis=(1, 2), keepdims=True)
+        mixtures += share * mixture / np.where(lengths > 0, lengths, 1)
+    return means, radii, mixtures
+
+
 def _component_units(
-    terms: list[Term], blocks: list[_Block], tables: list["_OnCells"], check: SelfCheck
+    terms: list[Term], blocks: list[_Block], tables: list[_OnCells], check: SelfCheck
 ) -> np.ndarray:
     """A power of two for each component of the field, near the root of its typical coefficient."""
     V, box = check.assembler.dofs.space.V, check.translator.box
@@ -191,18 +210,6 @@ def _common_rule(integrals: list[ufl.Integral], V: ufl.FunctionSpace) -> dict[st
     return integrals[0].metadata() if exact else None
 
 
-class _OnCells(NamedTuple):
-    """As `Coefficients`, for one integral on this rank. The kind 0 is outside its domain.
-
-    It is in the user's units, with radii (kinds, c, c) for each pair of the c components.
-    """
-
-    means: np.ndarray
-    radii: np.ndarray
-    mixtures: np.ndarray
-    kinds: np.ndarray
-
-
 def _on_cells(integral: ufl.Integral, check: SelfCheck, size: int) -> _OnCells:
     V, translator = check.assembler.dofs.space.V, check.translator
     msh: mesh.Mesh = V.mesh
@@ -221,7 +228,7 @@ def _on_cells(integral: ufl.Integral, check: SelfCheck, size: int) -> _OnCells:
         return float(Program.of([translator.translate(scalar, "a")])(translator.box.centre)[0, 0])
 
     width, gdim = V.value_size, msh.geometry.dim
-    found = [(np.zeros((1, size, size)), np.zeros((1, width, width)), np.zeros((1, size, size)))]
+    pieces = [(np.zeros((1, size, size)), np.zeros((1, width, width)), np.zeros((1, size, size)))]
     step = max(2**19 // (len(points) * size**2), 1) if evaluate else max(len(cells), 1)
     for chunk in np.split(cells, np.arange(step, len(cells), step)) if len(cells) else ():
         table = evaluate(chunk) if evaluate else np.zeros((len(chunk), 1, 0))
@@ -243,9 +250,9 @@ def _on_cells(integral: ufl.Integral, check: SelfCheck, size: int) -> _OnCells:
             by_component = (values - mean[:, None]).reshape(len(mean), -1, width, gdim, width, gdim)
             radii = np.linalg.norm(by_component, axis=(3, 5)).max(axis=1)
             mixture = np.tensordot(2 + noise(np.arange(len(shares))), values, (0, 1))
-        kinds[chunk] = sum(len(part[0]) for part in found) + numbers
-        found.append((mean, radii, mixture))
-    means, radii, mixtures = map(np.concatenate, zip(*found))
+        kinds[chunk] = sum(len(part[0]) for part in pieces) + numbers
+        pieces.append((mean, radii, mixture))
+    means, radii, mixtures = map(np.concatenate, zip(*pieces))
     firsts, numbers = _distinct(np.hstack([part.reshape(len(part), -1) for part in (means, radii)]))
     return _OnCells(means[firsts], radii[firsts], mixtures[firsts], numbers[kinds])
 

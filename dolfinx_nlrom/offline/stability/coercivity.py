@@ -165,8 +165,8 @@ def _by_first_method(
     if _semidefinite_parts(search, stop_early=True):
         return _constrained(search, True, name)
     if unchanged:
-        if found := local.minorant(operator.split, product, check, box, search.samples):
-            lowered = _Search(product, box, found.terms + others, found.pointwise)
+        if minorant := local.minorant(operator.split, product, check, box, search.samples):
+            lowered = _Search(product, box, minorant.terms + others, minorant.pointwise)
             # The lowered operator may be indefinite, and CG then fails on it.
             with contextlib.suppress(Unbounded, SolverError), agreed(product.comm):
                 result = _constrained(lowered, _semidefinite_parts(lowered), name)

@@ -49,7 +49,7 @@ class Minorant(NamedTuple):
 def minorant(
     terms: list[Term], product: InnerProduct, check: SelfCheck, box: Box, samples: np.ndarray
 ) -> Minorant | None:
-    """That of the exact ``terms``, or None unless l is positive at ``samples``. Collective.
+    """A minorant of the exact ``terms``, or None unless l is positive at ``samples``. Collective.
 
     The first of these is the centre of the box.
     """
@@ -79,21 +79,21 @@ def minorant(
     deduction = total(
         [times(number(level), ("abs", theta)) for level, theta in zip(levels, thetas)]
     )
-    found: Pointwise | None
+    pointwise: Pointwise | None
     if not moved.any():
         scales = np.where(kernel, 0, 1 / np.sqrt(np.where(kernel, 1, spectrum)))
-        found = on_root(
+        pointwise = on_root(
             product.comm, lambda: _by_groups(table, scales, modes, values, thetas, deduction)
         )
     elif len(central) <= 4 * _MOST_GROUPS and not table.radii.any():
         sizes = combine(abs(values[0]), [product.majorant(term.form.free) for term in terms])
         base = Symmetric(B.free.symmetric_part(), sizes)
-        found = _Anchors(table, central, base, product, box).cover(samples, thetas, deduction)
+        pointwise = _Anchors(table, central, base, product, box).cover(samples, thetas, deduction)
     else:
-        found = None
-    if found is None or not broadcast(product.comm, (found(samples)[0] > 0).all()):
+        pointwise = None
+    if pointwise is None or not broadcast(product.comm, (pointwise(samples)[0] > 0).all()):
         return None
-    return Minorant([Term(ONE, B, semidefinite=not table.radii.any()), *table.rest], found)
+    return Minorant([Term(ONE, B, semidefinite=not table.radii.any()), *table.rest], pointwise)
 
 
 def _leaks(means: np.ndarray, kernels: np.ndarray) -> np.ndarray:
