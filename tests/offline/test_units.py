@@ -1,5 +1,7 @@
 """Nothing is called zero, symmetric or singular by its size in the user's units."""
 
+import warnings
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -239,3 +241,25 @@ def test_snapshots_lose_the_dirichlet_data_of_a_small_field_too():
     basis = nlrom.function_basis(problem, [problem.solve([1.1, 1.9])])
     model = nlrom.reduce(problem, 1e9, basis=basis, linear=True)
     assert model.solve([1.1, 1.9]).relative_error_bound < 1e-10
+
+
+@pytest.mark.parametrize("where", ["a", "L"])
+@pytest.mark.parametrize("kind", ["charge", "offset", "ramp outside", "narrow peak"])
+def test_a_rare_branch_of_a_theta_is_kept_in_any_units(kind, where):
+    msh, V, u, v = problems.square(6)
+    p, x = nlrom.Parameter(msh, "p", 0, 1), ufl.SpatialCoordinate(msh)
+    in_band = abs(p - 0.7) < 0.001
+    factor, value = {
+        "charge": (1 + 1.6e-19 * ufl.conditional(in_band, 1e21, 0.0), 0.7),
+        "offset": ((3e15 + ufl.conditional(in_band, 6e15, 0.0)) / 3e15, 0.7),
+        "ramp outside": (1 + 1e-20 * ufl.max_value(1e21 * (p - 1.1), 0.0), 1.2),
+        "narrow peak": (1 + 1e-22 / ((p - 0.7) ** 2 + 1e-24), 0.7),
+    }[kind]
+    integrands = dict(a=inner(grad(u), grad(v)), L=v)
+    forms = {name: integrand * dx for name, integrand in integrands.items()}
+    forms[where] = [(factor, x[0] * integrands[where] * dx), forms[where]]
+    bcs = [fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, problems.left), V)]
+    arguments = dict(**forms, bcs=bcs, parameters=[p])
+    model = nlrom.reduce(nlrom.AffineProblem(**arguments), linear=True)
+    with warnings.catch_warnings(action="ignore"):  # The ramp starts outside the range.
+        Reference(**arguments).check(model, [0.3, value])

@@ -16,6 +16,8 @@ _EXACT, _APART = 2e-14, 1e-7
 _NEGLIGIBLE, _LARGEST = 1e-11, 30.0
 # One row is allowed more, since the evaluation of a theta can cancel.
 _ROW_BY_ROW = 1e-11
+# A summand that never has this share of its theta could be lost in the tolerances above.
+_VISIBLE = 1e-8
 
 
 class Relations(NamedTuple):
@@ -66,6 +68,9 @@ def among_thetas(thetas: list[Expression], box: Box) -> Relations:
     Values in the box could not show that a relation holds outside it, or in a rare branch. So the
     thetas are evaluated with every other function replaced by an unrelated, oscillating one, at
     values of both signs. A relation that survives this uses nothing but arithmetic.
+
+    That argument needs every summand of a theta to show in its values. One that does not, such as
+    1e-19 times a function whose true size is 1e21, keeps its theta out of all relations.
     """
     program, rng = Program.of(thetas), np.random.default_rng(3)
     count = 4 * len(thetas) + 40
@@ -74,7 +79,9 @@ def among_thetas(thetas: list[Expression], box: Box) -> Relations:
         scale * rng.uniform(0.3, 2, (count, len(scale))) * rng.choice([-1, 1], (count, len(scale)))
     )
     with np.errstate(all="ignore"):
-        tables = [_disguised(program, wild), program(draw(box, count, rng))]
+        slots = _disguised(program, wild)
+        is_hidden = _least_shares(program, slots) < _VISIBLE
+        tables = [slots[program.results].T.copy(), program(draw(box, count, rng))]
         for table in tables:  # Rows near a pole would outweigh the others.
             table /= np.maximum(
                 abs(table / np.nanmedian(abs(table) + 1e-300, axis=0)).max(axis=1), 1
@@ -90,10 +97,32 @@ def among_thetas(thetas: list[Expression], box: Box) -> Relations:
         rows = np.vstack([program(small), program(wild * 10 ** rng.uniform(-8, 0, wild.shape))])
         sizes = abs(rows[:, kept]) @ abs(weights) + abs(rows)
         fails = (abs(rows[:, kept] @ weights - rows) > _ROW_BY_ROW * sizes).any(axis=0)
+    fails |= is_hidden | weights[is_hidden[kept]].any(axis=0)
     return Relations(kept, weights).without(fails)
 
 
+def _least_shares(program: Program, slots: np.ndarray) -> np.ndarray:
+    """For each result: the share that its least summand has in it, where that share is largest.
+
+    ``slots`` has the values (instructions, rows) of all steps. Sums within sums multiply.
+    """
+    shares = np.ones(len(slots))
+    for i, (op, *operands) in enumerate(program.code):
+        if op in (NUMBER, PARAMETER):
+            continue
+        operands = operands[: program.arity(i)]
+        inner = shares[operands]
+        if OPERATIONS[op] == "add":
+            sizes = abs(slots[operands])
+            largest_shares = np.nan_to_num(sizes / sizes.sum(axis=0)).max(axis=1)
+            inner = np.where(sizes.any(axis=1), inner * largest_shares, 1.0)
+        shares[i] = inner.min()
+    return shares[program.results]
+
+
 def _disguised(program: Program, values: np.ndarray) -> np.ndarray:
+    """The values (instructions, rows) of all steps, with each function that is not arithmetic
+    replaced by an unrelated one of size one."""
     slots = np.empty((len(program.code), len(values)))
     for i, (op, a, b, c) in enumerate(program.code):
         name = OPERATIONS[op]
@@ -111,4 +140,4 @@ def _disguised(program: Program, values: np.ndarray) -> np.ndarray:
                 power = np.frexp(np.median(abs(operand)))[1]
                 phase = phase + (1.3 + k + op / 9) * np.ldexp(operand, -power) + (0.37 + k) * power
             slots[i] = 1.5 + np.sin(phase)
-    return slots[program.results].T.copy()
+    return slots
