@@ -1,6 +1,5 @@
 """Warnings where a parameter, an input or the solution has probably been frozen at one value."""
 
-import itertools
 import warnings
 from collections.abc import Iterator, Mapping
 
@@ -77,14 +76,16 @@ def _suspect_places(parameter: Parameter, arguments: Mapping[str, object]) -> li
     """The places at which this rank has read a value of ``parameter`` that may be frozen.
 
     After its first problem, a script has good reasons to read it: to report it, or to check a
-    model. Such a reading counts only if the ``arguments`` hold that very number.
+    model. Such a reading, or an excused one, counts only if the ``arguments`` hold that very
+    number. Zero and one are too common to tell anything.
     """
     readings = parameter.readings
     readings.of_problem()
     return [
         place
         for place, value in readings.places.items()
-        if place in (readings.early or ()) or _holds_number(arguments, value)
+        if place in (readings.early or ())
+        or (value not in (0, 1) and _holds_number(arguments, value))
     ]
 
 
@@ -102,19 +103,27 @@ def _was_interpolated(
     parameter: Parameter, functions: list[fem.Function], translator: Translator, comm: MPI.Comm
 ) -> bool:
     """Whether one of ``functions`` has the values of a ``fem.Expression`` of ``parameter``."""
-    moved = np.array([other.value.real for other in translator.parameters])
-    moved[translator.parameters.index(parameter)] += 0.37 * (parameter.upper - parameter.lower)
+    present = np.array([other.value.real for other in translator.parameters])
+    is_moved = np.array([other is parameter for other in translator.parameters])
+    step = 0.37 * (parameter.upper - parameter.lower)
 
-    def is_source(expression: fem.Expression, function: fem.Function) -> bool:
-        now = unstable.interpolated_like(function, expression)
-        if now is None:
+    def is_source(expression: fem.Expression, value: float, function: fem.Function) -> bool:
+        with translator.parameters_at(np.where(is_moved, value, present)):
+            at_value = unstable.interpolated_like(function, expression)
+        if at_value is None:
             return False
-        with translator.parameters_at(moved):
-            changes = unstable.interpolated_like(function, expression) != now
-        return np.sum(changes & (function.x.array == now)) > _AGREEING * np.sum(changes)
+        with translator.parameters_at(np.where(is_moved, value + step, present)):
+            changes = unstable.interpolated_like(function, expression) != at_value
+        agrees = (function.x.array == at_value) & (at_value != 0)  # Zeros agree by chance.
+        return np.sum(changes & agrees) > _AGREEING * np.sum(changes)
 
-    pairs = itertools.product(parameter.readings.expressions, functions)
-    return largest(comm, [is_source(*pair) for pair in pairs]) > 0
+    sources = [
+        is_source(expression, value, function)
+        for expression, at_creation in parameter.readings.expressions
+        for value in {at_creation, present[is_moved].item()}
+        for function in functions
+    ]
+    return largest(comm, sources) > 0
 
 
 def _about_outputs(
@@ -122,8 +131,9 @@ def _about_outputs(
 ) -> Iterator[str]:
     """A message for each output that seems to be written with a Function for the solution.
 
-    Two of three signs make it so: the output has no trial or test function, the Function has the
-    solution's element, and it is zero everywhere. A coefficient of the equation is above suspicion.
+    Two of three signs make it so: nothing in the output stands for the solution, the Function has
+    the solution's element, and it is zero everywhere. A coefficient of the equation is above
+    suspicion.
     """
     known = functions_in([arguments.get(name) for name in ("a", "L", "m", "bcs")])
     elements = _solution_elements(V.ufl_element())
@@ -131,10 +141,10 @@ def _about_outputs(
     assert isinstance(outputs, Mapping)
     for name, terms in outputs.items():
         functions = [f for f in functions_in(terms) if not isinstance(f, Marker)]
-        if u is not None and any(unstable.share_values(f, u) for f in functions):
-            continue
-        is_constant = not any(isinstance(item, uc.Argument) for item in contents(terms))
-        for function in functions:
+        others = [f for f in functions if u is None or not unstable.share_values(f, u)]
+        has_argument = any(isinstance(item, uc.Argument) for item in contents(terms))
+        is_constant = len(others) == len(functions) and not has_argument
+        for function in others:
             is_like_solution = function.ufl_element() in elements
             is_blank = largest(V.mesh.comm, function.x.array != 0) == 0
             is_coefficient = any(unstable.share_values(other, function) for other in known)

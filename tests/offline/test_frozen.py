@@ -121,3 +121,33 @@ def test_no_alarm_for_outputs_of_data(bar):
     }
     problem = nlrom.AffineProblem(**arguments(k * coefficient, outputs=outputs))
     assert nlrom.reduce(problem).solve(3).outputs["price"] == pytest.approx(3)
+
+
+@pytest.mark.parametrize("fill", ["array", "printed", "expression"])
+def test_a_trial_sweep_or_a_print_does_not_erase_the_evidence(bar, fill):
+    arguments, V, k, _ = bar
+    source, x = fem.Function(V), ufl.SpatialCoordinate(V.mesh)
+    if fill == "expression":
+        source.interpolate(fem.Expression(k * x[0], V.element.interpolation_points))
+    else:
+        source.x.array[:] = value = k.value
+        assert fill == "array" or f"{value}" == "10.0"
+    for trial in (1, 10, 19):
+        k.value = trial
+    with pytest.warns(UserWarning, match="'k' (may be|is) frozen"):
+        nlrom.AffineProblem(**arguments(k, L=source * ufl.TestFunction(V) * dx))
+
+
+def test_no_alarm_for_an_expression_that_is_zero_like_the_dirichlet_data(bar):
+    arguments, V, k, _ = bar
+    x, dofs = ufl.SpatialCoordinate(V.mesh), fem.locate_dofs_geometrical(V, problems.left)
+    fem.Function(V).interpolate(fem.Expression((k - 10) * x[1], V.element.interpolation_points))
+    cold = [fem.dirichletbc(fem.Function(V), dofs)]
+    assert mean_at(2, arguments(k, bcs=cold)) == pytest.approx(1 / 6)
+
+
+def test_a_copy_of_the_solution_s_function_beside_it(bar):
+    arguments, V, k, _ = bar
+    uh = fem.Function(V)
+    with pytest.warns(UserWarning, match=r"outputs\['sum'\] holds the Function"):
+        nlrom.AffineProblem(**arguments(k, outputs={"sum": (uh + uh.copy()) * dx}, u=uh))

@@ -65,7 +65,7 @@ class Parameter(fem.Constant):
     @property
     def _cpp_object(self) -> object:
         """DOLFINx's name for the C++ Constant, by which a ``fem.Expression`` takes hold of it."""
-        self.readings.of_core(caller())
+        self.readings.of_core(self._core.value, caller())
         return self._core
 
     @_cpp_object.setter

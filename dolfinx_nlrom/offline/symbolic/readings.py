@@ -25,20 +25,24 @@ class Readings:
 
     Attributes:
         places: The value that was read at each place in the user's code, as "file, line n".
-        early: Those of the places that were read before the parameter's first problem, or None
-            until then.
-        expressions: The user's last few ``fem.Expression`` objects that hold the parameter.
+        excused: Those of the places whose reading seems to have served only to print the value, to
+            change it or to put it back.
+        early: The other places that were read before the parameter's first problem, or None until
+            then.
+        expressions: The user's last few ``fem.Expression`` objects that hold the parameter, each
+            with the value that the parameter had when it was created.
     """
 
     def __init__(self) -> None:
         self.places: dict[str, complex] = {}
+        self.excused: set[str] = set()
         self.early: set[str] | None = None
-        self.expressions: deque[fem.Expression] = deque(maxlen=_MOST_EXPRESSIONS)
+        self.expressions: deque[tuple[fem.Expression, float]] = deque(maxlen=_MOST_EXPRESSIONS)
 
     def of_problem(self) -> None:
         """Note that a problem is being built with the parameter."""
         if self.early is None:
-            self.early = set(self.places)
+            self.early = set(self.places) - self.excused
 
     def of_value(self, value: np.ndarray, reader: FrameType | None) -> np.ndarray:
         """Note that ``reader`` takes the parameter's ``value``, and return a view of it."""
@@ -46,42 +50,40 @@ class Readings:
         if user is None:
             return value
         place = f"{user.f_code.co_filename}, line {user.f_lineno}"
-        if place in self.places:
+        if place in self.places and place not in self.excused:
             return value
+        self.excused.discard(place)
         self.places[place] = value.item()
         view = value.view(_WatchedValue)
-        view.forget = lambda: self.places.pop(place, None)
+        view.excuse = lambda: self.excused.add(place)
         return view
 
     def of_assignment(self, old: np.ndarray, new: ArrayLike, writer: FrameType | None) -> None:
-        """Forget the readings that only served ``writer`` to change the value or to put it back."""
+        """Excuse the readings that only served ``writer`` to change the value or to put it back."""
         if _user_behind(writer) is None:
             return
         if isinstance(new, _WatchedValue) and np.shares_memory(new, old):
-            new.forget()
+            new.excuse()
         elif not np.array_equal(old, new):
-            self.places = {
-                place: value
-                for place, value in self.places.items()
-                if not np.array_equal(value, new)
-            }
+            restored = (place for place, value in self.places.items() if np.array_equal(value, new))
+            self.excused.update(restored)
 
-    def of_core(self, reader: FrameType | None) -> None:
+    def of_core(self, value: np.ndarray, reader: FrameType | None) -> None:
         """Note a ``fem.Expression`` of the user's, if ``reader`` is creating one."""
         if reader is not None and reader.f_code.co_name == "<listcomp>":
             reader = reader.f_back
         if reader is not None and reader.f_code is fem.Expression.__init__.__code__:
             if _user_behind(reader) is not None:
-                self.expressions.append(reader.f_locals["self"])
+                self.expressions.append((reader.f_locals["self"], value.real.item()))
 
 
 class _WatchedValue(np.ndarray):
-    """A parameter's value, whose reading is forgotten if it is written to or printed."""
+    """A parameter's value, whose reading is excused if it is written to or printed."""
 
-    forget: Callable[[], object] = staticmethod(lambda: None)
+    excuse: Callable[[], object] = staticmethod(lambda: None)
 
     def __setitem__(self, key: Any, value: Any) -> None:  # noqa: ANN401
-        self.forget()
+        self.excuse()
         super().__setitem__(key, value)
 
     def __array_wrap__(
@@ -91,7 +93,7 @@ class _WatchedValue(np.ndarray):
         return array[()] if return_scalar else array
 
     def _printed(self) -> np.ndarray:
-        self.forget()
+        self.excuse()
         return np.asarray(self)
 
     def __repr__(self) -> str:
