@@ -9,6 +9,7 @@ from ufl import dx, grad, inner
 import dolfinx_nlrom as nlrom
 import problems
 from common import condition
+from reference import Reference
 from soak.campaign import campaign
 from soak.coupled import Coupled
 
@@ -38,6 +39,19 @@ def test_the_root_of_a_negative_number_is_seen_in_a_soft_region():
     a = (ufl.sqrt(square) + p) * (inner(grad(u), grad(v)) + inner(u, v)) * dx
     with pytest.raises(ValueError, match="a assembles to values that are not finite"):
         nlrom.AffineProblem(a, inner(1, v) * dx, parameters=[p])
+
+
+def test_eddy_currents_without_a_norm_are_told_the_cure():
+    msh, _, u, v = problems.square(4, ("N1curl", 1))
+    omega = nlrom.Parameter(msh, "omega", 1, 10)
+    curls, mass = inner(ufl.curl(u), ufl.curl(v)), inner(u, v)
+    L = inner(ufl.SpatialCoordinate(msh)[0], v[1]) * dx
+    arguments = dict(a=(curls + 1j * omega * mass) * dx, L=L, parameters=[omega])
+    with pytest.raises(ValueError, match="inner_product the terms of `a` with the moduli"):
+        nlrom.AffineProblem(**arguments)
+    arguments["inner_product"] = (curls + 5 * mass) * dx
+    model = nlrom.reduce(nlrom.AffineProblem(**arguments))
+    assert Reference(**arguments).check(model, [3.0])[0].max() < 1e-4
 
 
 @pytest.mark.slow

@@ -263,3 +263,22 @@ def test_a_rare_branch_of_a_theta_is_kept_in_any_units(kind, where):
     model = nlrom.reduce(nlrom.AffineProblem(**arguments), linear=True)
     with warnings.catch_warnings(action="ignore"):  # The ramp starts outside the range.
         Reference(**arguments).check(model, [0.3, value])
+
+
+def test_a_piezoceramic_in_an_unweighted_norm_is_told_the_cure():
+    msh = mesh.create_rectangle(MPI.COMM_WORLD, [(0, 0), (1e-3, 1e-3)], (4, 4))
+    scalar, vector = (basix.ufl.element("P", "triangle", 1, shape=s) for s in (None, (2,)))
+    V = fem.functionspace(msh, basix.ufl.mixed_element([vector, scalar]))
+    (u, phi), (v, psi) = ufl.TrialFunctions(V), ufl.TestFunctions(V)
+    E = nlrom.Parameter(msh, "E", 5e10, 1e11)
+    elastic, electric = inner(strain(u), strain(v)), inner(grad(phi), grad(psi))
+    coupling = 15 * (v[1].dx(1) * phi.dx(1) + u[1].dx(1) * psi.dx(1))
+    facets = mesh.locate_entities_boundary(msh, 1, lambda x: x[1] == 0)
+    bcs = [fem.dirichletbc(fem.Function(V), fem.locate_dofs_topological(V, 1, facets))]
+    a = (E * elastic + coupling - 1e-8 * electric) * dx
+    arguments = dict(a=a, L=1e3 * v[1] * ufl.ds, bcs=bcs, parameters=[E])
+    with pytest.raises(ValueError, match="its own coefficient of `a` as a weight"):
+        nlrom.reduce(nlrom.AffineProblem(**arguments, inner_product=(elastic + electric) * dx))
+    arguments["inner_product"] = (1e11 * elastic + 1e-8 * electric) * dx
+    model = nlrom.reduce(nlrom.AffineProblem(**arguments))
+    assert Reference(**arguments).check(model, [6e10])[0].max() < 1e-4

@@ -66,6 +66,12 @@ def on_default_norm(dofs: Dofs, operator: Matrix) -> str:
         return cause
     if diagnosis.is_indefinite(dofs, operator.symmetric_part()):
         return f"It has a negative eigenvalue. {_WAVE_NORM}"
+    if dofs.space.width == 2:
+        return (
+            "It has only the real part of each coefficient. If the problem is well posed through "
+            "an imaginary one, as eddy currents are, give as inner_product the terms of `a` with "
+            f"the moduli of their coefficients. {_undiagnosed(dofs, operator)}"
+        ).strip()
     return _undiagnosed(dofs, operator)
 
 
@@ -113,6 +119,12 @@ def on_singular_operator(dofs: Dofs, operator: Matrix) -> str:
             f"Its block for V.sub({field}) is zero, as in a saddle point. Possible causes are a "
             "pair of elements that is not stable (Taylor-Hood is), or weights of the fields in "
             "inner_product that are far from their sizes in `a`."
+        )
+    if dofs.space.V.ufl_element().is_mixed:
+        return (
+            "It may be so only in this norm, if the fields are in different units: give each its "
+            "own coefficient of `a` as a weight in inner_product. Other possible causes are "
+            f"{_POSSIBLY_SINGULAR}."
         )
     return f"Possible causes are {_POSSIBLY_SINGULAR}."
 
