@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .reduction import reduce
     from .training.train import train
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "AffineProblem",
     "Basis",
