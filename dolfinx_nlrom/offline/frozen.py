@@ -22,6 +22,8 @@ from .symbolic.translation import Translator
 # A Function comes from an Expression if they agree on this share of the dofs that the parameter
 # changes. It is not all of them, since an Expression may be interpolated on one material's cells.
 _AGREEING = 0.05
+# A Function with at most so many distinct values has been filled, material by material.
+_FEW_VALUES = 12
 
 
 def warn_of_frozen(
@@ -90,13 +92,15 @@ def _suspect_places(parameter: Parameter, arguments: Mapping[str, object]) -> li
 
 
 def _holds_number(arguments: Mapping[str, object], number: complex) -> bool:
-    """Whether a Function, a plain Constant or a condition in ``arguments`` has this value."""
+    """Whether a Function, a plain Constant or a condition in ``arguments`` is filled with this
+    ``number``. A smooth field only passes through it, and has many other values."""
     holders = (fem.Function, fem.Constant, fem.DirichletBC)
-    return any(
-        np.any(unstable.values_of(item) == number)
+    arrays = (
+        unstable.values_of(item)
         for item in contents(arguments)
         if isinstance(item, holders) and not (isinstance(item, Marker) or _parameters_in(item))
     )
+    return any(np.any(array == number) and len(np.unique(array)) <= _FEW_VALUES for array in arrays)
 
 
 def _was_interpolated(
