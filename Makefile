@@ -31,7 +31,7 @@ demo: $(READY)
 test: test-real test-complex
 
 # On two ranks, the quick suite has the files that test what ranks do together.
-PARALLEL := $(patsubst %,tests/offline/test_%.py,parallel files solvers points bases inf_sup transients units)
+PARALLEL := $(patsubst %,tests/offline/test_%.py,parallel files solvers points bases inf_sup transients)
 
 test-real: $(READY)
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
@@ -41,12 +41,16 @@ test-complex: setup-complex
 	$(ONE_THREAD) $(COMPLEX)/python -m pytest -q -n 2 -m "not slow"
 	$(TWO_RANKS) $(COMPLEX)/python -m pytest -q -p no:cacheprovider -m "not slow"
 
-# The slow tests of the promises: no false bound, the same answers on any ranks, a manual that runs.
-PROMISES := tests/test_soak.py tests/test_ranks.py tests/test_manual.py
+# The slow tests of the promises: no false bound, the same answers on any ranks, a manual that runs,
+# advice that is true, and right answers from a cache, a curved cell and a picture.
+PROMISES := $(patsubst %,tests/test_%.py,soak ranks manual high_degree_fields) \
+    $(patsubst %,tests/offline/test_%.py,advice tolerance curved_cells) tests/online/test_kernel_cache.py
+PARALLEL_PROMISES := $(patsubst %,tests/offline/test_%.py,units materials data_as_expressions) \
+    tests/test_soak.py::test_coupled_fields_have_the_same_answers_in_other_units
 
 test-promises: setup-complex
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2 -m slow $(PROMISES)
-	$(TWO_RANKS) $(BIN)/python -m pytest -q -p no:cacheprovider tests/test_soak.py
+	$(TWO_RANKS) $(BIN)/python -m pytest -q -p no:cacheprovider $(PARALLEL_PROMISES)
 	$(ONE_THREAD) $(COMPLEX)/python -m pytest -q -m slow -k random_problems
 
 test-slow: setup-complex

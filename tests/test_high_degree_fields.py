@@ -13,6 +13,8 @@ import dolfinx_nlrom as nlrom
 from dolfinx_nlrom.plot import surfaces
 from processes import ROOT
 
+pytestmark = pytest.mark.slow
+
 COMM = MPI.COMM_WORLD
 EQUISPACED, LEGENDRE = basix.LagrangeVariant.equispaced, basix.LagrangeVariant.legendre
 

@@ -20,6 +20,8 @@ from problems import left, square
 from reference import Reference
 from time_loop import TimeLoop
 
+pytestmark = pytest.mark.slow
+
 TIMES = np.linspace(0, 1, 11)
 # Words that each belong to one cause. A message may have only those of its own.
 CAUSES = "Taylor-Hood|SUPG|waves|signs|Neumann|saddle point|wind|rigid motion|Possible causes"

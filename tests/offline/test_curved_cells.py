@@ -14,6 +14,8 @@ import dolfinx_nlrom as nlrom
 from dolfinx_nlrom.offline.discrete.parallel import stage
 from dolfinx_nlrom.offline.discrete.probes import locate
 
+pytestmark = pytest.mark.slow
+
 COMM = MPI.COMM_WORLD
 
 

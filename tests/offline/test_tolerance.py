@@ -19,7 +19,7 @@ from problems import left, square
 from reference import Reference
 from time_loop import TimeLoop, unseen_signals
 
-pytestmark = pytest.mark.filterwarnings("error:reduce reached")
+pytestmark = [pytest.mark.filterwarnings("error:reduce reached"), pytest.mark.slow]
 
 
 def heated_wall(cells, steps, kind="signal"):
@@ -78,7 +78,6 @@ def test_crank_nicolson_with_a_dirichlet_signal_keeps_its_shortcut():
     assert model.latent_dim < 240 and model._surrogate.shortcut
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("define", "rtol"),
     [
@@ -134,7 +133,6 @@ def sheared_beam():
     )
 
 
-@pytest.mark.slow
 def test_the_dips_of_a_coercivity_bound_are_served_or_named(monkeypatch):
     arguments = sheared_beam()
     problem = nlrom.AffineProblem(**arguments)

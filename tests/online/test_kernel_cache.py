@@ -7,7 +7,7 @@ import pytest
 
 from processes import ROOT, run
 
-pytestmark = pytest.mark.serial
+pytestmark = [pytest.mark.serial, pytest.mark.slow]
 
 KERNEL = """
 from ..jit import jit
