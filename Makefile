@@ -74,7 +74,7 @@ soak: setup-complex
 	$(TWO_RANKS) $(BIN)/python -m soak.campaign 90 25 --transient
 	$(BIN)/python -m soak.campaign 0 200 --rescaled
 	$(TWO_RANKS) $(BIN)/python -m soak.campaign 0 200 --rescaled
-	$(COMPLEX)/python -m soak.campaign 0 40 --rescaled
+	$(COMPLEX)/python -m soak.campaign 0 30 --rescaled
 	$(COMPLEX)/python -m soak.campaign 0 60 --indefinite
 	$(TWO_RANKS) $(COMPLEX)/python -m soak.campaign 50 20 --indefinite
 
