@@ -10,8 +10,9 @@ from ..discrete.parallel import largest
 from .factor import SolverError
 
 _MOST_REFINEMENTS = 4
-# A residual or a correction above this share of the load or of the solution is a failure.
-_FAILURE = 1e-2
+# A residual is small below this share of the load, and a correction below this of the solution.
+_SMALL_RESIDUAL = 1e-3
+_SMALL_CORRECTION = 1e-2
 
 
 class System(NamedTuple):
@@ -48,19 +49,24 @@ def checked_solutions(
             raise SolverError("The matrix is singular.")
         residuals = [right - matrix @ x for (matrix, right), x in zip(systems, solutions.T)]
         pairs = zip(systems, solutions.T, residuals)
-        if max(_backward_error(*pair, accuracy.floor) for pair in pairs) <= accuracy.backward:
-            if refinements or all(map(_is_small_residual, systems, residuals)):
-                return solutions
+        backward_error = max(_backward_error(*pair, accuracy.floor) for pair in pairs)
+        is_small = all(map(_is_small_residual, systems, residuals))
+        if backward_error <= accuracy.backward and (is_small or refinements):
+            return solutions
+        if refinements == _MOST_REFINEMENTS:
+            break
         corrections = solve(np.column_stack(residuals))
         if not all(map(_is_small_correction, systems, solutions.T, corrections.T)):
             if direct:
                 raise SolverError("The matrix is singular, or too ill-conditioned to solve.")
-            if not all(map(_is_small_residual, systems, residuals)):
-                raise SolverError(
-                    "The solver did not converge: its residual is large. Check petsc_options, "
-                    "and that the problem is well posed."
-                )
+            if not is_small:
+                break
         solutions = solutions + corrections
+    if not is_small:
+        raise SolverError(
+            "The solver did not converge: its residual is large. Check petsc_options, and that "
+            "the problem is well posed."
+        )
     return solutions
 
 
@@ -77,10 +83,10 @@ def _backward_error(
 def _is_small_residual(system: System, residual: np.ndarray) -> bool:
     comm, scales = system.matrix.comm, system.matrix.scales
     load = largest(comm, abs(system.right) / scales)
-    return largest(comm, abs(residual) / scales) <= 0.1 * _FAILURE * load
+    return largest(comm, abs(residual) / scales) <= _SMALL_RESIDUAL * load
 
 
 def _is_small_correction(system: System, solution: np.ndarray, correction: np.ndarray) -> bool:
     comm, scales = system.matrix.comm, system.matrix.scales
     size = largest(comm, abs(solution) * scales)
-    return largest(comm, abs(correction) * scales) <= _FAILURE * size
+    return largest(comm, abs(correction) * scales) <= _SMALL_CORRECTION * size
