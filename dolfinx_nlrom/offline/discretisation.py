@@ -128,7 +128,10 @@ class Discretisation:
 
     @cached_property
     def stability(self) -> Stability:
-        """That of a coercive problem if it is one, else of any that has a norm. Collective."""
+        """The coercivity bound if there is one, else an inf-sup bound in the user's norm.
+
+        Collective.
+        """
         with stage(self.comm):
             product, operator = self.product, self.operator
             if self.stated is not None:

@@ -27,7 +27,7 @@ def transient_product(
     operator: AffineSum,
     mass: AffineSum,
     clock: Clock,
-    own: AffineSum | None,
+    norm: AffineSum | None,
     check: SelfCheck,
     options: PetscOptions,
 ) -> tuple[InnerProduct, Assembled, bool]:
@@ -40,8 +40,8 @@ def transient_product(
     central = _at(operator, operator.box.centre[0], "`a`")
     # An insulated body shows on a constant, which spares an iterative solver a long failure.
     is_singular = diagnosis.has_field_without_energy(dofs, central.free, operator.allowance)
-    if own is not None:
-        return *inner_product(operator, own, check, options), is_singular
+    if norm is not None:
+        return *inner_product(operator, norm, check, options), is_singular
     if not is_singular:
         with contextlib.suppress(ValueError, SolverError), agreed(check.comm):
             return *_default(operator, check, options), False
@@ -59,16 +59,16 @@ def transient_product(
 
 
 def inner_product(
-    operator: AffineSum, own: AffineSum | None, check: SelfCheck, options: PetscOptions
+    operator: AffineSum, norm: AffineSum | None, check: SelfCheck, options: PetscOptions
 ) -> tuple[InnerProduct, Assembled]:
-    """The user's ``own`` inner product or the default one, and the same with its boundary rows."""
+    """The user's ``norm`` or the default inner product, and the same with its boundary rows."""
     dofs, centre = check.assembler.dofs, operator.box.centre[0]
-    if own is None:
+    if norm is None:
         with _explained(
             check, lambda: advice.on_default_norm(dofs, _at(operator, centre, "`a`").free)
         ):
             return _default(operator, check, options)
-    form = _at(own, centre, "inner_product")
+    form = _at(norm, centre, "inner_product")
     with _explained(check, lambda: advice.on_own_norm(dofs, form.free)):
         product = _factored(form, "inner_product", operator.allowance, check, options)
     return product, form if form.free.is_symmetric else form.symmetric_part()

@@ -109,9 +109,8 @@ def validate(
 def _false_bound(validation: Validation, outputs: Mapping[str, complex | np.ndarray]) -> str | None:
     """Words for a certified bound that the error exceeds by more than a full-order solve's own."""
     certified = validation.certified
-    if (validation.error > validation.error_bound + _SOLVER_ERROR * validation.norm)[
-        certified
-    ].any():
+    excess = validation.error - validation.error_bound
+    if (certified & (excess > _SOLVER_ERROR * validation.norm)).any():
         return "bound"
     for name, errors in validation.output_errors.items():
         excess = (errors - validation.output_bounds[name])[certified]

@@ -179,14 +179,14 @@ class SelfCheck:
         if len(quadrature.by_rule(term.form)) < 2:
             return
         assembler = self.assembler
-        by_rule, found = (
+        by_rule, as_one_form = (
             assembler.action(assembler.on_all_dofs(assembler.compile(term.form, whole)))
             for whole in (False, True)
         )
         scale = np.maximum(
             by_rule.sizes if bilinear else self.assembler.load_rounding(by_rule.sizes), 1e-300
         )
-        excess = largest(self.comm, abs(found.values - by_rule.values) / scale)
+        excess = largest(self.comm, abs(as_one_form.values - by_rule.values) / scale)
         if excess > _FAULT:
             warnings.warn(
                 f"DOLFINx assembles {term.label} to something other than the sum of its "

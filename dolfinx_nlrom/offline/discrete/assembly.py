@@ -295,11 +295,11 @@ class Assembler:
         msh, kind = self.dofs.space.V.mesh, integral.integral_type()
         if kind not in ("cell", "exterior_facet", "interior_facet"):
             return None
-        found, columns = entities(integral, msh), []
+        places, columns = entities(integral, msh), []
         point = quadrature(integral.reconstruct(metadata={"quadrature_degree": 0}), msh)[0]
         for step in steps:
             side = int(getattr(step, "side", str)() == "-")
-            where = found[side::2] if kind == "interior_facet" else found
+            where = places[side::2] if kind == "interior_facet" else places
             columns.append(self.evaluator(as_scalars(cases.unsided(step)), point)(where)[:, 0])
         if largest(self.comm, np.isnan(np.hstack(columns))):
             return None

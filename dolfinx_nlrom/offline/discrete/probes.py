@@ -39,19 +39,21 @@ class Places(NamedTuple):
 def locate(msh: mesh.Mesh, points: np.ndarray, label: str) -> Places:
     """Give each of ``points`` (m, gdim) to the first of its cells in input order. Collective."""
     names = cell_names(msh)
-    own = [
+    local_hits = [
         (j, (max(miss, _INSIDE), names[cell]), msh.comm.rank, cell, X)
         for j, cell, X, miss in _hits(msh, points)
     ]
-    hits = sorted((hit for part in from_all(msh.comm, own) for hit in part), key=lambda h: h[:2])
-    found = {j: rest for j, _, *rest in reversed(hits)}
-    if missing := [j for j in range(len(points)) if j not in found]:
-        which = f" (row {missing[0]}, and {len(missing) - 1} more)" * (len(points) > 1)
+    hits = sorted(
+        (hit for part in from_all(msh.comm, local_hits) for hit in part), key=lambda h: h[:2]
+    )
+    first_hits = {j: rest for j, _, *rest in reversed(hits)}
+    if missing := [j for j in range(len(points)) if j not in first_hits]:
+        which = f" (row {missing[0]}, and {len(missing) - 1} more)" if len(points) > 1 else ""
         raise ValueError(
             f"{label}: the point {tuple(points[missing[0]].tolist())}{which} is outside the mesh. "
             "Move it inside. If it is on a curved boundary, the mesh may cut that corner."
         )
-    ranks, cells, reference = map(np.array, zip(*(found[j] for j in range(len(points)))))
+    ranks, cells, reference = map(np.array, zip(*(first_hits[j] for j in range(len(points)))))
     numbers = np.flatnonzero(ranks == msh.comm.rank)
     return Places(reference, numbers, cells[numbers].astype(np.int32))
 

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 from scipy.sparse.linalg import splu
 
-from ..discrete.matrix import ROUNDING, Matrix, dense
+from ..discrete.matrix import ROUNDING, SYMMETRIC, Matrix, dense
 from ..discrete.parallel import agreed, exchange
 from ..discrete.scalars import SCALAR, paired, unpaired, unpaired_matrix
 from ..environment import COMPLEX_BUILD
@@ -150,9 +150,9 @@ class Factor:
 
 def _is_complex_symmetric(matrix: sp.csr_matrix) -> bool:
     """Whether |A_ij - A_ji| is rounding beside |A_ij| + sqrt(|A_ii A_jj|), in any units."""
-    excess = (abs(matrix - matrix.T) - 64 * ROUNDING * abs(matrix)).tocoo()
+    excess = (abs(matrix - matrix.T) - SYMMETRIC * abs(matrix)).tocoo()
     roots = np.sqrt(abs(matrix.diagonal()))
-    return bool((excess.data <= 64 * ROUNDING * roots[excess.row] * roots[excess.col]).all())
+    return bool((excess.data <= SYMMETRIC * roots[excess.row] * roots[excess.col]).all())
 
 
 def has_positive_pivots(matrix: sp.csr_matrix, width: int) -> bool:

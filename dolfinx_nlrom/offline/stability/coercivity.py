@@ -141,13 +141,14 @@ def is_positive(bound: Coercivity, box: Box) -> bool:
 def automatic(product: InnerProduct, operator: AffineSum, check: SelfCheck) -> Coercivity:
     """Min-theta where its conditions are proved. Else the bound of `local`, where that is positive.
     Else the successive constraint method."""
-    below = _interpolated_terms(product, operator)
-    whole = operator.terms[len(operator.exact) :]
-    if len(below) < len(whole):
+    others = _interpolated_terms(product, operator)
+    interpolants = operator.terms[len(operator.exact) :]
+    if len(others) < len(interpolants):
         # A sum that lies below the operator may be indefinite where the operator is not.
         with contextlib.suppress(Unbounded), agreed(product.comm):
-            return _by_first_method(product, operator, below, check)
-    return _by_first_method(product, operator, whole if len(below) < len(whole) else below, check)
+            return _by_first_method(product, operator, others, check)
+        others = interpolants
+    return _by_first_method(product, operator, others, check)
 
 
 def _by_first_method(

@@ -44,19 +44,19 @@ def definite(
     solvers = Solvers(dofs, form.free, product.solvers.options)
     try:
         with agreed(product.comm):
-            own = InnerProduct(form.free.symmetric_part(), solvers, mass.allowance, "m", "")
+            mass_norm = InnerProduct(form.free.symmetric_part(), solvers, mass.allowance, "m", "")
     except ValueError as error:
         raise refusal(str(error).strip()) from None
     try:
         with agreed(product.comm):
-            found = coercivity.automatic(own, mass, check)
+            bound = coercivity.automatic(mass_norm, mass, check)
     except (coercivity.Unbounded, SolverError) as error:
         where = getattr(error, "where", "some parameter values")
         cause = advice.on_mass(dofs, mass, operator) or advice.MASS_CLASS
         raise ValueError(f"m cannot be proved definite at {where}. {cause}") from None
-    if isinstance(own.solver, KrylovSolver):
-        own.solver.release()
-    return replace(found, rigorous=found.rigorous and own.risk < 1)
+    if isinstance(mass_norm.solver, KrylovSolver):
+        mass_norm.solver.release()
+    return replace(bound, rigorous=bound.rigorous and mass_norm.risk < 1)
 
 
 def asymmetry(mass: AffineSum) -> float:
