@@ -31,7 +31,9 @@ demo: $(READY)
 test: test-real test-complex
 
 # On two ranks, the quick suite has the files that test what ranks do together.
-PARALLEL := $(patsubst %,tests/offline/test_%.py,parallel files solvers points bases inf_sup transients)
+PARALLEL := tests/storage/test_files.py $(addprefix tests/offline/, \
+    discrete/test_parallel.py discrete/test_points.py solvers/test_solvers.py spaces/test_bases.py \
+    stability/inf_sup/test_inf_sup.py problems/test_transients.py)
 
 test-real: $(READY)
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
@@ -43,9 +45,12 @@ test-complex: setup-complex
 
 # The slow tests of the promises: no false bound, the same answers on any ranks, a manual that runs,
 # advice that is true, and right answers from a cache, a curved cell and a picture.
-PROMISES := $(patsubst %,tests/test_%.py,soak ranks manual high_degree_fields) \
-    $(patsubst %,tests/offline/test_%.py,advice tolerance curved_cells) tests/online/test_kernel_cache.py
-PARALLEL_PROMISES := $(patsubst %,tests/offline/test_%.py,units materials data_as_expressions) \
+PROMISES := $(addprefix tests/, \
+    test_soak.py test_ranks.py test_manual.py plot/test_high_degree_fields.py \
+    offline/stability/test_advice.py offline/spaces/test_tolerance.py \
+    offline/discrete/test_curved_cells.py kernels/test_kernel_cache.py)
+PARALLEL_PROMISES := $(addprefix tests/offline/, \
+    affine/test_units.py discrete/test_materials.py discrete/test_data_as_expressions.py) \
     tests/test_soak.py::test_coupled_fields_have_the_same_answers_in_other_units
 
 test-promises: setup-complex

@@ -5,12 +5,12 @@ import ufl
 
 from dolfinx_nlrom.offline.discrete.scalars import unpaired, unpaired_matrix
 from dolfinx_nlrom.offline.environment import COMPLEX_BUILD
-from dolfinx_nlrom.offline.problem import discretisation_of
+from dolfinx_nlrom.offline.problems.affine_problem import discretisation_of
+from dolfinx_nlrom.offline.problems.transient_problem import TransientProblem, evolution_of
 from dolfinx_nlrom.offline.solvers.factor import Factor
 from dolfinx_nlrom.offline.spaces.basis import vectors_of
-from dolfinx_nlrom.offline.transient import TransientProblem, evolution_of
-from dolfinx_nlrom.training.regression import regress
-from dolfinx_nlrom.training.sampling import draw
+from dolfinx_nlrom.parameters.sampling import draw
+from dolfinx_nlrom.training.manifold.regression import regress
 
 __all__ = ["COMPLEX_BUILD", "Factor", "Matrices", "draw", "regress", "vectors_of"]
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 from .loading import load
 from .model import Blocks, Model, Solution
-from .online.features import PolynomialFeatures
 from .online.history import History
+from .online.manifold.features import PolynomialFeatures
 from .storage.archive import ModelFileError
 
 if TYPE_CHECKING:
@@ -14,12 +14,12 @@ if TYPE_CHECKING:
     from .offline.bases import eigenbasis, function_basis, pod_basis, residual_basis
     from .offline.discrete.dirichlet import dirichletbc
     from .offline.discrete.tagged import piecewise
-    from .offline.problem import AffineProblem
+    from .offline.problems.affine_problem import AffineProblem
+    from .offline.problems.transient_problem import TransientProblem
     from .offline.spaces.basis import Basis
     from .offline.stages import fit_snapshots, project
     from .offline.symbolic.parameter import Input, Parameter
     from .offline.symbolic.points import point_value
-    from .offline.transient import TransientProblem
     from .offline.validation import Validation, validate
     from .reduction import reduce
     from .training.train import train
@@ -55,11 +55,11 @@ __all__ = [
 
 # These load on first use, so that answering queries needs neither FEniCSx nor its import time.
 _LAZY = {
-    "AffineProblem": "offline.problem",
+    "AffineProblem": "offline.problems.affine_problem",
     "Basis": "offline.spaces.basis",
     "Input": "offline.symbolic.parameter",
     "Parameter": "offline.symbolic.parameter",
-    "TransientProblem": "offline.transient",
+    "TransientProblem": "offline.problems.transient_problem",
     "Validation": "offline.validation",
     "dirichletbc": "offline.discrete.dirichlet",
     "eigenbasis": "offline.bases",

@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from .model import Blocks, Model
-from .online.blocks import Fields, ReducedProblem
-from .online.features import FeatureMap
+from .online.manifold.features import FeatureMap
+from .online.reduced_problem import Fields, ReducedProblem
 from .online.surrogate import Surrogate
 from .online.transient.dynamics import Transient
 from .storage import modelfile

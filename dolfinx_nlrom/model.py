@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from .online import checks
-from .online.blocks import IMAGINARY, Fields, ReducedProblem, lift_thetas
+from .common import checks
+from .common.text import printable
+from .kernels.query import CONVERGED, ERROR, FIRST_OUTPUT, RELATIVE
 from .online.evaluator import Answers
-from .online.features import PolynomialFeatures
 from .online.history import History
-from .online.kernel import CONVERGED, ERROR, FIRST_OUTPUT, RELATIVE
-from .online.queries import Values, nested, shaped
+from .online.manifold.features import PolynomialFeatures
+from .online.reduced_problem import IMAGINARY, Fields, ReducedProblem, lift_thetas
 from .online.surrogate import Piecewise, Smooth, Surrogate
-from .online.text import printable
+from .parameters.queries import Values, nested, shaped
 from .storage import modelfile
 
 if TYPE_CHECKING:

@@ -6,23 +6,23 @@ from dataclasses import replace
 import numpy as np
 from dolfinx import fem
 
+from .common import checks
 from .model import Model
 from .offline.discrete.parallel import agreed, on_root, same_everywhere, stage
-from .offline.evolution import Evolution
-from .offline.problem import AffineProblem, discretisation_of
+from .offline.problems.affine_problem import AffineProblem, discretisation_of
+from .offline.problems.evolution import Evolution
+from .offline.problems.transient_problem import TransientProblem, evolution_of
 from .offline.spaces import dips, patches, transients
 from .offline.spaces.basis import Basis, as_basis, vectors_of
+from .offline.spaces.duals import with_basis, with_duals
 from .offline.spaces.family import Family
 from .offline.spaces.growth import MAX_SIZE, Growth, growth_arguments
 from .offline.spaces.obstacles import SMALL_BASIS, UNEXPLAINED, measured_obstacle, missed_tolerance
 from .offline.spaces.patches import Grown, Stalled
-from .offline.spaces.projection import with_basis, with_duals
-from .offline.transient import TransientProblem, evolution_of
-from .online import checks
-from .online.box import Box
-from .online.features import FeatureMap
-from .online.queries import Values
+from .online.manifold.features import FeatureMap
 from .online.surrogate import Surrogate
+from .parameters.box import Box
+from .parameters.queries import Values
 from .training.enrichment import assess
 from .training.selection import Selection, lifting_may_help
 from .training.train import check_dimension, check_features, on_one_rank, worst_bound

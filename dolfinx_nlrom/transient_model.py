@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, NoReturn, TypeVar, overload
 
 import numpy as np
 
+from .common import checks
 from .model import Model, as_columns, check_origin, described, fields_of
-from .online import checks
-from .online.queries import Values, nested, shaped
 from .online.transient import answers, signals
 from .online.transient.dynamics import Transient
 from .online.transient.signals import Drive, Inputs
 from .online.transient.stepper import Course
+from .parameters.queries import Values, nested, shaped
 
 if TYPE_CHECKING:
     from dolfinx import fem

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from common import random_values
-from dolfinx_nlrom.online.atlas import Atlas, Tree
+from dolfinx_nlrom.online.piecewise.atlas import Atlas, Tree
 
 
 def with_charts(model, count):

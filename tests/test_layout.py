@@ -21,9 +21,10 @@ SERIAL_STACK = {"numpy", "scipy", "numba", "llvmlite", "tqdm", "threadpoolctl"}
 SERIAL_STACK |= sys.stdlib_module_names
 # From the bottom up. A layer imports from itself and from those before it.
 LAYERS = [
+    *("common", "kernels", "tables", "parameters"),
     *("online", "storage", "model", "transient_model", "training"),
     *("offline.environment", "offline.symbolic", "offline.discrete", "offline.solvers"),
-    *("offline.affine", "offline.stability", "offline.discretisation", "offline.evolution"),
+    *("offline.affine", "offline.stability", "offline.problems"),
     *("offline.spaces", "offline", "loading", "reduction", "plot", ""),
 ]
 MODULES = {
@@ -76,7 +77,7 @@ def test_the_serial_layers_run_without_fenicsx():
 def test_no_module_reads_another_s_private_names():
     foreign = {
         "offline.discrete.unstable": {"_cpp_object"},
-        "online.kernel_cache": {"_impl"},
+        "kernels.cache": {"_impl"},
     }
     for module, tree in MODULES.items():
         nodes = list(ast.walk(tree))

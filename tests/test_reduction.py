@@ -8,7 +8,7 @@ import problems
 from common import random_values
 from demo_scripts import definition
 from dolfinx_nlrom.offline.affine import full_order
-from dolfinx_nlrom.training import sampling
+from dolfinx_nlrom.parameters import sampling
 from reference import Reference
 
 

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 
 from dolfinx import fem
 
-from ..online import checks
-from ..online.queries import Values
+from ..common import checks
+from ..parameters.queries import Values
 from .discrete.parallel import same_everywhere, stage
-from .problem import AffineProblem, discretisation_of
+from .problems.affine_problem import AffineProblem, discretisation_of
 from .spaces import eigen, pod
 from .spaces.basis import Basis, as_basis, check_count
 from .spaces.family import Family

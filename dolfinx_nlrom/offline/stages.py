@@ -5,20 +5,20 @@ from collections.abc import Iterable
 import numpy as np
 from dolfinx import fem
 
+from ..common import checks
 from ..model import Blocks, Model
-from ..online import checks
-from ..online.features import FeatureMap
-from ..online.queries import Values
-from ..training import sampling
-from ..training.regression import regress
+from ..online.manifold.features import FeatureMap
+from ..parameters import sampling
+from ..parameters.queries import Values
+from ..training.manifold.regression import regress
 from ..training.train import QUADRATIC
 from .discrete.parallel import same_everywhere, stage
-from .problem import AffineProblem, discretisation_of
+from .problems.affine_problem import AffineProblem, discretisation_of
 from .spaces.basis import Basis, as_basis, vectors_of
+from .spaces.duals import with_basis, with_duals
 from .spaces.family import Family
 from .spaces.fields import free_basis
 from .spaces.pod import snapshot_blocks
-from .spaces.projection import with_basis, with_duals
 
 
 def project(

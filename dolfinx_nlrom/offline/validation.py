@@ -8,17 +8,17 @@ from typing import TypeAlias
 import numpy as np
 
 from ..model import Model, Solution, blocks_of, surrogate_of, weights_of
-from ..online.blocks import ReducedProblem
-from ..online.box import Box
-from ..online.queries import Values
+from ..online.reduced_problem import ReducedProblem
 from ..online.transient.signals import Inputs
+from ..parameters.box import Box
+from ..parameters.queries import Values
 from ..transient_model import TransientModel, TransientSolution, series_of, transient_of
 from .discrete.parallel import stage
-from .discretisation import Discretisation
-from .evolution import Evolution
-from .problem import AffineProblem, discretisation_of
+from .problems.affine_problem import AffineProblem, discretisation_of
+from .problems.discretisation import Discretisation
+from .problems.evolution import Evolution
+from .problems.transient_problem import TransientProblem, evolution_of
 from .spaces.fields import free_basis
-from .transient import TransientProblem, evolution_of
 
 # The relative error that a full-order solution may have, which is no fault of the model.
 _SOLVER_ERROR = 1e-8

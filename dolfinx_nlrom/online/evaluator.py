@@ -1,4 +1,4 @@
-"""Lays a model out for `kernel.answer`, and shares a large batch out among threads."""
+"""Lays a model out for `query.answer`, and shares a large batch out among threads."""
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -7,14 +7,15 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import dense, kernel, machine
-from .atlas import Atlas, Chart, Tree
-from .blocks import ReducedProblem
-from .coercivity import simplex_room
-from .expressions import ONE, Program, undefined
-from .lanes import LANES
-from .outputs import read
-from .system import ReducedSystem, normal_counts
+from ..common import machine
+from ..kernels import batch_solve, query
+from ..kernels.sensors import read
+from ..kernels.simd import LANES
+from ..kernels.simplex import simplex_room
+from ..parameters.expressions import ONE, Program, undefined
+from .piecewise.atlas import Atlas, Chart, Tree
+from .reduced_problem import ReducedProblem
+from .reduced_system import ReducedSystem, normal_counts
 
 # A batch is cut into pieces of at least this many queries, whose arrays stay in the cache.
 _PIECE = 8192
@@ -122,17 +123,17 @@ class Evaluator:
             columns,
             columns,
             columns + columns // LANES + 8,
-            kernel.KEPT_PACKS,
+            query.KEPT_PACKS,
         ]
         integers = [np.ravel(part).astype(np.int64) for part in whole]
         reals = [np.concatenate([np.ravel(part) for part in parts]) for parts in real]
-        head = [*counts, *np.cumsum([kernel.HEAD, *map(len, integers[:-1])])]
+        head = [*counts, *np.cumsum([query.HEAD, *map(len, integers[:-1])])]
         head += [*np.cumsum([0, *map(len, reals[:-1])]), *LANES * np.cumsum(packs)]
         self._model = np.concatenate([head, *integers]), np.concatenate(reals), atlas.tables
         self._room = (
-            LANES * (kernel.TILES * sum(packs) + dense.solve_room(int(sizes.max())) + 1) + room
+            LANES * (query.TILES * sum(packs) + batch_solve.solve_room(int(sizes.max())) + 1) + room
         )
-        self._rows, self._width = kernel.FIRST_OUTPUT + 2 * len(pairs) - 2, atlas.largest
+        self._rows, self._width = query.FIRST_OUTPUT + 2 * len(pairs) - 2, atlas.largest
         self._names, self._cost = box.names, query_cost(common)
         self._piece = max(_PIECE, 8 * LANES * len(atlas))
         self._sensors = [
@@ -141,7 +142,7 @@ class Evaluator:
 
     def readings(self, values: np.ndarray, answers: Answers) -> Readings:
         """Those of each array of sensors at ``values`` (n, S), which gave ``answers``."""
-        known = answers.points, answers.numbers[kernel.CHART], answers.numbers[kernel.ERROR]
+        known = answers.points, answers.numbers[query.CHART], answers.numbers[query.ERROR]
         return {
             name: read(
                 self._model[2],
@@ -160,7 +161,7 @@ class Evaluator:
         numbers = np.empty((self._rows, count))
         points = np.empty((count, self._width)) if points is None else points
         if count <= LANES:
-            outside, bad = kernel.answer(
+            outside, bad = query.answer(
                 *self._model, np.empty(self._room), values, numbers, points, 0, count, given
             )
         else:
@@ -180,9 +181,7 @@ class Evaluator:
             work, found = np.empty(self._room), [count, count]
             for start in range(first, last, self._piece):
                 stop = min(start + self._piece, last)
-                rows = kernel.answer(
-                    *self._model, work, values, numbers, points, start, stop, given
-                )
+                rows = query.answer(*self._model, work, values, numbers, points, start, stop, given)
                 found = [min(a, b) if b < stop else a for a, b in zip(found, rows)]
             return found
 

@@ -5,12 +5,13 @@ Arrays of derivatives have the shape (n, S, ...).
 
 import numpy as np
 
-from .blocks import ReducedProblem
-from .box import Box
-from .derivatives import derivatives
-from .manifold import Manifold, flat
+from ..kernels.residuals import OFFSET
+from ..parameters.box import Box
+from ..parameters.derivatives import derivatives
+from .manifold.latent_equation import Manifold, flat
 from .outputs import Quadratic, Sensors
-from .system import OFFSET, ReducedSystem
+from .reduced_problem import ReducedProblem
+from .reduced_system import ReducedSystem
 
 
 def output_gradients(

@@ -8,14 +8,14 @@ from typing import Self
 
 import numpy as np
 
-from .atlas import Atlas, Chart
-from .blocks import Fields, ReducedProblem
+from ..kernels.query import CHART, CONVERGED
 from .evaluator import Answers, Evaluator, Readings
 from .gradients import output_gradients
 from .history import History
-from .kernel import CHART, CONVERGED
-from .manifold import Manifold, flat
-from .system import chunks
+from .manifold.latent_equation import Manifold, flat
+from .piecewise.atlas import Atlas, Chart
+from .reduced_problem import Fields, ReducedProblem
+from .reduced_system import chunks
 
 
 @dataclass(frozen=True, eq=False)

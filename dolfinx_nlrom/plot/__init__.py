@@ -5,7 +5,7 @@ shows the picture in a window or a notebook. Under MPI, call it on every rank: r
 """
 
 try:
-    from .cells import charts
+    from .chart_cells import charts
     from .curves import error_curves, history, outputs
     from .explorer import explore
     from .grids import grid

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..common import checks
+from ..common.text import matplotlib_properties
 from ..model import Model
-from ..online import checks
-from ..online.text import matplotlib_properties
 from ..storage.modelfile import PathLike
 from ..transient_model import TransientSolution, signals_of
 from .figures import figure_of

@@ -6,11 +6,11 @@ import sys
 import numpy as np
 import pyvista
 
+from ..common import checks
 from ..model import Model, Solution, blocks_of, fields_of
-from ..online import checks
-from ..online.box import Box
-from ..online.queries import Values, changed_point
 from ..online.transient.signals import Inputs
+from ..parameters.box import Box
+from ..parameters.queries import Values, changed_point
 from ..transient_model import TransientSolution
 from .figures import label_format
 from .labels import literal, set_font, shrink_to_fit

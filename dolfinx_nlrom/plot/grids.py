@@ -8,9 +8,9 @@ import numpy as np
 import pyvista
 
 from ..model import Model, Solution, fields_of, weights_of
-from ..online.blocks import Fields, Picture
-from ..online.drawing import Drawing
-from ..online.queries import nested
+from ..online.reduced_problem import Fields, Picture
+from ..online.visual_mesh import Drawing
+from ..parameters.queries import nested
 from ..transient_model import Frames, TransientModel, TransientSolution, series_of
 from .nodes import on_equispaced_nodes
 

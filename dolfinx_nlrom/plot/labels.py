@@ -8,7 +8,7 @@ import pyvista
 from matplotlib import font_manager
 from matplotlib.mathtext import MathTextParser
 
-from ..online.text import vtk_formula, vtk_literal
+from ..common.text import vtk_formula, vtk_literal
 
 
 @functools.cache

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyvista
 
+from ..common import checks
 from ..model import Model
-from ..online import checks
-from ..online.queries import Values
+from ..parameters.queries import Values
 from ..storage.modelfile import PathLike
 from .figures import label_format
 from .labels import caption, literal, set_font, shrink_to_fit
@@ -18,7 +18,7 @@ from .labels import caption, literal, set_font, shrink_to_fit
 if TYPE_CHECKING:
     from dolfinx import fem, mesh
 
-    from ..offline.problem import AffineProblem
+    from ..offline.problems.affine_problem import AffineProblem
     from ..offline.spaces.basis import Basis
 
 _PANEL = (380, 440)
@@ -98,7 +98,7 @@ def error_maps(
         path: The PNG file to write.
     """
     from ..offline.discrete.parallel import largest, stage
-    from ..offline.problem import discretisation_of
+    from ..offline.problems.affine_problem import discretisation_of
 
     discrete = discretisation_of(problem)
     comm = discrete.comm

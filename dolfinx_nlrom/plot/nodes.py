@@ -13,8 +13,8 @@ import pyvista
 from scipy.interpolate import BarycentricInterpolator
 from scipy.special import roots_jacobi
 
-from ..online import checks
-from ..online.drawing import CELLS, Drawing, node_count
+from ..common import checks
+from ..online.visual_mesh import CELLS, Drawing, node_count
 
 
 def on_equispaced_nodes(drawing: Drawing, values: np.ndarray) -> tuple[Drawing, np.ndarray]:

@@ -5,8 +5,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from ..common import checks
 from ..model import Model, fields_of
-from ..online import checks
 from ..storage.modelfile import PathLike, as_path
 from ..transient_model import Frames, TransientModel, TransientSolution, series_of
 from .grids import in_time

@@ -3,8 +3,8 @@
 import numpy as np
 import pyvista
 
-from ..online import checks
-from ..online.blocks import Picture
+from ..common import checks
+from ..online.reduced_problem import Picture
 from .grids import graph, in_space, is_vector, skin
 
 # The largest displacement in the box is drawn as this share of the body's size.

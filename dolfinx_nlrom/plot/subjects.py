@@ -8,7 +8,7 @@ import numpy as np
 from ..model import Model, Solution, blocks_of, weights_of
 from ..online.transient.logs import signals_by_name
 from ..online.transient.signals import Inputs
-from ..training.sampling import draw
+from ..parameters.sampling import draw
 from ..transient_model import (
     Frames,
     TransientModel,

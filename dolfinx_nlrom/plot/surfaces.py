@@ -4,8 +4,8 @@ import numpy as np
 import pyvista
 from dolfinx import fem
 
-from ..offline.discrete.canvas import Canvas
 from ..offline.discrete.parallel import gathered
+from ..offline.discrete.visual_space import Canvas
 from .grids import graph, skin
 
 

@@ -19,7 +19,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..online.text import printable
+from ..common.text import printable
 
 HEADER = "header.json"
 _MAX_HEADER_BYTES = 2**20

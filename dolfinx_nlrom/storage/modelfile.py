@@ -9,11 +9,11 @@ from typing import NoReturn, TypeAlias, TypeVar
 
 import numpy as np
 
-from ..online import checks
-from ..online.blocks import BasisStream, Picture, ReducedProblem, SpaceDescription
-from ..online.features import FeatureMap
+from ..common import checks
+from ..online.manifold.features import FeatureMap
+from ..online.reduced_problem import BasisStream, Picture, ReducedProblem, SpaceDescription
 from ..online.surrogate import Reduced
-from . import archive, picture, schema
+from . import archive, schema, stored_mesh
 from .archive import ModelFileError, Reader
 
 T = TypeVar("T")
@@ -53,9 +53,9 @@ class StoredBasis:
             columns = np.r_[: self.size, self.shape[1] - self.lifts : self.shape[1]]
             rows, drawn = (
                 (piece[:, columns] for piece in reader.rows(ROWS, "<f8", step)),
-                (piece[:, columns] for piece in reader.rows(picture.DRAWN, "<f8", step)),
+                (piece[:, columns] for piece in reader.rows(stored_mesh.DRAWN, "<f8", step)),
             )
-            drawing, own = picture.read(reader, self.shape) if with_drawing else (None, False)
+            drawing, own = stored_mesh.read(reader, self.shape) if with_drawing else (None, False)
             keys, shape = reader.rows(KEYS, "<i8", step), (self.shape[0], len(columns))
             yield BasisStream(self.space, shape, keys, rows, drawing, drawn if own else None)
 
@@ -125,13 +125,13 @@ def save(item: ReducedProblem | Reduced, path: PathLike, basis: bool) -> None:
                     f"Cannot save: {name} is not finite. Use finite constants in thetas."
                 )
         with archive.writing(as_path(path)) as file:
-            header |= {"space": stream and stream.space, "drawing": picture.describe(stream)}
+            header |= {"space": stream and stream.space, "drawing": stored_mesh.describe(stream)}
             archive.write_header(file, header)
             for name, array in arrays.items():
                 dtype = "<i8" if array.dtype.kind == "i" else "<f8"
                 archive.write_array(file, name, array.shape, dtype, [array])
             if stream:
-                picture.write(file, stream)
+                stored_mesh.write(file, stream)
                 archive.write_array(file, KEYS, stream.shape[:1], "<i8", stream.keys)
                 archive.write_array(file, ROWS, stream.shape, "<f8", stream.rows)
 
@@ -150,7 +150,7 @@ def read(
     path, max_bytes = as_path(path), checks.positive("max_bytes", max_bytes)
     with archive.reading(path) as reader:
         header = reader.header()
-        large = ("basis/", picture.PREFIX)
+        large = ("basis/", stored_mesh.PREFIX)
         size = sum(e.file_size for name, e in reader.members.items() if not name.startswith(large))
         if size > max_bytes:
             raise ModelFileError(

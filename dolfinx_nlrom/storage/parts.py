@@ -6,12 +6,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..online.box import Box, Constraint
-from ..online.coercivity import Coercivity
-from ..online.expressions import Program
-from ..online.lifts import LiftNorms
-from ..online.pointwise import Pointwise
-from ..online.system import ReducedSystem
+from ..online.extension_norms import LiftNorms
+from ..online.pointwise_bound import Pointwise
+from ..online.reduced_system import ReducedSystem
+from ..online.stability_bound import Coercivity
+from ..parameters.box import Box, Constraint
+from ..parameters.expressions import Program
 from .archive import ModelFileError, Reader
 
 T = TypeVar("T")

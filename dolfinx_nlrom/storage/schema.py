@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ..online import features as feature_maps
-from ..online.atlas import Atlas, Tree
-from ..online.blocks import IMAGINARY, ReducedProblem
-from ..online.box import Box
-from ..online.expressions import ZERO, Program
-from ..online.features import FeatureMap, PolynomialFeatures
 from ..online.history import History
-from ..online.manifold import EQUATIONS, Manifold
+from ..online.manifold import features as feature_maps
+from ..online.manifold.features import FeatureMap, PolynomialFeatures
+from ..online.manifold.latent_equation import EQUATIONS, Manifold
 from ..online.outputs import AnyOutput, Output, Quadratic, Sensors
+from ..online.piecewise.atlas import Atlas, Tree
+from ..online.reduced_problem import IMAGINARY, ReducedProblem
+from ..online.reduced_system import ReducedSystem
 from ..online.surrogate import Piecewise, Reduced, Smooth, Surrogate
-from ..online.system import ReducedSystem
 from ..online.transient.dynamics import Transient
+from ..parameters.box import Box
+from ..parameters.expressions import ZERO, Program
 from . import transients
 from .archive import ModelFileError, Reader
 from .parts import PROGRAM, SYSTEM, Arrays, Source, require

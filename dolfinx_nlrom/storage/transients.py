@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..online.blocks import ReducedProblem
-from ..online.coercivity import Coercivity
 from ..online.history import History
+from ..online.reduced_problem import ReducedProblem
+from ..online.stability_bound import Coercivity
 from ..online.transient.clock import SCHEMES, Clock
 from ..online.transient.dynamics import Counts, Transient
-from ..online.transient.gauges import Gauge
-from ..online.transient.shortcut import Shortcut
+from ..online.transient.rational_krylov import Shortcut
+from ..online.transient.transient_outputs import Gauge
 from .parts import PROGRAM, Arrays, Source, require
 
 _GAUGE = "linear", "norms", "roundings", "bilinear", "gains", "sizes"

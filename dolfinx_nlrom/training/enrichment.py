@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..online.lifts import LiftNorms
-from ..online.system import Bounds, ReducedSystem, chunks, lengths, real_rows
-from .sampling import Rows, Samples
-from .svd import svd
+from ..common.svd import svd
+from ..online.extension_norms import LiftNorms
+from ..online.reduced_system import Bounds, ReducedSystem, chunks, lengths, real_rows
+from .samples import Rows, Samples
 
 # A system with more generators is costly enough to be made smaller in every way.
 MANY_GENERATORS = 700

@@ -5,16 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from ..online.blocks import ReducedProblem, leading
+from ..common.progress import logger
 from ..online.evaluator import query_cost
-from ..online.features import FeatureMap, PolynomialFeatures
+from ..online.manifold.features import FeatureMap, PolynomialFeatures
+from ..online.reduced_problem import ReducedProblem, leading
 from ..online.surrogate import Smooth, Surrogate
 from . import enrichment
-from .alternating import Settings, alternate
-from .lifting import feature_count, feature_values, fit, linear_model
-from .partition import Partition, is_affordable
-from .progress import logger
-from .sampling import Samples
+from .manifold.alternating import Settings, alternate
+from .manifold.lifting import feature_count, feature_values, fit, linear_model
+from .piecewise.partition import Partition, is_affordable
+from .samples import Samples
 from .train import check_size, relative_bounds, worst_bound
 
 # Fresh parameters must meet this share of rtol, which leaves room for those never drawn.

@@ -7,20 +7,20 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..common import checks
+from ..kernels.query import RELATIVE
 from ..model import Blocks, Model
-from ..online import checks
-from ..online.blocks import ReducedProblem, leading
-from ..online.features import FeatureMap, PolynomialFeatures
-from ..online.kernel import RELATIVE
-from ..online.manifold import EQUATIONS
-from ..online.queries import Values
+from ..online.manifold.features import FeatureMap, PolynomialFeatures
+from ..online.manifold.latent_equation import EQUATIONS
+from ..online.reduced_problem import ReducedProblem, leading
 from ..online.surrogate import Smooth, Surrogate
-from . import sampling
-from .alternating import Settings, alternate
-from .lifting import Lifting, feature_count, fit, linear_model
-from .partition import Partition
-from .sampling import Samples
-from .start import unconstrained_solutions
+from ..parameters import sampling
+from ..parameters.queries import Values
+from .manifold.alternating import Settings, alternate
+from .manifold.lifting import Lifting, feature_count, fit, linear_model
+from .manifold.start import unconstrained_solutions
+from .piecewise.partition import Partition
+from .samples import Samples
 
 QUADRATIC = PolynomialFeatures(2)
 

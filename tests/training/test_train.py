@@ -8,7 +8,7 @@ import pytest
 import dolfinx_nlrom as nlrom
 from dolfinx_nlrom.offline.affine import full_order
 from dolfinx_nlrom.offline.solvers import factor
-from dolfinx_nlrom.training import start
+from dolfinx_nlrom.training.manifold import start
 from reference import Reference
 
 SAMPLES = np.linspace(-4.25, -1.75, 201)

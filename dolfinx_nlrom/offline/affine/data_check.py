@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...online.expressions import Program
+from ...parameters.expressions import Program
 from ..discrete.dofs import Dofs
 from ..discrete.expression_data import FAULT
 from ..discrete.parallel import largest

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...online.expressions import ZERO, Expression, Program, number, times, total
-from ...online.lifts import LiftNorms
+from ...online.extension_norms import LiftNorms
+from ...parameters.expressions import ZERO, Expression, Program, number, times, total
 from ..discrete.matrix import Matrix
 from ..discrete.parallel import from_all, largest, summed
 from ..solvers.inner_product import InnerProduct
 from ..solvers.inverse import Inverse
 from ..solvers.orthogonal import OrthonormalSet
-from .lifts import Lifts
+from .extensions import Lifts
 from .outputs import Functional
 from .self_check import SelfCheck
 from .terms import AffineSum, Term

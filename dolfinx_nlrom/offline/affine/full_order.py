@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...online.box import Box
-from ...training.progress import logger, progress
+from ...common.progress import logger, progress
+from ...parameters.box import Box
 from ..discrete.parallel import agreed, exchange, largest
 from ..solvers.choice import Solvers
 from ..solvers.factor import BEST_ORDERING, Factor, SolverError, by_rows
 from ..solvers.refinement import System, checked_solutions
-from .lifts import Lifts
+from .extensions import Lifts
 from .terms import AffineSum
 
 

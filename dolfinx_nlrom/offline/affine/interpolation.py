@@ -13,15 +13,15 @@ import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ...online.expressions import ZERO, Expression, Program, number, times, total
-from ...training import magic_points
-from ...training.progress import logger
+from ...common.progress import logger
+from ...parameters.expressions import ZERO, Expression, Program, number, times, total
 from ..discrete.assembly import Action, Assembled, Assembler
 from ..discrete.matrix import combine
 from ..discrete.measures import entities, quadrature
 from ..discrete.numbering import cell_names, noise
 from ..discrete.parallel import from_all, on_root, summed
 from ..solvers.inner_product import InnerProduct
+from ..symbolic import magic_points
 from ..symbolic.forms import Written
 from ..symbolic.formulas import Formula
 from ..symbolic.translation import Translator

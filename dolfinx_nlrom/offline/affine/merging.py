@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...online.box import Box
-from ...online.expressions import Expression, Program, number, times, total
-from ...training.sampling import draw
+from ...parameters.box import Box
+from ...parameters.expressions import Expression, Program, number, times, total
+from ...parameters.sampling import draw
 from ..discrete.assembly import Assembled, Assembler
 from ..discrete.matrix import ROUNDING, Matrix, combine
 from ..discrete.parallel import gathered, largest, on_root

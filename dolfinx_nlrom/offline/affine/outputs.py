@@ -10,8 +10,8 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
-from ...online.blocks import IMAGINARY
-from ...online.expressions import ZERO, Expression, number, times, total
+from ...online.reduced_problem import IMAGINARY
+from ...parameters.expressions import ZERO, Expression, number, times, total
 from ..discrete.assembly import Assembler
 from ..discrete.matrix import ROUNDING, combine
 from ..discrete.parallel import summed

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 
-from ...online.expressions import Expression, Program
-from ...training.sampling import draw
+from ...parameters.expressions import Expression, Program
+from ...parameters.sampling import draw
 from ..discrete.assembly import Action, Assembler
 from ..discrete.matrix import combine
 from ..discrete.parallel import broadcast, largest, summed

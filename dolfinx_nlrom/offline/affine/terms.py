@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 
-from ...online.box import Box
-from ...online.expressions import Expression, Program, normalize, number, times, total
-from ...training.sampling import draw
+from ...parameters.box import Box
+from ...parameters.expressions import Expression, Program, normalize, number, times, total
+from ...parameters.sampling import draw
 from ..discrete.assembly import Assembled, Assembler
 from ..discrete.matrix import Matrix, combine
 from ..solvers.inner_product import ALLOWANCE, InnerProduct

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...common.progress import progress
 from ...online.transient.clock import Clock
-from ...training.progress import progress
 from ..discrete.matrix import combine
 from ..solvers.factor import SolverError
 from ..solvers.refinement import System, checked_solutions
-from .lifts import Lifts
+from .extensions import Lifts
 from .terms import AffineSum
 
 

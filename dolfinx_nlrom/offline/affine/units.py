@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import ufl
 
-from ...training.progress import logger
-from ...training.sampling import draw
+from ...common.progress import logger
+from ...parameters.sampling import draw
 from ..discrete.assembly import Assembler
 from ..discrete.matrix import Matrix
 from ..discrete.parallel import largest

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ...online.expressions import Expression, Program, normalize
+from ...parameters.expressions import Expression, Program, normalize
 from .parallel import largest
 
 

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 from dolfinx import fem
 
-from ...online.expressions import ONE, times
+from ...parameters.expressions import ONE, times
 from ..symbolic.translation import Scalar, Translator
 from . import scalars, unstable
 from .affine_field import AffineField

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from dolfinx import fem, la
 from scipy.special import ndtri
 
-from ...online.expressions import ONE
+from ...parameters.expressions import ONE
 from ..symbolic.translation import Scalar
 from . import scalars, unstable
 from .affine_field import AffineField

@@ -3,8 +3,8 @@
 import numpy as np
 from ufl import classes as uc
 
-from ...online.expressions import times
-from ...training.sampling import draw
+from ...parameters.expressions import times
+from ...parameters.sampling import draw
 from ..symbolic.splitting import split_expression
 from ..symbolic.translation import Translator, has_parameters
 from .affine_field import AffineField

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from ufl import classes as uc
 
-from ...online.expressions import ONE, times
+from ...parameters.expressions import ONE, times
 from ..symbolic.translation import Scalar, Translator, refuse_inputs, varies_in_space
 from ..symbolic.values import Value, as_expression, as_field
 from .affine_field import AffineField

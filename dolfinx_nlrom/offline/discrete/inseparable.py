@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from ufl import classes as uc
 
-from ...training import magic_points
+from ..symbolic import magic_points
 from ..symbolic.formulas import Formula
 from ..symbolic.translation import Translator
 from .affine_field import Column

@@ -14,8 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from ...kernels import compensated, sparse_product
 from ..environment import COMPLEX_BUILD
-from . import columns, compensated
 from .parallel import exchange, exchange_rows, from_all, gathered, largest, summed
 
 ROUNDING = float(np.finfo(float).eps)
@@ -137,7 +137,7 @@ class Matrix:
         elif COMPLEX_BUILD:
             product, near = np.empty(vectors.shape, order="F"), self.near
             parts = near.indptr, near.indices, np.ascontiguousarray(near.data)
-            columns.products(*parts, np.ascontiguousarray(vectors.T), product.T)
+            sparse_product.products(*parts, np.ascontiguousarray(vectors.T), product.T)
         else:  # SciPy would transpose a block that is stored by columns, which is slow.
             product = np.empty(vectors.shape, order="F")
             self._near_in_petsc.matMult(dense(np.asfortranarray(vectors)), dense(product))

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from ...online.blocks import SpaceDescription
+from ...online.reduced_problem import SpaceDescription
 from .parallel import exchange, from_all, largest, summed
 from .unstable import cell_orientations
 

@@ -19,7 +19,7 @@ from mpi4py.util import pkl5
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...online import machine
+from ...common import machine
 
 T = TypeVar("T")
 _stages: list[ExitStack] = []

@@ -2,7 +2,7 @@
 
 import math
 
-from ...online import machine
+from ...common import machine
 from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
 from ..discrete.parallel import agreed, at_stage_end, broadcast, from_all, largest, on_node, summed

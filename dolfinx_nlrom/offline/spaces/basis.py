@@ -10,7 +10,7 @@ from dolfinx import fem
 from ..discrete.dofs import Dofs
 from ..discrete.parallel import agreed, same_everywhere
 from ..discrete.scalars import turned
-from ..discretisation import Discretisation
+from ..problems.discretisation import Discretisation
 from ..solvers.inner_product import InnerProduct
 from ..solvers.orthogonal import OrthonormalSet
 

@@ -7,10 +7,11 @@ thousand random samples miss. The stability bound is cheap, so its dips are soug
 
 import numpy as np
 
-from ...online.box import Box
-from ...online.coercivity import Coercivity
+from ...online.stability_bound import Coercivity
 from ...online.surrogate import Surrogate
-from ...training import sampling
+from ...parameters import sampling
+from ...parameters.box import Box
+from ...training.samples import without_rare_zeros
 from ...training.train import relative_bounds
 
 # A neighbour lies this share of the way to another sample, and each sample has so many.
@@ -48,7 +49,7 @@ def with_dips(bound: Coercivity, box: Box, values: np.ndarray, seed: int) -> np.
 
 def draw(bound: Coercivity, box: Box, count: int, rng: np.random.Generator) -> np.ndarray:
     """`sampling.draw`, without the rare values at which a dip of ``bound`` reaches zero."""
-    return sampling.without_rare_zeros(bound, sampling.draw(box, count, rng))
+    return without_rare_zeros(bound, sampling.draw(box, count, rng))
 
 
 def dip_as_obstacle(model: Surrogate, box: Box, rtol: float) -> str | None:

@@ -10,7 +10,7 @@ from scipy.sparse import csr_matrix
 from slepc4py import SLEPc
 from tqdm import tqdm
 
-from ...training.progress import logger, progress
+from ...common.progress import logger, progress
 from ..discrete.assembly import Assembler
 from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix

@@ -8,23 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...online.blocks import IMAGINARY, ReducedProblem
-from ...online.box import Box
-from ...online.lifts import LiftNorms
+from ...online.extension_norms import LiftNorms
 from ...online.outputs import AnyOutput, Output
-from ...online.system import ReducedSystem
-from ...training.sampling import Samples
+from ...online.reduced_problem import IMAGINARY, ReducedProblem
+from ...online.reduced_system import ReducedSystem
+from ...parameters.box import Box
+from ...training.samples import Samples
 from ..affine.equations import Anchor, Equation
 from ..discrete.matrix import Matrix, combine
 from ..discrete.parallel import from_all, summed
 from ..discrete.scalars import turned
-from ..discretisation import Discretisation
+from ..problems.discretisation import Discretisation
 from ..solvers.inner_product import InnerProduct
 from ..solvers.inverse import Inverse
-from ..stability.inf_sup import Stability
-from . import sketch
-from .outputs import FullQuadratic, FullSensors
-from .projector import projected
+from ..stability.inf_sup.routes import Stability
+from .projection import sketch
+from .projection.projected_outputs import FullQuadratic, FullSensors
+from .projection.projector import projected
 
 # The share of the tolerance that an iterative solver's residuals may take for one vector: less
 # where they enter the bound of an output at first order.

@@ -9,17 +9,17 @@ from typing import TypeVar
 import numpy as np
 from dolfinx import fem
 
-from ...online.blocks import BasisStream, Picture, ReducedProblem
-from ...online.box import Box
-from ...online.text import printable
+from ...common.text import printable
+from ...online.reduced_problem import BasisStream, Picture, ReducedProblem
+from ...parameters.box import Box
 from ...storage.archive import ModelFileError
 from ...storage.modelfile import PIECE_BYTES, StoredBasis
 from ..discrete import parallel
-from ..discrete.canvas import Canvas
 from ..discrete.dofs import Dofs, Space
 from ..discrete.numbering import describe_space, space_mismatch
 from ..discrete.parallel import agreed, broadcast, from_all, gathered
 from ..discrete.unstable import same_space
+from ..discrete.visual_space import Canvas
 from ..environment import COMPLEX_BUILD
 
 T = TypeVar("T")

@@ -11,14 +11,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ...online.lifts import LiftNorms
-from ...online.system import real_rows
+from ...online.extension_norms import LiftNorms
+from ...online.reduced_system import real_rows
 from ...online.transient.dynamics import Thetas
-from ...training import sampling
-from ...training.sampling import Design, Samples
+from ...parameters import sampling
+from ...parameters.sampling import Design
+from ...training.samples import Samples
 from ..affine.equations import Equation
 from ..discrete.parallel import broadcast, summed
-from ..evolution import Evolution
+from ..problems.evolution import Evolution
 from .family import Family
 
 # Crank-Nicolson's frequencies have no end. Beyond 1 / dt they hold a shrinking share of any signal,

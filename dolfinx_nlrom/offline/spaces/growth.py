@@ -8,25 +8,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...online import checks
-from ...online.lifts import LiftNorms
-from ...online.queries import Values
-from ...online.system import ReducedSystem
-from ...training import enrichment, sampling
-from ...training.progress import logger, progress
-from ...training.sampling import Samples
+from ...common import checks
+from ...common.progress import logger, progress
+from ...online.extension_norms import LiftNorms
+from ...online.reduced_system import ReducedSystem
+from ...parameters import sampling
+from ...parameters.queries import Values
+from ...training import enrichment
+from ...training.samples import Samples
 from ..affine.equations import Equation
 from ..discrete.matrix import combine
 from ..discrete.parallel import agreed, on_root, same_everywhere
-from ..discretisation import Discretisation
+from ..problems.discretisation import Discretisation
 from ..solvers.choice import Solver
 from ..solvers.orthogonal import OrthonormalSet, combination
 from .basis import fix_signs
 from .family import Family, Space
-from .low_rank import projected_within
 from .obstacles import measured_obstacle
-from .projector import Projector, projected
-from .sketch import PROBES, Sketch
+from .projection.low_rank import projected_within
+from .projection.projector import Projector, projected
+from .projection.sketch import PROBES, Sketch
 
 
 class _Default(int):

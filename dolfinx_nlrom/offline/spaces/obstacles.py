@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...online.lifts import LiftNorms
-from ...online.system import ReducedSystem
+from ...online.extension_norms import LiftNorms
+from ...online.reduced_system import ReducedSystem
 from ...training import enrichment
-from ...training.sampling import Samples
+from ...training.samples import Samples
 from .family import Family
 
 # A part of the bound counts as a cause if it is this share of the bound, and of rtol.

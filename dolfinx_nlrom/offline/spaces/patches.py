@@ -8,19 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...online.blocks import ReducedProblem
-from ...online.box import Box
+from ...common.progress import logger, progress
+from ...online.reduced_problem import ReducedProblem
 from ...online.surrogate import Piecewise
-from ...training.cuts import Cut, best_cut, middle
-from ...training.partition import Charted, Partition
-from ...training.progress import logger, progress
+from ...parameters.box import Box
+from ...parameters.cuts import Cut, best_cut, middle
+from ...training.piecewise.partition import Charted, Partition
 from ..discrete.parallel import from_all, on_root
 from ..solvers.factor import by_rows
-from ..stability.anchors import Path
+from ..stability.inf_sup.anchors import Path
 from . import dips
 from .family import Family, Space
 from .growth import MAX_SIZE, Growth
-from .merging import merge
+from .merged_basis import merge
 
 # The whole box, and then a cell, is cut if its space is expected to pass this size.
 _LARGEST_WHOLE, _LARGEST_PATCH = 350, 125

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from ...online.queries import Values
-from ...training.svd import svd
+from ...common.svd import svd
+from ...parameters.queries import Values
 from ..discrete.parallel import largest, on_root
-from ..discretisation import Discretisation
+from ..problems.discretisation import Discretisation
 from ..solvers.inner_product import InnerProduct
 from ..solvers.orthogonal import OrthonormalSet, combination, side_by_side
 from .basis import Basis, fix_signs, free_vectors

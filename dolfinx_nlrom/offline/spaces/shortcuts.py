@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...online.system import lengths, real_rows, restrict_table
+from ...online.reduced_system import lengths, real_rows, restrict_table
 from ...online.transient.dynamics import Transient
-from ...online.transient.shortcut import Shortcut
+from ...online.transient.rational_krylov import Shortcut
 from ...online.transient.stepper import frame_of
 from ...training.enrichment import assess
-from ...training.sampling import Samples
+from ...training.samples import Samples
 from ..discrete.parallel import on_root
 from .frequencies import Frequencies, parameter_values
 

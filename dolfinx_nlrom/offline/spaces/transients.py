@@ -7,24 +7,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...online import checks
-from ...online.blocks import ReducedProblem
+from ...common import checks
+from ...common.progress import logger
 from ...online.history import History
-from ...online.queries import Values
+from ...online.reduced_problem import ReducedProblem
 from ...online.transient import signals
 from ...online.transient.answers import answer
 from ...online.transient.dynamics import Transient
-from ...online.transient.shortcut import Shortcut
-from ...training import sampling
-from ...training.progress import logger
+from ...online.transient.rational_krylov import Shortcut
+from ...parameters import sampling
+from ...parameters.queries import Values
 from ..discrete.parallel import agreed, on_root, same_everywhere
-from ..evolution import Evolution
+from ..problems.evolution import Evolution
+from .duals import with_basis
 from .family import Space
 from .frequencies import Frequencies, parameter_values
-from .gauges import gauge
 from .growth import Growth
 from .obstacles import SMALL_BASIS, measured_obstacle, missed_tolerance
-from .projection import with_basis
+from .projection.outputs_in_time import gauge
 from .shortcuts import shortcut
 
 # The first share of the tolerance that the samples get, and how far fresh ones may exceed that. A

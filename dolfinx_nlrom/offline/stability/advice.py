@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ...training.sampling import draw
+from ...parameters.sampling import draw
 from ..affine.terms import AffineSum
 from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix

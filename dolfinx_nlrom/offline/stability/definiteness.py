@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 
-from ...online.system import chunks
+from ...online.reduced_system import chunks
 from ..affine.terms import Source
 from ..discrete.assembly import Assembler
 from ..discrete.matrix import ROUNDING, Matrix

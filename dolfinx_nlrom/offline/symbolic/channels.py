@@ -1,6 +1,6 @@
 """Takes a theta apart by the inputs, in which it has to be linear."""
 
-from ...online.expressions import ONE, ZERO, Expression, times, total
+from ...parameters.expressions import ONE, ZERO, Expression, times, total
 
 
 class Nonlinear(ValueError):

@@ -3,7 +3,7 @@
 import functools
 from typing import NamedTuple
 
-from ...online.expressions import ONE, ZERO, Expression, number
+from ...parameters.expressions import ONE, ZERO, Expression, number
 
 # A higher whole power goes through the logarithm.
 _MOST_FACTORS = 8

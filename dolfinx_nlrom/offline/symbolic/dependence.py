@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ...online.box import Box
-from ...online.expressions import NUMBER, OPERATIONS, PARAMETER, Expression, Program
-from ...training.sampling import draw
+from ...kernels.operations import NUMBER, OPERATIONS, PARAMETER
+from ...parameters.box import Box
+from ...parameters.expressions import Expression, Program
+from ...parameters.sampling import draw
 
 # Columns of unit length are dependent if a combination leaves this much, and independent if the
 # best one leaves `_APART`. Between the two, a relation could not be trusted to be exact.

@@ -10,8 +10,8 @@ import ufl
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.algorithms.compute_form_data import preprocess_form
 
-from ...online.blocks import IMAGINARY
-from ...online.expressions import ONE, ZERO, Expression
+from ...online.reduced_problem import IMAGINARY
+from ...parameters.expressions import ONE, ZERO, Expression
 from ..environment import COMPLEX_BUILD
 from . import conjugates, integers
 from .points import is_point

@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 from ufl import classes as uc
 
-from ...online.expressions import Expression, Program, substitute
-from ...training import magic_points
+from ...parameters.expressions import Expression, Program, substitute
+from . import magic_points
 from .translation import Translator
 
 

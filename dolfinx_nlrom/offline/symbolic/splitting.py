@@ -13,8 +13,17 @@ from ufl import classes as uc
 from ufl.algorithms import strip_variables
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ...online.expressions import ONE, ZERO, Expression, Program, normalize, number, times, total
-from ...training.sampling import draw
+from ...parameters.expressions import (
+    ONE,
+    ZERO,
+    Expression,
+    Program,
+    normalize,
+    number,
+    times,
+    total,
+)
+from ...parameters.sampling import draw
 from . import cases, complex_thetas
 from .conjugates import lowered
 from .dependence import among_thetas

@@ -16,10 +16,11 @@ from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.utils.stacks import StackDict
 
-from ...online.box import Box
-from ...online.expressions import ONE, OPERATIONS, ZERO, Expression, Program
-from ...training.constraint import constrained
-from ...training.sampling import draw
+from ...kernels.operations import OPERATIONS
+from ...parameters.box import Box
+from ...parameters.constraint import constrained
+from ...parameters.expressions import ONE, ZERO, Expression, Program
+from ...parameters.sampling import draw
 from . import complex_thetas
 from .channels import Nonlinear, by_channel
 from .complex_thetas import Parts

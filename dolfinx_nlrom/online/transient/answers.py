@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..derivatives import derivatives
+from ...parameters.derivatives import derivatives
 from .dynamics import Thetas, Transient
-from .gauges import GaugeThetas, weighted
-from .ledger import Auditor, Ledger
+from .error_estimator import Auditor, Ledger
 from .signals import Drive
 from .stepper import Stepper, teams
+from .transient_outputs import GaugeThetas, weighted
 
 
 class Answers(NamedTuple):

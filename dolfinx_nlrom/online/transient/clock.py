@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..tables.cells import real_array
+from ...common import checks
+from ...tables.entries import real_array
 
 # The weight of the new time in the operator and in the load.
 SCHEMES = {"implicit_euler": 1.0, "crank_nicolson": 0.5}

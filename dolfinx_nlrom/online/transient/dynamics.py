@@ -15,12 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..coercivity import Coercivity
-from ..expressions import Program
+from ...parameters.expressions import Program
+from ..stability_bound import Coercivity
 from ..surrogate import Reduced
 from .clock import Clock
-from .gauges import Gauge, weighted
-from .shortcut import Shortcut
+from .rational_krylov import Shortcut
+from .transient_outputs import Gauge, weighted
 
 
 class Thetas(NamedTuple):

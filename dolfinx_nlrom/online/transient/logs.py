@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..tables import cells, labels, reading
-from ..tables.cells import Duck
-from ..tables.table import Table
+from ...tables import column_names, entries, reading
+from ...tables.entries import Duck
+from ...tables.table import Table
 from .clock import Clock
 from .stamps import sources, spacing
 from .stamps.resampling import Log, advice
@@ -19,7 +19,7 @@ def signals_by_name(names: tuple[str, ...], inputs: Duck, clock: Clock) -> dict[
     Time stamps that come with the signals are held against the step of the ``clock``.
     """
     if inputs is None or isinstance(inputs, Mapping):
-        given = labels.by_exact_name(names, (inputs or {}).items(), "inputs", "inputs")
+        given = column_names.by_exact_name(names, (inputs or {}).items(), "inputs", "inputs")
         return {name: _from_signal(name, given[name], clock) for name in names}
     table = Table.of(inputs)
     if table is None:
@@ -35,7 +35,7 @@ def signals_by_name(names: tuple[str, ...], inputs: Duck, clock: Clock) -> dict[
 
 def _match(names: tuple[str, ...], table: Table) -> dict[str, int]:
     """The position of each input's column. The time `t` is not taken for an input called `T`."""
-    matched = labels.match(names, table.labels, "inputs")
+    matched = column_names.match(names, table.labels, "inputs")
     if len(matched) < len(names):
         reading.refuse_misread_header(table, names, "inputs")
     elif "T" in matched and str(table.labels[matched["T"]]).strip().startswith("t"):
@@ -77,7 +77,7 @@ def _stamps_in(table: Table, used: set[int], rows: np.ndarray, code: str) -> lis
     for i, (label, column) in enumerate(zip(table.labels, table.columns)):
         if i not in used:
             kept = column.iloc[rows] if hasattr(column, "iloc") else np.asarray(column)[rows]
-            subject = f"The column {labels.quoted(label)} of inputs"
+            subject = f"The column {column_names.quoted(label)} of inputs"
             series = (
                 f"{code}[{label!r}]" if table.labels.count(label) == 1 else f"{code}.iloc[:, {i}]"
             )
@@ -102,7 +102,7 @@ def _from_signal(name: str, signal: Duck, clock: Clock) -> Duck:
     argument = f"inputs[{name!r}]"
     if isinstance(signal, tuple) and len(signal) == 2:
         _refuse_times_and_values(name, signal, clock)
-    array = cells.numbers(signal, argument, switches=True)
+    array = entries.numbers(signal, argument, switches=True)
     check_finite(name, signal, array)
     if hasattr(signal, "iloc"):
         is_batch = hasattr(signal, "columns")  # Time is the last axis, so it labels the columns.
@@ -142,7 +142,7 @@ def check_finite(name: str, signal: Duck, array: np.ndarray) -> None:
         return
     position = int(np.argmin(np.isfinite(array)))
     if hasattr(signal, "iloc") and array.ndim == 1:
-        where = cells.place(signal, array.shape, position)
+        where = entries.place(signal, array.shape, position)
     else:
         where = f"at the index {', '.join(map(str, np.unravel_index(position, array.shape or 1)))}"
     raise ValueError(

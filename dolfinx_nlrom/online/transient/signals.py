@@ -9,11 +9,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..box import Box
-from ..queries import Values
-from ..tables import cells
-from ..tables.labels import name_of
+from ...common import checks
+from ...parameters.box import Box
+from ...parameters.queries import Values
+from ...tables import entries
+from ...tables.column_names import name_of
 from .clock import Clock
 from .logs import check_finite, signals_by_name
 
@@ -132,6 +132,6 @@ def _sampled(function: Callable[[Any], ArrayLike], times: np.ndarray, name: str)
     if samples is None:
         one_by_one = [function(t) for t in times.tolist()]
         argument = f"The values of inputs[{name!r}]"
-        samples = np.moveaxis(cells.numbers(one_by_one, argument, switches=True), 0, -1)
+        samples = np.moveaxis(entries.numbers(one_by_one, argument, switches=True), 0, -1)
     check_finite(name, samples, samples)
     return samples

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
-from ..jit import jit
+from ...kernels.recurrences import propagate
 from .dynamics import Table, Thetas, Transient
-from .shortcut import Shortcut
+from .rational_krylov import Shortcut
 from .signals import Drive
 
 # The most states that are in memory together, and the most signals that they belong to.
@@ -106,7 +106,7 @@ class Stepper:
         )
         if np.ndim(more):
             z[1:] += more
-        _propagate(z, self._propagator)
+        propagate(z, self._propagator)
         return np.concatenate([z, lifts], axis=2)
 
     def stretch(
@@ -125,23 +125,6 @@ class Stepper:
         while first < drive.steps:
             yield (found := self.stretch(drive, queries, first, start))
             first, start = first + len(found.states) - 1, found.states[-1]
-
-
-@jit
-def _propagate(z: np.ndarray, propagator: np.ndarray) -> None:
-    """Add z[n - 1] @ ``propagator`` to each z[n] (b, K) in turn."""
-    count, size = z.shape[1:]
-    image = np.empty((count, size))
-    for n in range(1, len(z)):
-        if count > 1:
-            np.dot(z[n - 1], propagator, image)
-        else:
-            np.dot(z[n - 1, 0], propagator, image[0])
-        for b in range(count):
-            for i in range(size):
-                entry = z[n, b, i] + image[b, i]
-                # A state that decays would turn denormal, and slow.
-                z[n, b, i] = 0.0 if abs(entry) < 1e-200 else entry
 
 
 class Course:

@@ -8,8 +8,8 @@ from typing import Literal
 
 import numpy as np
 
-from ...tables import cells
-from ...tables.cells import Duck
+from ....tables import entries
+from ....tables.entries import Duck
 
 DAY = 86400.0
 # In seconds. These are the units that a problem's time is taken to have one of.
@@ -125,7 +125,7 @@ def _of_clock_digits(numbers: np.ndarray, code: str) -> list[Reading]:
 
 def _of_objects(objects: list[object], code: str) -> list[Reading]:
     """The readings of text. Other objects, such as dates and periods, are read by their text."""
-    texts = ["" if cells.is_empty(cell) else str(cell).strip() for cell in objects]
+    texts = ["" if entries.is_empty(cell) else str(cell).strip() for cell in objects]
     if not all(isinstance(cell, str) and cell == text for cell, text in zip(objects, texts)):
         code += ".astype(str).str.strip()"
     filled = [text for text in texts if text]
@@ -145,7 +145,7 @@ def _of_objects(objects: list[object], code: str) -> list[Reading]:
 
 
 def _number_in(text: str) -> float:
-    number = cells.number_in(text) if text.isascii() and cells.bare(text) == text else None
+    number = entries.number_in(text) if text.isascii() and entries.bare(text) == text else None
     return np.nan if number is None else number
 
 

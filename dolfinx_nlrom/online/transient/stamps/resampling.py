@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...tables import cells
-from ...tables.cells import Duck
+from ....tables import entries
+from ....tables.entries import Duck
 from ..clock import Clock
 from .formats import Reading
 from .sources import Stamps
@@ -50,7 +50,7 @@ def _to_floats(column: Duck) -> str:
     array = np.asarray(column)
     if array.dtype.kind in "fiub":
         return ""
-    if any(isinstance(cell, str) and cells.bare(cell) != cell.strip() for cell in array.flat):
+    if any(isinstance(cell, str) and entries.bare(cell) != cell.strip() for cell in array.flat):
         return r""".replace({'\u2212': '-', '["\']': ''}, regex=True).astype(float)"""
     return ".astype(float)"
 

@@ -6,8 +6,8 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ...tables import cells, labels
-from ...tables.cells import Duck
+from ....tables import column_names, entries
+from ....tables.entries import Duck
 from . import formats
 from .formats import DAY, UNITS, Reading
 
@@ -77,7 +77,7 @@ class Stamps:
 
 def meaning_of(label: object) -> tuple[bool, float | None]:
     """Whether ``label`` is a name for the time, and the seconds in the unit of time that it has."""
-    quantity, bracket = labels.split_unit(labels.text_of(label) or "")
+    quantity, bracket = column_names.split_unit(column_names.text_of(label) or "")
     words = re.findall(r"[^\W_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", quantity).lower())
     units = [word for word in (bracket.lower(), *words[-1:]) if word in _SECONDS]
     unit = _SECONDS[units[0]] if units else None
@@ -99,7 +99,7 @@ def in_column(label: object, column: Duck, subject: str, code: str) -> Stamps | 
     may_be_digits = is_time and not is_declared and unit is None
     readings = formats.readings(column, code, may_be_digits)
     if is_time:
-        if not readings and all(map(cells.is_empty, np.asarray(column))):
+        if not readings and all(map(entries.is_empty, np.asarray(column))):
             return None
         evidence = Evidence.DECLARED if is_declared else Evidence.NAMED
         return Stamps(subject, column, readings, evidence, unit or _unit_of_epoch(readings))
@@ -113,10 +113,10 @@ def in_column(label: object, column: Duck, subject: str, code: str) -> Stamps | 
 
 def _could_be_time(label: object, stamps: Stamps) -> bool:
     """Whether numbers run one way with few repeats, and are no count and no other quantity."""
-    text, times = labels.text_of(label) or "", stamps.readings[0].times
+    text, times = column_names.text_of(label) or "", stamps.readings[0].times
     gaps = np.diff(times[np.isfinite(times)])
     if not stamps.unit and not re.search(r"time(?![ _]?step)", text, re.IGNORECASE):
-        if labels.split_unit(text)[1] or (abs(gaps) == 1).all():
+        if column_names.split_unit(text)[1] or (abs(gaps) == 1).all():
             return False
     return any((x >= 0).all() and np.mean(x > 0) >= 0.8 for x in (gaps, -gaps))
 
@@ -141,7 +141,7 @@ def in_index(index: Duck, rows: np.ndarray | slice, owner: str, code: str) -> li
         column = index.get_level_values(level)[rows]
         is_alone = len(index.names) == 1
         series = f"{code}{'' if is_alone else f'.get_level_values({level})'}.to_series()"
-        subject = f"The index {'' if name is None else f'{labels.quoted(name)} '}of {owner}"
+        subject = f"The index {'' if name is None else f'{column_names.quoted(name)} '}of {owner}"
         is_time, unit = meaning_of(name)
         if is_alone and column.dtype.kind in "mM":
             stamps.append(Stamps(subject, column, formats.readings(column, series), Evidence.NAMED))

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...tables import cells, labels
-from ...tables.reading import warn
+from ....tables import column_names, entries
+from ....tables.reading import warn
 from ..clock import Clock
 from . import resampling
 from .formats import DAY, UNITS, Reading
@@ -77,7 +77,9 @@ def _judge(stamps: Stamps, log: Log, clock: Clock, rows: np.ndarray) -> _Verdict
     taken = f"Each row is taken as a step of {clock.dt:g}."
     if not stamps.readings:
         unread = np.asarray(stamps.column)[:3].tolist()
-        message = f"{stamps.subject} cannot be read as times: it starts {labels.listed(unread)}."
+        message = (
+            f"{stamps.subject} cannot be read as times: it starts {column_names.listed(unread)}."
+        )
         return _Verdict(_Outcome.DOUBTFUL, f"{message} {taken} If that is right, leave it out.")
     verdicts = [_judge_reading(stamps, reading, clock, rows) for reading in stamps.readings]
     outcome = min(verdict.outcome for verdict in verdicts)
@@ -108,10 +110,10 @@ def _judge_missing(
     if not len(missing):
         return None
     column = np.asarray(stamps.column, dtype=object)
-    unread = [i for i in missing if not cells.is_empty(column[i])]
+    unread = [i for i in missing if not entries.is_empty(column[i])]
     if unread:
-        cause = f"has {labels.quoted(column[unread[0]])} in row {rows[unread[0]]}, which is not a "
-        cause += "time like the others"
+        cause = f"has {column_names.quoted(column[unread[0]])} in row {rows[unread[0]]}, "
+        cause += "which is not a time like the others"
     elif outcome == _Outcome.FITS:
         cause = f"has no time in row {rows[missing[0]]}"
     else:

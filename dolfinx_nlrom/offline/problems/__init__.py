@@ -1,0 +1,1 @@
+"""The public problem classes, and how each becomes its discretisation."""

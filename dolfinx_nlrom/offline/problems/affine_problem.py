@@ -1,0 +1,118 @@
+"""`AffineProblem`: the user's PDE, checked and assembled."""
+
+from collections.abc import Mapping, Sequence
+
+from dolfinx import fem
+
+from ...common import checks
+from ...parameters.queries import Values, nested
+from ..discrete.conditions import Conditions
+from ..discrete.parallel import stage
+from ..solvers.krylov import PetscOptions
+from ..symbolic.forms import Terms
+from ..symbolic.parameter import Parameter
+from ..symbolic.translation import Requirements, Scalar
+from .assembling import discretise, term_counts
+from .discretisation import Discretisation
+from .statement import UNSET_TOL, Arguments, read_problem
+from .transient_problem import TransientProblem
+
+
+class AffineProblem:
+    """Find u with ``a(u, v; mu) = L(v; mu)`` for all v. Collective.
+
+    The forms are assembled here: later changes to their Functions and Constants have no effect.
+    A *term* is a form, or a pair ``(theta, form)`` with a number or a scalar UFL expression of
+    parameters. A form may hold parameters itself. It is then split into affine terms, and what
+    cannot be split is interpolated. In DOLFINx's complex build all but the parameters may be
+    complex.
+
+    Args:
+        a: A bilinear term, or a list of them.
+        L: A linear term, or a list of them, which may be empty.
+        bcs: Dirichlet conditions, from ``fem.dirichletbc`` or from `dirichletbc`. A pair
+            ``(theta, bc)`` has the data of ``bc`` times ``theta``.
+        parameters: Every `Parameter` that occurs, in the order of arrays of values.
+        constraint: A UFL condition on the parameters, or a list of them. Only the part of the box
+            that meets it counts.
+        inner_product: The bilinear form in whose norm errors are measured. The default is the
+            symmetric part of ``a`` at the centre of the parameter box. If ``constraint`` leaves
+            that out and it gives no norm, a point deep inside the constraint takes its place.
+            A problem that is not coercive, such as waves or a saddle point, needs your own.
+        coercivity: A lower bound of ``a(v, v) / inner_product(v, v)``, written like a theta.
+            It is probed at a few parameter values and trusted at the others. By default a
+            rigorous bound is computed.
+        reference: A Function with the Dirichlet data, which the model then corrects. The
+            default is the extension of least norm.
+        outputs: Terms by name, which models evaluate without the field. The test function stands
+            for the solution, and a bilinear term b means b(u, u). See also `point_value`.
+        u: A Function that stands for the solution in ``outputs``, as in ``(u - d)**2 * dx``. They
+            may be linear or quadratic in it. Its values are neither used nor changed.
+        interpolation_tol: The error allowed in an interpolated coefficient, relative to its peak.
+            Unless it is given, `reduce` chooses it to suit its ``rtol``.
+        petsc_options: Options, without a prefix, for a distributed PETSc solver. By default the
+            solver is direct where a factor fits on each rank, else CG or GMRES with GAMG.
+        form_compiler_options: As for ``fem.form``.
+        jit_options: As for ``fem.form``.
+
+    Attributes:
+        V: The function space.
+        parameters: The parameters.
+    """
+
+    def __init__(
+        self,
+        a: Terms,
+        L: Terms,
+        bcs: Conditions | None = None,
+        *,
+        parameters: Sequence[Parameter],
+        constraint: Requirements | None = None,
+        inner_product: Terms | None = None,
+        coercivity: Scalar | None = None,
+        reference: fem.Function | None = None,
+        outputs: Mapping[str, Terms] | None = None,
+        u: fem.Function | None = None,
+        interpolation_tol: float = UNSET_TOL,
+        petsc_options: PetscOptions | None = None,
+        form_compiler_options: Mapping[str, object] | None = None,
+        jit_options: Mapping[str, object] | None = None,
+    ) -> None:
+        arguments = Arguments(
+            *(a, L, bcs, parameters, constraint, inner_product, coercivity, reference, outputs),
+            *(u, interpolation_tol, petsc_options, form_compiler_options, jit_options),
+        )
+        self._discrete = discretise(read_problem(arguments))
+        self.V = self._discrete.dofs.space.V
+        self.parameters = self._discrete.check.translator.parameters
+
+    def solve(self, values: Values) -> fem.Function | list[fem.Function]:
+        """The full-order solution as a ``fem.Function``, or a list of them for a batch. Collective.
+
+        Args:
+            values: Parameter values, as for `Model.solve`.
+        """
+        discrete = self._discrete
+        dofs, lifts = discrete.dofs, discrete.lifts
+        with stage(discrete.comm):
+            array, shape = discrete.parse(values, "values")
+            table = lifts.program.finite(array, discrete.box.names)
+            functions = [
+                dofs.space.function(dofs.embed(free) + lifts.full @ thetas)
+                for free, thetas in zip(discrete.solutions(array), table)
+            ]
+        return nested(functions, shape)
+
+    def __repr__(self) -> str:
+        discrete = self._discrete
+        counts = term_counts(operator=discrete.operator, load=discrete.load)
+        size = discrete.dofs.size // discrete.dofs.space.width
+        return f"AffineProblem({size} free dofs, {counts}, parameters {discrete.box.ranges})"
+
+
+def discretisation_of(problem: AffineProblem) -> Discretisation:
+    """The inside of the user's argument ``problem``."""
+    if isinstance(problem, TransientProblem):
+        raise TypeError("problem must be an AffineProblem here. For a transient, use reduce.")
+    checks.instance("problem", problem, AffineProblem, "AffineProblem")
+    return problem._discrete

@@ -1,0 +1,192 @@
+"""The discretised problem, as the stages take it."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ...online.stability_bound import Coercivity
+from ...parameters.box import Box
+from ...parameters.expressions import Expression, Program
+from ...parameters.queries import Query, Values
+from ..affine import equations, full_order
+from ..affine.equations import Equation
+from ..affine.extensions import Lifts
+from ..affine.outputs import Functional
+from ..affine.self_check import SelfCheck
+from ..affine.terms import AffineSum
+from ..affine.written_outputs import WrittenOutputs
+from ..discrete.assembly import Assembler
+from ..discrete.dofs import Dofs
+from ..discrete.parallel import agreed, same_everywhere, stage
+from ..solvers.factor import SolverError
+from ..solvers.inner_product import InnerProduct
+from ..stability import advice
+from ..stability.coercive import coercivity
+from ..stability.inf_sup import routes
+from ..stability.inf_sup.routes import Stability
+
+# An error relative to a coefficient's peak is allowed this share of the bound's tolerance.
+_INTERPOLATION_SHARE = 2e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Discretisation:
+    """Everything that `AffineProblem` has assembled. What is derived is computed on first use.
+
+    Attributes:
+        box: The parameters.
+        operator: The terms of ``a``.
+        load: The terms of ``L``.
+        outputs: The terms of each output, by name.
+        written_outputs: The same as the user wrote them, for `validate`.
+        product: The inner product, with its solvers and dofs.
+        lifts: The Dirichlet data, extended into the domain.
+        check: The self-check, which knows the scale of each term's rounding.
+        stated: The user's own coercivity bound, or None.
+        free_tol: Whether the user has left the tolerance of interpolation to the package.
+        own_norm: Whether the inner product is the user's, so that the problem need not be coercive.
+    """
+
+    box: Box
+    operator: AffineSum
+    load: AffineSum
+    outputs: Mapping[str, Functional]
+    written_outputs: WrittenOutputs
+    product: InnerProduct
+    lifts: Lifts
+    check: SelfCheck
+    stated: Expression | None
+    free_tol: bool
+    own_norm: bool
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The mesh's communicator."""
+        return self.product.comm
+
+    @property
+    def dofs(self) -> Dofs:
+        """The free and the constrained dofs."""
+        return self.product.dofs
+
+    @property
+    def assembler(self) -> Assembler:
+        """Assembles further forms on these dofs."""
+        return self.check.assembler
+
+    @property
+    def interpolated(self) -> bool:
+        """Whether any term, or the data, is only approximated by its affine terms."""
+        return self.lifts.errors is not None or any(s.interpolated for s in self.sums)
+
+    @property
+    def sums(self) -> list[AffineSum]:
+        """The operator, the load, and the parts of each output."""
+        outputs = (terms for o in self.outputs.values() for terms in (o.linear, o.bilinear))
+        return [self.operator, self.load, *outputs]
+
+    def interpolated_for(self, rtol: float, values: np.ndarray) -> Self:
+        """The same, interpolated as finely as ``rtol`` needs at ``values``. Collective.
+
+        A tolerance that the user has given stays. An operator's error counts over the coercivity,
+        so the tolerance is lowered once more where that is small.
+        """
+        if not (self.free_tol and self.interpolated):
+            return self
+        first = self.interpolated_to(_INTERPOLATION_SHARE * rtol)
+        errors = Program.of([first.operator_error])(values)[:, 0]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            excess = np.max(errors / first.stability.bound.guide(values)) / (0.1 * rtol)
+        if excess <= 1 or first.shortfalls():
+            return first
+        return self.interpolated_to(first.operator.tol / (3 * np.fmin(excess, 1e4)))
+
+    def interpolated_to(self, tol: float) -> Self:
+        """The same with this tolerance of interpolation."""
+        tol = max(tol, 1e-13)
+        operator, load = replace(self.operator, tol=tol), replace(self.load, tol=tol)
+        outputs = {name: output.with_tol(tol) for name, output in self.outputs.items()}
+        return replace(self, operator=operator, load=load, outputs=outputs)
+
+    def shortfalls(self) -> list[str]:
+        """Words for each interpolant that misses its tolerance. Collective."""
+        return [part.shortfall for s in self.sums for part in s.interpolants if part.shortfall]
+
+    def warn_of_shortfalls(self, stacklevel: int = 3) -> None:
+        """Warn of those, at the caller of a public function. Collective."""
+        for reached in self.shortfalls():
+            warnings.warn(
+                f"{reached}, not interpolation_tol = {self.operator.tol:g}. The error bound "
+                "includes this. Narrow the ranges, or smooth the coefficient.",
+                stacklevel=stacklevel,
+            )
+
+    @cached_property
+    def stability(self) -> Stability:
+        """The coercivity bound if there is one, else an inf-sup bound in the user's norm.
+
+        Collective.
+        """
+        with stage(self.comm):
+            product, operator = self.product, self.operator
+            if self.stated is not None:
+                return Stability(coercivity.checked(product, self.box, operator, self.stated))
+            if not self.own_norm:
+                return self._coercive_or_refused()
+            if not coercivity.fails_at_centre(product, operator):
+                with suppress(coercivity.Unbounded, SolverError), agreed(self.comm):
+                    return self._coercive()
+            return routes.bounded(product, operator)
+
+    def _coercive(self) -> Stability:
+        return self.noted(coercivity.automatic(self.product, self.operator, self.check))
+
+    def _coercive_or_refused(self) -> Stability:
+        try:
+            with agreed(self.comm):
+                return self._coercive()
+        except advice.Unbounded as error:
+            cure = advice.on_lost_coercivity(self.dofs, self.operator)
+            raise advice.Unbounded(error.verdict, error.where, cure) from None
+
+    def noted(self, found: Coercivity) -> Stability:
+        """A coercivity bound, with a warning if it is an estimate."""
+        note = (
+            "The coercivity bound is an estimate, because no factor fits and CG could not prove "
+            "it. Solutions will not be certified unless you state `coercivity`."
+        )
+        return Stability(found, [note] * (not found.rigorous and self.product.risk < 1))
+
+    @cached_property
+    def operator_error(self) -> Expression:
+        """An estimate of what interpolation leaves out of the operator. Collective."""
+        return self.operator.interpolation_error(self.product)
+
+    @cached_property
+    def primal(self) -> Equation:
+        """The equation of the solution less its lifts. Collective."""
+        error = self.operator_error
+        return equations.primal(self.operator, self.load, self.lifts, error, self.check)
+
+    def dual(self, name: str) -> Equation:
+        """The dual equation of the output called ``name``. Collective."""
+        error = self.operator_error
+        return equations.dual(self.operator, self.outputs[name], self.lifts, error, self.check)
+
+    def parse(self, values: Values, argument: str) -> Query:
+        """`Box.parse` for values that all ranks must share. Collective."""
+        with agreed(self.comm):
+            array, shape = self.box.parse(values, argument)
+            same_everywhere(self.comm, **{argument: array})
+        return array, shape
+
+    def solutions(self, values: np.ndarray) -> Iterator[np.ndarray]:
+        """The free parts (n,) of the full-order solutions at ``values``, one after the other."""
+        return full_order.solutions(self.operator, self.load, self.lifts, self.box, values)

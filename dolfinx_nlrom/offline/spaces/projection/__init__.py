@@ -1,0 +1,1 @@
+"""Projection of the equations and outputs on a basis, with the residual's dual norm."""

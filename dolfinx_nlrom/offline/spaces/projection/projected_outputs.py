@@ -1,0 +1,109 @@
+"""The outputs that need no space of their own, projected on the primal one."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from ....online.outputs import Quadratic, Sensors
+from ....parameters.expressions import ZERO, Program, number, times, total
+from ...affine import equations
+from ...affine.equations import Equation
+from ...affine.outputs import Functional
+from ...discrete.parallel import from_all, largest, summed
+from ...discrete.scaling import field_labels
+from ...problems.discretisation import Discretisation
+from ...solvers.inner_product import InnerProduct
+from ...stability.definiteness import Symmetric, continuity
+from .projector import projected
+
+# Each entry of a sensor may be off by this share of its entries in the same field, with the
+# rounding of its place.
+_PLACE_ROUNDING = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class FullQuadratic:
+    """The ``equation`` whose residual is an output's derivative, and `Quadratic.margins`."""
+
+    equation: Equation
+    margins: Program
+
+    @classmethod
+    def of(cls, discrete: Discretisation, output: Functional) -> "FullQuadratic":
+        """Collective."""
+        product, parts = discrete.product, []
+        equation = equations.derivative(output, discrete.lifts, discrete.check)
+        for term in output.bilinear.terms:
+            matrix = term.form.free.symmetric_part()
+            size = continuity(product, Symmetric(matrix, product.majorant(term.form.free)))
+            parts.append(times(number(size), ("abs", term.theta)))
+        return cls(equation, Program.joined([equation.offset_defect, Program.of([total(parts)])]))
+
+    def whole(self) -> "FullQuadratic":
+        """A copy that each rank holds whole. Collective."""
+        return replace(self, equation=self.equation.whole())
+
+    def on(self, product: InnerProduct, vectors: np.ndarray) -> Quadratic:
+        """The output on the orthonormal ``vectors`` (n, K). Collective."""
+        equation = self.equation
+        form = projected(product, equation, vectors, accuracy=1e-6)
+        # The frame is orthonormal only up to the distortion. A norm can allow for that, but a
+        # value cannot, so the generators are tested on the basis itself.
+        tested = [
+            equation.loads.T @ vectors,
+            *((A @ vectors).T @ vectors for A in equation.matrices),
+        ]
+        galerkin = summed(product.comm, np.vstack(tested))
+        form = replace(form, galerkin=galerkin, factor=form.factor * (1 + product.distortion))
+        return Quadratic(equation.thetas, form, self.margins)
+
+
+def _entry_errors(discrete: Discretisation, rows: sp.csr_array) -> sp.csr_array:
+    """How far each stored entry of the sensors' ``rows`` (m, owned) may be off. Collective."""
+    labels = field_labels(discrete.dofs.space)[rows.indices]
+    sensors = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+    sums = np.zeros((rows.shape[0], 1 + int(largest(discrete.comm, labels))))
+    np.add.at(sums, (sensors, labels), abs(rows.data))
+    errors = _PLACE_ROUNDING * summed(discrete.comm, sums)[sensors, labels]
+    return sp.csr_array((errors, rows.indices, rows.indptr), rows.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class FullSensors:
+    """Each term's ``rows`` (m, n) on the free dofs, and the ``sensors`` on an empty basis."""
+
+    rows: list[sp.csr_array]
+    sensors: Sensors
+    product: InnerProduct
+
+    @classmethod
+    def of(cls, discrete: Discretisation, output: Functional) -> "FullSensors":
+        """Collective."""
+        product, lifts, free = discrete.product, discrete.lifts, discrete.dofs.free
+        assert output.rows is not None
+        on_lifts, gains = [], []
+        for rows in output.rows:
+            errors = _entry_errors(discrete, rows)
+            rounding = np.sqrt(summed(product.comm, errors[:, free] ** 2 @ (1 / product.minorant)))
+            norms = product.dual_norms(rows[:, free]) + rounding
+            of_lifts = summed(product.comm, errors @ abs(lifts.full)).T
+            on_lifts.append(summed(product.comm, rows @ lifts.full).T)
+            gains.append([norms, 2 * rounding, *of_lifts])
+        thetas = [term.theta for term in output.linear.split] or [ZERO]
+        program = Program.of([*thetas, *lifts.thetas])
+        sensors = Sensors(program, np.empty(0), np.array(on_lifts), np.array(gains))
+        return cls([rows[:, free] for rows in output.rows], sensors, product)
+
+    def whole(self) -> "FullSensors":
+        """A copy that each rank holds whole. Collective."""
+        comm = self.product.comm
+        return replace(self, rows=[sp.hstack(from_all(comm, rows), "csr") for rows in self.rows])
+
+    def on(self, product: InnerProduct, vectors: np.ndarray) -> Sensors:
+        """The output on ``vectors`` (n, K). Collective."""
+        functional = []
+        for rows in self.rows:
+            used = np.unique(rows.indices)
+            functional.append((rows[:, used] @ vectors[used]).T)
+        return replace(self.sensors, functional=summed(product.comm, functional))

@@ -1,0 +1,202 @@
+"""Charts as plain data: a tree over the parameters, and the small problem of each cell."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...parameters.box import Box
+from ..outputs import Sensors
+from ..reduced_problem import ReducedProblem
+from ..reduced_system import ReducedSystem, normal_counts
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """Cuts the whole parameter space into cells. A point on a cut belongs to the upper side.
+
+    Attributes:
+        axes: The parameter that each node cuts, shape (nodes,).
+        levels: Where it does, shape (nodes,).
+        children: The later node below and above the cut, or ``~j`` for cell j, shape (nodes, 2).
+    """
+
+    axes: np.ndarray
+    levels: np.ndarray
+    children: np.ndarray
+
+    @classmethod
+    def leaf(cls) -> "Tree":
+        """The tree of one cell."""
+        return cls(np.empty(0, dtype=np.int64), np.empty(0), np.empty((0, 2), dtype=np.int64))
+
+    @classmethod
+    def joined(cls, axis: int, level: float, below: "Tree", above: "Tree") -> "Tree":
+        """Two trees on the sides of a cut. The cells ``below`` come first."""
+        tops, children, nodes, cells = [], [], 1, 0
+        for side in (below, above):
+            tops.append(nodes if len(side.axes) else ~cells)
+            children.append(
+                np.where(side.children < 0, side.children - cells, side.children + nodes)
+            )
+            nodes, cells = nodes + len(side.axes), cells + len(side.axes) + 1
+        return cls(
+            np.concatenate([[axis], below.axes, above.axes]),
+            np.concatenate([[level], below.levels, above.levels]),
+            np.vstack([tops, *children]),
+        )
+
+    def cells(self, box: Box) -> Iterator[tuple[int, Box]]:
+        """Each cell's number, and its part of ``box``."""
+        pending = [(0 if len(self.axes) else ~0, box)]
+        while pending:
+            node, part = pending.pop()
+            if node < 0:
+                yield ~node, part
+            else:
+                pending += zip(self.children[node], part.halves(self.axes[node], self.levels[node]))
+
+
+class Chart(NamedTuple):
+    """A small space for one cell.
+
+    Attributes:
+        blocks: The problem on it, and on a small dual space for each output.
+        lifting: Its orthonormal basis in that of its patch, shape (patch size, n).
+        patch: The number of that patch.
+        drift: Bounds the norm of what the global basis misses of each vector, shape (n,).
+    """
+
+    blocks: ReducedProblem
+    lifting: np.ndarray
+    patch: int
+    drift: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Atlas:
+    """The arrays of all charts, one after the other in ``tables``.
+
+    A chart has the primal system, then each dual one, and then that of each quadratic output. For
+    a system of size n with c generators, whose triangular factor has r rows, the arrays are:
+
+        all:     galerkin (c, n), the factor transposed (r, c), defect (c,), and
+                 `ReducedSystem.normal`
+        primal:  the lifts' coordinates (G, n + G), drift (n,), lifting (patch size, n),
+                 and the functional (Q, n, m) of each array of sensors
+        dual:    functional (loads, primal n), the coupling transposed (n, primal c)
+
+    Attributes:
+        tree: Finds the chart of a query.
+        shapes: n and r, shape (charts, systems, 2).
+        patches: The patch of each chart, and that patch's size, shape (charts, 2).
+        tables: The numbers.
+    """
+
+    tree: Tree
+    shapes: np.ndarray
+    patches: np.ndarray
+    tables: np.ndarray
+
+    @classmethod
+    def of(cls, tree: Tree, charts: Sequence[Chart]) -> "Atlas":
+        """Pack ``charts``, which are in the order of the cells of ``tree``."""
+        arrays, shapes = [], []
+        for blocks, lifting, _, drift in charts:
+            size, lifts = blocks.system.size, len(blocks.boundary)
+            found = blocks.boundary.restrict(np.eye(size)).coordinates
+            coordinates = np.zeros((lifts, size + lifts))
+            coordinates[:, : found.shape[1]] = found
+            readings = [output.functional for output in blocks.sensors.values()]
+            systems = [(blocks.system, [coordinates, drift, lifting, *readings])]
+            systems += [(o.dual, [o.functional, o.coupling.T]) for o in blocks.duals.values()]
+            systems += [(output.form, []) for output in blocks.quadratics.values()]
+            for system, more in systems:
+                triangle = system.triangle()
+                arrays += [system.galerkin, triangle, system.defect, system.normal, *more]
+                shapes.append((system.size, len(triangle)))
+        return cls(
+            tree,
+            np.array(shapes).reshape(len(charts), -1, 2),
+            np.array([(chart.patch, len(chart.lifting)) for chart in charts]),
+            np.concatenate([array.ravel() for array in arrays]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.shapes)
+
+    @cached_property
+    def largest(self) -> int:
+        """The size of the largest chart."""
+        return int(self.shapes[:, 0, 0].max())
+
+    def starts(self, common: ReducedProblem) -> np.ndarray:
+        """Where each system starts in ``tables``, and at last their end, (charts * systems + 1,).
+
+        ``common`` is any chart's problem, for the numbers of terms, loads and lifts.
+        """
+        loads, terms = np.transpose([(s.loads, s.terms) for s in common.all_systems])
+        sizes, rows, lifts = self.shapes[..., 0], self.shapes[..., 1], len(common.boundary)
+        columns, duals = loads + terms * sizes, slice(1, len(common.systems))
+        pairs, sides = normal_counts(terms, loads)
+        normal = (sides + pairs * sizes) * [s.least_squares for s in common.all_systems]
+        lengths = columns * (sizes + rows + 1) + normal * sizes
+        width = 1 + self.patches[:, 1] + sum(map(_readings, common.sensors.values()))
+        lengths[:, 0] += lifts * (sizes[:, 0] + lifts) + width * sizes[:, 0]
+        lengths[:, duals] += loads[duals] * sizes[:, :1] + sizes[:, duals] * columns[:, :1]
+        return np.concatenate([[0], np.cumsum(lengths)])
+
+    def sensor_places(self, common: ReducedProblem) -> dict[str, np.ndarray]:
+        """For each array of sensors, where its functional starts in each chart, and that chart's
+        size, shape (charts, 2)."""
+        ends, sizes, places = (
+            self.starts(common)[1 :: self.shapes.shape[1]],
+            self.shapes[:, 0, 0],
+            {},
+        )
+        for name, sensors in reversed(common.sensors.items()):
+            ends = ends - _readings(sensors) * sizes
+            places[name] = np.column_stack([ends, sizes])
+        return places
+
+    def chart(self, j: int, common: ReducedProblem, starts: np.ndarray) -> Chart:
+        """Unpack chart ``j``, with the rest of its problem from ``common``."""
+        at, shapes = int(starts[j * self.shapes.shape[1]]), iter(self.shapes[j])
+
+        def take(*shape: int) -> np.ndarray:
+            nonlocal at
+            start, at = at, at + math.prod(shape)
+            return self.tables[start:at].reshape(shape)
+
+        def system(like: ReducedSystem) -> ReducedSystem:
+            size, rows = next(shapes)
+            columns = like.loads + like.terms * size
+            galerkin, factor = take(columns, size), take(rows, columns).T
+            found = replace(like, galerkin=galerkin, factor=factor, defect=take(columns))
+            pairs, sides = normal_counts(like.terms, like.loads)
+            take((sides + pairs * size) * like.least_squares, size)
+            return found
+
+        primal, lifts, outputs = system(common.system), len(common.boundary), dict(common.outputs)
+        boundary = replace(common.boundary, coordinates=take(lifts, primal.size + lifts))
+        drift, lifting = take(primal.size), take(self.patches[j, 1], primal.size)
+        for name, sensors in common.sensors.items():
+            terms, _, count = sensors.functional.shape
+            outputs[name] = replace(sensors, functional=take(terms, primal.size, count))
+        for name, output in common.duals.items():
+            dual = system(output.dual)
+            functional = take(dual.loads, primal.size)
+            coupling = take(dual.size, len(primal.defect)).T
+            outputs[name] = replace(output, dual=dual, functional=functional, coupling=coupling)
+        for name, quadratic in common.quadratics.items():
+            outputs[name] = replace(quadratic, form=system(quadratic.form))
+        blocks = replace(common, system=primal, boundary=boundary, outputs=outputs)
+        return Chart(blocks, lifting, int(self.patches[j, 0]), drift)
+
+
+def _readings(sensors: Sensors) -> int:
+    """The numbers that ``sensors`` have for each basis vector."""
+    return sensors.functional[:, 0].size

@@ -1,0 +1,1 @@
+"""Training the piecewise linear model: its cells, and the chart of each."""
