@@ -12,8 +12,9 @@ from ..kernels import batch_solve, query
 from ..kernels.sensors import read
 from ..kernels.simd import LANES
 from ..kernels.simplex import simplex_room
+from ..parameters.cell_tree import CellTree, PackedTree
 from ..parameters.expressions import ONE, Program, undefined
-from .piecewise.atlas import Atlas, Chart, Tree
+from .piecewise.atlas import Atlas, Chart
 from .reduced_problem import ReducedProblem
 from .reduced_system import ReducedSystem, normal_counts
 
@@ -64,7 +65,9 @@ class Evaluator:
     def __init__(self, common: ReducedProblem, atlas: Atlas | None = None) -> None:
         if atlas is None:
             size = common.system.size
-            atlas = Atlas.of(Tree.leaf(), [Chart(common, np.empty((0, size)), 0, np.zeros(size))])
+            atlas = Atlas.of(
+                CellTree().packed(), [Chart(common, np.empty((0, size)), 0, np.zeros(size))]
+            )
         coercivity, lifts, box = common.coercivity, common.boundary, common.box
         pairs = [(common.thetas, Program.of([]))]
         pairs += [(output.thetas, output.offset_defect) for output in common.duals.values()]
@@ -192,7 +195,7 @@ class Evaluator:
         return outside, bad
 
 
-def _descent(tree: Tree) -> tuple[np.ndarray, int]:
+def _descent(tree: PackedTree) -> tuple[np.ndarray, int]:
     """Rows of an axis and two successors, for the nodes and then the cells; and the depth."""
     count = len(tree.axes)
     children = np.where(tree.children < 0, count + ~tree.children, tree.children)

@@ -16,7 +16,7 @@ class Cut(NamedTuple):
 
     axis: int
     level: float
-    share: float
+    share: float = 1.0
     witnesses: np.ndarray | None = None
 
     def halves(self, cell: Box) -> list[Box]:

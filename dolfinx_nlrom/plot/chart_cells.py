@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 from ..common import checks
 from ..common.text import matplotlib_properties
 from ..model import Model, surrogate_of
-from ..online.piecewise.atlas import Tree
 from ..online.surrogate import Piecewise
+from ..parameters.cell_tree import CellTree
 from ..parameters.queries import Values, changed_point
 from ..storage.modelfile import PathLike
 from .figures import figure_of
@@ -36,7 +36,7 @@ def charts(
         The Matplotlib figure on rank 0.
     """
     surrogate = surrogate_of(model)
-    box, tree, sizes = surrogate.blocks.box, Tree.leaf(), np.array([model.latent_dim])
+    box, tree, sizes = surrogate.blocks.box, CellTree().packed(), np.array([model.latent_dim])
     if isinstance(surrogate, Piecewise):
         tree, sizes = surrogate.atlas.tree, surrogate.atlas.shapes[:, 0, 0]
     if parameters is None:

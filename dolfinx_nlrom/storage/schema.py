@@ -13,12 +13,13 @@ from ..online.manifold import features as feature_maps
 from ..online.manifold.features import FeatureMap, PolynomialFeatures
 from ..online.manifold.latent_equation import EQUATIONS, Manifold
 from ..online.outputs import AnyOutput, Output, Quadratic, Sensors
-from ..online.piecewise.atlas import Atlas, Tree
+from ..online.piecewise.atlas import Atlas
 from ..online.reduced_problem import IMAGINARY, ReducedProblem
 from ..online.reduced_system import ReducedSystem
 from ..online.surrogate import Piecewise, Reduced, Smooth, Surrogate
 from ..online.transient.dynamics import Transient
 from ..parameters.box import Box
+from ..parameters.cell_tree import PackedTree
 from ..parameters.expressions import ZERO, Program
 from . import transients
 from .archive import ModelFileError, Reader
@@ -227,7 +228,7 @@ class _Source(Source):
     def factorizations(self) -> int | None:
         return self.optional("factorizations", int)
 
-    def tree(self, box: Box) -> Tree:
+    def tree(self, box: Box) -> PackedTree:
         axes = self.array("tree/axes", None, dtype="<i8")
         count = len(axes)
         children = self.array("tree/children", count, 2, dtype="<i8")
@@ -236,7 +237,7 @@ class _Source(Source):
         valid = np.array_equal(np.sort(children, axis=None), expected)
         valid &= bool(((children < 0) | (children > np.arange(count)[:, None])).all())
         require(valid and ((axes >= 0) & (axes < len(box.names))).all(), "the tree")
-        return Tree(axes, self.array("tree/levels", count), children)
+        return PackedTree(axes, self.array("tree/levels", count), children)
 
     def charts(self, blocks: ReducedProblem) -> Piecewise:
         tree, embedding = self.tree(blocks.box), self.array("embedding", None, None)

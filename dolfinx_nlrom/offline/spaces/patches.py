@@ -12,11 +12,11 @@ from ...common.progress import logger, progress
 from ...online.reduced_problem import ReducedProblem
 from ...online.surrogate import Piecewise
 from ...parameters.box import Box
+from ...parameters.cell_tree import Path
 from ...parameters.cuts import Cut, best_cut, middle
 from ...training.piecewise.partition import Charted, Partition
 from ..discrete.parallel import from_all, on_root
 from ..solvers.factor import by_rows
-from ..stability.inf_sup.anchors import Path
 from . import dips
 from .family import Family, Space
 from .growth import MAX_SIZE, Growth
@@ -67,7 +67,9 @@ def by_anchors(family: Family, max_size: int) -> Stalled | None:
     """The cuts of the stability bound, if its anchors give their cells sharper norms."""
     stability = family.stability
     return (
-        Stalled(stability.cuts, math.inf, 0) if stability.cells and max_size >= MAX_SIZE else None
+        Stalled(stability.tree.cuts, math.inf, 0)
+        if stability.cells and max_size >= MAX_SIZE
+        else None
     )
 
 

@@ -1,63 +1,17 @@
 """Charts as plain data: a tree over the parameters, and the small problem of each cell."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ...parameters.box import Box
+from ...parameters.cell_tree import PackedTree
 from ..outputs import Sensors
 from ..reduced_problem import ReducedProblem
 from ..reduced_system import ReducedSystem, normal_counts
-
-
-@dataclass(frozen=True, eq=False)
-class Tree:
-    """Cuts the whole parameter space into cells. A point on a cut belongs to the upper side.
-
-    Attributes:
-        axes: The parameter that each node cuts, shape (nodes,).
-        levels: Where it does, shape (nodes,).
-        children: The later node below and above the cut, or ``~j`` for cell j, shape (nodes, 2).
-    """
-
-    axes: np.ndarray
-    levels: np.ndarray
-    children: np.ndarray
-
-    @classmethod
-    def leaf(cls) -> "Tree":
-        """The tree of one cell."""
-        return cls(np.empty(0, dtype=np.int64), np.empty(0), np.empty((0, 2), dtype=np.int64))
-
-    @classmethod
-    def joined(cls, axis: int, level: float, below: "Tree", above: "Tree") -> "Tree":
-        """Two trees on the sides of a cut. The cells ``below`` come first."""
-        tops, children, nodes, cells = [], [], 1, 0
-        for side in (below, above):
-            tops.append(nodes if len(side.axes) else ~cells)
-            children.append(
-                np.where(side.children < 0, side.children - cells, side.children + nodes)
-            )
-            nodes, cells = nodes + len(side.axes), cells + len(side.axes) + 1
-        return cls(
-            np.concatenate([[axis], below.axes, above.axes]),
-            np.concatenate([[level], below.levels, above.levels]),
-            np.vstack([tops, *children]),
-        )
-
-    def cells(self, box: Box) -> Iterator[tuple[int, Box]]:
-        """Each cell's number, and its part of ``box``."""
-        pending = [(0 if len(self.axes) else ~0, box)]
-        while pending:
-            node, part = pending.pop()
-            if node < 0:
-                yield ~node, part
-            else:
-                pending += zip(self.children[node], part.halves(self.axes[node], self.levels[node]))
 
 
 class Chart(NamedTuple):
@@ -96,13 +50,13 @@ class Atlas:
         tables: The numbers.
     """
 
-    tree: Tree
+    tree: PackedTree
     shapes: np.ndarray
     patches: np.ndarray
     tables: np.ndarray
 
     @classmethod
-    def of(cls, tree: Tree, charts: Sequence[Chart]) -> "Atlas":
+    def of(cls, tree: PackedTree, charts: Sequence[Chart]) -> "Atlas":
         """Pack ``charts``, which are in the order of the cells of ``tree``."""
         arrays, shapes = [], []
         for blocks, lifting, _, drift in charts:

@@ -9,11 +9,12 @@ import numpy as np
 
 from ...online.evaluator import query_cost
 from ...online.history import History
-from ...online.piecewise.atlas import Atlas, Chart, Tree
+from ...online.piecewise.atlas import Atlas, Chart
 from ...online.reduced_problem import ReducedProblem
 from ...online.surrogate import Piecewise
 from ...parameters import sampling
 from ...parameters.box import Box
+from ...parameters.cell_tree import ROOT, CellTree
 from ...parameters.cuts import Cut, best_cut
 from .chart import Fit, Local, chart_of, localised, passes
 
@@ -27,14 +28,16 @@ _DEEPEST = 27
 class Charted(NamedTuple):
     """The ``charts`` of the cells of ``tree``, and the ``sweeps`` (charts, SWEEPS, 3) of each."""
 
-    tree: Tree
+    tree: CellTree
     charts: list[Chart]
     sweeps: np.ndarray
 
     @classmethod
     def joined(cls, cut: Cut, below: "Charted", above: "Charted") -> "Charted":
         """Those of the two sides of ``cut``."""
-        tree = Tree.joined(cut.axis, cut.level, below.tree, above.tree)
+        tree = CellTree({ROOT: cut})
+        tree.graft((0,), below.tree)
+        tree.graft((1,), above.tree)
         return cls(tree, below.charts + above.charts, np.vstack([below.sweeps, above.sweeps]))
 
     def model(self, embedding: np.ndarray) -> Piecewise:
@@ -42,7 +45,9 @@ class Charted(NamedTuple):
         objective, *changes = self.sweeps.transpose(2, 0, 1)
         history = History(objective.mean(axis=0), *(change.max(axis=0) for change in changes))
         largest = max(self.charts, key=lambda chart: chart.blocks.system.size)
-        return Piecewise(largest.blocks, embedding, history, Atlas.of(self.tree, self.charts))
+        return Piecewise(
+            largest.blocks, embedding, history, Atlas.of(self.tree.packed(), self.charts)
+        )
 
 
 @dataclass(eq=False)
@@ -183,4 +188,4 @@ class Partition:
                 fit = Fit(fit.local.joined(checks[k][i]), fit.size)
             results.append((basis, sweeps))
         bases, sweeps = zip(*results)
-        return Charted(Tree.leaf(), [chart_of(self.blocks, list(bases))], np.array(sweeps[:1]))
+        return Charted(CellTree(), [chart_of(self.blocks, list(bases))], np.array(sweeps[:1]))

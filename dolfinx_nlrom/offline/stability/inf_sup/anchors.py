@@ -3,14 +3,15 @@
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from ....common.progress import logger, progress
 from ....parameters import sampling
 from ....parameters.box import Box
-from ....parameters.cuts import Cut, cut_along, middle
+from ....parameters.cell_tree import CellTree, Path
+from ....parameters.cuts import cut_along, middle
 from ....parameters.expressions import Expression, Program, number
 from ...discrete.matrix import Matrix, combine
 from ...discrete.parallel import agreed, broadcast
@@ -21,7 +22,6 @@ from .. import advice
 from .formula import Constants, Formula
 from .ranges import Known, Ranges, Varying
 
-Path: TypeAlias = tuple[int, ...]  # The sides of the cuts that lead to a cell.
 MOST_ANCHORS = 400
 # A cell is cut if its share c is below this. A cut aims at the second share. The bound can
 # exceed the error by about 1 / c.
@@ -110,7 +110,7 @@ class Cover:
     """Cuts the box breadth first, until each cell is proved or too small, or anchors run out.
 
     Attributes:
-        cuts: Those of the inner nodes, each after its parent.
+        tree: The cuts.
         cells: The leaves. There are none if a proof would cost too much.
         anchors: How many operators were factored.
         ends: How many ends of spectra the proofs rest on.
@@ -119,7 +119,7 @@ class Cover:
 
     def __init__(self, operator: Operator) -> None:
         self.operator, self.formula, self.comm = operator, operator.formula, operator.product.comm
-        self.cuts: dict[Path, Cut] = {}
+        self.tree = CellTree()
         self.cells: dict[Path, Cell] = {}
         self._varying = [Varying.of(operator.product, rest) for rest in operator.rests.values()]
         self.anchors, self.ends = 0, len(self._varying)
@@ -152,7 +152,7 @@ class Cover:
         if (count := counts[axis]) == 1:
             self._pending.append(task)
             return
-        cut = self.cuts[task.path] = cut_along(
+        cut = self.tree.cuts[task.path] = cut_along(
             task.box, self.samples(task.box), axis, count // 2 / count
         )
         for side, (half, own) in enumerate(zip(cut.halves(task.box), (count // 2, -(-count // 2)))):
@@ -267,7 +267,7 @@ class Cover:
         """Those of the cell that holds the query, as expressions of the parameters."""
         if path in self.cells:
             return self.cells[path].constants
-        cut = self.cuts[path]
+        cut = self.tree.cuts[path]
         below: Expression = ("lt", ("parameter", cut.axis), number(cut.level))
         return self.constants((*path, 0)).where(below, self.constants((*path, 1)))
 

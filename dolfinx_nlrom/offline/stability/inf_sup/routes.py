@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from ....online.stability_bound import Coercivity
 from ....parameters import sampling
 from ....parameters.box import Box
-from ....parameters.cuts import Cut
+from ....parameters.cell_tree import CellTree, Path
 from ....parameters.expressions import Program, number, times
 from ...affine.terms import AffineSum, Term
 from ...discrete.parallel import agreed, broadcast
@@ -20,7 +20,7 @@ from ...solvers.factor import SolverError
 from ...solvers.inner_product import InnerProduct
 from ..coercive import coercivity
 from . import anchors, structure
-from .anchors import Cover, Operator, Path, candidates
+from .anchors import Cover, Operator, candidates
 from .formula import Formula
 
 # With less of the box proved than this, all of it gets an estimate.
@@ -42,13 +42,13 @@ class Anchored(NamedTuple):
 class Stability:
     """The ``bound``, the warnings to give as ``notes``, and the ``factorizations`` spent.
 
-    Where anchors give sharper norms, ``cuts`` lead to their ``cells``.
+    Where anchors give sharper norms, ``tree`` leads to their ``cells``.
     """
 
     bound: Coercivity
     notes: list[str] = field(default_factory=list)
     factorizations: int = 0
-    cuts: Mapping[Path, Cut] = field(default_factory=dict)
+    tree: CellTree = field(default_factory=CellTree)
     cells: Mapping[Path, Anchored] = field(default_factory=dict)
 
 
@@ -99,7 +99,7 @@ def bounded(product: InnerProduct, operator: AffineSum) -> Stability:
         path: Anchored(cell.anchor, cell.proved.sigma or cell.constants.estimate[1], within(path))
         for path, cell in cover.cells.items()
     }
-    return replace(whole, cuts=cover.cuts, cells=cells)
+    return replace(whole, tree=cover.tree, cells=cells)
 
 
 def _table(box: Box, terms: list[Term], samples: np.ndarray) -> np.ndarray:
@@ -232,7 +232,7 @@ def _warning(cover: Cover, gaps: list[_Gap]) -> str:
         (labels == label for label in range(count)), key=lambda r: tuple(lower[r][0])
     ):
         low, high = lower[rows].min(axis=0), upper[rows].max(axis=0)
-        axes = sorted({cut.axis for cut in cover.cuts.values()}) or range(len(low))
+        axes = sorted({cut.axis for cut in cover.tree.cuts.values()}) or range(len(low))
         places.append(
             " and ".join(f"{box.names[j]} in [{low[j]:.5g}, {high[j]:.5g}]" for j in axes)
         )
