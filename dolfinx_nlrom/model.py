@@ -258,8 +258,8 @@ class Model:
         else:
             lines = [f"Linear reduced model of dimension {self.latent_dim}"]
         lines += ["scalars: complex"] * self._blocks.is_complex
-        inf_sup = self._blocks.coercivity.inf_sup
-        stability = f"inf-sup, {inf_sup}" if inf_sup else "coercivity"
+        bound = self._blocks.coercivity
+        stability = f"inf-sup, {bound.derivation}" if bound.is_inf_sup else "coercivity"
         return described(self, lines, self._output_names, stability)
 
     @cached_property

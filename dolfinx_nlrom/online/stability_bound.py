@@ -1,12 +1,41 @@
 """A lower bound of the coercivity constant as plain data."""
 
 from dataclasses import dataclass
+from enum import Enum
 
 import numpy as np
 
 from ..kernels.simplex import lower_bounds
 from ..parameters.expressions import Expression, Program
 from .pointwise_bound import Pointwise
+
+
+class StabilityKind(Enum):
+    """The constant that a stability bound is a lower bound of.
+
+    A coercive problem is reduced by Galerkin projection, and any other by least squares.
+    """
+
+    COERCIVITY = "coercivity"
+    INF_SUP = "inf-sup"
+
+
+class Evidence(Enum):
+    """What a stability bound rests on."""
+
+    PROOF = "proof"
+    USER_STATEMENT = "the user's statement"
+    ESTIMATE = "estimate"
+
+    @classmethod
+    def of(cls, is_proved: bool, is_stated: bool = False) -> "Evidence":
+        """The evidence for a bound that the user has stated, or else that was computed.
+
+        ``is_proved`` says whether every computed number that enters the bound is proved.
+        """
+        if not is_proved:
+            return cls.ESTIMATE
+        return cls.USER_STATEMENT if is_stated else cls.PROOF
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,11 +54,12 @@ class Coercivity:
         values: Lower bounds of the constant there, shape (J,).
         lower: Shape (P,).
         upper: Shape (P,).
-        rigorous: False if any of these numbers is only an estimate.
+        rests_on: Whether the bound is proved, stated by the user, or only an estimate.
         risk: The chance that a proof from random vectors has failed.
         pointwise: If given, its l multiplies the first theta, and its deduction lowers the bound.
-        inf_sup: For a problem that is not coercive, words for how this bounds its inf-sup constant
-            instead. Where nothing is proved, the result is then minus an estimate.
+        kind: Whether the constant is that of coercivity or the inf-sup constant. Where nothing is
+            proved of the latter, the result is minus an estimate.
+        derivation: Words for how an inf-sup bound was found. They are shown, and decide nothing.
     """
 
     thetas: Program
@@ -38,17 +68,32 @@ class Coercivity:
     values: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    rigorous: bool
+    rests_on: Evidence
     risk: float
     pointwise: Pointwise | None = None
-    inf_sup: str | None = None
+    kind: StabilityKind = StabilityKind.COERCIVITY
+    derivation: str = ""
 
     @classmethod
-    def of_formula(cls, bound: Expression, rigorous: bool, risk: float, words: str) -> "Coercivity":
+    def of_formula(
+        cls, bound: Expression, rests_on: Evidence, risk: float, words: str
+    ) -> "Coercivity":
         """An inf-sup ``bound`` that needs no linear program."""
         one = np.ones(1)
         programs = Program.of([bound]), Program.of([])
-        return cls(*programs, one[None], one, one, one, rigorous, risk, None, words)
+        return cls(
+            *programs, one[None], one, one, one, rests_on, risk, None, StabilityKind.INF_SUP, words
+        )
+
+    @property
+    def is_inf_sup(self) -> bool:
+        """Whether this bounds the inf-sup constant of a problem that is not coercive."""
+        return self.kind is StabilityKind.INF_SUP
+
+    @property
+    def rigorous(self) -> bool:
+        """Whether an error bound that divides by this may be called certified."""
+        return self.rests_on is not Evidence.ESTIMATE
 
     @property
     def constraints(self) -> np.ndarray:
@@ -67,4 +112,4 @@ class Coercivity:
 
     def guide(self, values: np.ndarray) -> np.ndarray:
         """What training divides residuals by: the bound, or the estimate where there is none."""
-        return abs(self(values)) if self.inf_sup else self(values)
+        return abs(self(values)) if self.is_inf_sup else self(values)

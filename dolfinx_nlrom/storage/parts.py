@@ -9,7 +9,7 @@ import numpy as np
 from ..online.extension_norms import LiftNorms
 from ..online.pointwise_bound import Pointwise
 from ..online.reduced_system import ReducedSystem
-from ..online.stability_bound import Coercivity
+from ..online.stability_bound import Coercivity, Evidence, StabilityKind
 from ..parameters.box import Box, Constraint
 from ..parameters.expressions import Program
 from .archive import ModelFileError, Reader
@@ -38,7 +38,7 @@ class Arrays(dict[str, np.ndarray]):
         return {
             "rigorous_coercivity": bool(bound.rigorous),
             "pointwise": pointwise is not None,
-            "inf_sup": bound.inf_sup,
+            "inf_sup": bound.derivation if bound.is_inf_sup else None,
             "risk": float(bound.risk),
         }
 
@@ -155,18 +155,22 @@ class Source:
         """A bound that takes ``width`` parameters."""
         points = self.array(f"{prefix}/points", None, None)
         require(0 < points.shape[1] <= _MAX_THETAS, "the number of coercivity terms")
+        thetas = self.program(f"{prefix}/thetas", width, points.shape[1])
+        stated = self.program(f"{prefix}/stated", width, None)
+        derivation = self.optional("inf_sup", str)
         found = Coercivity(
-            self.program(f"{prefix}/thetas", width, points.shape[1]),
-            self.program(f"{prefix}/stated", width, None),
+            thetas,
+            stated,
             points,
             self.array(f"{prefix}/values", len(points)),
             self.array(f"{prefix}/lower", points.shape[1]),
             self.array(f"{prefix}/upper", points.shape[1]),
-            self.entry("rigorous_coercivity", bool),
+            Evidence.of(self.entry("rigorous_coercivity", bool), is_stated=len(stated) > 0),
             self.share("risk"),
             self._pointwise(f"{prefix}/pointwise", width),
-            self.optional("inf_sup", str),
+            StabilityKind.COERCIVITY if derivation is None else StabilityKind.INF_SUP,
+            derivation or "",
         )
         require(len(found.stated) <= 1, "the stated coercivity")
-        require(found.inf_sup != "", "the header's entry 'inf_sup'")
+        require(derivation != "", "the header's entry 'inf_sup'")
         return found

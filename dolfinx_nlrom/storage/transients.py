@@ -56,7 +56,7 @@ def decode(source: Source) -> Transient:
     coercivity = source.coercivity("coercivity", width + 1)
     definite = _bound(source, "definite", width)
     clock, shift = _clock(source), source.entry("shift", float)
-    require(0 <= shift * clock.dt < 1 and not coercivity.inf_sup, "the stability bound")
+    require(0 <= shift * clock.dt < 1 and not coercivity.is_inf_sup, "the stability bound")
     names, kinds = source.names("outputs"), source.entry("output_kinds", list)
     require(len(kinds) == len(names), "the list of the outputs' kinds")
     gauges = {

@@ -185,7 +185,7 @@ def on_one_rank(
 def relative_bounds(model: Surrogate, values: np.ndarray) -> np.ndarray:
     """The model's relative error bound at ``values``, or zero in a band around a resonance."""
     bounds, stability = model.answer(values).numbers[RELATIVE], model.blocks.coercivity
-    return np.where(stability(values) > 0, bounds, 0) if stability.inf_sup else bounds
+    return np.where(stability(values) > 0, bounds, 0) if stability.is_inf_sup else bounds
 
 
 def worst_bound(model: Surrogate, values: np.ndarray) -> float:

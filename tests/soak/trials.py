@@ -105,7 +105,7 @@ class Trial:
         for row, bound in zip(values[:4], blocks.coercivity(values[:4])):
             claimed, inf_sup = (
                 blocks.coercivity.rigorous and not blocks.interpolated,
-                blocks.coercivity.inf_sup,
+                blocks.coercivity.is_inf_sup,
             )
             exact = self.oracle.singular_value(row) if inf_sup else self.oracle.coercivity(row)
             self.check(
@@ -115,7 +115,7 @@ class Trial:
                 bound,
                 exact,
             )
-        if words := blocks.coercivity.inf_sup:
+        if words := blocks.coercivity.derivation:
             self.counts["stability: " + re.sub(r"\d+ anchors?", "anchors", words)] += 1
         truths = [self.oracle.solve(row) for row in values]
         norms = [self.oracle.norm(u) for u, _ in truths]

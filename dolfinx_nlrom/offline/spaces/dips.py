@@ -58,7 +58,7 @@ def dip_as_obstacle(model: Surrogate, box: Box, rtol: float) -> str | None:
     relative = relative_bounds(model, values)
     worst = values[[relative.argmax()]]
     depth, at_worst = depths(bound, box, worst)[0], bound(worst)[0]
-    if relative.max() <= rtol or bound.inf_sup or (at_worst > 0 and depth < _DEEP):
+    if relative.max() <= rtol or bound.is_inf_sup or (at_worst > 0 and depth < _DEEP):
         return None
     fall = f"by a factor of {depth:.2g}" if at_worst > 0 else "to zero"
     return (

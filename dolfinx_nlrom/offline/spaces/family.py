@@ -79,7 +79,7 @@ class Family:
         # A generator's error counts by the size of the operator over its stability bound. The
         # largest bound stands for that size, unless the bound is weak everywhere.
         size = bounds.max()
-        if not stability.bound.inf_sup:
+        if not stability.bound.is_inf_sup:
             size = max(size, np.min(thetas @ _diagonal_ratios(product, discrete.primal.matrices)))
         accuracy = 1e-3 * rtol * (bounds[bounds > 0].min() / size if bounds.max() > 0 else 1)
         reach = np.min(bounds[:, None] / (thetas + 1e-100), axis=0)
@@ -88,7 +88,7 @@ class Family:
             discrete.box,
             stability,
             product,
-            replace(discrete.primal, least_squares=bool(stability.bound.inf_sup)),
+            replace(discrete.primal, least_squares=bool(stability.bound.is_inf_sup)),
             outputs,
             discrete.interpolated,
             discrete.shortfalls(),
@@ -217,4 +217,4 @@ def _output(discrete: Discretisation, name: str) -> Equation | FullQuadratic | F
         return FullSensors.of(discrete, output)
     if output.is_quadratic:
         return FullQuadratic.of(discrete, output)
-    return replace(discrete.dual(name), least_squares=bool(discrete.stability.bound.inf_sup))
+    return replace(discrete.dual(name), least_squares=bool(discrete.stability.bound.is_inf_sup))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ....common.progress import logger, progress
 from ....online.pointwise_bound import Pointwise
-from ....online.stability_bound import Coercivity
+from ....online.stability_bound import Coercivity, Evidence
 from ....parameters import sampling
 from ....parameters.box import Box
 from ....parameters.expressions import Expression, Program, number, times
@@ -127,7 +127,7 @@ class _Search:
             np.array(self.values) / unit,
             self.lower / unit,
             self.upper / unit,
-            self.rigorous,
+            Evidence.of(self.rigorous, is_stated=stated is not None),
             self.product.risk if self.rigorous else 0.0,
             self.pointwise,
         )

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....online.stability_bound import Coercivity
+from ....online.stability_bound import Coercivity, Evidence
 from ....parameters.expressions import Expression, Program, number, times, total
 from ....parameters.sampling import draw
 from ...affine.self_check import SelfCheck
@@ -57,7 +57,7 @@ def definite(
         raise ValueError(f"m cannot be proved definite at {where}. {cause}") from None
     if isinstance(mass_norm.solver, KrylovSolver):
         mass_norm.solver.release()
-    return replace(bound, rigorous=bound.rigorous and mass_norm.risk < 1)
+    return bound if mass_norm.risk < 1 else replace(bound, rests_on=Evidence.ESTIMATE)
 
 
 def asymmetry(mass: AffineSum) -> float:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ....online.stability_bound import Coercivity
+from ....online.stability_bound import Coercivity, Evidence, StabilityKind
 from ....parameters import sampling
 from ....parameters.box import Box
 from ....parameters.cell_tree import CellTree, Path
@@ -90,7 +90,7 @@ def bounded(product: InnerProduct, operator: AffineSum) -> Stability:
 
     def within(path: Path) -> Coercivity:
         bound = own.formula.bound(cover.constants(path), product.distortion)
-        return Coercivity.of_formula(bound, True, risk, words)
+        return Coercivity.of_formula(bound, Evidence.PROOF, risk, words)
 
     whole = Stability(within(()), [_warning(cover, gaps)] if gaps else [], cover.anchors)
     if own.formula.held or balanced:
@@ -117,7 +117,8 @@ def _rotated(
     with contextlib.suppress(coercivity.Unbounded, SolverError), agreed(product.comm):
         found = coercivity.of_terms(product, box, turned)
         if broadcast(product.comm, (found(samples) > 0).all()):
-            return replace(found, inf_sup="from coercivity after a change of phase or sign")
+            derivation = "from coercivity after a change of phase or sign"
+            return replace(found, kind=StabilityKind.INF_SUP, derivation=derivation)
     return None
 
 
@@ -195,7 +196,7 @@ def _estimated(
     rows, sigmas = map(np.array, zip(*found))
     scale = ("abs", operator.formula.scale(list(map(number, operator.thetas(rows[0])))))
     least = 0.5 * np.min(sigmas / Program.of([scale])(rows)[:, 0])
-    bound = Coercivity.of_formula(times(number(least), scale), False, 0.0, "estimated")
+    bound = Coercivity.of_formula(times(number(least), scale), Evidence.ESTIMATE, 0.0, "estimated")
     return Stability(bound, notes, spent + count)
 
 
