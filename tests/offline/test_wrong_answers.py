@@ -14,8 +14,9 @@ from ufl import avg, conditional, dot, dS, dx, exp, grad, inner, jump
 
 import dolfinx_nlrom as nlrom
 import problems
+import tuned
 from common import condition, everywhere, random_values
-from dolfinx_nlrom.offline.solvers import choice as solvers
+from dolfinx_nlrom.offline.solvers.tuning import SolverTuning
 from reference import Reference
 
 
@@ -38,9 +39,9 @@ class Square:
         return function
 
 
-def assert_right(arguments, rtol=1e-6, certified=True, truth=None, more=()):
+def assert_right(arguments, rtol=1e-6, certified=True, truth=None, more=(), **tuning):
     """The model meets ``rtol``, and no bound is below the error against LinearProblem."""
-    model = nlrom.reduce(nlrom.AffineProblem(**arguments), rtol, linear=True, samples=256)
+    model = nlrom.reduce(tuned.problem(arguments, **tuning), rtol, linear=True, samples=256)
     values = np.vstack([random_values(model, 3), np.transpose([*model.parameters.values()]), *more])
     assert (model.solve(values).certified == certified).all()
     assert Reference(**truth or arguments).check(model, values)[0].max() <= rtol
@@ -144,13 +145,13 @@ def test_a_stiff_region_does_not_raise_the_coercivity_bound():
 
 @pytest.mark.parametrize("proof", ["dominance", "inertia", "chance"])
 @pytest.mark.parametrize("stiff", [(0, 0.25), (0.5, 0.75), (2, 3)])
-def test_the_minorant_is_below_the_inner_product(proof, stiff, monkeypatch):
+def test_the_minorant_is_below_the_inner_product(proof, stiff):
     s = Square(12, ("Lagrange", 1 if proof == "dominance" else 2))
-    if proof == "chance":
-        monkeypatch.setattr(solvers, "factor_bytes", lambda *_: np.inf)
+    solvers = tuned.NO_FACTOR if proof == "chance" else SolverTuning()
     k = conditional(ufl.And(s.x[0] > stiff[0], s.x[0] < stiff[1]), 1e5, 1.0)
     arguments = s.arguments(a=s.p * k * s.K * dx)
-    problem, M = nlrom.AffineProblem(**arguments), Reference(**arguments).on_free(k * s.K * dx)
+    problem = tuned.problem(arguments, solvers=solvers)
+    M = Reference(**arguments).on_free(k * s.K * dx)
     minorant = np.concatenate(MPI.COMM_WORLD.allgather(problem._discrete.product.minorant))
     least = scipy.linalg.eigvalsh(1.5 * M, np.diag(minorant))[0]
     assert 1 <= least < (300 if proof == "chance" else 10)
@@ -286,7 +287,7 @@ def test_an_upwind_flux_with_a_turning_wind():
     assert_right(s.arguments(a=a, bcs=[]), 1e-3)
 
 
-def test_a_block_size_of_ten(monkeypatch):
+def test_a_block_size_of_ten():
     s = Square(4, ("Lagrange", 1, (10,)))
     coupling = sum(
         s.u[i].dx(0) * s.v[i + 1].dx(0) + s.u[i + 1].dx(0) * s.v[i].dx(0) for i in range(9)
@@ -294,8 +295,7 @@ def test_a_block_size_of_ten(monkeypatch):
     a = (s.p * (s.K + coupling / 3) + s.q * inner(s.u, s.v)) * dx
     arguments = s.arguments(a=a, L=s.v[3] * dx, bcs=[condition(s.V, np.arange(10), problems.left)])
     assert_right(arguments)
-    monkeypatch.setattr(solvers, "factor_bytes", lambda *_: np.inf)
-    assert_right(arguments, 1e-4)
+    assert_right(arguments, 1e-4, solvers=tuned.NO_FACTOR)
 
 
 @pytest.mark.parametrize("inlet", [1, 300, 1e6])

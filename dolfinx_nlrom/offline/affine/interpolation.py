@@ -26,10 +26,6 @@ from ..symbolic.forms import Written
 from ..symbolic.formulas import Formula
 from ..symbolic.translation import Translator
 
-# The search looks at about this many quadrature points, spread over the integration domain.
-_POINTS = 20_000
-_SAFETY = 2.0
-
 
 def _extreme(name: str, items: list[Expression]) -> Expression:
     return functools.reduce(lambda a, b: (name, a, b), items) if items else ZERO
@@ -50,7 +46,7 @@ class Interpolated:
         assembler: Assembler,
     ) -> None:
         self.theta, self.label, self._assembler = term.theta, term.label, assembler
-        self.box = translator.box
+        self.box, self.tuning = translator.box, translator.tuning
         msh = assembler.dofs.space.V.mesh
         sides = {
             n.side() for n in unique_pre_traversal(varying) if isinstance(n, ufl.classes.Restricted)
@@ -61,7 +57,9 @@ class Interpolated:
                 "Restrict each side on its own, as avg(k) does, or write it as affine terms."
             )
         self._formula = Formula(varying, translator, term.label)
-        self._table = _leaf_values(self._formula.leaves, term.form, assembler)
+        self._table = _leaf_values(
+            self._formula.leaves, term.form, assembler, self.tuning.search_points
+        )
         self._interpolants: dict[float, Interpolant] = {}
         # Private copies, so that the user's values are neither changed nor read again.
         integrals = [
@@ -153,7 +151,9 @@ class Interpolant:
             others = [times(number(-w), value) for w, value in zip(weights, self._values)]
             misses.append(("abs", total([self._part.at(point), *others])))
         return times(
-            number(_SAFETY * sensitivity), ("abs", self._part.theta), _extreme("max", misses)
+            number(self._part.tuning.safety_factor * sensitivity),
+            ("abs", self._part.theta),
+            _extreme("max", misses),
         )
 
     def minorant(self) -> tuple[Expression, Assembled] | None:
@@ -172,7 +172,7 @@ class Interpolant:
 
 
 def _leaf_values(
-    leaves: list[ufl.core.expr.Expr], form: ufl.Form, assembler: Assembler
+    leaves: list[ufl.core.expr.Expr], form: ufl.Form, assembler: Assembler, max_points: int
 ) -> np.ndarray:
     """The distinct values (points, leaves) of ``leaves`` at quadrature points, on every rank."""
     msh = assembler.dofs.space.V.mesh
@@ -182,7 +182,7 @@ def _leaf_values(
         found, points = entities(integral, msh), quadrature(integral, msh, 8)[0]
         cells = found if found.ndim == 1 else found[:, 0]
         found, cells = found[cells < len(names)], cells[cells < len(names)]
-        share = _POINTS / max(float(summed(msh.comm, len(cells))) * len(points), 1)
+        share = max_points / max(float(summed(msh.comm, len(cells))) * len(points), 1)
         found = np.ascontiguousarray(found[abs(noise(names[cells])) <= share])
         tables.append(assembler.evaluator(leaves, points)(found).reshape(-1, len(leaves)))
     table = np.vstack(from_all(msh.comm, np.vstack(tables)))

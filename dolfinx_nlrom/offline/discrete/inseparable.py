@@ -9,18 +9,11 @@ import numpy as np
 import scipy.linalg
 from ufl import classes as uc
 
-from ..symbolic import magic_points
 from ..symbolic.formulas import Formula
 from ..symbolic.translation import Translator
 from .affine_field import Column
 from .interpolator import Interpolator
 from .parallel import from_all, on_root
-
-# The search aims at the first error, relative to the data's peak. Above the second it has failed.
-_TOLERANCE, _WORST = 1e-12, 1e-10
-# It looks at about this many points.
-_POINTS = 20_000
-_SAFETY = 2.0
 
 
 def interpolant_on_dofs(
@@ -35,6 +28,7 @@ def interpolant_on_dofs(
     They are on the rows of ``interpolator``. Each theta is the formula of ``varying`` at a point,
     and each column is a combination of DOLFINx's interpolants at some parameter values.
     """
+    tuning = translator.tuning
     profile = interpolator.finite_on_rows(interpolator.compile(rest)(), label)
     comm, formula = interpolator.space.comm, Formula(varying, translator, label)
     if interpolator.is_nodal:
@@ -44,12 +38,12 @@ def interpolant_on_dofs(
     table = np.unique(np.vstack(from_all(comm, local_table)), axis=0)
     if not len(table):
         return []
-    table = table[:: len(table) // _POINTS + 1]
-    magic = on_root(comm, lambda: formula.search(table, _TOLERANCE))
-    if magic.error > _WORST:
+    table = table[:: len(table) // tuning.search_points + 1]
+    magic = on_root(comm, lambda: formula.search(table, tuning.data_tolerance))
+    if magic.error > tuning.worst_data_error:
         raise ValueError(
             f"In {label} a parameter cannot be separated from x, in `{varying!s:.80}`, and "
-            f"{len(magic.points)} of at most {magic_points.MAX_TERMS} terms interpolate it only to "
+            f"{len(magic.points)} of at most {tuning.max_terms} terms interpolate it only to "
             f"{magic.error:.0e}. Narrow the parameter's range, or make the data smoother."
         )
     if not len(magic.points):
@@ -63,6 +57,6 @@ def interpolant_on_dofs(
     # A dof's sensitivity to the coefficient. If it is a moment, that can exceed the profile.
     peaks = abs(formula.values(table[magic.points], magic.samples)).max(axis=1, keepdims=True)
     sensitivity = np.maximum(abs(profile), abs(snapshots / peaks).max(axis=0))
-    errors = _SAFETY * max(magic.error, _TOLERANCE) * sensitivity
+    errors = tuning.safety_factor * max(magic.error, tuning.data_tolerance) * sensitivity
     thetas = [formula.at(point) for point in table[magic.points]]
     return [Column(theta, shape, errors) for theta, shape in zip(thetas, shapes)]

@@ -16,6 +16,7 @@ from .assembling import discretise, term_counts
 from .discretisation import Discretisation
 from .statement import UNSET_TOL, Arguments, read_problem
 from .transient_problem import TransientProblem
+from .tuning import ProblemTuning
 
 
 class AffineProblem:
@@ -60,6 +61,8 @@ class AffineProblem:
         parameters: The parameters.
     """
 
+    _tuning = ProblemTuning()  # A test can give its own in a subclass.
+
     def __init__(
         self,
         a: Terms,
@@ -81,6 +84,7 @@ class AffineProblem:
         arguments = Arguments(
             *(a, L, bcs, parameters, constraint, inner_product, coercivity, reference, outputs),
             *(u, interpolation_tol, petsc_options, form_compiler_options, jit_options),
+            self._tuning,
         )
         self._discrete = discretise(read_problem(arguments))
         self.V = self._discrete.dofs.space.V

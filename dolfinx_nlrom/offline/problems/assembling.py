@@ -24,7 +24,8 @@ from .statement import UNSET_TOL, Statement
 def discretise(statement: Statement) -> Discretisation:
     """Assemble a problem. A transient gives an `Evolution`. Collective."""
     given, translator, tol = statement.arguments, statement.translator, statement.tol
-    options, is_tol_free = given.petsc_options or {}, given.interpolation_tol is UNSET_TOL
+    options = norms.SolverSettings(given.petsc_options or {}, given.tuning.solvers)
+    is_tol_free = given.interpolation_tol is UNSET_TOL
     with stage(statement.V.mesh.comm):
         check = _self_check(statement, dofs := _dofs(statement))
         bilinear, linear = statement.operator, statement.load
@@ -52,7 +53,7 @@ def discretise(statement: Statement) -> Discretisation:
         lifts = Lifts(product, form, given.reference)
         discrete = Discretisation(
             *(translator.box, operator, load, outputs, written, product, lifts, check),
-            *(statement.coercivity, is_tol_free, norm is not None),
+            *(statement.coercivity, is_tol_free, norm is not None, given.tuning.stability),
         )
         if clock:
             inputs = tuple(signal.name for signal in translator.inputs)

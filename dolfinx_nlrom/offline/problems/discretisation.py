@@ -31,6 +31,7 @@ from ..stability import advice
 from ..stability.coercive import coercivity
 from ..stability.inf_sup import routes
 from ..stability.inf_sup.routes import Stability
+from ..stability.tuning import StabilityTuning
 
 # An error relative to a coefficient's peak is allowed this share of the bound's tolerance.
 _INTERPOLATION_SHARE = 2e-3
@@ -65,6 +66,7 @@ class Discretisation:
     stated: Expression | None
     free_tol: bool
     own_norm: bool
+    stability_tuning: StabilityTuning
 
     @property
     def comm(self) -> MPI.Comm:

@@ -4,6 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,11 +18,19 @@ from ..solvers.choice import Solvers
 from ..solvers.factor import SolverError
 from ..solvers.inner_product import InnerProduct
 from ..solvers.krylov import PetscOptions
+from ..solvers.tuning import SolverTuning
 from ..stability import advice, diagnosis
 from ..stability.coercive import shifted
 from .evolution import shift_of
 
 _DEFAULT_NAME = "The symmetric part of `a` at the centre of the parameter box"
+
+
+class SolverSettings(NamedTuple):
+    """The user's ``petsc_options``, and the ``tuning`` of the choice of a solver."""
+
+    petsc_options: PetscOptions
+    tuning: SolverTuning
 
 
 def transient_product(
@@ -30,7 +39,7 @@ def transient_product(
     clock: Clock,
     norm: AffineSum | None,
     check: SelfCheck,
-    options: PetscOptions,
+    options: SolverSettings,
 ) -> tuple[InnerProduct, Assembled, bool]:
     """`inner_product`, where the default takes some of the mass if it has to. Also says whether
     the operator was found not to be coercive."""
@@ -60,7 +69,7 @@ def transient_product(
 
 
 def inner_product(
-    operator: AffineSum, norm: AffineSum | None, check: SelfCheck, options: PetscOptions
+    operator: AffineSum, norm: AffineSum | None, check: SelfCheck, options: SolverSettings
 ) -> tuple[InnerProduct, Assembled]:
     """The user's ``norm`` or the default inner product, and the same with its boundary rows."""
     dofs, centre = check.assembler.dofs, operator.box.centre[0]
@@ -76,7 +85,7 @@ def inner_product(
 
 
 def _default(
-    operator: AffineSum, check: SelfCheck, options: PetscOptions
+    operator: AffineSum, check: SelfCheck, options: SolverSettings
 ) -> tuple[InnerProduct, Assembled]:
     """The symmetric part of the operator at the midpoint of the box, or else at its centre."""
 
@@ -102,10 +111,10 @@ def _at(terms: AffineSum, row: np.ndarray, name: str) -> Assembled:
 
 
 def _factored(
-    form: Assembled, name: str, allowance: float, check: SelfCheck, options: PetscOptions
+    form: Assembled, name: str, allowance: float, check: SelfCheck, options: SolverSettings
 ) -> InnerProduct:
     """``form`` as an inner product, which messages call ``name``. A refusal has no advice yet."""
-    solvers = Solvers(check.assembler.dofs, form.free, options)
+    solvers = Solvers(check.assembler.dofs, form.free, options.petsc_options, options.tuning)
     product = InnerProduct(form.free, solvers, allowance, name, "")
     if product.risk == 1:
         warnings.warn(

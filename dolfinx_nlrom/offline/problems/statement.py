@@ -24,6 +24,7 @@ from ..symbolic.forms import Terms, Written
 from ..symbolic.parameter import Input, Parameter
 from ..symbolic.solution import Unknown
 from ..symbolic.translation import Requirements, Scalar, Translator, has_parameters, refuse_inputs
+from .tuning import ProblemTuning
 
 
 class _Unset(float):
@@ -60,6 +61,7 @@ class Arguments(NamedTuple):
     petsc_options: PetscOptions | None
     form_compiler_options: Mapping[str, object] | None
     jit_options: Mapping[str, object] | None
+    tuning: ProblemTuning
     time: Time | None = None
 
     def named(self, *names: str) -> dict[str, object]:
@@ -163,7 +165,9 @@ def _translator(given: Arguments) -> Translator:
             "real and the imaginary part as two fields of a mixed element."
         )
     inputs = given.time.inputs if given.time else None
-    return Translator(given.parameters, given.constraint, is_complex, inputs)
+    return Translator(
+        given.parameters, given.constraint, is_complex, inputs, given.tuning.interpolation
+    )
 
 
 def _check_mappings(**arguments: object) -> None:

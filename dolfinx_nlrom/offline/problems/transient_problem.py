@@ -17,6 +17,7 @@ from ..symbolic.translation import Requirements, Scalar
 from .assembling import discretise, term_counts
 from .evolution import Evolution
 from .statement import UNSET_TOL, Arguments, Time, read_problem
+from .tuning import ProblemTuning
 
 
 class TransientProblem:
@@ -51,6 +52,8 @@ class TransientProblem:
         times: The times.
     """
 
+    _tuning = ProblemTuning()  # A test can give its own in a subclass.
+
     def __init__(
         self,
         m: Terms,
@@ -77,6 +80,7 @@ class TransientProblem:
         arguments = Arguments(
             *(a, L, bcs, parameters, constraint, inner_product, coercivity, reference, outputs),
             *(u, interpolation_tol, petsc_options, form_compiler_options, jit_options),
+            self._tuning,
             Time(m, inputs, times, initial, scheme),
         )
         discrete = discretise(read_problem(arguments))

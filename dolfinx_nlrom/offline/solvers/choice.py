@@ -16,10 +16,9 @@ from .factor import (
     has_positive_pivots,
 )
 from .krylov import KrylovSolver, PetscOptions
+from .tuning import SolverTuning
 
 Solver = SharedFactor | KrylovSolver
-# Beyond this many bytes, a 3-D factor also takes longer than the multigrid solves it replaces.
-_LARGEST_3D_FACTOR = 4e8
 
 
 def factor_bytes(matrix: Matrix, tdim: int) -> float:
@@ -37,12 +36,16 @@ class Solvers:
         direct: Whether systems are solved by such factors, and not as ``options`` say or by GAMG.
     """
 
-    def __init__(self, dofs: Dofs, example: Matrix, options: PetscOptions) -> None:
+    def __init__(
+        self, dofs: Dofs, example: Matrix, options: PetscOptions, tuning: SolverTuning
+    ) -> None:
+        self.tuning = tuning
         self.dofs, self.options = dofs, {name.lstrip("-"): v for name, v in options.items()}
         tdim = dofs.space.V.mesh.topology.dim
         size = factor_bytes(example, tdim)
-        room = min(from_all(dofs.comm, machine.memory() / len(on_node(dofs.comm, None)))) / 12
-        self.fits = size <= (min(room, _LARGEST_3D_FACTOR) if tdim == 3 else room)
+        room = min(from_all(dofs.comm, machine.memory() / len(on_node(dofs.comm, None))))
+        room *= tuning.factor_memory_share
+        self.fits = size <= (min(room, tuning.max_3d_factor_bytes) if tdim == 3 else room)
         self._tester: Factor | None = None
         self.direct = self.fits and not options
         self.ordering = BEST_ORDERING if tdim == 3 or dofs.size > 10**5 else QUICK_ORDERING

@@ -17,6 +17,7 @@ from ..discrete.matrix import Matrix, combine
 from ..discrete.parallel import broadcast, from_all, in_step, largest, summed
 from ..discrete.scaling import field_labels
 from ..solvers.choice import Solvers
+from ..solvers.tuning import SolverTuning
 
 # A sum is zero to within rounding if it is below this share of the sum of its absolute terms.
 _CANCELLED = 1e-13
@@ -90,7 +91,7 @@ def unsymmetric_fields(dofs: Dofs, matrix: Matrix) -> tuple[int, int] | None:
 def is_definite(dofs: Dofs, symmetric: Matrix, margin: float = -_SIGNIFICANT) -> bool | None:
     """Whether the eigenvalues exceed ``-margin`` times the absolute row sums, once the diagonal is
     scaled to one. None if no factor fits in memory."""
-    solvers = Solvers(dofs, symmetric, {})
+    solvers = Solvers(dofs, symmetric, {}, SolverTuning())
     if largest(dofs.comm, symmetric.diagonal() <= 0):
         return False
     if not solvers.fits:

@@ -19,7 +19,7 @@ class Formula:
     """
 
     def __init__(self, varying: uc.Expr, translator: Translator, label: str) -> None:
-        self._box, self._label = translator.box, label
+        self._box, self._label, self._tuning = translator.box, label, translator.tuning
         places: dict[uc.Expr, int] = {}
         first = len(self._box.names)
         self._expression = translator.translate(
@@ -47,4 +47,4 @@ class Formula:
 
     def search(self, table: np.ndarray, tol: float) -> magic_points.MagicPoints:
         """The points of ``table`` that interpolate it to ``tol`` of its peak, or come nearest."""
-        return magic_points.search(partial(self.values, table), self._box, tol)
+        return magic_points.search(partial(self.values, table), self._box, tol, self._tuning)

@@ -7,9 +7,7 @@ import numpy as np
 
 from ...parameters.box import Box
 from ...parameters.sampling import draw
-
-MAX_TERMS = 120
-_CHECK_POINTS = 6
+from .tuning import InterpolationTuning
 
 
 @dataclass(frozen=True)
@@ -46,27 +44,29 @@ class MagicPoints:
     lowest_share: float
 
 
-def search(evaluate: Callable[[np.ndarray], np.ndarray], box: Box, tol: float) -> MagicPoints:
+def search(
+    evaluate: Callable[[np.ndarray], np.ndarray], box: Box, tol: float, tuning: InterpolationTuning
+) -> MagicPoints:
     """Interpolate ``evaluate``, which maps values (n, S) to g at all points (n, points)."""
     rng = np.random.default_rng(0)
     count = 128 if len(box.names) == 1 else 384
     samples = np.vstack([box.centre, draw(box, count, rng)])
     snapshots = evaluate(samples)
     for attempt in range(4):
-        picks, points = _greedy(snapshots, tol / 2)
+        picks, points = _greedy(snapshots, tol / 2, tuning.max_terms)
         shapes = np.linalg.solve(snapshots[picks][:, points], snapshots[picks])
         fresh = draw(box, count, rng)
         values = evaluate(fresh)
         misses = abs(values - values[:, points] @ shapes)
         sizes = np.maximum(abs(values[:, points]).max(axis=1, initial=0), 1e-300)
         errors = misses.max(axis=1) / np.maximum(sizes, 1e-3 * abs(values).max(axis=1))
-        if errors.max() <= tol or len(picks) == MAX_TERMS or attempt == 3:
+        if errors.max() <= tol or len(picks) == tuning.max_terms or attempt == 3:
             break
         failed = np.argsort(-errors)[: count // 4]
         samples = np.vstack([samples, fresh[failed]])
         snapshots = np.vstack([snapshots, values[failed]])
     order = np.argsort(-errors)
-    checks = np.array(list(dict.fromkeys(misses[order].argmax(axis=1)))[:_CHECK_POINTS])
+    checks = np.array(list(dict.fromkeys(misses[order].argmax(axis=1)))[: tuning.check_points])
     return MagicPoints(
         points,
         samples[picks],
@@ -89,13 +89,13 @@ def _factors(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.tril(lower), np.linalg.inv(upper)
 
 
-def _greedy(snapshots: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndarray]:
+def _greedy(snapshots: np.ndarray, tol: float, max_terms: int) -> tuple[np.ndarray, np.ndarray]:
     """Gaussian elimination with full pivoting on the scaled snapshots, the first one first."""
     sizes = abs(snapshots).max(axis=1, keepdims=True)
     rest = snapshots / np.where(sizes > 0, sizes, 1)
     picks: list[int] = []
     points: list[int] = []
-    while len(picks) < MAX_TERMS:
+    while len(picks) < max_terms:
         errors = np.maximum(rest.max(axis=1), -rest.min(axis=1))
         if errors.max() <= max(tol, 1e-13):
             break

@@ -26,6 +26,7 @@ from .channels import Nonlinear, by_channel
 from .complex_thetas import Parts
 from .conjugates import lowered
 from .parameter import Input, Parameter
+from .tuning import InterpolationTuning
 
 Scalar: TypeAlias = complex | uc.Expr
 Requirements: TypeAlias = uc.Condition | Sequence[uc.Condition]
@@ -110,7 +111,9 @@ class Translator:
         constraint: Requirements | None = None,
         is_complex: bool = False,
         inputs: Sequence[Input] | None = None,
+        tuning: InterpolationTuning | None = None,
     ) -> None:
+        self.tuning = tuning or InterpolationTuning()
         self.is_complex = is_complex
         self.roots: dict[uc.Expr, Root] = {}
         if isinstance(parameters, (Parameter, fem.Constant)):

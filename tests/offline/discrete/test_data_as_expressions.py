@@ -11,7 +11,9 @@ from ufl import dx, grad, inner
 
 import dolfinx_nlrom as nlrom
 import problems
-from dolfinx_nlrom.offline.discrete import expression_data, inseparable
+import tuned
+from dolfinx_nlrom.offline.discrete import expression_data
+from dolfinx_nlrom.offline.symbolic.tuning import InterpolationTuning
 from reference import Reference
 from time_loop import TimeLoop
 
@@ -143,15 +145,15 @@ def test_data_in_which_a_parameter_and_x_cannot_be_separated(kind):
     assert_same(arguments, bcs, [fem.dirichletbc(data, dofs)], (7.3, 0.37), certified=False)
 
 
-def test_the_estimate_includes_the_error_of_interpolated_data(monkeypatch):
-    monkeypatch.setattr(inseparable, "_TOLERANCE", 1e-3)
-    monkeypatch.setattr(inseparable, "_WORST", 1e-3)
+def test_the_estimate_includes_the_error_of_interpolated_data():
+    rough = InterpolationTuning(data_tolerance=1e-3, worst_data_error=1e-3)
     arguments, V, facets, x, k, t = helmholtz(cells=8)
     dofs, v = fem.locate_dofs_topological(V, 1, facets), ufl.TestFunction(V)
     arguments |= dict(L=t * v * dx, outputs={"edge": v * ufl.ds})
     bcs = [nlrom.dirichletbc(ufl.sin(k * x[1]), dofs, V)]
+    problem = tuned.problem(arguments | dict(bcs=bcs), interpolation=rough)
     with pytest.warns(UserWarning, match="rtol"):
-        model = nlrom.reduce(nlrom.AffineProblem(**arguments, bcs=bcs), 1e-9, linear=True)
+        model = nlrom.reduce(problem, 1e-9, linear=True)
     data = interpolated(V, lambda x: np.sin(7.3 * x[1]))
     errors, _ = Reference(**arguments, bcs=[fem.dirichletbc(data, dofs)]).check(model, [[7.3, 0]])
     assert errors > 1e-7

@@ -15,11 +15,12 @@ from petsc4py import PETSc
 
 import dolfinx_nlrom as nlrom
 import problems
+import tuned
 from common import condition, elasticity, random_values
 from dolfinx_nlrom.kernels import compensated
-from dolfinx_nlrom.offline.solvers import choice as solvers
 from dolfinx_nlrom.offline.solvers import factor, krylov
 from dolfinx_nlrom.offline.solvers.inner_product import InnerProduct
+from dolfinx_nlrom.offline.solvers.tuning import SolverTuning
 from reference import Reference
 
 
@@ -37,19 +38,20 @@ def cube():
     )
 
 
+NO_3D_FACTOR = SolverTuning(max_3d_factor_bytes=0)
+
+
 def test_where_no_factor_fits_the_default_is_certified_multigrid(monkeypatch):
-    monkeypatch.setattr(solvers, "_LARGEST_3D_FACTOR", 0)
     monkeypatch.delattr(factor.Factor, "factorize")
     arguments, create, made = cube(), krylov.KrylovSolver._create, []
     monkeypatch.setattr(krylov.KrylovSolver, "_create", lambda s: (made.append(s), create(s)))
-    model = nlrom.reduce(nlrom.AffineProblem(**arguments), 1e-4)
+    model = nlrom.reduce(tuned.problem(arguments, solvers=NO_3D_FACTOR), 1e-4)
     assert len(made) == 1 and not made[0]._ksp  # One multigrid served both calls, and is gone.
     assert model.solve(2e9).certified
     assert Reference(**arguments).check(model, [1e9, 7e9])[0].max() < 1e-4
 
 
-def test_without_a_factor_a_negative_term_falls_back_on_successive_constraints(monkeypatch):
-    monkeypatch.setattr(solvers, "_LARGEST_3D_FACTOR", 0)
+def test_without_a_factor_a_negative_term_falls_back_on_successive_constraints():
     msh = mesh.create_unit_cube(MPI.COMM_WORLD, 4, 4, 4)
     V = fem.functionspace(msh, ("Lagrange", 1))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
@@ -58,21 +60,20 @@ def test_without_a_factor_a_negative_term_falls_back_on_successive_constraints(m
     arguments = dict(
         a=a * ufl.dx, L=v * ufl.dx, bcs=[condition(V, 0, problems.left)], parameters=[p, q]
     )
-    model = nlrom.reduce(nlrom.AffineProblem(**arguments), 1e-3)
+    model = nlrom.reduce(tuned.problem(arguments, solvers=NO_3D_FACTOR), 1e-3)
     assert model.solve([0.1, 0.9]).certified
     Reference(**arguments).check(model, [[0.1, 0.9], [10, 0.9]])
 
 
 def test_an_unproved_coercivity_is_not_certified(monkeypatch):
-    monkeypatch.setattr(solvers, "_LARGEST_3D_FACTOR", 0)
     arguments = cube()
     v, u = arguments["a"].arguments()
     arguments["inner_product"] = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
-    proved = nlrom.reduce(nlrom.AffineProblem(**arguments), 1e-2)
+    proved = nlrom.reduce(tuned.problem(arguments, solvers=NO_3D_FACTOR), 1e-2)
     assert proved.solve(2e9).certified and "but for a chance" in str(proved)
     monkeypatch.setattr(InnerProduct, "is_likely_definite", lambda *_: False)
     with pytest.warns(UserWarning, match="coercivity bound is an estimate"):
-        model = nlrom.reduce(nlrom.AffineProblem(**arguments), 1e-2)
+        model = nlrom.reduce(tuned.problem(arguments, solvers=NO_3D_FACTOR), 1e-2)
     assert not model.solve(2e9).certified
 
 

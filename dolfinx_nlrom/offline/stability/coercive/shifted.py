@@ -42,7 +42,7 @@ def definite(
 
     if not asymmetry(mass) <= SYMMETRIC:
         raise refusal("m is not symmetric.")
-    solvers = Solvers(dofs, form.free, product.solvers.options)
+    solvers = Solvers(dofs, form.free, product.solvers.options, product.solvers.tuning)
     try:
         with agreed(product.comm):
             mass_norm = InnerProduct(form.free.symmetric_part(), solvers, mass.allowance, "m", "")

@@ -16,12 +16,13 @@ from ufl import ds, dx, grad, inner
 import dolfinx_nlrom as nlrom
 import problems
 import shapes
+import tuned
 from common import condition, elasticity, random_values
 from demo_scripts import definition, run_demo
 from dolfinx_nlrom.offline.problems.affine_problem import discretisation_of
-from dolfinx_nlrom.offline.solvers import choice, krylov
+from dolfinx_nlrom.offline.solvers import krylov
 from dolfinx_nlrom.offline.stability.coercive import local
-from dolfinx_nlrom.offline.symbolic import magic_points
+from dolfinx_nlrom.offline.symbolic.tuning import InterpolationTuning
 from reference import DIRECT, Reference
 
 BODIES = {
@@ -89,11 +90,10 @@ def test_a_pointwise_bound_is_saved(body, folder):
 
 
 @pytest.mark.parametrize("name", BODIES)
-def test_the_bound_is_proved_where_no_factor_fits(name, monkeypatch):
-    monkeypatch.setattr(choice, "factor_bytes", lambda *_: np.inf)
+def test_the_bound_is_proved_where_no_factor_fits(name):
     arguments = BODIES[name]()
     discrete, reference = (
-        discretisation_of(nlrom.AffineProblem(**arguments)),
+        discretisation_of(tuned.problem(arguments, solvers=tuned.NO_FACTOR)),
         Reference(**arguments),
     )
     assert not discrete.product.solvers.fits and discrete.stability.bound.rigorous
@@ -254,10 +254,10 @@ def test_a_lognormal_field_of_eight_modes():
     assert_meets(lognormal(8, 6), 1e-3, certified=False)
 
 
-def test_a_field_that_outgrows_the_interpolation_gets_one_advice(monkeypatch):
-    monkeypatch.setattr(magic_points, "MAX_TERMS", 12)
+def test_a_field_that_outgrows_the_interpolation_gets_one_advice():
+    few_terms = InterpolationTuning(max_terms=12)
     with pytest.warns(UserWarning) as caught:
-        nlrom.reduce(nlrom.AffineProblem(**lognormal(8, 6)), 1e-3)
+        nlrom.reduce(tuned.problem(lognormal(8, 6), interpolation=few_terms), 1e-3)
     (message,) = (str(warning.message) for warning in caught)
     assert "with 12 terms. Narrow the ranges" in message and "interpolation_tol" not in message
 

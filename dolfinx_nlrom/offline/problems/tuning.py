@@ -1,0 +1,16 @@
+"""The tuning constants that a problem carries."""
+
+from dataclasses import dataclass, field
+
+from ..solvers.tuning import SolverTuning
+from ..stability.tuning import StabilityTuning
+from ..symbolic.tuning import InterpolationTuning
+
+
+@dataclass(frozen=True)
+class ProblemTuning:
+    """The tuning of the work that belongs to a problem, and is shared by all its models."""
+
+    interpolation: InterpolationTuning = field(default_factory=InterpolationTuning)
+    solvers: SolverTuning = field(default_factory=SolverTuning)
+    stability: StabilityTuning = field(default_factory=StabilityTuning)
