@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from .offline.discrete.tagged import piecewise
     from .offline.problems.affine_problem import AffineProblem
     from .offline.problems.transient_problem import TransientProblem
+    from .offline.projecting import fit_snapshots, project
     from .offline.spaces.basis import Basis
-    from .offline.stages import fit_snapshots, project
     from .offline.symbolic.parameter import Input, Parameter
     from .offline.symbolic.points import point_value
     from .offline.validation import Validation, validate
@@ -63,12 +63,12 @@ _LAZY = {
     "Validation": "offline.validation",
     "dirichletbc": "offline.discrete.dirichlet",
     "eigenbasis": "offline.bases",
-    "fit_snapshots": "offline.stages",
+    "fit_snapshots": "offline.projecting",
     "function_basis": "offline.bases",
     "piecewise": "offline.discrete.tagged",
     "pod_basis": "offline.bases",
     "point_value": "offline.symbolic.points",
-    "project": "offline.stages",
+    "project": "offline.projecting",
     "reduce": "reduction",
     "residual_basis": "offline.bases",
     "train": "training.train",

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 from .model import Blocks, Model
 from .online.manifold.features import FeatureMap
 from .online.reduced_problem import Fields, ReducedProblem
-from .online.surrogate import Surrogate
-from .online.transient.dynamics import Transient
+from .online.surrogate import StationarySurrogate
+from .online.transient.dynamics import TransientSurrogate
 from .storage import modelfile
 from .transient_model import TransientModel
 
@@ -44,9 +44,9 @@ def load(
         from .offline.spaces.fields import read_with_fields
 
         item, fields = read_with_fields(V, lambda: modelfile.read(path, features, max_bytes))
-    if isinstance(item, Transient):
+    if isinstance(item, TransientSurrogate):
         return TransientModel(item.with_fields(fields))
-    if isinstance(item, Surrogate):
+    if isinstance(item, StationarySurrogate):
         return Model(item.with_fields(fields))
     assert isinstance(item, ReducedProblem)
     return Blocks(**vars(replace(item, fields=fields)))

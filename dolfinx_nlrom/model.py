@@ -17,7 +17,7 @@ from .online.evaluator import Answers
 from .online.history import History
 from .online.manifold.features import PolynomialFeatures
 from .online.reduced_problem import IMAGINARY, Fields, ReducedProblem, lift_thetas
-from .online.surrogate import Piecewise, Smooth, Surrogate
+from .online.surrogate import ManifoldSurrogate, PiecewiseSurrogate, StationarySurrogate
 from .parameters.queries import Values, nested, shaped
 from .storage import modelfile
 
@@ -48,7 +48,7 @@ class Solution:
     certified: bool | np.ndarray
     outputs: Mapping[str, complex | np.ndarray]
     output_bounds: Mapping[str, float | np.ndarray]
-    _surrogate: Surrogate = field(repr=False)
+    _surrogate: StationarySurrogate = field(repr=False)
     _values: np.ndarray = field(repr=False)
     _answers: Answers = field(repr=False)
     _shape: tuple[int, ...] = field(repr=False)
@@ -120,7 +120,7 @@ class Model:
     It can be pickled, for a process pool say. The copy answers queries but has no basis.
     """
 
-    _surrogate: Surrogate
+    _surrogate: StationarySurrogate
 
     @property
     def history(self) -> History:
@@ -140,7 +140,7 @@ class Model:
     @property
     def charts(self) -> int:
         """The number of cells that have a space of their own. It is one unless piecewise linear."""
-        return len(self._surrogate.atlas) if isinstance(self._surrogate, Piecewise) else 1
+        return len(self._surrogate.atlas) if isinstance(self._surrogate, PiecewiseSurrogate) else 1
 
     @property
     def factorizations(self) -> int | None:
@@ -237,7 +237,7 @@ class Model:
 
     def __repr__(self) -> str:
         surrogate = self._surrogate
-        if isinstance(surrogate, Piecewise):
+        if isinstance(surrogate, PiecewiseSurrogate):
             patches = int(surrogate.atlas.patches[:, 0].max()) + 1
             lines = [
                 f"Piecewise linear model: {self.charts} charts of dimension up to "
@@ -245,7 +245,7 @@ class Model:
                 + f" in {patches} patches"
                 * (patches > 1)
             ]
-        elif isinstance(surrogate, Smooth) and self.latent_dim < self.lifting_dim:
+        elif isinstance(surrogate, ManifoldSurrogate) and self.latent_dim < self.lifting_dim:
             manifold = surrogate.manifold
             own = not isinstance(manifold.features, PolynomialFeatures)
             lines = [
@@ -258,7 +258,7 @@ class Model:
         else:
             lines = [f"Linear reduced model of dimension {self.latent_dim}"]
         lines += ["scalars: complex"] * self._blocks.is_complex
-        bound = self._blocks.coercivity
+        bound = self._blocks.stability
         stability = f"inf-sup, {bound.derivation}" if bound.is_inf_sup else "coercivity"
         return described(self, lines, self._output_names, stability)
 
@@ -299,7 +299,7 @@ def described(
         lines.append(f"constraint: {constraint.text}")
     if outputs:
         lines.append(f"outputs: {', '.join(outputs)}")
-    coercivity, promise = model._blocks.coercivity, "rigorous"
+    coercivity, promise = model._blocks.stability, "rigorous"
     lines.append(f"stability: {stability}")
     if risk := risk + coercivity.risk:
         promise += f" but for a chance of {risk:.0e}"
@@ -341,10 +341,10 @@ def blocks_of(model: Model, argument: str = "model") -> ReducedProblem:
     return model._blocks
 
 
-def surrogate_of(model: Model, argument: str = "model") -> Surrogate:
+def surrogate_of(model: Model, argument: str = "model") -> StationarySurrogate:
     """The inside of the user's ``argument``, which must be a stationary model."""
     checks.instance(argument, model, Model, "reduce, train or load")
-    if not isinstance(model._surrogate, Surrogate):
+    if not isinstance(model._surrogate, StationarySurrogate):
         raise TypeError(f"{argument} is transient, and this needs the model of an AffineProblem.")
     return model._surrogate
 

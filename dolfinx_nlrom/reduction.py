@@ -10,17 +10,17 @@ from .common import checks
 from .model import Model
 from .offline.discrete.parallel import agreed, on_root, same_everywhere, stage
 from .offline.problems.affine_problem import AffineProblem, discretisation_of
-from .offline.problems.evolution import Evolution
+from .offline.problems.transient_discretisation import TransientDiscretisation
 from .offline.problems.transient_problem import TransientProblem, evolution_of
-from .offline.spaces import dips, patches, transients
+from .offline.spaces import dips, patches, transient_basis
 from .offline.spaces.basis import Basis, as_basis, vectors_of
 from .offline.spaces.duals import with_basis, with_duals
-from .offline.spaces.family import Family
+from .offline.spaces.family import EquationFamily
 from .offline.spaces.growth import MAX_SIZE, Growth, growth_arguments
 from .offline.spaces.obstacles import SMALL_BASIS, UNEXPLAINED, measured_obstacle, missed_tolerance
 from .offline.spaces.patches import Grown, Stalled
 from .online.manifold.features import FeatureMap
-from .online.surrogate import Surrogate
+from .online.surrogate import StationarySurrogate
 from .parameters.box import Box
 from .parameters.queries import Values
 from .training.enrichment import assess
@@ -65,10 +65,21 @@ def reduce(
         max_size: The most vectors to grow in one space. Below the default there are no patches.
             For a transient the default is 1000.
         seed: Seeds the drawing of parameters.
+
+    Example:
+        With the problems of the examples of `AffineProblem` and `TransientProblem`:
+
+        >>> model = nlrom.reduce(problem, rtol=1e-4)
+        >>> solution = model.solve({"k": 0.5, "c": 2})
+        >>> print(solution.certified, solution.relative_error_bound <= 1e-4)
+        True True
+        >>> transient_model = nlrom.reduce(transient, rtol=1e-3)
+        >>> transient_model.solve({"k": 0.5, "c": 2}, {"power": 1}).outputs["mean"].shape
+        (21,)
     """
     if isinstance(problem, TransientProblem):
         choices = linear, latent_dim, features
-        max_size = transients.MAX_SIZE if max_size is MAX_SIZE else max_size
+        max_size = transient_basis.MAX_SIZE if max_size is MAX_SIZE else max_size
         return _transient(evolution_of(problem), rtol, choices, basis, samples, max_size, seed)
     discrete = discretisation_of(problem)
     comm = discrete.comm
@@ -79,7 +90,7 @@ def reduce(
         same_everywhere(comm, linear=linear, latent_dim=latent_dim)
 
         discrete = discrete.interpolated_for(rtol, values)
-        family, dofs = Family.of(discrete, values, rtol), discrete.dofs.size
+        family, dofs = EquationFamily.of(discrete, values, rtol), discrete.dofs.size
         if basis is None:
             bound, drawn = family.stability.bound, values
             values = on_root(comm, lambda: dips.with_dips(bound, discrete.box, drawn, seed))
@@ -112,8 +123,8 @@ def reduce(
         spent = spent and spent + family.stability.factorizations
 
         # 3. On rank 0: charts, one space or a smooth manifold, checked on fresh parameters.
-        def select() -> tuple[Surrogate, list[str]]:
-            model: Surrogate
+        def select() -> tuple[StationarySurrogate, list[str]]:
+            model: StationarySurrogate
             if isinstance(grown, Stalled):
                 model, notes, reached = covered, [], worst_bound(covered, draw())
             else:
@@ -131,7 +142,7 @@ def reduce(
         return on_one_rank(blocks, features, select)
 
 
-def _advice(model: Surrogate, box: Box, rtol: float, latent_dim: int | None) -> str:
+def _advice(model: StationarySurrogate, box: Box, rtol: float, latent_dim: int | None) -> str:
     """Words for a ``model`` that misses ``rtol``, though the check of its space showed no cause."""
     if latent_dim is not None:
         return "Raise latent_dim or rtol."
@@ -139,7 +150,7 @@ def _advice(model: Surrogate, box: Box, rtol: float, latent_dim: int | None) -> 
 
 
 def _transient(
-    evolution: Evolution,
+    evolution: TransientDiscretisation,
     rtol: float,
     choices: tuple[bool, int | None, FeatureMap | None],
     basis: Basis | Iterable[fem.Function] | None,
@@ -153,10 +164,12 @@ def _transient(
             _check_choices(*choices)
             if choices[1:] != (None, None):
                 raise ValueError("A transient model is linear. Leave out latent_dim and features.")
-        values = transients.training_values(evolution, samples, rng)
+        values = transient_basis.training_values(evolution, samples, rng)
         evolution = evolution.interpolated_for(rtol, values)
         given = None if basis is None else vectors_of(as_basis(evolution, basis))
-        return TransientModel(transients.reduced(evolution, values, rtol, max_size, given, rng))
+        return TransientModel(
+            transient_basis.reduced(evolution, values, rtol, max_size, given, rng)
+        )
 
 
 def _check_choices(linear: bool, latent_dim: int | None, features: FeatureMap | None) -> None:
@@ -171,7 +184,11 @@ def _check_choices(linear: bool, latent_dim: int | None, features: FeatureMap | 
 
 
 def _given(
-    family: Family, vectors: np.ndarray, values: np.ndarray, rtol: float, latent_dim: int | None
+    family: EquationFamily,
+    vectors: np.ndarray,
+    values: np.ndarray,
+    rtol: float,
+    latent_dim: int | None,
 ) -> Grown:
     """The user's own basis."""
     check_dimension(latent_dim or 1, vectors.shape[1])
@@ -180,15 +197,15 @@ def _given(
     samples = family.samples(family.primal, values[:_EXAMINED_SAMPLES])
 
     def obstacle() -> str | None:
-        cause = measured_obstacle(family, blocks.system, blocks.boundary, samples, rtol)
-        is_too_small = assess(blocks.system, blocks.boundary, samples).relative.max() > rtol
+        cause = measured_obstacle(family, blocks.system, blocks.extension_norms, samples, rtol)
+        is_too_small = assess(blocks.system, blocks.extension_norms, samples).relative.max() > rtol
         return cause or (SMALL_BASIS if is_too_small or latent_dim is None else None)
 
     return Grown(primal, blocks, 0, values, on_root(family.product.comm, obstacle))
 
 
 def _grown(
-    family: Family,
+    family: EquationFamily,
     values: np.ndarray,
     rtol: float,
     max_size: int,

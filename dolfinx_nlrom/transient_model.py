@@ -11,8 +11,8 @@ import numpy as np
 from .common import checks
 from .model import Model, as_columns, check_origin, described, fields_of
 from .online.transient import answers, signals
-from .online.transient.dynamics import Transient
-from .online.transient.signals import Drive, Inputs
+from .online.transient.dynamics import TransientSurrogate
+from .online.transient.signals import InputBatch, Inputs
 from .online.transient.stepper import Course
 from .parameters.queries import Values, nested, shaped
 
@@ -79,8 +79,8 @@ class TransientSolution:
     certified: bool | np.ndarray
     outputs: Mapping[str, np.ndarray]
     output_bounds: Mapping[str, np.ndarray]
-    _transient: Transient = field(repr=False)
-    _drive: Drive = field(repr=False)
+    _transient: TransientSurrogate = field(repr=False)
+    _drive: InputBatch = field(repr=False)
 
     @cached_property
     def times(self) -> np.ndarray:
@@ -117,7 +117,7 @@ class TransientSolution:
 
 
 def _as_outputs(
-    model: Transient, found: Mapping[str, np.ndarray], shape: tuple[int, ...]
+    model: TransientSurrogate, found: Mapping[str, np.ndarray], shape: tuple[int, ...]
 ) -> dict[str, np.ndarray]:
     """Arrays (n, times, m, ...) in the ``shape`` of their batch. Only sensors keep the axis m."""
     return {
@@ -130,7 +130,7 @@ def _as_outputs(
 class TransientModel(Model):
     """The `Model` of a `TransientProblem`."""
 
-    _surrogate: Transient  # type: ignore[assignment]
+    _surrogate: TransientSurrogate  # type: ignore[assignment]
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -245,7 +245,7 @@ class TransientModel(Model):
         return described(self, lines, list(model.gauges), stability, risk)
 
 
-def transient_of(model: TransientModel) -> Transient:
+def transient_of(model: TransientModel) -> TransientSurrogate:
     """The inside of ``model``."""
     return model._surrogate
 

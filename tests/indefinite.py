@@ -102,6 +102,6 @@ def assert_certified(arguments, rtol=1e-4, dense=True, **choices):
     values[:2] = np.transpose(list(model.parameters.values()))
     solution = model.solve(values)
     assert solution.certified.all() and solution.relative_error_bound.max() <= rtol
-    for row, bound in zip(values[: 4 * dense], model._blocks.coercivity(values[:4])):
+    for row, bound in zip(values[: 4 * dense], model._blocks.stability(values[:4])):
         assert 0 < bound <= reference.singular_value(row)
     return model, reference.check(model, values[:8])[1]

@@ -29,7 +29,7 @@ def least_norm(
 ) -> float:
     """A lower bound of the norm of any field within ``error`` of the reduced solution.
 
-    The other arguments are as in `LiftNorms`. With the ranges that these give for ``inner`` and
+    The other arguments are as in `ExtensionNorms`. With the ranges that they give for ``inner`` and
     ``outer``, it is the root of the distance from zero to that of inner^2 + outer. For a
     ``definite`` product ``outer`` is not negative, and the triangle inequality takes ``error`` off.
     """

@@ -134,7 +134,7 @@ def _evaluate(
 def _coercivity(
     plan: np.ndarray, shared: Pointer, thetas: Pointer, room: Pointer, outside: int
 ) -> float:
-    """`Coercivity` for one lane, with the stated bound and the entries after ``thetas``."""
+    """`StabilityBound` for one lane, with the stated bound and the entries after ``thetas``."""
     count, deduction = plan[PARTS], 0.0
     stated = thetas[LANES * count] if plan[STATED] else math.inf
     if plan[STATED] and not outside:
@@ -232,7 +232,7 @@ def _solve(
 def _norms(
     coordinates: Pointer, lifts: Pointer, count: int, thetas: Pointer, z: Pointer, size: int
 ) -> tuple[Pack, Pack, Pack, Pack, Pack]:
-    """The inner and outer parts of `LiftNorms` with their defects, and the norm without signs.
+    """The inner and outer parts of `ExtensionNorms` with their defects, and the norm without signs.
 
     ``lifts`` has its extensions, signs, inner defects and outer defects.
     """
@@ -339,7 +339,7 @@ def _report_output(
 def _report_quadratic(
     plan: np.ndarray, form: _System, work: Pointer, count: int, numbers: np.ndarray, place: int
 ) -> None:
-    """Write the value and the bound of a `Quadratic`, in the rows ``place`` and the next."""
+    """Write the value and the bound of a `QuadraticOutput`, in the rows ``place`` and the next."""
     step, image = plan[TILE], shift(work, plan[IMAGE])
     multiply(
         form.galerkin, form.columns, form.size, False, shift(work, plan[PRIMAL]), image, count, step

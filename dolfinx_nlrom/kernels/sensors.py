@@ -16,7 +16,7 @@ def read(
     charts: np.ndarray,
     errors: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The values and the bounds (n, m) of `Sensors`, for n queries that have been answered.
+    """The values and the bounds (n, m) of `SensorArray`, for n queries that have been answered.
 
     A row of ``places`` says where a chart's ``functional`` starts in ``tables``, and its K.
     """

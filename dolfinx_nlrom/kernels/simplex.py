@@ -41,7 +41,7 @@ def _least(rest: float, summands: float, lower: float, upper: float) -> float:
 def lower_bound(
     thetas: Pointer, stride: int, size: int, count: int, constraints: Pointer, room: Pointer
 ) -> float:
-    """Solve the linear program of `Coercivity` with ``count`` points, for ``size`` thetas.
+    """Solve the linear program of `StabilityBound` with ``count`` points, for ``size`` thetas.
 
     The result is computed from multipliers m >= 0 by weak duality, so it is a lower bound however
     they were found:

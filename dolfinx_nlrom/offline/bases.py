@@ -11,7 +11,7 @@ from .discrete.parallel import same_everywhere, stage
 from .problems.affine_problem import AffineProblem, discretisation_of
 from .spaces import eigen, pod
 from .spaces.basis import Basis, as_basis, check_count
-from .spaces.family import Family
+from .spaces.family import EquationFamily
 from .spaces.growth import MAX_SIZE, Growth, growth_arguments
 
 
@@ -57,7 +57,7 @@ def residual_basis(
     discrete = discretisation_of(problem)
     with stage(discrete.comm):
         values, _ = growth_arguments(discrete, rtol, samples, max_size, seed)
-        family = Family.of(discrete, values, rtol, with_outputs=False)
+        family = EquationFamily.of(discrete, values, rtol, with_outputs=False)
         growth = Growth(family, family.primal, values, max_size, discrete.box.centre[0])
         reached = growth.grow(rtol).bounds.max()
         vectors, _, singular, count = growth.ordered(rtol)

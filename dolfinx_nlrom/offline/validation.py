@@ -16,7 +16,7 @@ from ..transient_model import TransientModel, TransientSolution, series_of, tran
 from .discrete.parallel import stage
 from .problems.affine_problem import AffineProblem, discretisation_of
 from .problems.discretisation import Discretisation
-from .problems.evolution import Evolution
+from .problems.transient_discretisation import TransientDiscretisation
 from .problems.transient_problem import TransientProblem, evolution_of
 from .spaces.fields import free_basis
 
@@ -136,11 +136,11 @@ class _Comparison:
         own, fields = self._discrete, self._blocks.fields
         assert fields is not None
         reduced = own.dofs.space.rows_of(fields.function(weights).x.array)[own.dofs.free]
-        miss = (free + own.lifts.free @ thetas - reduced)[:, None]
+        miss = (free + own.extensions.free @ thetas - reduced)[:, None]
         rest = miss - self._basis @ own.product.gram(self._basis, miss)
         errors = own.product.norms(np.hstack([miss, rest]))
-        self._norms.append(np.append(own.lifts.norm(free, thetas), errors))
-        field = own.dofs.embed(free) + own.lifts.full @ thetas
+        self._norms.append(np.append(own.extensions.norm(free, thetas), errors))
+        field = own.dofs.embed(free) + own.extensions.full @ thetas
         self._outputs.append(own.written_outputs.at(row, field))
 
     def result(
@@ -167,12 +167,16 @@ def _stationary(discrete: Discretisation, model: Model, values: Values) -> _Resu
     array, _ = discrete.parse(values, "values")
     solution = model.solve(array)
     for row, weights, free in zip(array, weights_of(model, solution), discrete.solutions(array)):
-        comparison.add(row, free, discrete.lifts.program(row[None])[0], weights)
+        comparison.add(row, free, discrete.extensions.program(row[None])[0], weights)
     return comparison.result(array, solution, np.ones(1)), solution.outputs
 
 
 def _in_time(
-    evolution: Evolution, model: Model, values: Values, inputs: Inputs | None, steps: int | None
+    evolution: TransientDiscretisation,
+    model: Model,
+    values: Values,
+    inputs: Inputs | None,
+    steps: int | None,
 ) -> _Result:
     blocks = blocks_of(model)
     if not isinstance(model, TransientModel):

@@ -48,8 +48,8 @@ def query_cost(blocks: ReducedProblem, sizes: Sequence[float] | None = None) -> 
         count += (n**3 / 3 + terms * n**2) / (1 + system.is_symmetric) + 3 * n**2
         count += columns**2 / 2 + 8 * columns + (i > 0) * n * system.terms * sizes[0]
     count += sum((o.form.loads + o.form.terms * sizes[0]) ** 2 for o in blocks.quadratics.values())
-    points = blocks.coercivity.points
-    if pointwise := blocks.coercivity.pointwise:
+    points = blocks.stability.points
+    if pointwise := blocks.stability.pointwise:
         count += 5 * pointwise.anchors.size + 100 * pointwise.anchors[0].size
     return 30 * len(sizes) + count / 10 + (len(points) > 1) * (points.size + points.shape[1] ** 3)
 
@@ -68,7 +68,7 @@ class Evaluator:
             atlas = Atlas.of(
                 CellTree().packed(), [Chart(common, np.empty((0, size)), 0, np.zeros(size))]
             )
-        coercivity, lifts, box = common.coercivity, common.boundary, common.box
+        coercivity, lifts, box = common.stability, common.extension_norms, common.box
         pairs = [(common.thetas, Program.of([]))]
         pairs += [(output.thetas, output.offset_defect) for output in common.duals.values()]
         pairs += [(output.thetas, output.margins) for output in common.quadratics.values()]

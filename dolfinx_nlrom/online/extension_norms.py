@@ -6,7 +6,7 @@ import numpy as np
 
 
 @dataclass(frozen=True, eq=False)
-class LiftNorms:
+class ExtensionNorms:
     """The G lifts, each as its extension of least norm plus a part that vanishes on the boundary.
 
     These two parts are orthogonal. So for the lifts' thetas t and the coordinates z, the squared
@@ -36,21 +36,21 @@ class LiftNorms:
     distortion: float
 
     @classmethod
-    def exact(cls, coordinates: np.ndarray) -> "LiftNorms":
+    def exact(cls, coordinates: np.ndarray) -> "ExtensionNorms":
         """Lifts that ``coordinates`` describe whole."""
         count = len(coordinates)
         zeros = np.zeros(count)
         return cls(coordinates, np.zeros((count, count)), np.ones(count), zeros, zeros, 0.0)
 
     @classmethod
-    def none(cls, size: int) -> "LiftNorms":
+    def none(cls, size: int) -> "ExtensionNorms":
         """No lifts, beside a basis of ``size`` vectors."""
         return cls.exact(np.empty((0, size)))
 
     def __len__(self) -> int:
         return len(self.coordinates)
 
-    def restrict(self, change: np.ndarray) -> "LiftNorms":
+    def restrict(self, change: np.ndarray) -> "ExtensionNorms":
         """The same for the basis ``old @ change``, with orthonormal ``change``."""
         if not len(self):
             return replace(self, coordinates=np.empty((0, change.shape[1])))

@@ -9,7 +9,7 @@ from ..kernels.residuals import OFFSET
 from ..parameters.box import Box
 from ..parameters.derivatives import derivatives
 from .manifold.latent_equation import Manifold, flat
-from .outputs import Quadratic, Sensors
+from .outputs import QuadraticOutput, SensorArray
 from .reduced_problem import ReducedProblem
 from .reduced_system import ReducedSystem
 
@@ -49,7 +49,7 @@ def output_gradients(
 
 
 def _of_quadratic(
-    output: Quadratic, box: Box, values: np.ndarray, z: np.ndarray, dz: np.ndarray
+    output: QuadraticOutput, box: Box, values: np.ndarray, z: np.ndarray, dz: np.ndarray
 ) -> np.ndarray:
     form, slopes = output.form, derivatives(output.thetas, box, values)
     tested = z @ form.galerkin.T
@@ -60,7 +60,7 @@ def _of_quadratic(
 
 
 def _of_sensors(
-    output: Sensors, box: Box, values: np.ndarray, z: np.ndarray, dz: np.ndarray
+    output: SensorArray, box: Box, values: np.ndarray, z: np.ndarray, dz: np.ndarray
 ) -> np.ndarray:
     table, count = np.concatenate([output.functional, output.on_lifts], axis=1), len(output.gains)
     thetas, slopes = output.thetas(values), derivatives(output.thetas, box, values)

@@ -10,7 +10,7 @@ from .reduced_system import ReducedSystem, restrict_table
 
 
 @dataclass(frozen=True, eq=False)
-class Output:
+class LinearOutput:
     """The functional ``l(u)``, reported as ``l(u_rom) + r(psi)``.
 
     Here ``r`` is the residual of ``u_rom``, and ``psi`` solves ``A^T psi = l`` in a reduced
@@ -31,18 +31,18 @@ class Output:
     coupling: np.ndarray
     offset_defect: Program
 
-    def restrict(self, change: np.ndarray) -> "Output":
+    def restrict(self, change: np.ndarray) -> "LinearOutput":
         """The output for the primal basis ``old @ change``."""
         coupling = restrict_table(self.coupling, self.dual.terms, change)
         return replace(self, functional=self.functional @ change, coupling=coupling)
 
-    def restrict_dual(self, change: np.ndarray) -> "Output":
+    def restrict_dual(self, change: np.ndarray) -> "LinearOutput":
         """The output for the dual basis ``old @ change``."""
         return replace(self, dual=self.dual.restrict(change), coupling=self.coupling @ change)
 
 
 @dataclass(frozen=True, eq=False)
-class Quadratic:
+class QuadraticOutput:
     """``s(u) = b(u, u) + l(u) + c``. For the reduced solution u and its error e,
 
         s(u + e) - s(u) = g(e) + b(e, e),    g = l + b(u, .) + b(., u).
@@ -62,13 +62,13 @@ class Quadratic:
     form: ReducedSystem
     margins: Program
 
-    def restrict(self, change: np.ndarray) -> "Quadratic":
+    def restrict(self, change: np.ndarray) -> "QuadraticOutput":
         """The output for the primal basis ``old @ change``."""
         return replace(self, form=self.form.restrict(change))
 
 
 @dataclass(frozen=True, eq=False)
-class Sensors:
+class SensorArray:
     """m linear outputs ``l_j = sum_q theta_q l_qj``, with no dual problem.
 
     Each is off by at most sum_q |theta_q| |l_qj|_* times the bound on the field.
@@ -86,9 +86,9 @@ class Sensors:
     on_lifts: np.ndarray
     gains: np.ndarray
 
-    def restrict(self, change: np.ndarray) -> "Sensors":
+    def restrict(self, change: np.ndarray) -> "SensorArray":
         """The output for the primal basis ``old @ change``."""
         return replace(self, functional=change.T @ self.functional)
 
 
-AnyOutput: TypeAlias = Output | Quadratic | Sensors
+ReducedOutput: TypeAlias = LinearOutput | QuadraticOutput | SensorArray

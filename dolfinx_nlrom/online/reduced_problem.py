@@ -10,11 +10,11 @@ import numpy as np
 from ..kernels.residuals import LOAD_ERROR
 from ..parameters.box import Box
 from ..parameters.expressions import Program
-from .extension_norms import LiftNorms
-from .outputs import AnyOutput, Output, Quadratic, Sensors
+from .extension_norms import ExtensionNorms
+from .outputs import LinearOutput, QuadraticOutput, ReducedOutput, SensorArray
 from .reduced_system import ReducedSystem
-from .stability_bound import Coercivity
-from .visual_mesh import Drawing
+from .stability_bound import StabilityBound
+from .visual_mesh import VisualMesh
 
 if TYPE_CHECKING:
     from dolfinx import fem
@@ -26,7 +26,7 @@ IMAGINARY = ".imag"
 # Plain data that identifies a mesh and an element.
 SpaceDescription: TypeAlias = dict[str, str | int | float | list[float]]
 # A mesh, and the values (r, points, components) of some fields on it.
-Picture: TypeAlias = tuple[Drawing, np.ndarray]
+Picture: TypeAlias = tuple[VisualMesh, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class BasisStream:
     shape: tuple[int, int]
     keys: Iterable[np.ndarray]
     rows: Iterable[np.ndarray]
-    drawing: Drawing | None
+    drawing: VisualMesh | None
     drawn: Iterable[np.ndarray] | None
 
 
@@ -96,9 +96,9 @@ class ReducedProblem:
     box: Box
     thetas: Program
     system: ReducedSystem
-    boundary: LiftNorms
-    coercivity: Coercivity
-    outputs: dict[str, AnyOutput]
+    extension_norms: ExtensionNorms
+    stability: StabilityBound
+    outputs: dict[str, ReducedOutput]
     interpolated: bool
     fields: Fields | None = None
     is_complex: bool = False
@@ -112,19 +112,19 @@ class ReducedProblem:
         return whole
 
     @property
-    def duals(self) -> dict[str, Output]:
+    def duals(self) -> dict[str, LinearOutput]:
         """The outputs that have a dual problem."""
-        return {name: o for name, o in self.outputs.items() if isinstance(o, Output)}
+        return {name: o for name, o in self.outputs.items() if isinstance(o, LinearOutput)}
 
     @property
-    def quadratics(self) -> dict[str, Quadratic]:
+    def quadratics(self) -> dict[str, QuadraticOutput]:
         """The quadratic outputs."""
-        return {name: o for name, o in self.outputs.items() if isinstance(o, Quadratic)}
+        return {name: o for name, o in self.outputs.items() if isinstance(o, QuadraticOutput)}
 
     @property
-    def sensors(self) -> dict[str, Sensors]:
+    def sensors(self) -> dict[str, SensorArray]:
         """The outputs that are arrays."""
-        return {name: o for name, o in self.outputs.items() if isinstance(o, Sensors)}
+        return {name: o for name, o in self.outputs.items() if isinstance(o, SensorArray)}
 
     @property
     def systems(self) -> list[ReducedSystem]:
@@ -167,7 +167,7 @@ def restrict(blocks: ReducedProblem, change: np.ndarray) -> ReducedProblem:
     return replace(
         blocks,
         system=blocks.system.restrict(change),
-        boundary=blocks.boundary.restrict(change),
+        extension_norms=blocks.extension_norms.restrict(change),
         outputs={name: output.restrict(change) for name, output in blocks.outputs.items()},
     )
 

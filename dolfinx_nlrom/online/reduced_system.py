@@ -11,7 +11,7 @@ from ..kernels import batch_solve
 from ..kernels.residuals import field_bounds, residual_weights
 from ..kernels.simd import LANES
 from . import pencils
-from .extension_norms import LiftNorms
+from .extension_norms import ExtensionNorms
 
 
 class Bounds(NamedTuple):
@@ -176,7 +176,11 @@ class ReducedSystem:
         return replace(self, galerkin=galerkin, factor=self.factor[rows], defect=self.defect[rows])
 
     def bounds(
-        self, thetas: np.ndarray, coordinates: np.ndarray, coercivity: np.ndarray, lifts: LiftNorms
+        self,
+        thetas: np.ndarray,
+        coordinates: np.ndarray,
+        coercivity: np.ndarray,
+        lifts: ExtensionNorms,
     ) -> Bounds:
         """Bound the error of ``coordinates`` (n, K). With the generators' weights w:
 
@@ -210,7 +214,7 @@ def lengths(rows: np.ndarray, count: int) -> np.ndarray:
     return np.sqrt(squares if len(rows) == count else squares[:count] + squares[count:])
 
 
-def field_norms(lifts: LiftNorms, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def field_norms(lifts: ExtensionNorms, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`Bounds.norm` and `Bounds.least_norm` for ``states`` (n, K + G): coordinates, then thetas."""
     size, zeros = states.shape[1] - len(lifts), np.zeros(len(states))
     thetas, z = np.zeros((len(states), len(lifts) + 2)), np.ascontiguousarray(states[:, :size])

@@ -39,7 +39,7 @@ class Evidence(Enum):
 
 
 @dataclass(frozen=True, eq=False)
-class Coercivity:
+class StabilityBound:
     """What is known about ``y_p = a_p(v, v) / (v, v)``, and the bound that follows from it.
 
     For every ``v``, ``lower <= y <= upper`` and ``points @ y >= values``. The least
@@ -77,7 +77,7 @@ class Coercivity:
     @classmethod
     def of_formula(
         cls, bound: Expression, rests_on: Evidence, risk: float, words: str
-    ) -> "Coercivity":
+    ) -> "StabilityBound":
         """An inf-sup ``bound`` that needs no linear program."""
         one = np.ones(1)
         programs = Program.of([bound]), Program.of([])
@@ -110,6 +110,6 @@ class Coercivity:
         bounds = lower_bounds(thetas, self.points, self.values, self.lower, self.upper)
         return np.where(shares > 0, bounds - deductions, 0)
 
-    def guide(self, values: np.ndarray) -> np.ndarray:
+    def bound_or_estimate(self, values: np.ndarray) -> np.ndarray:
         """What training divides residuals by: the bound, or the estimate where there is none."""
         return abs(self(values)) if self.is_inf_sup else self(values)

@@ -19,7 +19,7 @@ from .reduced_system import chunks
 
 
 @dataclass(frozen=True, eq=False)
-class Reduced(ABC):
+class Surrogate(ABC):
     """What all models have.
 
     Attributes:
@@ -47,7 +47,7 @@ class Reduced(ABC):
     @property
     def rigorous(self) -> bool:
         """Whether a finite bound is more than an estimate."""
-        return self.blocks.coercivity.rigorous and not self.blocks.interpolated
+        return self.blocks.stability.rigorous and not self.blocks.interpolated
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -58,7 +58,7 @@ class Reduced(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Surrogate(Reduced):
+class StationarySurrogate(Surrogate):
     """What all stationary models have."""
 
     @abstractmethod
@@ -111,7 +111,7 @@ class Surrogate(Reduced):
 
 
 @dataclass(frozen=True, eq=False)
-class Smooth(Surrogate):
+class ManifoldSurrogate(StationarySurrogate):
     """One ``manifold``, or one linear space. ``blocks`` and ``embedding`` are those of its span."""
 
     manifold: Manifold
@@ -145,7 +145,7 @@ class Smooth(Surrogate):
 
 
 @dataclass(frozen=True, eq=False)
-class Piecewise(Surrogate):
+class PiecewiseSurrogate(StationarySurrogate):
     """The charts of ``atlas``.
 
     ``blocks`` is the largest chart's problem, and ``embedding`` has the patches side by side.

@@ -23,7 +23,7 @@ def node_count(cell: str, degree: int) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Drawing:
+class VisualMesh:
     """Lagrange cells. A field is its values at the points, with all its components side by side.
 
     Attributes:

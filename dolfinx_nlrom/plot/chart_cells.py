@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from ..common import checks
 from ..common.text import matplotlib_properties
 from ..model import Model, surrogate_of
-from ..online.surrogate import Piecewise
+from ..online.surrogate import PiecewiseSurrogate
 from ..parameters.cell_tree import CellTree
 from ..parameters.queries import Values, changed_point
 from ..storage.modelfile import PathLike
@@ -37,7 +37,7 @@ def charts(
     """
     surrogate = surrogate_of(model)
     box, tree, sizes = surrogate.blocks.box, CellTree().packed(), np.array([model.latent_dim])
-    if isinstance(surrogate, Piecewise):
+    if isinstance(surrogate, PiecewiseSurrogate):
         tree, sizes = surrogate.atlas.tree, surrogate.atlas.shapes[:, 0, 0]
     if parameters is None:
         cuts = np.bincount(tree.axes, minlength=len(box.names))

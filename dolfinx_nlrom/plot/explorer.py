@@ -187,7 +187,7 @@ def explore(
         start = changed_point(box.names, subject.start, {} if at is None else at, "at")
         if not isinstance(warp, (bool, type(None))):
             checks.positive("warp", warp, or_zero=True)
-        basis = fields.picture(np.eye(model.lifting_dim + len(blocks.boundary)))
+        basis = fields.picture(np.eye(model.lifting_dim + len(blocks.extension_norms)))
         mpi = sys.modules.get("mpi4py.MPI")
         if basis is not None and not (mpi and mpi.COMM_WORLD.rank):
             with pyvista.vtk_verbosity("error"):  # It warns where there is no display.

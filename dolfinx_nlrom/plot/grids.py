@@ -9,7 +9,7 @@ import pyvista
 
 from ..model import Model, Solution, fields_of, weights_of
 from ..online.reduced_problem import Fields, Picture
-from ..online.visual_mesh import Drawing
+from ..online.visual_mesh import VisualMesh
 from ..parameters.queries import nested
 from ..transient_model import Frames, TransientModel, TransientSolution, series_of
 from .nodes import on_equispaced_nodes
@@ -62,7 +62,7 @@ def in_time(fields: Fields, states: Frames[np.ndarray], everywhere: bool) -> Fra
     return Frames(make, range(len(states)))
 
 
-def _filled(drawing: Drawing, values: np.ndarray) -> Grid:
+def _filled(drawing: VisualMesh, values: np.ndarray) -> Grid:
     drawing, values = on_equispaced_nodes(drawing, values)
     filled = _empty(drawing)
     for name, (components, shape) in drawing.parts.items():
@@ -75,7 +75,7 @@ def _filled(drawing: Drawing, values: np.ndarray) -> Grid:
     return filled
 
 
-def is_vector(drawing: Drawing, shape: tuple[int, ...]) -> bool:
+def is_vector(drawing: VisualMesh, shape: tuple[int, ...]) -> bool:
     """Whether values of this ``shape`` can be a displacement."""
     return shape == (drawing.gdim,)
 
@@ -85,7 +85,7 @@ def in_space(vectors: np.ndarray) -> np.ndarray:
     return np.pad(vectors, [(0, 0), (0, 3 - vectors.shape[1])])
 
 
-def _empty(drawing: Drawing) -> pyvista.UnstructuredGrid:
+def _empty(drawing: VisualMesh) -> pyvista.UnstructuredGrid:
     count, nodes = drawing.cells.shape
     cells = np.column_stack([np.full(count, nodes), drawing.cells])
     return pyvista.UnstructuredGrid(
@@ -93,7 +93,7 @@ def _empty(drawing: Drawing) -> pyvista.UnstructuredGrid:
     )
 
 
-def skin(drawing: Drawing, values: np.ndarray) -> tuple[pyvista.PolyData, np.ndarray]:
+def skin(drawing: VisualMesh, values: np.ndarray) -> tuple[pyvista.PolyData, np.ndarray]:
     """What can be seen of ``drawing``, cut into flat pieces, and ``values`` (points, r) on that."""
     drawing, values = on_equispaced_nodes(drawing, values)
     whole = _empty(drawing)

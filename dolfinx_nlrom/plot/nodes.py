@@ -14,10 +14,10 @@ from scipy.interpolate import BarycentricInterpolator
 from scipy.special import roots_jacobi
 
 from ..common import checks
-from ..online.visual_mesh import CELLS, Drawing, node_count
+from ..online.visual_mesh import CELLS, VisualMesh, node_count
 
 
-def on_equispaced_nodes(drawing: Drawing, values: np.ndarray) -> tuple[Drawing, np.ndarray]:
+def on_equispaced_nodes(drawing: VisualMesh, values: np.ndarray) -> tuple[VisualMesh, np.ndarray]:
     """Express ``drawing`` and the fields ``values`` (points, r) on it by equispaced nodes."""
     if drawing.is_equispaced or drawing.degree < 3:
         return drawing, values

@@ -5,13 +5,13 @@ import pyvista
 from dolfinx import fem
 
 from ..offline.discrete.parallel import gathered
-from ..offline.discrete.visual_space import Canvas
+from ..offline.discrete.visual_space import VisualSpace
 from .grids import graph, skin
 
 
 def components(function: fem.Function, is_complex: bool = False) -> list[pyvista.PolyData | None]:
     """A surface with the point data ``"values"`` for each component; None on other ranks."""
-    canvas = Canvas(function.function_space, is_complex)
+    canvas = VisualSpace(function.function_space, is_complex)
     drawing, own = canvas.drawing(), canvas.values(function)
     parts = gathered(function.function_space.mesh.comm, own)
     if drawing is None:

@@ -12,7 +12,7 @@ import numpy as np
 from ..common import checks
 from ..online.manifold.features import FeatureMap
 from ..online.reduced_problem import BasisStream, Picture, ReducedProblem, SpaceDescription
-from ..online.surrogate import Reduced
+from ..online.surrogate import Surrogate
 from . import archive, schema, stored_mesh
 from .archive import ModelFileError, Reader
 
@@ -113,9 +113,9 @@ def as_path(path: PathLike) -> Path:
     return Path(path).expanduser()
 
 
-def save(item: ReducedProblem | Reduced, path: PathLike, basis: bool) -> None:
+def save(item: ReducedProblem | Surrogate, path: PathLike, basis: bool) -> None:
     """Write ``item`` to ``path`` atomically. Collective if its basis is distributed."""
-    fields = (item.blocks if isinstance(item, Reduced) else item).fields
+    fields = (item.blocks if isinstance(item, Surrogate) else item).fields
 
     def write(stream: BasisStream | None = None) -> None:
         header, arrays = schema.encode(item)
@@ -145,7 +145,7 @@ def save(item: ReducedProblem | Reduced, path: PathLike, basis: bool) -> None:
 
 def read(
     path: PathLike, features: FeatureMap | None, max_bytes: float
-) -> tuple[ReducedProblem | Reduced, StoredBasis | None]:
+) -> tuple[ReducedProblem | Surrogate, StoredBasis | None]:
     """Read all of the file but its basis, and say where that is."""
     path, max_bytes = as_path(path), checks.positive("max_bytes", max_bytes)
     with archive.reading(path) as reader:
@@ -160,9 +160,9 @@ def read(
         item = schema.decode(reader, header, features)
         if header.get("space") is None:
             return item, None
-        count = item.lifting_dim if isinstance(item, Reduced) else item.system.size
-        blocks = item.blocks if isinstance(item, Reduced) else item
-        lifts = len(blocks.boundary)
+        count = item.lifting_dim if isinstance(item, Surrogate) else item.system.size
+        blocks = item.blocks if isinstance(item, Surrogate) else item
+        lifts = len(blocks.extension_norms)
         dofs, space = reader.shape(KEYS, "<i8"), header["space"]
         shape = (sum(dofs), count + lifts)
         if len(dofs) != 1 or reader.shape(ROWS) != shape or not isinstance(space, dict):

@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..online.extension_norms import LiftNorms
+from ..online.extension_norms import ExtensionNorms
 from ..online.pointwise_bound import Pointwise
 from ..online.reduced_system import ReducedSystem
-from ..online.stability_bound import Coercivity, Evidence, StabilityKind
+from ..online.stability_bound import Evidence, StabilityBound, StabilityKind
 from ..parameters.box import Box, Constraint
 from ..parameters.expressions import Program
 from .archive import ModelFileError, Reader
@@ -27,7 +27,7 @@ class Arrays(dict[str, np.ndarray]):
         """Add the attributes of ``owner`` that have these ``names``."""
         self.update({f"{prefix}/{name}": getattr(owner, name) for name in names})
 
-    def put_coercivity(self, prefix: str, bound: Coercivity) -> dict[str, object]:
+    def put_coercivity(self, prefix: str, bound: StabilityBound) -> dict[str, object]:
         """Add those of ``bound``, and return its entries of the header."""
         self.put(prefix, bound, "points", "values", "lower", "upper")
         self.put(f"{prefix}/thetas", bound.thetas, *PROGRAM)
@@ -124,19 +124,21 @@ class Source:
             self.array(f"{prefix}/values", count),
         )
 
-    def lifts(self, size: int) -> LiftNorms:
+    def lifts(self, size: int) -> ExtensionNorms:
         """Those beside a basis of this ``size``."""
         coordinates = self.array("boundary", None, None)
         require(coordinates.shape[1] >= size, "the shape of boundary")
         if self.first_version:
-            return LiftNorms.exact(coordinates)
+            return ExtensionNorms.exact(coordinates)
         count = len(coordinates)
         inner, outer = (self.array(f"lifts/{name}_defects", count) for name in ("inner", "outer"))
         require((inner >= 0).all() and (outer >= 0).all(), "a defect of the lifts")
         signs = self.array("lifts/signs", count)
         require((abs(signs) == 1).all(), "a sign of the lifts")
         extensions = self.array("lifts/extensions", count, count)
-        return LiftNorms(coordinates, extensions, signs, inner, outer, self.share("distortion"))
+        return ExtensionNorms(
+            coordinates, extensions, signs, inner, outer, self.share("distortion")
+        )
 
     def box(self, least: int = 1) -> Box:
         """That of at ``least`` so many parameters."""
@@ -151,14 +153,14 @@ class Source:
         require(0 < box.allows(box.within(witnesses)).sum() == len(witnesses), "the constraint")
         return box
 
-    def coercivity(self, prefix: str, width: int) -> Coercivity:
+    def coercivity(self, prefix: str, width: int) -> StabilityBound:
         """A bound that takes ``width`` parameters."""
         points = self.array(f"{prefix}/points", None, None)
         require(0 < points.shape[1] <= _MAX_THETAS, "the number of coercivity terms")
         thetas = self.program(f"{prefix}/thetas", width, points.shape[1])
         stated = self.program(f"{prefix}/stated", width, None)
         derivation = self.optional("inf_sup", str)
-        found = Coercivity(
+        found = StabilityBound(
             thetas,
             stated,
             points,

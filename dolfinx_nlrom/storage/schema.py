@@ -12,29 +12,37 @@ from ..online.history import History
 from ..online.manifold import features as feature_maps
 from ..online.manifold.features import FeatureMap, PolynomialFeatures
 from ..online.manifold.latent_equation import EQUATIONS, Manifold
-from ..online.outputs import AnyOutput, Output, Quadratic, Sensors
+from ..online.outputs import LinearOutput, QuadraticOutput, ReducedOutput, SensorArray
 from ..online.piecewise.atlas import Atlas
 from ..online.reduced_problem import IMAGINARY, ReducedProblem
 from ..online.reduced_system import ReducedSystem
-from ..online.surrogate import Piecewise, Reduced, Smooth, Surrogate
-from ..online.transient.dynamics import Transient
+from ..online.surrogate import ManifoldSurrogate, PiecewiseSurrogate, StationarySurrogate, Surrogate
+from ..online.transient.dynamics import TransientSurrogate
 from ..parameters.box import Box
 from ..parameters.cell_tree import PackedTree
 from ..parameters.expressions import ZERO, Program
-from . import transients
+from . import stored_transient
 from .archive import ModelFileError, Reader
 from .parts import PROGRAM, SYSTEM, Arrays, Source, require
 
 FORMAT = "dolfinx_nlrom"
 VERSION = 2
-_KINDS: dict[type, str] = {Smooth: "model", Piecewise: "charts", Transient: "transient"}
-_OUTPUT_KINDS: dict[type, str] = {Output: "linear", Quadratic: "quadratic", Sensors: "array"}
+_KINDS: dict[type, str] = {
+    ManifoldSurrogate: "model",
+    PiecewiseSurrogate: "charts",
+    TransientSurrogate: "transient",
+}
+_OUTPUT_KINDS: dict[type, str] = {
+    LinearOutput: "linear",
+    QuadraticOutput: "quadratic",
+    SensorArray: "array",
+}
 
 
-def encode(item: ReducedProblem | Reduced) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def encode(item: ReducedProblem | Surrogate) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays of ``item``, without its basis."""
-    blocks = item.blocks if isinstance(item, Reduced) else item
-    arrays = Arrays(boundary=blocks.boundary.coordinates)
+    blocks = item.blocks if isinstance(item, Surrogate) else item
+    arrays = Arrays(boundary=blocks.extension_norms.coordinates)
     put = arrays.put
     put("box", blocks.box, "lower", "upper")
     if constraint := blocks.box.constraint:
@@ -42,12 +50,12 @@ def encode(item: ReducedProblem | Reduced) -> tuple[dict[str, Any], dict[str, np
         put("constraint", constraint, "witnesses")
     put("thetas", blocks.thetas, *PROGRAM)
     put("system", blocks.system, *SYSTEM)
-    put("lifts", blocks.boundary, "extensions", "signs", "inner_defects", "outer_defects")
+    put("lifts", blocks.extension_norms, "extensions", "signs", "inner_defects", "outer_defects")
     for i, output in enumerate(blocks.outputs.values()):
         put(f"outputs/{i}/thetas", output.thetas, *PROGRAM)
-        if isinstance(output, Sensors):
+        if isinstance(output, SensorArray):
             put(f"outputs/{i}", output, "functional", "on_lifts", "gains")
-        elif isinstance(output, Quadratic):
+        elif isinstance(output, QuadraticOutput):
             put(f"outputs/{i}/margins", output.margins, *PROGRAM)
             arrays[f"outputs/{i}/terms"] = np.array([output.form.terms])
             put(f"outputs/{i}/form", output.form, *SYSTEM)
@@ -66,19 +74,19 @@ def encode(item: ReducedProblem | Reduced) -> tuple[dict[str, Any], dict[str, np
         "terms": blocks.system.terms,
         "interpolated": blocks.interpolated,
         "complex": blocks.is_complex,
-        **arrays.put_coercivity("coercivity", blocks.coercivity),
-        "distortion": float(blocks.boundary.distortion),
+        **arrays.put_coercivity("coercivity", blocks.stability),
+        "distortion": float(blocks.extension_norms.distortion),
     }
-    if isinstance(item, Surrogate):
+    if isinstance(item, StationarySurrogate):
         arrays["embedding"] = item.embedding
         put("history", item.history, "objective", "change", "frobenius_change")
         header |= {"converged": item.history.converged, "factorizations": item.factorizations}
-    if isinstance(item, Transient):
-        header |= transients.encode(item, arrays)
-    if isinstance(item, Piecewise):
+    if isinstance(item, TransientSurrogate):
+        header |= stored_transient.encode(item, arrays)
+    if isinstance(item, PiecewiseSurrogate):
         put("charts", item.atlas, "shapes", "patches", "tables")
         put("tree", item.atlas.tree, "axes", "levels", "children")
-    if isinstance(item, Smooth):
+    if isinstance(item, ManifoldSurrogate):
         manifold = item.manifold
         arrays["lifting"] = manifold.lifting
         if manifold.anchors is not None:
@@ -108,7 +116,7 @@ def _probe_values(box: Box) -> np.ndarray:
 
 def decode(
     reader: Reader, header: dict[str, Any], features: FeatureMap | None
-) -> ReducedProblem | Reduced:
+) -> ReducedProblem | Surrogate:
     """Read and verify the blocks or the model in ``reader``, without the basis."""
     if header.get("format") != FORMAT:
         raise ModelFileError("it is not a model file: its header names another format.")
@@ -125,7 +133,7 @@ def decode(
     if features is not None and header.get("features") != "custom":
         raise ValueError("features: this file needs no feature map. Leave the argument out.")
     if kind == "transient":
-        return transients.decode(source)
+        return stored_transient.decode(source)
     blocks = source.blocks()
     if kind == "charts":
         return source.charts(blocks)
@@ -137,7 +145,7 @@ class _Source(Source):
 
     def output(
         self, prefix: str, kind: object, box: Box, primal: ReducedSystem, lifts: int
-    ) -> AnyOutput:
+    ) -> ReducedOutput:
         require(kind in _OUTPUT_KINDS.values(), "the kind of an output")
         thetas = self.program(f"{prefix}/thetas", len(box.names), None)
         if kind == "array":
@@ -146,15 +154,17 @@ class _Source(Source):
             gains = self.array(f"{prefix}/gains", terms, 2 + lifts, count)
             require(gains.size and gains.min() >= 0, prefix)
             on_lifts = self.array(f"{prefix}/on_lifts", terms, lifts, count)
-            return Sensors(thetas, functional, on_lifts, gains)
+            return SensorArray(thetas, functional, on_lifts, gains)
         if kind == "quadratic":
             terms = self.array(f"{prefix}/terms", 1, dtype="<i8")[0]
             form = self.system(f"{prefix}/form", int(terms) or -1)
             require(form.size == primal.size and len(thetas) == terms + form.loads + 3, prefix)
-            return Quadratic(thetas, form, self.program(f"{prefix}/margins", len(box.names), 2))
+            return QuadraticOutput(
+                thetas, form, self.program(f"{prefix}/margins", len(box.names), 2)
+            )
         dual = self.system(f"{prefix}/dual")
         require(len(thetas) == dual.terms + dual.loads + 3, f"the expression {prefix}/thetas")
-        return Output(
+        return LinearOutput(
             thetas,
             dual,
             self.array(f"{prefix}/functional", dual.loads, primal.size),
@@ -188,7 +198,7 @@ class _Source(Source):
         parts = box, thetas, system, boundary, coercivity, outputs, interpolated
         return ReducedProblem(*parts, is_complex=is_complex)
 
-    def model(self, blocks: ReducedProblem, features: FeatureMap | None) -> Surrogate:
+    def model(self, blocks: ReducedProblem, features: FeatureMap | None) -> StationarySurrogate:
         lifting = self.array("lifting", None, None)
         latent_dim = self.entry("latent_dim", int)
         require(0 < latent_dim == blocks.system.size - len(lifting), "the shape of lifting")
@@ -212,7 +222,7 @@ class _Source(Source):
             )
             require(len(anchors), "the number of anchors")
         manifold = Manifold(blocks.system, features, lifting, equation, guard, anchors)
-        return Smooth(
+        return ManifoldSurrogate(
             blocks, embedding, self.history(), manifold, factorizations=self.factorizations()
         )
 
@@ -239,7 +249,7 @@ class _Source(Source):
         require(valid and ((axes >= 0) & (axes < len(box.names))).all(), "the tree")
         return PackedTree(axes, self.array("tree/levels", count), children)
 
-    def charts(self, blocks: ReducedProblem) -> Piecewise:
+    def charts(self, blocks: ReducedProblem) -> PiecewiseSurrogate:
         tree, embedding = self.tree(blocks.box), self.array("embedding", None, None)
         count = len(tree.axes) + 1
         loads, terms = np.transpose([(s.loads, s.terms) for s in blocks.all_systems])
@@ -256,7 +266,7 @@ class _Source(Source):
         valid = (numbers == np.arange(len(numbers))) & (0 < widths) & (widths <= embedding.shape[1])
         require(valid.all() and len(embedding) and widths.sum() == embedding.shape[1], "a patch")
         require(atlas.starts(blocks)[-1] == len(atlas.tables), "the length of the charts")
-        return Piecewise(
+        return PiecewiseSurrogate(
             blocks, embedding, self.history(), atlas, factorizations=self.factorizations()
         )
 

@@ -6,7 +6,7 @@ import zipfile
 from typing import Any
 
 from ..online.reduced_problem import BasisStream
-from ..online.visual_mesh import CELLS, Drawing, node_count
+from ..online.visual_mesh import CELLS, VisualMesh, node_count
 from . import archive
 from .archive import ModelFileError, Reader
 
@@ -33,7 +33,7 @@ def write(file: zipfile.ZipFile, stream: BasisStream) -> None:
         archive.write_array(file, DRAWN, shape, "<f8", stream.drawn)
 
 
-def read(reader: Reader, basis: tuple[int, int]) -> tuple[Drawing | None, bool]:
+def read(reader: Reader, basis: tuple[int, int]) -> tuple[VisualMesh | None, bool]:
     """The drawing for a ``basis`` of this shape, and whether it has rows of its own.
 
     VTK does not check indices, so this does.
@@ -64,7 +64,9 @@ def read(reader: Reader, basis: tuple[int, int]) -> tuple[Drawing | None, bool]:
                 ):
                     kind = cell, degree, gdim, tuple(map(tuple, shapes))
                     is_equispaced = _is_equispaced(reader.header().get("space"), is_interpolated)
-                    return Drawing(*kind, points, cells, is_complex, is_equispaced), is_interpolated
+                    return VisualMesh(
+                        *kind, points, cells, is_complex, is_equispaced
+                    ), is_interpolated
     raise ModelFileError("it is damaged: the mesh for drawing is not valid.")
 
 

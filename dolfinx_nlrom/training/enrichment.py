@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.svd import svd
-from ..online.extension_norms import LiftNorms
+from ..online.extension_norms import ExtensionNorms
 from ..online.reduced_system import Bounds, ReducedSystem, chunks, lengths, real_rows
 from .samples import Rows, Samples
 
 # A system with more generators is costly enough to be made smaller in every way.
-MANY_GENERATORS = 700
+MANY_RESIDUAL_TERMS = 700
 # Of the samples that fail with known coordinates, so many are solved. The rest gain as they do.
 _SOLVED = 12
 
@@ -45,13 +45,16 @@ class Assessment(Rows):
 
 
 def assess(
-    system: ReducedSystem, boundary: LiftNorms, samples: Samples, given: np.ndarray | None = None
+    system: ReducedSystem,
+    boundary: ExtensionNorms,
+    samples: Samples,
+    given: np.ndarray | None = None,
 ) -> Assessment:
     """Solve the linear model at ``samples``, or take the ``given`` coordinates, and bound them."""
     coordinates = system.solve(samples.thetas)[0] if given is None else given
     rows = np.empty((5, len(samples)))
     for part in chunks(len(samples), len(system.defect)):
-        thetas, coercivity = samples.thetas[part], samples.coercivity[part]
+        thetas, coercivity = samples.thetas[part], samples.stability[part]
         rows[:, part] = system.bounds(thetas, coordinates[part], coercivity, boundary)
     found = Bounds(*rows)
     # Where nothing is sure of the norm, no space can make the relative bound finite.
@@ -60,7 +63,7 @@ def assess(
     norms = np.where(norms > 0, norms, np.where(found.error > 0, found.error, 1.0))
     bounds = np.maximum(found.error / norms, known * (1 - 1 / (1 + found.relative) - 1e-15))
     return Assessment(
-        coordinates, bounds, found.slack / samples.coercivity / norms, norms, found.relative
+        coordinates, bounds, found.slack / samples.stability / norms, norms, found.relative
     )
 
 
@@ -95,12 +98,12 @@ class Compressed(NamedTuple):
     modes: np.ndarray
     singular: np.ndarray
     system: ReducedSystem
-    boundary: LiftNorms
+    boundary: ExtensionNorms
 
 
 def compressed(
     system: ReducedSystem,
-    boundary: LiftNorms,
+    boundary: ExtensionNorms,
     samples: Samples,
     found: Assessment,
     tol: float,
@@ -111,7 +114,7 @@ def compressed(
     The solutions ``found`` may come from smaller spaces, whose errors blur the last modes. So where
     most modes can go, the samples are solved again in a few more than they need, for a new POD.
     """
-    weights = _emphasis(system, samples) if len(system.defect) > MANY_GENERATORS else 1.0
+    weights = _emphasis(system, samples) if len(system.defect) > MANY_RESIDUAL_TERMS else 1.0
 
     def known(rotation: np.ndarray) -> np.ndarray | None:
         # Real solves run in lanes, and cost no more than the search would save.
@@ -133,13 +136,13 @@ def compressed(
 def _emphasis(system: ReducedSystem, samples: Samples) -> np.ndarray:
     """Weights (n,) from one up, for samples whose bound exceeds their error more than others."""
     sizes = np.linalg.norm(system.by_term(system.factor), axis=(1, 2))
-    excess = np.linalg.norm(samples.thetas[:, : system.terms] * sizes, axis=1) / samples.coercivity
+    excess = np.linalg.norm(samples.thetas[:, : system.terms] * sizes, axis=1) / samples.stability
     return np.sqrt(excess / excess.min())
 
 
 def leading_count(
     system: ReducedSystem,
-    boundary: LiftNorms,
+    boundary: ExtensionNorms,
     samples: Samples,
     tol: float,
     known: np.ndarray | None = None,

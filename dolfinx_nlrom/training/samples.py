@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from ..online.stability_bound import Coercivity
+from ..online.stability_bound import StabilityBound
 from ..parameters.box import Box
 from ..parameters.expressions import Program
 
 
-def without_rare_zeros(bound: Coercivity, values: np.ndarray) -> np.ndarray:
+def without_rare_zeros(bound: StabilityBound, values: np.ndarray) -> np.ndarray:
     """The rows of ``values`` (n, S) where ``bound`` is positive, if that is 99 % of them. Else all.
 
     A bound from a table of coefficients can dip to zero between its anchors. No space can serve
@@ -46,17 +46,19 @@ class Samples(Rows):
 
     values: np.ndarray
     thetas: np.ndarray
-    coercivity: np.ndarray
+    stability: np.ndarray
 
     @classmethod
-    def at(cls, box: Box, thetas: Program, coercivity: Coercivity, values: np.ndarray) -> "Samples":
+    def at(
+        cls, box: Box, thetas: Program, coercivity: StabilityBound, values: np.ndarray
+    ) -> "Samples":
         """Evaluate ``thetas`` and ``coercivity`` at ``values``."""
-        return cls(values, thetas.finite(values, box.names), coercivity.guide(values))
+        return cls(values, thetas.finite(values, box.names), coercivity.bound_or_estimate(values))
 
     def bounded(self, box: Box, cure: str) -> "Samples":
         """Refuse samples that have no positive coercivity bound."""
-        if not (self.coercivity > 0).all():
-            row = self.values[np.argmin(self.coercivity > 0)]
+        if not (self.stability > 0).all():
+            row = self.values[np.argmin(self.stability > 0)]
             raise ValueError(
                 f"No positive coercivity bound is known at {box.describe(row)}. {cure}"
             )

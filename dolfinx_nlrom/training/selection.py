@@ -9,7 +9,7 @@ from ..common.progress import logger
 from ..online.evaluator import query_cost
 from ..online.manifold.features import FeatureMap, PolynomialFeatures
 from ..online.reduced_problem import ReducedProblem, leading
-from ..online.surrogate import Smooth, Surrogate
+from ..online.surrogate import ManifoldSurrogate, StationarySurrogate
 from . import enrichment
 from .manifold.alternating import Settings, alternate
 from .manifold.lifting import feature_count, feature_values, fit, linear_model
@@ -67,10 +67,10 @@ class Selection:
 
     def _at(self, values: np.ndarray) -> Samples:
         blocks = self.blocks
-        samples = Samples.at(blocks.box, blocks.thetas, blocks.coercivity, values)
+        samples = Samples.at(blocks.box, blocks.thetas, blocks.stability, values)
         return samples.bounded(blocks.box, "Narrow the parameter ranges, or state `coercivity`.")
 
-    def fastest(self, budget: float, rng: np.random.Generator) -> tuple[Surrogate, float]:
+    def fastest(self, budget: float, rng: np.random.Generator) -> tuple[StationarySurrogate, float]:
         """Charts if ``budget`` nanoseconds find some that save a fifth, else one linear space."""
         blocks, (plain, reached) = self.blocks, self.linear()
         values = self.samples.values
@@ -86,7 +86,7 @@ class Selection:
 
     def best(
         self, linear: bool, latent_dim: int | None, features: FeatureMap | None
-    ) -> tuple[Smooth, float]:
+    ) -> tuple[ManifoldSurrogate, float]:
         """The model for the arguments of `reduce`, and its worst bound on fresh parameters."""
         size = self.blocks.system.size
         if latent_dim is not None:
@@ -103,7 +103,7 @@ class Selection:
             return plain, reached
         return self.smallest_manifold(features, plain.latent_dim) or (plain, reached)
 
-    def linear(self, size: int | None = None) -> tuple[Smooth, float]:
+    def linear(self, size: int | None = None) -> tuple[ManifoldSurrogate, float]:
         """The linear model of ``size``, or the smallest that passes, and the bound reached."""
         blocks, target, samples = self.blocks, MARGIN * self.rtol, self.samples
         tol = 0.8 * target / (1 + target)
@@ -111,7 +111,9 @@ class Selection:
         if tight and size is None and query_cost(blocks) > _COSTLY:
             return linear_model(blocks), self._reached or 0.0
         for _ in range(1 + _RETRAININGS):
-            count = size or enrichment.leading_count(blocks.system, blocks.boundary, samples, tol)
+            count = size or enrichment.leading_count(
+                blocks.system, blocks.extension_norms, samples, tol
+            )
             model = linear_model(leading(blocks, count))
             fresh = self._at(self.draw())
             bounds = relative_bounds(model, fresh.values)
@@ -122,7 +124,7 @@ class Selection:
 
     def smallest_manifold(
         self, features: FeatureMap | None, linear_dim: int
-    ) -> tuple[Smooth, float] | None:
+    ) -> tuple[ManifoldSurrogate, float] | None:
         """The first latent dimension that passes, if one does that is worth its iteration."""
         for latent_dim in range(1, linear_dim * 2 // 3 + 1):
             candidates = self._candidates(latent_dim, features)
@@ -137,7 +139,7 @@ class Selection:
 
     @cached_property
     def _solutions(self) -> enrichment.Assessment:
-        return enrichment.assess(self.blocks.system, self.blocks.boundary, self.samples)
+        return enrichment.assess(self.blocks.system, self.blocks.extension_norms, self.samples)
 
     def _count(self, latent_dim: int, features: FeatureMap) -> int:
         return feature_count(features, self._solutions.coordinates[:, :latent_dim])
@@ -159,12 +161,12 @@ class Selection:
         known[:, latent_dim:] = lifting(feature_values(features, known[:, :latent_dim]))
         blocks = self.blocks
         bounds = blocks.system.bounds(
-            samples.thetas, known, samples.coercivity, blocks.boundary
+            samples.thetas, known, samples.stability, blocks.extension_norms
         ).relative
         logger.info("latent_dim %d, %s: a fit gives %.1e", latent_dim, features, bounds.max())
         return bool(bounds.max() <= 2 * self.rtol)
 
-    def manifold(self, latent_dim: int, features: FeatureMap) -> tuple[Smooth, float]:
+    def manifold(self, latent_dim: int, features: FeatureMap) -> tuple[ManifoldSurrogate, float]:
         """Train, adding the worst fresh parameters until they pass. Returns the bound reached."""
         blocks, target = self.blocks, MARGIN * self.rtol
         settings = Settings(features, "least_residual", 0.1 * self.rtol, 2, _CUTOFF, 1e-2)
@@ -173,7 +175,7 @@ class Selection:
             found = self._solutions
             latent = found.coordinates[:, :latent_dim]
             self.notes = check_size(blocks, features, latent)[1]
-            weights = emphasis / (found.norms * self.samples.coercivity) ** 2 / len(emphasis)
+            weights = emphasis / (found.norms * self.samples.stability) ** 2 / len(emphasis)
             lifting = fit(
                 features, found.coordinates, latent_dim, emphasis / found.norms**2, _CUTOFF
             )

@@ -13,7 +13,7 @@ from ..model import Blocks, Model
 from ..online.manifold.features import FeatureMap, PolynomialFeatures
 from ..online.manifold.latent_equation import EQUATIONS
 from ..online.reduced_problem import ReducedProblem, leading
-from ..online.surrogate import Smooth, Surrogate
+from ..online.surrogate import ManifoldSurrogate, StationarySurrogate
 from ..parameters import sampling
 from ..parameters.queries import Values
 from .manifold.alternating import Settings, alternate
@@ -69,7 +69,7 @@ def train(
     """
     checks.instance("blocks", blocks, Blocks, "project")
 
-    def run() -> tuple[Surrogate, list[str]]:
+    def run() -> tuple[StationarySurrogate, list[str]]:
         size = blocks.system.size if lifting_dim is None else lifting_dim
         check_dimension(size, blocks.system.size, "lifting_dim")
         check_dimension(latent_dim, size)
@@ -97,7 +97,7 @@ def train(
             rtol = checks.positive("chart_rtol", chart_rtol)
             return _train_charts(leading(blocks, size), latent_dim, samples, rtol)
         values = sampling.choose(blocks.box, samples, np.random.default_rng(0))
-        points = Samples.at(blocks.box, blocks.thetas, blocks.coercivity, values)
+        points = Samples.at(blocks.box, blocks.thetas, blocks.stability, values)
         quadrature = _quadrature(weights, len(points))
         if latent_dim == size:
             return linear_model(leading(blocks, size), equation), []
@@ -110,7 +110,7 @@ def train(
 
 def _train_charts(
     blocks: ReducedProblem, latent_dim: int, samples: int | Values | None, rtol: float
-) -> tuple[Surrogate, list[str]]:
+) -> tuple[StationarySurrogate, list[str]]:
     rng, box = np.random.default_rng(0), blocks.box
     extra = box.centre[:0] if samples is None else sampling.choose(box, samples, rng)
     partition = Partition(blocks, box, rtol, rng, extra)
@@ -132,13 +132,13 @@ def _train(
     weighting: str,
     start: str,
     settings: Settings,
-) -> tuple[Surrogate, list[str]]:
+) -> tuple[StationarySurrogate, list[str]]:
     system, thetas, features = blocks.system, samples.thetas, settings.features
     latent = system.leading(latent_dim).solve(thetas)[0]
     count, notes = check_size(blocks, features, latent)
     if weighting != "none":
         samples.bounded(blocks.box, "Leave that out of samples, or use weighting='none'.")
-        weights = weights / samples.coercivity**2
+        weights = weights / samples.stability**2
     lifting = Lifting(np.empty((system.size - latent_dim, 0)), np.empty((0, count)))
     if start == "lifted" or weighting == "relative":
         solutions = unconstrained_solutions(system, thetas, latent_dim, settings.equation)
@@ -160,18 +160,21 @@ def _train(
 def on_one_rank(
     blocks: ReducedProblem,
     features: FeatureMap | None,
-    task: Callable[[], tuple[Surrogate, list[str]]],
+    task: Callable[[], tuple[StationarySurrogate, list[str]]],
 ) -> Model:
     """Run ``task`` on rank 0. Give every rank its model, and issue its notes as warnings."""
     custom = not isinstance(features, (PolynomialFeatures, type(None)))
 
-    def swap(model: Surrogate, stand_in: FeatureMap | None) -> Surrogate:
+    def swap(model: StationarySurrogate, stand_in: FeatureMap | None) -> StationarySurrogate:
         # A user's feature map may not pickle, and each rank has it already.
-        if not (custom and isinstance(model, Smooth)) or model.latent_dim == model.lifting_dim:
+        if (
+            not (custom and isinstance(model, ManifoldSurrogate))
+            or model.latent_dim == model.lifting_dim
+        ):
             return model
         return replace(model, manifold=replace(model.manifold, features=stand_in or QUADRATIC))
 
-    def run() -> tuple[Surrogate, list[str]]:
+    def run() -> tuple[StationarySurrogate, list[str]]:
         model, notes = task()
         return swap(model, None), notes
 
@@ -182,13 +185,13 @@ def on_one_rank(
     return Model(swap(model, features).with_fields(fields))
 
 
-def relative_bounds(model: Surrogate, values: np.ndarray) -> np.ndarray:
+def relative_bounds(model: StationarySurrogate, values: np.ndarray) -> np.ndarray:
     """The model's relative error bound at ``values``, or zero in a band around a resonance."""
-    bounds, stability = model.answer(values).numbers[RELATIVE], model.blocks.coercivity
+    bounds, stability = model.answer(values).numbers[RELATIVE], model.blocks.stability
     return np.where(stability(values) > 0, bounds, 0) if stability.is_inf_sup else bounds
 
 
-def worst_bound(model: Surrogate, values: np.ndarray) -> float:
+def worst_bound(model: StationarySurrogate, values: np.ndarray) -> float:
     """The largest of the `relative_bounds`."""
     return float(relative_bounds(model, values).max())
 
@@ -196,7 +199,7 @@ def worst_bound(model: Surrogate, values: np.ndarray) -> float:
 def inverse_norms(blocks: ReducedProblem, samples: Samples, solutions: np.ndarray) -> np.ndarray:
     """One over the norm of each solution with its Dirichlet lift, or 1 where that is zero."""
     norms = blocks.system.bounds(
-        samples.thetas, solutions, samples.coercivity, blocks.boundary
+        samples.thetas, solutions, samples.stability, blocks.extension_norms
     ).norm
     return 1 / np.where(norms > 0, norms, norms.max() or 1.0)
 

@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 
 import dolfinx_nlrom as nlrom
-from dolfinx_nlrom.offline.spaces import growth, patches, shortcuts
+from dolfinx_nlrom.offline.spaces import growth, krylov_depth, patches
 from dolfinx_nlrom.training import enrichment
 
 from .oracle import Oracle
@@ -102,10 +102,10 @@ class Trial:
             for row, node in zip(values[-12:-1], rng.integers(len(tree.axes), size=11)):
                 level = tree.levels[node]
                 row[tree.axes[node]] = level if rng.random() < 0.5 else np.nextafter(level, -np.inf)
-        for row, bound in zip(values[:4], blocks.coercivity(values[:4])):
+        for row, bound in zip(values[:4], blocks.stability(values[:4])):
             claimed, inf_sup = (
-                blocks.coercivity.rigorous and not blocks.interpolated,
-                blocks.coercivity.is_inf_sup,
+                blocks.stability.rigorous and not blocks.interpolated,
+                blocks.stability.is_inf_sup,
             )
             exact = self.oracle.singular_value(row) if inf_sup else self.oracle.coercivity(row)
             self.check(
@@ -115,7 +115,7 @@ class Trial:
                 bound,
                 exact,
             )
-        if words := blocks.coercivity.derivation:
+        if words := blocks.stability.derivation:
             self.counts["stability: " + re.sub(r"\d+ anchors?", "anchors", words)] += 1
         truths = [self.oracle.solve(row) for row in values]
         norms = [self.oracle.norm(u) for u, _ in truths]
@@ -195,10 +195,10 @@ class TransientTrial(Trial):
         rtol = float(rng.choice([1e-3, 1e-4, 1e-6]))
         with contextlib.ExitStack() as stack:
             if rng.random() < 0.5:  # Problems this small would never get a shortcut or a sketch.
-                stack.enter_context(mock.patch.multiple(shortcuts, _LEAST_SIZE=1, _SAVED=0))
+                stack.enter_context(mock.patch.multiple(krylov_depth, _LEAST_SIZE=1, _SAVED=0))
                 stack.enter_context(mock.patch.object(growth, "_LARGEST_FRAME", 9))
             fine = nlrom.reduce(problem, rtol)
-        self.counts["models with a shortcut"] += bool(fine._surrogate.shortcut)
+        self.counts["models with a shortcut"] += bool(fine._surrogate.rational_krylov)
         rough = nlrom.reduce(problem, rtol, max_size=3)
         for k, row in enumerate(self.queries()[::6]):
             # The last runs on beyond `times`.

@@ -77,7 +77,7 @@ def test_version_2_files_open_whole(name, define):
     values, expected = json.loads((FIXTURES / "version2.json").read_text())[name]
     np.testing.assert_allclose(answers(model, values), expected, 1e-6, 1e-11)
     assert reference.check(model, values)[0].max() < 0.1
-    assert model.charts > 1 or model._blocks.coercivity.pointwise
+    assert model.charts > 1 or model._blocks.stability.pointwise
 
 
 def test_a_version_2_file_of_complex_waves_opens_in_the_real_build():

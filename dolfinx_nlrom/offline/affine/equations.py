@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...online.extension_norms import LiftNorms
+from ...online.extension_norms import ExtensionNorms
 from ...parameters.expressions import ZERO, Expression, Program, number, times, total
 from ..discrete.matrix import Matrix
 from ..discrete.parallel import from_all, largest, summed
 from ..solvers.inner_product import InnerProduct
 from ..solvers.inverse import Inverse
 from ..solvers.orthogonal import OrthonormalSet
-from .extensions import Lifts
-from .outputs import Functional
+from .extensions import DirichletExtensions
+from .functionals import Functional
 from .self_check import SelfCheck
 from .terms import AffineSum, Term
 
@@ -37,10 +37,10 @@ class Equation:
         matrices: The operator's terms.
         loads: Shape (n, F).
         rounding: A bound on the dual norm of each load's rounding error, shape (F,).
-        thetas: As in `Blocks` or in `Output`.
+        thetas: As in `Blocks` or in `LinearOutput`.
         lifts: The lifts that count towards the solution's norm, for an empty basis.
         offsets: How each differs from the extension of least norm, (n, G), or None if none does.
-        offset_defect: As in `Output`, for the equation of an output.
+        offset_defect: As in `LinearOutput`, for the equation of an output.
         least_squares: As in `ReducedSystem`.
         anchor: If given, residuals are measured by it, and not by their dual norms.
     """
@@ -49,13 +49,13 @@ class Equation:
     loads: np.ndarray
     rounding: np.ndarray
     thetas: Program
-    lifts: LiftNorms
+    lifts: ExtensionNorms
     offsets: np.ndarray | None = None
     offset_defect: Program = _NO_DEFECT
     least_squares: bool = False
     anchor: Anchor | None = None
 
-    def boundary(self, product: InnerProduct, basis: np.ndarray) -> LiftNorms:
+    def extension_norms(self, product: InnerProduct, basis: np.ndarray) -> ExtensionNorms:
         """The lifts for `ReducedSystem.bounds` on ``basis`` (n, K). Collective."""
         if self.offsets is None:
             return replace(self.lifts, coordinates=np.zeros((len(self.lifts), basis.shape[1])))
@@ -105,7 +105,9 @@ def _stack(
     return list(thetas), np.stack(vectors, axis=1), np.array(levels)
 
 
-def _on_lifts(terms: list[Term], lifts: Lifts, with_zeros: bool = False) -> list[_Load]:
+def _on_lifts(
+    terms: list[Term], lifts: DirichletExtensions, with_zeros: bool = False
+) -> list[_Load]:
     """The loads that the bilinear ``terms`` make of the lifts, on the right-hand side."""
     loads = []
     for term in terms if lifts.thetas else ():
@@ -117,7 +119,11 @@ def _on_lifts(terms: list[Term], lifts: Lifts, with_zeros: bool = False) -> list
 
 
 def primal(
-    operator: AffineSum, load: AffineSum, lifts: Lifts, error: Expression, check: SelfCheck
+    operator: AffineSum,
+    load: AffineSum,
+    lifts: DirichletExtensions,
+    error: Expression,
+    check: SelfCheck,
 ) -> Equation:
     """The system for the solution less its lifts. ``error`` is that of the operator."""
     product = lifts.product
@@ -133,11 +139,11 @@ def transient(
     operator: AffineSum,
     mass: AffineSum,
     load: AffineSum,
-    lifts: Lifts,
+    lifts: DirichletExtensions,
     check: SelfCheck,
     place: int,
 ) -> tuple[Equation, list[Expression]]:
-    """The system of a `Transient`, and the thetas of the loads that are written.
+    """The system of a `TransientSurrogate`, and the thetas of the loads that are written.
 
     Its own thetas are only those of a + s m, where s is the parameter at ``place``.
     """
@@ -151,7 +157,11 @@ def transient(
 
 
 def dual(
-    operator: AffineSum, output: Functional, lifts: Lifts, error: Expression, check: SelfCheck
+    operator: AffineSum,
+    output: Functional,
+    lifts: DirichletExtensions,
+    error: Expression,
+    check: SelfCheck,
 ) -> Equation:
     """The transposed system with the linear ``output`` as its load."""
     product = lifts.product
@@ -160,11 +170,11 @@ def dual(
     errors = [output.linear.interpolation_error(product), error]
     matrices = [term.form.free.transposed() for term in operator.terms]
     program = Program.of([*operator.thetas, *thetas, offset, *errors])
-    return Equation(matrices, vectors, levels, program, LiftNorms.none(0), None, defect)
+    return Equation(matrices, vectors, levels, program, ExtensionNorms.none(0), None, defect)
 
 
-def derivative(output: Functional, lifts: Lifts, check: SelfCheck) -> Equation:
-    """The system whose residual is the derivative of a quadratic ``output``. See `Quadratic`."""
+def derivative(output: Functional, lifts: DirichletExtensions, check: SelfCheck) -> Equation:
+    """The system whose residual is the derivative of a quadratic ``output``."""
     product, bilinear = lifts.product, output.bilinear
     terms = [Term(term.theta, term.form.symmetric_part() * -2.0) for term in bilinear.terms]
     loads = _written(product, output.linear, check) + _on_lifts(terms, lifts)
@@ -174,10 +184,12 @@ def derivative(output: Functional, lifts: Lifts, check: SelfCheck) -> Equation:
     errors.append(times(number(2), bilinear.interpolation_error(product)))
     program = Program.of([*bilinear.thetas, *thetas, offset, *errors])
     matrices = [term.form.free for term in terms]
-    return Equation(matrices, vectors, levels, program, LiftNorms.none(0), None, defect)
+    return Equation(matrices, vectors, levels, program, ExtensionNorms.none(0), None, defect)
 
 
-def _offset(output: Functional, lifts: Lifts, check: SelfCheck) -> tuple[Expression, Program]:
+def _offset(
+    output: Functional, lifts: DirichletExtensions, check: SelfCheck
+) -> tuple[Expression, Program]:
     """The value of ``output`` on the lifts, and a bound on its rounding, for it may cancel.
 
     A linear term adds allowance (its scales) . |lift| to that, times its thetas. A bilinear one

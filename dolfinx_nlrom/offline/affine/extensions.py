@@ -3,14 +3,14 @@
 import numpy as np
 from dolfinx import fem
 
-from ...online.extension_norms import LiftNorms
+from ...online.extension_norms import ExtensionNorms
 from ...parameters.expressions import ONE, Program
 from ..discrete.assembly import Assembled
 from ..discrete.parallel import agreed, largest, summed
 from ..solvers.inner_product import InnerProduct
 
 
-class Lifts:
+class DirichletExtensions:
     """One field for each theta of the Dirichlet data. The solution is their sum plus a free part.
 
     By default a lift is the extension of least norm. That is orthogonal to every free vector, so
@@ -127,11 +127,11 @@ class Lifts:
         return weights.T @ form.corner @ weights + summed(self.product.comm, mixed)
 
     @property
-    def norms(self) -> LiftNorms:
+    def norms(self) -> ExtensionNorms:
         """What the online stage needs of the lifts, but for their coordinates in a basis."""
         defects = self._inner_defects, self._outer_defects
         coordinates = np.empty((len(self.thetas), 0))
-        return LiftNorms(
+        return ExtensionNorms(
             coordinates, self._extensions, self._signs, *defects, self.product.distortion
         )
 

@@ -11,12 +11,12 @@ from ..discrete.parallel import agreed, exchange, largest
 from ..solvers.choice import Solvers
 from ..solvers.factor import BEST_ORDERING, Factor, SolverError, by_rows
 from ..solvers.refinement import System, checked_solutions
-from .extensions import Lifts
+from .extensions import DirichletExtensions
 from .terms import AffineSum
 
 
 def solutions(
-    operator: AffineSum, load: AffineSum, lifts: Lifts, box: Box, values: np.ndarray
+    operator: AffineSum, load: AffineSum, lifts: DirichletExtensions, box: Box, values: np.ndarray
 ) -> Iterator[np.ndarray]:
     """Yield the solution less its lifts (n,) for each row of ``values``. Collective.
 
@@ -49,7 +49,7 @@ def solutions(
 
 
 def _system(
-    operator: AffineSum, load: AffineSum, lifts: Lifts, box: Box, row: np.ndarray
+    operator: AffineSum, load: AffineSum, lifts: DirichletExtensions, box: Box, row: np.ndarray
 ) -> System:
     a, L = operator.as_written(row), load.as_written(row)
     assert a is not None

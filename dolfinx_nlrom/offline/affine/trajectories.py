@@ -9,7 +9,7 @@ from ...online.transient.clock import Clock
 from ..discrete.matrix import combine
 from ..solvers.factor import SolverError
 from ..solvers.refinement import System, checked_solutions
-from .extensions import Lifts
+from .extensions import DirichletExtensions
 from .terms import AffineSum
 
 
@@ -17,7 +17,7 @@ def trajectory(
     mass: AffineSum,
     operator: AffineSum,
     load: AffineSum,
-    lifts: Lifts,
+    lifts: DirichletExtensions,
     clock: Clock,
     rows: np.ndarray,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:

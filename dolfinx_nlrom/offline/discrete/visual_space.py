@@ -8,12 +8,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ...online.visual_mesh import CELLS, Drawing
+from ...online.visual_mesh import CELLS, VisualMesh
 from .parallel import gathered, in_step
 from .unstable import vtk_order
 
 
-class Canvas:
+class VisualSpace:
     """VTK draws Lagrange functions only, so other elements are interpolated. Collective.
 
     The Lagrange space is discontinuous unless ``V`` is continuous, and holds ``V`` on affine cells.
@@ -71,7 +71,7 @@ class Canvas:
         found = np.hstack([part.x.array.reshape(-1, part.x.block_size)[:count] for part in parts])
         return found.view(float) if self._is_complex else found.real
 
-    def drawing(self) -> Drawing | None:
+    def drawing(self) -> VisualMesh | None:
         """The whole mesh on rank 0, with the points of the ranks in their order. Collective."""
         msh, index_map = self._mesh, self._nodes.dofmap.index_map
         nodes = self._nodes.dofmap.list[: msh.topology.index_map(msh.topology.dim).size_local]
@@ -81,7 +81,7 @@ class Canvas:
             return None
         kind = msh.topology.cell_name(), self._degree, msh.geometry.dim, self._shapes
         points, cells = map(np.concatenate, zip(*parts))
-        return Drawing(*kind, points, cells, self._is_complex, self._is_equispaced)
+        return VisualMesh(*kind, points, cells, self._is_complex, self._is_equispaced)
 
 
 def _is_nodal(element: ufl.AbstractFiniteElement) -> bool:

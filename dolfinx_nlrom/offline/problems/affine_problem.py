@@ -59,6 +59,31 @@ class AffineProblem:
     Attributes:
         V: The function space.
         parameters: The parameters.
+
+    Example:
+        Solve -k lap(u) + c u = 1 on the unit square, with u = 0 on its boundary. The examples of
+        the other functions and classes continue this one.
+
+        >>> from mpi4py import MPI
+        >>> import numpy as np
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> import dolfinx_nlrom as nlrom
+        >>> msh = mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
+        >>> V = fem.functionspace(msh, ("Lagrange", 1))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> k = nlrom.Parameter(msh, "k", 0.1, 1)
+        >>> c = nlrom.Parameter(msh, "c", 0, 10)
+        >>> a = (k * ufl.inner(ufl.grad(u), ufl.grad(v)) + c * u * v) * ufl.dx
+        >>> facets = mesh.locate_entities_boundary(msh, 1, lambda x: np.full(x.shape[1], True))
+        >>> dofs = fem.locate_dofs_topological(V, 1, facets)
+        >>> bc = fem.dirichletbc(0.0, dofs, V)
+        >>> problem = nlrom.AffineProblem(
+        ...     a, v * ufl.dx, [bc], parameters=[k, c], outputs={"mean": v * ufl.dx}
+        ... )
+        >>> uh = problem.solve({"k": 1, "c": 0})
+        >>> print(f"{uh.x.array.max():.3f}")
+        0.073
     """
 
     _tuning = ProblemTuning()  # A test can give its own in a subclass.
@@ -97,7 +122,7 @@ class AffineProblem:
             values: Parameter values, as for `Model.solve`.
         """
         discrete = self._discrete
-        dofs, lifts = discrete.dofs, discrete.lifts
+        dofs, lifts = discrete.dofs, discrete.extensions
         with stage(discrete.comm):
             array, shape = discrete.parse(values, "values")
             table = lifts.program.finite(array, discrete.box.names)

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from ..affine.data_check import check_dirichlet_data
-from ..affine.extensions import Lifts
-from ..affine.outputs import assembled_outputs
+from ..affine.extensions import DirichletExtensions
+from ..affine.functionals import assembled_outputs
 from ..affine.self_check import SelfCheck
 from ..affine.terms import AffineSum
 from ..affine.units import equilibrated, norm_scales
@@ -16,13 +16,13 @@ from ..discrete.initial import read_initial
 from ..discrete.parallel import stage
 from . import norms
 from .discretisation import Discretisation
-from .evolution import Evolution, shift_of
 from .frozen import warn_of_frozen
 from .statement import UNSET_TOL, Statement
+from .transient_discretisation import TransientDiscretisation, shift_of
 
 
 def discretise(statement: Statement) -> Discretisation:
-    """Assemble a problem. A transient gives an `Evolution`. Collective."""
+    """Assemble a problem. A transient gives an `TransientDiscretisation`. Collective."""
     given, translator, tol = statement.arguments, statement.translator, statement.tol
     options = norms.SolverSettings(given.petsc_options or {}, given.tuning.solvers)
     is_tol_free = given.interpolation_tol is UNSET_TOL
@@ -50,14 +50,14 @@ def discretise(statement: Statement) -> Discretisation:
             )
         else:
             product, form = norms.inner_product(operator, norm, check, options)
-        lifts = Lifts(product, form, given.reference)
+        lifts = DirichletExtensions(product, form, given.reference)
         discrete = Discretisation(
             *(translator.box, operator, load, outputs, written, product, lifts, check),
             *(statement.coercivity, is_tol_free, norm is not None, given.tuning.stability),
         )
         if clock:
             inputs = tuple(signal.name for signal in translator.inputs)
-            discrete = Evolution(
+            discrete = TransientDiscretisation(
                 **vars(discrete), mass=mass, clock=clock, inputs=inputs, is_singular=is_singular
             )
             if not mass.interpolated:

@@ -11,14 +11,14 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ...online.stability_bound import Coercivity
+from ...online.stability_bound import StabilityBound
 from ...parameters.box import Box
 from ...parameters.expressions import Expression, Program
 from ...parameters.queries import Query, Values
 from ..affine import equations, full_order
 from ..affine.equations import Equation
-from ..affine.extensions import Lifts
-from ..affine.outputs import Functional
+from ..affine.extensions import DirichletExtensions
+from ..affine.functionals import Functional
 from ..affine.self_check import SelfCheck
 from ..affine.terms import AffineSum
 from ..affine.written_outputs import WrittenOutputs
@@ -30,7 +30,7 @@ from ..solvers.inner_product import InnerProduct
 from ..stability import advice
 from ..stability.coercive import coercivity
 from ..stability.inf_sup import routes
-from ..stability.inf_sup.routes import Stability
+from ..stability.inf_sup.routes import StabilityResult
 from ..stability.tuning import StabilityTuning
 
 # An error relative to a coefficient's peak is allowed this share of the bound's tolerance.
@@ -61,7 +61,7 @@ class Discretisation:
     outputs: Mapping[str, Functional]
     written_outputs: WrittenOutputs
     product: InnerProduct
-    lifts: Lifts
+    extensions: DirichletExtensions
     check: SelfCheck
     stated: Expression | None
     free_tol: bool
@@ -86,7 +86,7 @@ class Discretisation:
     @property
     def interpolated(self) -> bool:
         """Whether any term, or the data, is only approximated by its affine terms."""
-        return self.lifts.errors is not None or any(s.interpolated for s in self.sums)
+        return self.extensions.errors is not None or any(s.interpolated for s in self.sums)
 
     @property
     def sums(self) -> list[AffineSum]:
@@ -105,7 +105,7 @@ class Discretisation:
         first = self.interpolated_to(_INTERPOLATION_SHARE * rtol)
         errors = Program.of([first.operator_error])(values)[:, 0]
         with np.errstate(divide="ignore", invalid="ignore"):
-            excess = np.max(errors / first.stability.bound.guide(values)) / (0.1 * rtol)
+            excess = np.max(errors / first.stability.bound.bound_or_estimate(values)) / (0.1 * rtol)
         if excess <= 1 or first.shortfalls():
             return first
         return self.interpolated_to(first.operator.tol / (3 * np.fmin(excess, 1e4)))
@@ -131,7 +131,7 @@ class Discretisation:
             )
 
     @cached_property
-    def stability(self) -> Stability:
+    def stability(self) -> StabilityResult:
         """The coercivity bound if there is one, else an inf-sup bound in the user's norm.
 
         Collective.
@@ -139,7 +139,7 @@ class Discretisation:
         with stage(self.comm):
             product, operator = self.product, self.operator
             if self.stated is not None:
-                return Stability(coercivity.checked(product, self.box, operator, self.stated))
+                return StabilityResult(coercivity.checked(product, self.box, operator, self.stated))
             if not self.own_norm:
                 return self._coercive_or_refused()
             if not coercivity.fails_at_centre(product, operator):
@@ -147,10 +147,10 @@ class Discretisation:
                     return self._coercive()
             return routes.bounded(product, operator)
 
-    def _coercive(self) -> Stability:
+    def _coercive(self) -> StabilityResult:
         return self.noted(coercivity.automatic(self.product, self.operator, self.check))
 
-    def _coercive_or_refused(self) -> Stability:
+    def _coercive_or_refused(self) -> StabilityResult:
         try:
             with agreed(self.comm):
                 return self._coercive()
@@ -158,13 +158,13 @@ class Discretisation:
             cure = advice.on_lost_coercivity(self.dofs, self.operator)
             raise advice.Unbounded(error.verdict, error.where, cure) from None
 
-    def noted(self, found: Coercivity) -> Stability:
+    def noted(self, found: StabilityBound) -> StabilityResult:
         """A coercivity bound, with a warning if it is an estimate."""
         note = (
             "The coercivity bound is an estimate, because no factor fits and CG could not prove "
             "it. Solutions will not be certified unless you state `coercivity`."
         )
-        return Stability(found, [note] * (not found.rigorous and self.product.risk < 1))
+        return StabilityResult(found, [note] * (not found.rigorous and self.product.risk < 1))
 
     @cached_property
     def operator_error(self) -> Expression:
@@ -175,12 +175,12 @@ class Discretisation:
     def primal(self) -> Equation:
         """The equation of the solution less its lifts. Collective."""
         error = self.operator_error
-        return equations.primal(self.operator, self.load, self.lifts, error, self.check)
+        return equations.primal(self.operator, self.load, self.extensions, error, self.check)
 
     def dual(self, name: str) -> Equation:
         """The dual equation of the output called ``name``. Collective."""
         error = self.operator_error
-        return equations.dual(self.operator, self.outputs[name], self.lifts, error, self.check)
+        return equations.dual(self.operator, self.outputs[name], self.extensions, error, self.check)
 
     def parse(self, values: Values, argument: str) -> Query:
         """`Box.parse` for values that all ranks must share. Collective."""
@@ -191,4 +191,4 @@ class Discretisation:
 
     def solutions(self, values: np.ndarray) -> Iterator[np.ndarray]:
         """The free parts (n,) of the full-order solutions at ``values``, one after the other."""
-        return full_order.solutions(self.operator, self.load, self.lifts, self.box, values)
+        return full_order.solutions(self.operator, self.load, self.extensions, self.box, values)

@@ -21,7 +21,7 @@ from ..solvers.krylov import PetscOptions
 from ..solvers.tuning import SolverTuning
 from ..stability import advice, diagnosis
 from ..stability.coercive import shifted
-from .evolution import shift_of
+from .transient_discretisation import shift_of
 
 _DEFAULT_NAME = "The symmetric part of `a` at the centre of the parameter box"
 

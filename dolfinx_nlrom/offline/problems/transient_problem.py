@@ -15,8 +15,8 @@ from ..symbolic.forms import Terms
 from ..symbolic.parameter import Input, Parameter
 from ..symbolic.translation import Requirements, Scalar
 from .assembling import discretise, term_counts
-from .evolution import Evolution
 from .statement import UNSET_TOL, Arguments, Time, read_problem
+from .transient_discretisation import TransientDiscretisation
 from .tuning import ProblemTuning
 
 
@@ -50,6 +50,19 @@ class TransientProblem:
         parameters: The parameters.
         inputs: The inputs.
         times: The times.
+
+    Example:
+        Heat the square of `AffineProblem`'s example with a power that varies in time.
+
+        >>> power = nlrom.Input(msh, "power")
+        >>> transient = nlrom.TransientProblem(
+        ...     u * v * ufl.dx, a, power * v * ufl.dx, [bc],
+        ...     parameters=[k, c], inputs=[power], times=np.linspace(0, 1, 21),
+        ...     outputs={"mean": v * ufl.dx},
+        ... )
+        >>> states = transient.solve({"k": 1, "c": 0}, {"power": 1})
+        >>> print(len(states), f"{states[-1].x.array.max():.3f}")
+        21 0.073
     """
 
     _tuning = ProblemTuning()  # A test can give its own in a subclass.
@@ -84,7 +97,7 @@ class TransientProblem:
             Time(m, inputs, times, initial, scheme),
         )
         discrete = discretise(read_problem(arguments))
-        assert isinstance(discrete, Evolution)
+        assert isinstance(discrete, TransientDiscretisation)
         self._evolution, translator = discrete, discrete.check.translator
         self.V, self.times = discrete.dofs.space.V, discrete.clock.times(discrete.clock.steps)
         self.parameters = translator.parameters[: len(discrete.parameters.names)]
@@ -98,7 +111,7 @@ class TransientProblem:
         The arguments are as for a transient model's ``solve``. A batch gives lists of such lists.
         """
         evolution = self._evolution
-        dofs, lifts = evolution.dofs, evolution.lifts
+        dofs, lifts = evolution.dofs, evolution.extensions
         with stage(evolution.comm):
             drive = evolution.drive(values, inputs, steps)
             found = [
@@ -120,6 +133,6 @@ class TransientProblem:
         )
 
 
-def evolution_of(problem: TransientProblem) -> Evolution:
+def evolution_of(problem: TransientProblem) -> TransientDiscretisation:
     """The inside of ``problem``."""
     return problem._evolution

@@ -102,7 +102,7 @@ def free_vectors(discrete: Discretisation, functions: object, argument: str) -> 
     same_everywhere(space.comm, **{f"The length of {argument}": len(columns)})
     vectors, stray = np.empty((len(discrete.dofs.free), len(columns)), order="F"), []
     for i in range(len(columns)):
-        vectors[:, i], has_data = discrete.lifts.free_part(columns.pop(0))
+        vectors[:, i], has_data = discrete.extensions.free_part(columns.pop(0))
         stray += [i] * has_data
     if stray:
         warnings.warn(

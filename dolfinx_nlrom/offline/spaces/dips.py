@@ -7,8 +7,8 @@ thousand random samples miss. The stability bound is cheap, so its dips are soug
 
 import numpy as np
 
-from ...online.stability_bound import Coercivity
-from ...online.surrogate import Surrogate
+from ...online.stability_bound import StabilityBound
+from ...online.surrogate import StationarySurrogate
 from ...parameters import sampling
 from ...parameters.box import Box
 from ...training.samples import without_rare_zeros
@@ -22,7 +22,7 @@ _DEEP = 2.0
 _SEARCHED, _KEPT = 2**16, 512
 
 
-def depths(bound: Coercivity, box: Box, values: np.ndarray) -> np.ndarray:
+def depths(bound: StabilityBound, box: Box, values: np.ndarray) -> np.ndarray:
     """For each row of ``values`` (n, S): the largest bound at some neighbours, over that at the
     row. Zero where the row has no positive bound."""
     rng, logarithmic = np.random.default_rng(0), box.logarithmic
@@ -37,7 +37,7 @@ def depths(bound: Coercivity, box: Box, values: np.ndarray) -> np.ndarray:
     return np.divide(nearby, at_rows, out=np.zeros(len(values)), where=at_rows > 0)
 
 
-def with_dips(bound: Coercivity, box: Box, values: np.ndarray, seed: int) -> np.ndarray:
+def with_dips(bound: StabilityBound, box: Box, values: np.ndarray, seed: int) -> np.ndarray:
     """The samples ``values`` (n, S), after the deepest dips of ``bound`` if they show any."""
     if bound.pointwise is None or depths(bound, box, values).max() < _DEEP:
         return values
@@ -47,14 +47,14 @@ def with_dips(bound: Coercivity, box: Box, values: np.ndarray, seed: int) -> np.
     return np.vstack([searched[deepest[depth[deepest] > _DEEP]], values])
 
 
-def draw(bound: Coercivity, box: Box, count: int, rng: np.random.Generator) -> np.ndarray:
+def draw(bound: StabilityBound, box: Box, count: int, rng: np.random.Generator) -> np.ndarray:
     """`sampling.draw`, without the rare values at which a dip of ``bound`` reaches zero."""
     return without_rare_zeros(bound, sampling.draw(box, count, rng))
 
 
-def dip_as_obstacle(model: Surrogate, box: Box, rtol: float) -> str | None:
+def dip_as_obstacle(model: StationarySurrogate, box: Box, rtol: float) -> str | None:
     """Words for a dip of the stability bound, if ``model`` misses ``rtol`` most in one."""
-    bound, values = model.blocks.coercivity, sampling.draw(box, _SEARCHED, np.random.default_rng(0))
+    bound, values = model.blocks.stability, sampling.draw(box, _SEARCHED, np.random.default_rng(0))
     relative = relative_bounds(model, values)
     worst = values[[relative.argmax()]]
     depth, at_worst = depths(bound, box, worst)[0], bound(worst)[0]

@@ -7,18 +7,18 @@ import numpy as np
 from ...online.reduced_problem import ReducedProblem
 from ..affine.equations import Equation
 from ..problems.discretisation import Discretisation
-from .family import Family, Space
+from .family import EquationFamily, ReducedSpace
 from .fields import DistributedFields
 from .growth import MAX_SIZE, Growth
 
 
 def with_duals(
-    family: Family, primal: Space, values: np.ndarray, rtol: float
+    family: EquationFamily, primal: ReducedSpace, values: np.ndarray, rtol: float
 ) -> tuple[ReducedProblem, int]:
     """The blocks on ``primal``, with each output's dual problem reduced to ``rtol`` at the samples
     ``values``, and the factorisations of all these spaces. Collective."""
 
-    def grown(equation: Equation) -> Space:
+    def grown(equation: Equation) -> ReducedSpace:
         growth = Growth(family, equation, values, MAX_SIZE, family.box.centre[0])
         growth.grow(rtol)
         growth.release()
@@ -35,5 +35,5 @@ def with_basis(
     """``blocks`` with the fields of the basis ``vectors`` (n, K)."""
     dofs = discrete.dofs
     return replace(
-        blocks, fields=DistributedFields(dofs.space, dofs.free, vectors, discrete.lifts.full)
+        blocks, fields=DistributedFields(dofs.space, dofs.free, vectors, discrete.extensions.full)
     )

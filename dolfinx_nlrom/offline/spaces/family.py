@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...online.extension_norms import LiftNorms
-from ...online.outputs import AnyOutput, Output
+from ...online.extension_norms import ExtensionNorms
+from ...online.outputs import LinearOutput, ReducedOutput
 from ...online.reduced_problem import IMAGINARY, ReducedProblem
 from ...online.reduced_system import ReducedSystem
 from ...parameters.box import Box
@@ -21,7 +21,7 @@ from ..discrete.scalars import turned
 from ..problems.discretisation import Discretisation
 from ..solvers.inner_product import InnerProduct
 from ..solvers.inverse import Inverse
-from ..stability.inf_sup.routes import Stability
+from ..stability.inf_sup.routes import StabilityResult
 from .projection import sketch
 from .projection.projected_outputs import FullQuadratic, FullSensors
 from .projection.projector import projected
@@ -31,7 +31,7 @@ from .projection.projector import projected
 _DEFECT_SHARE, _WITH_OUTPUTS = 0.05, 0.01
 
 
-class Space(NamedTuple):
+class ReducedSpace(NamedTuple):
     """Orthonormal ``vectors`` (n, K), and an equation's ``system`` on them.
 
     A grown space also has its ``singular`` values, and its number of ``factorizations``.
@@ -44,7 +44,7 @@ class Space(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Family:
+class EquationFamily:
     """The ``primal`` equation and the ``outputs``, over a ``box``. A linear output is its dual
     equation.
 
@@ -55,7 +55,7 @@ class Family:
     """
 
     box: Box
-    stability: Stability
+    stability: StabilityResult
     product: InnerProduct
     primal: Equation
     outputs: Mapping[str, Equation | FullQuadratic | FullSensors]
@@ -68,13 +68,13 @@ class Family:
     @classmethod
     def of(
         cls, discrete: Discretisation, values: np.ndarray, rtol: float, with_outputs: bool = True
-    ) -> "Family":
+    ) -> "EquationFamily":
         """The equations of a problem, for ``rtol`` at the samples ``values``. Collective."""
         stability, product = discrete.stability, discrete.product
         for note in stability.notes:
             warnings.warn(note, stacklevel=3)
         outputs = {name: _output(discrete, name) for name in discrete.outputs if with_outputs}
-        bounds = stability.bound.guide(values)
+        bounds = stability.bound.bound_or_estimate(values)
         thetas = abs(discrete.primal.thetas(values)[:, : len(discrete.primal.matrices)])
         # A generator's error counts by the size of the operator over its stability bound. The
         # largest bound stands for that size, unless the bound is weak everywhere.
@@ -100,7 +100,7 @@ class Family:
             ),
         )
 
-    def whole(self) -> "Family":
+    def whole(self) -> "EquationFamily":
         """A copy that each rank holds whole, and can work on alone. Collective."""
         outputs = {name: output.whole() for name, output in self.outputs.items()}
         product, primal = self.product.whole(), self.primal.whole()
@@ -109,12 +109,14 @@ class Family:
             vars(alone)["probes"] = np.vstack(from_all(self.product.comm, self.probes))
         return alone
 
-    def anchored(self, path: tuple[int, ...]) -> "Family":
+    def anchored(self, path: tuple[int, ...]) -> "EquationFamily":
         """The same in that one of ``stability.cells`` that ``path`` leads to. Collective."""
         row, sigma, bound = self.stability.cells[path]
         thetas = self.primal.thetas(row[None])[0, : len(self.primal.matrices)]
         anchor = Anchor(Inverse(self.product, combine(thetas, self.primal.matrices)), sigma, thetas)
-        return replace(self, stability=Stability(bound), primal=replace(self.primal, anchor=anchor))
+        return replace(
+            self, stability=StabilityResult(bound), primal=replace(self.primal, anchor=anchor)
+        )
 
     @property
     def duals(self) -> dict[str, Equation]:
@@ -137,10 +139,10 @@ class Family:
                     twins[name + IMAGINARY] = sign, gaps + abs(imag.rounding - real.rounding)
         return twins
 
-    def _twin(self, name: str, duals: Mapping[str, Space]) -> Space:
+    def _twin(self, name: str, duals: Mapping[str, ReducedSpace]) -> ReducedSpace:
         (sign, gaps), real = self._twins[name], duals[name.removesuffix(IMAGINARY)]
         defect = real.system.defect + np.pad(gaps, (0, len(real.system.defect) - len(gaps)))
-        return Space(sign * turned(real.vectors), replace(real.system, defect=defect))
+        return ReducedSpace(sign * turned(real.vectors), replace(real.system, defect=defect))
 
     @property
     def can_sketch(self) -> bool:
@@ -157,9 +159,9 @@ class Family:
         """Whether they are paid for."""
         return "probes" in vars(self)
 
-    def projected(self, vectors: np.ndarray) -> Space:
+    def projected(self, vectors: np.ndarray) -> ReducedSpace:
         """The primal system on the orthonormal ``vectors`` (n, K). Collective."""
-        return Space(
+        return ReducedSpace(
             vectors, projected(self.product, self.primal, vectors, self.precise, self.accuracy)
         )
 
@@ -168,14 +170,14 @@ class Family:
         samples = Samples.at(self.box, equation.thetas, self.stability.bound, values)
         return samples.bounded(self.box, "Narrow the parameter ranges, or state `coercivity`.")
 
-    def yardstick(self, lifts: LiftNorms) -> LiftNorms:
+    def yardstick(self, lifts: ExtensionNorms) -> ExtensionNorms:
         """The ``lifts`` as they count in the norm that the samples' errors are held against."""
         return lifts
 
-    def blocks(self, primal: Space, duals: Mapping[str, Space]) -> ReducedProblem:
+    def blocks(self, primal: ReducedSpace, duals: Mapping[str, ReducedSpace]) -> ReducedProblem:
         """The problem on these spaces, without its fields. Collective."""
         comm, vectors = self.product.comm, primal.vectors
-        outputs: dict[str, AnyOutput] = {}
+        outputs: dict[str, ReducedOutput] = {}
         for name, equation in self.outputs.items():
             if not isinstance(equation, Equation):
                 outputs[name] = equation.on(self.product, vectors)
@@ -185,7 +187,7 @@ class Family:
                 self.primal.loads.T @ psi,
                 *(vectors.T @ (A @ psi) for A in equation.matrices),
             ]
-            outputs[name] = Output(
+            outputs[name] = LinearOutput(
                 equation.thetas,
                 system,
                 summed(comm, equation.loads.T @ vectors),
@@ -196,7 +198,7 @@ class Family:
             self.box,
             self.primal.thetas,
             primal.system,
-            self.primal.boundary(self.product, vectors),
+            self.primal.extension_norms(self.product, vectors),
             self.stability.bound,
             outputs,
             self.interpolated,

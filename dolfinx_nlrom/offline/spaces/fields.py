@@ -19,7 +19,7 @@ from ..discrete.dofs import Dofs, Space
 from ..discrete.numbering import describe_space, space_mismatch
 from ..discrete.parallel import agreed, broadcast, from_all, gathered
 from ..discrete.unstable import same_space
-from ..discrete.visual_space import Canvas
+from ..discrete.visual_space import VisualSpace
 from ..environment import COMPLEX_BUILD
 
 T = TypeVar("T")
@@ -65,9 +65,9 @@ class DistributedFields:
             return self.space.function(values)
 
     @cached_property
-    def _canvas(self) -> Canvas:
+    def _canvas(self) -> VisualSpace:
         with agreed(self.space.comm):
-            return Canvas(self.space.V, self.space.width == 2)
+            return VisualSpace(self.space.V, self.space.width == 2)
 
     def _drawn(self, weights: np.ndarray) -> np.ndarray:
         """This rank's part of `picture`."""

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...online.extension_norms import LiftNorms
+from ...online.extension_norms import ExtensionNorms
 from ...online.reduced_system import real_rows
 from ...online.transient.dynamics import Thetas
 from ...parameters import sampling
@@ -19,8 +19,8 @@ from ...parameters.sampling import Design
 from ...training.samples import Samples
 from ..affine.equations import Equation
 from ..discrete.parallel import broadcast, summed
-from ..problems.evolution import Evolution
-from .family import Family
+from ..problems.transient_discretisation import TransientDiscretisation
+from .family import EquationFamily
 
 # Crank-Nicolson's frequencies have no end. Beyond 1 / dt they hold a shrinking share of any signal,
 # and a body responds to them less and less. So the tolerance grows by this power of them.
@@ -36,7 +36,9 @@ _CHANGE = -1
 _SAMPLES = 384
 
 
-def parameter_values(evolution: Evolution, count: int, rng: np.random.Generator) -> np.ndarray:
+def parameter_values(
+    evolution: TransientDiscretisation, count: int, rng: np.random.Generator
+) -> np.ndarray:
     """So many rows (count, S), a third of them at corners of the box and a third on its edges.
 
     Errors peak there, and at frequencies that only repeated visits find.
@@ -51,27 +53,29 @@ def parameter_values(evolution: Evolution, count: int, rng: np.random.Generator)
     return sampling.placed(Design(np.where(snapped, unit.round(), unit), log), box)
 
 
-def _with_shift(evolution: Evolution, values: np.ndarray) -> np.ndarray:
+def _with_shift(evolution: TransientDiscretisation, values: np.ndarray) -> np.ndarray:
     return np.column_stack([values, np.full(len(values), evolution.shift)])
 
 
 @dataclass(frozen=True, eq=False)
-class Frequencies(Family):
+class Frequencies(EquationFamily):
     """The family of an ``evolution``. Its samples have complex thetas, and its spaces are real.
 
     Beyond the frequency ``knee``, the tolerance grows with the root of the frequency. A body's
     response falls faster than that, so only a pure fast wave feels it.
     """
 
-    evolution: Evolution
+    evolution: TransientDiscretisation
     knee: float = math.inf
 
     @classmethod
-    def of_transient(cls, evolution: Evolution, values: np.ndarray, rtol: float) -> "Frequencies":
+    def of_transient(
+        cls, evolution: TransientDiscretisation, values: np.ndarray, rtol: float
+    ) -> "Frequencies":
         """That for the tolerance ``rtol`` at the parameter ``values`` (n, S). Collective."""
         rows = _with_shift(evolution, values)
         rows[::2, -1] = 2 / evolution.clock.dt
-        return cls(**vars(Family.of(evolution, rows, rtol, False)), evolution=evolution)
+        return cls(**vars(EquationFamily.of(evolution, rows, rtol, False)), evolution=evolution)
 
     def _thetas(self, values: np.ndarray) -> Thetas:
         own = self.evolution
@@ -131,7 +135,7 @@ class Frequencies(Family):
         """How many to draw at a time. Collective."""
         return _SAMPLES * (1 + len(self._channels)) // 2
 
-    def yardstick(self, lifts: LiftNorms) -> LiftNorms:
+    def yardstick(self, lifts: ExtensionNorms) -> ExtensionNorms:
         """Without their signs. At an inflow the default form's mean over a period can vanish, where
         that of its absolute value, which a trajectory's norm has, does not."""
         return replace(lifts, signs=abs(lifts.signs))

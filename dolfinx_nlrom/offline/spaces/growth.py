@@ -10,7 +10,7 @@ import numpy as np
 
 from ...common import checks
 from ...common.progress import logger, progress
-from ...online.extension_norms import LiftNorms
+from ...online.extension_norms import ExtensionNorms
 from ...online.reduced_system import ReducedSystem
 from ...parameters import sampling
 from ...parameters.queries import Values
@@ -23,7 +23,7 @@ from ..problems.discretisation import Discretisation
 from ..solvers.choice import Solver
 from ..solvers.orthogonal import OrthonormalSet, combination
 from .basis import fix_signs
-from .family import Family, Space
+from .family import EquationFamily, ReducedSpace
 from .obstacles import measured_obstacle
 from .projection.low_rank import projected_within
 from .projection.projector import Projector, projected
@@ -73,7 +73,7 @@ class _Check(NamedTuple):
     """A ``system`` with its ``boundary``, and the ``samples`` that tell what limits its bound."""
 
     system: ReducedSystem
-    boundary: LiftNorms
+    boundary: ExtensionNorms
     samples: Samples
 
 
@@ -99,7 +99,7 @@ class Growth:
 
     def __init__(
         self,
-        family: Family,
+        family: EquationFamily,
         equation: Equation,
         values: np.ndarray,
         max_size: int,
@@ -169,8 +169,8 @@ class Growth:
         self.boundary = self._boundary_of(self._basis.vectors)
         self.exhausted = self._basis.size in (before, self.max_size)
 
-    def _boundary_of(self, vectors: np.ndarray) -> LiftNorms:
-        return self.family.yardstick(self.equation.boundary(self.product, vectors))
+    def _boundary_of(self, vectors: np.ndarray) -> ExtensionNorms:
+        return self.family.yardstick(self.equation.extension_norms(self.product, vectors))
 
     def assess(self, samples: Samples) -> enrichment.Assessment:
         """The linear model at ``samples``."""
@@ -266,15 +266,15 @@ class Growth:
         arguments = self.system, self.boundary, self.samples, self.state, tol / (1 + tol), least
         return on_root(self.comm, lambda: enrichment.compressed(*arguments))
 
-    def ordered(self, tol: float, least: int = 1) -> Space:
+    def ordered(self, tol: float, least: int = 1) -> ReducedSpace:
         """The leading POD modes that meet ``tol`` at the samples, but at least ``least``."""
         return self._space(self._compressed(tol, least), tol)
 
-    def _space(self, found: enrichment.Compressed, tol: float) -> Space:
+    def _space(self, found: enrichment.Compressed, tol: float) -> ReducedSpace:
         vectors = combination(self._basis.vectors, found.modes)
         signs = fix_signs(self.product, vectors)
         vectors *= signs
-        many = len(found.system.defect) > enrichment.MANY_GENERATORS
+        many = len(found.system.defect) > enrichment.MANY_RESIDUAL_TERMS
         if isinstance(self._projector, Sketch) and many:
             allowed = on_root(self.comm, lambda: self._allowed(found, tol))
             system = projected_within(self.product, self.equation, vectors, allowed)
@@ -283,7 +283,7 @@ class Growth:
         else:
             system = on_root(self.comm, lambda: self.system.restrict(found.modes * signs))
         logger.info("space: %d vectors from %d factorisations", system.size, self.factorizations)
-        return Space(vectors, system, found.singular, self.factorizations)
+        return ReducedSpace(vectors, system, found.singular, self.factorizations)
 
     def _allowed(self, found: enrichment.Compressed, tol: float) -> np.ndarray:
         """What each generator may miss, so that all add little to ``tol`` at any sample.
@@ -291,15 +291,15 @@ class Growth:
         Defects enter the bound of a linear output at first order, where it should be near tol^2.
         """
         state, samples = self.state, self.samples
-        coordinates = state.coordinates @ found.modes / (samples.coercivity * state.norms)[:, None]
+        coordinates = state.coordinates @ found.modes / (samples.stability * state.norms)[:, None]
         thetas, terms = abs(samples.thetas), found.system.terms
-        loads = thetas[:, terms : terms + found.system.loads].T / (samples.coercivity * state.norms)
+        loads = thetas[:, terms : terms + found.system.loads].T / (samples.stability * state.norms)
         peaks = [loads.max(axis=1), *(abs(t * coordinates.T).max(axis=1) for t in thetas.T[:terms])]
         budget = _DROPPED * tol * (min(20 * tol, 1) if self.family.duals else 1)
         return budget / len(found.system.defect) / (np.concatenate(peaks) + 1e-100)
 
     def _joined_by(
-        self, system: ReducedSystem, boundary: LiftNorms, values: np.ndarray, tol: float
+        self, system: ReducedSystem, boundary: ExtensionNorms, values: np.ndarray, tol: float
     ) -> bool:
         """Check ``system`` at fresh ``values``. If any fail ``tol``, the worst join the samples."""
         fresh = self.family.samples(self.equation, values)
@@ -319,16 +319,16 @@ class Growth:
         share: float,
         least: int = 1,
         leeway: float = 1.4,
-    ) -> Space:
+    ) -> ReducedSpace:
         """Grow and compress for ``share`` times ``rtol``, until fresh parameters from ``draw`` come
         within ``leeway`` times that. A sketched space is then projected, and checked again."""
         tol, projections = share * rtol, 0
         for attempt in itertools.count():
             self.grow(tol / 2)
             if self.expected_size:
-                return Space(self._basis.vectors, self.system)
+                return ReducedSpace(self._basis.vectors, self.system)
             # A costly space that keeps failing gets more vectors than its samples need.
-            costly = len(self.system.defect) > enrichment.MANY_GENERATORS
+            costly = len(self.system.defect) > enrichment.MANY_RESIDUAL_TERMS
             aim = tol * max(0.7 ** max(attempt - 2, 0), 0.6) if costly else tol
             found, last = self._compressed(aim, least), attempt >= (2 if self.exhausted else 20)
             if self._joined_by(found.system, found.boundary, draw(), leeway * tol) and not last:
@@ -365,7 +365,7 @@ class Growth:
 
 def _telling(samples: Samples, state: enrichment.Assessment) -> Samples:
     """The sample with the largest bound, and those with the least and the largest stability."""
-    stability = samples.coercivity
+    stability = samples.stability
     return samples[np.array([state.relative.argmax(), stability.argmin(), stability.argmax()])]
 
 

@@ -14,7 +14,7 @@ from .basis import fix_signs
 _DRIFT = 0.1
 
 
-class Merged(NamedTuple):
+class MergedBasis(NamedTuple):
     """One basis ``vectors`` (n, K) for all patches. For each patch's unit vectors it has their
     ``embeddings`` (K, k), the coordinates that were ``cut`` off, and bounds on the ``lost``
     rest."""
@@ -32,7 +32,7 @@ class Merged(NamedTuple):
 
 def merge(
     product: InnerProduct, bases: list[np.ndarray], singular: list[np.ndarray], rtol: float
-) -> Merged:
+) -> MergedBasis:
     """The POD of all ``bases``, each vector weighted by its ``singular`` value.
 
     A coordinate of a solution is up to some three times its singular value, relative to its norm.
@@ -63,4 +63,4 @@ def merge(
     signs = fix_signs(product, vectors)
     vectors *= signs
     kept, cut = table[:size] * signs[:, None], (1 + product.distortion) * table[size:]
-    return Merged(vectors, np.split(kept, ends, axis=1), np.split(cut, ends, axis=1), lost)
+    return MergedBasis(vectors, np.split(kept, ends, axis=1), np.split(cut, ends, axis=1), lost)

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...online.extension_norms import LiftNorms
+from ...online.extension_norms import ExtensionNorms
 from ...online.reduced_system import ReducedSystem
 from ...training import enrichment
 from ...training.samples import Samples
-from .family import Family
+from .family import EquationFamily
 
 # A part of the bound counts as a cause if it is this share of the bound, and of rtol.
 _CAUSE = 1 / 3
@@ -26,7 +26,11 @@ def missed_tolerance(reached: float, rtol: float, advice: str) -> str:
 
 
 def measured_obstacle(
-    family: Family, system: ReducedSystem, boundary: LiftNorms, samples: Samples, rtol: float
+    family: EquationFamily,
+    system: ReducedSystem,
+    boundary: ExtensionNorms,
+    samples: Samples,
+    rtol: float,
 ) -> str | None:
     """What no larger space could mend at the worst of the ``samples``, with its cure.
 
@@ -39,7 +43,7 @@ def measured_obstacle(
     sample, state = samples[worst], state[worst]
     if not state.relative[0] > _CAUSE * rtol:
         return None
-    parts = system.bounds(sample.thetas, state.coordinates, sample.coercivity, boundary)
+    parts = system.bounds(sample.thetas, state.coordinates, sample.stability, boundary)
     if (boundary.signs < 0).any():
         unsigned = replace(boundary, signs=abs(boundary.signs))
         if enrichment.assess(system, unsigned, sample).relative[0] < _CAUSE * state.relative[0]:
@@ -61,10 +65,10 @@ def measured_obstacle(
             cure = "Narrow the ranges, smooth the coefficient, or raise rtol."
             return f"{family.shortfalls[0]}. {cure}"
         return f"Interpolation accounts for {floor:.0e} of it: give a lower interpolation_tol."
-    return _on_defects(family, floor, samples.coercivity.max() / samples.coercivity.min())
+    return _on_defects(family, floor, samples.stability.max() / samples.stability.min())
 
 
-def _on_defects(family: Family, floor: float, span: float) -> str:
+def _on_defects(family: EquationFamily, floor: float, span: float) -> str:
     """Words for defects that add ``floor`` to the relative bound. The ``span`` is the ratio of the
     largest stability bound to the least."""
     solvers = family.product.solvers

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...common.progress import logger, progress
 from ...online.reduced_problem import ReducedProblem
-from ...online.surrogate import Piecewise
+from ...online.surrogate import PiecewiseSurrogate
 from ...parameters.box import Box
 from ...parameters.cell_tree import Path
 from ...parameters.cuts import Cut, best_cut, middle
@@ -18,7 +18,7 @@ from ...training.piecewise.partition import Charted, Partition
 from ..discrete.parallel import from_all, on_root
 from ..solvers.factor import by_rows
 from . import dips
-from .family import Family, Space
+from .family import EquationFamily, ReducedSpace
 from .growth import MAX_SIZE, Growth
 from .merged_basis import merge
 
@@ -40,7 +40,7 @@ class Grown(NamedTuple):
     those of the duals, the ``values`` that it serves, and the ``obstacle`` to a lower bound if one
     is shown. A grown space has ``reached`` some bound on fresh parameters."""
 
-    primal: Space
+    primal: ReducedSpace
     blocks: ReducedProblem
     factorizations: int
     values: np.ndarray
@@ -57,13 +57,13 @@ class Stalled(NamedTuple):
     factorizations: int
 
 
-def largest_whole(family: Family, max_size: int) -> float:
+def largest_whole(family: EquationFamily, max_size: int) -> float:
     """The expected size above which the whole box is cut into patches."""
     count = len(family.primal.thetas.parameters_of(len(family.primal.matrices)))
     return _LARGEST_WHOLE if 0 < count <= _MOST_PARAMETERS and max_size >= MAX_SIZE else math.inf
 
 
-def by_anchors(family: Family, max_size: int) -> Stalled | None:
+def by_anchors(family: EquationFamily, max_size: int) -> Stalled | None:
     """The cuts of the stability bound, if its anchors give their cells sharper norms."""
     stability = family.stability
     return (
@@ -74,7 +74,7 @@ def by_anchors(family: Family, max_size: int) -> Stalled | None:
 
 
 def grow_cell(
-    family: Family,
+    family: EquationFamily,
     cell: Box,
     values: np.ndarray,
     rtol: float,
@@ -163,7 +163,7 @@ def _open(task: _Task, outcomes: dict[Path, _Patch | Stalled]) -> list[_Task]:
 
 
 def _outcome(
-    family: Family, task: _Task, values: np.ndarray, rtol: float, max_size: int, seed: int
+    family: EquationFamily, task: _Task, values: np.ndarray, rtol: float, max_size: int, seed: int
 ) -> tuple[_Patch | Stalled, np.ndarray]:
     """The patch of a cell with its basis (n, k), or else the cuts that it needs. Collective."""
     cell, rng = task.cell, np.random.default_rng([seed, len(task.path), *task.path])
@@ -198,8 +198,13 @@ def _outcome(
 
 
 def cover(
-    family: Family, stalled: Stalled, values: np.ndarray, rtol: float, max_size: int, seed: int
-) -> tuple[Piecewise, np.ndarray, str | None]:
+    family: EquationFamily,
+    stalled: Stalled,
+    values: np.ndarray,
+    rtol: float,
+    max_size: int,
+    seed: int,
+) -> tuple[PiecewiseSurrogate, np.ndarray, str | None]:
     """Cover the box, which has ``stalled``, with patches. Collective.
 
     Where each rank can hold a factor, the ranks take cells in turn. The result does not depend on
@@ -256,7 +261,7 @@ def cover(
         return charted._replace(charts=charts)
 
     model = on_root(comm, lambda: joined(()).model(np.hstack(merged.embeddings)))
-    blocks = replace(model.blocks, coercivity=family.stability.bound)
+    blocks = replace(model.blocks, stability=family.stability.bound)
     return (
         replace(model, blocks=blocks, factorizations=spent),
         merged.vectors,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...parameters.cell_tree import PackedTree
-from ..outputs import Sensors
+from ..outputs import SensorArray
 from ..reduced_problem import ReducedProblem
 from ..reduced_system import ReducedSystem, normal_counts
 
@@ -60,8 +60,8 @@ class Atlas:
         """Pack ``charts``, which are in the order of the cells of ``tree``."""
         arrays, shapes = [], []
         for blocks, lifting, _, drift in charts:
-            size, lifts = blocks.system.size, len(blocks.boundary)
-            found = blocks.boundary.restrict(np.eye(size)).coordinates
+            size, lifts = blocks.system.size, len(blocks.extension_norms)
+            found = blocks.extension_norms.restrict(np.eye(size)).coordinates
             coordinates = np.zeros((lifts, size + lifts))
             coordinates[:, : found.shape[1]] = found
             readings = [output.functional for output in blocks.sensors.values()]
@@ -93,7 +93,7 @@ class Atlas:
         ``common`` is any chart's problem, for the numbers of terms, loads and lifts.
         """
         loads, terms = np.transpose([(s.loads, s.terms) for s in common.all_systems])
-        sizes, rows, lifts = self.shapes[..., 0], self.shapes[..., 1], len(common.boundary)
+        sizes, rows, lifts = self.shapes[..., 0], self.shapes[..., 1], len(common.extension_norms)
         columns, duals = loads + terms * sizes, slice(1, len(common.systems))
         pairs, sides = normal_counts(terms, loads)
         normal = (sides + pairs * sizes) * [s.least_squares for s in common.all_systems]
@@ -134,8 +134,12 @@ class Atlas:
             take((sides + pairs * size) * like.least_squares, size)
             return found
 
-        primal, lifts, outputs = system(common.system), len(common.boundary), dict(common.outputs)
-        boundary = replace(common.boundary, coordinates=take(lifts, primal.size + lifts))
+        primal, lifts, outputs = (
+            system(common.system),
+            len(common.extension_norms),
+            dict(common.outputs),
+        )
+        boundary = replace(common.extension_norms, coordinates=take(lifts, primal.size + lifts))
         drift, lifting = take(primal.size), take(self.patches[j, 1], primal.size)
         for name, sensors in common.sensors.items():
             terms, _, count = sensors.functional.shape
@@ -147,10 +151,10 @@ class Atlas:
             outputs[name] = replace(output, dual=dual, functional=functional, coupling=coupling)
         for name, quadratic in common.quadratics.items():
             outputs[name] = replace(quadratic, form=system(quadratic.form))
-        blocks = replace(common, system=primal, boundary=boundary, outputs=outputs)
+        blocks = replace(common, system=primal, extension_norms=boundary, outputs=outputs)
         return Chart(blocks, lifting, int(self.patches[j, 0]), drift)
 
 
-def _readings(sensors: Sensors) -> int:
+def _readings(sensors: SensorArray) -> int:
     """The numbers that ``sensors`` have for each basis vector."""
     return sensors.functional[:, 0].size

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...parameters.derivatives import derivatives
-from .dynamics import Thetas, Transient
+from .dynamics import Thetas, TransientSurrogate
 from .error_estimator import Auditor, Ledger
-from .signals import Drive
+from .signals import InputBatch
 from .stepper import Stepper, teams
 from .transient_outputs import GaugeThetas, weighted
 
@@ -22,13 +22,13 @@ class Answers(NamedTuple):
     bounds: dict[str, np.ndarray]
 
 
-def _gauge_thetas(model: Transient, row: np.ndarray) -> dict[str, GaugeThetas]:
+def _gauge_thetas(model: TransientSurrogate, row: np.ndarray) -> dict[str, GaugeThetas]:
     names = model.blocks.box.names
     return {n: g.parts(g.thetas.finite(row[None], names)[0]) for n, g in model.gauges.items()}
 
 
 @np.errstate(all="ignore")
-def answer(model: Transient, drive: Drive) -> Answers:
+def answer(model: TransientSurrogate, drive: InputBatch) -> Answers:
     """Make all the steps of ``drive``, and keep no state."""
     shapes = {name: (len(drive), drive.steps + 1, g.width) for name, g in model.gauges.items()}
     values, bounds = ({n: np.empty(shape) for n, shape in shapes.items()} for _ in range(2))
@@ -59,7 +59,7 @@ def answer(model: Transient, drive: Drive) -> Answers:
     return Answers(errors, relative, values, bounds)
 
 
-def coefficients(model: Transient, drive: Drive) -> np.ndarray:
+def coefficients(model: TransientSurrogate, drive: InputBatch) -> np.ndarray:
     """The coordinates in the basis, shape (n, times, K)."""
     found = np.empty((len(drive), drive.steps + 1, model.latent_dim))
     for row, group in drive.groups():
@@ -71,7 +71,7 @@ def coefficients(model: Transient, drive: Drive) -> np.ndarray:
     return found
 
 
-def gradients(model: Transient, drive: Drive) -> dict[str, np.ndarray]:
+def gradients(model: TransientSurrogate, drive: InputBatch) -> dict[str, np.ndarray]:
     """Those of each output by the parameters, shape (n, times, m, S).
 
     The derivative of the state by each parameter takes the same steps as the state. Its load has
@@ -110,7 +110,7 @@ def gradients(model: Transient, drive: Drive) -> dict[str, np.ndarray]:
     return found
 
 
-def state_space(model: Transient, row: np.ndarray, names: list[str]) -> list[np.ndarray]:
+def state_space(model: TransientSurrogate, row: np.ndarray, names: list[str]) -> list[np.ndarray]:
     """A, B, C and D from the inputs to the linear outputs called ``names``, at ``row`` (S,).
 
     An input u in the Dirichlet data enters with its derivative: M z' + A z = f u - N u'. The state

@@ -16,11 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...parameters.expressions import Program
-from ..stability_bound import Coercivity
-from ..surrogate import Reduced
+from ..stability_bound import StabilityBound
+from ..surrogate import Surrogate
 from .clock import Clock
-from .rational_krylov import Shortcut
-from .transient_outputs import Gauge, weighted
+from .rational_krylov import RationalKrylov
+from .transient_outputs import TransientOutput, weighted
 
 
 class Thetas(NamedTuple):
@@ -82,7 +82,7 @@ class Table(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Transient(Reduced):
+class TransientSurrogate(Surrogate):
     """One linear space, in which the time steps are made.
 
     The terms of ``blocks.system`` are those of the operator and then those of the mass. Its loads
@@ -104,10 +104,10 @@ class Transient(Reduced):
     inputs: tuple[str, ...]
     counts: Counts
     shift: float
-    definite: Coercivity
-    gauges: dict[str, Gauge]
-    unshifted: Coercivity | None = None
-    shortcut: Shortcut | None = None
+    definite: StabilityBound
+    gauges: dict[str, TransientOutput]
+    unshifted: StabilityBound | None = None
+    rational_krylov: RationalKrylov | None = None
 
     @property
     def latent_dim(self) -> int:
@@ -120,9 +120,9 @@ class Transient(Reduced):
         return super().rigorous and self.definite.rigorous
 
     @cached_property
-    def without_shortcut(self) -> "Transient":
+    def without_shortcut(self) -> "TransientSurrogate":
         """The same, which makes its steps in the whole space."""
-        return replace(self, shortcut=None) if self.shortcut else self
+        return replace(self, rational_krylov=None) if self.rational_krylov else self
 
     def thetas(self, row: np.ndarray) -> Thetas:
         """Those at the parameter values ``row`` (S,)."""
@@ -131,7 +131,7 @@ class Transient(Reduced):
     def stability(self, row: np.ndarray, steps: int) -> tuple[float, float]:
         """The shift s that gives the least bound after so many ``steps`` at ``row`` (S,), and the
         coercivity bound of a + s m. That is zero if none is known."""
-        horizon, coercivity = steps * self.clock.dt, self.blocks.coercivity
+        horizon, coercivity = steps * self.clock.dt, self.blocks.stability
         shifts = [0.0, min(1 / horizon, self.shift), self.shift][: 3 if self.shift else 1]
         if not self.definite(row[None])[0] > 0:
             return 0.0, 0.0

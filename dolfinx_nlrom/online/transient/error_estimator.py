@@ -21,7 +21,7 @@ import numpy as np
 
 from ...kernels.recurrences import step_errors
 from ..reduced_system import field_norms
-from .dynamics import Table, Transient
+from .dynamics import Table, TransientSurrogate
 from .stepper import Stepper, Stretch
 
 # The rounding of a state's entry, of its data, and of a difference quotient.
@@ -51,10 +51,10 @@ class Auditor:
     make so many ``steps`` with the ``stepper``."""
 
     def __init__(
-        self, model: Transient, row: np.ndarray, stepper: Stepper, steps: int, count: int
+        self, model: TransientSurrogate, row: np.ndarray, stepper: Stepper, steps: int, count: int
     ) -> None:
         thetas, change = stepper.thetas, stepper.change
-        self.clock, self.lifts, self.thetas = model.clock, model.blocks.boundary, thetas
+        self.clock, self.lifts, self.thetas = model.clock, model.blocks.extension_norms, thetas
         self.factor = _stacked(model.factor.summed(thetas.operator, thetas.mass).on(change))
         if min(steps * count / 4, self.factor.shape[1] / 1.5) > len(self.factor):
             self.factor = np.linalg.qr(self.factor.T, mode="r").T  # The same norms, at less cost.

@@ -14,7 +14,7 @@ from ...kernels.arnoldi import cholesky, rational_arnoldi
 from ...kernels.simd import LANES
 
 
-class Shortcut(NamedTuple):
+class RationalKrylov(NamedTuple):
     """The ``poles`` s, which take turns, and the ``depth``: the number of vectors for each load."""
 
     poles: tuple[float, ...]

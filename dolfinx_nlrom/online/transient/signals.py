@@ -23,7 +23,7 @@ Inputs: TypeAlias = Mapping[Any, Signal]
 
 
 @dataclass(frozen=True, eq=False)
-class Drive:
+class InputBatch:
     """A batch of n queries, which stores nothing twice.
 
     Attributes:
@@ -70,7 +70,7 @@ def parse(
     values: Values,
     inputs: Inputs | None,
     steps: int | None,
-) -> Drive:
+) -> InputBatch:
     """Read the user's arguments of these names, for the inputs called ``names``."""
     if isinstance(values, Mapping) and (strays := [n for n in map(name_of, values) if n in names]):
         raise ValueError(f"values has the inputs {strays}. Give them apart, as inputs={{...}}.")
@@ -95,7 +95,7 @@ def parse(
     picks = picks.reshape(len(shapes), -1)
     rows = [signal.reshape(-1, signal.shape[-1]) for signal in signals]
     rows = [np.broadcast_to(signal, (len(signal), steps + 1)) for signal in rows]
-    return Drive(array, picks[0], rows, picks[1:], whole, steps)
+    return InputBatch(array, picks[0], rows, picks[1:], whole, steps)
 
 
 def _steps(clock: Clock, arrays: Mapping[str, np.ndarray], steps: int | None) -> int:

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
 from ...kernels.recurrences import propagate
-from .dynamics import Table, Thetas, Transient
-from .rational_krylov import Shortcut
-from .signals import Drive
+from .dynamics import Table, Thetas, TransientSurrogate
+from .rational_krylov import RationalKrylov
+from .signals import InputBatch
 
 # The most states that are in memory together, and the most signals that they belong to.
 STRETCH, _TOGETHER = 512, 32
@@ -29,7 +29,9 @@ def teams(queries: np.ndarray) -> Iterator[np.ndarray]:
     return (queries[i : i + _TOGETHER] for i in range(0, len(queries), _TOGETHER))
 
 
-def frame_of(model: Transient, thetas: Thetas, table: Table, shortcut: Shortcut) -> np.ndarray:
+def frame_of(
+    model: TransientSurrogate, thetas: Thetas, table: Table, shortcut: RationalKrylov
+) -> np.ndarray:
     """That of a ``shortcut`` for all that drives the steps, from the summed Galerkin ``table``."""
     size, clock, (loads, operator, mass) = model.latent_dim, model.clock, table
     drivers = thetas.loads @ loads
@@ -53,11 +55,13 @@ class Stepper:
         change: Then the model's states are ``x @ change``, for the states x here. Else None.
     """
 
-    def __init__(self, model: Transient, row: np.ndarray) -> None:
+    def __init__(self, model: TransientSurrogate, row: np.ndarray) -> None:
         self.clock, self.size, self.thetas = model.clock, model.latent_dim, model.thetas(row)
         table = model.galerkin.summed(self.thetas.operator, self.thetas.mass)
         self.change: np.ndarray | None = None
-        if model.shortcut and len(frame := frame_of(model, self.thetas, table, model.shortcut)):
+        if model.rational_krylov and len(
+            frame := frame_of(model, self.thetas, table, model.rational_krylov)
+        ):
             lifts, self.size = model.counts.lifts, len(frame)
             self.change = np.zeros((self.size + lifts, model.latent_dim + lifts))
             self.change[: self.size, : model.latent_dim] = frame
@@ -110,7 +114,7 @@ class Stepper:
         return np.concatenate([z, lifts], axis=2)
 
     def stretch(
-        self, drive: Drive, queries: np.ndarray, first: int, start: np.ndarray | None
+        self, drive: InputBatch, queries: np.ndarray, first: int, start: np.ndarray | None
     ) -> Stretch:
         """The one that begins at the index ``first`` with the states ``start``, or None at zero."""
         last = min(first + max(STRETCH // len(queries), 32), drive.steps)
@@ -119,7 +123,7 @@ class Stepper:
         lifts = self.lifts(self.thetas, channels, first)
         return Stretch(first, channels, self.march(z, channels @ self.thetas.loads, lifts))
 
-    def stretches(self, drive: Drive, queries: np.ndarray) -> Iterator[Stretch]:
+    def stretches(self, drive: InputBatch, queries: np.ndarray) -> Iterator[Stretch]:
         """All of them, in turn."""
         first, start = 0, None
         while first < drive.steps:
@@ -130,7 +134,7 @@ class Stepper:
 class Course:
     """The states of one query, computed on demand. It keeps one stretch, and where each starts."""
 
-    def __init__(self, model: Transient, drive: Drive, query: int) -> None:
+    def __init__(self, model: TransientSurrogate, drive: InputBatch, query: int) -> None:
         self._model, self._drive, self._queries = model, drive, np.array([query])
         self._starts: list[np.ndarray | None] = [None]
         self._held: tuple[Stepper, Stretch] | None = None

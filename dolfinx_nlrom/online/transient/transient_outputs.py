@@ -9,7 +9,7 @@ from ...parameters.expressions import Program
 
 
 class GaugeThetas(NamedTuple):
-    """The last axis of `Gauge.thetas` by its parts."""
+    """The last axis of `TransientOutput.thetas` by its parts."""
 
     linear: np.ndarray
     bilinear: np.ndarray
@@ -20,7 +20,7 @@ class GaugeThetas(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Gauge:
+class TransientOutput:
     """``s(u) = b(u, u) + l(u) + c``, or an array of m linear outputs. For the error e,
 
         |s(u + e) - s(u)| <= (|l|_* + 2 |b(u, .)|_*) |e| + |b| |e|^2.
@@ -57,7 +57,7 @@ class Gauge:
         rest = (thetas[..., second + j] for j in range(4))
         return GaugeThetas(thetas[..., :first], thetas[..., first:second], *rest)
 
-    def on(self, change: np.ndarray | None) -> "Gauge":
+    def on(self, change: np.ndarray | None) -> "TransientOutput":
         """The same for the states x, where the old ones are ``x @ change``."""
         if change is None:
             return self

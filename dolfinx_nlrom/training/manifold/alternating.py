@@ -8,7 +8,7 @@ from ...common.progress import logger, progress
 from ...online.history import History
 from ...online.manifold.features import FeatureMap
 from ...online.reduced_problem import ReducedProblem
-from ...online.surrogate import Smooth
+from ...online.surrogate import ManifoldSurrogate
 from .lifting import Lifting, build_model, feature_values, manifold_of
 from .update import LiftingUpdate
 
@@ -37,7 +37,7 @@ def alternate(
     lifting: Lifting,
     latent: np.ndarray,
     settings: Settings,
-) -> Smooth:
+) -> ManifoldSurrogate:
     """Alternate latent solves and lifting updates, from ``lifting`` and the guess ``latent``.
 
     Without convergence, the result is the iterate that its update changed least.

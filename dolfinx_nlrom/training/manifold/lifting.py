@@ -11,7 +11,7 @@ from ...online.manifold.features import FeatureMap, PolynomialFeatures
 from ...online.manifold.latent_equation import Manifold, flat
 from ...online.reduced_problem import ReducedProblem, restrict
 from ...online.reduced_system import ReducedSystem
-from ...online.surrogate import Smooth
+from ...online.surrogate import ManifoldSurrogate
 
 _ANCHORS = 512
 
@@ -136,7 +136,7 @@ def build_model(
     thetas: np.ndarray,
     latent: np.ndarray,
     history: History,
-) -> Smooth:
+) -> ManifoldSurrogate:
     """Fold ``lifting`` into ``blocks``, and set the guard from the training samples' residuals."""
     embedding, folded = lifting.fold(latent.shape[1])
     small = restrict(blocks, embedding)
@@ -152,10 +152,12 @@ def build_model(
             [thetas[rows, : system.terms + system.loads], points[rows, : latent.shape[1]]]
         )
     manifold = Manifold(system, features, folded, equation, guard, anchors)
-    return Smooth(small, embedding, history, manifold)
+    return ManifoldSurrogate(small, embedding, history, manifold)
 
 
-def linear_model(blocks: ReducedProblem, equation: str = "galerkin") -> Smooth:
+def linear_model(blocks: ReducedProblem, equation: str = "galerkin") -> ManifoldSurrogate:
     """The model whose latent space is the whole basis."""
     blocks = blocks.triangular()
-    return Smooth(blocks, np.eye(blocks.system.size), History(), flat(blocks.system, equation))
+    return ManifoldSurrogate(
+        blocks, np.eye(blocks.system.size), History(), flat(blocks.system, equation)
+    )

@@ -10,7 +10,7 @@ from ...online.history import History
 from ...online.manifold.features import FeatureMap
 from ...online.manifold.latent_equation import EQUATIONS
 from ...online.reduced_problem import ReducedProblem
-from ...online.surrogate import Smooth
+from ...online.surrogate import ManifoldSurrogate
 from ..train import check_dimension, check_features, check_size, on_one_rank
 from .lifting import build_model, fit, linear_model
 
@@ -35,7 +35,7 @@ def regress(
     guess = blocks.system.leading(latent_dim).solve(thetas)[0]
     notes = [] if linear else check_size(blocks, check_features(features), guess)[1]
 
-    def run(coefficients: np.ndarray) -> tuple[Smooth, list[str]]:
+    def run(coefficients: np.ndarray) -> tuple[ManifoldSurrogate, list[str]]:
         if linear:
             return linear_model(blocks, equation), notes
         cutoff = 1e-12 if regularization else 1e-6

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...common.svd import svd
-from ...online.extension_norms import LiftNorms
+from ...online.extension_norms import ExtensionNorms
 from ...online.piecewise.atlas import Chart
 from ...online.reduced_problem import ReducedProblem, restrict
 from ...online.reduced_system import ReducedSystem
@@ -45,7 +45,7 @@ class Local:
     """
 
     system: ReducedSystem
-    lifts: LiftNorms
+    lifts: ExtensionNorms
     samples: Samples
     found: enrichment.Assessment
     rtol: float
@@ -65,7 +65,7 @@ class Local:
         """The solutions (m, K), scaled so that an error in any row counts alike in its bound."""
         sizes = np.linalg.norm(self.system.by_term(self.system.factor), axis=(1, 2))
         continuity = abs(self.samples.thetas[:, : self.system.terms]) @ sizes
-        weights = continuity / self.samples.coercivity / self.found.norms / self.limits(_TRAINED)
+        weights = continuity / self.samples.stability / self.found.norms / self.limits(_TRAINED)
         return self.found.coordinates * weights[:, None]
 
     def joined(self, other: "Local") -> "Local":
@@ -75,13 +75,13 @@ class Local:
 
 def localised(blocks: ReducedProblem, values: np.ndarray, rtol: float) -> list[Local]:
     """Each system of ``blocks`` at ``values``. A dual one only has to stay near ``rtol``."""
-    values = without_rare_zeros(blocks.coercivity, values)
-    primal = Samples.at(blocks.box, blocks.thetas, blocks.coercivity, values)
+    values = without_rare_zeros(blocks.stability, values)
+    primal = Samples.at(blocks.box, blocks.thetas, blocks.stability, values)
     primal.bounded(blocks.box, "Narrow the parameter ranges, or state `coercivity`.")
-    parts = [(blocks.system, blocks.boundary, primal, rtol)]
+    parts = [(blocks.system, blocks.extension_norms, primal, rtol)]
     for output in blocks.duals.values():
         samples = replace(primal, thetas=output.thetas.finite(values, blocks.box.names))
-        parts.append((output.dual, LiftNorms.none(output.dual.size), samples, rtol / _TRAINED))
+        parts.append((output.dual, ExtensionNorms.none(output.dual.size), samples, rtol / _TRAINED))
     return [
         Local(s, lifts, at, enrichment.assess(s, lifts, at), tol) for s, lifts, at, tol in parts
     ]
@@ -149,7 +149,7 @@ class Fit:
         if size == count or not found.coordinates.any():
             return self.modes @ basis, best[0], [Sweep(0.0, 0.0, 0.0)] * SWEEPS
         # Least squares lowers the mean. More weight on the worst moves it towards the maximum.
-        scales = 1 / (found.norms * samples.coercivity * self._limits)
+        scales = 1 / (found.norms * samples.stability * self._limits)
         weights = scales**2 * (0.1 + found.bounds / self._limits / max(best[0], 1e-300)) ** 2
         update = LiftingUpdate(system, size, samples.thetas, weights / len(weights), 0.0)
         lifting, latent = Lifting(np.zeros((count - size, size)), np.eye(size)), found.coordinates

@@ -11,7 +11,7 @@ from ...online.evaluator import query_cost
 from ...online.history import History
 from ...online.piecewise.atlas import Atlas, Chart
 from ...online.reduced_problem import ReducedProblem
-from ...online.surrogate import Piecewise
+from ...online.surrogate import PiecewiseSurrogate
 from ...parameters import sampling
 from ...parameters.box import Box
 from ...parameters.cell_tree import ROOT, CellTree
@@ -40,12 +40,12 @@ class Charted(NamedTuple):
         tree.graft((1,), above.tree)
         return cls(tree, below.charts + above.charts, np.vstack([below.sweeps, above.sweeps]))
 
-    def model(self, embedding: np.ndarray) -> Piecewise:
+    def model(self, embedding: np.ndarray) -> PiecewiseSurrogate:
         """The model whose patches have the bases ``embedding``, side by side."""
         objective, *changes = self.sweeps.transpose(2, 0, 1)
         history = History(objective.mean(axis=0), *(change.max(axis=0) for change in changes))
         largest = max(self.charts, key=lambda chart: chart.blocks.system.size)
-        return Piecewise(
+        return PiecewiseSurrogate(
             largest.blocks, embedding, history, Atlas.of(self.tree.packed(), self.charts)
         )
 

@@ -16,7 +16,7 @@ from ufl import div, dx, grad, inner
 import dolfinx_nlrom as nlrom
 import problems
 from common import strain
-from dolfinx_nlrom.offline.affine import merging, outputs
+from dolfinx_nlrom.offline.affine import functionals, merging
 from dolfinx_nlrom.offline.problems.affine_problem import discretisation_of
 from dolfinx_nlrom.offline.stability.coercive import coefficients
 from dolfinx_nlrom.offline.symbolic import gradient_block
@@ -176,7 +176,7 @@ def test_validate_assembles_the_outputs_as_written(monkeypatch):
     arguments = dict(a=p * u * v * dx, L=v * dx, parameters=[p], outputs=written, u=uh)
     problem = nlrom.AffineProblem(**arguments)
     model = nlrom.reduce(problem)
-    monkeypatch.setattr(outputs, "_integral", lambda *_: 0.0)  # It loses the constant, 9 p.
+    monkeypatch.setattr(functionals, "_integral", lambda *_: 0.0)  # It loses the constant, 9 p.
     faulty = nlrom.AffineProblem(**arguments)
 
     weight.x.array[:], msh.geometry.x[:] = 7, 2 * msh.geometry.x  # Later changes do not count.

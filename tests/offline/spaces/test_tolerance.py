@@ -14,7 +14,7 @@ import dolfinx_nlrom as nlrom
 import problems
 import shapes
 from common import block_measure, condition, random_values
-from dolfinx_nlrom.offline.spaces import dips, shortcuts
+from dolfinx_nlrom.offline.spaces import dips, krylov_depth
 from problems import left, square
 from reference import Reference
 from time_loop import TimeLoop, unseen_signals
@@ -75,7 +75,7 @@ def assert_meets(arguments, rtol):
 
 def test_crank_nicolson_with_a_dirichlet_signal_keeps_its_shortcut():
     model = assert_meets(heated_wall(24, 40), 1e-3)
-    assert model.latent_dim < 240 and model._surrogate.shortcut
+    assert model.latent_dim < 240 and model._surrogate.rational_krylov
 
 
 @pytest.mark.parametrize(
@@ -95,9 +95,9 @@ def test_crank_nicolson_meets_the_tolerance(define, rtol):
 
 @pytest.mark.serial
 def test_a_shortcut_that_spoils_the_bound_is_left_out(monkeypatch):
-    monkeypatch.setattr(shortcuts, "_SHARE", 1e4)
+    monkeypatch.setattr(krylov_depth, "_SHARE", 1e4)
     model = assert_meets(heated_wall(8, 10) | dict(scheme="implicit_euler"), 1e-3)
-    assert model.latent_dim > 32 and model._surrogate.shortcut is None
+    assert model.latent_dim > 32 and model._surrogate.rational_krylov is None
 
 
 @pytest.mark.parametrize("rtol", [0.1, 0.3])

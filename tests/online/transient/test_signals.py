@@ -14,7 +14,7 @@ from scipy import signal
 
 import dolfinx_nlrom as nlrom
 import transients
-from dolfinx_nlrom.online.transient.rational_krylov import Shortcut
+from dolfinx_nlrom.online.transient.rational_krylov import RationalKrylov
 from dolfinx_nlrom.transient_model import TransientModel, transient_of
 from time_loop import TimeLoop
 
@@ -24,7 +24,7 @@ NOISE = np.random.default_rng(0).normal(size=(2, 3, 1500))
 
 
 def with_shortcut(model, shortcut):
-    return TransientModel(replace(transient_of(model), shortcut=shortcut))
+    return TransientModel(replace(transient_of(model), rational_krylov=shortcut))
 
 
 @pytest.fixture(scope="module", params=["implicit_euler", "crank_nicolson"])
@@ -42,7 +42,7 @@ def block():
 @given(
     st.tuples(st.floats(0.2, 2), st.floats(0.5, 3)),
     arrays(float, (2, 13), elements=st.floats(-100, 100).map(lambda x: round(x, 3))),
-    st.sampled_from([None, Shortcut((3.0,), 1), Shortcut((1.0, 30.0), 3)]),
+    st.sampled_from([None, RationalKrylov((3.0,), 1), RationalKrylov((1.0, 30.0), 3)]),
 )
 def test_no_signal_and_no_shortcut_gives_a_false_bound(rich, values, signals, shortcut):
     model, loop = rich
@@ -51,13 +51,13 @@ def test_no_signal_and_no_shortcut_gives_a_false_bound(rich, values, signals, sh
 
 def test_a_shortcut_keeps_the_tolerance(block, rich):
     model, loop = block
-    assert 2 * transient_of(model).shortcut.depth < model.latent_dim
+    assert 2 * transient_of(model).rational_krylov.depth < model.latent_dim
     for values in ([0.1, 1, 0.1, 1], [0.4] * 4):
         assert loop.check(model, values, {"power": NOISE[0, 0, :31]})[0] <= 1e-4
     # A deep one holds all that drives a problem, or it would not reach the whole space's bound.
     model, signals = rich[0], dict(zip(rich[0].inputs, NOISE[:, 0, :13]))
     deep, none = (
-        with_shortcut(model, s).solve(VALUES, signals) for s in (Shortcut((9.0,), 13), None)
+        with_shortcut(model, s).solve(VALUES, signals) for s in (RationalKrylov((9.0,), 13), None)
     )
     assert (deep.error_bound <= 1.5 * none.error_bound + 1e-9).all()
 

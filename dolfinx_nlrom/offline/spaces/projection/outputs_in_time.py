@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ....online.transient.transient_outputs import Gauge
+from ....online.transient.transient_outputs import TransientOutput
 from ....parameters.expressions import ZERO, Program
-from ...affine.outputs import Functional
+from ...affine.functionals import Functional
 from ...discrete.matrix import ROUNDING
 from ...discrete.parallel import summed
 from ...problems.discretisation import Discretisation
@@ -12,14 +12,14 @@ from ...stability.definiteness import Symmetric, continuity
 from .projected_outputs import FullSensors
 
 
-def gauge(discrete: Discretisation, output: Functional, vectors: np.ndarray) -> Gauge:
+def gauge(discrete: Discretisation, output: Functional, vectors: np.ndarray) -> TransientOutput:
     """``output`` on the orthonormal ``vectors`` (n, K). Collective."""
     product, is_array = discrete.product, output.rows is not None
     own = ([t.theta for t in output.linear.split] or [ZERO]) if is_array else output.linear.thetas
     errors = [part.interpolation_error(product) for part in (output.linear, output.bilinear)]
     thetas = Program.of([*own, *output.bilinear.thetas, *output.constant, *errors])
     linear = (_sensors if is_array else _linear)(discrete, output, vectors)
-    return Gauge(thetas, is_array, *linear, *_bilinear(discrete, output, vectors))
+    return TransientOutput(thetas, is_array, *linear, *_bilinear(discrete, output, vectors))
 
 
 def _share(discrete: Discretisation) -> float:
@@ -35,7 +35,7 @@ def _sensors(discrete: Discretisation, output: Functional, vectors: np.ndarray) 
 
 
 def _linear(discrete: Discretisation, output: Functional, vectors: np.ndarray) -> list[np.ndarray]:
-    product, lifts, terms = discrete.product, discrete.lifts, output.linear.terms
+    product, lifts, terms = discrete.product, discrete.extensions, output.linear.terms
     size, comm = vectors.shape[1], product.comm
     table, roundings = np.empty((2, len(terms), size + len(lifts.thetas), 1))
     norms = np.empty((len(terms), 1))
@@ -54,7 +54,7 @@ def _linear(discrete: Discretisation, output: Functional, vectors: np.ndarray) -
 def _bilinear(
     discrete: Discretisation, output: Functional, vectors: np.ndarray
 ) -> list[np.ndarray]:
-    product, lifts, terms = discrete.product, discrete.lifts, output.bilinear.terms
+    product, lifts, terms = discrete.product, discrete.extensions, output.bilinear.terms
     count, allowance = len(lifts.thetas), output.bilinear.allowance
     size = vectors.shape[1] + count
     table, sizes = np.empty((len(terms), size, size)), np.empty((len(terms), size))

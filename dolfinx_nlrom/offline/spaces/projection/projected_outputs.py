@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from ....online.outputs import Quadratic, Sensors
+from ....online.outputs import QuadraticOutput, SensorArray
 from ....parameters.expressions import ZERO, Program, number, times, total
 from ...affine import equations
 from ...affine.equations import Equation
-from ...affine.outputs import Functional
+from ...affine.functionals import Functional
 from ...discrete.parallel import from_all, largest, summed
 from ...discrete.scaling import field_labels
 from ...problems.discretisation import Discretisation
@@ -24,7 +24,7 @@ _PLACE_ROUNDING = 1e-11
 
 @dataclass(frozen=True, eq=False)
 class FullQuadratic:
-    """The ``equation`` whose residual is an output's derivative, and `Quadratic.margins`."""
+    """The ``equation`` whose residual is an output's derivative, and `QuadraticOutput.margins`."""
 
     equation: Equation
     margins: Program
@@ -33,7 +33,7 @@ class FullQuadratic:
     def of(cls, discrete: Discretisation, output: Functional) -> "FullQuadratic":
         """Collective."""
         product, parts = discrete.product, []
-        equation = equations.derivative(output, discrete.lifts, discrete.check)
+        equation = equations.derivative(output, discrete.extensions, discrete.check)
         for term in output.bilinear.terms:
             matrix = term.form.free.symmetric_part()
             size = continuity(product, Symmetric(matrix, product.majorant(term.form.free)))
@@ -44,7 +44,7 @@ class FullQuadratic:
         """A copy that each rank holds whole. Collective."""
         return replace(self, equation=self.equation.whole())
 
-    def on(self, product: InnerProduct, vectors: np.ndarray) -> Quadratic:
+    def on(self, product: InnerProduct, vectors: np.ndarray) -> QuadraticOutput:
         """The output on the orthonormal ``vectors`` (n, K). Collective."""
         equation = self.equation
         form = projected(product, equation, vectors, accuracy=1e-6)
@@ -56,7 +56,7 @@ class FullQuadratic:
         ]
         galerkin = summed(product.comm, np.vstack(tested))
         form = replace(form, galerkin=galerkin, factor=form.factor * (1 + product.distortion))
-        return Quadratic(equation.thetas, form, self.margins)
+        return QuadraticOutput(equation.thetas, form, self.margins)
 
 
 def _entry_errors(discrete: Discretisation, rows: sp.csr_array) -> sp.csr_array:
@@ -74,13 +74,13 @@ class FullSensors:
     """Each term's ``rows`` (m, n) on the free dofs, and the ``sensors`` on an empty basis."""
 
     rows: list[sp.csr_array]
-    sensors: Sensors
+    sensors: SensorArray
     product: InnerProduct
 
     @classmethod
     def of(cls, discrete: Discretisation, output: Functional) -> "FullSensors":
         """Collective."""
-        product, lifts, free = discrete.product, discrete.lifts, discrete.dofs.free
+        product, lifts, free = discrete.product, discrete.extensions, discrete.dofs.free
         assert output.rows is not None
         on_lifts, gains = [], []
         for rows in output.rows:
@@ -92,7 +92,7 @@ class FullSensors:
             gains.append([norms, 2 * rounding, *of_lifts])
         thetas = [term.theta for term in output.linear.split] or [ZERO]
         program = Program.of([*thetas, *lifts.thetas])
-        sensors = Sensors(program, np.empty(0), np.array(on_lifts), np.array(gains))
+        sensors = SensorArray(program, np.empty(0), np.array(on_lifts), np.array(gains))
         return cls([rows[:, free] for rows in output.rows], sensors, product)
 
     def whole(self) -> "FullSensors":
@@ -100,7 +100,7 @@ class FullSensors:
         comm = self.product.comm
         return replace(self, rows=[sp.hstack(from_all(comm, rows), "csr") for rows in self.rows])
 
-    def on(self, product: InnerProduct, vectors: np.ndarray) -> Sensors:
+    def on(self, product: InnerProduct, vectors: np.ndarray) -> SensorArray:
         """The output on ``vectors`` (n, K). Collective."""
         functional = []
         for rows in self.rows:

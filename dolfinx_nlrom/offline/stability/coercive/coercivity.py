@@ -9,7 +9,7 @@ import numpy as np
 
 from ....common.progress import logger, progress
 from ....online.pointwise_bound import Pointwise
-from ....online.stability_bound import Coercivity, Evidence
+from ....online.stability_bound import Evidence, StabilityBound
 from ....parameters import sampling
 from ....parameters.box import Box
 from ....parameters.expressions import Expression, Program, number, times
@@ -61,7 +61,7 @@ def _samples(box: Box) -> np.ndarray:
 
 
 class _Search:
-    """The constraints of `Coercivity` as they are collected."""
+    """The constraints of `StabilityBound` as they are collected."""
 
     def __init__(
         self, product: InnerProduct, box: Box, terms: list[Term], pointwise: Pointwise | None = None
@@ -114,13 +114,13 @@ class _Search:
         self.points.append(self.thetas[k] / size)
         self.values.append(value / size)
 
-    def result(self, stated: Expression | None = None) -> Coercivity:
+    def result(self, stated: Expression | None = None) -> StabilityBound:
         """The constraints so far, in units in which the largest value is one.
 
         The bound is lowered by the distortion, which the norm of a residual is subject to.
         """
         unit, share = max(self.values), number(1 - self.product.distortion)
-        return Coercivity(
+        return StabilityBound(
             Program.of([times(number(unit * share[1]), part.theta) for part in self.parts]),
             Program.of([times(share, stated)] if stated else []),
             np.array(self.points),
@@ -133,12 +133,12 @@ class _Search:
         )
 
 
-def is_positive(bound: Coercivity, box: Box) -> bool:
+def is_positive(bound: StabilityBound, box: Box) -> bool:
     """Whether ``bound`` is at all the samples of a search."""
     return bool((bound(_samples(box)) > 0).all())
 
 
-def automatic(product: InnerProduct, operator: AffineSum, check: SelfCheck) -> Coercivity:
+def automatic(product: InnerProduct, operator: AffineSum, check: SelfCheck) -> StabilityBound:
     """Min-theta where its conditions are proved. Else the bound of `local`, where that is positive.
     Else the successive constraint method."""
     others = _interpolated_terms(product, operator)
@@ -153,7 +153,7 @@ def automatic(product: InnerProduct, operator: AffineSum, check: SelfCheck) -> C
 
 def _by_first_method(
     product: InnerProduct, operator: AffineSum, others: list[Term], check: SelfCheck
-) -> Coercivity:
+) -> StabilityBound:
     """`automatic`, where the terms ``others`` stand for the interpolated parts of ``operator``."""
     box = operator.box
     name = "The interpolated problem" if operator.interpolated else "The problem"
@@ -179,7 +179,7 @@ def _by_first_method(
     return _constrained(search, _semidefinite_parts(search), name)
 
 
-def of_terms(product: InnerProduct, box: Box, terms: list[Term]) -> Coercivity:
+def of_terms(product: InnerProduct, box: Box, terms: list[Term]) -> StabilityBound:
     """The same for matrices that have no forms."""
     search = _Search(product, box, terms)
     return _constrained(search, _semidefinite_parts(search), "The problem")
@@ -196,7 +196,7 @@ def fails_at_centre(product: InnerProduct, operator: AffineSum) -> bool:
     return bool(broadcast(product.comm, thetas @ energies < 0))
 
 
-def _constrained(search: _Search, min_theta: bool, name: str) -> Coercivity:
+def _constrained(search: _Search, min_theta: bool, name: str) -> StabilityBound:
     """One constraint at the centre, and more unless ``min_theta`` applies and is sharp enough."""
     product, box = search.product, search.box
     estimates: list[np.ndarray] = []
@@ -288,7 +288,9 @@ def _semidefinite_parts(search: _Search, stop_early: bool = False) -> bool:
     return applies
 
 
-def checked(product: InnerProduct, box: Box, operator: AffineSum, stated: Expression) -> Coercivity:
+def checked(
+    product: InnerProduct, box: Box, operator: AffineSum, stated: Expression
+) -> StabilityBound:
     """Refuse ``stated`` unless it is positive, and a lower bound wherever it is probed."""
     search = _Search(product, box, operator.terms)
     claims = Program.of([stated])(search.samples)[:, 0]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....online.stability_bound import Coercivity, Evidence
+from ....online.stability_bound import Evidence, StabilityBound
 from ....parameters.expressions import Expression, Program, number, times, total
 from ....parameters.sampling import draw
 from ...affine.self_check import SelfCheck
@@ -28,7 +28,7 @@ def plus_mass(operator: AffineSum, mass: AffineSum, count: int, shift: float) ->
 
 def definite(
     product: InnerProduct, mass: AffineSum, operator: AffineSum, check: SelfCheck
-) -> Coercivity:
+) -> StabilityBound:
     """The coercivity bound of the ``mass``, in its own norm at the centre. Collective.
 
     The ``operator`` only serves the advice that comes with a refusal.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ....online.stability_bound import Coercivity, Evidence, StabilityKind
+from ....online.stability_bound import Evidence, StabilityBound, StabilityKind
 from ....parameters import sampling
 from ....parameters.box import Box
 from ....parameters.cell_tree import CellTree, Path
@@ -35,30 +35,30 @@ class Anchored(NamedTuple):
 
     anchor: np.ndarray
     sigma: float
-    bound: Coercivity
+    bound: StabilityBound
 
 
 @dataclass(frozen=True, eq=False)
-class Stability:
+class StabilityResult:
     """The ``bound``, the warnings to give as ``notes``, and the ``factorizations`` spent.
 
     Where anchors give sharper norms, ``tree`` leads to their ``cells``.
     """
 
-    bound: Coercivity
+    bound: StabilityBound
     notes: list[str] = field(default_factory=list)
     factorizations: int = 0
     tree: CellTree = field(default_factory=CellTree)
     cells: Mapping[Path, Anchored] = field(default_factory=dict)
 
 
-def bounded(product: InnerProduct, operator: AffineSum) -> Stability:
+def bounded(product: InnerProduct, operator: AffineSum) -> StabilityResult:
     """Coercivity after a rotation, else anchors, else an estimate. Collective."""
     box, written = operator.box, operator.terms if operator.interpolated else operator.split
     samples = sampling.draw(box, 1024, np.random.default_rng(0))
     samples = np.vstack([candidates(box, samples), samples])
     if found := _rotated(product, box, written, samples):
-        return Stability(found)
+        return StabilityResult(found)
     plain = _plain(product, box, operator.terms, samples)
     if operator.interpolated or product.risk == 1:
         return _estimated(plain, samples, [])
@@ -88,11 +88,11 @@ def bounded(product: InnerProduct, operator: AffineSum) -> Stability:
     words += ", but not near a resonance" * bool(gaps)
     risk = product.risk + lanczos.RISK * (cover.ends)
 
-    def within(path: Path) -> Coercivity:
+    def within(path: Path) -> StabilityBound:
         bound = own.formula.bound(cover.constants(path), product.distortion)
-        return Coercivity.of_formula(bound, Evidence.PROOF, risk, words)
+        return StabilityBound.of_formula(bound, Evidence.PROOF, risk, words)
 
-    whole = Stability(within(()), [_warning(cover, gaps)] if gaps else [], cover.anchors)
+    whole = StabilityResult(within(()), [_warning(cover, gaps)] if gaps else [], cover.anchors)
     if own.formula.held or balanced:
         return whole
     cells = {
@@ -108,7 +108,7 @@ def _table(box: Box, terms: list[Term], samples: np.ndarray) -> np.ndarray:
 
 def _rotated(
     product: InnerProduct, box: Box, terms: list[Term], samples: np.ndarray
-) -> Coercivity | None:
+) -> StabilityBound | None:
     """Damping, or the signs of the equations, can make a problem coercive."""
     rows = structure.rotation(product, [t.form.free for t in terms], _table(box, terms, samples))
     if rows is None:
@@ -184,7 +184,7 @@ def _balanced(operator: Operator, samples: np.ndarray) -> tuple[Operator, bool]:
 
 def _estimated(
     operator: Operator, samples: np.ndarray, notes: list[str], spent: int = 0
-) -> Stability:
+) -> StabilityResult:
     """Half the least singular value that is met at a few samples, scaled with the pivot."""
     count, found = 8, []
     for k in range(count):
@@ -196,8 +196,10 @@ def _estimated(
     rows, sigmas = map(np.array, zip(*found))
     scale = ("abs", operator.formula.scale(list(map(number, operator.thetas(rows[0])))))
     least = 0.5 * np.min(sigmas / Program.of([scale])(rows)[:, 0])
-    bound = Coercivity.of_formula(times(number(least), scale), Evidence.ESTIMATE, 0.0, "estimated")
-    return Stability(bound, notes, spent + count)
+    bound = StabilityBound.of_formula(
+        times(number(least), scale), Evidence.ESTIMATE, 0.0, "estimated"
+    )
+    return StabilityResult(bound, notes, spent + count)
 
 
 class _Gap(NamedTuple):

@@ -74,7 +74,7 @@ def least_eigenvalue(reference, values):
 @settings(max_examples=12)
 def test_the_pointwise_bound_is_below_the_least_eigenvalue(body, seed, reach):
     _, model, reference = body
-    coercivity, box = model._blocks.coercivity, model._blocks.box
+    coercivity, box = model._blocks.stability, model._blocks.box
     signs = np.random.default_rng(seed).choice([-1, 1, 0.3], len(box.names))
     values = box.centre + reach * signs * (box.upper - box.lower) / 2
     bound, exact = coercivity(values)[0], least_eigenvalue(reference, values[0])
@@ -144,7 +144,7 @@ def assert_bounded(V, a, L, parameters, values):
     reference = Reference(**arguments)
     assert model.solve(values).certified.all()
     reference.check(model, values)
-    for row, bound in zip(values, model._blocks.coercivity(np.array(values, dtype=float))):
+    for row, bound in zip(values, model._blocks.stability(np.array(values, dtype=float))):
         assert bound <= least_eigenvalue(reference, row)
 
 
@@ -302,7 +302,7 @@ def test_a_frame_of_low_rank_still_bounds_the_residual(outputs):
         residual = reference.dual_norm(row, model.reconstruct(solution).x.array)
         assert (
             residual
-            <= solution.error_bound * blocks.coercivity(row[None])[0]
+            <= solution.error_bound * blocks.stability(row[None])[0]
             < 1.5 * residual + 2e-4
         )
         assert all(b < 1e-4 * abs(solution.outputs[n]) for n, b in solution.output_bounds.items())

@@ -13,19 +13,19 @@ from ...online.history import History
 from ...online.reduced_problem import ReducedProblem
 from ...online.transient import signals
 from ...online.transient.answers import answer
-from ...online.transient.dynamics import Transient
-from ...online.transient.rational_krylov import Shortcut
+from ...online.transient.dynamics import TransientSurrogate
+from ...online.transient.rational_krylov import RationalKrylov
 from ...parameters import sampling
 from ...parameters.queries import Values
 from ..discrete.parallel import agreed, on_root, same_everywhere
-from ..problems.evolution import Evolution
+from ..problems.transient_discretisation import TransientDiscretisation
 from .duals import with_basis
-from .family import Space
+from .family import ReducedSpace
 from .frequencies import Frequencies, parameter_values
 from .growth import Growth
+from .krylov_depth import shortcut
 from .obstacles import SMALL_BASIS, measured_obstacle, missed_tolerance
 from .projection.outputs_in_time import gauge
-from .shortcuts import shortcut
 
 # The first share of the tolerance that the samples get, and how far fresh ones may exceed that. A
 # signal's bound is a mean over frequencies, and so below that of the worst.
@@ -40,7 +40,7 @@ _CHECKED_STEPS = 200_000
 
 
 def training_values(
-    evolution: Evolution, samples: int | Values | None, rng: np.random.Generator
+    evolution: TransientDiscretisation, samples: int | Values | None, rng: np.random.Generator
 ) -> np.ndarray:
     """The user's ``samples`` as parameter values (n, S)."""
     with agreed(evolution.comm):
@@ -54,13 +54,13 @@ def training_values(
 
 
 def reduced(
-    evolution: Evolution,
+    evolution: TransientDiscretisation,
     values: np.ndarray,
     rtol: float,
     max_size: int,
     basis: np.ndarray | None,
     rng: np.random.Generator,
-) -> Transient:
+) -> TransientSurrogate:
     """The model on the user's ``basis`` (n, K), or on a space that is grown at the parameter
     ``values``. It warns if that misses ``rtol``. Collective."""
     family, clock = Frequencies.of_transient(evolution, values, rtol), evolution.clock
@@ -82,12 +82,12 @@ def reduced(
     if found.reached > rtol:
         advice = _advice(evolution, obstacle)
         warnings.warn(missed_tolerance(found.reached, rtol, advice), stacklevel=4)
-    return replace(_model(evolution, found.space, True), shortcut=found.shortcut)
+    return replace(_model(evolution, found.space, True), rational_krylov=found.shortcut)
 
 
 class _Checked(NamedTuple):
-    space: Space
-    shortcut: Shortcut | None
+    space: ReducedSpace
+    shortcut: RationalKrylov | None
     reached: float
 
 
@@ -102,12 +102,12 @@ def _obstacle_of_basis(
     if checked.reached <= rtol:
         return None
     space, samples = checked.space, family.samples(family.primal, family.at(values[:128], rng))
-    boundary = family.yardstick(family.primal.boundary(family.product, space.vectors))
+    boundary = family.yardstick(family.primal.extension_norms(family.product, space.vectors))
     arguments = family, space.system, boundary, samples, rtol
     return on_root(family.product.comm, lambda: measured_obstacle(*arguments)) or SMALL_BASIS
 
 
-def _advice(evolution: Evolution, obstacle: str | None) -> str:
+def _advice(evolution: TransientDiscretisation, obstacle: str | None) -> str:
     """Words for a missed tolerance: the ``obstacle`` that was measured, or else possibilities."""
     if obstacle is None:
         obstacle = "The check at frequencies showed no cause. Raise rtol."
@@ -115,20 +115,22 @@ def _advice(evolution: Evolution, obstacle: str | None) -> str:
             obstacle += " Possibly it is Crank-Nicolson's undamped modes: try implicit Euler."
     elif not obstacle.startswith("Rounding"):
         return obstacle
-    if len(evolution.lifts.thetas):
+    if len(evolution.extensions.thetas):
         obstacle += (
             " If the data have a large constant, such as 300 K, solve for the rise above it."
         )
     return obstacle
 
 
-def _checked(family: Frequencies, space: Space, rtol: float, rng: np.random.Generator) -> _Checked:
+def _checked(
+    family: Frequencies, space: ReducedSpace, rtol: float, rng: np.random.Generator
+) -> _Checked:
     """``space`` with its shortcut, and the bound that they reach in time at fresh parameters."""
     model = _model(family.evolution, space)
-    model = replace(model, shortcut=shortcut(family, model, rtol, rng))
+    model = replace(model, rational_krylov=shortcut(family, model, rtol, rng))
     reached = _reached(family, model, rng)
     logger.info("transient: %d vectors, bound %.2e", space.system.size, reached)
-    return _Checked(space, model.shortcut, reached)
+    return _Checked(space, model.rational_krylov, reached)
 
 
 def _without_a_harmful_shortcut(
@@ -143,7 +145,7 @@ def _without_a_harmful_shortcut(
     return checked
 
 
-def _reached(family: Frequencies, model: Transient, rng: np.random.Generator) -> float:
+def _reached(family: Frequencies, model: TransientSurrogate, rng: np.random.Generator) -> float:
     """The `_worst_bound` at fresh parameters. Collective."""
     fresh, seed = parameter_values(family.evolution, 48, rng), int(rng.integers(2**32))
     return on_root(family.product.comm, lambda: _worst_bound(model, fresh, seed))
@@ -179,13 +181,15 @@ def _grown(family: Frequencies, growth: Growth, rtol: float, rng: np.random.Gene
         share, before = share * np.clip(0.6 * rtol / checked.reached, 0.05, 0.7), checked.reached
 
 
-def _model(evolution: Evolution, space: Space, whole: bool = False) -> Transient:
+def _model(
+    evolution: TransientDiscretisation, space: ReducedSpace, whole: bool = False
+) -> TransientSurrogate:
     """That on ``space``. Only a ``whole`` one has its outputs and its basis."""
     vectors, stability = space.vectors, evolution.stability
-    boundary = evolution.primal.boundary(evolution.product, vectors)
+    boundary = evolution.primal.extension_norms(evolution.product, vectors)
     parts = evolution.parameters, evolution.thetas, space.system, boundary, stability.bound
     blocks = ReducedProblem(*parts, {}, evolution.interpolated)
-    return Transient(
+    return TransientSurrogate(
         with_basis(blocks, evolution, vectors) if whole else blocks,
         np.eye(space.system.size),
         History(),
@@ -200,7 +204,7 @@ def _model(evolution: Evolution, space: Space, whole: bool = False) -> Transient
     )
 
 
-def _worst_bound(model: Transient, values: np.ndarray, seed: int) -> float:
+def _worst_bound(model: TransientSurrogate, values: np.ndarray, seed: int) -> float:
     """The largest relative bound at some ``values``, for a step, noise and sines in each input."""
     clock, count = model.clock, len(model.inputs)
     phase, noise = np.linspace(0, 2 * np.pi, clock.steps + 1), np.random.default_rng(seed).normal

@@ -16,7 +16,7 @@ from .discrete.parallel import same_everywhere, stage
 from .problems.affine_problem import AffineProblem, discretisation_of
 from .spaces.basis import Basis, as_basis, vectors_of
 from .spaces.duals import with_basis, with_duals
-from .spaces.family import Family
+from .spaces.family import EquationFamily
 from .spaces.fields import free_basis
 from .spaces.pod import snapshot_blocks
 
@@ -39,7 +39,7 @@ def project(
         values = sampling.choose(discrete.box, None, np.random.default_rng(0))
         if discrete.free_tol:
             discrete.warn_of_shortfalls()
-        family = Family.of(discrete, values, dual_rtol)
+        family = EquationFamily.of(discrete, values, dual_rtol)
         blocks, _ = with_duals(family, family.projected(vectors), values, dual_rtol)
         return Blocks(**vars(with_basis(blocks, discrete, vectors)))
 

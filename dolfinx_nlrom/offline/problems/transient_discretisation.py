@@ -8,11 +8,11 @@ from typing import Self
 
 import numpy as np
 
-from ...online.stability_bound import Coercivity
+from ...online.stability_bound import StabilityBound
 from ...online.transient import signals
 from ...online.transient.clock import Clock
 from ...online.transient.dynamics import Counts
-from ...online.transient.signals import Drive, Inputs
+from ...online.transient.signals import InputBatch, Inputs
 from ...parameters.box import Box
 from ...parameters.expressions import ZERO, Expression, Program
 from ...parameters.queries import Values
@@ -25,7 +25,7 @@ from ..discrete.parallel import agreed, broadcast, same_everywhere, stage
 from ..solvers.factor import SolverError
 from ..stability import advice
 from ..stability.coercive import coercivity, shifted
-from ..stability.inf_sup.routes import Stability
+from ..stability.inf_sup.routes import StabilityResult
 from ..symbolic.channels import by_channel
 from .discretisation import Discretisation
 
@@ -36,7 +36,7 @@ def shift_of(clock: Clock) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Evolution(Discretisation):
+class TransientDiscretisation(Discretisation):
     """Everything that `TransientProblem` has assembled. Its ``box`` ends with the inputs.
 
     Attributes:
@@ -77,11 +77,15 @@ class Evolution(Discretisation):
         return shifted.ceiling(self.product, self.mass)
 
     @cached_property
-    def _shifted(self) -> tuple[float, Stability, Coercivity | None]:
+    def _shifted(self) -> tuple[float, StabilityResult, StabilityBound | None]:
         with stage(self.comm):
             product, operator, box = self.product, self.operator, self.box
             if self.stated is not None:
-                return 0.0, Stability(coercivity.checked(product, box, operator, self.stated)), None
+                return (
+                    0.0,
+                    StabilityResult(coercivity.checked(product, box, operator, self.stated)),
+                    None,
+                )
             plain, weakest, shift = None, 0.0, shift_of(self.clock)
             rows = draw(
                 self.parameters.with_range("s", shift, shift * (1 + 1e-9)),
@@ -107,7 +111,7 @@ class Evolution(Discretisation):
             bound = self._bound_or_refusal(with_mass)
             return shift, self.noted(bound), plain if plain and plain.rigorous else None
 
-    def _bound_or_refusal(self, with_mass: AffineSum) -> Coercivity:
+    def _bound_or_refusal(self, with_mass: AffineSum) -> StabilityBound:
         """The coercivity bound of a + s m. It is found for one s, and holds for any."""
         try:
             with agreed(self.comm):
@@ -121,12 +125,12 @@ class Evolution(Discretisation):
             ) from None
 
     @property
-    def unshifted(self) -> Coercivity | None:
+    def unshifted(self) -> StabilityBound | None:
         """Beside a `shift`, a bound for a alone, if one is positive somewhere. Collective."""
         return self._shifted[2]
 
     @cached_property
-    def stability(self) -> Stability:
+    def stability(self) -> StabilityResult:
         """The coercivity bound of a + s m, which takes s after the parameters. Collective."""
         return self._shifted[1]
 
@@ -136,7 +140,7 @@ class Evolution(Discretisation):
         return self._shifted[0]
 
     @cached_property
-    def definite(self) -> Coercivity:
+    def definite(self) -> StabilityBound:
         """A bound that is positive where the mass is definite. Collective."""
         with stage(self.comm):
             return shifted.definite(self.product, self.mass, self.operator, self.check)
@@ -145,19 +149,19 @@ class Evolution(Discretisation):
     def _equation(self) -> tuple[Equation, list[Expression]]:
         first = len(self.parameters.names)
         return equations.transient(
-            self.operator, self.mass, self.load, self.lifts, self.check, first
+            self.operator, self.mass, self.load, self.extensions, self.check, first
         )
 
     @cached_property
     def primal(self) -> Equation:
-        """That of a + s m, with the loads of `Transient`. Collective."""
+        """That of a + s m, with the loads of `TransientSurrogate`. Collective."""
         return self._equation[0]
 
     @property
     def counts(self) -> Counts:
         """The numbers of terms. Collective."""
         sums, loads = (self.operator, self.mass), self._equation[1]
-        sizes = len(self.inputs) + 1, len(loads), len(self.lifts.thetas)
+        sizes = len(self.inputs) + 1, len(loads), len(self.extensions.thetas)
         return Counts(len(sums[0].terms), len(sums[1].terms), *sizes)
 
     @cached_property
@@ -170,7 +174,7 @@ class Evolution(Discretisation):
             return [part.get(c, ZERO) for c in range(len(self.inputs) + 1) for part in parts]
 
         before, after = (
-            [theta if counts else ZERO for theta, counts in zip(self.lifts.thetas, phase)]
+            [theta if counts else ZERO for theta, counts in zip(self.extensions.thetas, phase)]
             for phase in self.dofs.phases
         )
         return Program.of(
@@ -183,7 +187,7 @@ class Evolution(Discretisation):
             ]
         )
 
-    def drive(self, values: Values, inputs: Inputs | None, steps: int | None) -> Drive:
+    def drive(self, values: Values, inputs: Inputs | None, steps: int | None) -> InputBatch:
         """The user's arguments, which all ranks must share. Collective."""
         with agreed(self.comm):
             drive = signals.parse(self.parameters, self.inputs, self.clock, values, inputs, steps)
@@ -191,10 +195,10 @@ class Evolution(Discretisation):
             same_everywhere(self.comm, values=drive.values, steps=drive.steps, **named)
         return drive
 
-    def trajectory(self, drive: Drive, query: int) -> Iterator[tuple[np.ndarray, ...]]:
+    def trajectory(self, drive: InputBatch, query: int) -> Iterator[tuple[np.ndarray, ...]]:
         """At each time of a ``query``: its row of ``box``, and the full-order solution as its free
         part (n,) and its lifts' thetas (G,). Collective."""
         inputs = drive.channels(np.array([query]), 0, drive.steps)[:, 0, 1:]
         rows = np.hstack([np.tile(drive.values[drive.rows[query]], (len(inputs), 1)), inputs])
-        steps = trajectory(self.mass, self.operator, self.load, self.lifts, self.clock, rows)
+        steps = trajectory(self.mass, self.operator, self.load, self.extensions, self.clock, rows)
         return ((rows[n], *step) for n, step in enumerate(steps))

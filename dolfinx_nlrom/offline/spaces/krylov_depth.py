@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ...online.reduced_system import lengths, real_rows, restrict_table
-from ...online.transient.dynamics import Transient
-from ...online.transient.rational_krylov import Shortcut
+from ...online.transient.dynamics import TransientSurrogate
+from ...online.transient.rational_krylov import RationalKrylov
 from ...online.transient.stepper import frame_of
 from ...training.enrichment import assess
 from ...training.samples import Samples
@@ -22,37 +22,37 @@ _SHARE = 0.2
 
 
 def shortcut(
-    family: Frequencies, model: Transient, rtol: float, rng: np.random.Generator
-) -> Shortcut | None:
+    family: Frequencies, model: TransientSurrogate, rtol: float, rng: np.random.Generator
+) -> RationalKrylov | None:
     """The least deep one that costs ``model`` little of ``rtol``, if that pays. Collective."""
     if model.latent_dim < _LEAST_SIZE:
         return None
     values = parameter_values(family.evolution, _VALUES, rng)
     poles, rows = family.poles(values), family.at(values.repeat(_FREQUENCIES, axis=0), rng)
     samples = family.samples(family.primal, rows)
-    blocks = replace(model.blocks, boundary=family.yardstick(model.blocks.boundary))
+    blocks = replace(model.blocks, extension_norms=family.yardstick(model.blocks.extension_norms))
     model = replace(model, blocks=blocks)
     return on_root(family.product.comm, lambda: _least(model, samples, poles, _SHARE * rtol))
 
 
 def _least(
-    model: Transient, samples: Samples, poles: tuple[float, ...], tol: float
-) -> Shortcut | None:
+    model: TransientSurrogate, samples: Samples, poles: tuple[float, ...], tol: float
+) -> RationalKrylov | None:
     system, depth = model.blocks.system, 2
     for first in range(0, len(samples), _FREQUENCIES):
         own = samples[np.arange(first, first + _FREQUENCIES)]
         thetas = model.thetas(own.values[0, :-2].copy())
         table = model.galerkin.summed(thetas.operator, thetas.mass)
-        while len(frame := frame_of(model, thetas, table, Shortcut(poles, depth))):
+        while len(frame := frame_of(model, thetas, table, RationalKrylov(poles, depth))):
             if max(len(frame), depth) > (1 - _SAVED) * system.size:
                 return None
             if _added(model, frame, own) <= tol:
                 break
             depth += 1 + depth // 12
-    return Shortcut(poles, depth + 1)
+    return RationalKrylov(poles, depth + 1)
 
 
-def _added(model: Transient, frame: np.ndarray, samples: Samples) -> float:
+def _added(model: TransientSurrogate, frame: np.ndarray, samples: Samples) -> float:
     """The largest relative residual in the model's space, of solutions in that of ``frame``."""
     system = model.blocks.system
     galerkin = restrict_table(system.galerkin, system.terms, frame.T) @ frame.T
@@ -60,5 +60,5 @@ def _added(model: Transient, frame: np.ndarray, samples: Samples) -> float:
     residuals = lengths(
         real_rows(system.weights(samples.thetas, found)) @ system.galerkin, len(found)
     )
-    norms = assess(system, model.blocks.boundary, samples, found).norms
-    return float(np.max(residuals / samples.coercivity / norms))
+    norms = assess(system, model.blocks.extension_norms, samples, found).norms
+    return float(np.max(residuals / samples.stability / norms))

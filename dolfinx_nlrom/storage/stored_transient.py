@@ -7,18 +7,18 @@ import numpy as np
 
 from ..online.history import History
 from ..online.reduced_problem import ReducedProblem
-from ..online.stability_bound import Coercivity
+from ..online.stability_bound import StabilityBound
 from ..online.transient.clock import SCHEMES, Clock
-from ..online.transient.dynamics import Counts, Transient
-from ..online.transient.rational_krylov import Shortcut
-from ..online.transient.transient_outputs import Gauge
+from ..online.transient.dynamics import Counts, TransientSurrogate
+from ..online.transient.rational_krylov import RationalKrylov
+from ..online.transient.transient_outputs import TransientOutput
 from .parts import PROGRAM, Arrays, Source, require
 
 _GAUGE = "linear", "norms", "roundings", "bilinear", "gains", "sizes"
 _MAX_STEPS = 10**8
 
 
-def encode(model: Transient, arrays: Arrays) -> dict[str, Any]:
+def encode(model: TransientSurrogate, arrays: Arrays) -> dict[str, Any]:
     """Add to ``arrays``, and return the further entries of the header."""
     for i, gauge in enumerate(model.gauges.values()):
         arrays.put(f"outputs/{i}", gauge, *_GAUGE)
@@ -28,7 +28,8 @@ def encode(model: Transient, arrays: Arrays) -> dict[str, Any]:
         "inputs": list(model.inputs),
         "mass_terms": model.counts.mass,
         "shift": float(model.shift),
-        "shortcut": model.shortcut and dict(zip(Shortcut._fields, model.shortcut)),
+        "shortcut": model.rational_krylov
+        and dict(zip(RationalKrylov._fields, model.rational_krylov)),
         "definite": arrays.put_coercivity("definite", model.definite),
         "unshifted": model.unshifted and arrays.put_coercivity("unshifted", model.unshifted),
         "outputs": list(model.gauges),
@@ -37,11 +38,11 @@ def encode(model: Transient, arrays: Arrays) -> dict[str, Any]:
     }
 
 
-def _kind(gauge: Gauge) -> str:
+def _kind(gauge: TransientOutput) -> str:
     return "array" if gauge.is_array else "quadratic" if len(gauge.bilinear) else "linear"
 
 
-def decode(source: Source) -> Transient:
+def decode(source: Source) -> TransientSurrogate:
     """Read and verify the model, without its basis."""
     box, system, inputs = source.box(least=0), source.system("system"), source.names("inputs")
     boundary, mass, width = (
@@ -64,18 +65,18 @@ def decode(source: Source) -> Transient:
         for i, (name, kind) in enumerate(zip(names, kinds))
     }
     parts = box, thetas, system, boundary, coercivity
-    return Transient(
+    return TransientSurrogate(
         ReducedProblem(*parts, {}, source.entry("interpolated", bool)),
         *(np.eye(system.size), History(), clock, inputs, counts, shift, definite, gauges),
         unshifted=_bound(source, "unshifted", width)
         if source.optional("unshifted", dict)
         else None,
-        shortcut=_shortcut(source, system.size),
+        rational_krylov=_shortcut(source, system.size),
         factorizations=source.optional("factorizations", int),
     )
 
 
-def _bound(source: Source, name: str, width: int) -> Coercivity:
+def _bound(source: Source, name: str, width: int) -> StabilityBound:
     return Source(source.reader, source.entry(name, dict)).coercivity(name, width)
 
 
@@ -88,21 +89,23 @@ def _clock(source: Source) -> Clock:
     return clock
 
 
-def _shortcut(source: Source, size: int) -> Shortcut | None:
+def _shortcut(source: Source, size: int) -> RationalKrylov | None:
     if (entries := source.optional("shortcut", dict)) is None:
         return None
     own = Source(source.reader, entries)
     poles, depth = own.entry("poles", list), own.entry("depth", int)
     valid = all(type(pole) is float and 0 < pole < math.inf for pole in poles)
     require(valid and 0 < len(poles) <= 8 and 0 < depth <= size, "the shortcut")
-    return Shortcut(tuple(poles), depth)
+    return RationalKrylov(tuple(poles), depth)
 
 
-def _gauge(source: Source, prefix: str, kind: object, width: int, size: int, lifts: int) -> Gauge:
+def _gauge(
+    source: Source, prefix: str, kind: object, width: int, size: int, lifts: int
+) -> TransientOutput:
     states = size + lifts
     linear = source.array(f"{prefix}/linear", None, states, None if kind == "array" else 1)
     bilinear = source.array(f"{prefix}/bilinear", None, states, states)
-    gauge = Gauge(
+    gauge = TransientOutput(
         source.program(f"{prefix}/thetas", width, len(linear) + len(bilinear) + 4),
         kind == "array",
         linear,
