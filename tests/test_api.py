@@ -7,10 +7,24 @@ import json
 import pytest
 
 import dolfinx_nlrom as nlrom
+import transients
+from dolfinx_nlrom.plot.explorer import Explorer
 from processes import ROOT
 
 pytestmark = pytest.mark.serial
-RELEASED = json.loads((ROOT / "tests" / "fixtures" / "released-api.json").read_text())
+RELEASES = {
+    release: json.loads((ROOT / "tests" / "fixtures" / f"released-api-{release}.json").read_text())
+    for release in ("8feb51c", "93d0a03")
+}
+
+
+def released(section):
+    """The test cases of one section of each release's record."""
+    return [
+        pytest.param(name, entry, id=f"{release}-{name}")
+        for release, record in RELEASES.items()
+        for name, entry in record[section].items()
+    ]
 
 
 def describe(function):
@@ -21,31 +35,47 @@ def describe(function):
     ]
 
 
-def named(name):
-    return functools.reduce(getattr, name.split("."), nlrom)
-
-
-@pytest.mark.parametrize("name", RELEASED["calls"])
-def test_a_released_call_takes_what_it_took(name):
-    released, now = RELEASED["calls"][name].split(" | "), describe(named(name))
-    positional = [entry for entry in released if not entry.startswith("*")]
-    assert now[: len(positional)] == positional and set(released) <= set(now)
-    assert all("=" in entry for entry in set(now) - set(released))
-
-
-@pytest.mark.parametrize("name", RELEASED["members"])
-def test_a_released_class_has_its_members(name, rich, vortices):
+@pytest.fixture(scope="module")
+def instances(rich, vortices):
+    """An object of each class that a user can get hold of."""
     _, problem, model = rich
-    item = {
-        "AffineProblem": lambda: problem,
-        "Parameter": lambda: problem.parameters[0],
-        "Basis": lambda: nlrom.eigenbasis(problem, 2),
-        "Blocks": lambda: vortices[2],
-        "Model": lambda: model,
-        "Solution": lambda: model.solve([1, 0]),
-        "History": lambda: model.history,
-        "Validation": lambda: nlrom.validate(problem, model, [1, 0]),
-        "ModelFileError": nlrom.ModelFileError,
-    }[name]()
-    assert isinstance(item, named(name)) and issubclass(nlrom.ModelFileError, ValueError)
-    assert [m for m in RELEASED["members"][name].split() if not hasattr(item, m)] == []
+    transient = nlrom.TransientProblem(**transients.rich())
+    transient_model = nlrom.reduce(transient, 1e-2)
+    return {
+        "AffineProblem": problem,
+        "Parameter": problem.parameters[0],
+        "Basis": nlrom.eigenbasis(problem, 2),
+        "Blocks": vortices[2],
+        "Model": model,
+        "Solution": model.solve([1, 0]),
+        "History": model.history,
+        "Validation": nlrom.validate(problem, model, [1, 0]),
+        "ModelFileError": nlrom.ModelFileError(),
+        "TransientProblem": transient,
+        "Input": transient.inputs[0],
+        "TransientModel": transient_model,
+        "TransientSolution": transient_model.solve([1, 1], {"power": 1, "wall": 0}),
+    }
+
+
+@pytest.mark.parametrize(("name", "signature"), released("calls"))
+def test_a_released_call_takes_what_it_took(name, signature, instances):
+    unexported = {"TransientModel": type(instances["TransientModel"]), "Explorer": Explorer}
+    first, *rest = name.split(".")
+    function = functools.reduce(getattr, rest, unexported.get(first) or getattr(nlrom, first))
+    before, now = signature.split(" | "), describe(function)
+    positional = [entry for entry in before if not entry.startswith("*")]
+    assert now[: len(positional)] == positional and set(before) <= set(now)
+    assert all("=" in entry for entry in set(now) - set(before))
+
+
+@pytest.mark.parametrize(("name", "members"), released("members"))
+def test_a_released_class_has_its_members(name, members, instances):
+    assert [member for member in members.split() if not hasattr(instances[name], member)] == []
+
+
+def test_the_released_classes_are_related_as_they_were(instances):
+    for name in instances.keys() - {"TransientModel", "TransientSolution"}:
+        assert isinstance(instances[name], getattr(nlrom, name))
+    assert isinstance(instances["TransientModel"], nlrom.Model)
+    assert issubclass(nlrom.ModelFileError, ValueError)
