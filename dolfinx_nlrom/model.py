@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,6 +11,7 @@ import numpy as np
 
 from .common import checks
 from .common.text import printable
+from .common.warning import warn_user
 from .kernels.query import CONVERGED, ERROR, FIRST_OUTPUT, RELATIVE
 from .online.evaluator import Answers
 from .online.history import History
@@ -164,10 +164,9 @@ class Model:
         array, shape = box.parse(values)
         answers = self._surrogate.answer(array)
         if answers.outside is not None:
-            warnings.warn(
+            warn_user(
                 f"The query {box.outside(array[answers.outside])}. Check `certified` and the "
-                "bound of the solution.",
-                stacklevel=2,
+                "bound of the solution."
             )
         rows = answers.numbers
         numbers = rows.reshape(len(rows), *shape) if shape else rows.ravel().tolist()

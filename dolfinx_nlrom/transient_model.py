@@ -1,6 +1,5 @@
 """The faces of a transient that need no FEniCSx: its model, and the model's solution."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, NoReturn, TypeVar, overload
 import numpy as np
 
 from .common import checks
+from .common.warning import warn_user
 from .model import Model, as_columns, check_origin, described, fields_of
 from .online.transient import answers, signals
 from .online.transient.dynamics import TransientSurrogate
@@ -169,10 +169,9 @@ class TransientModel(Model):
     def _warn_outside(self, values: np.ndarray) -> None:
         box = self._surrogate.blocks.box
         if not (inside := box.contains(values)).all():
-            warnings.warn(
+            warn_user(
                 f"The query {box.outside(values[inside.argmin()])}. Check `certified` and the "
-                "bound of the solution.",
-                stacklevel=3,
+                "bound of the solution."
             )
 
     def reconstruct(  # type: ignore[override]

@@ -1,11 +1,11 @@
 """The public ways to a `Basis`."""
 
-import warnings
 from collections.abc import Iterable
 
 from dolfinx import fem
 
 from ..common import checks
+from ..common.warning import warn_user
 from ..parameters.queries import Values
 from .discrete.parallel import same_everywhere, stage
 from .problems.affine_problem import AffineProblem, discretisation_of
@@ -63,10 +63,9 @@ def residual_basis(
         vectors, _, singular, count = growth.ordered(rtol)
         obstacle = growth.obstacle(rtol) or "New vectors no longer lower it: raise rtol."
     if reached > rtol:
-        warnings.warn(
+        warn_user(
             f"residual_basis reached a relative bound of {reached:.1e}, not rtol = {rtol:g}. "
-            f"{obstacle}",
-            stacklevel=2,
+            f"{obstacle}"
         )
     return Basis(discrete, vectors, singular_values=singular, factorizations=count)
 
@@ -98,10 +97,9 @@ def pod_basis(
         blocks = pod.snapshot_blocks(discrete, snapshots)
         singular, vectors, count = pod.modes(discrete.product, blocks, size, rtol)
     if size is not None and len(singular) < size:
-        warnings.warn(
+        warn_user(
             f"size is {size}, but the {count} snapshots have only {len(singular)} modes above "
-            f"rtol = {rtol:g}. The basis has {len(singular)}.",
-            stacklevel=2,
+            f"rtol = {rtol:g}. The basis has {len(singular)}."
         )
     return Basis(discrete, vectors, singular_values=singular)
 

@@ -1,12 +1,12 @@
 """`validate`: a model beside full-order solves."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 
+from ..common.warning import warn_user
 from ..model import Model, Solution, blocks_of, surrogate_of, weights_of
 from ..online.reduced_problem import ReducedProblem
 from ..online.transient.signals import Inputs
@@ -98,10 +98,9 @@ def validate(
                 raise TypeError("inputs and steps are for a TransientProblem. Leave them out.")
             validation, outputs = _stationary(discrete, model, values)
     if false_bound := _false_bound(validation, outputs):
-        warnings.warn(
+        warn_user(
             f"A certified {false_bound} is below the true error. Check that model was built from "
-            "this problem, and that a stated coercivity is right.",
-            stacklevel=2,
+            "this problem, and that a stated coercivity is right."
         )
     return validation
 

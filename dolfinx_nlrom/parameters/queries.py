@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..common.text import printable
+from ..common.warning import warn_user
 from ..tables import column_names, entries, reading
 from ..tables.entries import Duck
 from ..tables.table import Table
@@ -140,7 +141,7 @@ def _from_table(names: tuple[str, ...], table: Table, argument: str) -> np.ndarr
     if not _may_be_read_by_position(names, table, matched, positions):
         raise reading.missing_names(table, names, matched, argument, "parameters")
     if not table.has_counted_labels and not is_column:
-        reading.warn(
+        warn_user(
             f"The labels {column_names.listed(table.labels)} of {argument} name no parameter, so "
             f"it is read by position, in the order {list(names)}. Rename them, or pass a plain "
             "array."
@@ -202,7 +203,7 @@ def _from_columns(
                 "row out."
             )
     if empty[: np.count_nonzero(~empty)].any():
-        reading.warn(
+        warn_user(
             f"{argument} has empty rows, first row {empty.argmax()}. They get no answer, so the "
             "answers do not line up with the later rows. For a table that does, use "
             f"{argument}.dropna(how='all', ignore_index=True)."

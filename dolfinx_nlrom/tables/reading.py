@@ -4,31 +4,20 @@ The usual cause is a file that `pandas.read_csv` read with the wrong options. Th
 options those are, so the message gives them.
 """
 
-import inspect
 import re
-import warnings
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 
+from ..common.warning import warn_user
 from . import entries
 from .column_names import candidates, listed, quoted, text_of
 from .table import Table
 
-_PACKAGE = str(Path(__file__).parents[1])
 # The header is looked for in so many rows from the top.
 _HEADER_ROWS = 50
 # Each is a regular expression, and the value of `sep` that goes with it.
 _SEPARATORS = {";": "';'", "\t": r"'\t'", r"\|": "'|'", ",": "','", r"\s+": r"r'\s+'"}
-
-
-def warn(message: str) -> None:
-    """Warn at the user's own line, however deep in this package the table is read."""
-    frame, level = inspect.currentframe(), 1
-    while frame and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
 
 
 def read_columns(
@@ -219,7 +208,7 @@ def _check_for_shifted_columns(table: Table, positions: Sequence[int], argument:
     )
     if last in positions:
         raise ValueError(message)
-    warn(f"{message} Otherwise drop the empty column.")
+    warn_user(f"{message} Otherwise drop the empty column.")
 
 
 def _warn_of_split_numbers(table: Table, argument: str, are_signals: bool) -> None:
@@ -236,7 +225,7 @@ def _warn_of_split_numbers(table: Table, argument: str, are_signals: bool) -> No
     gaps = np.diff(levels[0])
     if (table.columns[-1] < 0).any() or (are_signals and len(set(gaps)) == 1 and gaps[0] > 0):
         return
-    warn(
+    warn_user(
         f"{argument} has whole numbers only, and an index of whole numbers with no name. If its "
         "file has decimal commas, pandas has split each number in two: for one column, give "
         "pandas.read_csv sep=';', decimal=','. Otherwise give the index a name."

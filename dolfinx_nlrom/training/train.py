@@ -1,6 +1,5 @@
 """`train`: check the user's choices, and run the alternating scheme on one rank."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -8,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..common import checks
+from ..common.warning import warn_user
 from ..kernels.query import RELATIVE
 from ..model import Blocks, Model
 from ..online.manifold.features import FeatureMap, PolynomialFeatures
@@ -180,7 +180,7 @@ def on_one_rank(
 
     model, notes = blocks.fields.on_root(run) if blocks.fields else run()
     for note in notes:
-        warnings.warn(note, stacklevel=3)
+        warn_user(note)
     fields = blocks.fields and blocks.fields.leading(model.lifting_dim)
     return Model(swap(model, features).with_fields(fields))
 

@@ -6,13 +6,13 @@ compared row by row and in the scaling of the dofs, so that a stiff region or a 
 does not hide another.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import ufl
 
+from ...common.warning import warn_user
 from ...parameters.expressions import Expression, Program
 from ...parameters.sampling import draw
 from ..discrete.assembly import Action, Assembler
@@ -188,9 +188,8 @@ class SelfCheck:
         )
         excess = largest(self.comm, abs(as_one_form.values - by_rule.values) / scale)
         if excess > _FAULT:
-            warnings.warn(
+            warn_user(
                 f"DOLFINx assembles {term.label} to something other than the sum of its "
                 f"integrals, by {excess:.1e} of a row: FFCx mixes up its quadrature rules. The "
-                "model follows the sum. In your own code, assemble each rule on its own.",
-                stacklevel=6,
+                "model follows the sum. In your own code, assemble each rule on its own."
             )

@@ -1,7 +1,6 @@
 """The free dofs of a space, and the Dirichlet data on the others."""
 
 import copy
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ import scipy.sparse as sp
 from dolfinx import fem, la
 from scipy.special import ndtri
 
+from ...common.warning import warn_user
 from ...parameters.expressions import ONE
 from ..symbolic.translation import Scalar
 from . import scalars, unstable
@@ -223,8 +223,7 @@ class Dofs:
 
 
 def _warn_of_override(label: str) -> None:
-    warnings.warn(
+    warn_user(
         f"{label} has no effect: later conditions replace it on all its dofs, and do not add to "
-        "it. Write a sum as one condition: nlrom.dirichletbc(g + beta * t, dofs, V).",
-        stacklevel=6,
+        "it. Write a sum as one condition: nlrom.dirichletbc(g + beta * t, dofs, V)."
     )

@@ -1,12 +1,11 @@
 """The space and the measures of the user's terms, held against the mesh."""
 
-import warnings
-
 import basix
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from ...common.warning import warn_user
 from ..symbolic.forms import Written
 from .parallel import in_step, largest
 from .unstable import are_tags_of, same_space, tagged_entities
@@ -49,11 +48,10 @@ def check_measures(term: Written, msh: mesh.Mesh) -> None:
                 not isinstance(tag, str)
                 and largest(msh.comm, len(tagged_entities(integral, tag))) == 0
             ):
-                warnings.warn(
+                warn_user(
                     f"{term.label} integrates over the tag {tag}, which marks no "
                     f"{integral.integral_type().replace('_', ' ')}, so that integral is zero. "
-                    "Check the tag and the measure's subdomain_data.",
-                    stacklevel=4,
+                    "Check the tag and the measure's subdomain_data."
                 )
 
 

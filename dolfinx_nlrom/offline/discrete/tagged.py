@@ -1,6 +1,5 @@
 """`piecewise`: a coefficient with a value for each cell tag."""
 
-import warnings
 from collections.abc import Mapping
 from numbers import Integral
 
@@ -9,6 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import classes as uc
 
+from ...common.warning import warn_user
 from ..symbolic.cases import unsided
 from ..symbolic.materials import Marker, selection
 from ..symbolic.translation import has_parameters
@@ -51,10 +51,9 @@ def piecewise(
                 "value. Several can share one, as in {(2, 3): 1.0}."
             )
     if idle := [tag for tag in by_tag if tag not in present]:
-        warnings.warn(
+        warn_user(
             f"values has the tag {_listed(idle)}, which marks no cell, so its value is not used. "
-            f"The tags of cell_tags are {_listed(present)}.",
-            stacklevel=2,
+            f"The tags of cell_tags are {_listed(present)}."
         )
     # The values without a parameter come first, so that they fill whole branches of the tree.
     materials = sorted(dict.fromkeys(by_tag[tag] for tag in present), key=has_parameters)

@@ -64,7 +64,7 @@ def discretise(statement: Statement) -> Discretisation:
                 _ = discrete.definite
         warn_of_frozen(translator, dofs, given.data | given.named("constraint"), given.u)
         if not is_tol_free:
-            discrete.warn_of_shortfalls(4)
+            discrete.warn_of_shortfalls()
         # Without a factor its proof reads the forms, which may change later.
         if statement.coercivity is not None or not product.solvers.fits:
             _ = discrete.stability

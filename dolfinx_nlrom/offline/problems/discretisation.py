@@ -1,6 +1,5 @@
 """The discretised problem, as the stages take it."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -11,6 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ...common.warning import warn_user
 from ...online.stability_bound import StabilityBound
 from ...parameters.box import Box
 from ...parameters.expressions import Expression, Program
@@ -121,13 +121,12 @@ class Discretisation:
         """Words for each interpolant that misses its tolerance. Collective."""
         return [part.shortfall for s in self.sums for part in s.interpolants if part.shortfall]
 
-    def warn_of_shortfalls(self, stacklevel: int = 3) -> None:
+    def warn_of_shortfalls(self) -> None:
         """Warn of those, at the caller of a public function. Collective."""
         for reached in self.shortfalls():
-            warnings.warn(
+            warn_user(
                 f"{reached}, not interpolation_tol = {self.operator.tol:g}. The error bound "
-                "includes this. Narrow the ranges, or smooth the coefficient.",
-                stacklevel=stacklevel,
+                "includes this. Narrow the ranges, or smooth the coefficient."
             )
 
     @cached_property

@@ -1,6 +1,5 @@
 """Warnings where a parameter, an input or the solution has probably been frozen at one value."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 
 from mpi4py import MPI
@@ -10,6 +9,7 @@ import ufl
 from dolfinx import fem
 from ufl import classes as uc
 
+from ...common.warning import warn_user
 from ..discrete import unstable
 from ..discrete.data import contents, functions_in
 from ..discrete.dofs import Dofs
@@ -35,7 +35,7 @@ def warn_of_frozen(
     """Warn at the caller of a problem, whose ``arguments`` these are by name. Collective."""
     of_parameters = _about_parameters(translator, dofs, arguments)
     for message in [*of_parameters, *_about_outputs(dofs.space.V, arguments, u)]:
-        warnings.warn(message, stacklevel=4)
+        warn_user(message)
 
 
 def _about_parameters(

@@ -1,13 +1,13 @@
 """The inner product of a problem: the user's own, or the default that its operator gives."""
 
 import contextlib
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ...common.warning import warn_user
 from ...online.transient.clock import Clock
 from ..affine.self_check import SelfCheck
 from ..affine.terms import AffineSum
@@ -117,10 +117,9 @@ def _factored(
     solvers = Solvers(check.assembler.dofs, form.free, options.petsc_options, options.tuning)
     product = InnerProduct(form.free, solvers, allowance, name, "")
     if product.risk == 1:
-        warnings.warn(
+        warn_user(
             f"{name} cannot be proved definite: no factor fits, and CG with GAMG does not "
-            "converge. Solutions will not be certified. Give petsc_options that suit CG.",
-            stacklevel=5,
+            "converge. Solutions will not be certified. Give petsc_options that suit CG."
         )
     return product
 

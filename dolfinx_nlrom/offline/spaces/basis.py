@@ -1,12 +1,12 @@
 """`Basis`, and the one made of the user's own Functions."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from dolfinx import fem
 
+from ...common.warning import warn_user
 from ..discrete.dofs import Dofs
 from ..discrete.parallel import agreed, same_everywhere
 from ..discrete.scalars import turned
@@ -77,11 +77,10 @@ def as_basis(
     if not found.size:
         raise ValueError(f"{argument}: all of them are zero on the free dofs. Give nonzero ones.")
     if found.size < vectors.shape[1]:
-        warnings.warn(
+        warn_user(
             f"Dropped {vectors.shape[1] - found.size} of the {vectors.shape[1]} functions as zero "
             f"or linearly dependent. The basis has {found.size}, and the problem has "
-            f"{discrete.dofs.size} free dofs.",
-            stacklevel=3,
+            f"{discrete.dofs.size} free dofs."
         )
     if discrete.dofs.space.width == 2:  # Coefficients are real, and the span is meant as complex.
         both = np.stack([found.vectors, turned(found.vectors)], axis=2).reshape(len(vectors), -1)
@@ -105,10 +104,9 @@ def free_vectors(discrete: Discretisation, functions: object, argument: str) -> 
         vectors[:, i], has_data = discrete.extensions.free_part(columns.pop(0))
         stray += [i] * has_data
     if stray:
-        warnings.warn(
+        warn_user(
             f"{argument}[{stray[0]}] and {len(stray) - 1} more have values on the Dirichlet "
-            "boundary that are not the problem's data. These were set to zero.",
-            stacklevel=3,
+            "boundary that are not the problem's data. These were set to zero."
         )
     return vectors
 

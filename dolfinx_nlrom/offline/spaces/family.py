@@ -1,6 +1,5 @@
 """The equations for which spaces are grown, and the blocks that those spaces give."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...common.warning import warn_user
 from ...online.extension_norms import ExtensionNorms
 from ...online.outputs import LinearOutput, ReducedOutput
 from ...online.reduced_problem import IMAGINARY, ReducedProblem
@@ -72,7 +72,7 @@ class EquationFamily:
         """The equations of a problem, for ``rtol`` at the samples ``values``. Collective."""
         stability, product = discrete.stability, discrete.product
         for note in stability.notes:
-            warnings.warn(note, stacklevel=3)
+            warn_user(note)
         outputs = {name: _output(discrete, name) for name in discrete.outputs if with_outputs}
         bounds = stability.bound.bound_or_estimate(values)
         thetas = abs(discrete.primal.thetas(values)[:, : len(discrete.primal.matrices)])

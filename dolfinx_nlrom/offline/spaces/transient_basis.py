@@ -1,6 +1,5 @@
 """The space of a transient: grown at frequencies, and checked in time."""
 
-import warnings
 from dataclasses import replace
 from numbers import Integral
 from typing import NamedTuple
@@ -9,6 +8,7 @@ import numpy as np
 
 from ...common import checks
 from ...common.progress import logger
+from ...common.warning import warn_user
 from ...online.history import History
 from ...online.reduced_problem import ReducedProblem
 from ...online.transient import signals
@@ -81,7 +81,7 @@ def reduced(
         found, obstacle = _grown(family, growth, rtol, rng), growth.obstacle(rtol)
     if found.reached > rtol:
         advice = _advice(evolution, obstacle)
-        warnings.warn(missed_tolerance(found.reached, rtol, advice), stacklevel=4)
+        warn_user(missed_tolerance(found.reached, rtol, advice))
     return replace(_model(evolution, found.space, True), rational_krylov=found.shortcut)
 
 

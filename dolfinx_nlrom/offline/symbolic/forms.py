@@ -1,6 +1,5 @@
 """Reads the user's lists of terms, and refuses or warns about those that cannot be meant."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Complex
@@ -10,6 +9,7 @@ import ufl
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.algorithms.compute_form_data import preprocess_form
 
+from ...common.warning import warn_user
 from ...online.reduced_problem import IMAGINARY
 from ...parameters.expressions import ONE, ZERO, Expression
 from ..environment import COMPLEX_BUILD
@@ -200,6 +200,6 @@ def _check_arguments(form: ufl.Form, label: str, rank: int, cure: str) -> None:
                 )
                 if has_parameters(part):  # A theta cannot follow it there.
                     raise ValueError(message)
-                warnings.warn(message, stacklevel=8)
+                warn_user(message)
     except ArityMismatch as error:
         raise ValueError(f"{label} is not {_KINDS[rank]}: {error}{cure}") from None

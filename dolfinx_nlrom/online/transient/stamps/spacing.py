@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....common.warning import warn_user
 from ....tables import column_names, entries
-from ....tables.reading import warn
 from ..clock import Clock
 from . import resampling
 from .formats import DAY, UNITS, Reading
@@ -56,7 +56,7 @@ def check(candidates: list[Stamps], log: Log, clock: Clock, rows: np.ndarray) ->
             raise ValueError(verdict.message)
     worst = max(verdicts, key=lambda verdict: verdict.outcome, default=_Verdict(_Outcome.FITS))
     if worst.outcome == _Outcome.WRONG or (worst.outcome == _Outcome.DOUBTFUL and not fits):
-        warn(worst.message)
+        warn_user(worst.message)
     return any(stamps.readings for stamps in certain)
 
 
