@@ -12,7 +12,7 @@ from harness import microseconds, report, timed
 import dolfinx_nlrom as nlrom
 from common import random_values
 from demo_scripts import definition
-from dolfinx_nlrom.model import weights_of
+from dolfinx_nlrom.models.model import field_weights_of
 
 arguments = definition("thermal_block")
 v, u = arguments["a"][0][1].arguments()
@@ -55,7 +55,7 @@ explorer.plotter.show(auto_close=False)
 computing, drawing = [], []
 for row in rows[:40]:
     computing.append(
-        timed(lambda r=row: explorer._scene.show(weights_of(model, model.solve(r))[0]))[0]
+        timed(lambda r=row: explorer._scene.show(field_weights_of(model, model.solve(r))[0]))[0]
     )
     drawing.append(timed(explorer.plotter.render)[0])
 report("drawing a field, ms", 1e3 * statistics.median(drawing))

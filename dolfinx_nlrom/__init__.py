@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 from .loading import load
-from .model import Blocks, Model, Solution
+from .models.model import Blocks, Model, Solution
 from .online.history import History
 from .online.manifold.features import PolynomialFeatures
 from .storage.archive import ModelFileError
@@ -12,14 +12,14 @@ from .storage.archive import ModelFileError
 if TYPE_CHECKING:
     from . import plot as plot
     from .offline.bases import eigenbasis, function_basis, pod_basis, residual_basis
-    from .offline.discrete.dirichlet import dirichletbc
-    from .offline.discrete.tagged import piecewise
+    from .offline.discrete.arguments.tagged import piecewise
+    from .offline.discrete.prescribed.dirichlet import dirichletbc
     from .offline.problems.affine_problem import AffineProblem
     from .offline.problems.transient_problem import TransientProblem
     from .offline.projecting import fit_snapshots, project
     from .offline.spaces.basis import Basis
     from .offline.symbolic.parameter import Input, Parameter
-    from .offline.symbolic.points import point_value
+    from .offline.symbolic.point_values import point_value
     from .offline.validation import Validation, validate
     from .reduction import reduce
     from .training.train import train
@@ -61,13 +61,13 @@ _LAZY = {
     "Parameter": "offline.symbolic.parameter",
     "TransientProblem": "offline.problems.transient_problem",
     "Validation": "offline.validation",
-    "dirichletbc": "offline.discrete.dirichlet",
+    "dirichletbc": "offline.discrete.prescribed.dirichlet",
     "eigenbasis": "offline.bases",
     "fit_snapshots": "offline.projecting",
     "function_basis": "offline.bases",
-    "piecewise": "offline.discrete.tagged",
+    "piecewise": "offline.discrete.arguments.tagged",
     "pod_basis": "offline.bases",
-    "point_value": "offline.symbolic.points",
+    "point_value": "offline.symbolic.point_values",
     "project": "offline.projecting",
     "reduce": "reduction",
     "residual_basis": "offline.bases",

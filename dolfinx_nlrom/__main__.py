@@ -6,7 +6,7 @@ import io
 import sys
 
 from .loading import load
-from .model import Model
+from .models.model import Model
 
 
 def main() -> None:

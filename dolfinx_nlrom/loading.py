@@ -4,13 +4,13 @@ import os
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from .model import Blocks, Model
+from .models.model import Blocks, Model
+from .models.transient_model import TransientModel
 from .online.manifold.features import FeatureMap
-from .online.reduced_problem import Fields, ReducedProblem
-from .online.surrogate import StationarySurrogate
-from .online.transient.dynamics import TransientSurrogate
+from .online.reduced_problem import BasisFields, ReducedProblem
+from .online.surrogates import StationarySurrogate
+from .online.transient.transient_surrogate import TransientSurrogate
 from .storage import modelfile
-from .transient_model import TransientModel
 
 if TYPE_CHECKING:
     from dolfinx import fem
@@ -37,11 +37,11 @@ def load(
         ModelFileError: The file is damaged, foreign, newer or too large, or ``V`` is not the
             space that it was saved from.
     """
-    fields: Fields | None
+    fields: BasisFields | None
     if V is None:
         item, fields = modelfile.read(path, features, max_bytes)
     else:
-        from .offline.spaces.fields import read_with_fields
+        from .offline.spaces.distributed_fields import read_with_fields
 
         item, fields = read_with_fields(V, lambda: modelfile.read(path, features, max_bytes))
     if isinstance(item, TransientSurrogate):

@@ -7,11 +7,12 @@ import numpy as np
 from dolfinx import fem
 
 from .common import checks
-from .model import Model
-from .offline.discrete.parallel import agreed, on_root, same_everywhere, stage
+from .models.model import Model
+from .models.transient_model import TransientModel
+from .offline.discrete.parallel import agreed, collective_call, on_root, require_same
 from .offline.problems.affine_problem import AffineProblem, discretisation_of
 from .offline.problems.transient_discretisation import TransientDiscretisation
-from .offline.problems.transient_problem import TransientProblem, evolution_of
+from .offline.problems.transient_problem import TransientProblem, transient_discretisation_of
 from .offline.spaces import dips, patches, transient_basis
 from .offline.spaces.basis import Basis, as_basis, vectors_of
 from .offline.spaces.duals import with_basis, with_duals
@@ -20,13 +21,12 @@ from .offline.spaces.growth import MAX_SIZE, Growth, growth_arguments
 from .offline.spaces.obstacles import SMALL_BASIS, UNEXPLAINED, measured_obstacle, missed_tolerance
 from .offline.spaces.patches import Grown, Stalled
 from .online.manifold.features import FeatureMap
-from .online.surrogate import StationarySurrogate
+from .online.surrogates import StationarySurrogate
 from .parameters.box import Box
 from .parameters.queries import Values
 from .training.enrichment import assess
 from .training.selection import Selection, lifting_may_help
 from .training.train import check_dimension, check_features, on_one_rank, worst_bound
-from .transient_model import TransientModel
 
 _FRESH_SAMPLES = 2048
 # At so many samples, the user's own basis is examined for what limits its bound.
@@ -80,16 +80,18 @@ def reduce(
     if isinstance(problem, TransientProblem):
         choices = linear, latent_dim, features
         max_size = transient_basis.MAX_SIZE if max_size is MAX_SIZE else max_size
-        return _transient(evolution_of(problem), rtol, choices, basis, samples, max_size, seed)
+        return _transient(
+            transient_discretisation_of(problem), rtol, choices, basis, samples, max_size, seed
+        )
     discrete = discretisation_of(problem)
     comm = discrete.comm
-    with stage(comm):
+    with collective_call(comm):
         values, rng = growth_arguments(discrete, rtol, samples, max_size, seed)
         with agreed(comm):
             _check_choices(linear, latent_dim, features)
-        same_everywhere(comm, linear=linear, latent_dim=latent_dim)
+        require_same(comm, linear=linear, latent_dim=latent_dim)
 
-        discrete = discrete.interpolated_for(rtol, values)
+        discrete = discrete.with_interpolation_for(rtol, values)
         family, dofs = EquationFamily.of(discrete, values, rtol), discrete.dofs.size
         if basis is None:
             bound, drawn = family.stability.bound, values
@@ -158,14 +160,14 @@ def _transient(
     max_size: int,
     seed: int,
 ) -> TransientModel:
-    with stage(evolution.comm):
+    with collective_call(evolution.comm):
         _, rng = growth_arguments(evolution, rtol, 1, max_size, seed)
         with agreed(evolution.comm):
             _check_choices(*choices)
             if choices[1:] != (None, None):
                 raise ValueError("A transient model is linear. Leave out latent_dim and features.")
         values = transient_basis.training_values(evolution, samples, rng)
-        evolution = evolution.interpolated_for(rtol, values)
+        evolution = evolution.with_interpolation_for(rtol, values)
         given = None if basis is None else vectors_of(as_basis(evolution, basis))
         return TransientModel(
             transient_basis.reduced(evolution, values, rtol, max_size, given, rng)
@@ -176,7 +178,7 @@ def _check_choices(linear: bool, latent_dim: int | None, features: FeatureMap | 
     if not isinstance(linear, (bool, np.bool_)):
         raise TypeError(f"linear must be True or False, not {linear!r}.")
     if latent_dim is not None:
-        checks.integer("latent_dim", latent_dim)
+        checks.require_integer("latent_dim", latent_dim)
     if features is not None:
         check_features(features)
         if linear:

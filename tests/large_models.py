@@ -15,7 +15,7 @@ def with_charts(model, count):
     children = 2 * inner[:, None] + [1, 2]
     children = np.where(children < count - 1, children, count - 2 - children)
     tree = PackedTree(0 * inner, random_values(model, count - 1)[:, 0], children)
-    first = slice(old.atlas.starts(old.blocks)[len(old.blocks.systems)])
+    first = slice(old.atlas.system_starts(old.blocks)[len(old.blocks.systems)])
     shapes, patches = (np.repeat(a[:1], count, 0) for a in (old.atlas.shapes, old.atlas.patches))
     atlas = Atlas(tree, shapes, patches, np.tile(old.atlas.tables[first], count))
     return type(model)(dataclasses.replace(old, atlas=atlas))

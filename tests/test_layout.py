@@ -22,7 +22,7 @@ SERIAL_STACK |= sys.stdlib_module_names
 # From the bottom up. A layer imports from itself and from those before it.
 LAYERS = [
     *("common", "kernels", "tables", "parameters"),
-    *("online", "storage", "model", "transient_model", "training"),
+    *("online", "storage", "models", "training"),
     *("offline.environment", "offline.symbolic", "offline.discrete", "offline.solvers"),
     *("offline.affine", "offline.stability", "offline.problems"),
     *("offline.spaces", "offline", "loading", "reduction", "plot", ""),

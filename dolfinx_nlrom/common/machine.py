@@ -12,7 +12,7 @@ from threadpoolctl import LibController, ThreadpoolController
 _PROCESS = Path("/proc/self")
 
 
-def memory() -> float:
+def memory_bytes() -> float:
     """Bytes of memory: the machine's, or the least limit of a container or a batch system."""
     try:
         total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 
-def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def thin_svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The thin U, s and V^T.
 
     LAPACK's quick routine can fail to converge where rows repeat. The slow one then takes over.

@@ -2,7 +2,7 @@
 
 Tables and matrices are laid out as in `dense`. A manifold point is ``z = (c, Y h(c))``.
 
-`solve_manifold` and `lift_all` run compiled for polynomial features. For a user's own feature
+`solve_manifold` and `lifting_jacobians` run compiled for polynomial features. For a user's own feature
 map the same functions run in the interpreter, and call the compiled helpers.
 """
 
@@ -21,7 +21,7 @@ MAX_STEPS = 50
 MAX_HALVINGS = 20
 
 
-class Monomials(NamedTuple):
+class PolynomialLifting(NamedTuple):
     """The Jacobian of a polynomial map, as the sum of monomials times their ``slopes``.
 
     Monomial m is the product of the coordinates ``factors[m, : orders[m]]``.
@@ -33,7 +33,7 @@ class Monomials(NamedTuple):
     homogeneous: bool
 
 
-KernelForm = Monomials | Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+LiftingMap = PolynomialLifting | Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class _Equation(NamedTuple):
@@ -84,7 +84,7 @@ def _solve_leading(matrix: np.ndarray, z: np.ndarray, size: int, room: np.ndarra
 
 @jit
 def _lift_polynomial(
-    features: Monomials, z: np.ndarray, jacobian: np.ndarray, work: np.ndarray
+    features: PolynomialLifting, z: np.ndarray, jacobian: np.ndarray, work: np.ndarray
 ) -> None:
     factors, orders, slopes, homogeneous = features
     n, extra = jacobian.shape
@@ -121,13 +121,15 @@ def _lift_polynomial(
                 jacobian[i, j] -= weight * value[j]
 
 
-def lift(features: KernelForm, z: np.ndarray, jacobian: np.ndarray, work: np.ndarray) -> None:
+def evaluate_lifting(
+    features: LiftingMap, z: np.ndarray, jacobian: np.ndarray, work: np.ndarray
+) -> None:
     """Fill the tail of ``z`` and its ``jacobian`` (n, K - n) from the latent head of ``z``."""
     n = len(jacobian)
     z[n:], jacobian[:] = features(z[:n])  # type: ignore[operator]
 
 
-@overload(lift)
+@overload(evaluate_lifting)
 def _compile_lift(features, z, jacobian, work):  # type: ignore[no-untyped-def] # noqa: ANN001, ANN202
     return lambda features, z, jacobian, work: _lift_polynomial(features, z, jacobian, work)
 
@@ -208,7 +210,7 @@ def _equation(size: int, n: int, width: int) -> _Equation:
 
 @register_jitable
 def _descend(
-    features: KernelForm, equation: _Equation, z: np.ndarray, scratch: _Scratch
+    features: LiftingMap, equation: _Equation, z: np.ndarray, scratch: _Scratch
 ) -> tuple[bool, float]:
     """Minimise the residual of ``equation`` over the manifold, from the head of ``z``.
 
@@ -219,7 +221,7 @@ def _descend(
     jacobian, work, triangle, step, trial = scratch
     n = step.size
     scale = _norm(load)
-    lift(features, z, jacobian, work)
+    evaluate_lifting(features, z, jacobian, work)
     norm = _residual(matrix, load, z, columns[n])
     for _ in range(MAX_STEPS):
         removed = _step(matrix, jacobian, columns, triangle, step)
@@ -234,7 +236,7 @@ def _descend(
         for _ in range(MAX_HALVINGS if resolved else 3):
             for i in range(n):
                 trial[i] = z[i] + length * step[i]
-            lift(features, trial, jacobian, work)
+            evaluate_lifting(features, trial, jacobian, work)
             lower = _residual(matrix, load, trial, columns[n])
             if lower < norm:
                 break
@@ -247,7 +249,7 @@ def _descend(
 
 
 def solve_manifold(
-    features: KernelForm,
+    features: LiftingMap,
     galerkin: np.ndarray,
     factor: np.ndarray,
     tested: np.ndarray,
@@ -314,16 +316,16 @@ def solve_manifold(
     return points, converged
 
 
-def lift_all(features: KernelForm, latent: np.ndarray, size: int) -> np.ndarray:
+def lifting_jacobians(features: LiftingMap, latent: np.ndarray, size: int) -> np.ndarray:
     """The Jacobians (n, latent_dim, size - latent_dim) of the lifting at the rows of ``latent``."""
     count, n = latent.shape
     jacobians = np.empty((count, n, size - n))
     z, work = np.empty(size), np.empty(n * (size - n))
     for k in range(count):
         _copy(latent[k], z[:n])
-        lift(features, z, jacobians[k], work)
+        evaluate_lifting(features, z, jacobians[k], work)
     return jacobians
 
 
 solve_manifold_compiled = jit(solve_manifold)
-lift_all_compiled = jit(lift_all)
+lifting_jacobians_compiled = jit(lifting_jacobians)

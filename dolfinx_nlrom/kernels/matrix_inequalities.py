@@ -21,7 +21,7 @@ class _Groups(NamedTuple):
 
 
 @jit
-def shares(entries: np.ndarray, numbers: np.ndarray, room: np.ndarray) -> np.ndarray:
+def largest_multiples(entries: np.ndarray, numbers: np.ndarray, room: np.ndarray) -> np.ndarray:
     found = np.empty(len(entries))
     for k in range(len(entries)):
         found[k] = share(
@@ -81,7 +81,7 @@ def _multiple(groups: _Groups, anchor: Pointer, halvings: int) -> float:
 
 @helper
 def share(entries: Pointer, stride: int, numbers: Pointer, room: Pointer) -> float:
-    """l for one query, whose `Pointwise.entries` are ``stride`` doubles apart."""
+    """l for one query, whose `PointwiseBound.entries` are ``stride`` doubles apart."""
     count, number, order = int(numbers[0]), int(numbers[1]), int(numbers[2])
     width = order * (order + 1) // 2
     size, values = number * width, shift(numbers, 3)

@@ -26,7 +26,7 @@ def propagate(z: np.ndarray, propagator: np.ndarray) -> None:
 
 
 @jit
-def step_errors(
+def bound_step_errors(
     residuals: np.ndarray,
     slack: np.ndarray,
     alpha: float,

@@ -11,7 +11,7 @@ def simplex_room(size: int) -> int:
     return size * (size + 6)
 
 
-def lower_bounds(
+def linear_program_bounds(
     thetas: np.ndarray, points: np.ndarray, values: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
     """`lower_bound` for each row of ``thetas`` (n, P)."""

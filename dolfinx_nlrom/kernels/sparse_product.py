@@ -6,7 +6,7 @@ from .jit import jit
 
 
 @jit
-def products(
+def csr_times_block(
     pointers: np.ndarray, columns: np.ndarray, entries: np.ndarray, x: np.ndarray, y: np.ndarray
 ) -> None:
     """Each row of ``y`` becomes the CSR matrix times that row of ``x``, two at a time."""

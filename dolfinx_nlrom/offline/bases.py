@@ -7,7 +7,7 @@ from dolfinx import fem
 from ..common import checks
 from ..common.warning import warn_user
 from ..parameters.queries import Values
-from .discrete.parallel import same_everywhere, stage
+from .discrete.parallel import collective_call, require_same
 from .problems.affine_problem import AffineProblem, discretisation_of
 from .spaces import eigen, pod
 from .spaces.basis import Basis, as_basis, check_count
@@ -23,12 +23,12 @@ def eigenbasis(problem: AffineProblem, size: int) -> Basis:
     away from the modes found, until it finds no lower one.
     """
     discrete = discretisation_of(problem)
-    with stage(discrete.comm):
-        size = checks.integer("size", size)
-        same_everywhere(discrete.comm, size=size)
+    with collective_call(discrete.comm):
+        size = checks.require_integer("size", size)
+        require_same(discrete.comm, size=size)
         check_count(discrete.dofs, "size", size)
         needed = 24.0 * size * discrete.dofs.size / discrete.comm.size
-        checks.fits_in_memory(f"A basis of size {size}", needed, "Ask for fewer modes.")
+        checks.require_memory(f"A basis of size {size}", needed, "Ask for fewer modes.")
         values, vectors = eigen.lowest_modes(discrete.product, discrete.assembler, size)
     return Basis(discrete, vectors, eigenvalues=values)
 
@@ -55,7 +55,7 @@ def residual_basis(
         seed: Seeds the drawing of samples.
     """
     discrete = discretisation_of(problem)
-    with stage(discrete.comm):
+    with collective_call(discrete.comm):
         values, _ = growth_arguments(discrete, rtol, samples, max_size, seed)
         family = EquationFamily.of(discrete, values, rtol, with_outputs=False)
         growth = Growth(family, family.primal, values, max_size, discrete.box.centre[0])
@@ -89,13 +89,13 @@ def pod_basis(
         rtol: Keep only modes with a singular value above this share of the largest.
     """
     discrete = discretisation_of(problem)
-    with stage(discrete.comm):
-        checks.positive("rtol", rtol, or_zero=True)
+    with collective_call(discrete.comm):
+        checks.require_positive("rtol", rtol, or_zero=True)
         if size is not None:
-            check_count(discrete.dofs, "size", checks.integer("size", size))
-        same_everywhere(discrete.comm, size=size, rtol=rtol)
+            check_count(discrete.dofs, "size", checks.require_integer("size", size))
+        require_same(discrete.comm, size=size, rtol=rtol)
         blocks = pod.snapshot_blocks(discrete, snapshots)
-        singular, vectors, count = pod.modes(discrete.product, blocks, size, rtol)
+        singular, vectors, count = pod.pod_modes(discrete.product, blocks, size, rtol)
     if size is not None and len(singular) < size:
         warn_user(
             f"size is {size}, but the {count} snapshots have only {len(singular)} modes above "
@@ -114,5 +114,5 @@ def function_basis(problem: AffineProblem, functions: Iterable[fem.Function]) ->
             i times each follows it.
     """
     discrete = discretisation_of(problem)
-    with stage(discrete.comm):
+    with collective_call(discrete.comm):
         return as_basis(discrete, functions, "functions")

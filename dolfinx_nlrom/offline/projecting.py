@@ -6,18 +6,18 @@ import numpy as np
 from dolfinx import fem
 
 from ..common import checks
-from ..model import Blocks, Model
+from ..models.model import Blocks, Model
 from ..online.manifold.features import FeatureMap
 from ..parameters import sampling
 from ..parameters.queries import Values
-from ..training.manifold.regression import regress
-from ..training.train import QUADRATIC
-from .discrete.parallel import same_everywhere, stage
+from ..training.manifold.snapshot_fit import prepare_snapshot_fit
+from ..training.train import QUADRATIC_FEATURES
+from .discrete.parallel import collective_call, require_same
 from .problems.affine_problem import AffineProblem, discretisation_of
 from .spaces.basis import Basis, as_basis, vectors_of
+from .spaces.distributed_fields import free_basis
 from .spaces.duals import with_basis, with_duals
 from .spaces.family import EquationFamily
-from .spaces.fields import free_basis
 from .spaces.pod import snapshot_blocks
 
 
@@ -32,12 +32,12 @@ def project(
         dual_rtol: The relative bound to which the dual problem of each output is reduced.
     """
     discrete = discretisation_of(problem)
-    with stage(discrete.comm):
-        checks.positive("dual_rtol", dual_rtol)
+    with collective_call(discrete.comm):
+        checks.require_positive("dual_rtol", dual_rtol)
         vectors = vectors_of(as_basis(discrete, basis))
-        same_everywhere(discrete.comm, dual_rtol=dual_rtol, basis=vectors.shape[1])
-        values = sampling.choose(discrete.box, None, np.random.default_rng(0))
-        if discrete.free_tol:
+        require_same(discrete.comm, dual_rtol=dual_rtol, basis=vectors.shape[1])
+        values = sampling.parse_or_draw(discrete.box, None, np.random.default_rng(0))
+        if discrete.is_interpolation_tol_free:
             discrete.warn_of_shortfalls()
         family = EquationFamily.of(discrete, values, dual_rtol)
         blocks, _ = with_duals(family, family.projected(vectors), values, dual_rtol)
@@ -51,7 +51,7 @@ def fit_snapshots(
     samples: int | Values,
     *,
     snapshots: Iterable[fem.Function] | None = None,
-    features: FeatureMap = QUADRATIC,
+    features: FeatureMap = QUADRATIC_FEATURES,
     regularization: float = 0.0,
     equation: str = "galerkin",
 ) -> Model:
@@ -71,11 +71,11 @@ def fit_snapshots(
         equation: The latent equation, as for `train`.
     """
     discrete = discretisation_of(problem)
-    with stage(discrete.comm):
-        checks.instance("blocks", blocks, Blocks, "project")
+    with collective_call(discrete.comm):
+        checks.require_instance("blocks", blocks, Blocks, "project")
         basis = free_basis(blocks, discrete.box, discrete.dofs, "blocks")
-        values = sampling.choose(discrete.box, samples, np.random.default_rng(0))
-        fit = regress(blocks, latent_dim, values, features, regularization, equation)
+        values = sampling.parse_or_draw(discrete.box, samples, np.random.default_rng(0))
+        fit = prepare_snapshot_fit(blocks, latent_dim, values, features, regularization, equation)
         given = values if snapshots is None else list(snapshots)
         if len(given) != len(values):
             raise ValueError(f"There are {len(given)} snapshots for {len(values)} samples.")

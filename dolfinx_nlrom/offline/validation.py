@@ -7,18 +7,23 @@ from typing import TypeAlias
 import numpy as np
 
 from ..common.warning import warn_user
-from ..model import Model, Solution, blocks_of, surrogate_of, weights_of
+from ..models.model import Model, Solution, blocks_of, field_weights_of, stationary_surrogate_of
+from ..models.transient_model import (
+    TransientModel,
+    TransientSolution,
+    frames_of,
+    transient_surrogate_of,
+)
 from ..online.reduced_problem import ReducedProblem
 from ..online.transient.signals import Inputs
 from ..parameters.box import Box
 from ..parameters.queries import Values
-from ..transient_model import TransientModel, TransientSolution, series_of, transient_of
-from .discrete.parallel import stage
+from .discrete.parallel import collective_call
 from .problems.affine_problem import AffineProblem, discretisation_of
 from .problems.discretisation import Discretisation
 from .problems.transient_discretisation import TransientDiscretisation
-from .problems.transient_problem import TransientProblem, evolution_of
-from .spaces.fields import free_basis
+from .problems.transient_problem import TransientProblem, transient_discretisation_of
+from .spaces.distributed_fields import free_basis
 
 # The relative error that a full-order solution may have, which is no fault of the model.
 _SOLVER_ERROR = 1e-8
@@ -53,12 +58,12 @@ class Validation:
     @property
     def relative_error(self) -> np.ndarray:
         """``error / norm``, or zero where both are."""
-        return ratio(self.error, self.norm, 0.0)
+        return ratio_without_nan(self.error, self.norm, 0.0)
 
     @property
     def effectivity(self) -> np.ndarray:
         """``error_bound / error``, or one where both are zero."""
-        return ratio(self.error_bound, self.error, 1.0)
+        return ratio_without_nan(self.error_bound, self.error, 1.0)
 
     def __repr__(self) -> str:
         if not len(self.error):
@@ -70,7 +75,7 @@ class Validation:
         )
 
 
-def ratio(top: np.ndarray, bottom: np.ndarray, both_zero: float) -> np.ndarray:
+def ratio_without_nan(top: np.ndarray, bottom: np.ndarray, both_zero: float) -> np.ndarray:
     """``top / bottom`` without NaN."""
     return np.divide(top, bottom, out=np.where(top > 0, np.inf, both_zero), where=bottom > 0)
 
@@ -90,10 +95,10 @@ def validate(
     trajectories, and its outputs' errors have an axis of time.
     """
     if isinstance(problem, TransientProblem):
-        with stage((evolution := evolution_of(problem)).comm):
+        with collective_call((evolution := transient_discretisation_of(problem)).comm):
             validation, outputs = _in_time(evolution, model, values, inputs, steps)
     else:
-        with stage((discrete := discretisation_of(problem)).comm):
+        with collective_call((discrete := discretisation_of(problem)).comm):
             if inputs is not None or steps is not None:
                 raise TypeError("inputs and steps are for a TransientProblem. Leave them out.")
             validation, outputs = _stationary(discrete, model, values)
@@ -134,11 +139,11 @@ class _Comparison:
         has these ``weights``. Collective."""
         own, fields = self._discrete, self._blocks.fields
         assert fields is not None
-        reduced = own.dofs.space.rows_of(fields.function(weights).x.array)[own.dofs.free]
+        reduced = own.dofs.space.owned_rows(fields.function(weights).x.array)[own.dofs.free]
         miss = (free + own.extensions.free @ thetas - reduced)[:, None]
         rest = miss - self._basis @ own.product.gram(self._basis, miss)
         errors = own.product.norms(np.hstack([miss, rest]))
-        self._norms.append(np.append(own.extensions.norm(free, thetas), errors))
+        self._norms.append(np.append(own.extensions.solution_norm(free, thetas), errors))
         field = own.dofs.embed(free) + own.extensions.full @ thetas
         self._outputs.append(own.written_outputs.at(row, field))
 
@@ -162,11 +167,13 @@ class _Comparison:
 
 
 def _stationary(discrete: Discretisation, model: Model, values: Values) -> _Result:
-    comparison = _Comparison(discrete, discrete.box, surrogate_of(model).blocks)
-    array, _ = discrete.parse(values, "values")
+    comparison = _Comparison(discrete, discrete.box, stationary_surrogate_of(model).blocks)
+    array, _ = discrete.parse_values(values, "values")
     solution = model.solve(array)
-    for row, weights, free in zip(array, weights_of(model, solution), discrete.solutions(array)):
-        comparison.add(row, free, discrete.extensions.program(row[None])[0], weights)
+    for row, weights, free in zip(
+        array, field_weights_of(model, solution), discrete.full_order_solutions(array)
+    ):
+        comparison.add(row, free, discrete.extensions.theta_program(row[None])[0], weights)
     return comparison.result(array, solution, np.ones(1)), solution.outputs
 
 
@@ -180,14 +187,17 @@ def _in_time(
     blocks = blocks_of(model)
     if not isinstance(model, TransientModel):
         raise TypeError("model is stationary, and problem is transient. Give reduce(problem).")
-    transient, clock = transient_of(model), evolution.clock
-    if transient.inputs != evolution.inputs or replace(transient.clock, steps=clock.steps) != clock:
+    transient, clock = transient_surrogate_of(model), evolution.clock
+    if (
+        transient.inputs != evolution.input_names
+        or replace(transient.clock, steps=clock.steps) != clock
+    ):
         raise ValueError("model has other inputs, times or scheme. Give the problem it reduces.")
-    comparison = _Comparison(evolution, evolution.parameters, blocks)
-    drive = evolution.drive(values, inputs, steps)
+    comparison = _Comparison(evolution, evolution.parameter_box, blocks)
+    drive = evolution.parse_inputs(values, inputs, steps)
     solution = model.solve(values, drive.by_name(transient.inputs), steps=drive.steps)
-    for query, states in enumerate(series_of(model, solution, np.array)):
+    for query, states in enumerate(frames_of(model, solution, np.array)):
         for index, (row, free, thetas) in enumerate(evolution.trajectory(drive, query)):
             comparison.add(row, free, thetas, states[index])
     weights = np.append(0, np.full(drive.steps, clock.dt))
-    return comparison.result(drive.values[drive.rows], solution, weights), solution.outputs
+    return comparison.result(drive.values[drive.value_indices], solution, weights), solution.outputs

@@ -1,4 +1,4 @@
-"""Lays a model out for `query.answer`, and shares a large batch out among threads."""
+"""Lays a model out for `compiled_query.answer`, and shares a large batch out among threads."""
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..common import machine
-from ..kernels import batch_solve, query
+from ..kernels import batch_solve, compiled_query
 from ..kernels.sensors import read
 from ..kernels.simd import LANES
 from ..kernels.simplex import simplex_room
 from ..parameters.cell_tree import CellTree, PackedTree
-from ..parameters.expressions import ONE, Program, undefined
+from ..parameters.expressions import ONE, Program, undefined_theta_error
 from .piecewise.atlas import Atlas, Chart
 from .reduced_problem import ReducedProblem
 from .reduced_system import ReducedSystem, normal_counts
@@ -23,16 +23,16 @@ _PIECE = 8192
 # Threads pay above this many nanoseconds of work.
 _THREADED = 1e6
 # The values and the bounds (n, m) of each array of sensors, by name.
-Readings: TypeAlias = dict[str, tuple[np.ndarray, np.ndarray]]
+SensorReadings: TypeAlias = dict[str, tuple[np.ndarray, np.ndarray]]
 
 
-class Answers(NamedTuple):
+class QueryAnswers(NamedTuple):
     """The coordinates ``points`` (n, K), the kernel's ``numbers`` (rows, n), and the first query
     that is ``outside`` the box, or None."""
 
-    points: np.ndarray
+    coordinates: np.ndarray
     numbers: np.ndarray
-    outside: int | None
+    first_outside: int | None
 
 
 def query_cost(blocks: ReducedProblem, sizes: Sequence[float] | None = None) -> float:
@@ -43,19 +43,22 @@ def query_cost(blocks: ReducedProblem, sizes: Sequence[float] | None = None) -> 
     """
     sizes, count = sizes or [system.size for system in blocks.systems], 0.0
     for i, (system, n) in enumerate(zip(blocks.systems, sizes)):
-        columns = system.loads + system.terms * n
-        terms = _pairs(system) or system.terms
+        columns = system.load_count + system.term_count * n
+        terms = _pairs(system) or system.term_count
         count += (n**3 / 3 + terms * n**2) / (1 + system.is_symmetric) + 3 * n**2
-        count += columns**2 / 2 + 8 * columns + (i > 0) * n * system.terms * sizes[0]
-    count += sum((o.form.loads + o.form.terms * sizes[0]) ** 2 for o in blocks.quadratics.values())
+        count += columns**2 / 2 + 8 * columns + (i > 0) * n * system.term_count * sizes[0]
+    count += sum(
+        (o.derivative.load_count + o.derivative.term_count * sizes[0]) ** 2
+        for o in blocks.quadratics.values()
+    )
     points = blocks.stability.points
     if pointwise := blocks.stability.pointwise:
-        count += 5 * pointwise.anchors.size + 100 * pointwise.anchors[0].size
+        count += 5 * pointwise.references.size + 100 * pointwise.references[0].size
     return 30 * len(sizes) + count / 10 + (len(points) > 1) * (points.size + points.shape[1] ** 3)
 
 
 def _pairs(system: ReducedSystem) -> int:
-    return normal_counts(system.terms, system.loads)[0] * system.least_squares
+    return normal_counts(system.term_count, system.load_count)[0] * system.least_squares
 
 
 class Evaluator:
@@ -74,21 +77,23 @@ class Evaluator:
         pairs += [(output.thetas, output.margins) for output in common.quadratics.values()]
         programs, systems, end = [program for pair in pairs for program in pair], [], 0
         for system, (thetas, more) in zip(common.all_systems, pairs):
-            own = system.terms, system.loads, end, end + len(thetas)
+            own = system.term_count, system.load_count, end, end + len(thetas)
             systems.append((*own, system.is_symmetric, _pairs(system)))
             end += len(thetas) + len(more)
         pointwise = coercivity.pointwise
         entries = pointwise.entries if pointwise else Program.of([])
-        room = max(simplex_room(len(coercivity.lower)), pointwise.room if pointwise else 0)
-        room += LANES * max(sum(normal_counts(s.terms, s.loads)) for s in common.systems)
+        room = max(
+            simplex_room(len(coercivity.lower)), pointwise.workspace_size if pointwise else 0
+        )
+        room += LANES * max(sum(normal_counts(s.term_count, s.load_count)) for s in common.systems)
         allowed = box.constraint.program if box.constraint else Program.of([ONE])
         program = Program.joined(
             [*programs, coercivity.thetas, coercivity.stated, entries, allowed]
         )
         sizes = atlas.shapes[..., 0]
-        columns = int(max(s.loads + s.terms * sizes.max() for s in common.all_systems))
+        columns = int(max(s.load_count + s.term_count * sizes.max() for s in common.all_systems))
         nodes, depth = _descent(atlas.tree)
-        starts = atlas.starts(common)[:-1].reshape(sizes.shape)
+        starts = atlas.system_starts(common)[:-1].reshape(sizes.shape)
 
         # In the order of the kernel's head.
         counts = [len(program.code), len(program), end, len(common.systems), len(systems)]
@@ -109,13 +114,13 @@ class Evaluator:
         ]
         real: list[Sequence[ArrayLike]] = [
             [program.numbers],
-            box.widened,
+            box.widened_ends,
             [atlas.tree.levels, np.zeros(len(atlas))],
-            [coercivity.constraints],
-            [pointwise.numbers if pointwise else []],
+            [coercivity.packed_constraints],
+            [pointwise.packed if pointwise else []],
             [
                 lifts.distortion,
-                lifts.extensions,
+                lifts.outer_factor,
                 lifts.signs,
                 lifts.inner_defects,
                 lifts.outer_defects,
@@ -126,52 +131,61 @@ class Evaluator:
             columns,
             columns,
             columns + columns // LANES + 8,
-            query.KEPT_PACKS,
+            compiled_query.KEPT_PACKS,
         ]
         integers = [np.ravel(part).astype(np.int64) for part in whole]
         reals = [np.concatenate([np.ravel(part) for part in parts]) for parts in real]
-        head = [*counts, *np.cumsum([query.HEAD, *map(len, integers[:-1])])]
+        head = [*counts, *np.cumsum([compiled_query.HEAD, *map(len, integers[:-1])])]
         head += [*np.cumsum([0, *map(len, reals[:-1])]), *LANES * np.cumsum(packs)]
         self._model = np.concatenate([head, *integers]), np.concatenate(reals), atlas.tables
         self._room = (
-            LANES * (query.TILES * sum(packs) + batch_solve.solve_room(int(sizes.max())) + 1) + room
+            LANES
+            * (compiled_query.TILES * sum(packs) + batch_solve.solve_room(int(sizes.max())) + 1)
+            + room
         )
-        self._rows, self._width = query.FIRST_OUTPUT + 2 * len(pairs) - 2, atlas.largest
+        self._rows, self._width = (
+            compiled_query.FIRST_OUTPUT + 2 * len(pairs) - 2,
+            atlas.largest_size,
+        )
         self._names, self._cost = box.names, query_cost(common)
         self._piece = max(_PIECE, 8 * LANES * len(atlas))
         self._sensors = [
             (name, common.sensors[name], at) for name, at in atlas.sensor_places(common).items()
         ]
 
-    def readings(self, values: np.ndarray, answers: Answers) -> Readings:
+    def readings(self, values: np.ndarray, answers: QueryAnswers) -> SensorReadings:
         """Those of each array of sensors at ``values`` (n, S), which gave ``answers``."""
-        known = answers.points, answers.numbers[query.CHART], answers.numbers[query.ERROR]
+        known = (
+            answers.coordinates,
+            answers.numbers[compiled_query.CHART],
+            answers.numbers[compiled_query.ERROR],
+        )
         return {
             name: read(
                 self._model[2],
                 at,
-                s.on_lifts,
+                s.on_extensions,
                 s.gains,
-                s.thetas.finite(values, self._names),
+                s.thetas.evaluate_finite(values, self._names),
                 *known,
             )
             for name, s, at in self._sensors
         }
 
-    def __call__(self, values: np.ndarray, points: np.ndarray | None = None) -> Answers:
+    def __call__(self, values: np.ndarray, points: np.ndarray | None = None) -> QueryAnswers:
         """Answer ``values`` (n, S). If ``points`` are given, it bounds their errors."""
         count, given = len(values), points is not None
         numbers = np.empty((self._rows, count))
         points = np.empty((count, self._width)) if points is None else points
         if count <= LANES:
-            outside, bad = query.answer(
+            outside, bad = compiled_query.answer(
                 *self._model, np.empty(self._room), values, numbers, points, 0, count, given
             )
         else:
             outside, bad = self._in_pieces(values, numbers, points, given)
         if bad < count:
-            raise undefined(self._names, values[bad])
-        return Answers(points, numbers, outside if outside < count else None)
+            raise undefined_theta_error(self._names, values[bad])
+        return QueryAnswers(points, numbers, outside if outside < count else None)
 
     def _in_pieces(
         self, values: np.ndarray, numbers: np.ndarray, points: np.ndarray, given: bool
@@ -184,7 +198,9 @@ class Evaluator:
             work, found = np.empty(self._room), [count, count]
             for start in range(first, last, self._piece):
                 stop = min(start + self._piece, last)
-                rows = query.answer(*self._model, work, values, numbers, points, start, stop, given)
+                rows = compiled_query.answer(
+                    *self._model, work, values, numbers, points, start, stop, given
+                )
                 found = [min(a, b) if b < stop else a for a, b in zip(found, rows)]
             return found
 

@@ -29,7 +29,7 @@ class ExtensionNorms:
     """
 
     coordinates: np.ndarray
-    extensions: np.ndarray
+    outer_factor: np.ndarray
     signs: np.ndarray
     inner_defects: np.ndarray
     outer_defects: np.ndarray

@@ -8,7 +8,7 @@ import numpy as np
 from ..kernels.residuals import OFFSET
 from ..parameters.box import Box
 from ..parameters.derivatives import derivatives
-from .manifold.latent_equation import Manifold, flat
+from .manifold.latent_equation import Manifold, linear_manifold
 from .outputs import QuadraticOutput, SensorArray
 from .reduced_problem import ReducedProblem
 from .reduced_system import ReducedSystem
@@ -33,11 +33,11 @@ def output_gradients(
             derivatives(output.thetas, blocks.box, values),
         )
         psi = dual.solve(own)[0]
-        dpsi = _manifold_slopes(flat(dual), own, own_slopes, psi)
-        by_z = dual.load(output.functional, own)
-        by_z -= np.matvec(system.matrices(output.coupling, thetas), psi)
-        by_psi = system.weights(thetas, z) @ output.coupling
-        loads = own_slopes[..., dual.terms : dual.terms + dual.loads]
+        dpsi = _manifold_slopes(linear_manifold(dual), own, own_slopes, psi)
+        by_z = dual.sum_loads(output.functional, own)
+        by_z -= np.matvec(system.sum_operator(output.coupling, thetas), psi)
+        by_psi = system.residual_weights(thetas, z) @ output.coupling
+        loads = own_slopes[..., dual.term_count : dual.term_count + dual.load_count]
         gradients[name] = (
             own_slopes[..., OFFSET]
             + np.matvec(loads @ output.functional, z)
@@ -51,10 +51,10 @@ def output_gradients(
 def _of_quadratic(
     output: QuadraticOutput, box: Box, values: np.ndarray, z: np.ndarray, dz: np.ndarray
 ) -> np.ndarray:
-    form, slopes = output.form, derivatives(output.thetas, box, values)
+    form, slopes = output.derivative, derivatives(output.thetas, box, values)
     tested = z @ form.galerkin.T
-    tested[:, form.loads :] /= 2
-    by_z = form.weights(output.thetas(values), z) @ form.galerkin
+    tested[:, form.load_count :] /= 2
+    by_z = form.residual_weights(output.thetas(values), z) @ form.galerkin
     by_thetas = np.matvec(_weight_slopes(form, slopes, z), tested)
     return slopes[..., OFFSET] + by_thetas + np.matvec(dz, by_z)
 
@@ -62,7 +62,10 @@ def _of_quadratic(
 def _of_sensors(
     output: SensorArray, box: Box, values: np.ndarray, z: np.ndarray, dz: np.ndarray
 ) -> np.ndarray:
-    table, count = np.concatenate([output.functional, output.on_lifts], axis=1), len(output.gains)
+    table, count = (
+        np.concatenate([output.functional, output.on_extensions], axis=1),
+        len(output.gains),
+    )
     thetas, slopes = output.thetas(values), derivatives(output.thetas, box, values)
     u, du = np.hstack([z, thetas[:, count:]])[:, None], np.dstack([dz, slopes[..., count:]])
     return sum(
@@ -74,7 +77,9 @@ def _weight_slopes(system: ReducedSystem, slopes: np.ndarray, z: np.ndarray) -> 
     """The derivatives of the generators' weights at fixed ``z``."""
     count, size, width = slopes.shape
     flat = np.ascontiguousarray(slopes).reshape(-1, width)
-    return system.weights(flat, np.repeat(z, size, axis=0)).reshape(count, size, len(system.defect))
+    return system.residual_weights(flat, np.repeat(z, size, axis=0)).reshape(
+        count, size, len(system.defects)
+    )
 
 
 def _solve(transposed: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -96,9 +101,9 @@ def _manifold_slopes(
     tangents = manifold.tangents(z[:, :n]) if len(manifold.lifting) else np.eye(n)
     if manifold.equation == "galerkin":
         tested = system.galerkin[:, :n]
-        dz = _solve(tangents @ system.matrices(tested, thetas), weights @ tested) @ tangents
+        dz = _solve(tangents @ system.sum_operator(tested, thetas), weights @ tested) @ tangents
     else:
-        matrices = system.matrices(system.factor, thetas)
+        matrices = system.sum_operator(system.residual_factor, thetas)
         residual = system.residual(thetas, z)
         jacobian = tangents @ matrices
         hessian = jacobian @ jacobian.mT
@@ -108,12 +113,14 @@ def _manifold_slopes(
         for i, unit in enumerate(np.eye(n) if len(manifold.lifting) else ()):
             ahead, behind = (manifold.tangents(z[:, :n] + s * unit) for s in (step, -step))
             hessian[:, i] -= np.matvec(ahead - behind, pull) / np.where(step > 0, 2 * step, 1)
-        by_term = np.einsum("pkr,nr->npk", system.by_term(system.factor), residual, optimize=True)
-        right = weights @ system.factor @ jacobian.mT
-        right += slopes[..., : system.terms] @ by_term @ tangents.mT
+        by_term = np.einsum(
+            "pkr,nr->npk", system.operator_rows(system.residual_factor), residual, optimize=True
+        )
+        right = weights @ system.residual_factor @ jacobian.mT
+        right += slopes[..., : system.term_count] @ by_term @ tangents.mT
         dz = _solve(hessian, right) @ tangents
     for k in np.flatnonzero(at_zero):
         rays = slopes[k].copy()
-        rays[:, : system.terms] = thetas[k, : system.terms]
+        rays[:, : system.term_count] = thetas[k, : system.term_count]
         dz[k] = manifold.solve(rays)[0]
     return dz

@@ -33,7 +33,7 @@ class LinearOutput:
 
     def restrict(self, change: np.ndarray) -> "LinearOutput":
         """The output for the primal basis ``old @ change``."""
-        coupling = restrict_table(self.coupling, self.dual.terms, change)
+        coupling = restrict_table(self.coupling, self.dual.term_count, change)
         return replace(self, functional=self.functional @ change, coupling=coupling)
 
     def restrict_dual(self, change: np.ndarray) -> "LinearOutput":
@@ -59,12 +59,12 @@ class QuadraticOutput:
     """
 
     thetas: Program
-    form: ReducedSystem
+    derivative: ReducedSystem
     margins: Program
 
     def restrict(self, change: np.ndarray) -> "QuadraticOutput":
         """The output for the primal basis ``old @ change``."""
-        return replace(self, form=self.form.restrict(change))
+        return replace(self, derivative=self.derivative.restrict(change))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ class SensorArray:
 
     thetas: Program
     functional: np.ndarray
-    on_lifts: np.ndarray
+    on_extensions: np.ndarray
     gains: np.ndarray
 
     def restrict(self, change: np.ndarray) -> "SensorArray":

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..kernels.matrix_inequalities import shares
+from ..kernels.matrix_inequalities import largest_multiples
 from ..parameters.expressions import Program
 
 
 @dataclass(frozen=True, eq=False)
-class Pointwise:
+class PointwiseBound:
     """Gives a number l(mu) with G(mu) >= l(mu) B, for the gradient part G and a fixed matrix B.
 
     The cells of the mesh are in groups. On group g, the coefficient of G is at least the small
@@ -25,25 +25,27 @@ class Pointwise:
     """
 
     entries: Program
-    anchors: np.ndarray
+    references: np.ndarray
     centres: np.ndarray
     values: np.ndarray
 
     @property
-    def numbers(self) -> np.ndarray:
+    def packed(self) -> np.ndarray:
         """The counts and the arrays in one flat array, for `share`."""
-        count, groups, width = self.anchors.shape
+        count, groups, width = self.references.shape
         order = int(np.sqrt(2 * width))
         return np.concatenate(
-            [[count, groups, order], self.values, self.anchors.ravel(), self.centres.ravel()]
+            [[count, groups, order], self.values, self.references.ravel(), self.centres.ravel()]
         )
 
     @property
-    def room(self) -> int:
+    def workspace_size(self) -> int:
         """The doubles that `share` needs."""
-        return len(self.values) + 3 * self.anchors[0].size
+        return len(self.values) + 3 * self.references[0].size
 
     def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """l and the deduction at ``values`` (n, S). l is zero where nothing is proved."""
         entries = self.entries(values)
-        return shares(entries, self.numbers, np.empty(self.room)), entries[:, -1]
+        return largest_multiples(entries, self.packed, np.empty(self.workspace_size)), entries[
+            :, -1
+        ]

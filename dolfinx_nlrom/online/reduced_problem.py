@@ -22,11 +22,11 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 Number = TypeVar("Number", bound=complex | np.ndarray)
 # In a complex problem, an output's imaginary part is another output, whose name has this ending.
-IMAGINARY = ".imag"
+IMAGINARY_SUFFIX = ".imag"
 # Plain data that identifies a mesh and an element.
 SpaceDescription: TypeAlias = dict[str, str | int | float | list[float]]
 # A mesh, and the values (r, points, components) of some fields on it.
-Picture: TypeAlias = tuple[VisualMesh, np.ndarray]
+VisualFields: TypeAlias = tuple[VisualMesh, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -51,25 +51,25 @@ class BasisStream:
     drawn: Iterable[np.ndarray] | None
 
 
-class Fields(Protocol):
+class BasisFields(Protocol):
     """The part of a model that has the size of the mesh: the basis and the Dirichlet lifts."""
 
     def on_root(self, task: Callable[[], T]) -> T:
         """Run ``task`` on one rank, and return its result or raise its error on all."""
 
-    def together(self) -> AbstractContextManager[None]:
+    def collective(self) -> AbstractContextManager[None]:
         """A block that all ranks leave with an error, or none."""
 
     def function(self, weights: np.ndarray) -> "fem.Function":
         """The combination of the basis vectors and the lifts with these ``weights`` (K + G,)."""
 
-    def picture(self, weights: np.ndarray) -> Picture | None:
+    def visual_fields(self, weights: np.ndarray) -> VisualFields | None:
         """The like for each row of ``weights`` (r, K + G), to be drawn. None off the first rank."""
 
-    def everywhere(self, item: T) -> T:
+    def broadcast(self, item: T) -> T:
         """The ``item`` of the first rank."""
 
-    def leading(self, size: int) -> "Fields":
+    def leading(self, size: int) -> "BasisFields":
         """The same with only the first ``size`` basis vectors."""
 
     def write(self, task: Callable[[BasisStream], None]) -> None:
@@ -100,14 +100,16 @@ class ReducedProblem:
     stability: StabilityBound
     outputs: dict[str, ReducedOutput]
     interpolated: bool
-    fields: Fields | None = None
+    fields: BasisFields | None = None
     is_complex: bool = False
 
     def joined(self, found: Mapping[str, Number], bounds: bool = False) -> dict[str, Number]:
         """What was ``found`` for the outputs, in their order, with complex ones made whole."""
         whole: dict[str, Any] = {name: found[name] for name in self.outputs if name in found}
-        for name in [name for name in whole if self.is_complex and name + IMAGINARY in whole]:
-            real, imag = whole[name], whole.pop(name + IMAGINARY)
+        for name in [
+            name for name in whole if self.is_complex and name + IMAGINARY_SUFFIX in whole
+        ]:
+            real, imag = whole[name], whole.pop(name + IMAGINARY_SUFFIX)
             whole[name] = np.hypot(real, imag) if bounds else real + 1j * imag
         return whole
 
@@ -134,19 +136,24 @@ class ReducedProblem:
     @property
     def all_systems(self) -> list[ReducedSystem]:
         """`systems`, and then that of each quadratic output."""
-        return [*self.systems, *(output.form for output in self.quadratics.values())]
+        return [*self.systems, *(output.derivative for output in self.quadratics.values())]
 
     def with_systems(self, systems: Sequence[ReducedSystem]) -> Self:
         """The same with these in place of `all_systems`."""
         others, outputs = iter(systems[1:]), dict(self.outputs)
         outputs |= {name: replace(o, dual=next(others)) for name, o in self.duals.items()}
-        outputs |= {name: replace(o, form=next(others)) for name, o in self.quadratics.items()}
+        outputs |= {
+            name: replace(o, derivative=next(others)) for name, o in self.quadratics.items()
+        }
         return replace(self, system=systems[0], outputs=outputs)
 
     def triangular(self) -> Self:
         """The same with triangular factors, which is how the online kernel reads them."""
         return self.with_systems(
-            [replace(s, factor=np.ascontiguousarray(s.triangle().T)) for s in self.all_systems]
+            [
+                replace(s, residual_factor=np.ascontiguousarray(s.triangular_factor().T))
+                for s in self.all_systems
+            ]
         )
 
     def __getstate__(self) -> dict[str, object]:
@@ -157,9 +164,9 @@ class ReducedProblem:
         return self
 
 
-def lift_thetas(blocks: ReducedProblem, thetas: np.ndarray) -> np.ndarray:
+def extension_thetas(blocks: ReducedProblem, thetas: np.ndarray) -> np.ndarray:
     """The columns of ``thetas`` (n, len(blocks.thetas)) that multiply the Dirichlet lifts."""
-    return thetas[:, blocks.system.terms + blocks.system.loads : LOAD_ERROR]
+    return thetas[:, blocks.system.term_count + blocks.system.load_count : LOAD_ERROR]
 
 
 def restrict(blocks: ReducedProblem, change: np.ndarray) -> ReducedProblem:

@@ -14,7 +14,7 @@ from . import pencils
 from .extension_norms import ExtensionNorms
 
 
-class Bounds(NamedTuple):
+class FieldBounds(NamedTuple):
     """The result of `ReducedSystem.bounds`. Each array has an entry for each query.
 
     Attributes:
@@ -32,14 +32,14 @@ class Bounds(NamedTuple):
     slack: np.ndarray
 
 
-def chunks(count: int, width: int) -> Iterator[slice]:
+def row_chunks(count: int, width: int) -> Iterator[slice]:
     """Cut ``count`` rows into pieces whose work arrays, ``width`` numbers a row, stay small."""
     step = max(2**18 // max(width, 1), 16)
     return (slice(start, start + step) for start in range(0, max(count, 1), step))
 
 
 def normal_counts(terms: int, loads: int) -> tuple[int, int]:
-    """The terms and the loads of `ReducedSystem.normal`."""
+    """The terms and the loads of `ReducedSystem.normal_equations`."""
     return terms * (terms + 1) // 2, terms * loads
 
 
@@ -69,10 +69,10 @@ class ReducedSystem:
             stable for any well-posed problem.
     """
 
-    terms: int
+    term_count: int
     galerkin: np.ndarray
-    factor: np.ndarray
-    defect: np.ndarray
+    residual_factor: np.ndarray
+    defects: np.ndarray
     least_squares: bool = False
 
     @property
@@ -81,44 +81,49 @@ class ReducedSystem:
         return self.galerkin.shape[1]
 
     @property
-    def loads(self) -> int:
+    def load_count(self) -> int:
         """The number of load terms."""
-        return len(self.galerkin) - self.terms * self.size
+        return len(self.galerkin) - self.term_count * self.size
 
-    def by_term(self, table: np.ndarray) -> np.ndarray:
+    def operator_rows(self, table: np.ndarray) -> np.ndarray:
         """The operator rows of ``table``, shape (terms, K, width)."""
-        return table[self.loads :].reshape(self.terms, self.size, table.shape[1])
+        return table[self.load_count :].reshape(self.term_count, self.size, table.shape[1])
 
-    def load(self, table: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+    def sum_loads(self, table: np.ndarray, thetas: np.ndarray) -> np.ndarray:
         """Sum the loads of ``table``. Returns shape (n, width)."""
-        return thetas[:, self.terms : self.terms + self.loads] @ table[: self.loads]
+        return (
+            thetas[:, self.term_count : self.term_count + self.load_count]
+            @ table[: self.load_count]
+        )
 
-    def matrices(self, table: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+    def sum_operator(self, table: np.ndarray, thetas: np.ndarray) -> np.ndarray:
         """Sum the terms of ``table``. Returns the transposed matrices, shape (n, K, width)."""
-        return np.tensordot(thetas[:, : self.terms], self.by_term(table), 1)
+        return np.tensordot(thetas[:, : self.term_count], self.operator_rows(table), 1)
 
-    def weights(self, thetas: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+    def residual_weights(self, thetas: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         """Each generator's weight in the residual of ``coordinates`` (n, K): (n, columns)."""
-        return residual_weights(self.terms, thetas, coordinates, self.defect)[0]
+        return residual_weights(self.term_count, thetas, coordinates, self.defects)[0]
 
     def solve(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates (n, K), and where the matrix was regular (else they are 0)."""
-        table, terms = np.ascontiguousarray(self.galerkin), self.terms
+        table, terms = np.ascontiguousarray(self.galerkin), self.term_count
         if np.iscomplexobj(thetas):
-            loads = self.load(table, thetas)
-            return pencils.solve(self.by_term(table), self.is_symmetric, thetas[:, :terms], loads)
+            loads = self.sum_loads(table, thetas)
+            return pencils.solve(
+                self.operator_rows(table), self.is_symmetric, thetas[:, :terms], loads
+            )
         if self.least_squares:
             own, (first, second) = thetas[:, :terms], np.triu_indices(terms)
-            loads = own[:, :, None] * thetas[:, None, terms : terms + self.loads]
+            loads = own[:, :, None] * thetas[:, None, terms : terms + self.load_count]
             thetas = np.hstack([own[:, first] * own[:, second], *loads.transpose(1, 0, 2)])
-            table, terms, thetas = self.normal, len(first), np.ascontiguousarray(thetas)
+            table, terms, thetas = self.normal_equations, len(first), np.ascontiguousarray(thetas)
         room = batch_solve.solve_room(self.size) + self.size + len(table) + 1
         return batch_solve.solve_all(
             table, terms, self.is_symmetric, thetas, np.empty(LANES * room)
         )
 
     @cached_property
-    def normal(self) -> np.ndarray:
+    def normal_equations(self) -> np.ndarray:
         """The normal equations as a table like ``galerkin``, or no rows unless ``least_squares``.
 
         Its loads go with theta_p theta_f for each term p and load f, and its terms with
@@ -126,54 +131,59 @@ class ReducedSystem:
         """
         if not self.least_squares:
             return np.empty((0, self.size))
-        images = self.by_term(self.factor)
-        rows = [*(self.factor[: self.loads] @ images.mT)]
+        images = self.operator_rows(self.residual_factor)
+        rows = [*(self.residual_factor[: self.load_count] @ images.mT)]
         for p, image in enumerate(images):
             products = image @ images[p:].mT
             rows += [products[0], *(products[1:] + products[1:].mT)]
         return np.vstack(rows)
 
-    def equation(self, wanted: str = "galerkin") -> str:
+    def latent_equation(self, wanted: str = "galerkin") -> str:
         """The latent equation to use where a user has ``wanted`` one."""
         return "least_residual" if self.least_squares else wanted
 
     @cached_property
     def is_symmetric(self) -> bool:
         """Whether one triangle of each term gives a solution as good as the whole term would."""
-        terms = self.by_term(self.galerkin)
+        terms = self.operator_rows(self.galerkin)
         return self.least_squares or bool(
             (abs(terms - terms.mT).max(axis=(1, 2)) <= 1e-12 * abs(terms).max(axis=(1, 2))).all()
         )
 
-    def triangle(self) -> np.ndarray:
+    def triangular_factor(self) -> np.ndarray:
         """An upper triangular R (rows, columns) that gives the same norms as ``factor``."""
-        upper = self.factor.T
+        upper = self.residual_factor.T
         if len(upper) <= upper.shape[1] and not np.tril(upper, -1).any():
             return upper
         return np.linalg.qr(upper, mode="r")
 
     def residual(self, thetas: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         """The residuals in orthonormal coordinates of the dual space, shape (n, rows)."""
-        return self.weights(thetas, coordinates) @ self.factor
+        return self.residual_weights(thetas, coordinates) @ self.residual_factor
 
     def restrict(self, change: np.ndarray) -> "ReducedSystem":
         """The system on the basis ``old @ change``, for ``change`` with orthonormal columns."""
-        factor = restrict_table(self.factor, self.terms, change)
+        factor = restrict_table(self.residual_factor, self.term_count, change)
         factor = np.ascontiguousarray(np.linalg.qr(factor.T, mode="r").T)
         return ReducedSystem(
-            self.terms,
-            restrict_table(self.galerkin, self.terms, change) @ change,
+            self.term_count,
+            restrict_table(self.galerkin, self.term_count, change) @ change,
             factor,
-            restrict_table(self.defect[:, None], self.terms, abs(change))[:, 0],
+            restrict_table(self.defects[:, None], self.term_count, abs(change))[:, 0],
             self.least_squares,
         )
 
     def leading(self, size: int) -> "ReducedSystem":
         """The system on the first ``size`` basis vectors."""
-        index = np.arange(len(self.defect)) - self.loads
+        index = np.arange(len(self.defects)) - self.load_count
         rows = (index < 0) | (index % self.size < size)
         galerkin = np.ascontiguousarray(self.galerkin[rows, :size])
-        return replace(self, galerkin=galerkin, factor=self.factor[rows], defect=self.defect[rows])
+        return replace(
+            self,
+            galerkin=galerkin,
+            residual_factor=self.residual_factor[rows],
+            defects=self.defects[rows],
+        )
 
     def bounds(
         self,
@@ -181,7 +191,7 @@ class ReducedSystem:
         coordinates: np.ndarray,
         coercivity: np.ndarray,
         lifts: ExtensionNorms,
-    ) -> Bounds:
+    ) -> FieldBounds:
         """Bound the error of ``coordinates`` (n, K). With the generators' weights w:
 
             slack = |w| @ defect + load error + operator error * |u|
@@ -195,10 +205,10 @@ class ReducedSystem:
             coercivity: Lower bounds, shape (n,). Where one is not positive the bound is infinite.
             lifts: The Dirichlet lifts.
         """
-        weights, defect = residual_weights(self.terms, thetas, coordinates, self.defect)
-        residuals = lengths(real_rows(weights) @ self.factor, len(weights))
-        first, parts = self.terms + self.loads, vars(lifts).values()
-        return Bounds(
+        weights, defect = residual_weights(self.term_count, thetas, coordinates, self.defects)
+        residuals = row_norms(real_rows(weights) @ self.residual_factor, len(weights))
+        first, parts = self.term_count + self.load_count, vars(lifts).values()
+        return FieldBounds(
             *field_bounds(residuals, defect, coercivity, thetas, first, coordinates, *parts)
         )
 
@@ -208,16 +218,16 @@ def real_rows(rows: np.ndarray) -> np.ndarray:
     return np.vstack([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows
 
 
-def lengths(rows: np.ndarray, count: int) -> np.ndarray:
+def row_norms(rows: np.ndarray, count: int) -> np.ndarray:
     """The norms of the ``count`` rows whose `real_rows` are ``rows``."""
     squares = np.vecdot(rows, rows)
     return np.sqrt(squares if len(rows) == count else squares[:count] + squares[count:])
 
 
 def field_norms(lifts: ExtensionNorms, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`Bounds.norm` and `Bounds.least_norm` for ``states`` (n, K + G): coordinates, then thetas."""
+    """`FieldBounds.norm` and `FieldBounds.least_norm` for ``states`` (n, K + G): coordinates, then thetas."""
     size, zeros = states.shape[1] - len(lifts), np.zeros(len(states))
     thetas, z = np.zeros((len(states), len(lifts) + 2)), np.ascontiguousarray(states[:, :size])
     thetas[:, : len(lifts)] = states[:, size:]
-    found = Bounds(*field_bounds(zeros, zeros, zeros, thetas, 0, z, *vars(lifts).values()))
+    found = FieldBounds(*field_bounds(zeros, zeros, zeros, thetas, 0, z, *vars(lifts).values()))
     return found.norm, found.least_norm

@@ -5,9 +5,9 @@ from enum import Enum
 
 import numpy as np
 
-from ..kernels.simplex import lower_bounds
+from ..kernels.simplex import linear_program_bounds
 from ..parameters.expressions import Expression, Program
-from .pointwise_bound import Pointwise
+from .pointwise_bound import PointwiseBound
 
 
 class StabilityKind(Enum):
@@ -20,7 +20,7 @@ class StabilityKind(Enum):
     INF_SUP = "inf-sup"
 
 
-class Evidence(Enum):
+class StabilityEvidence(Enum):
     """What a stability bound rests on."""
 
     PROOF = "proof"
@@ -28,7 +28,7 @@ class Evidence(Enum):
     ESTIMATE = "estimate"
 
     @classmethod
-    def of(cls, is_proved: bool, is_stated: bool = False) -> "Evidence":
+    def of(cls, is_proved: bool, is_stated: bool = False) -> "StabilityEvidence":
         """The evidence for a bound that the user has stated, or else that was computed.
 
         ``is_proved`` says whether every computed number that enters the bound is proved.
@@ -68,15 +68,15 @@ class StabilityBound:
     values: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    rests_on: Evidence
+    rests_on: StabilityEvidence
     risk: float
-    pointwise: Pointwise | None = None
+    pointwise: PointwiseBound | None = None
     kind: StabilityKind = StabilityKind.COERCIVITY
     derivation: str = ""
 
     @classmethod
     def of_formula(
-        cls, bound: Expression, rests_on: Evidence, risk: float, words: str
+        cls, bound: Expression, rests_on: StabilityEvidence, risk: float, words: str
     ) -> "StabilityBound":
         """An inf-sup ``bound`` that needs no linear program."""
         one = np.ones(1)
@@ -93,10 +93,10 @@ class StabilityBound:
     @property
     def rigorous(self) -> bool:
         """Whether an error bound that divides by this may be called certified."""
-        return self.rests_on is not Evidence.ESTIMATE
+        return self.rests_on is not StabilityEvidence.ESTIMATE
 
     @property
-    def constraints(self) -> np.ndarray:
+    def packed_constraints(self) -> np.ndarray:
         """``lower``, ``upper``, ``values`` and ``points`` in one flat array."""
         return np.concatenate([self.lower, self.upper, self.values, self.points.ravel()])
 
@@ -107,7 +107,7 @@ class StabilityBound:
         thetas = self.thetas(values)
         shares, deductions = self.pointwise(values) if self.pointwise else (np.ones(len(values)), 0)
         thetas[:, 0] *= shares
-        bounds = lower_bounds(thetas, self.points, self.values, self.lower, self.upper)
+        bounds = linear_program_bounds(thetas, self.points, self.values, self.lower, self.upper)
         return np.where(shares > 0, bounds - deductions, 0)
 
     def bound_or_estimate(self, values: np.ndarray) -> np.ndarray:

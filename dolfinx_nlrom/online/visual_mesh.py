@@ -7,7 +7,7 @@ import numpy as np
 
 # For each cell: VTK's code at the degree one and above it, and the dimensions of the simplices of
 # which the cell is the product.
-CELLS = {
+CELL_TYPES = {
     "interval": (3, 68, (1,)),
     "triangle": (5, 69, (2,)),
     "quadrilateral": (9, 70, (1, 1)),
@@ -19,7 +19,7 @@ CELLS = {
 
 def node_count(cell: str, degree: int) -> int:
     """That of a Lagrange cell."""
-    return math.prod(math.comb(degree + dim, dim) for dim in CELLS[cell][2])
+    return math.prod(math.comb(degree + dim, dim) for dim in CELL_TYPES[cell][2])
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class VisualMesh:
     """Lagrange cells. A field is its values at the points, with all its components side by side.
 
     Attributes:
-        cell: One of `CELLS`.
+        cell: One of `CELL_TYPES`.
         degree: That of the cells.
         gdim: The dimension of the space that they lie in.
         shapes: The shape of the values of each part of a mixed element, or of the one element.
@@ -55,7 +55,7 @@ class VisualMesh:
     @property
     def vtk_type(self) -> int:
         """VTK's code of the cells."""
-        return CELLS[self.cell][0] if self.degree == 1 else CELLS[self.cell][1]
+        return CELL_TYPES[self.cell][0] if self.degree == 1 else CELL_TYPES[self.cell][1]
 
     @property
     def parts(self) -> dict[str, tuple[slice, tuple[int, ...]]]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..common.text import printable
 from .expressions import Program
-from .queries import Query, Values, parse
+from .queries import ParsedValues, Values, parse
 
 
 class Constraint(NamedTuple):
@@ -16,7 +16,7 @@ class Constraint(NamedTuple):
 
     program: Program
     text: str
-    witnesses: np.ndarray
+    feasible_points: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Box:
     @property
     def centre(self) -> np.ndarray:
         """The midpoint, shape (1, S), or a witness if that breaks the constraint."""
-        return self.or_witness(self.midpoint)
+        return self.or_feasible_point(self.midpoint)
 
     def allows(self, values: np.ndarray) -> np.ndarray:
         """Which rows of ``values`` (n, S) meet the constraint, in the ranges or not."""
@@ -45,11 +45,11 @@ class Box:
             return np.ones(len(values), dtype=bool)
         return self.constraint.program(np.ascontiguousarray(values))[:, 0] != 0
 
-    def or_witness(self, values: np.ndarray) -> np.ndarray:
+    def or_feasible_point(self, values: np.ndarray) -> np.ndarray:
         """``values`` (n, S), with the first witness for each that breaks the constraint."""
         if self.constraint is None:
             return values
-        return np.where(self.allows(values)[:, None], values, self.constraint.witnesses[:1])
+        return np.where(self.allows(values)[:, None], values, self.constraint.feasible_points[:1])
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
@@ -61,41 +61,41 @@ class Box:
         return ", ".join(f"{printable(name)} = {value:.6g}" for name, value in zip(self.names, row))
 
     @property
-    def widened(self) -> list[np.ndarray]:
+    def widened_ends(self) -> list[np.ndarray]:
         """The lower and the upper ends, moved outwards by their rounding."""
         margin = 1e-15 * np.maximum(abs(self.lower), abs(self.upper))
         return [self.lower - margin, self.upper + margin]
 
     @property
-    def logarithmic(self) -> np.ndarray:
+    def is_logarithmic(self) -> np.ndarray:
         """Which ranges span a decade or more, shape (S,)."""
         near, far = np.sort(abs(np.array([self.lower, self.upper])), axis=0)
         return (self.lower * self.upper > 0) & (far >= 10 * near)
 
-    def within(self, values: np.ndarray) -> np.ndarray:
+    def rows_within(self, values: np.ndarray) -> np.ndarray:
         """The rows of ``values`` (n, S) that are in the ranges."""
         return values[((self.lower <= values) & (values <= self.upper)).all(axis=1)]
 
     def contains(self, values: np.ndarray) -> np.ndarray:
         """Which rows of ``values`` (n, S) are in the domain, up to the rounding of its ends."""
-        lower, upper = self.widened
+        lower, upper = self.widened_ends
         return ((lower <= values) & (values <= upper)).all(axis=1) & self.allows(values)
 
     def leading(self, count: int) -> "Box":
         """That of the first ``count`` parameters, which are all that the constraint reads."""
         own = self.constraint
-        own = own and own._replace(witnesses=own.witnesses[:, :count].copy())
+        own = own and own._replace(feasible_points=own.feasible_points[:, :count].copy())
         return Box(self.names[:count], self.lower[:count], self.upper[:count], own)
 
     def with_range(self, name: str, lower: float, upper: float) -> "Box":
         """The same with one more parameter."""
         if own := self.constraint:
-            more = np.full((len(own.witnesses), 1), (lower + upper) / 2)
-            own = own._replace(witnesses=np.hstack([own.witnesses, more]))
+            more = np.full((len(own.feasible_points), 1), (lower + upper) / 2)
+            own = own._replace(feasible_points=np.hstack([own.feasible_points, more]))
         ends = np.append(self.lower, lower), np.append(self.upper, upper)
         return Box((*self.names, name), *ends, own)
 
-    def outside(self, row: np.ndarray) -> str:
+    def describe_outside(self, row: np.ndarray) -> str:
         """Words for the point ``row`` (S,), which is not in the domain."""
         if self.constraint and not self.allows(row[None])[0]:
             condition = printable(self.constraint.text)
@@ -113,10 +113,13 @@ class Box:
         if self.constraint is None or witnesses is None:
             return parts
         return [
-            replace(part, constraint=self.constraint._replace(witnesses=part.within(witnesses)))
+            replace(
+                part,
+                constraint=self.constraint._replace(feasible_points=part.rows_within(witnesses)),
+            )
             for part in parts
         ]
 
-    def parse(self, values: Values, argument: str = "values") -> Query:
+    def parse(self, values: Values, argument: str = "values") -> ParsedValues:
         """The user's ``values``, as a new array of shape (n, S) and the shape of their batch."""
         return parse(self.names, values, argument)

@@ -14,7 +14,7 @@ _BISECTIONS = 16
 _STEP_BACK = 5e-4
 
 
-def constrained(box: Box, program: Program, text: str, trials: np.ndarray) -> Box:
+def constrain_box(box: Box, program: Program, text: str, trials: np.ndarray) -> Box:
     """``box`` with a constraint, whose witnesses are among the ``trials`` (n, S)."""
     box = replace(box, constraint=Constraint(program, text, trials))
     allowed = box.allows(trials)
@@ -46,9 +46,9 @@ def moved_inside(values: np.ndarray, box: Box, corners: np.ndarray) -> np.ndarra
     if box.constraint is None or allowed.all():
         return values
     rng, starts = np.random.default_rng(len(values)), values[~allowed]
-    pool, count = np.vstack([box.constraint.witnesses, values[allowed]]), len(starts)
+    pool, count = np.vstack([box.constraint.feasible_points, values[allowed]]), len(starts)
     others = pool[rng.integers(len(pool), size=count)]
-    witnesses, widths = box.constraint.witnesses, box.upper - box.lower + 1e-300
+    witnesses, widths = box.constraint.feasible_points, box.upper - box.lower + 1e-300
     near = rng.random(count) < 0.25
     others[near] = witnesses[KDTree(witnesses / widths).query(starts[near] / widths)[1]]
     stop, targets = corners[~allowed] | (rng.random(count) < 0.5), others.copy()
@@ -60,7 +60,7 @@ def moved_inside(values: np.ndarray, box: Box, corners: np.ndarray) -> np.ndarra
         targets[better] = straight[better]
 
     def between(shares: np.ndarray) -> np.ndarray:
-        points, log = starts + shares[:, None] * (targets - starts), box.logarithmic
+        points, log = starts + shares[:, None] * (targets - starts), box.is_logarithmic
         points[:, log] = starts[:, log] * (targets[:, log] / starts[:, log]) ** shares[:, None]
         return np.clip(points, box.lower, box.upper)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.svd import svd
+from ..common.svd import thin_svd
 from .box import Box
 
 
@@ -16,15 +16,15 @@ class Cut(NamedTuple):
 
     axis: int
     level: float
-    share: float = 1.0
-    witnesses: np.ndarray | None = None
+    size_ratio: float = 1.0
+    feasible_points: np.ndarray | None = None
 
     def halves(self, cell: Box) -> list[Box]:
         """The two parts of ``cell``."""
-        return cell.halves(self.axis, self.level, self.witnesses)
+        return cell.halves(self.axis, self.level, self.feasible_points)
 
 
-def middle(cell: Box, share: float = 0.5) -> np.ndarray:
+def cell_middle(cell: Box, share: float = 0.5) -> np.ndarray:
     """The point (S,) that ``share`` of each range is below: on the log scale for a range that
     spans a factor of four."""
     low, high = cell.lower, cell.upper
@@ -36,7 +36,7 @@ def middle(cell: Box, share: float = 0.5) -> np.ndarray:
 
 
 def best_cut(cell: Box, values: np.ndarray, solutions: list[np.ndarray], sizes: list[int]) -> Cut:
-    """The cut through the `middle` after which the halves need the fewest vectors.
+    """The cut through the `cell_middle` after which the halves need the fewest vectors.
 
     A half needs as many as bring its POD tail down to that of the cell at its present size.
     A parameter that only scales the solution gains nothing, and so is not cut.
@@ -50,7 +50,7 @@ def best_cut(cell: Box, values: np.ndarray, solutions: list[np.ndarray], sizes: 
     levels, needed = _levels(cell, values), np.zeros(len(cell.names))
     for coordinates, size in zip(solutions, sizes):
         # Far modes do not count, and leaving them out makes the many small SVDs cheap.
-        modes = svd(coordinates)[2][: 2 * size + 2]
+        modes = thin_svd(coordinates)[2][: 2 * size + 2]
         coordinates = coordinates @ modes.T
         size = min(size, len(modes) - 1)
         target = _log_tails(coordinates)[size]
@@ -60,21 +60,21 @@ def best_cut(cell: Box, values: np.ndarray, solutions: list[np.ndarray], sizes: 
                 found = size if tails is None else np.interp(-target, -tails, np.arange(len(tails)))
                 needed[axis] += found / max(size, 1) / 2 / len(sizes) + (not size) / 2 / len(sizes)
     axis = int(np.argmin(needed.round(3)))
-    return cut_along(cell, values, axis)._replace(share=float(needed[axis]))
+    return cut_along(cell, values, axis)._replace(size_ratio=float(needed[axis]))
 
 
 def cut_along(cell: Box, values: np.ndarray, axis: int, share: float = 0.5) -> Cut:
-    """The cut through the `middle` of parameter ``axis``, for the samples ``values`` (m, S)."""
+    """The cut through the `cell_middle` of parameter ``axis``, for the samples ``values`` (m, S)."""
     level = float(_levels(cell, values, share)[axis])
     # Each half gets its own, the most central first. A sample on the cut serves both.
-    sides = [half.within(values) for half in cell.halves(axis, level) if cell.constraint]
+    sides = [half.rows_within(values) for half in cell.halves(axis, level) if cell.constraint]
     witnesses = np.vstack([_central(side, cell)[:16] for side in sides]) if sides else None
     return Cut(axis, level, 1.0, witnesses)
 
 
 def _levels(cell: Box, values: np.ndarray, share: float = 0.5) -> np.ndarray:
-    """The `middle`, unless a constraint leaves little or nothing on one side of it."""
-    levels = middle(cell, share)
+    """The `cell_middle`, unless a constraint leaves little or nothing on one side of it."""
+    levels = cell_middle(cell, share)
     lopsided = bool(cell.constraint) & (abs((values < levels).mean(axis=0) - 0.5) > 0.35)
     return np.where(lopsided, (values.min(axis=0) + values.max(axis=0)) / 2, levels)
 

@@ -56,7 +56,7 @@ def substitute(expression: Expression, first: int, values: np.ndarray) -> Expres
     return (name, *(substitute(operand, first, values) for operand in operands))
 
 
-def normalize(expression: Expression) -> tuple[float, Expression]:
+def split_off_factor(expression: Expression) -> tuple[float, Expression]:
     """Split off the numerical factor, and write the rest so that equal products compare equal."""
     scale = 1.0
     powers: dict[Expression, int] = {}
@@ -75,7 +75,7 @@ def normalize(expression: Expression) -> tuple[float, Expression]:
     return scale, times(*(n if p == 1 else ("pow", n, number(p)) for n, p in ordered if p))
 
 
-def undefined(names: Sequence[str], row: np.ndarray) -> ValueError:
+def undefined_theta_error(names: Sequence[str], row: np.ndarray) -> ValueError:
     """The error for parameter values ``row`` (S,) at which a theta is not finite."""
     return ValueError(
         f"A theta is not finite at {dict(zip(names, row.tolist()))}. Keep the parameter "
@@ -140,7 +140,7 @@ class Program:
         """How many operands the operation of ``step`` has."""
         return _arity(self.code[step, 0])
 
-    def parameters_of(self, count: int) -> set[int]:
+    def parameters_read_by(self, count: int) -> set[int]:
         """The parameters that the first ``count`` expressions read."""
         needed, found = set(self.results[:count].tolist()), set()
         for step, (op, *operands) in reversed(list(enumerate(self.code.tolist()))):
@@ -157,11 +157,11 @@ class Program:
         """Evaluate at ``values`` (n, S). Returns shape (n, count), possibly not finite."""
         return run_program(self.code, self.numbers, self.results, values)
 
-    def finite(self, values: np.ndarray, names: Sequence[str]) -> np.ndarray:
+    def evaluate_finite(self, values: np.ndarray, names: Sequence[str]) -> np.ndarray:
         """Evaluate at ``values`` (n, S), and refuse those where an expression is not finite."""
         table = self(values)
         if not np.isfinite(table).all():
-            raise undefined(names, values[np.argmin(np.isfinite(table).all(axis=1))])
+            raise undefined_theta_error(names, values[np.argmin(np.isfinite(table).all(axis=1))])
         return table
 
     def is_valid(self, parameter_count: int) -> bool:

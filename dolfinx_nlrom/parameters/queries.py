@@ -10,18 +10,18 @@ from numpy.typing import ArrayLike
 from ..common.text import printable
 from ..common.warning import warn_user
 from ..tables import column_names, entries, reading
-from ..tables.entries import Duck
-from ..tables.table import Table
+from ..tables.entries import DuckTyped
+from ..tables.table import LabelledTable
 
 # Keys are names or Parameters. Tables and records count as ArrayLike.
 Values: TypeAlias = Mapping[Any, ArrayLike] | Sequence[Mapping[Any, ArrayLike]] | ArrayLike
 _PLAIN = frozenset([float, int, np.float64])
 # A new array (n, S), and the shape of the batch that the user gave: () for one query.
-Query: TypeAlias = tuple[np.ndarray, tuple[int, ...]]
+ParsedValues: TypeAlias = tuple[np.ndarray, tuple[int, ...]]
 T = TypeVar("T")
 
 
-def parse(names: tuple[str, ...], values: Values, argument: str) -> Query:
+def parse(names: tuple[str, ...], values: Values, argument: str) -> ParsedValues:
     """Read the user's ``argument``."""
     size = len(names)
     if not size:  # A transient need not have any.
@@ -67,10 +67,10 @@ def changed_point(
     """
     if isinstance(changes, Mapping):
         named = {column_names.name_of(key): value for key, value in changes.items()}
-    elif (table := Table.of(changes)) is not None:
-        matched = column_names.match(names, table.labels, argument)
+    elif (table := LabelledTable.from_source(changes)) is not None:
+        matched = column_names.match_labels(names, table.labels, argument)
         if not matched:
-            raise reading.missing_names(table, names, matched, argument, "parameters")
+            raise reading.missing_names_error(table, names, matched, argument, "parameters")
         named = {name: np.squeeze(table.columns[i]) for name, i in matched.items()}
     else:
         raise TypeError(f"{argument} must be a dict from some of {list(names)} to numbers.")
@@ -80,12 +80,12 @@ def changed_point(
     return rows[0]
 
 
-def shaped(rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def in_batch_shape(rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """``rows`` (n, ...) with the ``shape`` of their batch in place of the first axis."""
     return rows.reshape(shape + rows.shape[1:])
 
 
-def nested(items: list[T], shape: tuple[int, ...]) -> T | list[T]:
+def as_nested_lists(items: list[T], shape: tuple[int, ...]) -> T | list[T]:
     """``items`` in lists of lists with the ``shape`` of their batch, or the one item."""
     array = np.empty(len(items), dtype=object)
     for i, item in enumerate(items):
@@ -93,43 +93,43 @@ def nested(items: list[T], shape: tuple[int, ...]) -> T | list[T]:
     return array.reshape(shape).tolist()
 
 
-def _ordered(names: tuple[str, ...], values: Duck, argument: str) -> np.ndarray:
+def _ordered(names: tuple[str, ...], values: DuckTyped, argument: str) -> np.ndarray:
     """``values`` as floats, with what is labelled put in the order of ``names``."""
     if isinstance(values, Mapping):
         named = column_names.by_exact_name(names, values.items(), argument, "parameters")
         columns = [named[name] for name in names]
-        arrays = [entries.numbers(named[name], f"{argument}[{name!r}]") for name in names]
+        arrays = [entries.parse_numbers(named[name], f"{argument}[{name!r}]") for name in names]
         return _stack(names, columns, arrays, argument)
-    if (table := Table.of(values)) is not None:
+    if (table := LabelledTable.from_source(values)) is not None:
         return _from_table(names, table, argument)
     if _has_labelled_rows(values):
         return _from_rows(names, values, argument)
     if _is_grid(names, values, argument):
         return _stack(names, values, [entries.real_array(x, argument) for x in values], argument)
     if getattr(values, "dtype", None) == np.dtype(object):
-        return entries.numbers(values, argument)
+        return entries.parse_numbers(values, argument)
     return entries.real_array(values, argument)
 
 
-def _from_rows(names: tuple[str, ...], rows: Sequence[Duck], argument: str) -> np.ndarray:
+def _from_rows(names: tuple[str, ...], rows: Sequence[DuckTyped], argument: str) -> np.ndarray:
     """The values of a list of records, each of which has its own labels."""
     if any(getattr(row, "name", None) in names for row in rows):
         raise ValueError(f"{argument} is a list of columns. Give a table, or a dict of them.")
     arrays = []
     for i, row in enumerate(rows):
-        if (record := Table.of(row)) is None:
+        if (record := LabelledTable.from_source(row)) is None:
             arrays.append(_ordered(names, row, f"{argument}[{i}]"))
         else:
             arrays.append(_from_table(names, record, f"{argument}[{i}]"))
     return entries.real_array(arrays, argument)
 
 
-def _from_table(names: tuple[str, ...], table: Table, argument: str) -> np.ndarray:
+def _from_table(names: tuple[str, ...], table: LabelledTable, argument: str) -> np.ndarray:
     """The values in a table or a record: by its labels, or by position if they name nothing."""
     title = getattr(table.source, "name", None)
     # A Series that has the name of the one parameter is its column, with labels for the rows.
     is_column = isinstance(title, str) and (title,) == names and title not in table.labels
-    matched = {} if is_column else column_names.match(names, table.labels, argument)
+    matched = {} if is_column else column_names.match_labels(names, table.labels, argument)
     if len(matched) == len(names):
         return _from_columns(names, table, [matched[name] for name in names], argument)
     reading.refuse_misread_header(table, names, argument)
@@ -139,10 +139,10 @@ def _from_table(names: tuple[str, ...], table: Table, argument: str) -> np.ndarr
         if not (table.length and str(label).startswith("Unnamed: ") and table.is_empty_column(i))
     ]
     if not _may_be_read_by_position(names, table, matched, positions):
-        raise reading.missing_names(table, names, matched, argument, "parameters")
-    if not table.has_counted_labels and not is_column:
+        raise reading.missing_names_error(table, names, matched, argument, "parameters")
+    if not table.has_default_labels and not is_column:
         warn_user(
-            f"The labels {column_names.listed(table.labels)} of {argument} name no parameter, so "
+            f"The labels {column_names.quoted_list(table.labels)} of {argument} name no parameter, so "
             f"it is read by position, in the order {list(names)}. Rename them, or pass a plain "
             "array."
         )
@@ -150,7 +150,7 @@ def _from_table(names: tuple[str, ...], table: Table, argument: str) -> np.ndarr
 
 
 def _by_position(
-    names: tuple[str, ...], table: Table, positions: list[int], argument: str
+    names: tuple[str, ...], table: LabelledTable, positions: list[int], argument: str
 ) -> np.ndarray:
     """The values in the columns of ``table`` at these ``positions``, whatever their labels."""
     if table.length is not None and len(positions) == len(names):
@@ -159,13 +159,13 @@ def _by_position(
         if any(hasattr(cell, "__len__") and not isinstance(cell, str) for cell in table.columns):
             return _ordered(names, table.source.tolist(), argument)
     if hasattr(table.source, "iloc"):
-        return entries.numbers(table.source, argument) if table.columns else np.empty(0)
-    parts = [entries.numbers(column, argument) for column in table.columns]
+        return entries.parse_numbers(table.source, argument) if table.columns else np.empty(0)
+    parts = [entries.parse_numbers(column, argument) for column in table.columns]
     return np.stack(parts, axis=-1) if parts else np.empty(0)
 
 
 def _may_be_read_by_position(
-    names: tuple[str, ...], table: Table, matched: dict[str, int], positions: list[int]
+    names: tuple[str, ...], table: LabelledTable, matched: dict[str, int], positions: list[int]
 ) -> bool:
     """Whether nothing says that the columns at ``positions`` are not the parameters in order.
 
@@ -179,11 +179,11 @@ def _may_be_read_by_position(
         return False
     if any(table.labels[i] == name or names.index(name) != i for name, i in matched.items()):
         return False
-    return table.index is None or table.has_counted_labels or len(positions) == len(names)
+    return table.index is None or table.has_default_labels or len(positions) == len(names)
 
 
 def _from_columns(
-    names: tuple[str, ...], table: Table, positions: list[int], argument: str
+    names: tuple[str, ...], table: LabelledTable, positions: list[int], argument: str
 ) -> np.ndarray:
     """The values in the columns at ``positions``, without the rows that are wholly empty."""
     columns = [table.columns[i] for i in positions]
@@ -199,7 +199,7 @@ def _from_columns(
             raise ValueError(
                 f"{argument} must be finite, but {name} is "
                 f"{'NaN' if np.isnan(array[gaps[0]]) else 'infinite'} "
-                f"{entries.place(column, array.shape, gaps[0])}. Give a number there, or leave the "
+                f"{entries.describe_position(column, array.shape, gaps[0])}. Give a number there, or leave the "
                 "row out."
             )
     if empty[: np.count_nonzero(~empty)].any():
@@ -238,7 +238,7 @@ def _has_labelled_rows(values: object) -> bool:
 
 
 def _stack(
-    names: tuple[str, ...], columns: Sequence[Duck], arrays: list[np.ndarray], argument: str
+    names: tuple[str, ...], columns: Sequence[DuckTyped], arrays: list[np.ndarray], argument: str
 ) -> np.ndarray:
     """The ``arrays`` of numbers in the user's ``columns``, broadcast, along a new last axis."""
     try:

@@ -9,8 +9,8 @@ from matplotlib.ticker import MaxNLocator
 
 from ..common import checks
 from ..common.text import matplotlib_properties
-from ..model import Model, surrogate_of
-from ..online.surrogate import PiecewiseSurrogate
+from ..models.model import Model, stationary_surrogate_of
+from ..online.surrogates import PiecewiseSurrogate
 from ..parameters.cell_tree import CellTree
 from ..parameters.queries import Values, changed_point
 from ..storage.modelfile import PathLike
@@ -35,7 +35,7 @@ def charts(
     Returns:
         The Matplotlib figure on rank 0.
     """
-    surrogate = surrogate_of(model)
+    surrogate = stationary_surrogate_of(model)
     box, tree, sizes = surrogate.blocks.box, CellTree().packed(), np.array([model.latent_dim])
     if isinstance(surrogate, PiecewiseSurrogate):
         tree, sizes = surrogate.atlas.tree, surrogate.atlas.shapes[:, 0, 0]
@@ -44,7 +44,9 @@ def charts(
         parameters = [box.names[i] for i in sorted(np.argsort(-cuts, kind="stable")[:2])]
     if isinstance(parameters, str) or not len(set(parameters)) == len(parameters) in (1, 2):
         raise ValueError(f"parameters must be a list of one or two of {list(box.names)}.")
-    shown = [box.names.index(checks.choice("parameters", name, box.names)) for name in parameters]
+    shown = [
+        box.names.index(checks.require_choice("parameters", name, box.names)) for name in parameters
+    ]
     point = changed_point(box.names, box.centre[0], {} if at is None else at, "at")
     point = np.clip(point, box.lower, np.nextafter(box.upper, -np.inf))
     corners, colours = [], []
@@ -62,7 +64,7 @@ def charts(
         cells = PolyCollection(corners, array=colours, edgecolors="white", linewidths=0.6)
         axes.add_collection(cells)
         for name, i in zip("xy", shown):
-            scale = "log" if box.logarithmic[i] and box.lower[i] > 0 else "linear"
+            scale = "log" if box.is_logarithmic[i] and box.lower[i] > 0 else "linear"
             axes.set(**{f"{name}scale": scale, f"{name}lim": (box.lower[i], box.upper[i])})
             getattr(axes, f"{name}axis").label.set(**matplotlib_properties(box.names[i]))
         if len(shown) == 1:

@@ -10,9 +10,9 @@ from matplotlib.ticker import MaxNLocator
 
 from ..common import checks
 from ..common.text import matplotlib_properties
-from ..model import Model
+from ..models.model import Model
+from ..models.transient_model import TransientSolution, signals_of
 from ..storage.modelfile import PathLike
-from ..transient_model import TransientSolution, signals_of
 from .figures import figure_of
 
 if TYPE_CHECKING:
@@ -35,16 +35,16 @@ def error_curves(
     Returns:
         The Matplotlib figure on rank 0.
     """
-    from ..offline.validation import Validation, ratio
+    from ..offline.validation import Validation, ratio_without_nan
 
     named = validations if isinstance(validations, Mapping) else {"model": validations}
     for validation in named.values() or [None]:
-        checks.instance("validations", validation, Validation, "validate")
+        checks.require_instance("validations", validation, Validation, "validate")
     values = next(iter(named.values())).parameters
     if not values:
         raise ValueError("validations has no parameter to plot against. Print it instead.")
     varying = [name for name, column in values.items() if len(set(column)) > 1]
-    name = checks.choice("parameter", parameter or (varying or list(values))[0], values)
+    name = checks.require_choice("parameter", parameter or (varying or list(values))[0], values)
 
     def draw(figure: Figure) -> None:
         left, right = _panels(figure, True)
@@ -52,7 +52,9 @@ def error_curves(
             x = validation.parameters[name]
             order = np.argsort(x)
             for axes, y in ((left, validation.error), (right, validation.error_bound)):
-                axes.plot(x[order], ratio(y, validation.norm, 0)[order], ".-", label=label)
+                axes.plot(
+                    x[order], ratio_without_nan(y, validation.norm, 0)[order], ".-", label=label
+                )
         left.set(ylabel="relative to the solution's norm", title="Error", yscale="log")
         right.set(title="Error bound")
         for axes in (left, right):
@@ -70,7 +72,7 @@ def history(model: Model, path: PathLike | None = None) -> Figure | None:
     Returns:
         The Matplotlib figure on rank 0.
     """
-    checks.instance("model", model, Model, "train or reduce")
+    checks.require_instance("model", model, Model, "train or reduce")
     course = model.history
     steps = np.arange(1, len(course) + 1)
 
@@ -110,7 +112,7 @@ def outputs(
     """
     signals, times = signals_of(solution), solution.times
     listed = [names] if isinstance(names, str) else names or solution.outputs
-    shown = [checks.choice("names", name, solution.outputs) for name in listed]
+    shown = [checks.require_choice("names", name, solution.outputs) for name in listed]
     if not shown:
         raise ValueError("solution has no outputs. Give the problem `outputs`, or use plot.series.")
 

@@ -7,11 +7,11 @@ import numpy as np
 import pyvista
 
 from ..common import checks
-from ..model import Model, Solution, blocks_of, fields_of
+from ..models.model import Model, Solution, blocks_of, fields_of
+from ..models.transient_model import TransientSolution
 from ..online.transient.signals import Inputs
 from ..parameters.box import Box
 from ..parameters.queries import Values, changed_point
-from ..transient_model import TransientSolution
 from .figures import label_format
 from .labels import literal, set_font, shrink_to_fit
 from .scene import Scene
@@ -38,7 +38,7 @@ class Explorer:
         self._subject, self._scene, self._box, self._held = subject, scene, subject.box, False
         self.values = dict(zip(self._box.names, start.tolist()))
         self._draw(subject.view(start))
-        self._logarithmic = self._box.logarithmic
+        self._logarithmic = self._box.is_logarithmic
         self._logarithmic[-1] &= isinstance(subject, Stationary)
         columns = math.ceil(len(start) / _COLUMN)
         self.plotter = plotter = pyvista.Plotter(
@@ -182,12 +182,12 @@ def explore(
     """
     fields, blocks = fields_of(model), blocks_of(model)
     explorer = None
-    with fields.together():
+    with fields.collective():
         box = (subject := subject_of(model, inputs)).box
         start = changed_point(box.names, subject.start, {} if at is None else at, "at")
         if not isinstance(warp, (bool, type(None))):
-            checks.positive("warp", warp, or_zero=True)
-        basis = fields.picture(np.eye(model.lifting_dim + len(blocks.extension_norms)))
+            checks.require_positive("warp", warp, or_zero=True)
+        basis = fields.visual_fields(np.eye(model.lifting_dim + len(blocks.extension_norms)))
         mpi = sys.modules.get("mpi4py.MPI")
         if basis is not None and not (mpi and mpi.COMM_WORLD.rank):
             with pyvista.vtk_verbosity("error"):  # It warns where there is no display.

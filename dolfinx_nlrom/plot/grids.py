@@ -7,11 +7,11 @@ from typing import TypeAlias, cast
 import numpy as np
 import pyvista
 
-from ..model import Model, Solution, fields_of, weights_of
-from ..online.reduced_problem import Fields, Picture
+from ..models.model import Model, Solution, field_weights_of, fields_of
+from ..models.transient_model import Frames, TransientModel, TransientSolution, frames_of
+from ..online.reduced_problem import BasisFields, VisualFields
 from ..online.visual_mesh import VisualMesh
-from ..parameters.queries import nested
-from ..transient_model import Frames, TransientModel, TransientSolution, series_of
+from ..parameters.queries import as_nested_lists
 from .nodes import on_equispaced_nodes
 
 _TOGETHER = 16
@@ -32,28 +32,34 @@ def grid(
     call is collective, and every rank gets the whole grid.
     """
     fields = fields_of(model)
-    with fields.together():
+    with fields.collective():
         if isinstance(model, TransientModel):
-            states = series_of(model, cast(TransientSolution, solution), np.array)
+            states = frames_of(model, cast(TransientSolution, solution), np.array)
             found: Sequence[object] = [in_time(fields, own, True) for own in states]
         else:
-            picture = fields.everywhere(fields.picture(weights_of(model, cast(Solution, solution))))
+            picture = fields.broadcast(
+                fields.visual_fields(field_weights_of(model, cast(Solution, solution)))
+            )
             assert picture is not None
             found = [_filled(picture[0], values) for values in picture[1]]
-    return nested(list(found), np.shape(solution.error_bound))
+    return as_nested_lists(list(found), np.shape(solution.error_bound))
 
 
-def in_time(fields: Fields, states: Frames[np.ndarray], everywhere: bool) -> Frames[Grid | None]:
+def in_time(
+    fields: BasisFields, states: Frames[np.ndarray], everywhere: bool
+) -> Frames[Grid | None]:
     """The grid of each of the ``states``, on the first rank or ``everywhere``. Collective.
 
     A few are computed together, since a basis in a file is read anew each time.
     """
 
     @lru_cache(maxsize=1)
-    def pictures(part: int) -> Picture | None:
-        with fields.together():
-            found = fields.picture(np.array(states[part * _TOGETHER : (part + 1) * _TOGETHER]))
-            return fields.everywhere(found) if everywhere else found
+    def pictures(part: int) -> VisualFields | None:
+        with fields.collective():
+            found = fields.visual_fields(
+                np.array(states[part * _TOGETHER : (part + 1) * _TOGETHER])
+            )
+            return fields.broadcast(found) if everywhere else found
 
     def make(index: int) -> Grid | None:
         found = pictures(index // _TOGETHER)

@@ -9,7 +9,7 @@ import numpy as np
 import pyvista
 
 from ..common import checks
-from ..model import Model
+from ..models.model import Model
 from ..parameters.queries import Values
 from ..storage.modelfile import PathLike
 from .figures import label_format
@@ -49,20 +49,20 @@ def fields(
     """
     from dolfinx import fem
 
-    from ..offline.discrete.parallel import stage
+    from ..offline.discrete.parallel import collective_call
 
     functions = list(functions) if isinstance(functions, Sequence) else [functions]
     if not functions or not all(isinstance(function, fem.Function) for function in functions):
         raise TypeError("functions must be a fem.Function, or a list of at least one.")
     msh, rows = functions[0].function_space.mesh, []
-    with stage(msh.comm):
+    with collective_call(msh.comm):
         if titles is None:
             titles = [literal(function.name) for function in functions]
         elif isinstance(titles, str) or len(titles) != len(functions):
             raise ValueError(f"titles must be a list of {len(functions)}, one for each function.")
         else:
             titles = [caption(title) for title in titles]
-        for start in range(0, len(functions), checks.integer("columns", columns)):
+        for start in range(0, len(functions), checks.require_integer("columns", columns)):
             rows += _rows(functions[start : start + columns], titles[start : start + columns])
         _draw(msh, rows, path, shared_scale, False)
 
@@ -75,7 +75,7 @@ def modes(
         raise TypeError(
             f"basis must be a Basis, as from residual_basis, but it is a {type(basis).__name__}."
         )
-    functions = list(basis[: checks.integer("count", count)])
+    functions = list(basis[: checks.require_integer("count", count)])
     titles = [f"mode {i + 1}" for i in range(len(functions))]
     fields(functions, path, titles=titles, columns=columns)
 
@@ -97,16 +97,16 @@ def error_maps(
         values: Parameter values.
         path: The PNG file to write.
     """
-    from ..offline.discrete.parallel import largest, stage
+    from ..offline.discrete.parallel import collective_call, global_max
     from ..offline.problems.affine_problem import discretisation_of
 
     discrete = discretisation_of(problem)
     comm = discrete.comm
-    with stage(comm):
+    with collective_call(comm):
         named = models if isinstance(models, Mapping) else {"error": models}
         for model in named.values() or [None]:
-            checks.instance("models", model, Model, "reduce, train or load")
-        array = discrete.parse(values, "values")[0]
+            checks.require_instance("models", model, Model, "reduce, train or load")
+        array = discrete.parse_values(values, "values")[0]
         if not len(array):
             raise ValueError("values is empty. Give at least one parameter value.")
         exact, rows = problem.solve(array), []
@@ -114,7 +114,7 @@ def error_maps(
             errors = model.reconstruct(model.solve(array))
             for error, u in zip(errors, exact):
                 error.x.array[:] = (u.x.array - error.x.array) / (
-                    largest(comm, abs(u.x.array)) or 1
+                    global_max(comm, abs(u.x.array)) or 1
                 )
             where = [discrete.box.describe(row) for row in array]
             where = [text if len(text) < 36 else f"query {k}" for k, text in enumerate(where)]
@@ -123,11 +123,11 @@ def error_maps(
 
 
 def _rows(functions: "Sequence[fem.Function]", titles: Sequence[str]) -> list[list[_Panel]]:
-    from ..offline.discrete.parallel import largest
+    from ..offline.discrete.parallel import global_max
     from .surfaces import components
 
     comm = functions[0].function_space.mesh.comm
-    is_complex = bool(largest(comm, [function.x.array.imag.any() for function in functions]))
+    is_complex = bool(global_max(comm, [function.x.array.imag.any() for function in functions]))
     columns = [components(function, is_complex) for function in functions]
     if len(set(map(len, columns))) > 1:
         raise ValueError("functions must all have the same number of components.")

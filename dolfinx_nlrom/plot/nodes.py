@@ -14,7 +14,7 @@ from scipy.interpolate import BarycentricInterpolator
 from scipy.special import roots_jacobi
 
 from ..common import checks
-from ..online.visual_mesh import CELLS, VisualMesh, node_count
+from ..online.visual_mesh import CELL_TYPES, VisualMesh, node_count
 
 
 def on_equispaced_nodes(drawing: VisualMesh, values: np.ndarray) -> tuple[VisualMesh, np.ndarray]:
@@ -38,8 +38,8 @@ def on_equispaced_nodes(drawing: VisualMesh, values: np.ndarray) -> tuple[Visual
 def _interpolation_matrix(cell: str, degree: int) -> np.ndarray:
     """The map from a polynomial's values at the Gauss-Lobatto nodes to those at the equispaced
     ones. Both are in VTK's order."""
-    count, (_, vtk_type, simplices) = node_count(cell, degree), CELLS[cell]
-    checks.fits_in_memory(f"Drawing cells of degree {degree}", 24 * count**2, "Use a lower degree.")
+    count, (_, vtk_type, simplices) = node_count(cell, degree), CELL_TYPES[cell]
+    checks.require_memory(f"Drawing cells of degree {degree}", 24 * count**2, "Use a lower degree.")
     grid = pyvista.UnstructuredGrid([count, *range(count)], [vtk_type], np.zeros((count, 3)))
     vtk_cell = grid.GetCell(0)
     nodes = np.reshape(vtk_cell.GetParametricCoords(), (count, 3))

@@ -6,9 +6,9 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ..common import checks
-from ..model import Model, fields_of
+from ..models.model import Model, fields_of
+from ..models.transient_model import Frames, TransientModel, TransientSolution, frames_of
 from ..storage.modelfile import PathLike, as_path
-from ..transient_model import Frames, TransientModel, TransientSolution, series_of
 from .grids import in_time
 
 
@@ -27,10 +27,10 @@ def series(model: Model, solution: TransientSolution, path: PathLike, *, every: 
         The path.
     """
     fields = fields_of(model)
-    with fields.together():
+    with fields.collective():
         if not isinstance(model, TransientModel):
             raise TypeError("model is stationary. Use plot.grid(model, solution).save(path).")
-        trajectories, path = series_of(model, solution, np.array), as_path(path)
+        trajectories, path = frames_of(model, solution, np.array), as_path(path)
         if np.ndim(solution.error_bound):
             raise ValueError("solution is a batch. Give the answer to one query.")
         if path.suffix != ".pvd":
@@ -38,7 +38,7 @@ def series(model: Model, solution: TransientSolution, path: PathLike, *, every: 
         if not path.name.isprintable():  # The .pvd file lists its neighbours, in XML.
             raise ValueError(f"path has a control character in {path.name!r}. Choose a plain name.")
         last = len(solution.times) - 1
-        kept = [*range(0, last, checks.integer("every", every)), last]
+        kept = [*range(0, last, checks.require_integer("every", every)), last]
         root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
         collection = ElementTree.SubElement(root, "Collection")
         fields.on_root(lambda: path.parent.mkdir(parents=True, exist_ok=True))

@@ -4,7 +4,7 @@ import numpy as np
 import pyvista
 
 from ..common import checks
-from ..online.reduced_problem import Picture
+from ..online.reduced_problem import VisualFields
 from .grids import graph, in_space, is_vector, skin
 
 # The largest displacement in the box is drawn as this share of the body's size.
@@ -26,11 +26,11 @@ class Scene:
     """
 
     def __init__(
-        self, basis: Picture, typical: np.ndarray, field: str | None, warp: bool | float | None
+        self, basis: VisualFields, typical: np.ndarray, field: str | None, warp: bool | float | None
     ) -> None:
         drawing, values = basis
         parts, self.gdim = drawing.parts, drawing.gdim
-        name = next(iter(parts)) if field is None else checks.choice("field", field, parts)
+        name = next(iter(parts)) if field is None else checks.require_choice("field", field, parts)
         self.surface, table = skin(drawing, values.transpose(1, 2, 0).reshape(values.shape[1], -1))
         self._table, self._rest = table.reshape(-1, len(values)), np.array(self.surface.points)
         self._colours, shape = parts[name]

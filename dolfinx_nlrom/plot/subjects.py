@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model import Model, Solution, blocks_of, weights_of
-from ..online.transient.logs import signals_by_name
-from ..online.transient.signals import Inputs
-from ..parameters.sampling import draw
-from ..transient_model import (
+from ..models.model import Model, Solution, blocks_of, field_weights_of
+from ..models.transient_model import (
     Frames,
     TransientModel,
     TransientSolution,
-    series_of,
+    frames_of,
     signals_of,
-    transient_of,
+    transient_surrogate_of,
 )
+from ..online.transient.logs import signals_by_name
+from ..online.transient.signals import Inputs
+from ..parameters.sampling import draw
 
 _MOST_OUTPUTS = 12
 # A value of so many characters leaves room for its bound on the same line.
@@ -46,13 +46,15 @@ class Stationary:
     def typical(self) -> np.ndarray:
         """The weights (r, K + G) of solutions from all over the box."""
         values = draw(self.box, 64, np.random.default_rng(0))
-        return weights_of(self._model, self._model.solve(values))
+        return field_weights_of(self._model, self._model.solve(values))
 
     def view(self, row: np.ndarray) -> View:
         """That with the sliders at ``row``."""
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # The view says it.
             solution = self._model.solve(dict(zip(self.box.names, row)))
-        return View(solution, row, weights_of(self._model, solution)[0], [], _report(solution))
+        return View(
+            solution, row, field_weights_of(self._model, solution)[0], [], _report(solution)
+        )
 
 
 class InTime:
@@ -65,7 +67,7 @@ class InTime:
         centre = self._parameters.centre[0]
         given = dict.fromkeys(model.inputs, 1.0) if inputs is None else inputs
         # They are read here, since `_solve` would hide a warning about their time stamps.
-        self._inputs = signals_by_name(model.inputs, given, transient_of(model).clock)
+        self._inputs = signals_by_name(model.inputs, given, transient_surrogate_of(model).clock)
         self._solve(centre)
         if np.ndim(self._solution.error_bound):
             raise ValueError("inputs is a batch. Give one signal for each input.")
@@ -77,7 +79,7 @@ class InTime:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             solution = self._model.solve(dict(zip(self._parameters.names, row)), self._inputs)
         self._row, self._solution = row, solution
-        self._states: Frames[np.ndarray] = series_of(self._model, solution, np.array)[0]
+        self._states: Frames[np.ndarray] = frames_of(self._model, solution, np.array)[0]
         spread = np.linspace(0, len(self._states) - 1, _SCALE_TIMES).round().astype(int)
         self._others = [self._states[index] for index in spread]
 

@@ -4,7 +4,7 @@ import numpy as np
 import pyvista
 from dolfinx import fem
 
-from ..offline.discrete.parallel import gathered
+from ..offline.discrete.parallel import gather
 from ..offline.discrete.visual_space import VisualSpace
 from .grids import graph, skin
 
@@ -12,8 +12,8 @@ from .grids import graph, skin
 def components(function: fem.Function, is_complex: bool = False) -> list[pyvista.PolyData | None]:
     """A surface with the point data ``"values"`` for each component; None on other ranks."""
     canvas = VisualSpace(function.function_space, is_complex)
-    drawing, own = canvas.drawing(), canvas.values(function)
-    parts = gathered(function.function_space.mesh.comm, own)
+    drawing, own = canvas.gather_mesh(), canvas.values(function)
+    parts = gather(function.function_space.mesh.comm, own)
     if drawing is None:
         return [None] * own.shape[1]
     surface, table = skin(drawing, np.vstack(parts))

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..common import checks
 from ..online.manifold.features import FeatureMap
-from ..online.reduced_problem import BasisStream, Picture, ReducedProblem, SpaceDescription
-from ..online.surrogate import Surrogate
+from ..online.reduced_problem import BasisStream, ReducedProblem, SpaceDescription, VisualFields
+from ..online.surrogates import Surrogate
 from . import archive, schema, stored_mesh
 from .archive import ModelFileError, Reader
 
@@ -59,7 +59,7 @@ class StoredBasis:
             keys, shape = reader.rows(KEYS, "<i8", step), (self.shape[0], len(columns))
             yield BasisStream(self.space, shape, keys, rows, drawing, drawn if own else None)
 
-    def picture(self, weights: np.ndarray) -> Picture:
+    def visual_fields(self, weights: np.ndarray) -> VisualFields:
         """The fields with the ``weights`` (r, K + G), on the file's mesh."""
         with self.stream() as stream:
             if stream.drawing is None:
@@ -72,7 +72,7 @@ class StoredBasis:
         drawing = stream.drawing
         return drawing, values.reshape(len(weights), len(drawing.points), drawing.components)
 
-    def everywhere(self, item: T) -> T:
+    def broadcast(self, item: T) -> T:
         """Return ``item``: there is no other rank."""
         return item
 
@@ -84,7 +84,7 @@ class StoredBasis:
         """Run ``task``: there is no other rank."""
         return task()
 
-    def together(self) -> AbstractContextManager[None]:
+    def collective(self) -> AbstractContextManager[None]:
         """Do nothing: there is no other rank."""
         return nullcontext()
 
@@ -147,7 +147,7 @@ def read(
     path: PathLike, features: FeatureMap | None, max_bytes: float
 ) -> tuple[ReducedProblem | Surrogate, StoredBasis | None]:
     """Read all of the file but its basis, and say where that is."""
-    path, max_bytes = as_path(path), checks.positive("max_bytes", max_bytes)
+    path, max_bytes = as_path(path), checks.require_positive("max_bytes", max_bytes)
     with archive.reading(path) as reader:
         header = reader.header()
         large = ("basis/", stored_mesh.PREFIX)

@@ -7,15 +7,23 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..online.extension_norms import ExtensionNorms
-from ..online.pointwise_bound import Pointwise
+from ..online.pointwise_bound import PointwiseBound
 from ..online.reduced_system import ReducedSystem
-from ..online.stability_bound import Evidence, StabilityBound, StabilityKind
+from ..online.stability_bound import StabilityBound, StabilityEvidence, StabilityKind
 from ..parameters.box import Box, Constraint
 from ..parameters.expressions import Program
 from .archive import ModelFileError, Reader
 
 T = TypeVar("T")
 PROGRAM, SYSTEM = ("code", "numbers", "results"), ("galerkin", "factor", "defect")
+_ATTRIBUTES = {
+    ("PointwiseBound", "anchors"): "references",
+    ("Constraint", "witnesses"): "feasible_points",
+    ("ReducedSystem", "factor"): "residual_factor",
+    ("ReducedSystem", "defect"): "defects",
+    ("ExtensionNorms", "extensions"): "outer_factor",
+    ("SensorArray", "on_lifts"): "on_extensions",
+}
 _MAX_STEPS = 10**5
 _MAX_THETAS = 2048
 
@@ -25,7 +33,14 @@ class Arrays(dict[str, np.ndarray]):
 
     def put(self, prefix: str, owner: object, *names: str) -> None:
         """Add the attributes of ``owner`` that have these ``names``."""
-        self.update({f"{prefix}/{name}": getattr(owner, name) for name in names})
+        self.update(
+            {
+                f"{prefix}/{name}": getattr(
+                    owner, _ATTRIBUTES.get((type(owner).__name__, name), name)
+                )
+                for name in names
+            }
+        )
 
     def put_coercivity(self, prefix: str, bound: StabilityBound) -> dict[str, object]:
         """Add those of ``bound``, and return its entries of the header."""
@@ -100,7 +115,7 @@ class Source:
         least_squares = terms is None and self.optional("inf_sup", str) is not None
         terms = terms or self.entry("terms", int)
         system = ReducedSystem(terms, galerkin, factor, defect, least_squares)
-        sizes = (system.terms, system.size, system.loads, factor.shape[1])
+        sizes = (system.term_count, system.size, system.load_count, factor.shape[1])
         require(min(sizes) > 0 and defect.min() >= 0, prefix)
         return system
 
@@ -110,14 +125,14 @@ class Source:
         require(0 <= value < 1, f"the header's entry {name!r}")
         return value
 
-    def _pointwise(self, prefix: str, width: int) -> Pointwise | None:
+    def _pointwise(self, prefix: str, width: int) -> PointwiseBound | None:
         if self.first_version or not self.entry("pointwise", bool):
             return None
         anchors = self.array(f"{prefix}/anchors", None, None, None)
         count, groups, entries = anchors.shape
         order = math.isqrt(2 * entries)
         require(anchors.size and order * (order + 1) == 2 * entries, "the shape of the anchors")
-        return Pointwise(
+        return PointwiseBound(
             self.program(f"{prefix}/entries", width, groups * entries + 1),
             anchors,
             self.array(f"{prefix}/centres", *anchors.shape),
@@ -150,7 +165,9 @@ class Source:
         witnesses = self.array("constraint/witnesses", None, len(names))
         program, text = self.program("constraint", len(names), 1), self.entry("constraint", str)
         box = replace(box, constraint=Constraint(program, text, witnesses))
-        require(0 < box.allows(box.within(witnesses)).sum() == len(witnesses), "the constraint")
+        require(
+            0 < box.allows(box.rows_within(witnesses)).sum() == len(witnesses), "the constraint"
+        )
         return box
 
     def coercivity(self, prefix: str, width: int) -> StabilityBound:
@@ -167,7 +184,9 @@ class Source:
             self.array(f"{prefix}/values", len(points)),
             self.array(f"{prefix}/lower", points.shape[1]),
             self.array(f"{prefix}/upper", points.shape[1]),
-            Evidence.of(self.entry("rigorous_coercivity", bool), is_stated=len(stated) > 0),
+            StabilityEvidence.of(
+                self.entry("rigorous_coercivity", bool), is_stated=len(stated) > 0
+            ),
             self.share("risk"),
             self._pointwise(f"{prefix}/pointwise", width),
             StabilityKind.COERCIVITY if derivation is None else StabilityKind.INF_SUP,

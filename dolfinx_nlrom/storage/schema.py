@@ -14,10 +14,15 @@ from ..online.manifold.features import FeatureMap, PolynomialFeatures
 from ..online.manifold.latent_equation import EQUATIONS, Manifold
 from ..online.outputs import LinearOutput, QuadraticOutput, ReducedOutput, SensorArray
 from ..online.piecewise.atlas import Atlas
-from ..online.reduced_problem import IMAGINARY, ReducedProblem
+from ..online.reduced_problem import IMAGINARY_SUFFIX, ReducedProblem
 from ..online.reduced_system import ReducedSystem
-from ..online.surrogate import ManifoldSurrogate, PiecewiseSurrogate, StationarySurrogate, Surrogate
-from ..online.transient.dynamics import TransientSurrogate
+from ..online.surrogates import (
+    ManifoldSurrogate,
+    PiecewiseSurrogate,
+    StationarySurrogate,
+    Surrogate,
+)
+from ..online.transient.transient_surrogate import TransientSurrogate
 from ..parameters.box import Box
 from ..parameters.cell_tree import PackedTree
 from ..parameters.expressions import ZERO, Program
@@ -57,8 +62,8 @@ def encode(item: ReducedProblem | Surrogate) -> tuple[dict[str, Any], dict[str, 
             put(f"outputs/{i}", output, "functional", "on_lifts", "gains")
         elif isinstance(output, QuadraticOutput):
             put(f"outputs/{i}/margins", output.margins, *PROGRAM)
-            arrays[f"outputs/{i}/terms"] = np.array([output.form.terms])
-            put(f"outputs/{i}/form", output.form, *SYSTEM)
+            arrays[f"outputs/{i}/terms"] = np.array([output.derivative.term_count])
+            put(f"outputs/{i}/form", output.derivative, *SYSTEM)
         else:
             put(f"outputs/{i}", output, "functional", "coupling")
             put(f"outputs/{i}/offset_defect", output.offset_defect, *PROGRAM)
@@ -71,7 +76,7 @@ def encode(item: ReducedProblem | Surrogate) -> tuple[dict[str, Any], dict[str, 
         "constraint": constraint and constraint.text,
         "outputs": list(blocks.outputs),
         "output_kinds": [_OUTPUT_KINDS[type(output)] for output in blocks.outputs.values()],
-        "terms": blocks.system.terms,
+        "terms": blocks.system.term_count,
         "interpolated": blocks.interpolated,
         "complex": blocks.is_complex,
         **arrays.put_coercivity("coercivity", blocks.stability),
@@ -89,29 +94,33 @@ def encode(item: ReducedProblem | Surrogate) -> tuple[dict[str, Any], dict[str, 
     if isinstance(item, ManifoldSurrogate):
         manifold = item.manifold
         arrays["lifting"] = manifold.lifting
-        if manifold.anchors is not None:
-            arrays["anchors"] = manifold.anchors
+        if manifold.newton_starts is not None:
+            arrays["anchors"] = manifold.newton_starts
         features = manifold.features
         header |= {
             "latent_dim": manifold.latent_dim,
             "equation": manifold.equation,
             "guard": min(manifold.guard, 1e300),
-            "anchors": manifold.anchors is not None,
+            "anchors": manifold.newton_starts is not None,
             "features": {"degree": features.degree, "homogeneous": features.homogeneous}
             if isinstance(features, PolynomialFeatures)
             else "custom",
         }
         if header["features"] == "custom":
             # A few values by which `decode` recognises the map when it is given again.
-            arrays["probe/latent"] = item.answer(_probe_values(blocks.box)).points[
+            arrays["probe/latent"] = item.answer(_probe_values(blocks.box)).coordinates[
                 :, : item.latent_dim
             ]
-            arrays["probe/features"] = feature_maps.evaluate(features, arrays["probe/latent"])
+            arrays["probe/features"] = feature_maps.evaluate_features(
+                features, arrays["probe/latent"]
+            )
     return header, arrays
 
 
 def _probe_values(box: Box) -> np.ndarray:
-    return box.or_witness(box.lower + np.array([[0.13], [0.47], [0.89]]) * (box.upper - box.lower))
+    return box.or_feasible_point(
+        box.lower + np.array([[0.13], [0.47], [0.89]]) * (box.upper - box.lower)
+    )
 
 
 def decode(
@@ -158,17 +167,19 @@ class _Source(Source):
         if kind == "quadratic":
             terms = self.array(f"{prefix}/terms", 1, dtype="<i8")[0]
             form = self.system(f"{prefix}/form", int(terms) or -1)
-            require(form.size == primal.size and len(thetas) == terms + form.loads + 3, prefix)
+            require(form.size == primal.size and len(thetas) == terms + form.load_count + 3, prefix)
             return QuadraticOutput(
                 thetas, form, self.program(f"{prefix}/margins", len(box.names), 2)
             )
         dual = self.system(f"{prefix}/dual")
-        require(len(thetas) == dual.terms + dual.loads + 3, f"the expression {prefix}/thetas")
+        require(
+            len(thetas) == dual.term_count + dual.load_count + 3, f"the expression {prefix}/thetas"
+        )
         return LinearOutput(
             thetas,
             dual,
-            self.array(f"{prefix}/functional", dual.loads, primal.size),
-            self.array(f"{prefix}/coupling", len(primal.defect), dual.size),
+            self.array(f"{prefix}/functional", dual.load_count, primal.size),
+            self.array(f"{prefix}/coupling", len(primal.defects), dual.size),
             Program.of([ZERO])
             if self.first_version
             else self.program(f"{prefix}/offset_defect", len(box.names), 1),
@@ -178,7 +189,7 @@ class _Source(Source):
         box = self.box()
         system = self.system("system")
         boundary = self.lifts(system.size)
-        count = system.terms + system.loads + len(boundary) + 2
+        count = system.term_count + system.load_count + len(boundary) + 2
         coercivity, names = self.coercivity("coercivity", len(box.names)), self.names("outputs")
         kinds = ["linear"] * len(names) if self.first_version else self.entry("output_kinds", list)
         require(len(kinds) == len(names), "the list of the outputs' kinds")
@@ -192,7 +203,7 @@ class _Source(Source):
         )
         is_complex = bool(self.optional("complex", bool))
         for name, output in outputs.items() if is_complex else ():
-            imaginary = outputs.get(name + IMAGINARY, output)
+            imaginary = outputs.get(name + IMAGINARY_SUFFIX, output)
             widths = {np.shape(getattr(o, "gains", ()))[2:] for o in (output, imaginary)}
             require(len(widths) == 1, f"the imaginary part of {name!r}")
         parts = box, thetas, system, boundary, coercivity, outputs, interpolated
@@ -218,7 +229,7 @@ class _Source(Source):
         anchors = None
         if self.entry("anchors", bool):
             anchors = self.array(
-                "anchors", None, blocks.system.terms + blocks.system.loads + latent_dim
+                "anchors", None, blocks.system.term_count + blocks.system.load_count + latent_dim
             )
             require(len(anchors), "the number of anchors")
         manifold = Manifold(blocks.system, features, lifting, equation, guard, anchors)
@@ -252,7 +263,7 @@ class _Source(Source):
     def charts(self, blocks: ReducedProblem) -> PiecewiseSurrogate:
         tree, embedding = self.tree(blocks.box), self.array("embedding", None, None)
         count = len(tree.axes) + 1
-        loads, terms = np.transpose([(s.loads, s.terms) for s in blocks.all_systems])
+        loads, terms = np.transpose([(s.load_count, s.term_count) for s in blocks.all_systems])
         shapes = self.array("charts/shapes", count, len(loads), 2, dtype="<i8")
         patches = self.array("charts/patches", count, 2, dtype="<i8")
         atlas = Atlas(tree, shapes, patches, self.array("charts/tables", None))
@@ -265,7 +276,7 @@ class _Source(Source):
         numbers, widths = np.unique(patches, axis=0).T
         valid = (numbers == np.arange(len(numbers))) & (0 < widths) & (widths <= embedding.shape[1])
         require(valid.all() and len(embedding) and widths.sum() == embedding.shape[1], "a patch")
-        require(atlas.starts(blocks)[-1] == len(atlas.tables), "the length of the charts")
+        require(atlas.system_starts(blocks)[-1] == len(atlas.tables), "the length of the charts")
         return PiecewiseSurrogate(
             blocks, embedding, self.history(), atlas, factorizations=self.factorizations()
         )
@@ -278,7 +289,7 @@ class _Source(Source):
                 "This model was trained with a custom feature map, and a file holds no code. "
                 "Give the same map again: load(path, features=...)."
             )
-        found = feature_maps.evaluate(features, latent)
+        found = feature_maps.evaluate_features(features, latent)
         floor = 1e-12 * abs(expected).max(initial=0)
         if found.shape != expected.shape or not np.allclose(found, expected, 1e-8, floor):
             raise ValueError("features is not the map that this model was trained with.")

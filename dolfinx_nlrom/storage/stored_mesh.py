@@ -6,7 +6,7 @@ import zipfile
 from typing import Any
 
 from ..online.reduced_problem import BasisStream
-from ..online.visual_mesh import CELLS, VisualMesh, node_count
+from ..online.visual_mesh import CELL_TYPES, VisualMesh, node_count
 from . import archive
 from .archive import ModelFileError, Reader
 
@@ -47,7 +47,7 @@ def read(reader: Reader, basis: tuple[int, int]) -> tuple[VisualMesh | None, boo
             "gdim": 1 | 2 | 3 as gdim,
             "shapes": list(shapes),
             "interpolated": bool(is_interpolated),
-        } if cell in CELLS and 0 < degree < 100 and shapes and all(map(_is_shape, shapes)):
+        } if cell in CELL_TYPES and 0 < degree < 100 and shapes and all(map(_is_shape, shapes)):
             count = math.prod(reader.shape(POINTS)[:1])
             is_complex = reader.header().get("complex") is True
             size = count * sum(map(math.prod, shapes)) * (1 + is_complex)

@@ -9,9 +9,9 @@ from ..online.history import History
 from ..online.reduced_problem import ReducedProblem
 from ..online.stability_bound import StabilityBound
 from ..online.transient.clock import SCHEMES, Clock
-from ..online.transient.dynamics import Counts, TransientSurrogate
 from ..online.transient.rational_krylov import RationalKrylov
 from ..online.transient.transient_outputs import TransientOutput
+from ..online.transient.transient_surrogate import TermCounts, TransientSurrogate
 from .parts import PROGRAM, Arrays, Source, require
 
 _GAUGE = "linear", "norms", "roundings", "bilinear", "gains", "sizes"
@@ -30,8 +30,9 @@ def encode(model: TransientSurrogate, arrays: Arrays) -> dict[str, Any]:
         "shift": float(model.shift),
         "shortcut": model.rational_krylov
         and dict(zip(RationalKrylov._fields, model.rational_krylov)),
-        "definite": arrays.put_coercivity("definite", model.definite),
-        "unshifted": model.unshifted and arrays.put_coercivity("unshifted", model.unshifted),
+        "definite": arrays.put_coercivity("definite", model.mass_stability),
+        "unshifted": model.unshifted_stability
+        and arrays.put_coercivity("unshifted", model.unshifted_stability),
         "outputs": list(model.gauges),
         "output_kinds": [_kind(gauge) for gauge in model.gauges.values()],
         "factorizations": model.factorizations,
@@ -50,10 +51,10 @@ def decode(source: Source) -> TransientSurrogate:
         source.entry("mass_terms", int),
         len(box.names),
     )
-    loads = system.loads - system.terms * len(boundary)
-    require(0 < mass < system.terms and loads >= 0, "the number of terms")
-    counts = Counts(system.terms - mass, mass, 1 + len(inputs), loads, len(boundary))
-    thetas = source.program("thetas", width, counts.thetas)
+    loads = system.load_count - system.term_count * len(boundary)
+    require(0 < mass < system.term_count and loads >= 0, "the number of terms")
+    counts = TermCounts(system.term_count - mass, mass, 1 + len(inputs), loads, len(boundary))
+    thetas = source.program("thetas", width, counts.theta_count)
     coercivity = source.coercivity("coercivity", width + 1)
     definite = _bound(source, "definite", width)
     clock, shift = _clock(source), source.entry("shift", float)
@@ -61,14 +62,14 @@ def decode(source: Source) -> TransientSurrogate:
     names, kinds = source.names("outputs"), source.entry("output_kinds", list)
     require(len(kinds) == len(names), "the list of the outputs' kinds")
     gauges = {
-        name: _gauge(source, f"outputs/{i}", kind, width, system.size, counts.lifts)
+        name: _gauge(source, f"outputs/{i}", kind, width, system.size, counts.extensions)
         for i, (name, kind) in enumerate(zip(names, kinds))
     }
     parts = box, thetas, system, boundary, coercivity
     return TransientSurrogate(
         ReducedProblem(*parts, {}, source.entry("interpolated", bool)),
         *(np.eye(system.size), History(), clock, inputs, counts, shift, definite, gauges),
-        unshifted=_bound(source, "unshifted", width)
+        unshifted_stability=_bound(source, "unshifted", width)
         if source.optional("unshifted", dict)
         else None,
         rational_krylov=_shortcut(source, system.size),

@@ -32,7 +32,7 @@ def split_unit(label: str) -> tuple[str, str]:
     return (parts[1], parts[2].strip()) if parts else (text, "")
 
 
-def text_of(label: object) -> str | None:
+def label_text(label: object) -> str | None:
     """The text of a label, or its first line if it has several, or None if it is no text."""
     if isinstance(label, tuple) and label:
         label = label[0]
@@ -53,7 +53,7 @@ def candidates(names: Sequence[str], labels: Sequence[object]) -> dict[str, list
     ignored too, and then a trailing unit. A spelling that two names share stands for neither, so
     ``k`` and ``K`` stay apart. More than one position means that the name has twins.
     """
-    texts = {i: text for i, label in enumerate(labels) if (text := text_of(label)) is not None}
+    texts = {i: text for i, label in enumerate(labels) if (text := label_text(label)) is not None}
     positions: dict[str, list[int]] = {}
     for i, text in texts.items():
         if text in names:
@@ -86,14 +86,14 @@ def _owners(names: Sequence[str], leniency: int, taken: Iterable[str]) -> dict[s
     }
 
 
-def match(names: Sequence[str], labels: Sequence[object], argument: str) -> dict[str, int]:
+def match_labels(names: Sequence[str], labels: Sequence[object], argument: str) -> dict[str, int]:
     """The position of each name that is among the ``labels`` of ``argument``. Twins are refused."""
     positions = candidates(names, labels)
     for name, twins in positions.items():
         if len(twins) > 1:
             raise ValueError(
                 f"{argument} names {name!r} more than once, as "
-                f"{listed([labels[i] for i in twins])}. Keep one of them."
+                f"{quoted_list([labels[i] for i in twins])}. Keep one of them."
             )
     return {name: claimed[0] for name, claimed in positions.items()}
 
@@ -113,7 +113,7 @@ def by_exact_name(
         cure = " Give 0 for one that is off." if missing and kind == "inputs" else ""
         raise ValueError(
             f"{argument} must name exactly the {kind} {list(names)}. "
-            f"Unknown: {listed(unknown)}. Missing: {missing}.{cure}"
+            f"Unknown: {quoted_list(unknown)}. Missing: {missing}.{cure}"
         )
     if twice := [name for name in names if keys.count(name) > 1]:
         raise ValueError(f"{argument} names {twice} more than once. Keep one of each.")
@@ -126,7 +126,7 @@ def quoted(item: object) -> str:
     return text if len(text) <= 40 else f"{text[:36]} ..."
 
 
-def listed(items: Sequence[object]) -> str:
+def quoted_list(items: Sequence[object]) -> str:
     """A list of labels or cells for a message, cut short if it is long."""
     shown = [quoted(item) for item in items[:6]]
     if len(items) > 6:

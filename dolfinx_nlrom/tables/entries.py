@@ -9,7 +9,7 @@ import numpy as np
 
 from .column_names import quoted
 
-Duck: TypeAlias = Any  # A table, a column or a record of a library that is not imported.
+DuckTyped: TypeAlias = Any  # A table, a column or a record of a library that is not imported.
 
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
 # The decimal sign, and the sign that groups digits.
@@ -33,7 +33,7 @@ def real_array(values: object, argument: str) -> np.ndarray:
     return array.astype(float, order="C")
 
 
-def numbers(column: Duck, argument: str, switches: bool = False) -> np.ndarray:
+def parse_numbers(column: DuckTyped, argument: str, switches: bool = False) -> np.ndarray:
     """As `real_array`, but a cell may be any object or text that is one real number.
 
     An empty cell gives NaN. With ``switches``, True and False are one and zero.
@@ -44,24 +44,24 @@ def numbers(column: Duck, argument: str, switches: bool = False) -> np.ndarray:
     if array.dtype.kind not in "OUT" or column is None:
         return real_array(column, argument)
     cells = array.ravel().tolist()
-    parsed = [number_in(cell, switches) for cell in cells]
+    parsed = [parse_cell(cell, switches) for cell in cells]
     if None not in parsed:
         return np.array(parsed, dtype=float).reshape(array.shape)
     position = parsed.index(None)
     if not array.ndim or not isinstance(cells[position], str):
-        where = f" {place(column, array.shape, position)}" if array.ndim else ""
+        where = f" {describe_position(column, array.shape, position)}" if array.ndim else ""
         raise TypeError(f"{argument} must be real numbers, not {quoted(cells[position])}{where}.")
-    unread = [bare(str(cell)) for cell, number in zip(cells, parsed) if number is None]
+    unread = [strip_cell(str(cell)) for cell, number in zip(cells, parsed) if number is None]
     with_points = [str(x) for x, number in zip(cells, parsed) if number and "." in str(x)]
     others = f" There are {len(unread)} such cells." if len(unread) > 1 else ""
     advice = _options_to_read(unread, with_points) or "Correct it, or leave the row out."
     raise TextCellError(
-        f"{argument} has {quoted(cells[position])} {place(column, array.shape, position)}, which "
+        f"{argument} has {quoted(cells[position])} {describe_position(column, array.shape, position)}, which "
         f"is not a number.{others} {advice}"
     )
 
 
-def number_in(cell: object, switches: bool = False) -> float | None:
+def parse_cell(cell: object, switches: bool = False) -> float | None:
     """The number in a ``cell``, or NaN if it is empty, or None if it holds something else."""
     if isinstance(cell, float):
         return cell
@@ -74,12 +74,12 @@ def number_in(cell: object, switches: bool = False) -> float | None:
     if not isinstance(cell, str) or "_" in cell:  # Python would read 1_0 as ten.
         return None
     try:
-        return float(bare(cell))
+        return float(strip_cell(cell))
     except ValueError:
         return None
 
 
-def bare(text: str) -> str:
+def strip_cell(text: str) -> str:
     """The ``text`` of a cell with no spaces or quotes around it, and a plain minus sign."""
     return text.strip().strip("\"'").strip().replace("\u2212", "-")
 
@@ -87,13 +87,13 @@ def bare(text: str) -> str:
 def is_empty(cell: object) -> bool:
     """Whether ``cell`` is None, blank, or a missing value of NumPy or pandas."""
     if isinstance(cell, str):
-        return not bare(cell)
+        return not strip_cell(cell)
     if isinstance(cell, (float, np.floating, np.datetime64, np.timedelta64)):
         return bool(cell != cell)
     return cell is None or type(cell).__name__ in ("NAType", "NaTType")
 
 
-def place(column: Duck, shape: tuple[int, ...], position: int) -> str:
+def describe_position(column: DuckTyped, shape: tuple[int, ...], position: int) -> str:
     """Words for the entry at a flat ``position`` of a ``column`` of this ``shape``.
 
     Rows count from zero. A row of pandas also gets its label, where that is not its number.
@@ -113,7 +113,7 @@ def _regular_array(values: object, argument: str) -> np.ndarray:
 
 def may_group_digits(texts: list[str]) -> bool:
     """Whether there are ``texts``, and the point in each may group digits, as in 1.250 for 1250."""
-    return bool(texts) and all(_GROUPED.fullmatch(bare(text)) for text in texts)
+    return bool(texts) and all(_GROUPED.fullmatch(strip_cell(text)) for text in texts)
 
 
 def _options_to_read(unread: list[str], with_points: list[str]) -> str | None:

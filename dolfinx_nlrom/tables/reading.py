@@ -11,8 +11,8 @@ import numpy as np
 
 from ..common.warning import warn_user
 from . import entries
-from .column_names import candidates, listed, quoted, text_of
-from .table import Table
+from .column_names import candidates, label_text, quoted, quoted_list
+from .table import LabelledTable
 
 # The header is looked for in so many rows from the top.
 _HEADER_ROWS = 50
@@ -21,7 +21,7 @@ _SEPARATORS = {";": "';'", "\t": r"'\t'", r"\|": "'|'", ",": "','", r"\s+": r"r'
 
 
 def read_columns(
-    table: Table, positions: Sequence[int], argument: str, are_signals: bool = False
+    table: LabelledTable, positions: Sequence[int], argument: str, are_signals: bool = False
 ) -> list[np.ndarray]:
     """The numbers in the columns at these ``positions``, with NaN for each empty cell.
 
@@ -29,7 +29,9 @@ def read_columns(
     """
     try:
         arrays = [
-            entries.numbers(table.columns[i], f"{argument}[{quoted(table.labels[i])}]", are_signals)
+            entries.parse_numbers(
+                table.columns[i], f"{argument}[{quoted(table.labels[i])}]", are_signals
+            )
             for i in positions
         ]
     except ValueError:
@@ -41,19 +43,19 @@ def read_columns(
     return arrays
 
 
-def missing_names(
-    table: Table, names: Sequence[str], matched: Mapping[str, int], argument: str, kind: str
+def missing_names_error(
+    table: LabelledTable, names: Sequence[str], matched: Mapping[str, int], argument: str, kind: str
 ) -> ValueError:
     """The error for a ``table`` whose labels have only the ``matched`` ones of the ``names``."""
     unknown = [label for i, label in enumerate(table.labels) if i not in matched.values()]
     missing = [name for name in names if name not in matched]
     return ValueError(
-        f"{argument} must name all the {kind} {list(names)}. Unknown: {listed(unknown)}. "
+        f"{argument} must name all the {kind} {list(names)}. Unknown: {quoted_list(unknown)}. "
         f"Missing: {missing}. Rename or add columns."
     )
 
 
-def refuse_misread_header(table: Table, names: Sequence[str], argument: str) -> None:
+def refuse_misread_header(table: LabelledTable, names: Sequence[str], argument: str) -> None:
     """Raise if the ``names`` are in ``table`` but not as its labels, or if its labels are data."""
     if table.length is None:
         return
@@ -68,9 +70,9 @@ def refuse_misread_header(table: Table, names: Sequence[str], argument: str) -> 
             continue
         if number:
             cause = f"has its header in row {number - 1}, and not as its labels"
-            options.append(f"header={number - 1 if table.has_counted_labels else number}")
+            options.append(f"header={number - 1 if table.has_default_labels else number}")
         else:
-            cause = f"has the labels {listed(table.labels)}, which were not split into columns"
+            cause = f"has the labels {quoted_list(table.labels)}, which were not split into columns"
         raise ValueError(f"{argument} {cause}. Give pandas.read_csv {', '.join(options)}.")
     if len(table.labels) == 1 and rows and not _has_unnamed_index(table):
         for sign in ";\t":  # The names are wrong too, which shows once the columns are split.
@@ -81,7 +83,7 @@ def refuse_misread_header(table: Table, names: Sequence[str], argument: str) -> 
                 )
     if _labels_are_data(table):
         raise ValueError(
-            f"{argument} has the numbers {listed(table.labels)} as its labels, so its first row "
+            f"{argument} has the numbers {quoted_list(table.labels)} as its labels, so its first row "
             "was taken for a header. Give pandas.read_csv header=None, and a name for each column "
             f"as names=[...], among them {list(names)}."
         )
@@ -92,7 +94,7 @@ def _has_all(names: Sequence[str], labels: Sequence[object]) -> bool:
 
 
 def _refuse_names_on_the_side(
-    table: Table, rows: list[list[object]], names: Sequence[str], argument: str
+    table: LabelledTable, rows: list[list[object]], names: Sequence[str], argument: str
 ) -> None:
     """Raise if the names label the rows of a DataFrame, or if its index is a needed column."""
     if table.index is None:
@@ -107,7 +109,7 @@ def _refuse_names_on_the_side(
         )
     if _has_all(names, [*table.index.names, *table.labels]):
         raise ValueError(
-            f"{argument} has {listed(list(table.index.names))} as its index, and not as columns. "
+            f"{argument} has {quoted_list(list(table.index.names))} as its index, and not as columns. "
             f"Give {argument}.reset_index()."
         )
 
@@ -116,7 +118,7 @@ def _options_to_split(
     line: Sequence[object], names: Sequence[str], rows_below: list[list[object]]
 ) -> list[str] | None:
     """The options that split ``line`` into the ``names``, or None if it is not the header."""
-    texts = [text for cell in line if (text := text_of(cell)) is not None]
+    texts = [text for cell in line if (text := label_text(cell)) is not None]
     if not texts:
         return None
     if _has_all(names, texts):
@@ -134,7 +136,7 @@ def _options_to_split(
     return None
 
 
-def _labels_are_data(table: Table) -> bool:
+def _labels_are_data(table: LabelledTable) -> bool:
     """Whether the labels are text that was a row of numbers, other than a count of the columns."""
     labels = [label for label in table.labels if isinstance(label, str)]
     counts = [[str(i + first) for i in range(len(labels))] for first in (0, 1)]
@@ -142,10 +144,10 @@ def _labels_are_data(table: Table) -> bool:
         return False
     # pandas renames the second of two equal labels from 0.5 to 0.5.1.
     originals = [re.sub(r"(\.\d+)\.\d+$", r"\1", label) for label in labels]
-    return all(entries.number_in(label) is not None for label in originals)
+    return all(entries.parse_cell(label) is not None for label in originals)
 
 
-def _refuse_rows_of_units(table: Table, argument: str) -> None:
+def _refuse_rows_of_units(table: LabelledTable, argument: str) -> None:
     """Raise if the first rows have text and no number, and a row with numbers follows them."""
     rows = table.first_rows(5)
     has_number = [any(map(_starts_as_number, row)) for row in rows]
@@ -154,7 +156,7 @@ def _refuse_rows_of_units(table: Table, argument: str) -> None:
     count = has_number.index(True)
     if texts := [cell for row in rows[:count] for cell in row if not entries.is_empty(cell)]:
         raise ValueError(
-            f"{argument} starts with {listed(texts)}, and has no number before row {count}. If "
+            f"{argument} starts with {quoted_list(texts)}, and has no number before row {count}. If "
             f"these are units, give pandas.read_csv skiprows={list(range(1, count + 1))}. That "
             "counts the lines of the file, with the header as line 0."
         ) from None
@@ -162,10 +164,12 @@ def _refuse_rows_of_units(table: Table, argument: str) -> None:
 
 def _starts_as_number(cell: object) -> bool:
     """Whether ``cell`` is a number in any spelling, such as 1,5 or 20 %, and not a unit as 1/s."""
-    return re.match(r"[-+]?[.,]?\d(?!/[^\d])", entries.bare(str(cell))) is not None
+    return re.match(r"[-+]?[.,]?\d(?!/[^\d])", entries.strip_cell(str(cell))) is not None
 
 
-def _refuse_points_that_may_group(table: Table, positions: Sequence[int], argument: str) -> None:
+def _refuse_points_that_may_group(
+    table: LabelledTable, positions: Sequence[int], argument: str
+) -> None:
     """Raise for text such as 1.250 beside columns of floats, as ``decimal=","`` leaves it."""
     if table.index is None:
         return
@@ -183,7 +187,7 @@ def _refuse_points_that_may_group(table: Table, positions: Sequence[int], argume
             )
 
 
-def _has_unnamed_index(table: Table) -> bool:
+def _has_unnamed_index(table: LabelledTable) -> bool:
     """Whether a DataFrame has an index that has no name and does not count its rows from zero."""
     index = table.index
     if index is None or any(name is not None for name in index.names):
@@ -191,7 +195,9 @@ def _has_unnamed_index(table: Table) -> bool:
     return index.dtype.kind != "i" or not np.array_equal(index, np.arange(len(index)))
 
 
-def _check_for_shifted_columns(table: Table, positions: Sequence[int], argument: str) -> None:
+def _check_for_shifted_columns(
+    table: LabelledTable, positions: Sequence[int], argument: str
+) -> None:
     """Find rows that end in a separator which the header lacks.
 
     pandas then takes the first column for the index, and gives each label to the next column.
@@ -211,7 +217,7 @@ def _check_for_shifted_columns(table: Table, positions: Sequence[int], argument:
     warn_user(f"{message} Otherwise drop the empty column.")
 
 
-def _warn_of_split_numbers(table: Table, argument: str, are_signals: bool) -> None:
+def _warn_of_split_numbers(table: LabelledTable, argument: str, are_signals: bool) -> None:
     """Find numbers that were split at their decimal commas, as in a file of one column.
 
     pandas then has twice as many cells as labels, and takes the first half for the index.

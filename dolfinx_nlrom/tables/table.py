@@ -9,11 +9,11 @@ import numpy as np
 
 from . import entries
 from .column_names import name_of
-from .entries import Duck
+from .entries import DuckTyped
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class LabelledTable:
     """A DataFrame, a structured array or a list of dicts, or one record such as a Series.
 
     Attributes:
@@ -23,11 +23,11 @@ class Table:
     """
 
     labels: list[object]
-    columns: list[Duck]
-    source: Duck
+    columns: list[DuckTyped]
+    source: DuckTyped
 
     @classmethod
-    def of(cls, source: Duck) -> "Table | None":
+    def from_source(cls, source: DuckTyped) -> "LabelledTable | None":
         """The columns of ``source``, or None if it has no labels."""
         pairs = _labelled_columns(source)
         if pairs is None:
@@ -35,7 +35,7 @@ class Table:
         return cls([name_of(label) for label, _ in pairs], [column for _, column in pairs], source)
 
     @property
-    def index(self) -> Duck:
+    def index(self) -> DuckTyped:
         """The labels of the rows of a pandas DataFrame, or else None."""
         is_frame = hasattr(self.source, "iloc") and hasattr(self.source, "columns")
         return self.source.index if is_frame else None
@@ -52,7 +52,7 @@ class Table:
         return next(iter(shapes))[0] if len(shapes) == 1 and len(min(shapes)) == 1 else None
 
     @property
-    def has_counted_labels(self) -> bool:
+    def has_default_labels(self) -> bool:
         """Whether the labels are 0, 1 and so on, as pandas gives them to a plain array."""
         return all(isinstance(x, Integral) and x == i for i, x in enumerate(self.labels))
 
@@ -87,7 +87,7 @@ class Table:
         return empty
 
 
-def _labelled_columns(source: Duck) -> list[tuple[object, Duck]] | None:
+def _labelled_columns(source: DuckTyped) -> list[tuple[object, DuckTyped]] | None:
     if isinstance(getattr(source, "dtype", None), np.dtype) and not hasattr(source, "items"):
         fields = source.dtype.names
         return [(name, source[name]) for name in fields] if fields else None
@@ -101,7 +101,7 @@ def _labelled_columns(source: Duck) -> list[tuple[object, Duck]] | None:
     return None if labels is None else [(label, source[label]) for label in labels]
 
 
-def _columns_of_dicts(rows: Sequence[Duck]) -> list[tuple[object, Duck]] | None:
+def _columns_of_dicts(rows: Sequence[DuckTyped]) -> list[tuple[object, DuckTyped]] | None:
     """The columns of ``rows``, if they are dicts with the same keys and one value for each."""
     if not rows or not all(isinstance(r, Mapping) and r.keys() == rows[0].keys() for r in rows):
         return None

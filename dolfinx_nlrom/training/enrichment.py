@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.svd import svd
+from ..common.svd import thin_svd
 from ..online.extension_norms import ExtensionNorms
-from ..online.reduced_system import Bounds, ReducedSystem, chunks, lengths, real_rows
-from .samples import Rows, Samples
+from ..online.reduced_system import FieldBounds, ReducedSystem, real_rows, row_chunks, row_norms
+from .samples import SampleRows, Samples
 
 # A system with more generators is costly enough to be made smaller in every way.
 MANY_RESIDUAL_TERMS = 700
@@ -17,7 +17,7 @@ _SOLVED = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Assessment(Rows):
+class Assessment(SampleRows):
     """The Galerkin solutions at some samples. Each array has a row for each.
 
     Attributes:
@@ -30,7 +30,7 @@ class Assessment(Rows):
 
     coordinates: np.ndarray
     bounds: np.ndarray
-    floors: np.ndarray
+    slacks: np.ndarray
     norms: np.ndarray
     relative: np.ndarray
 
@@ -39,9 +39,9 @@ class Assessment(Rows):
         more = np.zeros((len(self), size - self.coordinates.shape[1]))
         return replace(self[np.arange(len(self))], coordinates=np.hstack([self.coordinates, more]))
 
-    def open(self, tol: float) -> np.ndarray:
+    def can_improve(self, tol: float) -> np.ndarray:
         """Where the bound is above ``tol`` and can still be lowered."""
-        return (self.bounds > tol) & (self.bounds > 1.5 * self.floors)
+        return (self.bounds > tol) & (self.bounds > 1.5 * self.slacks)
 
 
 def assess(
@@ -53,10 +53,10 @@ def assess(
     """Solve the linear model at ``samples``, or take the ``given`` coordinates, and bound them."""
     coordinates = system.solve(samples.thetas)[0] if given is None else given
     rows = np.empty((5, len(samples)))
-    for part in chunks(len(samples), len(system.defect)):
+    for part in row_chunks(len(samples), len(system.defects)):
         thetas, coercivity = samples.thetas[part], samples.stability[part]
         rows[:, part] = system.bounds(thetas, coordinates[part], coercivity, boundary)
-    found = Bounds(*rows)
+    found = FieldBounds(*rows)
     # Where nothing is sure of the norm, no space can make the relative bound finite.
     known = found.least_norm > 0
     norms = np.where(known, found.least_norm, found.norm)
@@ -73,22 +73,24 @@ def directions(
     """The leading directions of the residuals with the generators' ``weights`` (n, columns), each
     scaled to its bound. Returns the weights (at most ``most``, columns) of unit residuals."""
     weights = real_rows(weights)
-    residuals = weights @ system.factor
-    norms = lengths(residuals, len(bounds))
+    residuals = weights @ system.residual_factor
+    norms = row_norms(residuals, len(bounds))
     scales = np.resize(np.minimum(bounds, 1.0) / np.where(norms > 0, norms, 1), (len(weights), 1))
-    left, singular, _ = svd(residuals * scales)
+    left, singular, _ = thin_svd(residuals * scales)
     # Worth adding: not far below the first, and enough to hold some sample above tol.
     useful = (singular > 0.1 * singular[0]) & (abs(left).max(axis=0) * singular > tol / 2)
     useful[0] = True
     return (left[:, useful] / (singular[useful] + 1e-300))[:, :most].T @ (weights * scales)
 
 
-def order(found: Assessment, weights: np.ndarray | float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+def weighted_pod(
+    found: Assessment, weights: np.ndarray | float = 1.0
+) -> tuple[np.ndarray, np.ndarray]:
     """The weighted POD of the solutions: a rotation (K, K) of the basis, and singular values."""
     scaled = real_rows(found.coordinates * (weights / found.norms)[:, None])
     size = scaled.shape[1]
     triangle = np.linalg.qr(np.vstack([scaled, np.zeros((size, size))]), mode="r")
-    _, singular, vectors = svd(triangle)
+    _, singular, vectors = thin_svd(triangle)
     return vectors.T, singular / np.sqrt(len(found))
 
 
@@ -114,33 +116,35 @@ def compressed(
     The solutions ``found`` may come from smaller spaces, whose errors blur the last modes. So where
     most modes can go, the samples are solved again in a few more than they need, for a new POD.
     """
-    weights = _emphasis(system, samples) if len(system.defect) > MANY_RESIDUAL_TERMS else 1.0
+    weights = _emphasis(system, samples) if len(system.defects) > MANY_RESIDUAL_TERMS else 1.0
 
     def known(rotation: np.ndarray) -> np.ndarray | None:
         # Real solves run in lanes, and cost no more than the search would save.
         return found.coordinates @ rotation if np.iscomplexobj(found.coordinates) else None
 
-    modes, singular = order(found, weights)
+    modes, singular = weighted_pod(found, weights)
     system, boundary = system.restrict(modes), boundary.restrict(modes)
-    size = max(leading_count(system, boundary, samples, tol, known(modes)), least)
+    size = max(fewest_leading_vectors(system, boundary, samples, tol, known(modes)), least)
     if (more := size + size // 8 + 2) < 0.8 * system.size:
         system = system.leading(more)
-        rotation, singular = order(found := assess(system, boundary, samples), weights)
+        rotation, singular = weighted_pod(found := assess(system, boundary, samples), weights)
         modes = modes[:, :more] @ rotation
         system, boundary = system.restrict(rotation), boundary.restrict(rotation)
-        size = max(leading_count(system, boundary, samples, tol, known(rotation)), least)
+        size = max(fewest_leading_vectors(system, boundary, samples, tol, known(rotation)), least)
     size = min(size, system.size)
     return Compressed(modes[:, :size], singular[:size], system.leading(size), boundary)
 
 
 def _emphasis(system: ReducedSystem, samples: Samples) -> np.ndarray:
     """Weights (n,) from one up, for samples whose bound exceeds their error more than others."""
-    sizes = np.linalg.norm(system.by_term(system.factor), axis=(1, 2))
-    excess = np.linalg.norm(samples.thetas[:, : system.terms] * sizes, axis=1) / samples.stability
+    sizes = np.linalg.norm(system.operator_rows(system.residual_factor), axis=(1, 2))
+    excess = (
+        np.linalg.norm(samples.thetas[:, : system.term_count] * sizes, axis=1) / samples.stability
+    )
     return np.sqrt(excess / excess.min())
 
 
-def leading_count(
+def fewest_leading_vectors(
     system: ReducedSystem,
     boundary: ExtensionNorms,
     samples: Samples,

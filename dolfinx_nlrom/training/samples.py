@@ -23,7 +23,7 @@ def without_rare_zeros(bound: StabilityBound, values: np.ndarray) -> np.ndarray:
     return values[is_bounded] if is_bounded.mean() >= 0.99 else values
 
 
-class Rows:
+class SampleRows:
     """A dataclass of arrays with a row for each sample, which are selected and joined together."""
 
     def __len__(self) -> int:
@@ -41,7 +41,7 @@ class Rows:
 
 
 @dataclass(frozen=True, eq=False)
-class Samples(Rows):
+class Samples(SampleRows):
     """Parameter ``values`` (n, S), with their ``thetas`` and ``coercivity`` bounds (n,)."""
 
     values: np.ndarray
@@ -53,9 +53,11 @@ class Samples(Rows):
         cls, box: Box, thetas: Program, coercivity: StabilityBound, values: np.ndarray
     ) -> "Samples":
         """Evaluate ``thetas`` and ``coercivity`` at ``values``."""
-        return cls(values, thetas.finite(values, box.names), coercivity.bound_or_estimate(values))
+        return cls(
+            values, thetas.evaluate_finite(values, box.names), coercivity.bound_or_estimate(values)
+        )
 
-    def bounded(self, box: Box, cure: str) -> "Samples":
+    def require_stable(self, box: Box, cure: str) -> "Samples":
         """Refuse samples that have no positive coercivity bound."""
         if not (self.stability > 0).all():
             row = self.values[np.argmin(self.stability > 0)]

@@ -9,9 +9,9 @@ from ..common.progress import logger
 from ..online.evaluator import query_cost
 from ..online.manifold.features import FeatureMap, PolynomialFeatures
 from ..online.reduced_problem import ReducedProblem, leading
-from ..online.surrogate import ManifoldSurrogate, StationarySurrogate
+from ..online.surrogates import ManifoldSurrogate, StationarySurrogate
 from . import enrichment
-from .manifold.alternating import Settings, alternate
+from .manifold.algorithm1 import Settings, alternate
 from .manifold.lifting import feature_count, feature_values, fit, linear_model
 from .piecewise.partition import Partition, is_affordable
 from .samples import Samples
@@ -33,7 +33,7 @@ def lifting_may_help(found: enrichment.Assessment, rtol: float) -> bool:
     """False if even the largest manifold on offer is far from the reduced solutions."""
     if found.coordinates.shape[1] <= 4 * _MOST_LATENT:
         return True  # Trying costs little.
-    known = found.coordinates @ enrichment.order(found)[0] / found.norms[:, None]
+    known = found.coordinates @ enrichment.weighted_pod(found)[0] / found.norms[:, None]
     for features, size in ((_CUBIC, _MOST_LATENT), (_QUINTIC, 6)):
         lifting = fit(features, known, size, np.ones(len(known)), _CUTOFF)
         misses = lifting(features(known[:, :size])) - known[:, size:]
@@ -68,7 +68,9 @@ class Selection:
     def _at(self, values: np.ndarray) -> Samples:
         blocks = self.blocks
         samples = Samples.at(blocks.box, blocks.thetas, blocks.stability, values)
-        return samples.bounded(blocks.box, "Narrow the parameter ranges, or state `coercivity`.")
+        return samples.require_stable(
+            blocks.box, "Narrow the parameter ranges, or state `coercivity`."
+        )
 
     def fastest(self, budget: float, rng: np.random.Generator) -> tuple[StationarySurrogate, float]:
         """Charts if ``budget`` nanoseconds find some that save a fifth, else one linear space."""
@@ -111,7 +113,7 @@ class Selection:
         if tight and size is None and query_cost(blocks) > _COSTLY:
             return linear_model(blocks), self._reached or 0.0
         for _ in range(1 + _RETRAININGS):
-            count = size or enrichment.leading_count(
+            count = size or enrichment.fewest_leading_vectors(
                 blocks.system, blocks.extension_norms, samples, tol
             )
             model = linear_model(leading(blocks, count))

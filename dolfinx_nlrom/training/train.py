@@ -8,21 +8,21 @@ from numpy.typing import ArrayLike
 
 from ..common import checks
 from ..common.warning import warn_user
-from ..kernels.query import RELATIVE
-from ..model import Blocks, Model
+from ..kernels.compiled_query import RELATIVE
+from ..models.model import Blocks, Model
 from ..online.manifold.features import FeatureMap, PolynomialFeatures
 from ..online.manifold.latent_equation import EQUATIONS
 from ..online.reduced_problem import ReducedProblem, leading
-from ..online.surrogate import ManifoldSurrogate, StationarySurrogate
+from ..online.surrogates import ManifoldSurrogate, StationarySurrogate
 from ..parameters import sampling
 from ..parameters.queries import Values
-from .manifold.alternating import Settings, alternate
+from .manifold.algorithm1 import Settings, alternate
 from .manifold.lifting import Lifting, feature_count, fit, linear_model
 from .manifold.start import unconstrained_solutions
 from .piecewise.partition import Partition
 from .samples import Samples
 
-QUADRATIC = PolynomialFeatures(2)
+QUADRATIC_FEATURES = PolynomialFeatures(2)
 
 
 def train(
@@ -32,7 +32,7 @@ def train(
     *,
     lifting_dim: int | None = None,
     tol: float = 1e-4,
-    features: FeatureMap = QUADRATIC,
+    features: FeatureMap = QUADRATIC_FEATURES,
     equation: str = "galerkin",
     weights: ArrayLike | None = None,
     weighting: str = "coercivity",
@@ -67,7 +67,7 @@ def train(
             ``latent_dim`` vectors meet this relative bound, or do as well as the whole basis. Of
             the other keywords only ``samples`` and ``lifting_dim`` apply then.
     """
-    checks.instance("blocks", blocks, Blocks, "project")
+    checks.require_instance("blocks", blocks, Blocks, "project")
 
     def run() -> tuple[StationarySurrogate, list[str]]:
         size = blocks.system.size if lifting_dim is None else lifting_dim
@@ -75,18 +75,18 @@ def train(
         check_dimension(latent_dim, size)
         settings = Settings(
             check_features(features),
-            blocks.system.equation(checks.choice("equation", equation, EQUATIONS)),
-            checks.positive("tol", tol),
-            checks.integer("max_iterations", max_iterations),
+            blocks.system.latent_equation(checks.require_choice("equation", equation, EQUATIONS)),
+            checks.require_positive("tol", tol),
+            checks.require_integer("max_iterations", max_iterations),
             check_cutoff(feature_cutoff),
             float(np.clip(tol, 1e-12, 1e-3)),
-            checks.positive("regularization", regularization, or_zero=True),
+            checks.require_positive("regularization", regularization, or_zero=True),
         )
-        checks.choice("weighting", weighting, ("coercivity", "relative", "none"))
-        checks.choice("start", start, ("lifted", "zero"))
+        checks.require_choice("weighting", weighting, ("coercivity", "relative", "none"))
+        checks.require_choice("start", start, ("lifted", "zero"))
         if chart_rtol is not None:
             if (
-                (features, equation) != (QUADRATIC, "galerkin")
+                (features, equation) != (QUADRATIC_FEATURES, "galerkin")
                 or weights is not None
                 or regularization
             ):
@@ -94,9 +94,9 @@ def train(
                     "Charts are linear and solve the Galerkin equation. With chart_rtol, leave "
                     "out features, equation, weights and regularization."
                 )
-            rtol = checks.positive("chart_rtol", chart_rtol)
+            rtol = checks.require_positive("chart_rtol", chart_rtol)
             return _train_charts(leading(blocks, size), latent_dim, samples, rtol)
-        values = sampling.choose(blocks.box, samples, np.random.default_rng(0))
+        values = sampling.parse_or_draw(blocks.box, samples, np.random.default_rng(0))
         points = Samples.at(blocks.box, blocks.thetas, blocks.stability, values)
         quadrature = _quadrature(weights, len(points))
         if latent_dim == size:
@@ -112,7 +112,7 @@ def _train_charts(
     blocks: ReducedProblem, latent_dim: int, samples: int | Values | None, rtol: float
 ) -> tuple[StationarySurrogate, list[str]]:
     rng, box = np.random.default_rng(0), blocks.box
-    extra = box.centre[:0] if samples is None else sampling.choose(box, samples, rng)
+    extra = box.centre[:0] if samples is None else sampling.parse_or_draw(box, samples, rng)
     partition = Partition(blocks, box, rtol, rng, extra)
     partition.for_size(latent_dim)
     model = partition.charted(latent_dim).model(np.eye(blocks.system.size))
@@ -137,7 +137,7 @@ def _train(
     latent = system.leading(latent_dim).solve(thetas)[0]
     count, notes = check_size(blocks, features, latent)
     if weighting != "none":
-        samples.bounded(blocks.box, "Leave that out of samples, or use weighting='none'.")
+        samples.require_stable(blocks.box, "Leave that out of samples, or use weighting='none'.")
         weights = weights / samples.stability**2
     lifting = Lifting(np.empty((system.size - latent_dim, 0)), np.empty((0, count)))
     if start == "lifted" or weighting == "relative":
@@ -172,7 +172,9 @@ def on_one_rank(
             or model.latent_dim == model.lifting_dim
         ):
             return model
-        return replace(model, manifold=replace(model.manifold, features=stand_in or QUADRATIC))
+        return replace(
+            model, manifold=replace(model.manifold, features=stand_in or QUADRATIC_FEATURES)
+        )
 
     def run() -> tuple[StationarySurrogate, list[str]]:
         model, notes = task()
@@ -206,7 +208,7 @@ def inverse_norms(blocks: ReducedProblem, samples: Samples, solutions: np.ndarra
 
 def check_dimension(dimension: int, size: int, name: str = "latent_dim") -> None:
     """Refuse a dimension that the basis does not have."""
-    if checks.integer(name, dimension) > size:
+    if checks.require_integer(name, dimension) > size:
         raise ValueError(
             f"{name} is {dimension}, but the basis has {size} vectors. "
             "Lower it, or project on a larger basis."
@@ -225,7 +227,7 @@ def check_features(features: FeatureMap) -> FeatureMap:
 
 def check_cutoff(cutoff: float) -> float:
     """Refuse a cut-off that drops everything, and raise one below rounding to that level."""
-    if checks.positive("feature_cutoff", cutoff) >= 1:
+    if checks.require_positive("feature_cutoff", cutoff) >= 1:
         raise ValueError(f"feature_cutoff must be below 1, not {cutoff}.")
     return max(cutoff, 1e-14)
 
@@ -236,9 +238,9 @@ def check_size(
     """Count the features of ``latent`` (n, latent_dim). Refuse too many, or note the risk."""
     samples, latent_dim = latent.shape
     count, copies = feature_count(features, latent), 4 + 2 * getattr(features, "degree", 0)
-    pairs, extra = blocks.system.terms**2, blocks.system.size - latent_dim
+    pairs, extra = blocks.system.term_count**2, blocks.system.size - latent_dim
     size = count * (5 * samples + copies * extra) + pairs * (min(count, samples) ** 2 + extra**2)
-    checks.fits_in_memory(
+    checks.require_memory(
         f"latent_dim = {latent_dim} gives {count:,} features, and training on {samples:,} samples",
         8.0 * size,
         "Lower latent_dim or the degree of the features.",

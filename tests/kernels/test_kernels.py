@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import dolfinx_nlrom as nlrom
 from dolfinx_nlrom.kernels import latent
-from dolfinx_nlrom.kernels.simplex import lower_bounds
+from dolfinx_nlrom.kernels.simplex import linear_program_bounds
 from dolfinx_nlrom.online.manifold.features import kernel_form, polynomial_count
 from dolfinx_nlrom.online.reduced_system import ReducedSystem
 from dolfinx_nlrom.parameters import expressions
@@ -74,7 +74,10 @@ def test_where_the_chain_rule_fails_the_limit_from_inside_counts(expression, poi
 
 def test_equal_products_normalise_alike():
     first = ("div", ("mul", ("mul", A, expressions.number(6)), ("mul", B, B)), B)
-    assert expressions.normalize(first) == (6, expressions.normalize(("mul", B, A))[1])
+    assert expressions.split_off_factor(first) == (
+        6,
+        expressions.split_off_factor(("mul", B, A))[1],
+    )
 
 
 def galerkin_solve(table, thetas):
@@ -137,7 +140,7 @@ def test_simplex_matches_linprog(seed, size, count):
     lower, upper = -rng.uniform(0.5, 3, size), rng.uniform(0.5, 3, size)
     points, thetas = rng.normal(size=(count, size)), rng.normal(size=(3, size))
     values = -rng.uniform(0, 1, count)
-    for theta, bound in zip(thetas, lower_bounds(thetas, points, values, lower, upper)):
+    for theta, bound in zip(thetas, linear_program_bounds(thetas, points, values, lower, upper)):
         exact = scipy.optimize.linprog(theta, -points, -values, bounds=list(zip(lower, upper))).fun
         assert bound == pytest.approx(exact, abs=1e-8)
 

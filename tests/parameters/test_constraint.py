@@ -98,7 +98,9 @@ def test_samples_fill_a_disk_and_reach_its_rim(radius, x, y, seed):
     box = Translator([p, q], (p - x) ** 2 + (q - y) ** 2 < radius**2).box
     values = np.vstack([box.centre, draw(box, 512, np.random.default_rng(seed))])
     distances = np.hypot(*(values - [x, y]).T) / radius
-    assert len(box.within(values)) == 513 and 0.95 < distances.max() < 1 and distances.min() < 0.3
+    assert (
+        len(box.rows_within(values)) == 513 and 0.95 < distances.max() < 1 and distances.min() < 0.3
+    )
 
 
 @pytest.mark.serial

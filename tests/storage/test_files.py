@@ -9,13 +9,13 @@ from dolfinx import fem, mesh
 
 import dolfinx_nlrom as nlrom
 import problems
-from dolfinx_nlrom.offline.spaces import fields
+from dolfinx_nlrom.offline.spaces import distributed_fields
 
 COMM = MPI.COMM_WORLD
 
 
 def test_a_basis_travels_in_pieces(rich, folder, monkeypatch):
-    monkeypatch.setattr(fields, "PIECE_BYTES", 1000)
+    monkeypatch.setattr(distributed_fields, "PIECE_BYTES", 1000)
     _, problem, model = rich
     model.save(folder / "model.nlrom")
     loaded = nlrom.load(folder / "model.nlrom", problem.V)

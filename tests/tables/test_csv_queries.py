@@ -125,7 +125,10 @@ def test_a_sign_that_is_ambiguous_is_not_guessed():
     values = read(text, sep=";", decimal=",")
     message = refusal(values)
     assert parsed(read(text, sep=";", **printed_options(message))) == [[1250, 0.5], [700, 1.5]]
-    assert parsed(eval(re.search(r"values\.astype\(.*\)", message)[0])) == [[1.25, 0.5], [700, 1.5]]
+    assert parsed(eval(re.search(r"values\.astype\(.*\)", message)[0])) == [
+        [1.25, 0.5],
+        [700, 1.5],
+    ]
     # One comma among points is a slip, which no option reads.
     assert "read_csv" not in refusal(read('k,h\n0.5,1\n"1,5",1\n'))
 

@@ -79,7 +79,7 @@ def test_the_least_residual_objective_never_rises(vortices, penalty):
 def test_the_whole_basis_gives_the_galerkin_model(vortices):
     blocks = vortices[2]
     model, system = nlrom.train(blocks, 40), blocks.system
-    diffusion, advection = system.by_term(system.galerkin)
+    diffusion, advection = system.operator_rows(system.galerkin)
     expected = np.linalg.solve((np.exp(-3) * diffusion + advection).T, system.galerkin[0])
     np.testing.assert_allclose(model.solve(-3).latent, expected, atol=1e-12)
     assert len(model.history) == 0 and "Linear" in str(model)
@@ -87,7 +87,7 @@ def test_the_whole_basis_gives_the_galerkin_model(vortices):
 
 def test_the_online_model_does_not_grow_with_the_lifting(vortices):
     manifold = nlrom.train(vortices[2], 3, SAMPLES, tol=0.1)._surrogate.manifold
-    assert manifold.system.size <= 3 + 6 and manifold.system.factor.shape[1] <= 1 + 2 * 9
+    assert manifold.system.size <= 3 + 6 and manifold.system.residual_factor.shape[1] <= 1 + 2 * 9
 
 
 def test_the_guard_rejects_a_spurious_root(vortices):

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ...parameters.expressions import Program
+from ..discrete.complex_pairs import paired, unpaired
 from ..discrete.dofs import Dofs
-from ..discrete.expression_data import FAULT
-from ..discrete.parallel import largest
-from ..discrete.scalars import paired, unpaired
+from ..discrete.parallel import global_max
+from ..discrete.prescribed.expression_data import SPLIT_TOLERANCE
 from ..symbolic.translation import Translator
 
 
@@ -14,24 +14,24 @@ def check_dirichlet_data(dofs: Dofs, translator: Translator, rows: np.ndarray) -
     """Refuse data that is not what the conditions set at the parameter values ``rows``."""
     program = Program.of(dofs.thetas)
     for row in rows if dofs.conditions else ():
-        factors = [translator.evaluate(c.factor, row[None])[0] for c in dofs.conditions]
+        factors = [translator.evaluate_with_ufl(c.factor, row[None])[0] for c in dofs.conditions]
         thetas = program(row[None])[0]
         if not np.isfinite([*factors, *thetas]).all():
             continue
-        expected = np.full(dofs.space.owned, np.nan)
+        expected = np.full(dofs.space.local_size, np.nan)
         for factor, condition in zip(factors, dofs.conditions):
             data = condition.data_at(row)
-            is_complex = dofs.space.width == 2
+            is_complex = dofs.space.rows_per_dof == 2
             expected[condition.rows] = (
                 paired(factor * unpaired(data)) if is_complex else factor * data
             )
-        affine = dofs.data @ (thetas * dofs.phases[1])
+        affine = dofs.data @ (thetas * dofs.active_columns[1])
         affine[dofs.free] = np.nan
         # The real and the imaginary part of a product can each cancel.
-        sizes = (abs(dofs.data) @ abs(thetas)).reshape(-1, dofs.space.width).sum(axis=1)
-        allowed = FAULT * sizes.repeat(dofs.space.width)
+        sizes = (abs(dofs.data) @ abs(thetas)).reshape(-1, dofs.space.rows_per_dof).sum(axis=1)
+        allowed = SPLIT_TOLERANCE * sizes.repeat(dofs.space.rows_per_dof)
         wrong = ~np.isclose(affine, expected, 0, allowed, equal_nan=True)
-        if largest(dofs.comm, wrong):
+        if global_max(dofs.comm, wrong):
             raise ValueError(
                 "bcs: the Dirichlet data that was read is not what the conditions set at "
                 f"{translator.box.describe(row)}. Give each as a pair (theta, bc) whose "

@@ -8,25 +8,25 @@ import numpy as np
 from ...online.extension_norms import ExtensionNorms
 from ...parameters.expressions import ZERO, Expression, Program, number, times, total
 from ..discrete.matrix import Matrix
-from ..discrete.parallel import from_all, largest, summed
+from ..discrete.parallel import allgather, global_max, global_sum
 from ..solvers.inner_product import InnerProduct
-from ..solvers.inverse import Inverse
+from ..solvers.inverse import MeasuredInverse
 from ..solvers.orthogonal import OrthonormalSet
 from .extensions import DirichletExtensions
 from .functionals import Functional
 from .self_check import SelfCheck
-from .terms import AffineSum, Term
+from .terms import AffineSum, AffineTerm
 
 _NO_DEFECT = Program.of([ZERO])
 
 
-class Anchor(NamedTuple):
+class AnchorNorm(NamedTuple):
     """The norm ``sigma`` |B^-1 r| of a residual r, for the ``inverse`` of an operator B whose
     least singular value is at least ``sigma``. It is at most the dual norm, so defects hold."""
 
-    inverse: Inverse
-    sigma: float
-    thetas: np.ndarray  # Those of B.
+    inverse: MeasuredInverse
+    least_singular_value: float
+    operator_thetas: np.ndarray  # Those of B.
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,32 +47,43 @@ class Equation:
 
     matrices: list[Matrix]
     loads: np.ndarray
-    rounding: np.ndarray
+    load_rounding: np.ndarray
     thetas: Program
-    lifts: ExtensionNorms
-    offsets: np.ndarray | None = None
+    bare_extension_norms: ExtensionNorms
+    extension_offsets: np.ndarray | None = None
     offset_defect: Program = _NO_DEFECT
     least_squares: bool = False
-    anchor: Anchor | None = None
+    anchor_norm: AnchorNorm | None = None
 
-    def extension_norms(self, product: InnerProduct, basis: np.ndarray) -> ExtensionNorms:
+    def extension_norms_on(self, product: InnerProduct, basis: np.ndarray) -> ExtensionNorms:
         """The lifts for `ReducedSystem.bounds` on ``basis`` (n, K). Collective."""
-        if self.offsets is None:
-            return replace(self.lifts, coordinates=np.zeros((len(self.lifts), basis.shape[1])))
-        inside, rest = product.gram(basis, self.offsets), OrthonormalSet(product, len(self.lifts))
-        outside, lost = rest.add(self.offsets - basis @ inside, product.storage(self.offsets))
+        if self.extension_offsets is None:
+            return replace(
+                self.bare_extension_norms,
+                coordinates=np.zeros((len(self.bare_extension_norms), basis.shape[1])),
+            )
+        inside, rest = (
+            product.gram(basis, self.extension_offsets),
+            OrthonormalSet(product, len(self.bare_extension_norms)),
+        )
+        outside, lost = rest.add(
+            self.extension_offsets - basis @ inside,
+            product.storage_rounding(self.extension_offsets),
+        )
         coordinates = np.ascontiguousarray(np.vstack([inside, outside]).T)
-        defects = self.lifts.inner_defects + lost
-        return replace(self.lifts, coordinates=coordinates, inner_defects=defects)
+        defects = self.bare_extension_norms.inner_defects + lost
+        return replace(self.bare_extension_norms, coordinates=coordinates, inner_defects=defects)
 
     def whole(self) -> "Equation":
         """A copy that each rank holds whole. Collective."""
         comm = self.matrices[0].comm
         return replace(
             self,
-            matrices=[matrix.whole() for matrix in self.matrices],
-            loads=np.vstack(from_all(comm, self.loads)),
-            offsets=None if self.offsets is None else np.vstack(from_all(comm, self.offsets)),
+            matrices=[matrix.replicated() for matrix in self.matrices],
+            loads=np.vstack(allgather(comm, self.loads)),
+            extension_offsets=None
+            if self.extension_offsets is None
+            else np.vstack(allgather(comm, self.extension_offsets)),
         )
 
 
@@ -88,9 +99,9 @@ def _written(product: InnerProduct, terms: AffineSum, check: SelfCheck) -> list[
         check.assembler.load_rounding(t.form.action.sizes)[product.dofs.free, None]
         for t in terms.terms
     )
-    levels = [terms.allowance * product.dual_bounds(scale)[0] for scale in scales]
+    levels = [terms.allowance * product.crude_dual_norms(scale)[0] for scale in scales]
     loads = [_Load(t.theta, t.form.free, level) for t, level in zip(terms.terms, levels)]
-    return [load for load in loads if largest(product.comm, abs(load.vector)) > 0]
+    return [load for load in loads if global_max(product.comm, abs(load.vector)) > 0]
 
 
 def _no_load(product: InnerProduct) -> _Load:
@@ -106,19 +117,19 @@ def _stack(
 
 
 def _on_lifts(
-    terms: list[Term], lifts: DirichletExtensions, with_zeros: bool = False
+    terms: list[AffineTerm], lifts: DirichletExtensions, with_zeros: bool = False
 ) -> list[_Load]:
     """The loads that the bilinear ``terms`` make of the lifts, on the right-hand side."""
     loads = []
     for term in terms if lifts.thetas else ():
         levels = lifts.image_rounding(term.form)
-        for theta, image, level in zip(lifts.thetas, lifts.image(term.form).T, levels):
+        for theta, image, level in zip(lifts.thetas, lifts.images(term.form).T, levels):
             if level or with_zeros:
                 loads.append(_Load(times(term.theta, theta), -image, level))
     return loads
 
 
-def primal(
+def primal_equation(
     operator: AffineSum,
     load: AffineSum,
     lifts: DirichletExtensions,
@@ -135,7 +146,7 @@ def primal(
     return Equation(matrices, vectors, levels, program, lifts.norms, lifts.offsets)
 
 
-def transient(
+def transient_equation(
     operator: AffineSum,
     mass: AffineSum,
     load: AffineSum,
@@ -156,7 +167,7 @@ def transient(
     return equation, [own.theta for own in written]
 
 
-def dual(
+def dual_equation(
     operator: AffineSum,
     output: Functional,
     lifts: DirichletExtensions,
@@ -168,15 +179,17 @@ def dual(
     thetas, vectors, levels = _stack(product, _written(product, output.linear, check))
     offset, defect = _offset(output, lifts, check)
     errors = [output.linear.interpolation_error(product), error]
-    matrices = [term.form.free.transposed() for term in operator.terms]
+    matrices = [term.form.free.transpose_or_self() for term in operator.terms]
     program = Program.of([*operator.thetas, *thetas, offset, *errors])
     return Equation(matrices, vectors, levels, program, ExtensionNorms.none(0), None, defect)
 
 
-def derivative(output: Functional, lifts: DirichletExtensions, check: SelfCheck) -> Equation:
+def derivative_equation(
+    output: Functional, lifts: DirichletExtensions, check: SelfCheck
+) -> Equation:
     """The system whose residual is the derivative of a quadratic ``output``."""
     product, bilinear = lifts.product, output.bilinear
-    terms = [Term(term.theta, term.form.symmetric_part() * -2.0) for term in bilinear.terms]
+    terms = [AffineTerm(term.theta, term.form.symmetric_part() * -2.0) for term in bilinear.terms]
     loads = _written(product, output.linear, check) + _on_lifts(terms, lifts)
     thetas, vectors, levels = _stack(product, loads)
     offset, defect = _offset(output, lifts, check)
@@ -203,18 +216,20 @@ def _offset(
 
     def magnitudes(allowance: float) -> np.ndarray:
         """The lifts' entries, enlarged so that the ``allowance`` covers their errors too."""
-        return abs(lifts.full) + (0.0 if lifts.errors is None else lifts.errors / allowance)
+        return abs(lifts.full) + (
+            0.0 if lifts.data_errors is None else lifts.data_errors / allowance
+        )
 
     for term in output.linear.terms:
         scales = check.assembler.load_rounding(term.form.action.sizes)
-        sizes = summed(product.comm, scales @ magnitudes(output.linear.allowance))
-        for theta, value, size in zip(lifts.thetas, lifts.value(term.form), sizes):
+        sizes = global_sum(product.comm, scales @ magnitudes(output.linear.allowance))
+        for theta, value, size in zip(lifts.thetas, lifts.values(term.form), sizes):
             add(value, output.linear.allowance * size, term.theta, theta)
     for term in output.bilinear.terms:
         sizes = product.weighted_norms(
             magnitudes(output.bilinear.allowance), term.form.action.majorant
         )
-        for (g, h), value in np.ndenumerate(lifts.energy(term.form)):
+        for (g, h), value in np.ndenumerate(lifts.energies(term.form)):
             rounding = 2 * output.bilinear.allowance * sizes[g] * sizes[h]
             add(value, rounding, term.theta, lifts.thetas[g], lifts.thetas[h])
     return total(values), Program.of([total(defects)])

@@ -5,8 +5,8 @@ from dolfinx import fem
 
 from ...online.extension_norms import ExtensionNorms
 from ...parameters.expressions import ONE, Program
-from ..discrete.assembly import Assembled
-from ..discrete.parallel import agreed, largest, summed
+from ..discrete.assembly.assembler import AssembledForm
+from ..discrete.parallel import agreed, global_max, global_sum
 from ..solvers.inner_product import InnerProduct
 
 
@@ -30,15 +30,15 @@ class DirichletExtensions:
     """
 
     def __init__(
-        self, product: InnerProduct, form: Assembled, reference: fem.Function | None
+        self, product: InnerProduct, form: AssembledForm, reference: fem.Function | None
     ) -> None:
         self.product, dofs = product, product.dofs
-        self.thetas, self.program = list(dofs.thetas), Program.of(dofs.thetas)
+        self.thetas, self.theta_program = list(dofs.thetas), Program.of(dofs.thetas)
         self._scales = np.sqrt(form.action.majorant)  # In these, fields of any units compare.
         least, self._inner_defects = _extensions(product, form.sides[0])
         self.free = least
         extended = dofs.data + dofs.embed(least)
-        energy = form.corner + summed(
+        energy = form.corner + global_sum(
             dofs.comm, least.T @ (2 * form.sides[0] + product.matrix @ least)
         )
         # Each entry of it is a sum of terms of the size |lift|^T |M| |lift|, in two stages.
@@ -56,31 +56,33 @@ class DirichletExtensions:
         if reference is not None:
             self.free = np.hstack([self._checked(reference)[dofs.free, None], self.free[:, 1:]])
             if not self.thetas:
-                self.thetas, self.program = [ONE], Program.of([ONE])
+                self.thetas, self.theta_program = [ONE], Program.of([ONE])
                 self._extensions, self.data_weights = np.zeros((1, 1)), np.zeros((0, 1))
                 self._signs = np.ones(1)
                 self._inner_defects = self._outer_defects = np.zeros(1)
                 least = np.zeros(self.free.shape)
         if count or reference is not None:
             self.offsets = self.free - least
-            lost = product.distortion * product.norms(self.offsets) + product.rounding(self.free)
+            lost = product.distortion * product.norms(self.offsets) + product.matvec_rounding(
+                self.free
+            )
             self._inner_defects = self._inner_defects + lost
-        self.errors = dofs.data_errors @ self.data_weights if dofs.is_interpolated else None
+        self.data_errors = dofs.data_errors @ self.data_weights if dofs.is_interpolated else None
         self.full = dofs.data @ self.data_weights + dofs.embed(self.free)
 
     def _checked(self, reference: fem.Function) -> np.ndarray:
         dofs = self.product.dofs
-        own = ~dofs.phases[0]
+        own = ~dofs.active_columns[0]
         if any(theta != ONE for theta in dofs.thetas[: own.sum()]):
             raise ValueError(
                 "reference cannot carry parametric Dirichlet data, or an input. Leave it out."
             )
         with agreed(dofs.comm):
-            values = dofs.space.values(reference, "reference")
+            values = dofs.space.read_function(reference, "reference")
         mismatch = values - dofs.data @ own
         mismatch[dofs.free] = 0
         if not self._is_rounding(mismatch, values):
-            worst = largest(dofs.comm, abs(mismatch))
+            worst = global_max(dofs.comm, abs(mismatch))
             raise ValueError(
                 f"reference differs from the Dirichlet data by up to {worst:.3g}. Apply the "
                 "conditions to it with bc.set(reference.x.array), or leave it out."
@@ -90,41 +92,43 @@ class DirichletExtensions:
     def _is_rounding(self, mismatch: np.ndarray, values: np.ndarray) -> bool:
         """Whether a ``mismatch`` (owned,) with the Dirichlet data is tiny beside ``values``."""
         comm = self.product.comm
-        size = largest(comm, abs(values) * self._scales)
-        return largest(comm, abs(mismatch) * self._scales) <= 1e-8 * size
+        size = global_max(comm, abs(values) * self._scales)
+        return global_max(comm, abs(mismatch) * self._scales) <= 1e-8 * size
 
-    def image(self, form: Assembled) -> np.ndarray:
+    def images(self, form: AssembledForm) -> np.ndarray:
         """A bilinear ``form`` applied to each lift, on the free dofs, shape (n, G)."""
         return form.sides[0] @ self.data_weights + form.free @ self.free
 
-    def image_rounding(self, form: Assembled) -> np.ndarray:
+    def image_rounding(self, form: AssembledForm) -> np.ndarray:
         """Bounds the dual norm of the rounding in each column of `image`, shape (G,)."""
         product = self.product
-        sides = product.dual_bounds(form.sides[0] @ self.data_weights)
-        inner = product.rounding(self.free, product.amplification(form.free))
+        sides = product.crude_dual_norms(form.sides[0] @ self.data_weights)
+        inner = product.matvec_rounding(self.free, product.amplification(form.free))
         return inner + 2 * product.allowance * sides + self._image_errors(form)
 
-    def _image_errors(self, form: Assembled) -> np.ndarray | float:
+    def _image_errors(self, form: AssembledForm) -> np.ndarray | float:
         """What the errors of interpolated data add to the residual, for each column of `image`.
 
         With the form's diagonal majorant D, an error e adds at most |e|_D |v|_D for a test
         function v. That is doubled, because e is itself a part of the solution's error.
         """
-        if self.errors is None:
+        if self.data_errors is None:
             return 0.0
         product, majorant = self.product, form.action.majorant
-        gain = np.sqrt(product.above(majorant[product.dofs.free]))
-        return 2 * gain * product.weighted_norms(self.errors, majorant)
+        gain = np.sqrt(product.diagonal_ratio(majorant[product.dofs.free]))
+        return 2 * gain * product.weighted_norms(self.data_errors, majorant)
 
-    def value(self, form: Assembled) -> np.ndarray:
+    def values(self, form: AssembledForm) -> np.ndarray:
         """A linear ``form`` of each lift, shape (G,)."""
-        return form.corner @ self.data_weights + summed(self.product.comm, form.free @ self.free)
+        return form.corner @ self.data_weights + global_sum(
+            self.product.comm, form.free @ self.free
+        )
 
-    def energy(self, form: Assembled) -> np.ndarray:
+    def energies(self, form: AssembledForm) -> np.ndarray:
         """A bilinear ``form`` of each pair of lifts, shape (G, G)."""
         weights, free = self.data_weights, self.free
-        mixed = free.T @ self.image(form) + weights.T @ form.sides[1].T @ free
-        return weights.T @ form.corner @ weights + summed(self.product.comm, mixed)
+        mixed = free.T @ self.images(form) + weights.T @ form.sides[1].T @ free
+        return weights.T @ form.corner @ weights + global_sum(self.product.comm, mixed)
 
     @property
     def norms(self) -> ExtensionNorms:
@@ -135,7 +139,7 @@ class DirichletExtensions:
             coordinates, self._extensions, self._signs, *defects, self.product.distortion
         )
 
-    def norm(self, free: np.ndarray, thetas: np.ndarray) -> float:
+    def solution_norm(self, free: np.ndarray, thetas: np.ndarray) -> float:
         """The norm of the field with the ``free`` part (n,) and the lifts' ``thetas`` (G,).
 
         The extensions count as zero where their norm is lost in rounding.
@@ -155,8 +159,8 @@ class DirichletExtensions:
         data = dofs.data @ self.data_weights
         rest = values - dofs.embed(values[dofs.free])
         scaled = data * self._scales[:, None]
-        gram = summed(dofs.comm, scaled.T @ scaled)
-        overlap = summed(dofs.comm, (rest * self._scales) @ scaled)
+        gram = global_sum(dofs.comm, scaled.T @ scaled)
+        overlap = global_sum(dofs.comm, (rest * self._scales) @ scaled)
         # With columns of unit length, the fit cannot take small data for dependent ones.
         lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
         weights = np.linalg.lstsq(gram / np.outer(lengths, lengths), overlap / lengths)[0] / lengths
@@ -171,14 +175,14 @@ def _extensions(product: InnerProduct, sides: np.ndarray) -> tuple[np.ndarray, n
     outweigh the norm of the solution.
     """
     found, residual = np.zeros(sides.shape), sides
-    sizes = defects = product.dual_bounds(sides)
+    sizes = defects = product.crude_dual_norms(sides)
     for _ in range(4):
         if not (defects > 1e-9 * sizes).any():
             break
         found -= product.solver.solve(residual)
         residual = sides + product.matrix @ found
-        defects = product.dual_bounds(residual)
-    return found, defects + product.rounding(found) + product.allowance * sizes
+        defects = product.crude_dual_norms(residual)
+    return found, defects + product.matvec_rounding(found) + product.allowance * sizes
 
 
 def _square_root(

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...common.progress import logger, progress
+from ...common.progress import logger, progress_bar
 from ...parameters.box import Box
-from ..discrete.parallel import agreed, exchange, largest
-from ..solvers.choice import Solvers
-from ..solvers.factor import BEST_ORDERING, Factor, SolverError, by_rows
-from ..solvers.refinement import System, checked_solutions
+from ..discrete.parallel import agreed, alltoall, global_max
+from ..solvers.choice import SolverFactory
+from ..solvers.factor import BEST_ORDERING, Factor, SolverError, distribute_by_rows
+from ..solvers.refinement import LinearSystem, solve_and_refine
 from .extensions import DirichletExtensions
 from .terms import AffineSum
 
@@ -24,18 +24,18 @@ def solutions(
     """
     solvers, comm = lifts.product.solvers, lifts.product.comm
     ordering = BEST_ORDERING if len(values) > 8 * comm.size else solvers.ordering
-    width = solvers.dofs.space.width
+    width = solvers.dofs.space.rows_per_dof
     factors = {symmetric: Factor(symmetric, ordering, width) for symmetric in (False, True)}
-    always = not operator.interpolated and all(t.form.free.is_symmetric for t in operator.split)
-    step = comm.size if solvers.direct else 1
-    if not solvers.direct:
+    always = not operator.non_affine and all(t.form.free.is_symmetric for t in operator.split_terms)
+    step = comm.size if solvers.is_direct else 1
+    if not solvers.is_direct:
         lifts.product.solver.release()  # So that two multigrids are not in memory together.
-    with progress("full-order solves", len(values), comm.rank) as bar:
+    with progress_bar("full-order solves", len(values), comm.rank) as bar:
         for start in range(0, len(values), step):
             rows = values[start : start + step]
             systems = [_system(operator, load, lifts, box, row) for row in rows]
             try:
-                if solvers.direct:
+                if solvers.is_direct:
                     columns = _one_a_rank(
                         factors[always or all(A.is_symmetric for A, _ in systems)], systems
                     )
@@ -50,31 +50,31 @@ def solutions(
 
 def _system(
     operator: AffineSum, load: AffineSum, lifts: DirichletExtensions, box: Box, row: np.ndarray
-) -> System:
-    a, L = operator.as_written(row), load.as_written(row)
+) -> LinearSystem:
+    a, L = operator.assembled_at(row), load.assembled_at(row)
     assert a is not None
-    right = -lifts.image(a) @ lifts.program.finite(row[None], box.names)[0]
-    return System(a.free, right if L is None else right + L.free)
+    right = -lifts.images(a) @ lifts.theta_program.evaluate_finite(row[None], box.names)[0]
+    return LinearSystem(a.free, right if L is None else right + L.free)
 
 
-def _distributed(solvers: Solvers, system: System) -> np.ndarray:
+def _distributed(solvers: SolverFactory, system: LinearSystem) -> np.ndarray:
     """Multigrid is tried first, unless the diagonal shows that the matrix is not coercive."""
     matrix = system.matrix
 
     def solve(coercive: bool) -> np.ndarray:
         solver = solvers(matrix, coercive)
-        solution = checked_solutions([system], solver.solve, direct=False)
+        solution = solve_and_refine([system], solver.solve, direct=False)
         solver.release()
         return solution
 
-    if not (solvers.options or largest(matrix.comm, matrix.diagonal() <= 0)):
+    if not (solvers.options or global_max(matrix.comm, matrix.diagonal() <= 0)):
         with contextlib.suppress(SolverError), agreed(matrix.comm):
             return solve(True)
         logger.info("full-order solve: multigrid failed, so a distributed factor takes over")
     return solve(False)
 
 
-def _one_a_rank(factor: Factor, systems: list[System]) -> np.ndarray:
+def _one_a_rank(factor: Factor, systems: list[LinearSystem]) -> np.ndarray:
     """The solutions (n, k) of k ``systems``, of which rank j factors the j-th."""
     comm, starts = systems[0].matrix.comm, systems[0].matrix.starts
     has_system = comm.rank < len(systems)
@@ -84,11 +84,11 @@ def _one_a_rank(factor: Factor, systems: list[System]) -> np.ndarray:
             factor.factorize(wholes[comm.rank])
 
     def solve(rights: np.ndarray) -> np.ndarray:
-        pieces = exchange(comm, [*rights.T, *[np.empty(0)] * (comm.size - len(systems))])
+        pieces = alltoall(comm, [*rights.T, *[np.empty(0)] * (comm.size - len(systems))])
         solution = np.empty((starts[-1], 0))
         with agreed(comm):
             if has_system:
                 solution = factor.solve(np.concatenate(pieces)[:, None])
-        return by_rows(comm, starts, solution)
+        return distribute_by_rows(comm, starts, solution)
 
-    return checked_solutions(systems, solve, direct=True)
+    return solve_and_refine(systems, solve, direct=True)

@@ -7,13 +7,13 @@ import numpy as np
 from ...parameters.box import Box
 from ...parameters.expressions import Expression, Program, number, times, total
 from ...parameters.sampling import draw
-from ..discrete.assembly import Assembled, Assembler
-from ..discrete.matrix import ROUNDING, Matrix, combine
-from ..discrete.parallel import gathered, largest, on_root
-from ..symbolic.dependence import Relations, among_columns, among_thetas
+from ..discrete.assembly.assembler import AssembledForm, Assembler
+from ..discrete.matrix import ROUNDING, Matrix, linear_combination
+from ..discrete.parallel import gather, global_max, on_root
+from ..symbolic.dependence import LinearRelations, relations_among_columns, relations_among_thetas
 from . import remainders
 
-Pair = tuple[Expression, Assembled]
+Pair = tuple[Expression, AssembledForm]
 # A relation among forms may miss by this share of a row, which is the rounding of a few sums.
 _SAME = 64 * ROUNDING
 # Where the merged thetas cancel, the miss is a larger share of what is left. This is its limit.
@@ -40,9 +40,9 @@ def fewest(terms: list[Pair], box: Box, assembler: Assembler) -> Merged:
             for k, row in zip(kept, weights)
         ]
         thetas, forms = zip(*terms)
-        kept, weights = on_root(assembler.comm, lambda: among_thetas(list(thetas), box))  # noqa: B023
+        kept, weights = on_root(assembler.comm, lambda: relations_among_thetas(list(thetas), box))  # noqa: B023
         terms = [
-            (thetas[k], combine(row[row != 0], [f for f, w in zip(forms, row) if w]))
+            (thetas[k], linear_combination(row[row != 0], [f for f, w in zip(forms, row) if w]))
             for k, row in zip(kept, weights)
         ]
         misses += miss
@@ -51,7 +51,9 @@ def fewest(terms: list[Pair], box: Box, assembler: Assembler) -> Merged:
     return Merged(terms, misses)
 
 
-def _among_forms(terms: list[Pair], box: Box, assembler: Assembler) -> tuple[Relations, float]:
+def _among_forms(
+    terms: list[Pair], box: Box, assembler: Assembler
+) -> tuple[LinearRelations, float]:
     """The relations among the forms of ``terms`` that hold entry by entry, and the share of a row
     that their sum loses by them."""
     thetas, forms = zip(*terms)
@@ -63,13 +65,13 @@ def _among_forms(terms: list[Pair], box: Box, assembler: Assembler) -> tuple[Rel
     values = Program.of(thetas)(np.vstack([box.centre, draw(box, 64, np.random.default_rng(0))]))
     values = values[np.isfinite(values).all(axis=1)]
     while True:
-        relations, misses[failed] = relations.without(failed), 0
+        relations, misses[failed] = relations.also_keeping(failed), 0
         each, together = _losses(forms, values, relations, misses, assembler)
         if not (failed := each > _SAME_AFTER_CANCELLING).any():
             return relations, together
 
 
-def _suggested_relations(forms: tuple[Assembled, ...], assembler: Assembler) -> Relations:
+def _suggested_relations(forms: tuple[AssembledForm, ...], assembler: Assembler) -> LinearRelations:
     """The relations among the forms' actions on a random vector.
 
     They only suggest those of the forms: on few dofs, the actions of independent matrices are
@@ -78,14 +80,16 @@ def _suggested_relations(forms: tuple[Assembled, ...], assembler: Assembler) -> 
     comm, scales = assembler.comm, assembler.scales ** (1 + isinstance(forms[0].free, Matrix))
     table = np.stack([form.action.values / scales for form in forms], axis=1)
     sizes = np.stack([form.action.sizes / scales for form in forms], axis=1)
-    peaks = np.array([largest(comm, column) for column in sizes.T])
+    peaks = np.array([global_max(comm, column) for column in sizes.T])
     # All rows are made alike, but entries that are all rounding must not be blown up.
     table /= np.maximum((sizes / peaks).max(axis=1), 1e-3)[:, None]
-    triangles = gathered(comm, np.linalg.qr(table, mode="r"))
-    return on_root(comm, lambda: among_columns(np.vstack(triangles)))
+    triangles = gather(comm, np.linalg.qr(table, mode="r"))
+    return on_root(comm, lambda: relations_among_columns(np.vstack(triangles)))
 
 
-def _misses(forms: tuple[Assembled, ...], relations: Relations, assembler: Assembler) -> np.ndarray:
+def _misses(
+    forms: tuple[AssembledForm, ...], relations: LinearRelations, assembler: Assembler
+) -> np.ndarray:
     """For each form, the share of the summands' sizes by which its relation misses it."""
     misses, is_bilinear = np.zeros(len(forms)), isinstance(forms[0].free, Matrix)
     reach = remainders.reach_of_data(forms if is_bilinear else (), assembler)
@@ -93,9 +97,11 @@ def _misses(forms: tuple[Assembled, ...], relations: Relations, assembler: Assem
         used = np.flatnonzero(relations.weights[:, j])
         weights = np.append(-1, relations.weights[used, j])
         summands = [forms[j], *(forms[relations.kept[k]] for k in used)]
-        remainder = combine(weights, summands)
+        remainder = linear_combination(weights, summands)
         if is_bilinear:
-            columns = combine(abs(weights), [f.free.transposed().majorant() for f in summands])
+            columns = linear_combination(
+                abs(weights), [f.free.transpose_or_self().majorant() for f in summands]
+            )
             misses[j] = remainders.share_of_bilinear(remainder, columns, reach, assembler)
         else:
             misses[j] = remainders.share_of_linear(remainder, assembler)
@@ -103,9 +109,9 @@ def _misses(forms: tuple[Assembled, ...], relations: Relations, assembler: Assem
 
 
 def _losses(
-    forms: tuple[Assembled, ...],
+    forms: tuple[AssembledForm, ...],
     thetas: np.ndarray,
-    relations: Relations,
+    relations: LinearRelations,
     misses: np.ndarray,
     assembler: Assembler,
 ) -> tuple[np.ndarray, float]:
@@ -128,4 +134,4 @@ def _losses(
         each[inexact] = np.maximum(each[inexact], shares.max(axis=1, initial=0))
         together = max(together, shares.sum(axis=0).max(initial=0))
     comm = assembler.comm
-    return np.array([largest(comm, share) for share in each]), largest(comm, together)
+    return np.array([global_max(comm, share) for share in each]), global_max(comm, together)

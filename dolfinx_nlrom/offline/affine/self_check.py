@@ -15,11 +15,11 @@ import ufl
 from ...common.warning import warn_user
 from ...parameters.expressions import Expression, Program
 from ...parameters.sampling import draw
-from ..discrete.assembly import Action, Assembler
-from ..discrete.matrix import combine
-from ..discrete.parallel import broadcast, largest, summed
+from ..discrete.assembly.assembler import Assembler, FormAction
+from ..discrete.matrix import linear_combination
+from ..discrete.parallel import broadcast, global_max, global_sum
 from ..symbolic import quadrature
-from ..symbolic.forms import Written
+from ..symbolic.forms import WrittenTerm
 from ..symbolic.translation import Translator
 
 # A larger difference, relative to the row, is a fault unless it is shown to be rounding.
@@ -33,18 +33,18 @@ _MOST_ROWS = 8
 
 
 class Piece(NamedTuple):
-    """A ``theta``, and the `Action` of its form at the parameter values (S,)."""
+    """A ``theta``, and the `FormAction` of its form at the parameter values (S,)."""
 
     theta: Expression
-    action: Callable[[np.ndarray], Action]
+    action: Callable[[np.ndarray], FormAction]
 
 
 class Split(NamedTuple):
     """A written ``term`` and its ``pieces``. ``fixed`` is its form's, if that has no parameter."""
 
-    term: Written
+    term: WrittenTerm
     pieces: list[Piece]
-    fixed: Action | None
+    fixed: FormAction | None
 
 
 class SelfCheck:
@@ -73,20 +73,20 @@ class SelfCheck:
         labels.append(labels[0].rpartition("[")[0] if len(splits) > 1 else labels[0])
         pieces = [*(split.pieces for split in splits), merged]
 
-        def written(row: np.ndarray) -> list[Action]:
+        def written(row: np.ndarray) -> list[FormAction]:
             """Each term as written, and then their sum."""
             with self.translator.parameters_at(row), np.errstate(all="ignore"):
                 actions = [
-                    (s.fixed or self.assembler.action(self.assembler.on_all_dofs(forms)))
-                    * self.translator.evaluate(s.term.factor, row[None])[0]
+                    (s.fixed or self.assembler.action(self.assembler.assemble_on_all_dofs(forms)))
+                    * self.translator.evaluate_with_ufl(s.term.factor, row[None])[0]
                     for s, forms in zip(splits, compiled)
                 ]
-                return [*actions, combine(np.ones(len(actions)), actions)]
+                return [*actions, linear_combination(np.ones(len(actions)), actions)]
 
         for k, row in enumerate(self._rows([p for s in splits for p in s.pieces], any(compiled))):
             actions = written(row)
             whole = actions[-1].sizes
-            if not np.isfinite(largest(self.comm, whole)):
+            if not np.isfinite(global_max(self.comm, whole)):
                 continue  # The split may be defined where the form is not, as p / p is.
             if not k:
                 with self.translator.parameters_at(row):
@@ -97,9 +97,9 @@ class SelfCheck:
                 affine = self._evaluate(pieces[i], row)
                 misses = affine.values - action.values
                 scale = np.maximum(np.maximum(affine.sizes, action.sizes) + _BESIDE * whole, 1e-300)
-                excess = largest(self.comm, abs(misses) / scale)
+                excess = global_max(self.comm, abs(misses) / scale)
                 if excess > _FAULT and not any(
-                    excess <= _NOISE * largest(self.comm, abs(other - misses) / scale) < np.inf
+                    excess <= _NOISE * global_max(self.comm, abs(other - misses) / scale) < np.inf
                     for near in self._near(row)
                     for other in [self._evaluate(pieces[i], near).values - written(near)[i].values]
                 ):
@@ -108,17 +108,21 @@ class SelfCheck:
                         f"{excess:.1e} of a row, at {self.translator.box.describe(row)}, so no "
                         "bound would hold. Give it as pairs (theta, form) with fixed forms."
                     )
-            difference = max(difference, largest(self.comm, abs(misses) / (scale + whole)))
+            difference = max(difference, global_max(self.comm, abs(misses) / (scale + whole)))
         return difference
 
     def constant(
-        self, term: Written, value: Expression, rounding: Expression, assemble: Callable[[], float]
+        self,
+        term: WrittenTerm,
+        value: Expression,
+        rounding: Expression,
+        assemble: Callable[[], float],
     ) -> None:
         """Refuse a ``value`` of a ``term`` without arguments that is not what it assembles to."""
         for row in self.candidates[:4]:
             found, allowed = Program.of([value, rounding])(row[None])[0]
             with self.translator.parameters_at(row):
-                expected = assemble() * self.translator.evaluate(term.factor, row[None])[0]
+                expected = assemble() * self.translator.evaluate_with_ufl(term.factor, row[None])[0]
             if abs(found - expected) > 4 * allowed:
                 raise ValueError(
                     f"{term.label} was read as {found:.15g}, and is {expected:.15g} as written, "
@@ -129,9 +133,9 @@ class SelfCheck:
         box = self.translator.box
         return row + np.outer(_NUDGES, box.upper - box.lower)
 
-    def _evaluate(self, pieces: list[Piece], row: np.ndarray) -> Action:
+    def _evaluate(self, pieces: list[Piece], row: np.ndarray) -> FormAction:
         thetas = Program.of([piece.theta for piece in pieces])(row[None])[0]
-        zero = Action(*np.zeros((3, self.assembler.dofs.space.owned)))
+        zero = FormAction(*np.zeros((3, self.assembler.dofs.space.local_size)))
         return sum((p.action(row) * theta for p, theta in zip(pieces, thetas) if theta), zero)
 
     def _roots(self) -> None:
@@ -140,16 +144,16 @@ class SelfCheck:
         cell = np.arange(
             min(msh.topology.index_map(msh.topology.dim).size_local, 1), dtype=np.int32
         )
-        while self.translator.roots:
-            node, (label, value, rows) = self.translator.roots.popitem()
+        while self.translator.roots_on_cut:
+            node, (label, value, rows) = self.translator.roots_on_cut.popitem()
             parts = [ufl.imag(node), ufl.SpatialCoordinate(msh)[0]]  # x gives it a mesh.
-            evaluate = self.assembler.evaluator(parts, np.zeros((1, msh.topology.dim)))
+            evaluate = self.assembler.compile_evaluator(parts, np.zeros((1, msh.topology.dim)))
             rows = rows[:: len(rows) // 1024 + 1]
             wrong = np.zeros(len(rows))
             for k, (real, imag) in enumerate(Program.of(value)(rows) if len(cell) else ()):
                 with self.translator.parameters_at(rows[k]):
                     wrong[k] = abs(evaluate(cell)[0, 0, 0] - imag) > 1e-6 * np.hypot(real, imag)
-            if (wrong := summed(self.comm, wrong)).any():
+            if (wrong := global_sum(self.comm, wrong)).any():
                 raise ValueError(
                     f"{label} has `{node!s:.80}`, whose argument z is negative at "
                     f"{self.translator.box.describe(rows[wrong.argmax()])}. DOLFINx leaves the "
@@ -174,19 +178,19 @@ class SelfCheck:
                     chosen.append(int(column.argmax()))
         return broadcast(self.comm, rows[chosen])
 
-    def _check_rules(self, term: Written, bilinear: bool) -> None:
+    def _check_rules(self, term: WrittenTerm, bilinear: bool) -> None:
         """Warn if DOLFINx's assembly of the whole form is not the sum of its integrals."""
-        if len(quadrature.by_rule(term.form)) < 2:
+        if len(quadrature.split_by_rule(term.form)) < 2:
             return
         assembler = self.assembler
         by_rule, as_one_form = (
-            assembler.action(assembler.on_all_dofs(assembler.compile(term.form, whole)))
+            assembler.action(assembler.assemble_on_all_dofs(assembler.compile(term.form, whole)))
             for whole in (False, True)
         )
         scale = np.maximum(
             by_rule.sizes if bilinear else self.assembler.load_rounding(by_rule.sizes), 1e-300
         )
-        excess = largest(self.comm, abs(as_one_form.values - by_rule.values) / scale)
+        excess = global_max(self.comm, abs(as_one_form.values - by_rule.values) / scale)
         if excess > _FAULT:
             warn_user(
                 f"DOLFINx assembles {term.label} to something other than the sum of its "

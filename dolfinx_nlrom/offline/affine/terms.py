@@ -9,15 +9,15 @@ import numpy as np
 import ufl
 
 from ...parameters.box import Box
-from ...parameters.expressions import Expression, Program, normalize, number, times, total
+from ...parameters.expressions import Expression, Program, number, split_off_factor, times, total
 from ...parameters.sampling import draw
-from ..discrete.assembly import Assembled, Assembler
-from ..discrete.matrix import Matrix, combine
+from ..discrete.assembly.assembler import AssembledForm, Assembler
+from ..discrete.matrix import Matrix, linear_combination
 from ..solvers.inner_product import ALLOWANCE, InnerProduct
-from ..symbolic.forms import Written
-from ..symbolic.points import is_point
-from ..symbolic.splitting import split
-from .interpolation import Interpolant, Interpolated
+from ..symbolic.forms import WrittenTerm
+from ..symbolic.point_values import is_point_value
+from ..symbolic.splitting import split_form
+from .interpolation import Interpolant, NonAffineTerm
 from .merging import fewest
 from .self_check import Piece, SelfCheck, Split
 
@@ -26,7 +26,7 @@ from .self_check import Piece, SelfCheck, Split
 _EXTREME = 1e80
 
 
-class Source(NamedTuple):
+class SourceForm(NamedTuple):
     """``factor`` times a UFL ``form``: a part of an assembled term."""
 
     factor: float
@@ -35,13 +35,13 @@ class Source(NamedTuple):
 
 
 @dataclass(eq=False)
-class Term:
+class AffineTerm:
     """``theta`` times ``form``, which is the sum of the scaled UFL forms in ``sources``."""
 
     theta: Expression
-    form: Assembled
-    sources: list[Source] = field(default_factory=list)
-    semidefinite: bool = False  # Whether that is known without a further proof.
+    form: AssembledForm
+    sources: list[SourceForm] = field(default_factory=list)
+    is_semidefinite: bool = False  # Whether that is known without a further proof.
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,30 +59,30 @@ class AffineSum:
     """
 
     box: Box
-    split: list[Term]
-    exact: list[Term]
-    interpolated: list[Interpolated]
+    split_terms: list[AffineTerm]
+    merged_terms: list[AffineTerm]
+    non_affine: list[NonAffineTerm]
     fingerprint: int
     allowance: float
-    tol: float
+    interpolation_tol: float
 
     @classmethod
-    def of(cls, written: list[Written], check: SelfCheck, tol: float) -> "AffineSum":
+    def of(cls, written: list[WrittenTerm], check: SelfCheck, tol: float) -> "AffineSum":
         """Split, assemble, merge and check the ``written`` terms. Collective."""
         translator, assembler, box = check.translator, check.assembler, check.translator.box
-        merged: dict[Expression, Term] = {}
+        merged: dict[Expression, AffineTerm] = {}
         interpolated, splits = [], []
         for term in written:
             pieces, fixed = [], None
-            for integral in filter(is_point, term.form.integrals()):
-                assembler.places(integral, term.label)
-            parts = split(term.form, translator, term.label, assembler.few_values)
+            for integral in filter(is_point_value, term.form.integrals()):
+                assembler.locate_points(integral, term.label)
+            parts = split_form(term.form, translator, term.label, assembler.distinct_values)
             for (inner, varying), form in parts.items():
-                scale, theta = normalize(times(term.theta, inner))
+                scale, theta = split_off_factor(times(term.theta, inner))
                 if scale == 0 or form.empty():
                     continue
-                translator.check_linear(theta, varying, term.label)
-                if varying is not None and any(map(is_point, form.integrals())):
+                translator.check_linear_in_inputs(theta, varying, term.label)
+                if varying is not None and any(map(is_point_value, form.integrals())):
                     raise ValueError(
                         f"{term.label} has a point value in which a parameter and x cannot be "
                         "separated. Write that factor's value at the point as a theta, in a pair "
@@ -90,7 +90,7 @@ class AffineSum:
                     )
                 if varying is not None:
                     whole = replace(term, theta=times(term.theta, inner), form=form)
-                    interpolated.append(Interpolated(whole, varying, translator, assembler))
+                    interpolated.append(NonAffineTerm(whole, varying, translator, assembler))
                     pieces.append(_varying_piece(interpolated[-1]))
                     continue
                 part = assembler.assemble(form, term.label)
@@ -99,13 +99,13 @@ class AffineSum:
                 pieces.append(_fixed_piece(theta, part))
                 if theta in merged:
                     merged[theta].form += part
-                source = Source(scale, form, assembler)
-                merged.setdefault(theta, Term(theta, part)).sources.append(source)
+                source = SourceForm(scale, form, assembler)
+                merged.setdefault(theta, AffineTerm(theta, part)).sources.append(source)
             splits.append(Split(term, pieces, fixed))
         used = [term for term in merged.values() if assembler.largest_entry(term.form)]
         _balance(used, box, assembler, written)
         pairs, misses = fewest([(term.theta, term.form) for term in used], box, assembler)
-        exact = used if len(pairs) == len(used) else [Term(*pair) for pair in pairs]
+        exact = used if len(pairs) == len(used) else [AffineTerm(*pair) for pair in pairs]
         unused = [term for term in merged.values() if term not in used]
         pieces = [_fixed_piece(term.theta, term.form) for term in exact + unused]
         difference = check.terms(splits, pieces + [*map(_varying_piece, interpolated)])
@@ -119,61 +119,71 @@ class AffineSum:
 
         The terms of the other's interpolants have no forms. So with those, it counts as changed.
         """
-        parts = (other.terms, other.terms) if other.interpolated else (other.split, other.exact)
+        parts = (
+            (other.terms, other.terms)
+            if other.non_affine
+            else (other.split_terms, other.merged_terms)
+        )
         split, exact = ([replace(t, theta=times(factor, t.theta)) for t in own] for own in parts)
-        unchanged = self.is_unchanged and other.is_unchanged and not other.interpolated
-        split, exact = self.split + split, self.exact + exact
+        unchanged = self.is_unchanged and other.is_unchanged and not other.non_affine
+        split, exact = self.split_terms + split, self.merged_terms + exact
         fingerprint = _fingerprint(split) + (not unchanged)
-        return replace(self, box=box, split=split, exact=exact, fingerprint=fingerprint)
+        return replace(
+            self, box=box, split_terms=split, merged_terms=exact, fingerprint=fingerprint
+        )
 
     @property
     def is_unchanged(self) -> bool:
         """Whether this rank's sources would still assemble as they did."""
-        return _fingerprint(self.split) == self.fingerprint
+        return _fingerprint(self.split_terms) == self.fingerprint
 
     @property
     def interpolants(self) -> list[Interpolant]:
         """Those of the interpolated parts, which are computed on first use. Collective."""
-        return [part.to_within(self.tol) for part in self.interpolated]
+        return [part.to_within(self.interpolation_tol) for part in self.non_affine]
 
     @cached_property
-    def terms(self) -> list[Term]:
+    def terms(self) -> list[AffineTerm]:
         """The exact terms, and then those of the interpolants. Collective."""
-        return self.exact + [Term(*pair) for part in self.interpolants for pair in part.terms]
+        return self.merged_terms + [
+            AffineTerm(*pair) for part in self.interpolants for pair in part.terms
+        ]
 
     @property
     def thetas(self) -> list[Expression]:
         """Those of `terms`."""
         return [term.theta for term in self.terms]
 
-    def coefficients(self, values: np.ndarray) -> np.ndarray:
+    def thetas_at(self, values: np.ndarray) -> np.ndarray:
         """The thetas (n, terms) at ``values`` (n, S)."""
-        return Program.of(self.thetas).finite(values, self.box.names)
+        return Program.of(self.thetas).evaluate_finite(values, self.box.names)
 
     @cached_property
     def _written_thetas(self) -> Program:
         return Program.of(
-            [part.theta for part in self.split] + [p.theta for p in self.interpolated]
+            [part.theta for part in self.split_terms] + [p.theta for p in self.non_affine]
         )
 
-    def as_written(self, row: np.ndarray) -> Assembled | None:
+    def assembled_at(self, row: np.ndarray) -> AssembledForm | None:
         """The sum at the parameter values ``row`` (S,), without interpolation. Collective."""
-        forms = [term.form for term in self.split] + [p.assemble(row) for p in self.interpolated]
-        weights = self._written_thetas.finite(row[None], self.box.names)[0]
-        return combine(weights, forms) if forms else None
+        forms = [term.form for term in self.split_terms] + [
+            p.assemble(row) for p in self.non_affine
+        ]
+        weights = self._written_thetas.evaluate_finite(row[None], self.box.names)[0]
+        return linear_combination(weights, forms) if forms else None
 
     def interpolation_error(self, product: InnerProduct) -> Expression:
         """An estimate of the norm of what interpolation leaves out. Collective."""
         return total([part.error(product) for part in self.interpolants])
 
 
-def _neglected_asymmetry(terms: list[Term]) -> float:
+def _neglected_asymmetry(terms: list[AffineTerm]) -> float:
     """The largest share of a row that is dropped where a term is taken for its symmetric part."""
     matrices = [term.form.free for term in terms if isinstance(term.form.free, Matrix)]
     return max((matrix.asymmetry / 2 for matrix in matrices if matrix.is_symmetric), default=0.0)
 
 
-def _fingerprint(terms: list[Term]) -> int:
+def _fingerprint(terms: list[AffineTerm]) -> int:
     sources = [source for term in terms for source in term.sources]
     arrays = [source.assembler.dofs.space.V.mesh.geometry.x for source in sources[:1]]
     arrays += [f.x.array for f in dict.fromkeys(f for s in sources for f in s.form.coefficients())]
@@ -181,16 +191,18 @@ def _fingerprint(terms: list[Term]) -> int:
     return hash(tuple(zlib.crc32(np.ascontiguousarray(array)) for array in arrays))
 
 
-def _fixed_piece(theta: Expression, form: Assembled) -> Piece:
+def _fixed_piece(theta: Expression, form: AssembledForm) -> Piece:
     action = form.action
     return Piece(theta, lambda _: action)
 
 
-def _varying_piece(part: Interpolated) -> Piece:
+def _varying_piece(part: NonAffineTerm) -> Piece:
     return Piece(part.theta, part.action)
 
 
-def _balance(terms: list[Term], box: Box, assembler: Assembler, written: list[Written]) -> None:
+def _balance(
+    terms: list[AffineTerm], box: Box, assembler: Assembler, written: list[WrittenTerm]
+) -> None:
     """Keep the numbers where their squares neither overflow nor vanish, or refuse them."""
     thetas = Program.of([term.theta for term in terms])(draw(box, 64, np.random.default_rng(0)))
     sizes = []

@@ -9,11 +9,11 @@ import ufl
 
 from ...common.progress import logger
 from ...parameters.sampling import draw
-from ..discrete.assembly import Assembler
+from ..discrete.assembly.assembler import Assembler
 from ..discrete.matrix import Matrix
-from ..discrete.parallel import largest
-from ..discrete.scaling import dof_scales, field_labels, geometric_means, leaf_spaces
-from ..symbolic.forms import Written
+from ..discrete.parallel import global_max
+from ..discrete.scaling import component_spaces, dof_scales, field_labels, geometric_means
+from ..symbolic.forms import WrittenTerm
 from ..symbolic.quadrature import with_fixed_rules
 from ..symbolic.translation import Translator
 
@@ -25,19 +25,26 @@ _STRONG_COUPLING = 4.0
 
 
 def norm_scales(
-    terms: Sequence[tuple[float, Written]], translator: Translator, assembler: Assembler
+    terms: Sequence[tuple[float, WrittenTerm]], translator: Translator, assembler: Assembler
 ) -> np.ndarray:
     """The `dof_scales` of the norm that is the weighted sum of the bilinear ``terms``. Collective.
 
     Terms that are nowhere finite get ones, and their error comes when they are split.
     """
     norm = _absolute_sum(terms, translator, assembler)
-    return np.ones(assembler.dofs.space.owned) if norm is None else dof_scales(assembler.dofs, norm)
+    return (
+        np.ones(assembler.dofs.space.local_size)
+        if norm is None
+        else dof_scales(assembler.dofs, norm)
+    )
 
 
 def equilibrated(
-    operator: list[Written], load: list[Written], translator: Translator, assembler: Assembler
-) -> tuple[list[Written], list[Written]]:
+    operator: list[WrittenTerm],
+    load: list[WrittenTerm],
+    translator: Translator,
+    assembler: Assembler,
+) -> tuple[list[WrittenTerm], list[WrittenTerm]]:
     """The terms of ``a`` and ``L``, with each field's equation in the units of the user's norm.
 
     Multiplying an equation through does not change the solution. But it changes the residual's
@@ -45,7 +52,7 @@ def equilibrated(
     bound twelve digits. The factors are powers of two, so they add no rounding. Collective.
     """
     V = assembler.dofs.space.V
-    widths = [component.value_size for component in leaf_spaces(V)]
+    widths = [component.value_size for component in component_spaces(V)]
     if len(widths) < 2 or sum(widths) != V.value_size:  # A symmetric tensor repeats components.
         return operator, load
     sizes = _equation_sizes(operator, translator, assembler)
@@ -61,7 +68,7 @@ def equilibrated(
 
 
 def _absolute_sum(
-    terms: Sequence[tuple[float, Written]], translator: Translator, assembler: Assembler
+    terms: Sequence[tuple[float, WrittenTerm]], translator: Translator, assembler: Assembler
 ) -> Matrix | None:
     """The weighted sum of the absolute values of bilinear ``terms`` as written, on all dofs.
 
@@ -70,26 +77,29 @@ def _absolute_sum(
     box = translator.box
     for row in np.vstack([box.centre, draw(box, 64, np.random.default_rng(1))[-3:]]):
         with translator.parameters_at(row), np.errstate(all="ignore"):
-            weights = [abs(w * translator.evaluate(term.factor, row[None])[0]) for w, term in terms]
+            weights = [
+                abs(w * translator.evaluate_with_ufl(term.factor, row[None])[0])
+                for w, term in terms
+            ]
             matrices = (assembler.preview(term.form) for _, term in terms)
             weighted = (abs(matrix) * float(weight) for matrix, weight in zip(matrices, weights))
             matrix = functools.reduce(Matrix.__add__, weighted)
-            if np.isfinite(largest(assembler.comm, matrix.majorant())):
+            if np.isfinite(global_max(assembler.comm, matrix.majorant())):
                 return matrix
     return None
 
 
 def _equation_sizes(
-    operator: list[Written], translator: Translator, assembler: Assembler
+    operator: list[WrittenTerm], translator: Translator, assembler: Assembler
 ) -> np.ndarray | None:
     """The typical size of each field's rows beside the norm's. None if it would mislead."""
     matrix = _absolute_sum([(1.0, term) for term in operator], translator, assembler)
     if matrix is None:
         return None
     dofs, scales = assembler.dofs, assembler.scales
-    labels = field_labels(dofs.space)[: dofs.space.owned]
+    labels = field_labels(dofs.space)[: dofs.space.local_size]
     own_blocks = np.zeros(len(labels))
-    for field in range(len(leaf_spaces(dofs.space.V))):
+    for field in range(len(component_spaces(dofs.space.V))):
         mask = labels == field
         own_blocks[mask] = (matrix @ (mask / scales))[mask]
     rows = matrix @ (1 / scales)
@@ -101,7 +111,7 @@ def _equation_sizes(
     return None if couplings.max() > _STRONG_COUPLING else sizes
 
 
-def _with_scaled_test_function(term: Written, factors: np.ndarray) -> Written:
+def _with_scaled_test_function(term: WrittenTerm, factors: np.ndarray) -> WrittenTerm:
     """``term`` with each entry of its test function times that of ``factors``."""
     v = term.form.arguments()[0]
     entries = np.empty(factors.shape, dtype=object)

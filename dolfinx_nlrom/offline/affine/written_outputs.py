@@ -12,15 +12,15 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..discrete.assembly import Assembler, Compiled
-from ..discrete.data import contents
-from ..discrete.parallel import summed
-from ..discrete.probes import Probe
+from ..discrete.arguments.contents import walk_argument
+from ..discrete.assembly.assembler import Assembler, CompiledForm
+from ..discrete.parallel import global_sum
+from ..discrete.probes.probe import Probe
 from ..discrete.unstable import values_of
 from ..symbolic import forms
 from ..symbolic.forms import Terms
+from ..symbolic.output_expansion import SolutionFunction
 from ..symbolic.parameter import Parameter
-from ..symbolic.solution import Unknown
 from ..symbolic.translation import Scalar, Translator
 
 
@@ -33,13 +33,13 @@ class WrittenOutputs:
     def __init__(
         self,
         outputs: Mapping[str, Terms],
-        unknown: Unknown | None,
+        unknown: SolutionFunction | None,
         translator: Translator,
         assembler: Assembler,
     ) -> None:
         self._outputs = {name: list(t) if type(t) is list else t for name, t in outputs.items()}
         self._unknown, self._translator, self._assembler = unknown, translator, assembler
-        holders = {id(item): item for item in contents(outputs) if _is_data(item)}.values()
+        holders = {id(item): item for item in walk_argument(outputs) if _is_data(item)}.values()
         arrays = [values_of(holder) for holder in holders]
         arrays += [assembler.dofs.space.V.mesh.geometry.x] if outputs else []
         self._originals = [(array, array.copy()) for array in arrays]
@@ -49,11 +49,14 @@ class WrittenOutputs:
         translator, space = self._translator, self._assembler.dofs.space
         if not self._outputs:
             return {}
-        self._solution.x.array[:] = space.function(field).x.array
+        self._solution.x.array[:] = space.to_function(field).x.array
         with self._as_at_first(), translator.parameters_at(row):
             values = {
                 name: sum(
-                    (translator.evaluate(f, row[None])[0] * self._value(form) for f, form in terms),
+                    (
+                        translator.evaluate_with_ufl(f, row[None])[0] * self._value(form)
+                        for f, form in terms
+                    ),
                     np.zeros(()),
                 )
                 for name, terms in self._compiled.items()
@@ -63,15 +66,17 @@ class WrittenOutputs:
     @cached_property
     def _solution(self) -> fem.Function:
         space = self._assembler.dofs.space
-        return space.function(np.zeros(space.owned))
+        return space.to_function(np.zeros(space.local_size))
 
     @cached_property
-    def _compiled(self) -> dict[str, list[tuple[Scalar, Compiled]]]:
+    def _compiled(self) -> dict[str, list[tuple[Scalar, CompiledForm]]]:
         """The user's factor and a compiled functional, for each part of each output."""
         return {
             name: [
                 (term.factor, compiled)
-                for term in forms.read_by_rank(terms, f"outputs[{name!r}]", self._translator)
+                for term in forms.read_output_as_written(
+                    terms, f"outputs[{name!r}]", self._translator
+                )
                 for compiled in self._assembler.compile(self._with_solution(term.form))
             ]
             for name, terms in self._outputs.items()
@@ -84,9 +89,9 @@ class WrittenOutputs:
             stand_ins.append(self._unknown.function)
         return ufl.replace(form, dict.fromkeys(stand_ins, self._solution))
 
-    def _value(self, form: Compiled) -> np.ndarray:
+    def _value(self, form: CompiledForm) -> np.ndarray:
         local = form.local_values() if isinstance(form, Probe) else fem.assemble_scalar(form)
-        real, imaginary = summed(self._assembler.comm, [np.real(local), np.imag(local)])
+        real, imaginary = global_sum(self._assembler.comm, [np.real(local), np.imag(local)])
         return real + 1j * imaginary
 
     @contextmanager

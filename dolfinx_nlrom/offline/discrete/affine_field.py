@@ -7,8 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ...parameters.expressions import Expression, Program, normalize
-from .parallel import largest
+from ...parameters.expressions import Expression, Program, split_off_factor
+from .parallel import global_max
 
 
 class Column(NamedTuple):
@@ -32,7 +32,7 @@ class AffineField:
 
     def add(self, theta: Expression, values: np.ndarray, errors: np.ndarray | float = 0.0) -> None:
         """Add ``theta`` times ``values``."""
-        scale, theta = normalize(theta)
+        scale, theta = split_off_factor(theta)
         if scale == 0:
             return
         zeros = np.zeros(self.size)
@@ -47,7 +47,7 @@ class AffineField:
     def without_zeros(self, comm: MPI.Comm) -> "AffineField":
         """This field without the columns that are zero on all ranks. Collective."""
         field = AffineField(self.size)
-        field._columns = {c.theta: c for c in self if largest(comm, abs(c.values)) > 0}
+        field._columns = {c.theta: c for c in self if global_max(comm, abs(c.values)) > 0}
         return field
 
     @property

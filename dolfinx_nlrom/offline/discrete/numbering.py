@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from ...online.reduced_problem import SpaceDescription
-from .parallel import exchange, from_all, largest, summed
+from .parallel import allgather, alltoall, global_max, global_sum
 from .unstable import cell_orientations
 
 
@@ -19,12 +19,12 @@ def scramble(keys: np.ndarray, seed: int = 0) -> np.ndarray:
     return x ^ (x >> np.uint64(31))
 
 
-def noise(keys: np.ndarray, seed: int = 0) -> np.ndarray:
+def keyed_noise(keys: np.ndarray, seed: int = 0) -> np.ndarray:
     """A pseudo-random number in [-1, 1] for each key."""
     return scramble(keys, seed) / 2.0**63 - 1
 
 
-def cell_names(msh: mesh.Mesh) -> np.ndarray:
+def input_cell_indices(msh: mesh.Mesh) -> np.ndarray:
     """The index that each owned cell had in the mesh's input."""
     cells = msh.topology.index_map(msh.topology.dim)
     try:
@@ -32,7 +32,7 @@ def cell_names(msh: mesh.Mesh) -> np.ndarray:
     except RuntimeError:
         names = np.empty(0, dtype=np.int64)
     # A submesh has no input order. Its files then load on the same partition only.
-    if largest(msh.comm, len(names) != cells.size_local):
+    if global_max(msh.comm, len(names) != cells.size_local):
         return np.arange(*cells.local_range, dtype=np.int64)
     return names
 
@@ -40,13 +40,13 @@ def cell_names(msh: mesh.Mesh) -> np.ndarray:
 def dof_keys(V: fem.FunctionSpace) -> np.ndarray:
     """For each owned dof: the least of its places in the cells, in their input order."""
     comm, index_map, bs = V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs
-    cells = cell_names(V.mesh)
+    cells = input_cell_indices(V.mesh)
     dofs = V.dofmap.list[: len(cells)]
     keys = np.full(index_map.size_local + index_map.num_ghosts, np.iinfo(np.int64).max)
     places = cells[:, None] * dofs.shape[1] + np.arange(dofs.shape[1])
     np.minimum.at(keys, dofs.ravel(), places.ravel())
     ghosts = np.stack([index_map.ghosts, keys[index_map.size_local :]])
-    for nodes, found in exchange(
+    for nodes, found in alltoall(
         comm, [ghosts[:, index_map.owners == r] for r in range(comm.size)]
     ):
         np.minimum.at(keys, nodes - index_map.local_range[0], found)
@@ -56,7 +56,7 @@ def dof_keys(V: fem.FunctionSpace) -> np.ndarray:
 def describe_space(V: fem.FunctionSpace) -> SpaceDescription:
     """Plain data that identifies the mesh and the element of ``V``. Collective."""
     msh = V.mesh
-    cells = cell_names(msh)
+    cells = input_cell_indices(msh)
     points = msh.geometry.x[msh.geometry.dofmaps[0][: len(cells)]]
     width = int(np.prod(points.shape[1:]))
     places = (cells[:, None] * width + np.arange(width)).ravel()
@@ -65,15 +65,15 @@ def describe_space(V: fem.FunctionSpace) -> SpaceDescription:
         # These dofs change sign or mix with the orientation of their edge or face.
         flips = cell_orientations(msh)[: len(cells)]
         local = int(scramble(scramble(cells) + flips).sum(dtype=np.uint64))
-        orientation = sum(from_all(msh.comm, local)) % 2**52
-    sums = [noise(places, seed) @ points.ravel() for seed in (1, 2)]
+        orientation = sum(allgather(msh.comm, local)) % 2**52
+    sums = [keyed_noise(places, seed) @ points.ravel() for seed in (1, 2)]
     return {
         "element": _describe_element(V.ufl_element()),
         "cell_type": msh.topology.cell_name(),
         "cells": msh.topology.index_map(msh.topology.dim).size_global,
         "dofs": V.dofmap.index_map.size_global * V.dofmap.index_map_bs,
-        "geometry": summed(msh.comm, sums).tolist(),
-        "extent": largest(msh.comm, abs(points)),
+        "geometry": global_sum(msh.comm, sums).tolist(),
+        "extent": global_max(msh.comm, abs(points)),
         "orientation": orientation,
     }
 

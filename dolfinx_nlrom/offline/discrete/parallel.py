@@ -3,7 +3,7 @@
 Every collective call of the package starts with a roll call. A rank that has met an error leaves
 its work and answers the next roll call with that error, wherever the others are by then. So any
 error between two collective calls reaches all ranks. This file alone calls MPI's collectives, and
-`in_step` stands before those of DOLFINx and PETSc.
+`roll_call` stands before those of DOLFINx and PETSc.
 """
 
 import pickle
@@ -56,7 +56,7 @@ def _portable(error: Exception) -> Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
 
 
-def in_step(comm: MPI.Comm) -> None:
+def roll_call(comm: MPI.Comm) -> None:
     """Call this just before a collective call of another library."""
     _roll_call(comm, "library")
 
@@ -89,17 +89,17 @@ def broadcast(comm: MPI.Comm, item: T, root: int = 0) -> T:
     return item if comm.rank == root else received
 
 
-def from_all(comm: MPI.Comm, item: T) -> list[T]:
+def allgather(comm: MPI.Comm, item: T) -> list[T]:
     """The ``item`` of each rank."""
     return [item] if comm.size == 1 else _large(comm, "from all").allgather(item)
 
 
-def gathered(comm: MPI.Comm, item: T, root: int = 0) -> list[T]:
+def gather(comm: MPI.Comm, item: T, root: int = 0) -> list[T]:
     """The ``item`` of each rank on rank ``root``, and an empty list elsewhere."""
     return [item] if comm.size == 1 else _large(comm, "gather").gather(item, root) or []
 
 
-def exchange(comm: MPI.Comm, pieces: list[T]) -> list[T]:
+def alltoall(comm: MPI.Comm, pieces: list[T]) -> list[T]:
     """Send ``pieces[j]`` to rank j, without copying a rank's own piece."""
     if comm.size == 1:
         return pieces
@@ -109,7 +109,7 @@ def exchange(comm: MPI.Comm, pieces: list[T]) -> list[T]:
     return received
 
 
-def exchange_rows(
+def alltoall_rows(
     comm: MPI.Comm, rows: np.ndarray, sent: np.ndarray, received: np.ndarray
 ) -> np.ndarray:
     """Send the next ``sent[j]`` of ``rows`` to rank j, and take ``received[j]`` from it."""
@@ -120,7 +120,7 @@ def exchange_rows(
     return found
 
 
-def summed(comm: MPI.Comm, local: ArrayLike) -> np.ndarray:
+def global_sum(comm: MPI.Comm, local: ArrayLike) -> np.ndarray:
     """The sum of an array over the ranks."""
     total = np.array(local, dtype=float, order="C")
     if comm.size > 1:
@@ -129,7 +129,7 @@ def summed(comm: MPI.Comm, local: ArrayLike) -> np.ndarray:
     return total
 
 
-def largest(comm: MPI.Comm, local: ArrayLike) -> float:
+def global_max(comm: MPI.Comm, local: ArrayLike) -> float:
     """The largest entry of an array over the ranks: zero if none is positive, inf for a NaN."""
     peak = float(np.asarray(local).max(initial=0))
     found = np.array(np.inf if np.isnan(peak) else peak)
@@ -143,19 +143,19 @@ def on_root(comm: MPI.Comm, task: Callable[[], T]) -> T:
     """Run ``task`` on rank 0, and return its result or raise its error on every rank."""
     if comm.size == 1:
         return task()
-    with stage(comm):
+    with collective_call(comm):
         return cast(T, broadcast(comm, task() if comm.rank == 0 else None))
 
 
-def same_everywhere(comm: MPI.Comm, **arguments: object) -> None:
+def require_same(comm: MPI.Comm, **arguments: object) -> None:
     """Refuse arguments that differ between ranks, which would mix their results."""
-    for theirs in from_all(comm, arguments) if comm.size > 1 else ():
+    for theirs in allgather(comm, arguments) if comm.size > 1 else ():
         for name, value in arguments.items():
             if not np.array_equal(value, theirs.get(name)):  # type: ignore[arg-type]
                 raise ValueError(f"{name} differs between ranks. Give every rank the same.")
 
 
-def on_node(comm: MPI.Comm, item: T) -> list[T]:
+def allgather_on_node(comm: MPI.Comm, item: T) -> list[T]:
     """The ``item`` of each rank on this machine."""
     if comm.size == 1:
         return [item]
@@ -184,7 +184,7 @@ def _threads_limited(most: int) -> Iterator[None]:
 
 
 @contextmanager
-def stage(comm: MPI.Comm) -> Iterator[None]:
+def collective_call(comm: MPI.Comm) -> Iterator[None]:
     """The scope of a public offline call, which all ranks leave together. Stages nest.
 
     Inside it the ranks share the cores between their BLAS threads. At the end of the outermost
@@ -197,10 +197,12 @@ def stage(comm: MPI.Comm) -> Iterator[None]:
             stack.callback(_stages.pop)
             if comm.size > 1:
                 cores = machine.cores()
-                stack.enter_context(_threads_limited(core_share(cores, on_node(comm, cores))))
+                stack.enter_context(
+                    _threads_limited(core_share(cores, allgather_on_node(comm, cores)))
+                )
         yield
 
 
-def at_stage_end(callback: Callable[[], object]) -> None:
+def at_call_end(callback: Callable[[], object]) -> None:
     """Call ``callback`` when the outermost stage ends."""
     _stages[0].callback(callback)

@@ -9,9 +9,9 @@ a matrix and f_i / s_i of a load are the same in all units, up to one common fac
 import numpy as np
 from dolfinx import fem
 
-from .dofs import Dofs, Space
+from .dofs import Dofs, FullOrderSpace
 from .matrix import Matrix
-from .parallel import summed
+from .parallel import global_sum
 
 # Fields whose scales differ by less than about the root of this count as having the same units.
 _FIELD_STEP = 16.0
@@ -30,7 +30,7 @@ def dof_scales(dofs: Dofs, norm: Matrix) -> np.ndarray:
     by_neighbours = abs(norm) @ dofs.embed(inverses)
     by_neighbours[dofs.free] = 0
     scales = np.maximum(scales, by_neighbours)
-    labels = field_labels(dofs.space)[: dofs.space.owned]
+    labels = field_labels(dofs.space)[: dofs.space.local_size]
     return np.where(scales > 0, scales, geometric_means(dofs.space, labels, scales)[labels])
 
 
@@ -51,26 +51,26 @@ def relative_units(sizes: np.ndarray) -> np.ndarray:
     return _FIELD_STEP ** np.round(np.log(sizes / sizes[0]) / np.log(_FIELD_STEP) + 1e-3)
 
 
-def field_labels(space: Space) -> np.ndarray:
+def field_labels(space: FullOrderSpace) -> np.ndarray:
     """The field of each row of this rank, ghosts included. Each component counts as a field."""
-    labels = np.arange(len(space.zeros())) % space.block_size
+    labels = np.arange(len(space.zero_array())) % space.block_size
     if space.V.ufl_element().is_mixed:
-        for label, component in enumerate(leaf_spaces(space.V)):
+        for label, component in enumerate(component_spaces(space.V)):
             labels[component.dofmap.list] = label
-    return labels.repeat(space.width)
+    return labels.repeat(space.rows_per_dof)
 
 
-def leaf_spaces(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+def component_spaces(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
     """The subspaces of ``V`` that have no further subspaces."""
     if not V.num_sub_spaces:
         return [V]
-    return [component for i in range(V.num_sub_spaces) for component in leaf_spaces(V.sub(i))]
+    return [component for i in range(V.num_sub_spaces) for component in component_spaces(V.sub(i))]
 
 
-def geometric_means(space: Space, labels: np.ndarray, scales: np.ndarray) -> np.ndarray:
+def geometric_means(space: FullOrderSpace, labels: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """The geometric mean of the positive ``scales`` of each field, or one if it has none."""
-    fields = len(leaf_spaces(space.V))
+    fields = len(component_spaces(space.V))
     labels, logarithms = labels[scales > 0], np.log(scales[scales > 0])
-    counts = summed(space.comm, np.bincount(labels, minlength=fields))
-    sums = summed(space.comm, np.bincount(labels, logarithms, minlength=fields))
+    counts = global_sum(space.comm, np.bincount(labels, minlength=fields))
+    sums = global_sum(space.comm, np.bincount(labels, logarithms, minlength=fields))
     return np.exp(sums / np.maximum(counts, 1))

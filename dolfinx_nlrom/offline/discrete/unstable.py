@@ -7,8 +7,8 @@ import ufl
 from dolfinx import cpp, fem, mesh
 from dolfinx.common import IndexMap
 
-from ..symbolic.parameter import ALIVE, Parameter
-from .parallel import in_step
+from ..symbolic.parameter import LIVE_PARAMETERS, Parameter
+from .parallel import roll_call
 
 
 def communicator(item: ufl.Integral | Parameter) -> MPI.Comm:
@@ -32,7 +32,7 @@ def contains(V: fem.FunctionSpace, other: fem.FunctionSpace) -> bool:
 
 def parameter_behind(bc: fem.DirichletBC) -> Parameter | None:
     """The Parameter that is the value of ``bc``, if one is. The condition keeps only its core."""
-    return next((p for p in ALIVE.values() if p._cpp_object is bc.g), None)
+    return next((p for p in LIVE_PARAMETERS.values() if p._cpp_object is bc.g), None)
 
 
 def values_of(item: fem.Function | fem.Constant | fem.DirichletBC) -> np.ndarray:
@@ -74,14 +74,14 @@ def are_tags_of(tags: mesh.MeshTags, msh: mesh.Mesh) -> bool:
 def tagged_entities(integral: ufl.Integral, tag: int) -> np.ndarray:
     """This rank's integration entities of ``integral`` under ``tag``, flattened. Collective."""
     kind = fem.IntegralType[integral.integral_type()]
-    in_step(communicator(integral))
+    roll_call(communicator(integral))
     domains = fem.forms.get_integration_domains(kind, integral.subdomain_data(), [tag])
     return np.asarray(dict(domains).get(tag, []), dtype=np.int32)
 
 
 def cell_orientations(msh: mesh.Mesh) -> np.ndarray:
     """A number for each cell that says how its edges and faces are turned. Collective."""
-    in_step(msh.comm)
+    roll_call(msh.comm)
     msh.topology.create_entity_permutations()
     return msh.topology.get_cell_permutation_info()
 
@@ -90,7 +90,7 @@ def broken_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
     """A copy of ``V`` whose cells share no dofs, numbered cell by cell. Collective."""
     (cells, nodes), bs = V.dofmap.list.shape, V.dofmap.bs
     numbers = np.arange(cells * nodes, dtype=np.int32).reshape(cells, nodes)
-    in_step(V.mesh.comm)
+    roll_call(V.mesh.comm)
     index_map = IndexMap(V.mesh.comm, numbers.size)
     dofmap = cpp.fem.DofMap(
         V.dofmap.dof_layout, index_map, bs, cpp.graph.AdjacencyList_int32(numbers), bs

@@ -8,8 +8,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ...online.visual_mesh import CELLS, VisualMesh
-from .parallel import gathered, in_step
+from ...online.visual_mesh import CELL_TYPES, VisualMesh
+from .parallel import gather, roll_call
 from .unstable import vtk_order
 
 
@@ -24,10 +24,10 @@ class VisualSpace:
 
     def __init__(self, V: fem.FunctionSpace, is_complex: bool) -> None:
         element, self._mesh, self._is_complex = V.ufl_element(), V.mesh, is_complex
-        in_step(V.mesh.comm)
+        roll_call(V.mesh.comm)
         leaves = list(_leaves(fem.Function(V))) if element.is_mixed else []
         elements = [leaf.ufl_element() for leaf in leaves] or [element]
-        if V.mesh.topology.cell_name() not in CELLS or any(e.is_quadrature for e in elements):
+        if V.mesh.topology.cell_name() not in CELL_TYPES or any(e.is_quadrature for e in elements):
             raise ValueError(f"Cannot draw {element}: VTK has no such cell or function.")
         self._shapes = tuple(leaf.ufl_shape for leaf in leaves) or (V.value_shape,)
         # A macro element needs more nodes, to reach those inside its cells.
@@ -53,7 +53,7 @@ class VisualSpace:
             )
             for shape in (() if self.is_direct else self._shapes)
         ]
-        in_step(V.mesh.comm)
+        roll_call(V.mesh.comm)
         self._targets = [fem.Function(fem.functionspace(V.mesh, target)) for target in targets]
         self._nodes = V if self.is_direct else self._targets[0].function_space
 
@@ -61,23 +61,23 @@ class VisualSpace:
         """Those of ``function`` at this rank's points, shape (points, components). Collective."""
         parts = [function] if self.is_direct else self._targets
         for target, source in zip(self._targets, _leaves(function)):
-            in_step(self._mesh.comm)
+            roll_call(self._mesh.comm)
             if source.ufl_element().is_symmetric:  # DOLFINx fills it out in an Expression only.
                 points = target.function_space.element.interpolation_points
                 source = fem.Expression(source if source is function else source.collapse(), points)
-                in_step(self._mesh.comm)
+                roll_call(self._mesh.comm)
             target.interpolate(source)
         count = self._nodes.dofmap.index_map.size_local
         found = np.hstack([part.x.array.reshape(-1, part.x.block_size)[:count] for part in parts])
         return found.view(float) if self._is_complex else found.real
 
-    def drawing(self) -> VisualMesh | None:
+    def gather_mesh(self) -> VisualMesh | None:
         """The whole mesh on rank 0, with the points of the ranks in their order. Collective."""
         msh, index_map = self._mesh, self._nodes.dofmap.index_map
         nodes = self._nodes.dofmap.list[: msh.topology.index_map(msh.topology.dim).size_local]
         cells = index_map.local_to_global(nodes.ravel()).reshape(nodes.shape)
         points = self._nodes.tabulate_dof_coordinates()[: index_map.size_local]
-        if not (parts := gathered(msh.comm, (points, cells[:, vtk_order(msh, nodes.shape[1])]))):
+        if not (parts := gather(msh.comm, (points, cells[:, vtk_order(msh, nodes.shape[1])]))):
             return None
         kind = msh.topology.cell_name(), self._degree, msh.geometry.dim, self._shapes
         points, cells = map(np.concatenate, zip(*parts))

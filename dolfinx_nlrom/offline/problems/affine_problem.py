@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 from dolfinx import fem
 
 from ...common import checks
-from ...parameters.queries import Values, nested
-from ..discrete.conditions import Conditions
-from ..discrete.parallel import stage
+from ...parameters.queries import Values, as_nested_lists
+from ..discrete.parallel import collective_call
+from ..discrete.prescribed.conditions import BcsArgument
 from ..solvers.krylov import PetscOptions
 from ..symbolic.forms import Terms
 from ..symbolic.parameter import Parameter
-from ..symbolic.translation import Requirements, Scalar
+from ..symbolic.translation import ConstraintLike, Scalar
 from .assembling import discretise, term_counts
 from .discretisation import Discretisation
 from .statement import UNSET_TOL, Arguments, read_problem
@@ -92,10 +92,10 @@ class AffineProblem:
         self,
         a: Terms,
         L: Terms,
-        bcs: Conditions | None = None,
+        bcs: BcsArgument | None = None,
         *,
         parameters: Sequence[Parameter],
-        constraint: Requirements | None = None,
+        constraint: ConstraintLike | None = None,
         inner_product: Terms | None = None,
         coercivity: Scalar | None = None,
         reference: fem.Function | None = None,
@@ -113,7 +113,7 @@ class AffineProblem:
         )
         self._discrete = discretise(read_problem(arguments))
         self.V = self._discrete.dofs.space.V
-        self.parameters = self._discrete.check.translator.parameters
+        self.parameters = self._discrete.self_check.translator.parameters
 
     def solve(self, values: Values) -> fem.Function | list[fem.Function]:
         """The full-order solution as a ``fem.Function``, or a list of them for a batch. Collective.
@@ -123,19 +123,19 @@ class AffineProblem:
         """
         discrete = self._discrete
         dofs, lifts = discrete.dofs, discrete.extensions
-        with stage(discrete.comm):
-            array, shape = discrete.parse(values, "values")
-            table = lifts.program.finite(array, discrete.box.names)
+        with collective_call(discrete.comm):
+            array, shape = discrete.parse_values(values, "values")
+            table = lifts.theta_program.evaluate_finite(array, discrete.box.names)
             functions = [
-                dofs.space.function(dofs.embed(free) + lifts.full @ thetas)
-                for free, thetas in zip(discrete.solutions(array), table)
+                dofs.space.to_function(dofs.embed(free) + lifts.full @ thetas)
+                for free, thetas in zip(discrete.full_order_solutions(array), table)
             ]
-        return nested(functions, shape)
+        return as_nested_lists(functions, shape)
 
     def __repr__(self) -> str:
         discrete = self._discrete
         counts = term_counts(operator=discrete.operator, load=discrete.load)
-        size = discrete.dofs.size // discrete.dofs.space.width
+        size = discrete.dofs.size // discrete.dofs.space.rows_per_dof
         return f"AffineProblem({size} free dofs, {counts}, parameters {discrete.box.ranges})"
 
 
@@ -143,5 +143,5 @@ def discretisation_of(problem: AffineProblem) -> Discretisation:
     """The inside of the user's argument ``problem``."""
     if isinstance(problem, TransientProblem):
         raise TypeError("problem must be an AffineProblem here. For a transient, use reduce.")
-    checks.instance("problem", problem, AffineProblem, "AffineProblem")
+    checks.require_instance("problem", problem, AffineProblem, "AffineProblem")
     return problem._discrete

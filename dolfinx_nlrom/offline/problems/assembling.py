@@ -9,16 +9,16 @@ from ..affine.self_check import SelfCheck
 from ..affine.terms import AffineSum
 from ..affine.units import equilibrated, norm_scales
 from ..affine.written_outputs import WrittenOutputs
-from ..discrete.assembly import Assembler
-from ..discrete.conditions import read_conditions
-from ..discrete.dofs import Dofs, Space
-from ..discrete.initial import read_initial
-from ..discrete.parallel import stage
+from ..discrete.assembly.assembler import Assembler
+from ..discrete.dofs import Dofs, FullOrderSpace
+from ..discrete.parallel import collective_call
+from ..discrete.prescribed.conditions import read_conditions
+from ..discrete.prescribed.initial import read_initial
 from . import norms
 from .discretisation import Discretisation
 from .frozen import warn_of_frozen
 from .statement import UNSET_TOL, Statement
-from .transient_discretisation import TransientDiscretisation, shift_of
+from .transient_discretisation import TransientDiscretisation, mass_shift
 
 
 def discretise(statement: Statement) -> Discretisation:
@@ -26,7 +26,7 @@ def discretise(statement: Statement) -> Discretisation:
     given, translator, tol = statement.arguments, statement.translator, statement.tol
     options = norms.SolverSettings(given.petsc_options or {}, given.tuning.solvers)
     is_tol_free = given.interpolation_tol is UNSET_TOL
-    with stage(statement.V.mesh.comm):
+    with collective_call(statement.V.mesh.comm):
         check = _self_check(statement, dofs := _dofs(statement))
         bilinear, linear = statement.operator, statement.load
         if statement.norm and statement.coercivity is None and not statement.clock:
@@ -58,15 +58,19 @@ def discretise(statement: Statement) -> Discretisation:
         if clock:
             inputs = tuple(signal.name for signal in translator.inputs)
             discrete = TransientDiscretisation(
-                **vars(discrete), mass=mass, clock=clock, inputs=inputs, is_singular=is_singular
+                **vars(discrete),
+                mass=mass,
+                clock=clock,
+                input_names=inputs,
+                is_singular=is_singular,
             )
-            if not mass.interpolated:
-                _ = discrete.definite
+            if not mass.non_affine:
+                _ = discrete.mass_bound
         warn_of_frozen(translator, dofs, given.data | given.named("constraint"), given.u)
         if not is_tol_free:
             discrete.warn_of_shortfalls()
         # Without a factor its proof reads the forms, which may change later.
-        if statement.coercivity is not None or not product.solvers.fits:
+        if statement.coercivity is not None or not product.solvers.factor_fits:
             _ = discrete.stability
     return discrete
 
@@ -74,11 +78,11 @@ def discretise(statement: Statement) -> Discretisation:
 def _dofs(statement: Statement) -> Dofs:
     """The free dofs, with the Dirichlet data and a transient's initial state."""
     given, translator = statement.arguments, statement.translator
-    space = Space(statement.V, translator.is_complex)
+    space = FullOrderSpace(statement.V, translator.is_complex)
     dofs = Dofs(space, read_conditions(space, given.bcs, translator, given.compiler))
     if given.time:
         initial = read_initial(space, given.time.initial, translator, given.compiler)
-        dofs.start_from(initial, given.reference is not None)
+        dofs.add_initial_state(initial, given.reference is not None)
     return dofs
 
 
@@ -87,7 +91,7 @@ def _self_check(statement: Statement, dofs: Dofs) -> SelfCheck:
     translator, compiler = statement.translator, statement.arguments.compiler
     like_norm = [(1.0, term) for term in statement.norm or statement.operator]
     if statement.clock and not statement.norm:
-        like_norm += [(shift_of(statement.clock), term) for term in statement.mass]
+        like_norm += [(mass_shift(statement.clock), term) for term in statement.mass]
     assembler = Assembler(dofs, compiler)
     assembler.scales = norm_scales(like_norm, translator, assembler)
     check = SelfCheck(translator, assembler)
@@ -96,14 +100,14 @@ def _self_check(statement: Statement, dofs: Dofs) -> SelfCheck:
 
 
 def _refuse_zero(name: str, terms: AffineSum) -> None:
-    if not (terms.split or terms.interpolated):
+    if not (terms.split_terms or terms.non_affine):
         raise ValueError(f"{name} is zero. Check its coefficients and the tags of its measures.")
 
 
 def term_counts(**sums: AffineSum) -> str:
     """Words for the number of terms in each."""
     return ", ".join(
-        f"{len(terms.exact)} {name} terms"
-        + f" and {len(terms.interpolated)} to interpolate" * bool(terms.interpolated)
+        f"{len(terms.merged_terms)} {name} terms"
+        + f" and {len(terms.non_affine)} to interpolate" * bool(terms.non_affine)
         for name, terms in sums.items()
     )

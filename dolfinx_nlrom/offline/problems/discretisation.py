@@ -14,7 +14,7 @@ from ...common.warning import warn_user
 from ...online.stability_bound import StabilityBound
 from ...parameters.box import Box
 from ...parameters.expressions import Expression, Program
-from ...parameters.queries import Query, Values
+from ...parameters.queries import ParsedValues, Values
 from ..affine import equations, full_order
 from ..affine.equations import Equation
 from ..affine.extensions import DirichletExtensions
@@ -22,15 +22,15 @@ from ..affine.functionals import Functional
 from ..affine.self_check import SelfCheck
 from ..affine.terms import AffineSum
 from ..affine.written_outputs import WrittenOutputs
-from ..discrete.assembly import Assembler
+from ..discrete.assembly.assembler import Assembler
 from ..discrete.dofs import Dofs
-from ..discrete.parallel import agreed, same_everywhere, stage
+from ..discrete.parallel import agreed, collective_call, require_same
 from ..solvers.factor import SolverError
 from ..solvers.inner_product import InnerProduct
 from ..stability import advice
 from ..stability.coercive import coercivity
 from ..stability.inf_sup import routes
-from ..stability.inf_sup.routes import StabilityResult
+from ..stability.result import StabilityResult
 from ..stability.tuning import StabilityTuning
 
 # An error relative to a coefficient's peak is allowed this share of the bound's tolerance.
@@ -62,10 +62,10 @@ class Discretisation:
     written_outputs: WrittenOutputs
     product: InnerProduct
     extensions: DirichletExtensions
-    check: SelfCheck
-    stated: Expression | None
-    free_tol: bool
-    own_norm: bool
+    self_check: SelfCheck
+    stated_coercivity: Expression | None
+    is_interpolation_tol_free: bool
+    has_user_norm: bool
     stability_tuning: StabilityTuning
 
     @property
@@ -81,12 +81,12 @@ class Discretisation:
     @property
     def assembler(self) -> Assembler:
         """Assembles further forms on these dofs."""
-        return self.check.assembler
+        return self.self_check.assembler
 
     @property
-    def interpolated(self) -> bool:
+    def is_interpolated(self) -> bool:
         """Whether any term, or the data, is only approximated by its affine terms."""
-        return self.extensions.errors is not None or any(s.interpolated for s in self.sums)
+        return self.extensions.data_errors is not None or any(s.non_affine for s in self.sums)
 
     @property
     def sums(self) -> list[AffineSum]:
@@ -94,38 +94,43 @@ class Discretisation:
         outputs = (terms for o in self.outputs.values() for terms in (o.linear, o.bilinear))
         return [self.operator, self.load, *outputs]
 
-    def interpolated_for(self, rtol: float, values: np.ndarray) -> Self:
+    def with_interpolation_for(self, rtol: float, values: np.ndarray) -> Self:
         """The same, interpolated as finely as ``rtol`` needs at ``values``. Collective.
 
         A tolerance that the user has given stays. An operator's error counts over the coercivity,
         so the tolerance is lowered once more where that is small.
         """
-        if not (self.free_tol and self.interpolated):
+        if not (self.is_interpolation_tol_free and self.is_interpolated):
             return self
         first = self.interpolated_to(_INTERPOLATION_SHARE * rtol)
         errors = Program.of([first.operator_error])(values)[:, 0]
         with np.errstate(divide="ignore", invalid="ignore"):
             excess = np.max(errors / first.stability.bound.bound_or_estimate(values)) / (0.1 * rtol)
-        if excess <= 1 or first.shortfalls():
+        if excess <= 1 or first.interpolation_shortfalls():
             return first
-        return self.interpolated_to(first.operator.tol / (3 * np.fmin(excess, 1e4)))
+        return self.interpolated_to(first.operator.interpolation_tol / (3 * np.fmin(excess, 1e4)))
 
     def interpolated_to(self, tol: float) -> Self:
         """The same with this tolerance of interpolation."""
         tol = max(tol, 1e-13)
-        operator, load = replace(self.operator, tol=tol), replace(self.load, tol=tol)
-        outputs = {name: output.with_tol(tol) for name, output in self.outputs.items()}
+        operator, load = (
+            replace(self.operator, interpolation_tol=tol),
+            replace(self.load, interpolation_tol=tol),
+        )
+        outputs = {
+            name: output.with_interpolation_tol(tol) for name, output in self.outputs.items()
+        }
         return replace(self, operator=operator, load=load, outputs=outputs)
 
-    def shortfalls(self) -> list[str]:
+    def interpolation_shortfalls(self) -> list[str]:
         """Words for each interpolant that misses its tolerance. Collective."""
         return [part.shortfall for s in self.sums for part in s.interpolants if part.shortfall]
 
     def warn_of_shortfalls(self) -> None:
         """Warn of those, at the caller of a public function. Collective."""
-        for reached in self.shortfalls():
+        for reached in self.interpolation_shortfalls():
             warn_user(
-                f"{reached}, not interpolation_tol = {self.operator.tol:g}. The error bound "
+                f"{reached}, not interpolation_tol = {self.operator.interpolation_tol:g}. The error bound "
                 "includes this. Narrow the ranges, or smooth the coefficient."
             )
 
@@ -135,11 +140,13 @@ class Discretisation:
 
         Collective.
         """
-        with stage(self.comm):
+        with collective_call(self.comm):
             product, operator = self.product, self.operator
-            if self.stated is not None:
-                return StabilityResult(coercivity.checked(product, self.box, operator, self.stated))
-            if not self.own_norm:
+            if self.stated_coercivity is not None:
+                return StabilityResult(
+                    coercivity.checked(product, self.box, operator, self.stated_coercivity)
+                )
+            if not self.has_user_norm:
                 return self._coercive_or_refused()
             if not coercivity.fails_at_centre(product, operator):
                 with suppress(coercivity.Unbounded, SolverError), agreed(self.comm):
@@ -147,7 +154,7 @@ class Discretisation:
             return routes.bounded(product, operator)
 
     def _coercive(self) -> StabilityResult:
-        return self.noted(coercivity.automatic(self.product, self.operator, self.check))
+        return self.noted(coercivity.automatic(self.product, self.operator, self.self_check))
 
     def _coercive_or_refused(self) -> StabilityResult:
         try:
@@ -171,23 +178,27 @@ class Discretisation:
         return self.operator.interpolation_error(self.product)
 
     @cached_property
-    def primal(self) -> Equation:
+    def primal_equation(self) -> Equation:
         """The equation of the solution less its lifts. Collective."""
         error = self.operator_error
-        return equations.primal(self.operator, self.load, self.extensions, error, self.check)
+        return equations.primal_equation(
+            self.operator, self.load, self.extensions, error, self.self_check
+        )
 
-    def dual(self, name: str) -> Equation:
+    def dual_equation(self, name: str) -> Equation:
         """The dual equation of the output called ``name``. Collective."""
         error = self.operator_error
-        return equations.dual(self.operator, self.outputs[name], self.extensions, error, self.check)
+        return equations.dual_equation(
+            self.operator, self.outputs[name], self.extensions, error, self.self_check
+        )
 
-    def parse(self, values: Values, argument: str) -> Query:
+    def parse_values(self, values: Values, argument: str) -> ParsedValues:
         """`Box.parse` for values that all ranks must share. Collective."""
         with agreed(self.comm):
             array, shape = self.box.parse(values, argument)
-            same_everywhere(self.comm, **{argument: array})
+            require_same(self.comm, **{argument: array})
         return array, shape
 
-    def solutions(self, values: np.ndarray) -> Iterator[np.ndarray]:
+    def full_order_solutions(self, values: np.ndarray) -> Iterator[np.ndarray]:
         """The free parts (n,) of the full-order solutions at ``values``, one after the other."""
         return full_order.solutions(self.operator, self.load, self.extensions, self.box, values)

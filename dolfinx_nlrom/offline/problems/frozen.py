@@ -11,11 +11,11 @@ from ufl import classes as uc
 
 from ...common.warning import warn_user
 from ..discrete import unstable
-from ..discrete.data import contents, functions_in
+from ..discrete.arguments.contents import functions_in, walk_argument
 from ..discrete.dofs import Dofs
-from ..discrete.parallel import from_all, largest
-from ..symbolic.channels import by_channel
-from ..symbolic.materials import Marker
+from ..discrete.parallel import allgather, global_max
+from ..symbolic.channels import split_by_channel
+from ..symbolic.materials import MaterialMarker
 from ..symbolic.parameter import Input, Parameter
 from ..symbolic.translation import Translator
 
@@ -44,12 +44,12 @@ def _about_parameters(
     """At most one message for each parameter and input."""
     occurring, functions = _parameters_in(arguments), functions_in(arguments)
     first = len(translator.parameters) - len(translator.inputs)
-    channels = {channel for theta in dofs.thetas for channel in by_channel(theta, first)}
+    channels = {channel for theta in dofs.thetas for channel in split_by_channel(theta, first)}
     driving = _parameters_in(arguments["L"])
     driving |= {signal for c, signal in enumerate(translator.inputs, 1) if c in channels}
     for parameter in translator.parameters:
         kind, name = "input" if isinstance(parameter, Input) else "parameter", parameter.name
-        places = sorted(set().union(*from_all(dofs.comm, _suspect_places(parameter, arguments))))
+        places = sorted(set().union(*allgather(dofs.comm, _suspect_places(parameter, arguments))))
         if isinstance(parameter, Input) and parameter not in driving:
             finding = "has no effect: it is not in L, and multiplies no Dirichlet data but zero"
         elif parameter not in occurring:
@@ -69,7 +69,7 @@ def _about_parameters(
 
 
 def _parameters_in(argument: object) -> set[Parameter]:
-    items = contents(argument)
+    items = walk_argument(argument)
     held = (unstable.parameter_behind(i) if isinstance(i, fem.DirichletBC) else i for i in items)
     return {item for item in held if isinstance(item, Parameter)}
 
@@ -97,8 +97,9 @@ def _holds_number(arguments: Mapping[str, object], number: complex) -> bool:
     holders = (fem.Function, fem.Constant, fem.DirichletBC)
     arrays = (
         unstable.values_of(item)
-        for item in contents(arguments)
-        if isinstance(item, holders) and not (isinstance(item, Marker) or _parameters_in(item))
+        for item in walk_argument(arguments)
+        if isinstance(item, holders)
+        and not (isinstance(item, MaterialMarker) or _parameters_in(item))
     )
     return any(np.any(array == number) and len(np.unique(array)) <= _FEW_VALUES for array in arrays)
 
@@ -127,7 +128,7 @@ def _was_interpolated(
         for value in {at_creation, present[is_moved].item()}
         for function in functions
     ]
-    return largest(comm, sources) > 0
+    return global_max(comm, sources) > 0
 
 
 def _about_outputs(
@@ -144,13 +145,13 @@ def _about_outputs(
     outputs = arguments["outputs"] or {}
     assert isinstance(outputs, Mapping)
     for name, terms in outputs.items():
-        functions = [f for f in functions_in(terms) if not isinstance(f, Marker)]
+        functions = [f for f in functions_in(terms) if not isinstance(f, MaterialMarker)]
         others = [f for f in functions if u is None or not unstable.share_values(f, u)]
-        has_argument = any(isinstance(item, uc.Argument) for item in contents(terms))
+        has_argument = any(isinstance(item, uc.Argument) for item in walk_argument(terms))
         is_constant = len(others) == len(functions) and not has_argument
         for function in others:
             is_like_solution = function.ufl_element() in elements
-            is_blank = largest(V.mesh.comm, function.x.array != 0) == 0
+            is_blank = global_max(V.mesh.comm, function.x.array != 0) == 0
             is_coefficient = any(unstable.share_values(other, function) for other in known)
             signs = [is_constant, is_like_solution, is_blank]
             if signs.count(True) >= 2 and not is_coefficient:

@@ -11,17 +11,17 @@ from ...common.warning import warn_user
 from ...online.transient.clock import Clock
 from ..affine.self_check import SelfCheck
 from ..affine.terms import AffineSum
-from ..discrete.assembly import Assembled
-from ..discrete.matrix import SYMMETRIC
+from ..discrete.assembly.assembler import AssembledForm
+from ..discrete.matrix import SYMMETRY_TOLERANCE
 from ..discrete.parallel import agreed
-from ..solvers.choice import Solvers
+from ..solvers.choice import SolverFactory
 from ..solvers.factor import SolverError
 from ..solvers.inner_product import InnerProduct
 from ..solvers.krylov import PetscOptions
 from ..solvers.tuning import SolverTuning
 from ..stability import advice, diagnosis
 from ..stability.coercive import shifted
-from .transient_discretisation import shift_of
+from .transient_discretisation import mass_shift
 
 _DEFAULT_NAME = "The symmetric part of `a` at the centre of the parameter box"
 
@@ -40,12 +40,12 @@ def transient_product(
     norm: AffineSum | None,
     check: SelfCheck,
     options: SolverSettings,
-) -> tuple[InnerProduct, Assembled, bool]:
+) -> tuple[InnerProduct, AssembledForm, bool]:
     """`inner_product`, where the default takes some of the mass if it has to. Also says whether
     the operator was found not to be coercive."""
-    dofs, shift = check.assembler.dofs, shift_of(clock)
+    dofs, shift = check.assembler.dofs, mass_shift(clock)
     # The energy estimate takes the mass for its symmetric part. A larger asymmetry is refused.
-    of_mass = mass.allowance + min(shifted.asymmetry(mass), SYMMETRIC) / 2
+    of_mass = mass.allowance + min(shifted.asymmetry_of_mass(mass), SYMMETRY_TOLERANCE) / 2
     operator = replace(operator, allowance=max(operator.allowance, of_mass))
     central = _at(operator, operator.box.centre[0], "`a`")
     # An insulated body shows on a constant, which spares an iterative solver a long failure.
@@ -70,7 +70,7 @@ def transient_product(
 
 def inner_product(
     operator: AffineSum, norm: AffineSum | None, check: SelfCheck, options: SolverSettings
-) -> tuple[InnerProduct, Assembled]:
+) -> tuple[InnerProduct, AssembledForm]:
     """The user's ``norm`` or the default inner product, and the same with its boundary rows."""
     dofs, centre = check.assembler.dofs, operator.box.centre[0]
     if norm is None:
@@ -79,17 +79,17 @@ def inner_product(
         ):
             return _default(operator, check, options)
     form = _at(norm, centre, "inner_product")
-    with _explained(check, lambda: advice.on_own_norm(dofs, form.free)):
+    with _explained(check, lambda: advice.on_user_norm(dofs, form.free)):
         product = _factored(form, "inner_product", operator.allowance, check, options)
     return product, form if form.free.is_symmetric else form.symmetric_part()
 
 
 def _default(
     operator: AffineSum, check: SelfCheck, options: SolverSettings
-) -> tuple[InnerProduct, Assembled]:
+) -> tuple[InnerProduct, AssembledForm]:
     """The symmetric part of the operator at the midpoint of the box, or else at its centre."""
 
-    def at(row: np.ndarray, name: str) -> tuple[InnerProduct, Assembled]:
+    def at(row: np.ndarray, name: str) -> tuple[InnerProduct, AssembledForm]:
         form = _at(operator, row, "`a`").symmetric_part()
         return _factored(form, name, operator.allowance, check, options), form
 
@@ -102,19 +102,19 @@ def _default(
     return at(box.centre[0], f"The symmetric part of `a` at {box.describe(box.centre[0])}")
 
 
-def _at(terms: AffineSum, row: np.ndarray, name: str) -> Assembled:
+def _at(terms: AffineSum, row: np.ndarray, name: str) -> AssembledForm:
     """The sum of ``terms`` at the parameter values ``row`` (S,)."""
-    form = terms.as_written(row)
+    form = terms.assembled_at(row)
     if form is None:
         raise ValueError(f"{name} is zero. Check its coefficients and the tags of its measures.")
     return form
 
 
 def _factored(
-    form: Assembled, name: str, allowance: float, check: SelfCheck, options: SolverSettings
+    form: AssembledForm, name: str, allowance: float, check: SelfCheck, options: SolverSettings
 ) -> InnerProduct:
     """``form`` as an inner product, which messages call ``name``. A refusal has no advice yet."""
-    solvers = Solvers(check.assembler.dofs, form.free, options.petsc_options, options.tuning)
+    solvers = SolverFactory(check.assembler.dofs, form.free, options.petsc_options, options.tuning)
     product = InnerProduct(form.free, solvers, allowance, name, "")
     if product.risk == 1:
         warn_user(

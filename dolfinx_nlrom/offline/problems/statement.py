@@ -12,18 +12,19 @@ from numpy.typing import ArrayLike
 from ...common import checks
 from ...online.transient.clock import Clock
 from ...parameters.expressions import Expression
-from ..discrete import measures, unstable
-from ..discrete.conditions import Conditions
-from ..discrete.data import has_complex
-from ..discrete.initial import Initial
-from ..discrete.parallel import agreed, same_everywhere
-from ..discrete.unknown import read_unknown, refuse_unknown
+from ..discrete import unstable
+from ..discrete.arguments.contents import has_complex_numbers
+from ..discrete.arguments.unknown import read_unknown, refuse_unknown
+from ..discrete.assembly import measures
+from ..discrete.parallel import agreed, require_same
+from ..discrete.prescribed.conditions import BcsArgument
+from ..discrete.prescribed.initial import InitialArgument
 from ..solvers.krylov import PetscOptions
 from ..symbolic import forms
-from ..symbolic.forms import Terms, Written
+from ..symbolic.forms import Terms, WrittenTerm
+from ..symbolic.output_expansion import SolutionFunction
 from ..symbolic.parameter import Input, Parameter
-from ..symbolic.solution import Unknown
-from ..symbolic.translation import Requirements, Scalar, Translator, has_parameters, refuse_inputs
+from ..symbolic.translation import ConstraintLike, Scalar, Translator, has_parameters, refuse_inputs
 from .tuning import ProblemTuning
 
 
@@ -40,7 +41,7 @@ class Time(NamedTuple):
     m: Terms
     inputs: Sequence[Input]
     times: ArrayLike
-    initial: "Initial | None"
+    initial: "InitialArgument | None"
     scheme: str
 
 
@@ -49,9 +50,9 @@ class Arguments(NamedTuple):
 
     a: Terms
     L: Terms
-    bcs: Conditions | None
+    bcs: BcsArgument | None
     parameters: Sequence[Parameter]
-    constraint: Requirements | None
+    constraint: ConstraintLike | None
     inner_product: Terms | None
     coercivity: Scalar | None
     reference: fem.Function | None
@@ -102,12 +103,12 @@ class Statement:
     arguments: Arguments
     translator: Translator
     V: fem.FunctionSpace
-    operator: list[Written]
-    mass: list[Written]
-    load: list[Written]
-    norm: list[Written]
-    outputs: dict[str, list[list[Written]]]
-    unknown: Unknown | None
+    operator: list[WrittenTerm]
+    mass: list[WrittenTerm]
+    load: list[WrittenTerm]
+    norm: list[WrittenTerm]
+    outputs: dict[str, list[list[WrittenTerm]]]
+    unknown: SolutionFunction | None
     coercivity: Expression | None
     tol: float
     clock: Clock | None
@@ -119,9 +120,9 @@ def read_problem(given: Arguments) -> Statement:
     with agreed(_communicator(given)):
         translator = _translator(given)
         _check_mappings(**given.named("outputs", "petsc_options"), **given.compiler)
-        tol = checks.positive("interpolation_tol", given.interpolation_tol)
+        tol = checks.require_positive("interpolation_tol", given.interpolation_tol)
         stated = given.coercivity
-        coercivity = None if stated is None else translator.theta(stated, "coercivity")
+        coercivity = None if stated is None else translator.translate_theta(stated, "coercivity")
         clock = Clock.of(time.times, time.scheme) if time else None
         operator = _required(forms.read_terms(given.a, "a", 2, translator), "a")
         mass = _required(forms.read_terms(time.m, "m", 2, translator), "m") if time else []
@@ -158,7 +159,7 @@ def _communicator(given: Arguments) -> MPI.Comm:
 def _translator(given: Arguments) -> Translator:
     """The translator of the parameters, in real numbers unless the data are complex."""
     refuse_unknown(given.u, **given.named("a", "L", "m", "bcs", "inner_product"))
-    is_complex = has_complex(_communicator(given), given.u, **given.data)
+    is_complex = has_complex_numbers(_communicator(given), given.u, **given.data)
     if given.time and is_complex:
         raise ValueError(
             "A TransientProblem must be real, and this one has a complex number. Write the "
@@ -178,13 +179,13 @@ def _check_mappings(**arguments: object) -> None:
             raise TypeError(f"{name} must be a dict with strings as keys.")
 
 
-def _required(terms: list[Written], name: str) -> list[Written]:
+def _required(terms: list[WrittenTerm], name: str) -> list[WrittenTerm]:
     if not terms:
         raise ValueError(f"{name} has no term. Give at least one bilinear form.")
     return terms
 
 
-def _read_inner_product(form: Terms | None, translator: Translator) -> list[Written]:
+def _read_inner_product(form: Terms | None, translator: Translator) -> list[WrittenTerm]:
     terms = forms.read_terms(form, "inner_product", 2, translator)
     if form is not None and not terms:
         raise ValueError("inner_product is zero. Give a positive definite form, or leave it out.")
@@ -199,7 +200,7 @@ def _read_inner_product(form: Terms | None, translator: Translator) -> list[Writ
 
 def _check_ranks_agree(statement: Statement) -> None:
     box = statement.translator.box
-    same_everywhere(
+    require_same(
         statement.V.mesh.comm,
         parameters=repr(box.ranges),
         constraint=box.constraint and box.constraint.text,

@@ -6,14 +6,14 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ...online.transient.signals import Inputs
-from ...parameters.queries import Values, nested
-from ..discrete.conditions import Conditions
-from ..discrete.initial import Initial
-from ..discrete.parallel import stage
+from ...parameters.queries import Values, as_nested_lists
+from ..discrete.parallel import collective_call
+from ..discrete.prescribed.conditions import BcsArgument
+from ..discrete.prescribed.initial import InitialArgument
 from ..solvers.krylov import PetscOptions
 from ..symbolic.forms import Terms
 from ..symbolic.parameter import Input, Parameter
-from ..symbolic.translation import Requirements, Scalar
+from ..symbolic.translation import ConstraintLike, Scalar
 from .assembling import discretise, term_counts
 from .statement import UNSET_TOL, Arguments, Time, read_problem
 from .transient_discretisation import TransientDiscretisation
@@ -72,14 +72,14 @@ class TransientProblem:
         m: Terms,
         a: Terms,
         L: Terms,
-        bcs: Conditions | None = None,
+        bcs: BcsArgument | None = None,
         *,
         parameters: Sequence[Parameter],
         inputs: Sequence[Input] = (),
         times: ArrayLike,
-        initial: "Initial | None" = None,
+        initial: "InitialArgument | None" = None,
         scheme: str = "implicit_euler",
-        constraint: Requirements | None = None,
+        constraint: ConstraintLike | None = None,
         inner_product: Terms | None = None,
         coercivity: Scalar | None = None,
         reference: fem.Function | None = None,
@@ -98,9 +98,9 @@ class TransientProblem:
         )
         discrete = discretise(read_problem(arguments))
         assert isinstance(discrete, TransientDiscretisation)
-        self._evolution, translator = discrete, discrete.check.translator
+        self._evolution, translator = discrete, discrete.self_check.translator
         self.V, self.times = discrete.dofs.space.V, discrete.clock.times(discrete.clock.steps)
-        self.parameters = translator.parameters[: len(discrete.parameters.names)]
+        self.parameters = translator.parameters[: len(discrete.parameter_box.names)]
         self.inputs = translator.inputs
 
     def solve(
@@ -112,27 +112,27 @@ class TransientProblem:
         """
         evolution = self._evolution
         dofs, lifts = evolution.dofs, evolution.extensions
-        with stage(evolution.comm):
-            drive = evolution.drive(values, inputs, steps)
+        with collective_call(evolution.comm):
+            drive = evolution.parse_inputs(values, inputs, steps)
             found = [
                 [
-                    dofs.space.function(dofs.embed(free) + lifts.full @ thetas)
+                    dofs.space.to_function(dofs.embed(free) + lifts.full @ thetas)
                     for _, free, thetas in evolution.trajectory(drive, query)
                 ]
                 for query in range(len(drive))
             ]
-        return nested(found, drive.shape)
+        return as_nested_lists(found, drive.shape)
 
     def __repr__(self) -> str:
         own = self._evolution
         return (
             f"TransientProblem({own.dofs.size} free dofs, "
             f"{term_counts(mass=own.mass, operator=own.operator, load=own.load)}, "
-            f"parameters {own.parameters.ranges}, inputs {list(own.inputs)}, "
+            f"parameters {own.parameter_box.ranges}, inputs {list(own.input_names)}, "
             f"{own.clock.steps} steps of {own.clock.dt:g} by {own.clock.scheme})"
         )
 
 
-def evolution_of(problem: TransientProblem) -> TransientDiscretisation:
+def transient_discretisation_of(problem: TransientProblem) -> TransientDiscretisation:
     """The inside of ``problem``."""
     return problem._evolution

@@ -5,7 +5,15 @@ import math
 from ...common import machine
 from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
-from ..discrete.parallel import agreed, at_stage_end, broadcast, from_all, largest, on_node, summed
+from ..discrete.parallel import (
+    agreed,
+    allgather,
+    allgather_on_node,
+    at_call_end,
+    broadcast,
+    global_max,
+    global_sum,
+)
 from ..environment import COMPLEX_BUILD
 from .factor import (
     BEST_ORDERING,
@@ -18,17 +26,20 @@ from .factor import (
 from .krylov import KrylovSolver, PetscOptions
 from .tuning import SolverTuning
 
-Solver = SharedFactor | KrylovSolver
+LinearSolver = SharedFactor | KrylovSolver
 
 
 def factor_bytes(matrix: Matrix, tdim: int) -> float:
     """A rough size of the Cholesky factor, from the fill of nested dissection on a grid."""
-    per_row = float(summed(matrix.comm, matrix.near.nnz + matrix.far.nnz)) / matrix.size
+    per_row = (
+        float(global_sum(matrix.comm, matrix.local_block.nnz + matrix.remote_block.nnz))
+        / matrix.size
+    )
     fill = {1: 1.0, 2: 0.4 * math.log2(matrix.size + 1), 3: 0.35 * matrix.size ** (1 / 3)}[tdim]
     return 8 * matrix.size * max(per_row, {1: 3, 2: 7, 3: 15}[tdim]) * fill
 
 
-class Solvers:
+class SolverFactory:
     """Makes the solvers for matrices like ``example``. Collective.
 
     Attributes:
@@ -43,34 +54,36 @@ class Solvers:
         self.dofs, self.options = dofs, {name.lstrip("-"): v for name, v in options.items()}
         tdim = dofs.space.V.mesh.topology.dim
         size = factor_bytes(example, tdim)
-        room = min(from_all(dofs.comm, machine.memory() / len(on_node(dofs.comm, None))))
+        room = min(
+            allgather(dofs.comm, machine.memory_bytes() / len(allgather_on_node(dofs.comm, None)))
+        )
         room *= tuning.factor_memory_share
-        self.fits = size <= (min(room, tuning.max_3d_factor_bytes) if tdim == 3 else room)
+        self.factor_fits = size <= (min(room, tuning.max_3d_factor_bytes) if tdim == 3 else room)
         self._tester: Factor | None = None
-        self.direct = self.fits and not options
+        self.is_direct = self.factor_fits and not options
         self.ordering = BEST_ORDERING if tdim == 3 or dofs.size > 10**5 else QUICK_ORDERING
 
-    def __call__(self, matrix: Matrix, coercive: bool = True) -> Solver:
+    def __call__(self, matrix: Matrix, coercive: bool = True) -> LinearSolver:
         """A solver for ``matrix``. Multigrid fails unless it is ``coercive``, so the default for
         a large one is then a distributed factor."""
-        if self.direct:
-            return SharedFactor(matrix, self.ordering, self.dofs.space.width)
+        if self.is_direct:
+            return SharedFactor(matrix, self.ordering, self.dofs.space.rows_per_dof)
         return KrylovSolver(
             matrix, self.dofs, self.options or ({} if coercive else {"pc_type": "lu"})
         )
 
     def is_definite(self, matrix: Matrix) -> bool:
         """Whether the symmetric ``matrix`` is positive definite, by factoring it on rank 0."""
-        if largest(matrix.comm, matrix.diagonal() <= 0) > 0:
+        if global_max(matrix.comm, matrix.diagonal() <= 0) > 0:
             return False
         whole, definite = matrix.gather(0), False
         if self._tester is None:  # Its analysis serves the next test too, until the stage ends.
             self._tester = Factor(True, self.ordering)
-            at_stage_end(lambda: setattr(self, "_tester", None))
+            at_call_end(lambda: setattr(self, "_tester", None))
         with agreed(matrix.comm):
             try:
                 if matrix.comm.rank == 0 and COMPLEX_BUILD:
-                    definite = has_positive_pivots(whole, self.dofs.space.width)
+                    definite = has_positive_pivots(whole, self.dofs.space.rows_per_dof)
                 elif matrix.comm.rank == 0:
                     definite = not self._tester.factorize(whole).negative_count
             except SolverError:

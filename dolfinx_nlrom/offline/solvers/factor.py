@@ -13,9 +13,9 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 from scipy.sparse.linalg import splu
 
-from ..discrete.matrix import ROUNDING, SYMMETRIC, Matrix, dense
-from ..discrete.parallel import agreed, exchange
-from ..discrete.scalars import SCALAR, paired, unpaired, unpaired_matrix
+from ..discrete.complex_pairs import SCALAR, paired, unpaired, unpaired_matrix
+from ..discrete.matrix import ROUNDING, SYMMETRY_TOLERANCE, Matrix, petsc_dense
+from ..discrete.parallel import agreed, alltoall
 from ..environment import COMPLEX_BUILD
 from .mumps_errors import SINGULAR_CODES, mumps_error
 
@@ -49,7 +49,7 @@ def sequential(matrix: sp.csr_matrix) -> PETSc.Mat:
 
 
 class Factor:
-    """MUMPS on this rank alone. ``ordering`` is its ICNTL(7), and ``width`` that of the `Space`."""
+    """MUMPS on this rank alone. ``ordering`` is its ICNTL(7), and ``width`` that of the `FullOrderSpace`."""
 
     def __init__(self, symmetric: bool, ordering: int, width: int = 1) -> None:
         self.symmetric, self.ordering, self._width = symmetric, ordering, width
@@ -122,7 +122,7 @@ class Factor:
         if vectors.size:
             factor = self._pc.getFactorMatrix()
             factor.setMumpsIcntl(9, int(self.symmetric or not transposed))
-            factor.matSolve(dense(np.asfortranarray(vectors)), dense(solutions))
+            factor.matSolve(petsc_dense(np.asfortranarray(vectors)), petsc_dense(solutions))
         return solutions
 
     def inverse_at(self, pattern: sp.csr_array) -> sp.csr_array | None:
@@ -150,9 +150,9 @@ class Factor:
 
 def _is_complex_symmetric(matrix: sp.csr_matrix) -> bool:
     """Whether |A_ij - A_ji| is rounding beside |A_ij| + sqrt(|A_ii A_jj|), in any units."""
-    excess = (abs(matrix - matrix.T) - SYMMETRIC * abs(matrix)).tocoo()
+    excess = (abs(matrix - matrix.T) - SYMMETRY_TOLERANCE * abs(matrix)).tocoo()
     roots = np.sqrt(abs(matrix.diagonal()))
-    return bool((excess.data <= SYMMETRIC * roots[excess.row] * roots[excess.col]).all())
+    return bool((excess.data <= SYMMETRY_TOLERANCE * roots[excess.row] * roots[excess.col]).all())
 
 
 def has_positive_pivots(matrix: sp.csr_matrix, width: int) -> bool:
@@ -202,18 +202,18 @@ class SharedFactor:
         """Solve for this rank's rows of ``vectors`` (n, k), with the matrix or its transpose."""
         if self.comm.size == 1:
             return self.factor.solve(vectors, transposed)
-        whole = np.hstack(exchange(self.comm, np.array_split(vectors.T, self.comm.size))).T
+        whole = np.hstack(alltoall(self.comm, np.array_split(vectors.T, self.comm.size))).T
         with agreed(self.comm):
             solutions = self.factor.solve(whole, transposed)
-        return by_rows(self.comm, self.starts, solutions)
+        return distribute_by_rows(self.comm, self.starts, solutions)
 
     def release(self) -> None:
         """Free the factor."""
         del self.factor
 
 
-def by_rows(comm: MPI.Comm, starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def distribute_by_rows(comm: MPI.Comm, starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Turn each rank's whole ``columns`` (N, k) into each rank's rows of all of them."""
     if comm.size == 1:
         return columns
-    return np.vstack(exchange(comm, np.split(columns.T, starts[1:-1], axis=1))).T
+    return np.vstack(alltoall(comm, np.split(columns.T, starts[1:-1], axis=1))).T

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from ..discrete.complex_pairs import SCALAR, unpaired_matrix
 from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
-from ..discrete.parallel import agreed, at_stage_end, in_step, largest, summed
-from ..discrete.scalars import SCALAR, unpaired_matrix
+from ..discrete.parallel import agreed, at_call_end, global_max, global_sum, roll_call
 from ..discrete.scaling import field_scales
 from .factor import SPARE_ROOM, SolverError, raise_mumps_failure
 
@@ -86,32 +86,37 @@ class KrylovSolver:
     def _distributed(self, matrix: Matrix) -> PETSc.Mat:
         dofs, space = self.dofs, self.dofs.space
         symmetric, fields = matrix.is_symmetric, self._fields[dofs.free]
-        if largest(dofs.comm, fields != 1):
-            matrix = matrix.scaled(1 / fields)
+        if global_max(dofs.comm, fields != 1):
+            matrix = matrix.diagonally_scaled(1 / fields)
         full = matrix.renumber(dofs.free, space.starts)
-        typical = summed(dofs.comm, abs(matrix.diagonal()).sum()) / dofs.size
-        full.near = full.near + sp.diags(typical * (1 - dofs.embed(np.ones(len(dofs.free)))))
-        rows = full.rows()
+        typical = global_sum(dofs.comm, abs(matrix.diagonal()).sum()) / dofs.size
+        full.local_block = full.local_block + sp.diags(
+            typical * (1 - dofs.embed(np.ones(len(dofs.free))))
+        )
+        rows = full.owned_rows()
         del full
-        rows = unpaired_matrix(rows) if space.width == 2 else rows.astype(SCALAR, copy=False)
+        rows = unpaired_matrix(rows) if space.rows_per_dof == 2 else rows.astype(SCALAR, copy=False)
         rows.sort_indices()
         parts = [part.astype(PETSc.IntType, copy=False) for part in (rows.indptr, rows.indices)]
-        sizes = (space.owned // space.width, int(space.starts[-1]) // space.width)
-        in_step(dofs.comm)
+        sizes = (
+            space.local_size // space.rows_per_dof,
+            int(space.starts[-1]) // space.rows_per_dof,
+        )
+        roll_call(dofs.comm)
         A = PETSc.Mat().createAIJ(
             (sizes, sizes), space.block_size, csr=(*parts, rows.data), comm=dofs.comm
         )
         self._objects.append(A)
         A.setOptionsPrefix(self.prefix)
         options = PETSc.Mat.Option
-        A.setOption(options.HERMITIAN if space.width == 2 else options.SYMMETRIC, symmetric)
+        A.setOption(options.HERMITIAN if space.rows_per_dof == 2 else options.SYMMETRIC, symmetric)
         return A
 
     def _create(self) -> None:
         dofs, objects = self.dofs, self._objects
-        in_step(dofs.comm)
+        roll_call(dofs.comm)
         PETSc.garbage_cleanup(dofs.comm)
-        self._fields = field_scales(dofs, self.matrix.scales)[: dofs.space.owned]
+        self._fields = field_scales(dofs, self.matrix.scales)[: dofs.space.local_size]
         rigid, operator = _rigid_body_modes(dofs, self._fields), self._distributed(self.matrix)
         A = operator if self._nearby is None else self._distributed(self._nearby)
         self._x, self._b = A.createVecs()
@@ -137,17 +142,17 @@ class KrylovSolver:
 
     def release(self) -> None:
         """Free the preconditioner before the stage ends. Collective."""
-        in_step(self.dofs.comm)
+        roll_call(self.dofs.comm)
         _destroy(self._objects)
 
     def _solve(self) -> int:
         """Solve once, and return PETSc's reason. MUMPS gets more room if it runs out."""
         for spare in (*SPARE_ROOM[1:], None):
-            in_step(self.dofs.comm)
+            roll_call(self.dofs.comm)
             self._ksp.solve(self._b, self._x)
             reason, pc = self._ksp.getConvergedReason(), self._ksp.getPC()
             short = pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
-            if reason > 0 or spare is None or not largest(self.dofs.comm, short):
+            if reason > 0 or spare is None or not global_max(self.dofs.comm, short):
                 break
             right = self._b.array_r.copy()
             self.release()
@@ -170,18 +175,18 @@ class KrylovSolver:
         with agreed(self.dofs.comm), self._options_set():
             if not self._in_stage:
                 self._in_stage = True
-                at_stage_end(self._leave_stage)
+                at_call_end(self._leave_stage)
             if not self._ksp:
                 self._create()
             self._ksp.setTolerances(rtol=rtol or self._rtol)
             fields = self._fields[free]
             for load, solution in zip(vectors.T, solutions.T):
                 right = load / fields
-                scale = largest(self.dofs.comm, abs(right))
+                scale = global_max(self.dofs.comm, abs(right))
                 if scale <= 0:
                     continue
                 self._b.array[:] = 0
-                self.dofs.space.rows_of(self._b.array)[free] = right / scale
+                self.dofs.space.owned_rows(self._b.array)[free] = right / scale
                 reason = self._solve()
                 if reason <= 0:
                     names = {
@@ -192,7 +197,7 @@ class KrylovSolver:
                         f"{self._ksp.getIterationNumber()} iterations) with {self.options}. "
                         "Change petsc_options, or check that the problem is well posed."
                     )
-                solution[:] = scale * self.dofs.space.rows_of(self._x.array_r)[free] / fields
+                solution[:] = scale * self.dofs.space.owned_rows(self._x.array_r)[free] / fields
         return solutions
 
 
@@ -207,18 +212,18 @@ def _rigid_body_modes(dofs: Dofs, fields: np.ndarray) -> np.ndarray:
     They are multiplied by the scales of the ``fields``, as the solver's unknowns are.
     """
     space = dofs.space
-    dim, owned = space.V.mesh.geometry.dim, space.owned // space.width
+    dim, owned = space.V.mesh.geometry.dim, space.local_size // space.rows_per_dof
     if not 1 < dim == space.block_size or not space.V.element.interpolation_ident:
         return np.empty((owned, 0))
     x = space.V.tabulate_dof_coordinates()[: owned // dim, :dim]
-    x = x - summed(space.comm, x.sum(axis=0)) * dim * space.width / space.starts[-1]
+    x = x - global_sum(space.comm, x.sum(axis=0)) * dim * space.rows_per_dof / space.starts[-1]
     planes = list(itertools.combinations(range(dim), 2))
     modes = np.zeros((len(x), dim, dim + len(planes)))
     modes[:, :, :dim] = np.eye(dim)
     for k, (i, j) in enumerate(planes, dim):
         modes[:, i, k], modes[:, j, k] = -x[:, j], x[:, i]
-    flat = modes.reshape(owned, dim + len(planes)) * fields[:: space.width, None]
-    gram = summed(space.comm, flat.T @ flat)
+    flat = modes.reshape(owned, dim + len(planes)) * fields[:: space.rows_per_dof, None]
+    gram = global_sum(space.comm, flat.T @ flat)
     scale = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
     values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
     keep = values > 1e-10

@@ -11,16 +11,16 @@ from scipy.linalg.blas import dtrmm, dtrsm
 from scipy.linalg.lapack import dtrtri
 
 from ..discrete.matrix import ROUNDING
-from ..discrete.parallel import summed
+from ..discrete.parallel import global_sum
 from .inner_product import ALLOWANCE, InnerProduct
 
 
-def combination(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def combine_columns(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """``vectors @ weights``, stored by columns."""
     return (weights.T @ vectors.T).T
 
 
-def side_by_side(pieces: Sequence[np.ndarray], height: int) -> np.ndarray:
+def join_coordinates(pieces: Sequence[np.ndarray], height: int) -> np.ndarray:
     """Join coordinate blocks that were taken while the set was smaller than ``height``."""
     joined, start = np.zeros((height, sum(piece.shape[1] for piece in pieces))), 0
     for piece in pieces:
@@ -57,7 +57,7 @@ class OrthonormalSet:
 
     def test(self, functionals: np.ndarray) -> np.ndarray:
         """The values (size, k) of ``functionals`` (n, k) on the set."""
-        return summed(self.product.comm, self.vectors.T @ functionals)
+        return global_sum(self.product.comm, self.vectors.T @ functionals)
 
     def add(
         self, vectors: np.ndarray, floors: np.ndarray, projected: bool = False
@@ -74,11 +74,11 @@ class OrthonormalSet:
         """
         pieces: list[np.ndarray] = []
         lost = np.zeros(vectors.shape[1])
-        for part in self.product.dofs.blocks(vectors.shape[1]):
+        for part in self.product.dofs.column_chunks(vectors.shape[1]):
             skip = projected and not pieces
             piece, lost[part] = self._add_block(vectors[:, part], floors[part], skip)
             pieces.append(piece)
-        return side_by_side(pieces, self.size), lost
+        return join_coordinates(pieces, self.size), lost
 
     def measure(
         self, vectors: np.ndarray, floors: np.ndarray, accuracy: float = 0.0
@@ -97,13 +97,15 @@ class OrthonormalSet:
         triangle, lost, excess = np.eye(count), floors.copy(), np.ones(count)
         for sweep in range(3):
             gram = np.zeros((count, count))
-            for part in product.dofs.blocks(count):  # Cholesky reads the lower triangle only.
+            for part in product.dofs.column_chunks(
+                count
+            ):  # Cholesky reads the lower triangle only.
                 gram[part.start :, part] = vectors[:, part.start :].T @ (
                     product.matrix @ vectors[:, part]
                 )
             # A quarter of its square covers the Gram matrix, and the rest the factorisation.
             shift = 2 * np.sqrt(count) * product.gram_rounding(vectors) + 1e-150
-            step, shift = _shifted_cholesky(summed(product.comm, gram), shift)
+            step, shift = _shifted_cholesky(global_sum(product.comm, gram), shift)
             triangle = dtrmm(1.0, step, triangle) if sweep else step
             excess = excess * shift.max() if sweep else shift
             allowed = max(100 * floors.max(), accuracy * abs(triangle).max())
@@ -126,7 +128,7 @@ class OrthonormalSet:
         for sweep in range(8):
             if self.size and (sweep or not projected):
                 overlap = self.test(self.product.matrix @ block)
-                block = block - combination(self.vectors, overlap)
+                block = block - combine_columns(self.vectors, overlap)
                 old += overlap @ new
             # A column may go if no input vector loses more than its floor by that.
             limits = 1 / np.maximum((abs(new) / floors).max(axis=1), 2.0 if sweep else 1e-300)
@@ -155,7 +157,7 @@ class OrthonormalSet:
             if (triangle.diagonal() > floors).all():
                 inverse = np.linalg.inv(triangle / norms) / norms[:, None]
                 lost = ROUNDING * norms @ abs(inverse) @ abs(triangle)
-                return combination(block, inverse), triangle, lost
+                return combine_columns(block, inverse), triangle, lost
         if count == 1 or (norms <= floors).all():
             return block[:, :0], np.empty((0, count)), norms
         half = count // 2
@@ -163,7 +165,7 @@ class OrthonormalSet:
         rest, overlap = block[:, half:], np.zeros((len(top), count - half))
         for _ in range(2 if len(top) else 0):
             correction = self.product.gram(first, rest)
-            rest = rest - combination(first, correction)
+            rest = rest - combine_columns(first, correction)
             overlap += correction
         second, bottom, second_lost = self._orthonormalize(rest, floors[half:])
         triangle = np.block([[top, overlap], [np.zeros((len(bottom), half)), bottom]])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..discrete.matrix import Matrix
-from ..discrete.parallel import largest
+from ..discrete.parallel import global_max
 from .factor import SolverError
 
 _MOST_REFINEMENTS = 4
@@ -15,7 +15,7 @@ _SMALL_RESIDUAL = 1e-3
 _SMALL_CORRECTION = 1e-2
 
 
-class System(NamedTuple):
+class LinearSystem(NamedTuple):
     """The equation ``matrix @ x = right``, with this rank's rows (n,) of the right-hand side."""
 
     matrix: Matrix
@@ -33,8 +33,8 @@ class _Accuracy(NamedTuple):
 _DIRECT, _ITERATIVE = _Accuracy(1e-10, 1e-4), _Accuracy(1e-3, 1e-4)
 
 
-def checked_solutions(
-    systems: Sequence[System], solve: Callable[[np.ndarray], np.ndarray], direct: bool
+def solve_and_refine(
+    systems: Sequence[LinearSystem], solve: Callable[[np.ndarray], np.ndarray], direct: bool
 ) -> np.ndarray:
     """The solutions (n, k) of k ``systems``, refined until each row holds. Collective.
 
@@ -45,7 +45,7 @@ def checked_solutions(
     accuracy = _DIRECT if direct else _ITERATIVE
     solutions = solve(np.column_stack([system.right for system in systems]))
     for refinements in range(_MOST_REFINEMENTS + 1):
-        if largest(systems[0].matrix.comm, ~np.isfinite(solutions)):
+        if global_max(systems[0].matrix.comm, ~np.isfinite(solutions)):
             raise SolverError("The matrix is singular.")
         residuals = [right - matrix @ x for (matrix, right), x in zip(systems, solutions.T)]
         pairs = zip(systems, solutions.T, residuals)
@@ -71,22 +71,24 @@ def checked_solutions(
 
 
 def _backward_error(
-    system: System, solution: np.ndarray, residual: np.ndarray, floor: float
+    system: LinearSystem, solution: np.ndarray, residual: np.ndarray, floor: float
 ) -> float:
     """The largest |r_i| / (|A| |x| + |b|)_i (Oettli and Prager), with the ``floor`` on |x|."""
     matrix, scales = system.matrix, system.matrix.scales
-    least = floor * largest(matrix.comm, abs(solution) * scales) / scales
+    least = floor * global_max(matrix.comm, abs(solution) * scales) / scales
     sizes = abs(matrix) @ np.maximum(abs(solution), least) + abs(system.right)
-    return largest(matrix.comm, abs(residual) / np.maximum(sizes, 1e-300))
+    return global_max(matrix.comm, abs(residual) / np.maximum(sizes, 1e-300))
 
 
-def _is_small_residual(system: System, residual: np.ndarray) -> bool:
+def _is_small_residual(system: LinearSystem, residual: np.ndarray) -> bool:
     comm, scales = system.matrix.comm, system.matrix.scales
-    load = largest(comm, abs(system.right) / scales)
-    return largest(comm, abs(residual) / scales) <= _SMALL_RESIDUAL * load
+    load = global_max(comm, abs(system.right) / scales)
+    return global_max(comm, abs(residual) / scales) <= _SMALL_RESIDUAL * load
 
 
-def _is_small_correction(system: System, solution: np.ndarray, correction: np.ndarray) -> bool:
+def _is_small_correction(
+    system: LinearSystem, solution: np.ndarray, correction: np.ndarray
+) -> bool:
     comm, scales = system.matrix.comm, system.matrix.scales
-    size = largest(comm, abs(solution) * scales)
-    return largest(comm, abs(correction) * scales) <= _SMALL_CORRECTION * size
+    size = global_max(comm, abs(solution) * scales)
+    return global_max(comm, abs(correction) * scales) <= _SMALL_CORRECTION * size

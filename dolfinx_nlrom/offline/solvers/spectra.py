@@ -11,9 +11,9 @@ from slepc4py import SLEPc
 
 from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
-from ..discrete.parallel import agreed, in_step, largest, summed
+from ..discrete.parallel import agreed, global_max, global_sum, roll_call
 from ..environment import COMPLEX_BUILD
-from .choice import Solver
+from .choice import LinearSolver
 from .factor import SolverError
 
 Operator = Callable[[np.ndarray], np.ndarray]
@@ -39,7 +39,7 @@ class _Shell:
 
     def _applied(self, x: np.ndarray) -> np.ndarray:
         """The start is real, and so are later vectors unless SLEPc draws a new one."""
-        if COMPLEX_BUILD and largest(self.comm, abs(x.imag)):
+        if COMPLEX_BUILD and global_max(self.comm, abs(x.imag)):
             return self.operator(np.hstack([x.real, x.imag])) @ [1, 1j]
         return self.operator(np.ascontiguousarray(x.real))[:, 0]
 
@@ -47,7 +47,13 @@ class _Shell:
 
 
 def largest_eigenpairs(
-    left: Operator, right: Matrix, solver: Solver, dofs: Dofs, count: int, tol: float, seed: int = 0
+    left: Operator,
+    right: Matrix,
+    solver: LinearSolver,
+    dofs: Dofs,
+    count: int,
+    tol: float,
+    seed: int = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Solve ``left(x) = value * right @ x``, where ``solver`` inverts ``right``. Collective.
 
@@ -60,14 +66,14 @@ def largest_eigenpairs(
     def definite(x: np.ndarray) -> np.ndarray:
         """SLEPc cannot be cleaned up after it has met a negative norm."""
         image = right @ x
-        if summed(dofs.comm, np.sum(x * image)) < 0:
+        if global_sum(dofs.comm, np.sum(x * image)) < 0:
             raise SolverError("The matrix is not positive definite.")
         return image
 
     *shells, inverse = (_Shell(f, dofs.comm, errors) for f in (left, definite, solver.solve))
     start = dofs.noise(1, seed)[:, 0] / right.scales
     with ExitStack() as stack, agreed(dofs.comm):
-        in_step(dofs.comm)
+        roll_call(dofs.comm)
         A, B = [PETSc.Mat().createPython((sizes, sizes), s, comm=dofs.comm) for s in shells]
         eps, x = SLEPc.EPS().create(dofs.comm), A.createVecRight()
         ksp = eps.getST().getKSP()

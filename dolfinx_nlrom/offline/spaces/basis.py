@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx import fem
 
 from ...common.warning import warn_user
+from ..discrete.complex_pairs import times_i
 from ..discrete.dofs import Dofs
-from ..discrete.parallel import agreed, same_everywhere
-from ..discrete.scalars import turned
+from ..discrete.parallel import agreed, require_same
 from ..problems.discretisation import Discretisation
 from ..solvers.inner_product import InnerProduct
 from ..solvers.orthogonal import OrthonormalSet
@@ -50,7 +50,7 @@ class Basis:
             return replace(self, _vectors=self._vectors[:, index], **kept)
         dofs = self._discrete.dofs
         with agreed(dofs.comm):
-            return dofs.space.function(dofs.embed(self._vectors[:, index]))
+            return dofs.space.to_function(dofs.embed(self._vectors[:, index]))
 
     def __repr__(self) -> str:
         return f"Basis({len(self)} functions on {self._discrete.dofs.size} free dofs)"
@@ -82,8 +82,10 @@ def as_basis(
             f"or linearly dependent. The basis has {found.size}, and the problem has "
             f"{discrete.dofs.size} free dofs."
         )
-    if discrete.dofs.space.width == 2:  # Coefficients are real, and the span is meant as complex.
-        both = np.stack([found.vectors, turned(found.vectors)], axis=2).reshape(len(vectors), -1)
+    if (
+        discrete.dofs.space.rows_per_dof == 2
+    ):  # Coefficients are real, and the span is meant as complex.
+        both = np.stack([found.vectors, times_i(found.vectors)], axis=2).reshape(len(vectors), -1)
         found = OrthonormalSet(discrete.product, both.shape[1])
         found.add(both, np.full(both.shape[1], 1e-8))
     return Basis(discrete, found.vectors)
@@ -97,8 +99,8 @@ def free_vectors(discrete: Discretisation, functions: object, argument: str) -> 
     with agreed(space.comm):
         if not isinstance(functions, Sequence) or not functions:
             raise TypeError(f"{argument} must be a list of at least one fem.Function.")
-        columns = [space.values(f, f"{argument}[{i}]") for i, f in enumerate(functions)]
-    same_everywhere(space.comm, **{f"The length of {argument}": len(columns)})
+        columns = [space.read_function(f, f"{argument}[{i}]") for i, f in enumerate(functions)]
+    require_same(space.comm, **{f"The length of {argument}": len(columns)})
     vectors, stray = np.empty((len(discrete.dofs.free), len(columns)), order="F"), []
     for i in range(len(columns)):
         vectors[:, i], has_data = discrete.extensions.free_part(columns.pop(0))

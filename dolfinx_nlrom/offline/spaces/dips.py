@@ -8,7 +8,7 @@ thousand random samples miss. The stability bound is cheap, so its dips are soug
 import numpy as np
 
 from ...online.stability_bound import StabilityBound
-from ...online.surrogate import StationarySurrogate
+from ...online.surrogates import StationarySurrogate
 from ...parameters import sampling
 from ...parameters.box import Box
 from ...training.samples import without_rare_zeros
@@ -25,7 +25,7 @@ _SEARCHED, _KEPT = 2**16, 512
 def depths(bound: StabilityBound, box: Box, values: np.ndarray) -> np.ndarray:
     """For each row of ``values`` (n, S): the largest bound at some neighbours, over that at the
     row. Zero where the row has no positive bound."""
-    rng, logarithmic = np.random.default_rng(0), box.logarithmic
+    rng, logarithmic = np.random.default_rng(0), box.is_logarithmic
     nearby = np.zeros(len(values))
     for _ in range(_NEIGHBOURS):
         targets = box.lower + rng.random(values.shape) * (box.upper - box.lower)

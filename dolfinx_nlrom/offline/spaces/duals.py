@@ -7,8 +7,8 @@ import numpy as np
 from ...online.reduced_problem import ReducedProblem
 from ..affine.equations import Equation
 from ..problems.discretisation import Discretisation
+from .distributed_fields import DistributedFields
 from .family import EquationFamily, ReducedSpace
-from .fields import DistributedFields
 from .growth import MAX_SIZE, Growth
 
 

@@ -10,13 +10,13 @@ from scipy.sparse import csr_matrix
 from slepc4py import SLEPc
 from tqdm import tqdm
 
-from ...common.progress import logger, progress
-from ..discrete.assembly import Assembler
+from ...common.progress import logger, progress_bar
+from ..discrete.assembly.assembler import Assembler
 from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
-from ..discrete.parallel import agreed, broadcast, from_all, largest, summed
+from ..discrete.parallel import agreed, allgather, broadcast, global_max, global_sum
 from ..environment import COMPLEX_BUILD
-from ..solvers.factor import Factor, SolverError, by_rows, sequential
+from ..solvers.factor import Factor, SolverError, distribute_by_rows, sequential
 from ..solvers.inner_product import InnerProduct
 from ..solvers.orthogonal import OrthonormalSet
 from ..solvers.spectra import eigenpairs, largest_eigenpairs
@@ -35,11 +35,14 @@ def lowest_modes(
     u, v = ufl.TrialFunction(dofs.space.V), ufl.TestFunction(dofs.space.V)
     mass = assembler.assemble(ufl.inner(u, v) * ufl.dx, "The mass matrix").free
     # In these units the eigenvalues of a second-order operator run up to about one.
-    unit = float(summed(dofs.comm, np.sum(product.matrix.diagonal() / mass.diagonal()))) / dofs.size
+    unit = (
+        float(global_sum(dofs.comm, np.sum(product.matrix.diagonal() / mass.diagonal())))
+        / dofs.size
+    )
     mass = mass * unit
     if 4 * size + 60 > dofs.size:
         values, vectors = _nearly_all(product.matrix, mass)
-    elif product.solvers.direct and not COMPLEX_BUILD:  # Slicing needs MUMPS's inertia.
+    elif product.solvers.is_direct and not COMPLEX_BUILD:  # Slicing needs MUMPS's inertia.
         values, vectors = _sliced(product, mass, size)
     else:
         values, vectors = _deflated(product, mass, size)
@@ -59,7 +62,7 @@ def _nearly_all(stiffness: Matrix, mass: Matrix) -> tuple[np.ndarray, np.ndarray
     with agreed(comm):
         if comm.rank == 0:
             values, vectors = scipy.linalg.eigh(left.toarray(), right.toarray())
-    return broadcast(comm, values), by_rows(comm, mass.starts, vectors)
+    return broadcast(comm, values), distribute_by_rows(comm, mass.starts, vectors)
 
 
 def _sliced(product: InnerProduct, mass: Matrix, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -76,16 +79,18 @@ def _sliced(product: InnerProduct, mass: Matrix, size: int) -> tuple[np.ndarray,
                 f"The inner product has a cluster of up to {own[1]} equal eigenvalues, so its "
                 "lowest modes are not defined. Give it a derivative term, or use residual_basis."
             )
-    if largest(comm, own[1] - 1.03 * wanted) > _MODES_A_SHIFT / 3:  # A cluster can stall slicing.
+    if (
+        global_max(comm, own[1] - 1.03 * wanted) > _MODES_A_SHIFT / 3
+    ):  # A cluster can stall slicing.
         small = mass.size <= _LARGEST_DENSE
         return _nearly_all(product.matrix, mass) if small else _deflated(product, mass, size)
-    cuts = sorted([(0.0, 0), *from_all(comm, own)])
+    cuts = sorted([(0.0, 0), *allgather(comm, own)])
     (low, below), (high, upto) = cuts[comm.rank : comm.rank + 2]
     values, vectors = np.empty(0), np.empty((mass.size, 0))
-    with agreed(comm), progress("eigenbasis", upto - below, comm.rank) as bar:
+    with agreed(comm), progress_bar("eigenbasis", upto - below, comm.rank) as bar:
         if upto > below:
             values, vectors = _interval(left, right, low, high, upto - below, bar)
-    return np.concatenate(from_all(comm, values)), by_rows(comm, mass.starts, vectors)
+    return np.concatenate(allgather(comm, values)), distribute_by_rows(comm, mass.starts, vectors)
 
 
 def _cut(
@@ -183,7 +188,7 @@ def _make_unique(dofs: Dofs, values: np.ndarray, vectors: np.ndarray) -> None:
     """Fix signs, and the directions within repeated eigenvalues, whatever the number of ranks."""
     ends = [0, *(np.flatnonzero(np.diff(values) > _REPEATED * values[1:]) + 1), len(values)]
     probes = dofs.noise(int(np.diff(ends).max()))
-    overlaps = summed(dofs.comm, vectors.T @ probes)
+    overlaps = global_sum(dofs.comm, vectors.T @ probes)
     for start, stop in itertools.pairwise(ends):
         rotation, triangle = np.linalg.qr(overlaps[start:stop, : stop - start])
         vectors[:, start:stop] = vectors[:, start:stop] @ (rotation * np.sign(triangle.diagonal()))

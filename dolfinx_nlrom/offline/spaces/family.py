@@ -10,21 +10,21 @@ import numpy as np
 from ...common.warning import warn_user
 from ...online.extension_norms import ExtensionNorms
 from ...online.outputs import LinearOutput, ReducedOutput
-from ...online.reduced_problem import IMAGINARY, ReducedProblem
+from ...online.reduced_problem import IMAGINARY_SUFFIX, ReducedProblem
 from ...online.reduced_system import ReducedSystem
 from ...parameters.box import Box
 from ...training.samples import Samples
-from ..affine.equations import Anchor, Equation
-from ..discrete.matrix import Matrix, combine
-from ..discrete.parallel import from_all, summed
-from ..discrete.scalars import turned
+from ..affine.equations import AnchorNorm, Equation
+from ..discrete.complex_pairs import times_i
+from ..discrete.matrix import Matrix, linear_combination
+from ..discrete.parallel import allgather, global_sum
 from ..problems.discretisation import Discretisation
 from ..solvers.inner_product import InnerProduct
-from ..solvers.inverse import Inverse
-from ..stability.inf_sup.routes import StabilityResult
+from ..solvers.inverse import MeasuredInverse
+from ..stability.result import StabilityResult
 from .projection import sketch
 from .projection.projected_outputs import FullQuadratic, FullSensors
-from .projection.projector import projected
+from .projection.projector import project_equation
 
 # The share of the tolerance that an iterative solver's residuals may take for one vector: less
 # where they enter the bound of an output at first order.
@@ -39,7 +39,7 @@ class ReducedSpace(NamedTuple):
 
     vectors: np.ndarray
     system: ReducedSystem
-    singular: np.ndarray | None = None
+    singular_values: np.ndarray | None = None
     factorizations: int = 0
 
 
@@ -75,23 +75,27 @@ class EquationFamily:
             warn_user(note)
         outputs = {name: _output(discrete, name) for name in discrete.outputs if with_outputs}
         bounds = stability.bound.bound_or_estimate(values)
-        thetas = abs(discrete.primal.thetas(values)[:, : len(discrete.primal.matrices)])
+        thetas = abs(
+            discrete.primal_equation.thetas(values)[:, : len(discrete.primal_equation.matrices)]
+        )
         # A generator's error counts by the size of the operator over its stability bound. The
         # largest bound stands for that size, unless the bound is weak everywhere.
         size = bounds.max()
         if not stability.bound.is_inf_sup:
-            size = max(size, np.min(thetas @ _diagonal_ratios(product, discrete.primal.matrices)))
+            size = max(
+                size, np.min(thetas @ _diagonal_ratios(product, discrete.primal_equation.matrices))
+            )
         accuracy = 1e-3 * rtol * (bounds[bounds > 0].min() / size if bounds.max() > 0 else 1)
         reach = np.min(bounds[:, None] / (thetas + 1e-100), axis=0)
-        precise = product.solvers.direct and product.distortion > 100 * accuracy
+        precise = product.solvers.is_direct and product.distortion > 100 * accuracy
         return cls(
             discrete.box,
             stability,
             product,
-            replace(discrete.primal, least_squares=bool(stability.bound.is_inf_sup)),
+            replace(discrete.primal_equation, least_squares=bool(stability.bound.is_inf_sup)),
             outputs,
-            discrete.interpolated,
-            discrete.shortfalls(),
+            discrete.is_interpolated,
+            discrete.interpolation_shortfalls(),
             bool(precise),
             accuracy,
             np.fmax(
@@ -106,16 +110,20 @@ class EquationFamily:
         product, primal = self.product.whole(), self.primal.whole()
         alone = replace(self, product=product, primal=primal, outputs=outputs)
         if self.can_sketch:
-            vars(alone)["probes"] = np.vstack(from_all(self.product.comm, self.probes))
+            vars(alone)["probes"] = np.vstack(allgather(self.product.comm, self.probes))
         return alone
 
     def anchored(self, path: tuple[int, ...]) -> "EquationFamily":
         """The same in that one of ``stability.cells`` that ``path`` leads to. Collective."""
         row, sigma, bound = self.stability.cells[path]
         thetas = self.primal.thetas(row[None])[0, : len(self.primal.matrices)]
-        anchor = Anchor(Inverse(self.product, combine(thetas, self.primal.matrices)), sigma, thetas)
+        anchor = AnchorNorm(
+            MeasuredInverse(self.product, linear_combination(thetas, self.primal.matrices)),
+            sigma,
+            thetas,
+        )
         return replace(
-            self, stability=StabilityResult(bound), primal=replace(self.primal, anchor=anchor)
+            self, stability=StabilityResult(bound), primal=replace(self.primal, anchor_norm=anchor)
         )
 
     @property
@@ -129,30 +137,33 @@ class EquationFamily:
         """The imaginary parts whose loads are +-i times those of their real parts: that sign,
         and bounds on the difference. Their dual spaces are then that multiple too. Collective."""
         twins = {}
-        for name, real in self.outputs.items() if self.product.dofs.space.width == 2 else ():
-            imag = self.outputs.get(name + IMAGINARY)
+        for name, real in self.outputs.items() if self.product.dofs.space.rows_per_dof == 2 else ():
+            imag = self.outputs.get(name + IMAGINARY_SUFFIX)
             if not (isinstance(real, Equation) and isinstance(imag, Equation)):
                 continue
             for sign in (1.0, -1.0) if real.loads.shape == imag.loads.shape else ():
-                gaps = self.product.dual_bounds(imag.loads - sign * turned(real.loads))
-                if (gaps <= real.rounding).all():
-                    twins[name + IMAGINARY] = sign, gaps + abs(imag.rounding - real.rounding)
+                gaps = self.product.crude_dual_norms(imag.loads - sign * times_i(real.loads))
+                if (gaps <= real.load_rounding).all():
+                    twins[name + IMAGINARY_SUFFIX] = (
+                        sign,
+                        gaps + abs(imag.load_rounding - real.load_rounding),
+                    )
         return twins
 
     def _twin(self, name: str, duals: Mapping[str, ReducedSpace]) -> ReducedSpace:
-        (sign, gaps), real = self._twins[name], duals[name.removesuffix(IMAGINARY)]
-        defect = real.system.defect + np.pad(gaps, (0, len(real.system.defect) - len(gaps)))
-        return ReducedSpace(sign * turned(real.vectors), replace(real.system, defect=defect))
+        (sign, gaps), real = self._twins[name], duals[name.removesuffix(IMAGINARY_SUFFIX)]
+        defect = real.system.defects + np.pad(gaps, (0, len(real.system.defects) - len(gaps)))
+        return ReducedSpace(sign * times_i(real.vectors), replace(real.system, defects=defect))
 
     @property
     def can_sketch(self) -> bool:
         """Whether a sketch is sharp enough, and its solves are cheap."""
-        return self.product.solvers.direct and not (self.precise or self.primal.least_squares)
+        return self.product.solvers.is_direct and not (self.precise or self.primal.least_squares)
 
     @cached_property
     def probes(self) -> np.ndarray:
         """Those of a `Sketch`, which all spaces share. Collective."""
-        return sketch.probes(self.product)
+        return sketch.draw_probes(self.product)
 
     @property
     def has_probes(self) -> bool:
@@ -162,13 +173,16 @@ class EquationFamily:
     def projected(self, vectors: np.ndarray) -> ReducedSpace:
         """The primal system on the orthonormal ``vectors`` (n, K). Collective."""
         return ReducedSpace(
-            vectors, projected(self.product, self.primal, vectors, self.precise, self.accuracy)
+            vectors,
+            project_equation(self.product, self.primal, vectors, self.precise, self.accuracy),
         )
 
     def samples(self, equation: Equation, values: np.ndarray) -> Samples:
         """The thetas of ``equation`` at ``values``, which need a positive coercivity bound."""
         samples = Samples.at(self.box, equation.thetas, self.stability.bound, values)
-        return samples.bounded(self.box, "Narrow the parameter ranges, or state `coercivity`.")
+        return samples.require_stable(
+            self.box, "Narrow the parameter ranges, or state `coercivity`."
+        )
 
     def yardstick(self, lifts: ExtensionNorms) -> ExtensionNorms:
         """The ``lifts`` as they count in the norm that the samples' errors are held against."""
@@ -190,19 +204,19 @@ class EquationFamily:
             outputs[name] = LinearOutput(
                 equation.thetas,
                 system,
-                summed(comm, equation.loads.T @ vectors),
-                summed(comm, np.vstack(coupling)),
+                global_sum(comm, equation.loads.T @ vectors),
+                global_sum(comm, np.vstack(coupling)),
                 equation.offset_defect,
             )
         return ReducedProblem(
             self.box,
             self.primal.thetas,
             primal.system,
-            self.primal.extension_norms(self.product, vectors),
+            self.primal.extension_norms_on(self.product, vectors),
             self.stability.bound,
             outputs,
             self.interpolated,
-            is_complex=self.product.dofs.space.width == 2,
+            is_complex=self.product.dofs.space.rows_per_dof == 2,
         )
 
 
@@ -210,13 +224,15 @@ def _diagonal_ratios(product: InnerProduct, matrices: Sequence[Matrix]) -> np.nd
     """The mean ratio of each matrix's diagonal to that of the inner product. Collective."""
     diagonal = product.matrix.diagonal()
     sums = [np.sum(abs(matrix.diagonal()) / diagonal) for matrix in matrices]
-    return summed(product.comm, sums) / product.dofs.size
+    return global_sum(product.comm, sums) / product.dofs.size
 
 
 def _output(discrete: Discretisation, name: str) -> Equation | FullQuadratic | FullSensors:
     output = discrete.outputs[name]
-    if output.rows is not None:
+    if output.sensor_rows is not None:
         return FullSensors.of(discrete, output)
     if output.is_quadratic:
         return FullQuadratic.of(discrete, output)
-    return replace(discrete.dual(name), least_squares=bool(discrete.stability.bound.is_inf_sup))
+    return replace(
+        discrete.dual_equation(name), least_squares=bool(discrete.stability.bound.is_inf_sup)
+    )

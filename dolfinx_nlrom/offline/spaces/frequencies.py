@@ -13,12 +13,12 @@ import numpy as np
 
 from ...online.extension_norms import ExtensionNorms
 from ...online.reduced_system import real_rows
-from ...online.transient.dynamics import Thetas
+from ...online.transient.transient_surrogate import TransientThetas
 from ...parameters import sampling
-from ...parameters.sampling import Design
+from ...parameters.sampling import UnitDesign
 from ...training.samples import Samples
 from ..affine.equations import Equation
-from ..discrete.parallel import broadcast, summed
+from ..discrete.parallel import broadcast, global_sum
 from ..problems.transient_discretisation import TransientDiscretisation
 from .family import EquationFamily
 
@@ -43,14 +43,14 @@ def parameter_values(
 
     Errors peak there, and at frequencies that only repeated visits find.
     """
-    box = evolution.parameters
+    box = evolution.parameter_box
     if not (size := len(box.names)):
         return np.empty((count, 0))
-    unit, log = sampling.design(size, count, rng)
+    unit, log = sampling.draw_design(size, count, rng)
     kinds = rng.permutation(count)[:, None] % 3
     along = np.arange(size) == rng.integers(size, size=(count, 1))
     snapped = (kinds == 0) | ((kinds == 1) & ~along)
-    return sampling.placed(Design(np.where(snapped, unit.round(), unit), log), box)
+    return sampling.place_design(UnitDesign(np.where(snapped, unit.round(), unit), log), box)
 
 
 def _with_shift(evolution: TransientDiscretisation, values: np.ndarray) -> np.ndarray:
@@ -77,14 +77,14 @@ class Frequencies(EquationFamily):
         rows[::2, -1] = 2 / evolution.clock.dt
         return cls(**vars(EquationFamily.of(evolution, rows, rtol, False)), evolution=evolution)
 
-    def _thetas(self, values: np.ndarray) -> Thetas:
+    def _thetas(self, values: np.ndarray) -> TransientThetas:
         own = self.evolution
-        return own.counts.parts(own.thetas.finite(values, own.parameters.names))
+        return own.counts.split_thetas(own.thetas.evaluate_finite(values, own.parameter_box.names))
 
     def _coercivity(self, values: np.ndarray) -> np.ndarray:
         found, plain = (
             self.stability.bound(_with_shift(self.evolution, values)),
-            self.evolution.unshifted,
+            self.evolution.unshifted_bound,
         )
         return np.maximum(found, plain(np.ascontiguousarray(values))) if plain else found
 
@@ -96,15 +96,17 @@ class Frequencies(EquationFamily):
         for channel in range(own.counts.channels):
             rows = np.column_stack([values, np.tile([1 / own.clock.dt, channel], (len(values), 1))])
             thetas = self.samples(equation, rows).thetas[:, len(equation.matrices) :]
-            weights = real_rows(thetas[:, : len(equation.rounding)])
-            loads = (self.product.dual_bounds(equation.loads @ w[:, None])[0] for w in weights)
-            if broadcast(own.comm, (list(loads) > 4 * abs(weights) @ equation.rounding).any()):
+            weights = real_rows(thetas[:, : len(equation.load_rounding)])
+            loads = (self.product.crude_dual_norms(equation.loads @ w[:, None])[0] for w in weights)
+            if broadcast(own.comm, (list(loads) > 4 * abs(weights) @ equation.load_rounding).any()):
                 found.append(channel)
         return found + [_CHANGE] * (0 in found and bool(own.dofs.initial.shape[1])) or [0]
 
     def _slowest(self, values: np.ndarray) -> np.ndarray:
         """About the least rate of decay at each row of the parameter ``values``."""
-        slowest = self._coercivity(values) / self._thetas(values).ceiling + self.evolution.shift
+        slowest = (
+            self._coercivity(values) / self._thetas(values).mass_continuity + self.evolution.shift
+        )
         return np.maximum(slowest, 1e-9 / self.evolution.clock.duration)
 
     @property
@@ -146,7 +148,7 @@ class Frequencies(EquationFamily):
         Collective."""
         data = self.evolution.dofs.data
         scaled = data / np.maximum(abs(data).max(axis=1, initial=0, keepdims=True), 1e-300)
-        return summed(self.evolution.comm, scaled.T @ scaled)
+        return global_sum(self.evolution.comm, scaled.T @ scaled)
 
     def _moves_boundary(self, jumps: np.ndarray) -> np.ndarray:
         """Which rows of ``jumps`` (n, G) in the lifts' thetas change the Dirichlet data. They
@@ -170,7 +172,7 @@ class Frequencies(EquationFamily):
         )
         s, fast = evolution.shift + 1j * frequencies, frequencies[:, 0] * clock.dt
         step, change = values[:, [-1]] <= 0, values[:, [-1]] == _CHANGE
-        before, after = step * thetas.initial, thetas.lifts[own]
+        before, after = step * thetas.initial, thetas.extensions[own]
         leniency = np.sqrt(np.maximum(np.minimum(fast, math.pi) / (self.knee * clock.dt), 1))
         if clock.weight == 1:
             delay = clock.damping(evolution.shift) * np.exp(-1j * frequencies * clock.dt)
@@ -191,4 +193,4 @@ class Frequencies(EquationFamily):
             thetas.operator_error + abs(s[:, 0]) * thetas.mass_error,
         ]
         found = Samples(values, np.column_stack(columns), leniency * self._coercivity(rows))
-        return found.bounded(evolution.parameters, "Narrow the parameter ranges.")
+        return found.require_stable(evolution.parameter_box, "Narrow the parameter ranges.")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...common import checks
-from ...common.progress import logger, progress
+from ...common.progress import logger, progress_bar
 from ...online.extension_norms import ExtensionNorms
 from ...online.reduced_system import ReducedSystem
 from ...parameters import sampling
@@ -17,17 +17,17 @@ from ...parameters.queries import Values
 from ...training import enrichment
 from ...training.samples import Samples
 from ..affine.equations import Equation
-from ..discrete.matrix import combine
-from ..discrete.parallel import agreed, on_root, same_everywhere
+from ..discrete.matrix import linear_combination
+from ..discrete.parallel import agreed, on_root, require_same
 from ..problems.discretisation import Discretisation
-from ..solvers.choice import Solver
-from ..solvers.orthogonal import OrthonormalSet, combination
+from ..solvers.choice import LinearSolver
+from ..solvers.orthogonal import OrthonormalSet, combine_columns
 from .basis import fix_signs
 from .family import EquationFamily, ReducedSpace
 from .obstacles import measured_obstacle
-from .projection.low_rank import projected_within
-from .projection.projector import Projector, projected
-from .projection.sketch import PROBES, Sketch
+from .projection.low_rank import project_low_rank
+from .projection.projector import Projector, project_equation
+from .projection.sketch import PROBE_COUNT, Sketch
 
 
 class _Default(int):
@@ -53,11 +53,11 @@ def growth_arguments(
 ) -> tuple[np.ndarray, np.random.Generator]:
     """Check the arguments of `residual_basis`, and return the samples and their generator."""
     with agreed(discrete.comm):
-        checks.positive("rtol", rtol)
-        checks.integer("max_size", max_size)
-        rng = np.random.default_rng(checks.integer("seed", seed, 0))
-        values = sampling.choose(discrete.box, samples, rng)
-    same_everywhere(discrete.comm, rtol=rtol, max_size=max_size, seed=seed, samples=values)
+        checks.require_positive("rtol", rtol)
+        checks.require_integer("max_size", max_size)
+        rng = np.random.default_rng(checks.require_integer("seed", seed, 0))
+        values = sampling.parse_or_draw(discrete.box, samples, rng)
+    require_same(discrete.comm, rtol=rtol, max_size=max_size, seed=seed, samples=values)
     return values, rng
 
 
@@ -66,7 +66,7 @@ class _Preconditioner:
     """The inverse of the operator with ``thetas``. No solver means that representers hold it."""
 
     thetas: np.ndarray
-    solver: Solver | None
+    solver: LinearSolver | None
 
 
 class _Check(NamedTuple):
@@ -134,17 +134,17 @@ class Growth:
 
     def _precondition_at(self, row: np.ndarray) -> None:
         thetas = self.equation.thetas(row[None])[0, : len(self.equation.matrices)]
-        matrix = combine(thetas, self.equation.matrices)
+        matrix = linear_combination(thetas, self.equation.matrices)
         solver = None
-        if not self.equation.anchor and matrix.multiple_of(self.product.matrix) is None:
+        if not self.equation.anchor_norm and matrix.multiple_of(self.product.matrix) is None:
             solver = self.product.solvers(matrix, not self.equation.least_squares)
         self._preconditioners.append(_Preconditioner(thetas, solver))
 
     def _start(self) -> None:
         """The first vectors answer the leading loads. A problem with no load gets any vector."""
         system = self._projector.system()
-        loads = self.samples.thetas[:, system.terms : system.terms + system.loads]
-        if (loads @ system.factor).any():
+        loads = self.samples.thetas[:, system.term_count : system.term_count + system.load_count]
+        if (loads @ system.residual_factor).any():
             found = on_root(
                 self.comm, lambda: enrichment.directions(system, loads, np.ones(len(loads)), 0, 8)
             )
@@ -170,7 +170,7 @@ class Growth:
         self.exhausted = self._basis.size in (before, self.max_size)
 
     def _boundary_of(self, vectors: np.ndarray) -> ExtensionNorms:
-        return self.family.yardstick(self.equation.extension_norms(self.product, vectors))
+        return self.family.yardstick(self.equation.extension_norms_on(self.product, vectors))
 
     def assess(self, samples: Samples) -> enrichment.Assessment:
         """The linear model at ``samples``."""
@@ -183,10 +183,10 @@ class Growth:
         """
         tol = tol / (1 + tol)
         worst: list[float] = []
-        with progress("growing the space", rank=self.comm.rank) as bar:
+        with progress_bar("growing the space", rank=self.comm.rank) as bar:
             while True:
                 self._update_state(tol)
-                if self.exhausted or not self.state.open(tol).any():
+                if self.exhausted or not self.state.can_improve(tol).any():
                     return self.state
                 rows = _spread_out(self.state, tol)
                 active, found = self.samples[rows], self.state[rows]
@@ -194,9 +194,9 @@ class Growth:
                     self._round(active, found, tol, worst)
                     bar.set_postfix_str(f"bound {worst[-1]:.1e}", refresh=False)
                     bar.update()
-                    active = active[found.open(tol)]
+                    active = active[found.can_improve(tol)]
                     found = self.assess(active)
-                    if self.exhausted or not found.open(tol).any():
+                    if self.exhausted or not found.can_improve(tol).any():
                         break
 
     def _update_state(self, tol: float) -> None:
@@ -211,14 +211,14 @@ class Growth:
         self, samples: Samples, found: enrichment.Assessment, tol: float, worst: list[float]
     ) -> None:
         """Add some vectors. ``worst`` has each round's bound since the last factorisation."""
-        bounds = np.where(found.open(tol), found.bounds, 0)
+        bounds = np.where(found.can_improve(tol), found.bounds, 0)
         worst.append(bounds.max())
         logger.info("space: %d vectors, bound %.2e", self._basis.size, worst[-1])
         self._course.append((self._basis.size, worst[-1]))
         if self._gives_up(tol):
             return
         slow = len(worst) > _SLOW_ROUNDS and worst[-1] * _SLOW_FACTOR > worst[-1 - _SLOW_ROUNDS]
-        most = 1 if self.equation.anchor else 6 if self.product.solvers.direct else 3
+        most = 1 if self.equation.anchor_norm else 6 if self.product.solvers.is_direct else 3
         if slow and len(self._preconditioners) < most:
             self._precondition_at(samples.values[bounds.argmax()])
             del worst[:-1]
@@ -245,12 +245,12 @@ class Growth:
         self, samples: Samples, found: enrichment.Assessment, tol: float
     ) -> list[tuple[int, np.ndarray]]:
         """For each preconditioner, the directions of the samples whose operator is nearest."""
-        rows = np.flatnonzero(found.open(tol))
+        rows = np.flatnonzero(found.can_improve(tol))
         thetas, bounds = samples.thetas[rows], found.bounds[rows]
-        weights = self.system.weights(thetas, found.coordinates[rows])
+        weights = self.system.residual_weights(thetas, found.coordinates[rows])
         own = self.equation.thetas(samples.values[rows])[:, : len(self.equation.matrices)]
         nearest = np.argmin([_contrast(own, p.thetas) for p in self._preconditioners], axis=0)
-        most = int(np.clip(self._basis.size // 4, 4, PROBES // 2))
+        most = int(np.clip(self._basis.size // 4, 4, PROBE_COUNT // 2))
         return [
             (
                 j,
@@ -271,15 +271,17 @@ class Growth:
         return self._space(self._compressed(tol, least), tol)
 
     def _space(self, found: enrichment.Compressed, tol: float) -> ReducedSpace:
-        vectors = combination(self._basis.vectors, found.modes)
+        vectors = combine_columns(self._basis.vectors, found.modes)
         signs = fix_signs(self.product, vectors)
         vectors *= signs
-        many = len(found.system.defect) > enrichment.MANY_RESIDUAL_TERMS
+        many = len(found.system.defects) > enrichment.MANY_RESIDUAL_TERMS
         if isinstance(self._projector, Sketch) and many:
             allowed = on_root(self.comm, lambda: self._allowed(found, tol))
-            system = projected_within(self.product, self.equation, vectors, allowed)
+            system = project_low_rank(self.product, self.equation, vectors, allowed)
         elif isinstance(self._projector, Sketch):
-            system = projected(self.product, self.equation, vectors, accuracy=self.family.accuracy)
+            system = project_equation(
+                self.product, self.equation, vectors, accuracy=self.family.accuracy
+            )
         else:
             system = on_root(self.comm, lambda: self.system.restrict(found.modes * signs))
         logger.info("space: %d vectors from %d factorisations", system.size, self.factorizations)
@@ -292,11 +294,13 @@ class Growth:
         """
         state, samples = self.state, self.samples
         coordinates = state.coordinates @ found.modes / (samples.stability * state.norms)[:, None]
-        thetas, terms = abs(samples.thetas), found.system.terms
-        loads = thetas[:, terms : terms + found.system.loads].T / (samples.stability * state.norms)
+        thetas, terms = abs(samples.thetas), found.system.term_count
+        loads = thetas[:, terms : terms + found.system.load_count].T / (
+            samples.stability * state.norms
+        )
         peaks = [loads.max(axis=1), *(abs(t * coordinates.T).max(axis=1) for t in thetas.T[:terms])]
         budget = _DROPPED * tol * (min(20 * tol, 1) if self.family.duals else 1)
-        return budget / len(found.system.defect) / (np.concatenate(peaks) + 1e-100)
+        return budget / len(found.system.defects) / (np.concatenate(peaks) + 1e-100)
 
     def _joined_by(
         self, system: ReducedSystem, boundary: ExtensionNorms, values: np.ndarray, tol: float
@@ -306,7 +310,7 @@ class Growth:
         found = on_root(self.comm, lambda: enrichment.assess(system, boundary, fresh))
         self.reached = float(found.relative.max())
         self._last_check = _Check(system, boundary, _telling(fresh, found))
-        if not found.open(tol).any():
+        if not found.can_improve(tol).any():
             return False
         worst = fresh[np.argsort(-found.bounds)[: len(fresh) // 8]]
         self.samples, self.state = self.samples + worst, self.state + self.assess(worst)
@@ -328,7 +332,7 @@ class Growth:
             if self.expected_size:
                 return ReducedSpace(self._basis.vectors, self.system)
             # A costly space that keeps failing gets more vectors than its samples need.
-            costly = len(self.system.defect) > enrichment.MANY_RESIDUAL_TERMS
+            costly = len(self.system.defects) > enrichment.MANY_RESIDUAL_TERMS
             aim = tol * max(0.7 ** max(attempt - 2, 0), 0.6) if costly else tol
             found, last = self._compressed(aim, least), attempt >= (2 if self.exhausted else 20)
             if self._joined_by(found.system, found.boundary, draw(), leeway * tol) and not last:
@@ -371,7 +375,7 @@ def _telling(samples: Samples, state: enrichment.Assessment) -> Samples:
 
 def _spread_out(found: enrichment.Assessment, tol: float) -> np.ndarray:
     """The worst open samples, and as many again from all over the rest."""
-    rows = np.flatnonzero(found.open(tol))
+    rows = np.flatnonzero(found.can_improve(tol))
     rows = rows[np.argsort(-found.bounds[rows], kind="stable")]
     half = _ACTIVE // (4 if np.iscomplexobj(found.coordinates) else 2)
     rest = np.sort(rows[half:])

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...online.reduced_system import lengths, real_rows, restrict_table
-from ...online.transient.dynamics import TransientSurrogate
+from ...online.reduced_system import real_rows, restrict_table, row_norms
 from ...online.transient.rational_krylov import RationalKrylov
-from ...online.transient.stepper import frame_of
+from ...online.transient.stepper import krylov_basis
+from ...online.transient.transient_surrogate import TransientSurrogate
 from ...training.enrichment import assess
 from ...training.samples import Samples
 from ..discrete.parallel import on_root
@@ -43,7 +43,7 @@ def _least(
         own = samples[np.arange(first, first + _FREQUENCIES)]
         thetas = model.thetas(own.values[0, :-2].copy())
         table = model.galerkin.summed(thetas.operator, thetas.mass)
-        while len(frame := frame_of(model, thetas, table, RationalKrylov(poles, depth))):
+        while len(frame := krylov_basis(model, thetas, table, RationalKrylov(poles, depth))):
             if max(len(frame), depth) > (1 - _SAVED) * system.size:
                 return None
             if _added(model, frame, own) <= tol:
@@ -55,10 +55,10 @@ def _least(
 def _added(model: TransientSurrogate, frame: np.ndarray, samples: Samples) -> float:
     """The largest relative residual in the model's space, of solutions in that of ``frame``."""
     system = model.blocks.system
-    galerkin = restrict_table(system.galerkin, system.terms, frame.T) @ frame.T
+    galerkin = restrict_table(system.galerkin, system.term_count, frame.T) @ frame.T
     found = replace(system, galerkin=galerkin).solve(samples.thetas)[0] @ frame
-    residuals = lengths(
-        real_rows(system.weights(samples.thetas, found)) @ system.galerkin, len(found)
+    residuals = row_norms(
+        real_rows(system.residual_weights(samples.thetas, found)) @ system.galerkin, len(found)
     )
     norms = assess(system, model.blocks.extension_norms, samples, found).norms
     return float(np.max(residuals / samples.stability / norms))

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...common.svd import svd
+from ...common.svd import thin_svd
 from ..discrete.parallel import on_root
 from ..solvers.inner_product import InnerProduct
-from ..solvers.orthogonal import OrthonormalSet, combination, side_by_side
+from ..solvers.orthogonal import OrthonormalSet, combine_columns, join_coordinates
 from .basis import fix_signs
 
 # Merging may add this share of rtol to a bound.
@@ -44,22 +44,22 @@ def merge(
     weights = [np.maximum(values, allowed / len(values)) for values in singular]
     while bases:
         basis, weight = bases.pop(0), weights[len(pieces)]
-        floors = np.maximum(0.3 * allowed / len(weight) / weight, product.storage(basis))
+        floors = np.maximum(0.3 * allowed / len(weight) / weight, product.storage_rounding(basis))
         coordinates, missed = span.add(basis, floors)
         pieces.append(coordinates)
-        lost.append((1 + product.distortion) * missed + 2 * product.storage(basis))
+        lost.append((1 + product.distortion) * missed + 2 * product.storage_rounding(basis))
     ends = np.cumsum(list(map(len, weights)))[:-1]
 
     def rotate() -> tuple[np.ndarray, np.ndarray, int]:
-        table = side_by_side(pieces, span.size)
-        rotation = svd(table * np.concatenate(weights))[0]
+        table = join_coordinates(pieces, span.size)
+        rotation = thin_svd(table * np.concatenate(weights))[0]
         table = rotation.T @ table
         tails = np.sqrt(np.cumsum(table[::-1] ** 2, axis=0))[::-1] * np.concatenate(weights)
         worst = np.max([part.sum(axis=1) for part in np.split(tails, ends, axis=1)], axis=0)
         return rotation, table, max(int((worst > 0.7 * allowed).sum()), 1)
 
     rotation, table, size = on_root(product.comm, rotate)
-    vectors = combination(span.vectors, rotation[:, :size])
+    vectors = combine_columns(span.vectors, rotation[:, :size])
     signs = fix_signs(product, vectors)
     vectors *= signs
     kept, cut = table[:size] * signs[:, None], (1 + product.distortion) * table[size:]

@@ -56,7 +56,7 @@ def measured_obstacle(
             "A solution's norm cannot be told from zero. If it is a constant that the norm "
             "ignores, give an inner_product with a mass term. Otherwise use the absolute bound."
         )
-    floor = float(state.floors[0])
+    floor = float(state.slacks[0])
     if floor < _CAUSE * max(state.bounds[0], rtol):
         return None
     load_error, operator_error = abs(sample.thetas[0, -2:])
@@ -74,7 +74,7 @@ def _on_defects(family: EquationFamily, floor: float, span: float) -> str:
     solvers = family.product.solvers
     is_factored = solvers.options.get("ksp_type") == "preonly"
     is_factored |= solvers.options.get("pc_type") in ("lu", "cholesky")
-    if not (solvers.direct or is_factored):
+    if not (solvers.is_direct or is_factored):
         return (
             f"The iterative solver's residuals and rounding account for {floor:.0e} of it: lower "
             "ksp_rtol in petsc_options, or raise rtol."

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...common.progress import logger, progress
+from ...common.progress import logger, progress_bar
 from ...online.reduced_problem import ReducedProblem
-from ...online.surrogate import PiecewiseSurrogate
+from ...online.surrogates import PiecewiseSurrogate
 from ...parameters.box import Box
 from ...parameters.cell_tree import Path
-from ...parameters.cuts import Cut, best_cut, middle
+from ...parameters.cuts import Cut, best_cut, cell_middle
 from ...training.piecewise.partition import Charted, Partition
-from ..discrete.parallel import from_all, on_root
-from ..solvers.factor import by_rows
+from ..discrete.parallel import allgather, on_root
+from ..solvers.factor import distribute_by_rows
 from . import dips
 from .family import EquationFamily, ReducedSpace
 from .growth import MAX_SIZE, Growth
@@ -59,7 +59,7 @@ class Stalled(NamedTuple):
 
 def largest_whole(family: EquationFamily, max_size: int) -> float:
     """The expected size above which the whole box is cut into patches."""
-    count = len(family.primal.thetas.parameters_of(len(family.primal.matrices)))
+    count = len(family.primal.thetas.parameters_read_by(len(family.primal.matrices)))
     return _LARGEST_WHOLE if 0 < count <= _MOST_PARAMETERS and max_size >= MAX_SIZE else math.inf
 
 
@@ -85,7 +85,7 @@ def grow_cell(
     """Grow the spaces of ``cell`` with room to spare for charts, unless the size that one is
     expected to reach is ``too_large``. Collective."""
     whole, spaces, spent = cell is family.box, [], 0
-    anchor = cell.centre[0] if whole else cell.or_witness(middle(cell)[None])[0]
+    anchor = cell.centre[0] if whole else cell.or_feasible_point(cell_middle(cell)[None])[0]
     for equation in [family.primal, *family.duals.values()]:
         growth = Growth(family, equation, values, max_size, anchor, too_large)
         if equation is family.primal:
@@ -125,7 +125,7 @@ def _planned(
 
 def chart_budget(dofs: int, blocks: ReducedProblem) -> float:
     """Nanoseconds for charts. Growth takes 400 + g / 8 for each dof of each of g generators."""
-    counts = [len(system.defect) + system.size for system in blocks.systems]
+    counts = [len(system.defects) + system.size for system in blocks.systems]
     return _CHART_SHARE * dofs * sum(count * (400 + count / 8) for count in counts)
 
 
@@ -168,7 +168,7 @@ def _outcome(
     """The patch of a cell with its basis (n, k), or else the cuts that it needs. Collective."""
     cell, rng = task.cell, np.random.default_rng([seed, len(task.path), *task.path])
     drawn = dips.draw(family.stability.bound, cell, _SAMPLES, rng)
-    samples = np.vstack([drawn, cell.within(values)[:_SAMPLES]])
+    samples = np.vstack([drawn, cell.rows_within(values)[:_SAMPLES]])
     largest = max(_LARGEST_PATCH, 4 * family.primal.loads.shape[1])
     depth = len(task.path)
     for path in [path for path in family.stability.cells if task.path[: len(path)] == path]:
@@ -179,8 +179,8 @@ def _outcome(
         return size > largest and not futile and depth < _DEEPEST
 
     grown = grow_cell(family, cell, samples, rtol, max_size, too_large, rng)
-    if family.primal.anchor:
-        family.primal.anchor.inverse.release()
+    if family.primal.anchor_norm:
+        family.primal.anchor_norm.inverse.release()
     if isinstance(grown, Stalled):
         logger.info("patches: cell %s would need %.0f vectors", task.path, grown.expected)
         return grown, np.empty(0)
@@ -188,12 +188,14 @@ def _outcome(
     def chart() -> Charted:
         partition = Partition(grown.blocks, cell, rtol, rng, grown.values)
         budget = chart_budget(family.product.dofs.size, grown.blocks)
-        partition.for_speed(budget / (8 if family.primal.anchor else 2))  # Those are small already.
+        partition.for_speed(
+            budget / (8 if family.primal.anchor_norm else 2)
+        )  # Those are small already.
         return partition.charted()
 
-    assert grown.primal.singular is not None
+    assert grown.primal.singular_values is not None
     charted = on_root(family.product.comm, chart)
-    patch = _Patch(charted, grown.primal.singular, grown.factorizations, grown.obstacle)
+    patch = _Patch(charted, grown.primal.singular_values, grown.factorizations, grown.obstacle)
     return patch, grown.primal.vectors
 
 
@@ -214,12 +216,12 @@ def cover(
     comm = family.product.comm
     if family.can_sketch:
         _ = family.probes  # Every patch is steered by them, however small.
-    apart = comm.size > 1 and family.product.solvers.direct
+    apart = comm.size > 1 and family.product.solvers.is_direct
     local_family, rank, ranks = (family.whole(), comm.rank, comm.size) if apart else (family, 0, 1)
     outcomes: dict[Path, _Patch | Stalled] = {(): stalled} if stalled.cuts else {}
     vectors: dict[Path, np.ndarray] = {}
     root = _Task((), family.box, math.inf)
-    with progress("patches", rank=comm.rank) as bar:
+    with progress_bar("patches", rank=comm.rank) as bar:
         while tasks := _open(root, outcomes):
             # Neighbours cost alike, and the two halves of a cut do not. So take turns both ways.
             mine = [task for i, task in enumerate(tasks) if (i + i // ranks) % ranks == rank]
@@ -232,7 +234,7 @@ def cover(
                     bar.update()
                 elif len(tasks) >= 4 * ranks:  # Enough for all, so none needs to wait for a share.
                     mine += _open(task, done)
-            for theirs in from_all(comm, done) if apart else [done]:
+            for theirs in allgather(comm, done) if apart else [done]:
                 outcomes |= theirs
     patches = {path: result for path, result in outcomes.items() if isinstance(result, _Patch)}
     cuts = {
@@ -245,9 +247,11 @@ def cover(
 
     paths = sorted(patches)
     if apart:
-        held = [path for theirs in from_all(comm, list(vectors)) for path in theirs]
+        held = [path for theirs in allgather(comm, list(vectors)) for path in theirs]
         empty = np.empty((family.product.dofs.size, 0))
-        columns = by_rows(comm, family.product.matrix.starts, np.hstack([empty, *vectors.values()]))
+        columns = distribute_by_rows(
+            comm, family.product.matrix.starts, np.hstack([empty, *vectors.values()])
+        )
         ends = np.cumsum([len(patches[path].singular) for path in held])
         vectors = dict(zip(held, np.split(columns, ends[:-1], axis=1)))
     singular = [patches[path].singular for path in paths]

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from ...common.svd import svd
+from ...common.svd import thin_svd
 from ...parameters.queries import Values
-from ..discrete.parallel import largest, on_root
+from ..discrete.parallel import global_max, on_root
 from ..problems.discretisation import Discretisation
 from ..solvers.inner_product import InnerProduct
-from ..solvers.orthogonal import OrthonormalSet, combination, side_by_side
+from ..solvers.orthogonal import OrthonormalSet, combine_columns, join_coordinates
 from .basis import Basis, fix_signs, free_vectors
 
 
-class Modes(NamedTuple):
+class PodModes(NamedTuple):
     """The ``singular`` values (K,) and ``vectors`` (n, K) of so many ``snapshots``."""
 
     singular: np.ndarray
@@ -24,9 +24,9 @@ class Modes(NamedTuple):
     snapshots: int
 
 
-def modes(
+def pod_modes(
     product: InnerProduct, blocks: Iterable[np.ndarray], size: int | None, rtol: float
-) -> Modes:
+) -> PodModes:
     """At most ``size`` left singular vectors of the columns of ``blocks``, down to ``rtol`` times
     the largest singular value. With the snapshots as Q R, they are Q times those of R."""
     span, pieces = OrthonormalSet(product), []
@@ -34,12 +34,12 @@ def modes(
         pieces.append(span.add(block, 1e-15 * product.norms(block))[0])
     if not span.size:
         raise ValueError("snapshots are all zero, apart from the Dirichlet lift.")
-    factor = side_by_side(pieces, span.size)
-    left, singular, _ = on_root(product.comm, lambda: svd(factor))
+    factor = join_coordinates(pieces, span.size)
+    left, singular, _ = on_root(product.comm, lambda: thin_svd(factor))
     rank = max(int(np.sum(singular > rtol * singular[0])), 1)
-    vectors = combination(span.vectors, left[:, : min(size or rank, rank)])
+    vectors = combine_columns(span.vectors, left[:, : min(size or rank, rank)])
     vectors *= fix_signs(product, vectors)
-    return Modes(singular[: vectors.shape[1]], vectors, factor.shape[1])
+    return PodModes(singular[: vectors.shape[1]], vectors, factor.shape[1])
 
 
 def snapshot_blocks(
@@ -48,13 +48,13 @@ def snapshot_blocks(
     """The snapshots less their lifts, a few columns at a time."""
     given = list(snapshots) if isinstance(snapshots, (Basis, Iterator)) else snapshots
     functions = isinstance(given, Sequence) and any(isinstance(s, fem.Function) for s in given)
-    if largest(discrete.comm, functions):
+    if global_max(discrete.comm, functions):
         vectors = free_vectors(discrete, given, "snapshots")
-        yield from (vectors[:, part] for part in discrete.dofs.blocks(vectors.shape[1]))
+        yield from (vectors[:, part] for part in discrete.dofs.column_chunks(vectors.shape[1]))
         return
-    values, _ = discrete.parse(given, "snapshots")  # type: ignore[arg-type]
+    values, _ = discrete.parse_values(given, "snapshots")  # type: ignore[arg-type]
     if not len(values):
         raise ValueError("snapshots is empty. Give Functions or parameter values.")
-    solutions = discrete.solutions(values)
-    while block := list(itertools.islice(solutions, discrete.dofs.block_width)):
+    solutions = discrete.full_order_solutions(values)
+    while block := list(itertools.islice(solutions, discrete.dofs.chunk_size)):
         yield np.array(block).T

@@ -12,12 +12,12 @@ from ...common.warning import warn_user
 from ...online.history import History
 from ...online.reduced_problem import ReducedProblem
 from ...online.transient import signals
-from ...online.transient.answers import answer
-from ...online.transient.dynamics import TransientSurrogate
 from ...online.transient.rational_krylov import RationalKrylov
+from ...online.transient.transient_query import answer_batch
+from ...online.transient.transient_surrogate import TransientSurrogate
 from ...parameters import sampling
 from ...parameters.queries import Values
-from ..discrete.parallel import agreed, on_root, same_everywhere
+from ..discrete.parallel import agreed, on_root, require_same
 from ..problems.transient_discretisation import TransientDiscretisation
 from .duals import with_basis
 from .family import ReducedSpace
@@ -25,7 +25,7 @@ from .frequencies import Frequencies, parameter_values
 from .growth import Growth
 from .krylov_depth import shortcut
 from .obstacles import SMALL_BASIS, measured_obstacle, missed_tolerance
-from .projection.outputs_in_time import gauge
+from .projection.outputs_in_time import project_transient_output
 
 # The first share of the tolerance that the samples get, and how far fresh ones may exceed that. A
 # signal's bound is a mean over frequencies, and so below that of the worst.
@@ -45,11 +45,11 @@ def training_values(
     """The user's ``samples`` as parameter values (n, S)."""
     with agreed(evolution.comm):
         if samples is None or isinstance(samples, Integral):
-            count = checks.integer("samples", 384 if samples is None else samples)
+            count = checks.require_integer("samples", 384 if samples is None else samples)
             values = parameter_values(evolution, count, rng)
         else:
-            values = sampling.choose(evolution.parameters, samples, rng)
-    same_everywhere(evolution.comm, samples=values)
+            values = sampling.parse_or_draw(evolution.parameter_box, samples, rng)
+    require_same(evolution.comm, samples=values)
     return values
 
 
@@ -102,7 +102,7 @@ def _obstacle_of_basis(
     if checked.reached <= rtol:
         return None
     space, samples = checked.space, family.samples(family.primal, family.at(values[:128], rng))
-    boundary = family.yardstick(family.primal.extension_norms(family.product, space.vectors))
+    boundary = family.yardstick(family.primal.extension_norms_on(family.product, space.vectors))
     arguments = family, space.system, boundary, samples, rtol
     return on_root(family.product.comm, lambda: measured_obstacle(*arguments)) or SMALL_BASIS
 
@@ -186,20 +186,24 @@ def _model(
 ) -> TransientSurrogate:
     """That on ``space``. Only a ``whole`` one has its outputs and its basis."""
     vectors, stability = space.vectors, evolution.stability
-    boundary = evolution.primal.extension_norms(evolution.product, vectors)
-    parts = evolution.parameters, evolution.thetas, space.system, boundary, stability.bound
-    blocks = ReducedProblem(*parts, {}, evolution.interpolated)
+    boundary = evolution.primal_equation.extension_norms_on(evolution.product, vectors)
+    parts = evolution.parameter_box, evolution.thetas, space.system, boundary, stability.bound
+    blocks = ReducedProblem(*parts, {}, evolution.is_interpolated)
     return TransientSurrogate(
         with_basis(blocks, evolution, vectors) if whole else blocks,
         np.eye(space.system.size),
         History(),
         evolution.clock,
-        evolution.inputs,
+        evolution.input_names,
         evolution.counts,
         evolution.shift,
-        evolution.definite,
-        {name: gauge(evolution, o, vectors) for name, o in evolution.outputs.items() if whole},
-        evolution.unshifted,
+        evolution.mass_bound,
+        {
+            name: project_transient_output(evolution, o, vectors)
+            for name, o in evolution.outputs.items()
+            if whole
+        },
+        evolution.unshifted_bound,
         factorizations=space.factorizations or None,
     )
 
@@ -215,4 +219,4 @@ def _worst_bound(model: TransientSurrogate, values: np.ndarray, seed: int) -> fl
     most = max(_CHECKED_STEPS // (clock.steps * max(len(shapes) * count, 1)), 8)
     values = values[:: -(-len(values) // most)] if values.size else values[:0]
     drive = signals.parse(model.blocks.box, model.inputs, clock, values, inputs, None)
-    return float(answer(model, drive).relative.max())
+    return float(answer_batch(model, drive).relative.max())

@@ -12,7 +12,7 @@ from ...parameters.sampling import draw
 from ..affine.terms import AffineSum
 from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
-from ..discrete.parallel import largest
+from ..discrete.parallel import global_max
 from . import diagnosis
 from .diagnosis import FreeMode
 
@@ -66,7 +66,7 @@ def on_default_norm(dofs: Dofs, operator: Matrix) -> str:
         return cause
     if diagnosis.is_indefinite(dofs, operator.symmetric_part()):
         return f"It has a negative eigenvalue. {_WAVE_NORM}"
-    if dofs.space.width == 2:
+    if dofs.space.rows_per_dof == 2:
         return (
             "It has only the real part of each coefficient. If the problem is well posed through "
             "an imaginary one, as eddy currents are, give as inner_product the terms of `a` with "
@@ -75,7 +75,7 @@ def on_default_norm(dofs: Dofs, operator: Matrix) -> str:
     return _undiagnosed(dofs, operator)
 
 
-def on_own_norm(dofs: Dofs, norm: Matrix) -> str:
+def on_user_norm(dofs: Dofs, norm: Matrix) -> str:
     """Why the user's inner product is no ``norm``, and the cure. Empty if it is not symmetric."""
     if diagnosis.unsymmetric_fields(dofs, norm):
         return ""
@@ -102,7 +102,7 @@ def on_lost_coercivity(dofs: Dofs, operator: AffineSum) -> str:
     def doubt(matrix: Matrix) -> str | None:
         return None if diagnosis.is_definite(dofs, matrix.symmetric_part()) else "not definite"
 
-    if operator.interpolated and not _anywhere(operator, doubt):
+    if operator.non_affine and not _anywhere(operator, doubt):
         return (
             "As written, `a` is definite at all the values that were examined, so possibly only "
             "the proof fails. State `coercivity`, or narrow the parameter ranges."
@@ -134,12 +134,12 @@ def on_mass(dofs: Dofs, mass: AffineSum, operator: AffineSum | None = None) -> s
 
     The ``operator`` tells whether a field without a mass is a Lagrange multiplier.
     """
-    central = operator and operator.as_written(operator.box.centre[0])
+    central = operator and operator.assembled_at(operator.box.centre[0])
     multiplier = _multiplier(dofs, central.free) if central else None
 
     def causes(matrix: Matrix) -> str:
         shown = [_unsymmetric_mass(dofs, matrix), _missing_mass(dofs, matrix, multiplier)]
-        if largest(dofs.comm, matrix.diagonal() < 0):
+        if global_max(dofs.comm, matrix.diagonal() < 0):
             shown.append("m is negative on some dofs: check the sign of its coefficient.")
         return " ".join(filter(None, shown))
 
@@ -175,7 +175,7 @@ def _anywhere(terms: AffineSum, examine: Callable[[Matrix], str | None]) -> str 
     def matrices() -> Iterator[Matrix]:
         others = draw(terms.box, _EXAMINED, np.random.default_rng(0))
         for row in np.vstack([terms.box.centre, others]):
-            if form := terms.as_written(row):
+            if form := terms.assembled_at(row):
                 yield form.free
 
     for index, matrix in enumerate(matrices()):
@@ -195,7 +195,7 @@ def _undiagnosed(dofs: Dofs, matrix: Matrix) -> str:
 
 def _zero_rows(dofs: Dofs, matrix: Matrix) -> str | None:
     """Words for the rows of ``matrix`` that are zero, if it has any."""
-    share = diagnosis.share_of(dofs, matrix.row_sums() == 0)
+    share = diagnosis.share_of(dofs, matrix.abs_row_sums() == 0)
     if share is None:
         return None
     if share.field is None:
@@ -206,7 +206,7 @@ def _zero_rows(dofs: Dofs, matrix: Matrix) -> str | None:
 def _multiplier(dofs: Dofs, operator: Matrix) -> int | None:
     """A field on which the diagonal of ``operator`` is zero, though its rows are not."""
     share = diagnosis.share_of(dofs, operator.diagonal() == 0)
-    empty = diagnosis.share_of(dofs, operator.row_sums() == 0)
+    empty = diagnosis.share_of(dofs, operator.abs_row_sums() == 0)
     return None if share is None or (empty and empty.field is not None) else share.field
 
 
@@ -308,7 +308,7 @@ def _unsymmetric_mass(dofs: Dofs, mass: Matrix) -> str | None:
 
 
 def _missing_mass(dofs: Dofs, mass: Matrix, multiplier: int | None) -> str | None:
-    share = diagnosis.share_of(dofs, mass.row_sums() == 0)
+    share = diagnosis.share_of(dofs, mass.abs_row_sums() == 0)
     if share is None:
         return None
     if share.field is None:

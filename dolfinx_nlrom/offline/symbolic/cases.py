@@ -17,8 +17,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 from .translation import has_parameters, varies_in_space
 
 MOST_CASES = 32
-# Values that differ by less than this share of their `yardsticks` are one case.
-SAME = 1e-9
+# Values that differ by less than this share of their `distance_scales` are one case.
+SAME_CASE_DISTANCE = 1e-9
 _NONLINEAR = (uc.Power, uc.MathFunction, uc.Atan2, uc.Abs, uc.MinValue, uc.MaxValue, uc.Condition)
 
 # Gives the distinct values (cases, components) of some quantities on an integral's domain, or None.
@@ -106,14 +106,14 @@ def _by_value(integral: ufl.Integral, integrand: uc.Expr, values: Values) -> lis
         known, distance = {}, 0
         for quantity, part, sizes in zip(quantities, np.split(row, ends), ranges):
             numbers = part.reshape(quantity.ufl_shape)
-            scales = yardsticks(quantity, numbers, *map(float, sizes))
+            scales = distance_scales(quantity, numbers, *map(float, sizes))
             known[quantity] = (
                 ufl.as_tensor(numbers.tolist()) if numbers.ndim else ufl.as_ufl(float(numbers))
             )
             for i in np.ndindex(numbers.shape):
                 difference = (quantity[i] if i else quantity) - float(numbers[i])
                 distance += abs(difference) / float(scales[i])
-        where = ufl.lt(distance, SAME) if len(table) > 1 else None
+        where = ufl.lt(distance, SAME_CASE_DISTANCE) if len(table) > 1 else None
         try:
             result.append(Case(where, substituted(integrand, known)))
         except (ValueError, ArithmeticError):  # A branch that other cases take is undefined here.
@@ -121,19 +121,19 @@ def _by_value(integral: ufl.Integral, integrand: uc.Expr, values: Values) -> lis
     return result
 
 
-def yardsticks(quantity: uc.Expr, values: np.ndarray, least: float, most: float) -> np.ndarray:
+def distance_scales(quantity: uc.Expr, values: np.ndarray, least: float, most: float) -> np.ndarray:
     """What a difference from each of the ``values`` of ``quantity`` is measured against.
 
     Its absolute values that are not zero lie between ``least`` and ``most``. A Function's are
     exact, so each is its own yardstick, and a metal does not make two insulators look alike.
     Geometry has the rounding of the mesh's points.
     """
-    if isinstance(unsided(quantity), uc.GeometricQuantity) or not most:
+    if isinstance(without_restriction(quantity), uc.GeometricQuantity) or not most:
         return np.full(values.shape, most or 1.0)
     return np.maximum(abs(values), least)
 
 
-def unsided(quantity: uc.Expr) -> uc.Expr:
+def without_restriction(quantity: uc.Expr) -> uc.Expr:
     """``quantity`` without its restriction."""
     return quantity.ufl_operands[0] if isinstance(quantity, uc.Restricted) else quantity
 
@@ -146,7 +146,7 @@ def _steps(node: uc.Expr, seen: set[uc.Expr]) -> list[uc.Expr] | None:
     seen.add(node)
     if isinstance(node, uc.Condition) and not has_parameters(node):
         return []
-    if (terminal := unsided(node))._ufl_is_terminal_:
+    if (terminal := without_restriction(node))._ufl_is_terminal_:
         constant = not isinstance(terminal, uc.Argument) and terminal.is_cellwise_constant()
         # A facet of a first-order quadrilateral is straight, though UFL does not say so.
         geometry = ufl.domain.extract_unique_domain(terminal)

@@ -10,7 +10,7 @@ class Nonlinear(ValueError):
         self.channel = channel
 
 
-def by_channel(theta: Expression, first: int, modulus: bool = False) -> dict[int, Expression]:
+def split_by_channel(theta: Expression, first: int, modulus: bool = False) -> dict[int, Expression]:
     """Parts with ``theta`` = parts[0] + sum of parts[1 + j] times the parameter ``first`` + j.
 
     With ``modulus``, ``theta`` is a sum of products with absolute values, and is at most that sum

@@ -102,10 +102,12 @@ def for_compiler(form: ufl.Form) -> ufl.Form:
 
     if not COMPLEX_BUILD:
         return form
-    return map_integrands(lambda integrand: comparable(_rewritten(integrand, leaf)), form)
+    return map_integrands(
+        lambda integrand: with_real_comparisons(_rewritten(integrand, leaf)), form
+    )
 
 
-def comparable(expression: uc.Expr) -> uc.Expr:
+def with_real_comparisons(expression: uc.Expr) -> uc.Expr:
     """``expression`` with real parts in its comparisons, if this build needs them."""
     memo: dict[uc.Expr, uc.Expr] = {}
 

@@ -21,27 +21,27 @@ _ROW_BY_ROW = 1e-11
 _VISIBLE = 1e-8
 
 
-class Relations(NamedTuple):
+class LinearRelations(NamedTuple):
     """Column j is ``columns[:, kept] @ weights[:, j]``, where ``weights`` is (kept, all)."""
 
     kept: list[int]
     weights: np.ndarray
 
     @classmethod
-    def of(cls, weights: np.ndarray) -> "Relations":
+    def from_square(cls, weights: np.ndarray) -> "LinearRelations":
         """From square ``weights``, in which a column that is kept gives itself."""
         kept = np.flatnonzero(weights.diagonal()).tolist()
         return cls(kept, weights[kept])
 
-    def without(self, failed: np.ndarray) -> "Relations":
+    def also_keeping(self, failed: np.ndarray) -> "LinearRelations":
         """These, but the columns where ``failed`` is true are kept as they are."""
         every = np.zeros((len(failed), len(failed)))
         every[self.kept] = self.weights
         every[:, failed] = np.eye(len(failed))[:, failed]
-        return Relations.of(every)
+        return LinearRelations.from_square(every)
 
 
-def among_columns(table: np.ndarray) -> Relations:
+def relations_among_columns(table: np.ndarray) -> LinearRelations:
     """Keep as few of the columns of ``table`` as give all the others exactly."""
     lengths = np.linalg.norm(table, axis=0)
     count, unit = table.shape[1], table / np.where(lengths > 0, lengths, 1)
@@ -60,10 +60,10 @@ def among_columns(table: np.ndarray) -> Relations:
             and abs(found).sum() < _LARGEST
         ):
             weights[j, j], weights[used, j] = 0, found * lengths[j] / lengths[used]
-    return Relations.of(weights)
+    return LinearRelations.from_square(weights)
 
 
-def among_thetas(thetas: list[Expression], box: Box) -> Relations:
+def relations_among_thetas(thetas: list[Expression], box: Box) -> LinearRelations:
     """Relations that are identities of arithmetic, such as p (1 + q) = p + p q.
 
     Values in the box could not show that a relation holds outside it, or in a rare branch. So the
@@ -90,8 +90,8 @@ def among_thetas(thetas: list[Expression], box: Box) -> Relations:
         table = np.vstack([t / np.nanmax(abs(t) + 1e-300) for t in tables])
     table = table[np.isfinite(table).all(axis=1)]
     if len(table) < 1.5 * count:
-        return Relations.of(np.eye(len(thetas)))
-    kept, weights = among_columns(table)
+        return LinearRelations.from_square(np.eye(len(thetas)))
+    kept, weights = relations_among_columns(table)
     # The fit sees only the largest values of each theta. So each relation has to hold row by row.
     small = np.vstack([wild * 10 ** rng.uniform(-15, 0, (count, 1)), draw(box, count, rng)])
     with np.errstate(all="ignore"):
@@ -99,7 +99,7 @@ def among_thetas(thetas: list[Expression], box: Box) -> Relations:
         sizes = abs(rows[:, kept]) @ abs(weights) + abs(rows)
         fails = (abs(rows[:, kept] @ weights - rows) > _ROW_BY_ROW * sizes).any(axis=0)
     fails |= is_hidden | weights[is_hidden[kept]].any(axis=0)
-    return Relations(kept, weights).without(fails)
+    return LinearRelations(kept, weights).also_keeping(fails)
 
 
 def _least_shares(program: Program, slots: np.ndarray) -> np.ndarray:

@@ -10,12 +10,12 @@ from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.algorithms.compute_form_data import preprocess_form
 
 from ...common.warning import warn_user
-from ...online.reduced_problem import IMAGINARY
+from ...online.reduced_problem import IMAGINARY_SUFFIX
 from ...parameters.expressions import ONE, ZERO, Expression
 from ..environment import COMPLEX_BUILD
 from . import conjugates, integers
-from .points import is_point
-from .solution import Unknown
+from .output_expansion import SolutionFunction
+from .point_values import is_point_value
 from .translation import Scalar, Translator, has_parameters
 
 # A form, a pair of a theta and a form, or a list of these.
@@ -31,7 +31,7 @@ _QUADRATIC = (
 
 
 @dataclass(frozen=True)
-class Written:
+class WrittenTerm:
     """A term as the user wrote it. Messages call it ``label``.
 
     ``factor`` is the user's own theta, and ``theta`` its translation.
@@ -43,7 +43,9 @@ class Written:
     form: ufl.Form
 
 
-def read_terms(terms: Terms | None, name: str, rank: int, translator: Translator) -> list[Written]:
+def read_terms(
+    terms: Terms | None, name: str, rank: int, translator: Translator
+) -> list[WrittenTerm]:
     """The terms of the argument ``name``, without the empty ones.
 
     It is a form, a pair ``(theta, form)``, or a list of these. Each form has ``rank`` arguments.
@@ -55,11 +57,11 @@ def read_terms(terms: Terms | None, name: str, rank: int, translator: Translator
 
 
 def read_outputs(
-    outputs: Mapping[str, Terms], translator: Translator, unknown: Unknown | None
-) -> dict[str, list[list[Written]]]:
+    outputs: Mapping[str, Terms], translator: Translator, unknown: SolutionFunction | None
+) -> dict[str, list[list[WrittenTerm]]]:
     """For each output: its terms that have no argument, those with one, and those with two.
 
-    A complex output is two real ones. The name of the second ends in `IMAGINARY`.
+    A complex output is two real ones. The name of the second ends in `IMAGINARY_SUFFIX`.
     """
     written = {
         name: [
@@ -70,18 +72,20 @@ def read_outputs(
     }
     if not translator.is_complex:
         return {name: _output(terms, None) for name, terms in written.items()}
-    if taken := [name for name in outputs if name.endswith(IMAGINARY)]:
+    if taken := [name for name in outputs if name.endswith(IMAGINARY_SUFFIX)]:
         raise ValueError(
             f"outputs: the name {taken[0]!r} is kept for an imaginary part. Change it."
         )
     return {
         name + end: _output(terms, factor)
         for name, terms in written.items()
-        for end, factor in (("", 1), (IMAGINARY, -1j))
+        for end, factor in (("", 1), (IMAGINARY_SUFFIX, -1j))
     }
 
 
-def _in_arguments(term: Written, unknown: Unknown | None, is_complex: bool) -> Written:
+def _in_arguments(
+    term: WrittenTerm, unknown: SolutionFunction | None, is_complex: bool
+) -> WrittenTerm:
     """The ``term`` of an output with the trial and test functions in place of the ``unknown``."""
     if unknown is None or not unknown.occurs_in(term.form):
         return term
@@ -89,15 +93,15 @@ def _in_arguments(term: Written, unknown: Unknown | None, is_complex: bool) -> W
     return replace(term, form=unknown.expanded(_sharing_tags(term.form), term.label, is_complex))
 
 
-def _output(terms: list[Written], factor: complex | None) -> list[list[Written]]:
-    by_rank: list[list[Written]] = [[], [], []]
+def _output(terms: list[WrittenTerm], factor: complex | None) -> list[list[WrittenTerm]]:
+    by_rank: list[list[WrittenTerm]] = [[], [], []]
     for term in terms:
         groups: dict[int, list[ufl.Integral]] = {}
         for integral in term.form.integrals():
             numbers = [argument.number() for argument in ufl.algorithms.extract_arguments(integral)]
             if numbers == [1]:
                 raise ValueError(f"{term.label} has the trial function alone. {_QUADRATIC}")
-            if is_point(integral) and not numbers:
+            if is_point_value(integral) and not numbers:
                 raise ValueError(
                     f"{term.label} has a point value of a Function that is not the solution. Give "
                     "the problem u=uh if uh stands for it, or write point_value(v, points)."
@@ -111,7 +115,9 @@ def _output(terms: list[Written], factor: complex | None) -> list[list[Written]]
     return by_rank
 
 
-def read_by_rank(terms: Terms, name: str, translator: Translator) -> Iterator[Written]:
+def read_output_as_written(
+    terms: Terms, name: str, translator: Translator
+) -> Iterator[WrittenTerm]:
     """The terms of the output ``name`` as they were written, but cut into forms of one rank."""
     for term in _entries(terms, name, translator):
         groups: dict[int, list[ufl.Integral]] = {}
@@ -120,7 +126,7 @@ def read_by_rank(terms: Terms, name: str, translator: Translator) -> Iterator[Wr
         yield from (replace(term, form=ufl.Form(integrals)) for integrals in groups.values())
 
 
-def _entries(terms: Terms | None, name: str, translator: Translator) -> Iterator[Written]:
+def _entries(terms: Terms | None, name: str, translator: Translator) -> Iterator[WrittenTerm]:
     pair = (
         isinstance(terms, tuple)
         and len(terms) == 2
@@ -138,7 +144,7 @@ def _entries(terms: Terms | None, name: str, translator: Translator) -> Iterator
                 f"{type(form).__name__} in the form's place. Mind the `* dx`, and do not "
                 "compile it."
             )
-        translated, imaginary = translator.complex_theta(theta, label)
+        translated, imaginary = translator.translate_complex_theta(theta, label)
         if imaginary != ZERO:  # Splitting makes two terms of it.
             theta, translated, form = 1, ONE, ufl.as_ufl(theta) * form
         if COMPLEX_BUILD and not translator.is_complex:
@@ -147,10 +153,10 @@ def _entries(terms: Terms | None, name: str, translator: Translator) -> Iterator
             [i for i in form.integrals() if not isinstance(i.integrand(), ufl.classes.Zero)]
         )
         if not form.empty():
-            yield Written(label, theta, translated, form)
+            yield WrittenTerm(label, theta, translated, form)
 
 
-def _checked(term: Written, rank: int, cure: str = "") -> Written:
+def _checked(term: WrittenTerm, rank: int, cure: str = "") -> WrittenTerm:
     _check_arguments(term.form, term.label, rank, cure)
     return replace(term, form=_sharing_tags(term.form))
 

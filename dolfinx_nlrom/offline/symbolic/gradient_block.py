@@ -64,7 +64,7 @@ def _number(gradient: uc.Expr) -> int:
     return gradient.ufl_operands[0].number()
 
 
-def fields(integrand: uc.Expr) -> list[uc.Expr]:
+def spatial_fields(integrand: uc.Expr) -> list[uc.Expr]:
     """The largest parts of ``integrand`` that depend on x alone. A condition becomes 1 or 0."""
     found: dict[uc.Expr, None] = {}
     pending = [integrand]
@@ -79,8 +79,8 @@ def fields(integrand: uc.Expr) -> list[uc.Expr]:
     return list(found)
 
 
-def as_scalars(field: uc.Expr) -> list[uc.Expr]:
-    """The components of one of the `fields`."""
+def scalar_components(field: uc.Expr) -> list[uc.Expr]:
+    """The components of one of the `spatial_fields`."""
     if isinstance(field, uc.Condition):
         return [ufl.conditional(field, 1.0, 0.0)]
     return [field[i] if i else field for i in np.ndindex(field.ufl_shape)]
@@ -93,7 +93,7 @@ def coefficient(
 
     Args:
         integrand: One for which `has_block` holds.
-        known: The values (points, components) of its `fields`.
+        known: The values (points, components) of its `spatial_fields`.
         constant: Gives the value of a scalar that does not depend on x.
     """
     # The leading axes of each array are for the points, the test entry and the trial entry.
@@ -117,7 +117,9 @@ def coefficient(
         if isinstance(node, uc.ListTensor):
             return np.stack(np.broadcast_arrays(*map(visit, operands)), axis=3)
         if not _is_open(node):
-            return np.reshape([constant(part) for part in as_scalars(node)], (1, 1, 1, *shape))
+            return np.reshape(
+                [constant(part) for part in scalar_components(node)], (1, 1, 1, *shape)
+            )
         if isinstance(node, uc.Sum):
             return visit(operands[0]) + visit(operands[1])
         if isinstance(node, (uc.Product, uc.Division)):

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...parameters.box import Box
 from ...parameters.sampling import draw
-from .tuning import InterpolationTuning
+from .tuning import SymbolicTuning
 
 
 @dataclass(frozen=True)
@@ -36,16 +36,16 @@ class MagicPoints:
     lower: np.ndarray
     cardinal: np.ndarray
     error: float
-    worst: np.ndarray
+    worst_samples: np.ndarray
     worst_errors: np.ndarray
-    checks: np.ndarray
+    check_points: np.ndarray
     check_weights: np.ndarray
-    lowest: np.ndarray
+    lowest_points: np.ndarray
     lowest_share: float
 
 
 def search(
-    evaluate: Callable[[np.ndarray], np.ndarray], box: Box, tol: float, tuning: InterpolationTuning
+    evaluate: Callable[[np.ndarray], np.ndarray], box: Box, tol: float, tuning: SymbolicTuning
 ) -> MagicPoints:
     """Interpolate ``evaluate``, which maps values (n, S) to g at all points (n, points)."""
     rng = np.random.default_rng(0)
@@ -53,14 +53,14 @@ def search(
     samples = np.vstack([box.centre, draw(box, count, rng)])
     snapshots = evaluate(samples)
     for attempt in range(4):
-        picks, points = _greedy(snapshots, tol / 2, tuning.max_terms)
+        picks, points = _greedy(snapshots, tol / 2, tuning.max_interpolation_terms)
         shapes = np.linalg.solve(snapshots[picks][:, points], snapshots[picks])
         fresh = draw(box, count, rng)
         values = evaluate(fresh)
         misses = abs(values - values[:, points] @ shapes)
         sizes = np.maximum(abs(values[:, points]).max(axis=1, initial=0), 1e-300)
         errors = misses.max(axis=1) / np.maximum(sizes, 1e-3 * abs(values).max(axis=1))
-        if errors.max() <= tol or len(picks) == tuning.max_terms or attempt == 3:
+        if errors.max() <= tol or len(picks) == tuning.max_interpolation_terms or attempt == 3:
             break
         failed = np.argsort(-errors)[: count // 4]
         samples = np.vstack([samples, fresh[failed]])

@@ -1,6 +1,6 @@
 """Coefficients that are given material by material, and an integrand in each material.
 
-Such a coefficient is a tree of conditionals on a `Marker`. With the marker's value put in, any
+Such a coefficient is a tree of conditionals on a `MaterialMarker`. With the marker's value put in, any
 function of it is a function of one material's value, and so splits exactly.
 """
 
@@ -14,16 +14,16 @@ from ufl import classes as uc
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..environment import COMPLEX_BUILD
-from .cases import Case, entangling, substituted, unsided
+from .cases import Case, entangling, substituted, without_restriction
 from .translation import has_parameters
-from .values import zero_like
+from .user_values import zero_like
 
 # Gives the values (combinations, markers) that some markers, perhaps restricted, take together on
 # the domain of an integral, or on all cells for None. It is collective.
 Combinations: TypeAlias = Callable[[ufl.Integral | None, list[uc.Expr]], np.ndarray]
 
 
-class Marker(fem.Function):
+class MaterialMarker(fem.Function):
     """A piecewise constant Function on ``V`` that numbers the materials from zero."""
 
     def __init__(self, V: fem.FunctionSpace, combinations: Combinations) -> None:
@@ -31,7 +31,7 @@ class Marker(fem.Function):
         self.combinations = combinations
 
 
-def selection(marker: Marker, values: Sequence[uc.Expr]) -> uc.Expr:
+def select_by_material(marker: MaterialMarker, values: Sequence[uc.Expr]) -> uc.Expr:
     """The expression that is ``values[i]`` where ``marker`` is i."""
     number = ufl.real(marker) if COMPLEX_BUILD else marker
 
@@ -62,7 +62,7 @@ def by_material(integral: ufl.Integral | None, integrand: uc.Expr) -> list[Case]
         if isinstance(node, uc.Conditional) and not has_parameters(node)
     }
     rows_by_integrand: dict[uc.Expr, list[np.ndarray]] = {}
-    for row in unsided(markers[0]).combinations(integral, markers):
+    for row in without_restriction(markers[0]).combinations(integral, markers):
         numbers = {marker: ufl.as_ufl(float(number)) for marker, number in zip(markers, row)}
         try:
             case = substituted(integrand, fixed | numbers)
@@ -78,7 +78,11 @@ def by_material(integral: ufl.Integral | None, integrand: uc.Expr) -> list[Case]
 
 def _markers(expression: uc.Expr) -> list[uc.Expr]:
     """The markers in ``expression``, with their restrictions if they have any."""
-    markers = [n for n in unique_pre_traversal(expression) if isinstance(unsided(n), Marker)]
+    markers = [
+        n
+        for n in unique_pre_traversal(expression)
+        if isinstance(without_restriction(n), MaterialMarker)
+    ]
     return [marker for marker in markers if isinstance(marker, uc.Restricted)] or markers
 
 
@@ -90,7 +94,7 @@ def _where(markers: list[uc.Expr], rows: list[np.ndarray]) -> uc.Condition:
     if len(rows) > 1:
         middle = len(rows) // 2
         return ufl.Or(_where(markers, rows[:middle]), _where(markers, rows[middle:]))
-    msh, condition = unsided(markers[0]).function_space.mesh, None
+    msh, condition = without_restriction(markers[0]).function_space.mesh, None
     for marker, number in zip(markers, rows[0]):
         equal = ufl.eq(marker, fem.Constant(msh, default_scalar_type(number)))
         condition = equal if condition is None else ufl.And(condition, equal)

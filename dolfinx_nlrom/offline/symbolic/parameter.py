@@ -9,10 +9,10 @@ import numpy as np
 from dolfinx import default_scalar_type, fem, mesh
 from numpy.typing import ArrayLike
 
-from .readings import Readings, caller
+from .value_readings import Readings, caller
 
 # All live parameters, to recognise one that serves as the value of a Dirichlet condition.
-ALIVE: "weakref.WeakValueDictionary[int, Parameter]" = weakref.WeakValueDictionary()
+LIVE_PARAMETERS: "weakref.WeakValueDictionary[int, Parameter]" = weakref.WeakValueDictionary()
 
 
 class Parameter(fem.Constant):
@@ -50,7 +50,7 @@ class Parameter(fem.Constant):
         self.readings = Readings()
         super().__init__(msh, default_scalar_type((lower + upper) / 2))
         self.name, self.lower, self.upper = name, float(lower), float(upper)
-        ALIVE[id(self)] = self
+        LIVE_PARAMETERS[id(self)] = self
 
     @property
     def value(self) -> np.ndarray:

@@ -43,7 +43,7 @@ def with_fixed_rules(form: ufl.Form) -> list[ufl.Integral]:
     return integrals
 
 
-def by_rule(form: ufl.Form) -> list[ufl.Form]:
+def split_by_rule(form: ufl.Form) -> list[ufl.Form]:
     """Forms that add up to ``form``, in each of which no kernel has two quadrature rules.
 
     FFCx 0.11 takes all values of a one-point rule for constant on the cell, and reuses them in

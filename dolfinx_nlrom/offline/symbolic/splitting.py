@@ -18,21 +18,21 @@ from ...parameters.expressions import (
     ZERO,
     Expression,
     Program,
-    normalize,
     number,
+    split_off_factor,
     times,
     total,
 )
 from ...parameters.sampling import draw
 from . import cases, complex_thetas
 from .conjugates import lowered
-from .dependence import among_thetas
+from .dependence import relations_among_thetas
 from .gradient_block import has_values, vanishes
 from .integers import as_real
 from .materials import by_material
 from .quadrature import with_fixed_rules
 from .translation import Translator, has_parameters, inputs_in, varies_in_space
-from .values import zero_like
+from .user_values import zero_like
 
 Key: TypeAlias = tuple[Expression, uc.Expr | None]  # The theta, and the field.
 Parts: TypeAlias = dict[Key, uc.Expr]
@@ -51,7 +51,7 @@ _FAR_FROM_ZERO = 100.0
 _LARGEST_EXPONENT = 40.0
 
 
-def split(
+def split_form(
     form: ufl.Form, translator: Translator, label: str, values: cases.Values
 ) -> dict[Key, ufl.Form]:
     """The parameter-free forms of ``form``, by their theta and field."""
@@ -110,7 +110,7 @@ def _fewer(parts: Parts, translator: Translator) -> Parts:
     keys = [key for key, rest in parts.items() if key[1] is None and not has_values(rest)]
     if len(keys) <= _FEW_PARTS:
         return parts
-    kept, weights = among_thetas([theta for theta, _ in keys], translator.box)
+    kept, weights = relations_among_thetas([theta for theta, _ in keys], translator.box)
     joined = {key: rest for key, rest in parts.items() if key not in keys}
     for k, row in zip(kept, weights):
         for key, weight in zip(keys, row.tolist()):
@@ -150,7 +150,7 @@ def _add(parts: Parts, key: Key, rest: uc.Expr) -> None:
 
 
 def _term(theta: Expression, rest: uc.Expr = _UNIT, field: uc.Expr | None = None) -> Parts:
-    scale, theta = normalize(theta)
+    scale, theta = split_off_factor(theta)
     return {(theta, field): rest if scale == 1 else scale * rest} if scale else {}
 
 
@@ -246,7 +246,7 @@ class _Splitter:
                 else:
                     theta = (
                         "select",
-                        self.translator.translate(select(_UNIT), self.label),
+                        self.translator.translate_real(select(_UNIT), self.label),
                         theta,
                         ZERO,
                     )

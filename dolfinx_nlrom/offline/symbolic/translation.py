@@ -18,18 +18,18 @@ from ufl.utils.stacks import StackDict
 
 from ...kernels.operations import OPERATIONS
 from ...parameters.box import Box
-from ...parameters.constraint import constrained
+from ...parameters.constraint import constrain_box
 from ...parameters.expressions import ONE, ZERO, Expression, Program
 from ...parameters.sampling import draw
 from . import complex_thetas
-from .channels import Nonlinear, by_channel
+from .channels import Nonlinear, split_by_channel
 from .complex_thetas import Parts
 from .conjugates import lowered
 from .parameter import Input, Parameter
-from .tuning import InterpolationTuning
+from .tuning import SymbolicTuning
 
 Scalar: TypeAlias = complex | uc.Expr
-Requirements: TypeAlias = uc.Condition | Sequence[uc.Condition]
+ConstraintLike: TypeAlias = uc.Condition | Sequence[uc.Condition]
 
 _RENAMED = {
     "sum": "add",
@@ -108,14 +108,14 @@ class Translator:
     def __init__(
         self,
         parameters: Sequence[Parameter],
-        constraint: Requirements | None = None,
+        constraint: ConstraintLike | None = None,
         is_complex: bool = False,
         inputs: Sequence[Input] | None = None,
-        tuning: InterpolationTuning | None = None,
+        tuning: SymbolicTuning | None = None,
     ) -> None:
-        self.tuning = tuning or InterpolationTuning()
+        self.tuning = tuning or SymbolicTuning()
         self.is_complex = is_complex
-        self.roots: dict[uc.Expr, Root] = {}
+        self.roots_on_cut: dict[uc.Expr, Root] = {}
         if isinstance(parameters, (Parameter, fem.Constant)):
             parameters = [parameters]
         self.inputs = _checked_inputs(inputs)
@@ -158,11 +158,13 @@ class Translator:
                     "constraint depends on x or on a Function. Write it with parameters alone."
                 )
         both = functools.reduce(ufl.And, conditions)
-        program = Program.of([self.theta(ufl.conditional(both, 1.0, 0.0), "constraint")])
+        program = Program.of([self.translate_theta(ufl.conditional(both, 1.0, 0.0), "constraint")])
         text = " and ".join(map(str, conditions))[:200]
-        return constrained(self.box, program, text, draw(self.box, 2**16, np.random.default_rng(0)))
+        return constrain_box(
+            self.box, program, text, draw(self.box, 2**16, np.random.default_rng(0))
+        )
 
-    def place(self, parameter: Parameter, label: str) -> Expression:
+    def translate_parameter(self, parameter: Parameter, label: str) -> Expression:
         """The expression for ``parameter``, which occurs in the term called ``label``."""
         for i, listed in enumerate(self.parameters):
             if listed is parameter:
@@ -188,28 +190,30 @@ class Translator:
             for parameter, value in zip(self.parameters, before):
                 parameter.value = value
 
-    def check_linear(self, theta: Expression, varying: uc.Expr | None, label: str) -> None:
+    def check_linear_in_inputs(
+        self, theta: Expression, varying: uc.Expr | None, label: str
+    ) -> None:
         """Refuse a term of ``theta`` and the field ``varying``, unless linear in the inputs."""
         culprits = inputs_in(varying)
         try:
             if self.inputs:
-                by_channel(theta, len(self.parameters) - len(self.inputs))
+                split_by_channel(theta, len(self.parameters) - len(self.inputs))
         except Nonlinear as error:
             culprits.append(self.inputs[error.channel - 1])
         for found in culprits:
-            self.place(found, label)
+            self.translate_parameter(found, label)
             raise ValueError(
                 f"The input {found.name!r} enters {label} nonlinearly. Make the nonlinear "
                 "expression an Input of its own, and give its values as the signal. Write a source "
                 "that moves as a sum of fixed ones, each with an Input."
             )
 
-    def theta(self, theta: Scalar, label: str) -> Expression:
+    def translate_theta(self, theta: Scalar, label: str) -> Expression:
         """Translate a real number, or a real scalar UFL expression of parameters and constants."""
         refuse_inputs(label, theta)
-        return _real(self.complex_theta(theta, label), label)
+        return _real(self.translate_complex_theta(theta, label), label)
 
-    def complex_theta(self, theta: Scalar, label: str) -> Parts:
+    def translate_complex_theta(self, theta: Scalar, label: str) -> Parts:
         """Translate a number, or a scalar UFL expression of parameters, that may be complex."""
         if isinstance(theta, Complex):
             if not cmath.isfinite(theta):
@@ -230,7 +234,7 @@ class Translator:
         ours, imaginary = Program.of(parts)(self._checks).T
         if parts.imag != ZERO:
             ours = ours + 1j * imaginary
-        theirs = self.evaluate(theta, self._checks)
+        theirs = self.evaluate_with_ufl(theta, self._checks)
         defined = np.isfinite(theirs)
         # Both sides do the same arithmetic. The margins are for sums that cancel.
         floor = 1e-12 * abs(theirs[defined]).max(initial=0)
@@ -243,7 +247,7 @@ class Translator:
             )
         return parts
 
-    def evaluate(self, theta: Scalar, values: np.ndarray) -> np.ndarray:
+    def evaluate_with_ufl(self, theta: Scalar, values: np.ndarray) -> np.ndarray:
         """UFL's own value of ``theta`` at ``values`` (n, S), or NaN where it has none."""
         found = np.full(len(values), np.nan, dtype=complex)
         expanded = expand_derivatives(ufl.as_ufl(theta))
@@ -257,7 +261,7 @@ class Translator:
                     found[k] = expanded.evaluate((), mapping, (), StackDict())
         return _plain(found) if self.is_complex else np.where(found.imag, np.nan, found.real)
 
-    def translate(
+    def translate_real(
         self, scalar: uc.Expr, label: str, leaf: Callable[[uc.Expr], Expression] | None = None
     ) -> Expression:
         """`parts` for a ``scalar`` that is real."""
@@ -276,7 +280,7 @@ class Translator:
 
         def convert(node: uc.Expr) -> Parts:
             if isinstance(node, Parameter):
-                return Parts(self.place(node, label))
+                return Parts(self.translate_parameter(node, label))
             if isinstance(node, uc.Restricted):
                 return visit(node.ufl_operands[0])
             if leaf and varies_in_space(node) and not has_parameters(node):
@@ -326,7 +330,7 @@ class Translator:
         assert found is not None
         if not len(rows):
             return complex_thetas.off_cut(found, z)
-        self.roots[node] = Root(label, found, rows)
+        self.roots_on_cut[node] = Root(label, found, rows)
         return found
 
     @functools.cached_property

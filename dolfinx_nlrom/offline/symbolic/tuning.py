@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class InterpolationTuning:
+class SymbolicTuning:
     """How coefficients and data are interpolated where parameters and x cannot be separated.
 
     Attributes:
@@ -19,7 +19,7 @@ class InterpolationTuning:
         worst_data_error: Data whose interpolant has a larger relative error are refused.
     """
 
-    max_terms: int = 120
+    max_interpolation_terms: int = 120
     search_points: int = 20_000
     check_points: int = 6
     safety_factor: float = 2.0

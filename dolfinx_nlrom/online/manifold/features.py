@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from ...common import checks
-from ...kernels.latent import KernelForm, Monomials
+from ...kernels.latent import LiftingMap, PolynomialLifting
 
 FeatureMap = Callable[[np.ndarray], np.ndarray]
 MAX_DEGREE = 9
@@ -30,7 +30,7 @@ class PolynomialFeatures:
     homogeneous: bool = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "degree", checks.integer("degree", self.degree, 2))
+        object.__setattr__(self, "degree", checks.require_integer("degree", self.degree, 2))
         object.__setattr__(self, "homogeneous", bool(self.homogeneous))
         if self.degree > MAX_DEGREE:
             raise ValueError(f"degree must be at most {MAX_DEGREE}, not {self.degree}.")
@@ -62,7 +62,7 @@ def polynomial_count(features: PolynomialFeatures, latent_dim: int) -> int:
     return sum(math.comb(latent_dim + degree - 1, degree) for degree in degrees(features))
 
 
-def evaluate(features: FeatureMap, latent: np.ndarray) -> np.ndarray:
+def evaluate_features(features: FeatureMap, latent: np.ndarray) -> np.ndarray:
     """Call any feature map on ``latent`` (n, latent_dim), and check the shape of its answer."""
     values = np.asarray(features(latent.copy()))
     if values.ndim != 2 or len(values) != len(latent) or values.dtype.kind not in "fiu":
@@ -88,11 +88,11 @@ def _raised(latent_dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     return np.array(raised), np.array([[m.count(i) + 1 for i in range(latent_dim)] for m in lower])
 
 
-def kernel_form(features: FeatureMap, lifting: np.ndarray, latent_dim: int) -> KernelForm:
+def kernel_form(features: FeatureMap, lifting: np.ndarray, latent_dim: int) -> LiftingMap:
     """The map c -> ``lifting @ h(c)`` in the form that `latent.lift` evaluates.
 
     The Jacobian of a polynomial is a combination of monomials of one degree less, and Euler's
-    identity gives the value from the Jacobian. So a polynomial becomes `Monomials`. Another
+    identity gives the value from the Jacobian. So a polynomial becomes `PolynomialLifting`. Another
     map becomes a Python function.
     """
     if not isinstance(features, PolynomialFeatures):
@@ -105,7 +105,7 @@ def kernel_form(features: FeatureMap, lifting: np.ndarray, latent_dim: int) -> K
         orders.append(np.full(len(lower), degree - 1))
         slopes.append((lifting.T[start + raised] * power[..., None]).reshape(len(lower), -1))
         start += len(_monomials(latent_dim, degree))
-    return Monomials(
+    return PolynomialLifting(
         np.vstack(factors), np.concatenate(orders), np.vstack(slopes), features.homogeneous
     )
 
@@ -121,9 +121,12 @@ def _value_and_jacobian(
                 "features.jacobian must map an array (n, latent_dim) to (n, count, latent_dim), "
                 f"but it mapped shape {(1, len(latent))} to shape {slopes.shape}."
             )
-        return lifting @ evaluate(features, latent[None])[0], (lifting @ slopes[0]).T
+        return lifting @ evaluate_features(features, latent[None])[0], (lifting @ slopes[0]).T
     step = 1e-5 * (np.linalg.norm(latent) or 1.0)
     shifts = step * np.eye(len(latent))
-    values = evaluate(features, np.vstack([latent, latent + shifts, latent - shifts])) @ lifting.T
+    values = (
+        evaluate_features(features, np.vstack([latent, latent + shifts, latent - shifts]))
+        @ lifting.T
+    )
     forward, backward = np.split(values[1:], 2)
     return values[0], (forward - backward) / (2 * step)

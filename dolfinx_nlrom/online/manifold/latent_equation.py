@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ...kernels import latent
-from ...kernels.latent import KernelForm, Monomials
+from ...kernels.latent import LiftingMap, PolynomialLifting
 from ..reduced_system import ReducedSystem
 from .features import FeatureMap, PolynomialFeatures, kernel_form
 
@@ -37,7 +37,7 @@ class Manifold:
     lifting: np.ndarray
     equation: str
     guard: float = math.inf
-    anchors: np.ndarray | None = None
+    newton_starts: np.ndarray | None = None
 
     @cached_property
     def latent_dim(self) -> int:
@@ -47,15 +47,19 @@ class Manifold:
     @cached_property
     def is_linear(self) -> bool:
         """Whether its equation is the system's own linear one."""
-        return not len(self.lifting) and self.equation == self.system.equation()
+        return not len(self.lifting) and self.equation == self.system.latent_equation()
 
     @cached_property
-    def _kernel(self) -> tuple[KernelForm, np.ndarray, np.ndarray]:
+    def _kernel(self) -> tuple[LiftingMap, np.ndarray, np.ndarray]:
         n = self.latent_dim
         tested = np.ascontiguousarray(self.system.galerkin[:, :n])
         if not len(self.lifting):
             none = np.zeros((0, 1), dtype=np.int64)
-            return Monomials(none, none[:, 0], np.zeros((0, 0)), False), tested, np.empty((0, n))
+            return (
+                PolynomialLifting(none, none[:, 0], np.zeros((0, 0)), False),
+                tested,
+                np.empty((0, n)),
+            )
         return kernel_form(self.features, self.lifting, n), tested, np.empty((0, n))
 
     def __getstate__(self) -> dict[str, object]:
@@ -72,17 +76,17 @@ class Manifold:
         if starts is None and system.least_squares:  # Its Galerkin solution may not exist.
             starts = system.solve(thetas)[0][:, : self.latent_dim]
         trusted = starts is not None
-        if not trusted and self.anchors is not None:
-            starts = self._nearest(thetas, self.anchors)
+        if not trusted and self.newton_starts is not None:
+            starts = self._nearest(thetas, self.newton_starts)
         run = latent.solve_manifold if callable(features) else latent.solve_manifold_compiled
         return run(
             features,
             system.galerkin,
-            system.factor,
+            system.residual_factor,
             tested,
             self.equation == "least_residual",
             self.guard,
-            system.terms,
+            system.term_count,
             thetas,
             no_starts if starts is None else np.ascontiguousarray(starts),
             trusted,
@@ -97,11 +101,13 @@ class Manifold:
     def tangents(self, coordinates: np.ndarray) -> np.ndarray:
         """The derivatives of z at the latent ``coordinates``, shape (n, latent_dim, K)."""
         features, n = self._kernel[0], self.latent_dim
-        run = latent.lift_all if callable(features) else latent.lift_all_compiled
+        run = latent.lifting_jacobians if callable(features) else latent.lifting_jacobians_compiled
         slopes = run(features, np.ascontiguousarray(coordinates), self.system.size)
         return np.concatenate([np.broadcast_to(np.eye(n), (len(slopes), n, n)), slopes], axis=2)
 
 
-def flat(system: ReducedSystem, equation: str = "galerkin") -> Manifold:
+def linear_manifold(system: ReducedSystem, equation: str = "galerkin") -> Manifold:
     """The manifold that is the whole space of ``system``."""
-    return Manifold(system, PolynomialFeatures(), np.empty((0, 0)), system.equation(equation))
+    return Manifold(
+        system, PolynomialFeatures(), np.empty((0, 0)), system.latent_equation(equation)
+    )

@@ -38,7 +38,7 @@ class Atlas:
     a system of size n with c generators, whose triangular factor has r rows, the arrays are:
 
         all:     galerkin (c, n), the factor transposed (r, c), defect (c,), and
-                 `ReducedSystem.normal`
+                 `ReducedSystem.normal_equations`
         primal:  the lifts' coordinates (G, n + G), drift (n,), lifting (patch size, n),
                  and the functional (Q, n, m) of each array of sensors
         dual:    functional (loads, primal n), the coupling transposed (n, primal c)
@@ -67,10 +67,16 @@ class Atlas:
             readings = [output.functional for output in blocks.sensors.values()]
             systems = [(blocks.system, [coordinates, drift, lifting, *readings])]
             systems += [(o.dual, [o.functional, o.coupling.T]) for o in blocks.duals.values()]
-            systems += [(output.form, []) for output in blocks.quadratics.values()]
+            systems += [(output.derivative, []) for output in blocks.quadratics.values()]
             for system, more in systems:
-                triangle = system.triangle()
-                arrays += [system.galerkin, triangle, system.defect, system.normal, *more]
+                triangle = system.triangular_factor()
+                arrays += [
+                    system.galerkin,
+                    triangle,
+                    system.defects,
+                    system.normal_equations,
+                    *more,
+                ]
                 shapes.append((system.size, len(triangle)))
         return cls(
             tree,
@@ -83,16 +89,16 @@ class Atlas:
         return len(self.shapes)
 
     @cached_property
-    def largest(self) -> int:
+    def largest_size(self) -> int:
         """The size of the largest chart."""
         return int(self.shapes[:, 0, 0].max())
 
-    def starts(self, common: ReducedProblem) -> np.ndarray:
+    def system_starts(self, common: ReducedProblem) -> np.ndarray:
         """Where each system starts in ``tables``, and at last their end, (charts * systems + 1,).
 
         ``common`` is any chart's problem, for the numbers of terms, loads and lifts.
         """
-        loads, terms = np.transpose([(s.loads, s.terms) for s in common.all_systems])
+        loads, terms = np.transpose([(s.load_count, s.term_count) for s in common.all_systems])
         sizes, rows, lifts = self.shapes[..., 0], self.shapes[..., 1], len(common.extension_norms)
         columns, duals = loads + terms * sizes, slice(1, len(common.systems))
         pairs, sides = normal_counts(terms, loads)
@@ -107,7 +113,7 @@ class Atlas:
         """For each array of sensors, where its functional starts in each chart, and that chart's
         size, shape (charts, 2)."""
         ends, sizes, places = (
-            self.starts(common)[1 :: self.shapes.shape[1]],
+            self.system_starts(common)[1 :: self.shapes.shape[1]],
             self.shapes[:, 0, 0],
             {},
         )
@@ -127,10 +133,10 @@ class Atlas:
 
         def system(like: ReducedSystem) -> ReducedSystem:
             size, rows = next(shapes)
-            columns = like.loads + like.terms * size
+            columns = like.load_count + like.term_count * size
             galerkin, factor = take(columns, size), take(rows, columns).T
-            found = replace(like, galerkin=galerkin, factor=factor, defect=take(columns))
-            pairs, sides = normal_counts(like.terms, like.loads)
+            found = replace(like, galerkin=galerkin, residual_factor=factor, defects=take(columns))
+            pairs, sides = normal_counts(like.term_count, like.load_count)
             take((sides + pairs * size) * like.least_squares, size)
             return found
 
@@ -146,11 +152,11 @@ class Atlas:
             outputs[name] = replace(sensors, functional=take(terms, primal.size, count))
         for name, output in common.duals.items():
             dual = system(output.dual)
-            functional = take(dual.loads, primal.size)
-            coupling = take(dual.size, len(primal.defect)).T
+            functional = take(dual.load_count, primal.size)
+            coupling = take(dual.size, len(primal.defects)).T
             outputs[name] = replace(output, dual=dual, functional=functional, coupling=coupling)
         for name, quadratic in common.quadratics.items():
-            outputs[name] = replace(quadratic, form=system(quadratic.form))
+            outputs[name] = replace(quadratic, derivative=system(quadratic.derivative))
         blocks = replace(common, system=primal, extension_norms=boundary, outputs=outputs)
         return Chart(blocks, lifting, int(self.patches[j, 0]), drift)
 

@@ -38,7 +38,9 @@ class Clock:
             dt > 0 and abs(np.diff(array) - dt).max() <= np.clip(rounding, 1e-6 * dt, 0.01 * dt)
         ):
             raise ValueError(f"times must rise in equal steps. {cure}")
-        return cls(float(array[0]), dt, len(array) - 1, checks.choice("scheme", scheme, SCHEMES))
+        return cls(
+            float(array[0]), dt, len(array) - 1, checks.require_choice("scheme", scheme, SCHEMES)
+        )
 
     @property
     def weight(self) -> float:

@@ -19,10 +19,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.recurrences import step_errors
+from ...kernels.recurrences import bound_step_errors
 from ..reduced_system import field_norms
-from .dynamics import Table, TransientSurrogate
 from .stepper import Stepper, Stretch
+from .transient_surrogate import TermTable, TransientSurrogate
 
 # The rounding of a state's entry, of its data, and of a difference quotient.
 _ROUNDING = 8 * np.finfo(float).eps
@@ -65,7 +65,7 @@ class Auditor:
             self.lifts = self.lifts.restrict(change[: stepper.size, : model.latent_dim].T)
         shift, alpha = model.stability(row, steps)
         dt, growth = self.clock.dt, self.clock.damping(shift) ** -2
-        lost = 1 - 2 * shift * dt + alpha * dt / max(float(thetas.ceiling), 1e-300)
+        lost = 1 - 2 * shift * dt + alpha * dt / max(float(thetas.mass_continuity), 1e-300)
         forgets = self.clock.weight == 1 and lost > 0
         felt = 1 / (1 - shift * dt) if forgets else math.inf
         self.constants = Constants(alpha, growth, 1 / lost if forgets else 0.0, felt)
@@ -104,7 +104,7 @@ class Ledger:
         own, (_, channels, states) = self._auditor, stretch
         thetas, size = own.thetas, states.shape[2] - len(own.lifts)
         loads, sizes = channels @ thetas.loads, abs(states)
-        sizes[1:, :, size:] = abs(channels[1:]) @ abs(thetas.lifts)
+        sizes[1:, :, size:] = abs(channels[1:]) @ abs(thetas.extensions)
         rates, paces = self._rates_of(stretch, sizes)
         loads, levels, rates = self._weights(stretch, loads, rates)
         weights = np.concatenate([levels, rates, loads], axis=2)
@@ -120,7 +120,7 @@ class Ledger:
             slack += thetas.mass_error * speed.reshape(slack.shape)
 
         lengths = np.sqrt(np.vecdot(residuals, residuals)).reshape(slack.shape)
-        errors = step_errors(lengths, slack, *own.constants, self.step_errors, self._energies)
+        errors = bound_step_errors(lengths, slack, *own.constants, self.step_errors, self._energies)
         self._least += np.vecdot(least.T, least.T)
         self._norms += np.vecdot(norms.T, norms.T)
         return Entries(sizes, errors, np.vstack([0 * errors[:1], norms]))
@@ -134,11 +134,11 @@ class Ledger:
         rates, size = own.clock.rate(states), states.shape[2] - len(own.lifts)
         parts, later, changes = abs(rates), int(not first), own.clock.rate(channels)
         if len(own.lifts):
-            rates[later:, :, size:] = changes[later:] @ own.thetas.lifts
-            parts[later:, :, size:] = abs(changes[later:]) @ abs(own.thetas.lifts)
+            rates[later:, :, size:] = changes[later:] @ own.thetas.extensions
+            parts[later:, :, size:] = abs(changes[later:]) @ abs(own.thetas.extensions)
             # A lift of the initial state that stays has one theta before and after.
             moved = rates[:later, :, size:] != 0
-            driven = abs(channels[1 : 1 + later, :, 1:]) @ abs(own.thetas.lifts[1:]) != 0
+            driven = abs(channels[1 : 1 + later, :, 1:]) @ abs(own.thetas.extensions[1:]) != 0
             parts[:later, :, size:] = (moved | driven) * sizes[:2, :, size:].sum(0) / own.clock.dt
         return rates, parts @ own.margins.mass[:, 1]
 
@@ -183,7 +183,7 @@ def _times(states: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return (states.reshape(-1, len(matrix)) @ matrix).reshape(*states.shape[:-1], -1)
 
 
-def _stacked(factor: Table) -> np.ndarray:
+def _stacked(factor: TermTable) -> np.ndarray:
     """The rows of the operator, of the mass and of minus the loads in one array."""
     loads, operator, mass = factor
     rows = np.zeros((2 * len(mass) + len(loads), operator.shape[1]))

@@ -5,15 +5,17 @@ from collections.abc import Mapping
 import numpy as np
 
 from ...tables import column_names, entries, reading
-from ...tables.entries import Duck
-from ...tables.table import Table
+from ...tables.entries import DuckTyped
+from ...tables.table import LabelledTable
 from .clock import Clock
 from .stamps import sources, spacing
 from .stamps.resampling import Log, advice
 from .stamps.sources import Evidence, Stamps
 
 
-def signals_by_name(names: tuple[str, ...], inputs: Duck, clock: Clock) -> dict[str, Duck]:
+def signals_by_name(
+    names: tuple[str, ...], inputs: DuckTyped, clock: Clock
+) -> dict[str, DuckTyped]:
     """A function of the time, or an array of finite floats, for each of the inputs' ``names``.
 
     Time stamps that come with the signals are held against the step of the ``clock``.
@@ -21,7 +23,7 @@ def signals_by_name(names: tuple[str, ...], inputs: Duck, clock: Clock) -> dict[
     if inputs is None or isinstance(inputs, Mapping):
         given = column_names.by_exact_name(names, (inputs or {}).items(), "inputs", "inputs")
         return {name: _from_signal(name, given[name], clock) for name in names}
-    table = Table.of(inputs)
+    table = LabelledTable.from_source(inputs)
     if table is None:
         raise TypeError(
             f"inputs must be a dict from the names {list(names)} to signals, or a table, not a "
@@ -33,19 +35,21 @@ def signals_by_name(names: tuple[str, ...], inputs: Duck, clock: Clock) -> dict[
     return _from_table(table, {name: matched[name] for name in names}, clock) if names else {}
 
 
-def _match(names: tuple[str, ...], table: Table) -> dict[str, int]:
+def _match(names: tuple[str, ...], table: LabelledTable) -> dict[str, int]:
     """The position of each input's column. The time `t` is not taken for an input called `T`."""
-    matched = column_names.match(names, table.labels, "inputs")
+    matched = column_names.match_labels(names, table.labels, "inputs")
     if len(matched) < len(names):
         reading.refuse_misread_header(table, names, "inputs")
     elif "T" in matched and str(table.labels[matched["T"]]).strip().startswith("t"):
         del matched["T"]
     if len(matched) < len(names):
-        raise reading.missing_names(table, names, matched, "inputs", "inputs")
+        raise reading.missing_names_error(table, names, matched, "inputs", "inputs")
     return matched
 
 
-def _from_table(table: Table, matched: dict[str, int], clock: Clock) -> dict[str, np.ndarray]:
+def _from_table(
+    table: LabelledTable, matched: dict[str, int], clock: Clock
+) -> dict[str, np.ndarray]:
     """The signals in the columns at the ``matched`` positions, without the rows that are empty.
 
     An empty row before the last sample may be a sample that was lost. It is left out only where
@@ -71,7 +75,7 @@ def _from_table(table: Table, matched: dict[str, int], clock: Clock) -> dict[str
     return {name: array[rows] for name, array in zip(matched, arrays)}
 
 
-def _stamps_in(table: Table, used: set[int], rows: np.ndarray, code: str) -> list[Stamps]:
+def _stamps_in(table: LabelledTable, used: set[int], rows: np.ndarray, code: str) -> list[Stamps]:
     """All that is or may be the time of these ``rows``: the unused columns, and the index."""
     candidates = []
     for i, (label, column) in enumerate(zip(table.labels, table.columns)):
@@ -95,14 +99,14 @@ def _stamps_in(table: Table, used: set[int], rows: np.ndarray, code: str) -> lis
     return candidates + in_index
 
 
-def _from_signal(name: str, signal: Duck, clock: Clock) -> Duck:
+def _from_signal(name: str, signal: DuckTyped, clock: Clock) -> DuckTyped:
     """One entry of a dict: a function as it is, and anything else as an array."""
     if callable(signal):
         return signal
     argument = f"inputs[{name!r}]"
     if isinstance(signal, tuple) and len(signal) == 2:
         _refuse_times_and_values(name, signal, clock)
-    array = entries.numbers(signal, argument, switches=True)
+    array = entries.parse_numbers(signal, argument, switches=True)
     check_finite(name, signal, array)
     if hasattr(signal, "iloc"):
         is_batch = hasattr(signal, "columns")  # Time is the last axis, so it labels the columns.
@@ -118,7 +122,7 @@ def _from_signal(name: str, signal: Duck, clock: Clock) -> Duck:
     return array
 
 
-def _refuse_times_and_values(name: str, pair: tuple[Duck, Duck], clock: Clock) -> None:
+def _refuse_times_and_values(name: str, pair: tuple[DuckTyped, DuckTyped], clock: Clock) -> None:
     """Raise if the first of a ``pair`` rises or holds dates. Otherwise it is a batch of two."""
     argument = f"inputs[{name!r}]"
     if np.ndim(pair[0]) != 1:
@@ -136,13 +140,13 @@ def _refuse_times_and_values(name: str, pair: tuple[Duck, Duck], clock: Clock) -
         )
 
 
-def check_finite(name: str, signal: Duck, array: np.ndarray) -> None:
+def check_finite(name: str, signal: DuckTyped, array: np.ndarray) -> None:
     """Refuse a gap in the ``array`` of numbers that was read from the user's ``signal``."""
     if np.isfinite(array).all():
         return
     position = int(np.argmin(np.isfinite(array)))
     if hasattr(signal, "iloc") and array.ndim == 1:
-        where = entries.place(signal, array.shape, position)
+        where = entries.describe_position(signal, array.shape, position)
     else:
         where = f"at the index {', '.join(map(str, np.unravel_index(position, array.shape or 1)))}"
     raise ValueError(

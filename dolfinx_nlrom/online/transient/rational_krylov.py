@@ -20,7 +20,7 @@ class RationalKrylov(NamedTuple):
     poles: tuple[float, ...]
     depth: int
 
-    def frame(
+    def basis(
         self, operator: np.ndarray, mass: np.ndarray, loads: np.ndarray, symmetric: bool
     ) -> np.ndarray:
         """Orthonormal rows (k, K) in the order of j, for ``loads`` (b, K). The matrices (K, K)

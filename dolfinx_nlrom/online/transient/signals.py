@@ -36,29 +36,31 @@ class InputBatch:
     """
 
     values: np.ndarray
-    rows: np.ndarray
+    value_indices: np.ndarray
     signals: list[np.ndarray]
-    picks: np.ndarray
+    signal_indices: np.ndarray
     shape: tuple[int, ...]
     steps: int
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self.value_indices)
 
     def groups(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Parameter values (S,), and the queries that have them."""
-        order = np.argsort(self.rows, kind="stable")
+        order = np.argsort(self.value_indices, kind="stable")
         return zip(self.values, order.reshape(len(self.values), -1) if len(order) else ())
 
     def by_name(self, names: tuple[str, ...]) -> dict[str, np.ndarray]:
         """The signals of the inputs with these ``names``, each in the shape of the batch."""
         shape = *self.shape, self.steps + 1
-        return {n: s[own].reshape(shape) for n, s, own in zip(names, self.signals, self.picks)}
+        return {
+            n: s[own].reshape(shape) for n, s, own in zip(names, self.signals, self.signal_indices)
+        }
 
     def channels(self, queries: np.ndarray, first: int, last: int) -> np.ndarray:
         """A one and then each input, at these times and those between: (times, queries, 1 + I)."""
         found = np.ones((last + 1 - first, len(queries), 1 + len(self.signals)))
-        for j, (signal, picks) in enumerate(zip(self.signals, self.picks)):
+        for j, (signal, picks) in enumerate(zip(self.signals, self.signal_indices)):
             found[..., 1 + j] = signal[picks[queries], first : last + 1].T
         return found
 
@@ -112,7 +114,7 @@ def _steps(clock: Clock, arrays: Mapping[str, np.ndarray], steps: int | None) ->
         steps = max([clock.steps, *(length - 1 for length in lengths.values())])
         cure = "A signal may be longer than `times` if all are. For a shorter run, give steps."
     else:
-        steps, cure = checks.integer("steps", steps), "Leave out steps, or make them agree."
+        steps, cure = checks.require_integer("steps", steps), "Leave out steps, or make them agree."
     for name, length in lengths.items():
         if length != steps + 1:
             raise ValueError(
@@ -132,6 +134,6 @@ def _sampled(function: Callable[[Any], ArrayLike], times: np.ndarray, name: str)
     if samples is None:
         one_by_one = [function(t) for t in times.tolist()]
         argument = f"The values of inputs[{name!r}]"
-        samples = np.moveaxis(entries.numbers(one_by_one, argument, switches=True), 0, -1)
+        samples = np.moveaxis(entries.parse_numbers(one_by_one, argument, switches=True), 0, -1)
     check_finite(name, samples, samples)
     return samples

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
 from ...kernels.recurrences import propagate
-from .dynamics import Table, Thetas, TransientSurrogate
 from .rational_krylov import RationalKrylov
 from .signals import InputBatch
+from .transient_surrogate import TermTable, TransientSurrogate, TransientThetas
 
 # The most states that are in memory together, and the most signals that they belong to.
 STRETCH, _TOGETHER = 512, 32
@@ -29,20 +29,22 @@ def teams(queries: np.ndarray) -> Iterator[np.ndarray]:
     return (queries[i : i + _TOGETHER] for i in range(0, len(queries), _TOGETHER))
 
 
-def frame_of(
-    model: TransientSurrogate, thetas: Thetas, table: Table, shortcut: RationalKrylov
+def krylov_basis(
+    model: TransientSurrogate, thetas: TransientThetas, table: TermTable, shortcut: RationalKrylov
 ) -> np.ndarray:
     """That of a ``shortcut`` for all that drives the steps, from the summed Galerkin ``table``."""
     size, clock, (loads, operator, mass) = model.latent_dim, model.clock, table
     drivers = thetas.loads @ loads
-    if model.counts.lifts:
+    if model.counts.extensions:
         stiff, inert, share = operator[size:], mass[size:], 1 - clock.weight
         # The first step alone feels the jump to the Dirichlet data, and starts from no input's.
-        jump = (thetas.initial - thetas.lifts[0]) @ (inert / clock.dt - share * stiff)
-        first = share * thetas.lifts[1:] @ stiff
-        drivers = np.vstack([drivers - thetas.lifts @ stiff, thetas.lifts[1:] @ inert, jump, first])
+        jump = (thetas.initial - thetas.extensions[0]) @ (inert / clock.dt - share * stiff)
+        first = share * thetas.extensions[1:] @ stiff
+        drivers = np.vstack(
+            [drivers - thetas.extensions @ stiff, thetas.extensions[1:] @ inert, jump, first]
+        )
     drivers = drivers[drivers.any(axis=1)]
-    return shortcut.frame(operator[:size], mass[:size], drivers, model.blocks.system.is_symmetric)
+    return shortcut.basis(operator[:size], mass[:size], drivers, model.blocks.system.is_symmetric)
 
 
 class Stepper:
@@ -60,13 +62,13 @@ class Stepper:
         table = model.galerkin.summed(self.thetas.operator, self.thetas.mass)
         self.change: np.ndarray | None = None
         if model.rational_krylov and len(
-            frame := frame_of(model, self.thetas, table, model.rational_krylov)
+            frame := krylov_basis(model, self.thetas, table, model.rational_krylov)
         ):
-            lifts, self.size = model.counts.lifts, len(frame)
+            lifts, self.size = model.counts.extensions, len(frame)
             self.change = np.zeros((self.size + lifts, model.latent_dim + lifts))
             self.change[: self.size, : model.latent_dim] = frame
             self.change[self.size :, model.latent_dim :] = np.eye(lifts)
-            table = Table(*(part @ frame.T for part in table.on(self.change)))
+            table = TermTable(*(part @ frame.T for part in table.on(self.change)))
         dt, weight, size, (loads, operator, mass) = (
             self.clock.dt,
             self.clock.weight,
@@ -90,9 +92,9 @@ class Stepper:
         """``states`` as those of the model."""
         return states if self.change is None else states @ self.change
 
-    def lifts(self, thetas: Thetas, channels: np.ndarray, first: int) -> np.ndarray:
+    def lifts(self, thetas: TransientThetas, channels: np.ndarray, first: int) -> np.ndarray:
         """Their weights at the times of ``channels``, of which the first has that index."""
-        found = channels @ thetas.lifts
+        found = channels @ thetas.extensions
         if not first:
             found[0] = thetas.initial
         return found
@@ -146,7 +148,10 @@ class Course:
         """The state (K + G,) at the time with this ``index``."""
         drive, wanted = self._drive, max(index - 1, 0) // STRETCH
         while self._held is None or self._held[1].first != wanted * STRETCH:
-            row, k = drive.values[drive.rows[self._queries[0]]], min(wanted, len(self._starts) - 1)
+            row, k = (
+                drive.values[drive.value_indices[self._queries[0]]],
+                min(wanted, len(self._starts) - 1),
+            )
             stepper = self._held[0] if self._held else Stepper(self._model, row)
             self._held = (
                 stepper,

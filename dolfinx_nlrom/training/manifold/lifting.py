@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...common.svd import svd
+from ...common.svd import thin_svd
 from ...online.history import History
 from ...online.manifold import features as feature_maps
 from ...online.manifold.features import FeatureMap, PolynomialFeatures
-from ...online.manifold.latent_equation import Manifold, flat
+from ...online.manifold.latent_equation import Manifold, linear_manifold
 from ...online.reduced_problem import ReducedProblem, restrict
 from ...online.reduced_system import ReducedSystem
-from ...online.surrogate import ManifoldSurrogate
+from ...online.surrogates import ManifoldSurrogate
 
 _ANCHORS = 512
 
@@ -49,7 +49,7 @@ class Lifting:
 
 def feature_values(features: FeatureMap, latent: np.ndarray) -> np.ndarray:
     """The features (n, count) of training samples, which must be finite."""
-    values = feature_maps.evaluate(features, latent)
+    values = feature_maps.evaluate_features(features, latent)
     if not np.isfinite(values).all():
         row = latent[np.argmin(np.isfinite(values).all(axis=1))]
         raise ValueError(f"features must be finite, but is not at the latent coordinates {row}.")
@@ -94,7 +94,7 @@ def whiten(
     weighted /= scale
     if len(weighted) > 2 * weighted.shape[1]:
         weighted = np.linalg.qr(weighted, mode="r")
-    _, singular, directions = svd(weighted)
+    _, singular, directions = thin_svd(weighted)
     keep = singular > cutoff * singular.max(initial=0)
     return directions[keep] / singular[keep, None] / scale
 
@@ -143,13 +143,13 @@ def build_model(
     system = small.system
     points = Manifold(system, features, folded, equation).solve(thetas, latent)[0]
     residuals = np.linalg.norm(system.residual(thetas, points), axis=1)
-    loads = np.linalg.norm(system.load(system.factor, thetas), axis=1)
+    loads = np.linalg.norm(system.sum_loads(system.residual_factor, thetas), axis=1)
     guard = 3 * float(np.max(residuals / np.where(loads > 0, loads, 1))) + 1e-12
     anchors = None
     if equation == "galerkin":
         rows = np.unique(np.linspace(0, len(thetas) - 1, _ANCHORS).astype(int))
         anchors = np.hstack(
-            [thetas[rows, : system.terms + system.loads], points[rows, : latent.shape[1]]]
+            [thetas[rows, : system.term_count + system.load_count], points[rows, : latent.shape[1]]]
         )
     manifold = Manifold(system, features, folded, equation, guard, anchors)
     return ManifoldSurrogate(small, embedding, history, manifold)
@@ -159,5 +159,5 @@ def linear_model(blocks: ReducedProblem, equation: str = "galerkin") -> Manifold
     """The model whose latent space is the whole basis."""
     blocks = blocks.triangular()
     return ManifoldSurrogate(
-        blocks, np.eye(blocks.system.size), History(), flat(blocks.system, equation)
+        blocks, np.eye(blocks.system.size), History(), linear_manifold(blocks.system, equation)
     )

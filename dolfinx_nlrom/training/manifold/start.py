@@ -6,7 +6,7 @@ The lifted coefficients minimise the residual, and the latent ones satisfy the l
 
 import numpy as np
 
-from ...online.reduced_system import ReducedSystem, chunks, restrict_table
+from ...online.reduced_system import ReducedSystem, restrict_table, row_chunks
 
 
 def unconstrained_solutions(
@@ -18,9 +18,11 @@ def unconstrained_solutions(
     solved, a few at a time, until their span holds the lifted part of all the solutions.
     """
     tested = latent_dim if equation == "galerkin" else 0
-    images = system.by_term(system.factor)[:, latent_dim:]
-    loads = np.linalg.norm(system.load(system.factor, thetas), axis=1)
-    scale = loads * (abs(thetas[:, : system.terms]) @ np.linalg.norm(images, axis=2).max(axis=1))
+    images = system.operator_rows(system.residual_factor)[:, latent_dim:]
+    loads = np.linalg.norm(system.sum_loads(system.residual_factor, thetas), axis=1)
+    scale = loads * (
+        abs(thetas[:, : system.term_count]) @ np.linalg.norm(images, axis=2).max(axis=1)
+    )
     scale[scale == 0] = 1
     # The search watches a subset of the samples until that is done.
     watched = np.arange(0, len(thetas), len(thetas) // 128 + 1)
@@ -32,12 +34,12 @@ def unconstrained_solutions(
         span = np.eye(system.size, latent_dim + len(solved))
         span[latent_dim:, latent_dim:] = np.linalg.qr(solved.T)[0]
         small = system.restrict(span)
-        slopes = restrict_table(system.factor, system.terms, span) @ images.mT
+        slopes = restrict_table(system.residual_factor, system.term_count, span) @ images.mT
         for rows in (watched, np.arange(len(thetas))):
             coordinates = _solve(small, thetas[rows], tested)
             # The gradient of the squared residual in all the lifted directions.
-            by_term = small.weights(thetas[rows], coordinates) @ slopes
-            gradient = np.einsum("np,pnk->nk", thetas[rows, : system.terms], by_term)
+            by_term = small.residual_weights(thetas[rows], coordinates) @ slopes
+            gradient = np.einsum("np,pnk->nk", thetas[rows, : system.term_count], by_term)
             defects = np.linalg.norm(gradient, axis=1) / scale[rows]
             if defects.max() >= 1e-8:
                 watched = rows
@@ -50,14 +52,14 @@ def unconstrained_solutions(
 def _solve(system: ReducedSystem, thetas: np.ndarray, tested: int) -> np.ndarray:
     """Galerkin equations for the first ``tested`` unknowns, and normal equations for the rest."""
     coordinates = np.empty((len(thetas), system.size))
-    for rows in chunks(len(thetas), system.size * system.factor.shape[1]):
+    for rows in row_chunks(len(thetas), system.size * system.residual_factor.shape[1]):
         matrices, load = (
-            system.matrices(system.factor, thetas[rows]),
-            system.load(system.factor, thetas[rows]),
+            system.sum_operator(system.residual_factor, thetas[rows]),
+            system.sum_loads(system.residual_factor, thetas[rows]),
         )
         first = system.galerkin[:, :tested]
-        left = [system.matrices(first, thetas[rows]).mT, matrices[:, tested:] @ matrices.mT]
-        right = [system.load(first, thetas[rows]), np.matvec(matrices[:, tested:], load)]
+        left = [system.sum_operator(first, thetas[rows]).mT, matrices[:, tested:] @ matrices.mT]
+        right = [system.sum_loads(first, thetas[rows]), np.matvec(matrices[:, tested:], load)]
         square = np.concatenate(left, axis=1)
         sizes = np.maximum(abs(square).max(axis=2, keepdims=True), 1e-300)
         try:

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...common.svd import svd
+from ...common.svd import thin_svd
 from ...online.extension_norms import ExtensionNorms
 from ...online.piecewise.atlas import Chart
 from ...online.reduced_problem import ReducedProblem, restrict
 from ...online.reduced_system import ReducedSystem
 from .. import enrichment
 from ..manifold.lifting import Lifting
-from ..manifold.update import LiftingUpdate
+from ..manifold.lifting_update import LiftingUpdate
 from ..samples import Samples, without_rare_zeros
 
 SWEEPS = 2
@@ -63,8 +63,8 @@ class Local:
 
     def weighted(self) -> np.ndarray:
         """The solutions (m, K), scaled so that an error in any row counts alike in its bound."""
-        sizes = np.linalg.norm(self.system.by_term(self.system.factor), axis=(1, 2))
-        continuity = abs(self.samples.thetas[:, : self.system.terms]) @ sizes
+        sizes = np.linalg.norm(self.system.operator_rows(self.system.residual_factor), axis=(1, 2))
+        continuity = abs(self.samples.thetas[:, : self.system.term_count]) @ sizes
         weights = continuity / self.samples.stability / self.found.norms / self.limits(_TRAINED)
         return self.found.coordinates * weights[:, None]
 
@@ -77,10 +77,10 @@ def localised(blocks: ReducedProblem, values: np.ndarray, rtol: float) -> list[L
     """Each system of ``blocks`` at ``values``. A dual one only has to stay near ``rtol``."""
     values = without_rare_zeros(blocks.stability, values)
     primal = Samples.at(blocks.box, blocks.thetas, blocks.stability, values)
-    primal.bounded(blocks.box, "Narrow the parameter ranges, or state `coercivity`.")
+    primal.require_stable(blocks.box, "Narrow the parameter ranges, or state `coercivity`.")
     parts = [(blocks.system, blocks.extension_norms, primal, rtol)]
     for output in blocks.duals.values():
-        samples = replace(primal, thetas=output.thetas.finite(values, blocks.box.names))
+        samples = replace(primal, thetas=output.thetas.evaluate_finite(values, blocks.box.names))
         parts.append((output.dual, ExtensionNorms.none(output.dual.size), samples, rtol / _TRAINED))
     return [
         Local(s, lifts, at, enrichment.assess(s, lifts, at), tol) for s, lifts, at, tol in parts
@@ -98,7 +98,7 @@ class Fit:
         weighted = np.vstack(
             [local.weighted(), np.zeros((max(whole - len(local.samples), 0), whole))]
         )
-        modes = svd(weighted)[2].T
+        modes = thin_svd(weighted)[2].T
         self._limits = local.limits(_TRAINED)
         for count in dict.fromkeys([min(guess + guess // 2 + 2, whole), whole]):
             self.modes = modes[:, :count]

@@ -11,7 +11,7 @@ from ...online.evaluator import query_cost
 from ...online.history import History
 from ...online.piecewise.atlas import Atlas, Chart
 from ...online.reduced_problem import ReducedProblem
-from ...online.surrogate import PiecewiseSurrogate
+from ...online.surrogates import PiecewiseSurrogate
 from ...parameters import sampling
 from ...parameters.box import Box
 from ...parameters.cell_tree import ROOT, CellTree
@@ -73,7 +73,10 @@ def _cell_cost(blocks: ReducedProblem, sizes: list[int]) -> float:
     """Nanoseconds to fit and train a cell that has spaces of these ``sizes``."""
     queries = _sample_count(blocks) * (3 * query_cost(blocks) + 12 * query_cost(blocks, sizes))
     shares = [size / system.size for size, system in zip(sizes, blocks.systems)]
-    factors = [s.factor.size * len(s.defect) * share**2 for s, share in zip(blocks.systems, shares)]
+    factors = [
+        s.residual_factor.size * len(s.defects) * share**2
+        for s, share in zip(blocks.systems, shares)
+    ]
     return 4e6 * len(sizes) + queries + sum(factors)
 
 
@@ -104,11 +107,11 @@ class Partition:
         self.blocks, self.rtol, self._extra = blocks, rtol, extra
         count = _sample_count(blocks)
         # Each cell gets the same designs, scaled to itself: one to fit, and others to check.
-        self._designs = [sampling.design(len(box.names), count * k, rng) for k in (1, 2, 2)]
+        self._designs = [sampling.draw_design(len(box.names), count * k, rng) for k in (1, 2, 2)]
         self._root = self._cell(box, 0, [system.size for system in blocks.systems])
 
     def _cell(self, box: Box, depth: int, guesses: list[int]) -> _Cell:
-        systems = localised(self.blocks, sampling.placed(self._designs[0], box), self.rtol)
+        systems = localised(self.blocks, sampling.place_design(self._designs[0], box), self.rtol)
         return _Cell(box, depth, [Fit(local, guess) for local, guess in zip(systems, guesses)])
 
     def _plan(self, cell: _Cell) -> Cut:
@@ -117,7 +120,7 @@ class Partition:
         return best_cut(cell.box, values, solutions, cell.sizes)
 
     def _split(self, cell: _Cell, cut: Cut) -> list[_Cell]:
-        guesses = [max(round(size * min(cut.share, 1)), 1) for size in cell.sizes]
+        guesses = [max(round(size * min(cut.size_ratio, 1)), 1) for size in cell.sizes]
         halves = cut.halves(cell.box)
         cell.cut, cell.halves = cut, [self._cell(box, cell.depth + 1, guesses) for box in halves]
         return cell.halves
@@ -132,7 +135,7 @@ class Partition:
         while budget > 0:
             for cell in new:
                 cut, now = self._plan(cell), query_cost(self.blocks, cell.sizes)
-                after = query_cost(self.blocks, [cut.share * size for size in cell.sizes])
+                after = query_cost(self.blocks, [cut.size_ratio * size for size in cell.sizes])
                 if after < _WORTHWHILE * now and cell.depth < _DEEPEST:
                     heapq.heappush(
                         queue, (round((after - now) / 2**cell.depth, 3), next(count), cell, cut)
@@ -162,7 +165,7 @@ class Partition:
             cell = pending.pop(0)
             if cell.fits[0].size > most and cell.depth < _DEEPEST:
                 cut = self._plan(replace(cell, fits=cell.fits[:1]))
-                if cut.share < 0.995:
+                if cut.size_ratio < 0.995:
                     pending, count = pending + self._split(cell, cut), count + 1
 
     def charted(self, most: int | None = None, cell: _Cell | None = None) -> Charted:
@@ -180,7 +183,7 @@ class Partition:
                     break
                 if k == len(checks):
                     values = np.vstack(
-                        [sampling.placed(design, cell.box), cell.box.within(self._extra)]
+                        [sampling.place_design(design, cell.box), cell.box.rows_within(self._extra)]
                     )
                     checks.append(localised(self.blocks, values, self.rtol))
                 if passes(checks[k][i], basis):

@@ -33,13 +33,13 @@ def assert_caught(monkeypatch, arguments, label, *fault):
 
 def spoiling_q(factor):
     """A splitter whose terms in q are off by ``factor``."""
-    split = terms.split
+    split = terms.split_form
 
     def spoilt(*arguments):
         found = split(*arguments).items()
         return {key: factor * f if "('parameter', 1)" in repr(key[0]) else f for key, f in found}
 
-    return terms, "split", spoilt
+    return terms, "split_form", spoilt
 
 
 def test_whole_numbers_that_stay_whole(parts, monkeypatch):

@@ -18,7 +18,7 @@ import problems
 from common import strain
 from dolfinx_nlrom.offline.affine import functionals, merging
 from dolfinx_nlrom.offline.problems.affine_problem import discretisation_of
-from dolfinx_nlrom.offline.stability.coercive import coefficients
+from dolfinx_nlrom.offline.stability.coercive import coefficient_table
 from dolfinx_nlrom.offline.symbolic import gradient_block
 from reference import Reference
 
@@ -100,7 +100,7 @@ def test_the_self_check_sees_a_coupling_that_is_merged_away(monkeypatch):
         sizes = [assembler.largest_entry(form) for form in forms]
         first, second = sorted(np.argsort(sizes)[-2:])
         weights[second, second], weights[first, second] = 0, -1
-        return merging.Relations.of(weights)
+        return merging.LinearRelations.from_square(weights)
 
     monkeypatch.setattr(merging, "_suggested_relations", merged_by_stiffness)
     assert "3 operator terms" in repr(nlrom.AffineProblem(**poroelastic()))
@@ -155,12 +155,15 @@ def test_the_pointwise_bound_serves_fields_in_any_units(unit):
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
 def test_a_table_of_coefficients_is_held_against_the_matrices(unit, monkeypatch):
     discrete, coefficient = two_fields_of_modes(unit), gradient_block.coefficient
-    assert coefficients.tabulate(discrete.operator.split, discrete.check).misses.max() < 1e-14
+    assert (
+        coefficient_table.tabulate(discrete.operator.split_terms, discrete.self_check).misses.max()
+        < 1e-14
+    )
     second_field_off = np.diag([1, 1, 1 + 1e-9, 1 + 1e-9])
     monkeypatch.setattr(
         gradient_block, "coefficient", lambda *a: coefficient(*a) @ second_field_off
     )
-    assert coefficients.tabulate(discrete.operator.split, discrete.check) is None
+    assert coefficient_table.tabulate(discrete.operator.split_terms, discrete.self_check) is None
     assert discrete.stability.bound.pointwise is None
 
 

@@ -11,8 +11,8 @@ from dolfinx import fem, mesh
 from dolfinx.io.gmsh import model_to_mesh
 
 import dolfinx_nlrom as nlrom
-from dolfinx_nlrom.offline.discrete.parallel import stage
-from dolfinx_nlrom.offline.discrete.probes import locate
+from dolfinx_nlrom.offline.discrete.parallel import collective_call
+from dolfinx_nlrom.offline.discrete.probes.probe import locate
 
 pytestmark = pytest.mark.slow
 
@@ -101,7 +101,7 @@ def test_every_point_of_a_distorted_cell_is_found(cell, degree, shape, size, off
     msh = one_cell(cell, degree, shape, size, offset)
     X = basix.create_lattice(msh.basix_cell(), 7, basix.LatticeType.equispaced, True)
     points = images(msh, X)
-    with stage(COMM):
+    with collective_call(COMM):
         places = locate(msh, points, "probes")
     tolerance = size * (1e-12 + 1e-14 * offset)
     np.testing.assert_allclose(images(msh, places.reference), points, rtol=0, atol=tolerance)
@@ -120,5 +120,5 @@ def test_every_point_of_a_distorted_cell_is_found(cell, degree, shape, size, off
 )
 def test_a_point_beside_a_curved_cell_is_outside(cell, shape, point, size):
     msh = one_cell(cell, 2, shape, size)
-    with pytest.raises(ValueError, match="outside the mesh"), stage(COMM):
+    with pytest.raises(ValueError, match="outside the mesh"), collective_call(COMM):
         locate(msh, size * np.array([point]), "probes")

@@ -12,8 +12,8 @@ from ufl import dx, grad, inner
 import dolfinx_nlrom as nlrom
 import problems
 import tuned
-from dolfinx_nlrom.offline.discrete import expression_data
-from dolfinx_nlrom.offline.symbolic.tuning import InterpolationTuning
+from dolfinx_nlrom.offline.discrete.prescribed import expression_data
+from dolfinx_nlrom.offline.symbolic.tuning import SymbolicTuning
 from reference import Reference
 from time_loop import TimeLoop
 
@@ -146,7 +146,7 @@ def test_data_in_which_a_parameter_and_x_cannot_be_separated(kind):
 
 
 def test_the_estimate_includes_the_error_of_interpolated_data():
-    rough = InterpolationTuning(data_tolerance=1e-3, worst_data_error=1e-3)
+    rough = SymbolicTuning(data_tolerance=1e-3, worst_data_error=1e-3)
     arguments, V, facets, x, k, t = helmholtz(cells=8)
     dofs, v = fem.locate_dofs_topological(V, 1, facets), ufl.TestFunction(V)
     arguments |= dict(L=t * v * dx, outputs={"edge": v * ufl.ds})

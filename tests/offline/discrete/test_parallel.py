@@ -64,7 +64,7 @@ def test_an_error_in_any_function_on_one_rank_reaches_all(options, folder):
     arguments["a"].append(t * k * ufl.TrialFunction(v.ufl_function_space()) * v / 9 * ufl.dx)
 
     def work():
-        with parallel.stage(v.ufl_function_space().mesh.comm):
+        with parallel.collective_call(v.ufl_function_space().mesh.comm):
             problem = nlrom.AffineProblem(**arguments, petsc_options=options)
             model = nlrom.reduce(problem, 1e-2, linear=True, samples=16)
             nlrom.validate(problem, model, [1, 0])
@@ -85,8 +85,8 @@ def test_an_error_in_any_function_on_one_rank_reaches_all(options, folder):
 
 @several_ranks
 def test_ranks_that_take_different_paths_are_told():
-    with pytest.raises(RuntimeError, match="out of step"), parallel.stage(COMM):
-        parallel.summed(COMM, np.ones(2 + COMM.rank))
+    with pytest.raises(RuntimeError, match="out of step"), parallel.collective_call(COMM):
+        parallel.global_sum(COMM, np.ones(2 + COMM.rank))
 
 
 @several_ranks
@@ -120,7 +120,7 @@ def test_a_blas_without_threads_does_not_hold_back_the_others(monkeypatch):
     with threadpoolctl.threadpool_limits(3):
         before = threads()
         monkeypatch.setattr(machine, "cores", lambda: frozenset([2 * COMM.rank, 2 * COMM.rank + 1]))
-        with parallel.stage(COMM):
+        with parallel.collective_call(COMM):
             assert max(threads()) == 2
         assert threads() == before
 
@@ -147,6 +147,6 @@ def test_the_memory_limit_of_a_control_group(tmp_path, monkeypatch, group, mount
         f"1 0 0:1 / / rw - ext4 /dev/a rw\n2 1 0:2 {mount.format(top)}\n"
     )
     monkeypatch.setattr(machine, "_PROCESS", tmp_path)
-    assert machine.memory() > 1e9
+    assert machine.memory_bytes() > 1e9
     (top / limit).write_text("300000000\n")
-    assert machine.memory() == 3e8
+    assert machine.memory_bytes() == 3e8

@@ -97,9 +97,9 @@ def test_the_dual_norms_of_sensors_against_a_dense_inverse(solver, monkeypatch):
     discrete = discretisation_of(
         nlrom.AffineProblem(**arguments, outputs=outputs, petsc_options=options)
     )
-    rows = discrete.outputs["slopes"].rows[0][:, discrete.dofs.free]
+    rows = discrete.outputs["slopes"].sensor_rows[0][:, discrete.dofs.free]
     with nlrom.offline.discrete.parallel.stage(discrete.comm):
-        found = discrete.product.dual_norms(rows)
+        found = discrete.product.sparse_dual_norms(rows)
     dense, M = (
         np.hstack(COMM.allgather(rows.toarray())),
         Reference(**arguments).on_free(arguments["inner_product"]),

@@ -14,7 +14,7 @@ from ufl import curl, div, dot, ds, dx, grad, inner, sym
 import dolfinx_nlrom as nlrom
 import indefinite
 from common import condition, everywhere, random_values
-from dolfinx_nlrom.offline.problems.transient_problem import evolution_of
+from dolfinx_nlrom.offline.problems.transient_problem import transient_discretisation_of
 from indefinite import held, mixed
 from problems import left, square
 from reference import Reference
@@ -348,7 +348,7 @@ def test_an_insulated_field_is_told_in_any_units(unit, film):
         times=TIMES,
         inner_product=(inner(weights * grad(u), grad(v)) + inner(weights * u, v)) * dx,
     )
-    assert evolution_of(problem).is_singular == (film == 0)
+    assert transient_discretisation_of(problem).is_singular == (film == 0)
 
 
 def test_a_stiff_region_does_not_hide_the_film_of_a_soft_one():
@@ -363,4 +363,4 @@ def test_a_stiff_region_does_not_hide_the_film_of_a_soft_one():
         times=TIMES,
         inner_product=weight * (inner(grad(u), grad(v)) + u * v) * dx,
     )
-    assert not evolution_of(problem).is_singular
+    assert not transient_discretisation_of(problem).is_singular

@@ -79,10 +79,10 @@ def test_split_terms_add_up_to_the_form(name, count):
     arguments = written(name)
     problem, reference = nlrom.AffineProblem(**arguments), Reference(**arguments)
     operator, box = problem._discrete.operator, problem._discrete.box
-    assert not operator.interpolated and count in (None, len(operator.terms))
+    assert not operator.non_affine and count in (None, len(operator.terms))
     terms = [term.form.free.gather().toarray() for term in operator.terms]
     values = np.random.default_rng(0).uniform(box.lower, box.upper, (4, len(box.names)))
-    for row, thetas in zip(values, operator.coefficients(values)):
+    for row, thetas in zip(values, operator.thetas_at(values)):
         with reference.at(row):
             exact = reference.on_free(arguments["a"])
         np.testing.assert_allclose(

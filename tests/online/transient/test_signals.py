@@ -14,8 +14,8 @@ from scipy import signal
 
 import dolfinx_nlrom as nlrom
 import transients
+from dolfinx_nlrom.models.transient_model import TransientModel, transient_surrogate_of
 from dolfinx_nlrom.online.transient.rational_krylov import RationalKrylov
-from dolfinx_nlrom.transient_model import TransientModel, transient_of
 from time_loop import TimeLoop
 
 pytestmark = pytest.mark.serial
@@ -24,7 +24,7 @@ NOISE = np.random.default_rng(0).normal(size=(2, 3, 1500))
 
 
 def with_shortcut(model, shortcut):
-    return TransientModel(replace(transient_of(model), rational_krylov=shortcut))
+    return TransientModel(replace(transient_surrogate_of(model), rational_krylov=shortcut))
 
 
 @pytest.fixture(scope="module", params=["implicit_euler", "crank_nicolson"])
@@ -51,7 +51,7 @@ def test_no_signal_and_no_shortcut_gives_a_false_bound(rich, values, signals, sh
 
 def test_a_shortcut_keeps_the_tolerance(block, rich):
     model, loop = block
-    assert 2 * transient_of(model).rational_krylov.depth < model.latent_dim
+    assert 2 * transient_surrogate_of(model).rational_krylov.depth < model.latent_dim
     for values in ([0.1, 1, 0.1, 1], [0.4] * 4):
         assert loop.check(model, values, {"power": NOISE[0, 0, :31]})[0] <= 1e-4
     # A deep one holds all that drives a problem, or it would not reach the whole space's bound.

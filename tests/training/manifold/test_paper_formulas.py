@@ -32,7 +32,10 @@ def dense():
 
 def test_blocks(dense):
     system, V, U = dense.blocks.system, dense.V, dense.U
-    tested, images = system.by_term(system.galerkin), system.by_term(system.factor)
+    tested, images = (
+        system.operator_rows(system.galerkin),
+        system.operator_rows(system.residual_factor),
+    )
 
     def same(ours, theirs):
         np.testing.assert_allclose(ours, theirs, atol=1e-11)
@@ -40,7 +43,9 @@ def test_blocks(dense):
     same(system.galerkin[0, :LATENT], V.T @ dense.f)
     for i, Ai in enumerate(dense.A):
         same(tested[i].T[:LATENT], V.T @ Ai @ np.hstack([V, U]))
-        same(images[i, LATENT:] @ system.factor[0], U.T @ Ai.T @ dense.inverse @ dense.f)  # q
+        same(
+            images[i, LATENT:] @ system.residual_factor[0], U.T @ Ai.T @ dense.inverse @ dense.f
+        )  # q
         for j, Aj in enumerate(dense.A):
             same(
                 images[i, LATENT:] @ images[j, LATENT:].T, U.T @ Ai.T @ dense.inverse @ Aj @ U

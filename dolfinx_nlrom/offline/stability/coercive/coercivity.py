@@ -7,22 +7,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ....common.progress import logger, progress
-from ....online.pointwise_bound import Pointwise
-from ....online.stability_bound import Evidence, StabilityBound
+from ....common.progress import logger, progress_bar
+from ....online.pointwise_bound import PointwiseBound
+from ....online.stability_bound import StabilityBound, StabilityEvidence
 from ....parameters import sampling
 from ....parameters.box import Box
 from ....parameters.expressions import Expression, Program, number, times
 from ...affine.self_check import SelfCheck
-from ...affine.terms import AffineSum, Term
-from ...discrete.matrix import Matrix, combine
-from ...discrete.parallel import agreed, broadcast, from_all, largest, summed
+from ...affine.terms import AffineSum, AffineTerm, SourceForm
+from ...discrete.matrix import Matrix, linear_combination
+from ...discrete.parallel import agreed, allgather, broadcast, global_max, global_sum
 from ...solvers.factor import SolverError
 from ...solvers.inner_product import InnerProduct
 from ..advice import Unbounded
 from ..definiteness import (
-    Source,
-    Symmetric,
+    SymmetricMatrix,
     as_multiple,
     at_least,
     is_indefinite,
@@ -30,7 +29,7 @@ from ..definiteness import (
     lowest_end,
     semidefinite_floor,
 )
-from . import local
+from . import pointwise_comparison
 
 # The successive constraint method stops when its bound is this share of its upper estimate.
 _SHARPNESS = 0.5
@@ -49,11 +48,11 @@ class _Part:
     matrix: Matrix
     sizes: np.ndarray
     scale: float
-    sources: list[Source]
+    sources: list[SourceForm]
     semidefinite: bool
 
-    def scaled(self, sign: float = 1.0) -> Symmetric:
-        return Symmetric(self.matrix * (sign * self.scale), abs(self.scale) * self.sizes)
+    def scaled(self, sign: float = 1.0) -> SymmetricMatrix:
+        return SymmetricMatrix(self.matrix * (sign * self.scale), abs(self.scale) * self.sizes)
 
 
 def _samples(box: Box) -> np.ndarray:
@@ -64,7 +63,11 @@ class _Search:
     """The constraints of `StabilityBound` as they are collected."""
 
     def __init__(
-        self, product: InnerProduct, box: Box, terms: list[Term], pointwise: Pointwise | None = None
+        self,
+        product: InnerProduct,
+        box: Box,
+        terms: list[AffineTerm],
+        pointwise: PointwiseBound | None = None,
     ) -> None:
         self.product, self.box, self.pointwise, self.samples = (
             product,
@@ -72,35 +75,41 @@ class _Search:
             pointwise,
             _samples(box),
         )
-        table = Program.of([term.theta for term in terms]).finite(self.samples, box.names)
+        table = Program.of([term.theta for term in terms]).evaluate_finite(self.samples, box.names)
         peaks = table[abs(table).argmax(axis=0), np.arange(len(terms))]
         self.parts = []
         for term, peak in zip(terms, np.where(peaks == 0, 1.0, peaks)):
             theta, matrix = times(number(1 / peak), term.theta), term.form.free.symmetric_part()
             # The symmetric part of a skew term is all rounding, of the size of the term itself.
             sizes = np.maximum(product.majorant(matrix), product.majorant(term.form.free))
-            self.parts.append(_Part(theta, matrix, sizes, peak, term.sources, term.semidefinite))
+            self.parts.append(_Part(theta, matrix, sizes, peak, term.sources, term.is_semidefinite))
         self.program = Program.of([part.theta for part in self.parts])
         self.thetas = self.program(self.samples)
         if pointwise:  # The centre keeps l = 1, where the terms add up to the operator itself.
             self.thetas[1:, 0] *= pointwise(self.samples[1:])[0]
-        self.lower = np.array([product.gershgorin(part.scaled().matrix) for part in self.parts])
-        self.upper = np.array([-product.gershgorin(part.scaled(-1).matrix) for part in self.parts])
+        self.lower = np.array(
+            [product.gershgorin_bound(part.scaled().matrix) for part in self.parts]
+        )
+        self.upper = np.array(
+            [-product.gershgorin_bound(part.scaled(-1).matrix) for part in self.parts]
+        )
         self.points: list[np.ndarray] = []
         self.values: list[float] = []
         self.rigorous = product.risk < 1
 
-    def operator(self, k: int) -> Symmetric:
+    def operator(self, k: int) -> SymmetricMatrix:
         """The symmetric part of the operator at sample ``k``."""
         weights = self.thetas[k] * [part.scale for part in self.parts]
-        matrix = combine(weights, [part.matrix for part in self.parts])
+        matrix = linear_combination(weights, [part.matrix for part in self.parts])
         matrix.asymmetry = 0.0
-        return Symmetric(matrix, combine(abs(weights), [part.sizes for part in self.parts]))
+        return SymmetricMatrix(
+            matrix, linear_combination(abs(weights), [part.sizes for part in self.parts])
+        )
 
     def quotients(self, vector: np.ndarray) -> np.ndarray:
         """The Rayleigh quotient of each part for ``vector`` (n, 1)."""
         energies = [part.scale * np.sum(vector * (part.matrix @ vector)) for part in self.parts]
-        return summed(self.product.comm, energies) / self.product.norms(vector)[0] ** 2
+        return global_sum(self.product.comm, energies) / self.product.norms(vector)[0] ** 2
 
     def verdict(self, k: int) -> str:
         """Words for an operator at sample ``k`` that has no positive lower bound."""
@@ -127,7 +136,7 @@ class _Search:
             np.array(self.values) / unit,
             self.lower / unit,
             self.upper / unit,
-            Evidence.of(self.rigorous, is_stated=stated is not None),
+            StabilityEvidence.of(self.rigorous, is_stated=stated is not None),
             self.product.risk if self.rigorous else 0.0,
             self.pointwise,
         )
@@ -139,10 +148,10 @@ def is_positive(bound: StabilityBound, box: Box) -> bool:
 
 
 def automatic(product: InnerProduct, operator: AffineSum, check: SelfCheck) -> StabilityBound:
-    """Min-theta where its conditions are proved. Else the bound of `local`, where that is positive.
+    """Min-theta where its conditions are proved. Else the bound of `pointwise_comparison`, where that is positive.
     Else the successive constraint method."""
     others = _interpolated_terms(product, operator)
-    interpolants = operator.terms[len(operator.exact) :]
+    interpolants = operator.terms[len(operator.merged_terms) :]
     if len(others) < len(interpolants):
         # A sum that lies below the operator may be indefinite where the operator is not.
         with contextlib.suppress(Unbounded), agreed(product.comm):
@@ -152,21 +161,23 @@ def automatic(product: InnerProduct, operator: AffineSum, check: SelfCheck) -> S
 
 
 def _by_first_method(
-    product: InnerProduct, operator: AffineSum, others: list[Term], check: SelfCheck
+    product: InnerProduct, operator: AffineSum, others: list[AffineTerm], check: SelfCheck
 ) -> StabilityBound:
     """`automatic`, where the terms ``others`` stand for the interpolated parts of ``operator``."""
     box = operator.box
-    name = "The interpolated problem" if operator.interpolated else "The problem"
+    name = "The interpolated problem" if operator.non_affine else "The problem"
     # The table of coefficients reads the forms again, whose Functions may have changed since.
-    unchanged, terms = not largest(product.comm, not operator.is_unchanged), operator.split
-    unchanged &= product.dofs.space.width == 1  # Nor does it know complex coefficients.
-    if unchanged and not product.solvers.fits:  # It is far quicker than element matrices.
-        terms = local.with_semidefinite_marked(terms, check)
+    unchanged, terms = not global_max(product.comm, not operator.is_unchanged), operator.split_terms
+    unchanged &= product.dofs.space.rows_per_dof == 1  # Nor does it know complex coefficients.
+    if unchanged and not product.solvers.factor_fits:  # It is far quicker than element matrices.
+        terms = pointwise_comparison.with_semidefinite_marked(terms, check)
     search = _Search(product, box, terms + others)
     if _semidefinite_parts(search, stop_early=True):
         return _constrained(search, True, name)
     if unchanged:
-        if minorant := local.minorant(operator.split, product, check, box, search.samples):
+        if minorant := pointwise_comparison.minorant(
+            operator.split_terms, product, check, box, search.samples
+        ):
             lowered = _Search(product, box, minorant.terms + others, minorant.pointwise)
             # The lowered operator may be indefinite, and CG then fails on it.
             with contextlib.suppress(Unbounded, SolverError), agreed(product.comm):
@@ -174,12 +185,12 @@ def _by_first_method(
                 proved = result.rigorous or not search.rigorous
                 if proved and broadcast(product.comm, (result(search.samples) > 0).all()):
                     return result
-    if len(operator.exact) < len(operator.split):
-        search = _Search(product, box, operator.exact + others)
+    if len(operator.merged_terms) < len(operator.split_terms):
+        search = _Search(product, box, operator.merged_terms + others)
     return _constrained(search, _semidefinite_parts(search), name)
 
 
-def of_terms(product: InnerProduct, box: Box, terms: list[Term]) -> StabilityBound:
+def of_terms(product: InnerProduct, box: Box, terms: list[AffineTerm]) -> StabilityBound:
     """The same for matrices that have no forms."""
     search = _Search(product, box, terms)
     return _constrained(search, _semidefinite_parts(search), "The problem")
@@ -188,11 +199,11 @@ def of_terms(product: InnerProduct, box: Box, terms: list[Term]) -> StabilityBou
 def fails_at_centre(product: InnerProduct, operator: AffineSum) -> bool:
     """Whether a dof, or a smooth vector, shows that no search for coercivity need be made."""
     forms = [term.form.free for term in operator.terms]
-    thetas = operator.coefficients(operator.box.centre)[0]
-    if largest(product.comm, thetas @ [form.diagonal() for form in forms] <= 0):
+    thetas = operator.thetas_at(operator.box.centre)[0]
+    if global_max(product.comm, thetas @ [form.diagonal() for form in forms] <= 0):
         return True
     smooth = product.smooth_vector(1e-4)
-    energies = summed(product.comm, [np.sum(smooth * (form @ smooth)) for form in forms])
+    energies = global_sum(product.comm, [np.sum(smooth * (form @ smooth)) for form in forms])
     return bool(broadcast(product.comm, thetas @ energies < 0))
 
 
@@ -216,7 +227,7 @@ def _constrained(search: _Search, min_theta: bool, name: str) -> StabilityBound:
         centre = solve_at(0)
     if min_theta:
         least = search.result()(search.samples).min()
-        if least > (_MIN_THETA_SPAN * centre if product.solvers.fits else 0):
+        if least > (_MIN_THETA_SPAN * centre if product.solvers.factor_fits else 0):
             logger.info("coercivity: min-theta")
             return search.result()
         min_theta = least > 0
@@ -226,7 +237,7 @@ def _constrained(search: _Search, min_theta: bool, name: str) -> StabilityBound:
                 ends[p] = sign * max(lowest_end(product, part.scaled(sign)), sign * ends[p])
     visited = np.zeros(len(search.samples), dtype=bool)
     visited[0] = True
-    with progress("coercivity", rank=product.comm.rank) as bar:
+    with progress_bar("coercivity", rank=product.comm.rank) as bar:
         while len(search.values) < (12 if min_theta else _MAX_CONSTRAINTS):
             bounds = search.result()(search.samples)
             above = (search.thetas @ np.transpose(estimates)).min(axis=1) if estimates else centre
@@ -242,27 +253,29 @@ def _constrained(search: _Search, min_theta: bool, name: str) -> StabilityBound:
     return search.result()
 
 
-def _interpolated_terms(product: InnerProduct, operator: AffineSum) -> list[Term]:
+def _interpolated_terms(product: InnerProduct, operator: AffineSum) -> list[AffineTerm]:
     """One term below each interpolated part where there is one, else the interpolant's terms."""
-    terms: list[Term] = []
+    terms: list[AffineTerm] = []
     samples = sampling.draw(operator.box, 256, np.random.default_rng(0))
     for part in operator.interpolants:
         below = part.minorant()
         if below is not None:
             signs = np.unique(np.sign(Program.of([below[0]])(samples)))
             matrix = below[1].free.symmetric_part() * float(signs.sum())
-            A = Symmetric(matrix, product.majorant(matrix))
+            A = SymmetricMatrix(matrix, product.majorant(matrix))
             if abs(signs.sum()) == 1 and semidefinite_floor(product, A, []) is not None:
-                terms.append(Term(*below))
+                terms.append(AffineTerm(*below))
                 continue
-        terms += [Term(*pair) for pair in part.terms]
+        terms += [AffineTerm(*pair) for pair in part.terms]
     return terms
 
 
 def _semidefinite_parts(search: _Search, stop_early: bool = False) -> bool:
     """Tighten the lower ends that can be proved zero, and say whether min-theta applies."""
     applies, product = True, search.product
-    scale = product.spread(search.operator(0).matrix) / product.spread(product.matrix)
+    scale = product.scaled_row_sum(search.operator(0).matrix) / product.scaled_row_sum(
+        product.matrix
+    )
     # A term with a smaller range is skew, up to quadrature.
     counts = np.maximum(-search.lower, search.upper) > 1e-6 * scale
     if stop_early and (search.thetas[:, counts] < 0).any():
@@ -274,7 +287,7 @@ def _semidefinite_parts(search: _Search, stop_early: bool = False) -> bool:
         for sign, ends in ((1.0, search.lower), (-1.0, search.upper)):
             sources = [s._replace(factor=sign * part.scale * s.factor) for s in part.sources]
             if part.semidefinite and sign * part.scale > 0:
-                floor: float | None = -4 * search.product.above(
+                floor: float | None = -4 * search.product.diagonal_ratio(
                     4 * search.product.allowance * part.scaled().sizes
                 )
             else:
@@ -354,5 +367,5 @@ def _cheap_upper_bounds(search: _Search) -> np.ndarray:
     ratios = np.array([part.scale * part.matrix.diagonal() / diagonal for part in search.parts])
     for row in (*ratios, *-ratios):
         own = [(row.max(), ratios[:, row.argmax()])] if len(row) else []
-        quotients.append(max(itertools.chain(*from_all(comm, own)), key=lambda pair: pair[0])[1])
+        quotients.append(max(itertools.chain(*allgather(comm, own)), key=lambda pair: pair[0])[1])
     return (search.thetas @ np.transpose(quotients)).min(axis=1)

@@ -7,20 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....common.progress import logger, progress
+from ....common.progress import logger, progress_bar
 from ....parameters import sampling
 from ....parameters.box import Box
 from ....parameters.cell_tree import CellTree, Path
-from ....parameters.cuts import cut_along, middle
+from ....parameters.cuts import cell_middle, cut_along
 from ....parameters.expressions import Expression, Program, number
-from ...discrete.matrix import Matrix, combine
+from ...discrete.matrix import Matrix, linear_combination
 from ...discrete.parallel import agreed, broadcast
 from ...solvers.factor import SolverError
 from ...solvers.inner_product import InnerProduct
-from ...solvers.inverse import Inverse
+from ...solvers.inverse import MeasuredInverse
 from .. import advice
-from .formula import Constants, Formula
-from .ranges import Known, Ranges, Varying
+from .anchor_formula import Constants, Formula
+from .numerical_ranges import Known, Ranges, Varying
 
 MOST_ANCHORS = 400
 # A cell is cut if its share c is below this. A cut aims at the second share. The bound can
@@ -65,7 +65,7 @@ class Operator:
 
     def thetas(self, row: np.ndarray) -> np.ndarray:
         """Those at the parameter values ``row`` (S,)."""
-        return Program.of(self.formula.thetas).finite(row[None], self.box.names)[0]
+        return Program.of(self.formula.thetas).evaluate_finite(row[None], self.box.names)[0]
 
     def anchored(
         self,
@@ -78,7 +78,9 @@ class Operator:
             thetas = self.thetas(row)
             try:
                 with agreed(self.product.comm):
-                    inverse = Inverse(self.product, combine(thetas, self.matrices))
+                    inverse = MeasuredInverse(
+                        self.product, linear_combination(thetas, self.matrices)
+                    )
                     ranges = Ranges(inverse, terms(row), seed)
                     while len(ranges) < 3:
                         ranges.refine(np.ones(len(ranges.terms), dtype=bool))
@@ -89,7 +91,7 @@ class Operator:
             if ranges.seen.sigma > 0.01 * abs(thetas) @ self.formula.roundings:
                 return row, ranges
             inverse.release()
-        matrix = combine(self.thetas(rows[0]), self.matrices)
+        matrix = linear_combination(self.thetas(rows[0]), self.matrices)
         raise ValueError(
             f"The problem is singular at {self.box.describe(rows[0])} to within rounding, and at "
             "all other values that were tried. "
@@ -99,7 +101,7 @@ class Operator:
 
 def candidates(box: Box, samples: np.ndarray) -> np.ndarray:
     """Places (3, S) for the anchor of ``box``: its middle, and some ``samples`` that are near."""
-    centre, widths = middle(box)[None], box.upper - box.lower + 1e-300
+    centre, widths = cell_middle(box)[None], box.upper - box.lower + 1e-300
     nearest = samples[np.argsort(np.sum(((samples - centre) / widths) ** 2, axis=1), kind="stable")]
     return np.vstack(
         [centre[box.allows(centre)], nearest[[0, len(nearest) // 4, len(nearest) // 2]]]
@@ -124,12 +126,12 @@ class Cover:
         self._varying = [Varying.of(operator.product, rest) for rest in operator.rests.values()]
         self.anchors, self.ends = 0, len(self._varying)
         box, program = operator.box, Program.of(self.formula.thetas)
-        self._axes = sorted(program.parameters_of(len(program)))
-        self._design = sampling.design(len(box.names), 256, np.random.default_rng(5))
+        self._axes = sorted(program.parameters_read_by(len(program)))
+        self._design = sampling.draw_design(len(box.names), 256, np.random.default_rng(5))
         self._pending = deque([_Task((), box, np.ones(len(box.names)))])
         self._forecasts: list[float] = []
         self.ran_out = False
-        with progress("stability", rank=self.comm.rank) as bar:
+        with progress_bar("stability", rank=self.comm.rank) as bar:
             while self._pending and not self._is_hopeless():
                 task = self._pending.popleft()
                 samples = self.samples(task.box)
@@ -140,7 +142,7 @@ class Cover:
 
     def samples(self, box: Box) -> np.ndarray:
         """Some points (m, S) of ``box``, with its corners."""
-        return sampling.placed(self._design, box)
+        return sampling.place_design(self._design, box)
 
     def _is_hopeless(self) -> bool:
         forecasts = self._forecasts

@@ -1,66 +1,41 @@
 """The stability of a problem that is not coercive: the routes to it, from the cheapest."""
 
 import contextlib
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ....online.stability_bound import Evidence, StabilityBound, StabilityKind
+from ....online.stability_bound import StabilityBound, StabilityEvidence, StabilityKind
 from ....parameters import sampling
 from ....parameters.box import Box
-from ....parameters.cell_tree import CellTree, Path
+from ....parameters.cell_tree import Path
 from ....parameters.expressions import Program, number, times
-from ...affine.terms import AffineSum, Term
+from ...affine.terms import AffineSum, AffineTerm
 from ...discrete.parallel import agreed, broadcast
 from ...solvers import lanczos
 from ...solvers.factor import SolverError
 from ...solvers.inner_product import InnerProduct
 from ..coercive import coercivity
+from ..result import Anchored, StabilityResult
 from . import anchors, structure
+from .anchor_formula import Formula
 from .anchors import Cover, Operator, candidates
-from .formula import Formula
 
 # With less of the box proved than this, all of it gets an estimate.
 _LEAST_PROVED = 0.5
 
 
-class Anchored(NamedTuple):
-    """A cell in which |error| <= ``sigma`` |B^-1 residual| / ``bound``, for B at ``anchor`` (S,).
-
-    This is sharper than the dual norm of the residual, which is never smaller.
-    """
-
-    anchor: np.ndarray
-    sigma: float
-    bound: StabilityBound
-
-
-@dataclass(frozen=True, eq=False)
-class StabilityResult:
-    """The ``bound``, the warnings to give as ``notes``, and the ``factorizations`` spent.
-
-    Where anchors give sharper norms, ``tree`` leads to their ``cells``.
-    """
-
-    bound: StabilityBound
-    notes: list[str] = field(default_factory=list)
-    factorizations: int = 0
-    tree: CellTree = field(default_factory=CellTree)
-    cells: Mapping[Path, Anchored] = field(default_factory=dict)
-
-
 def bounded(product: InnerProduct, operator: AffineSum) -> StabilityResult:
     """Coercivity after a rotation, else anchors, else an estimate. Collective."""
-    box, written = operator.box, operator.terms if operator.interpolated else operator.split
+    box, written = operator.box, operator.terms if operator.non_affine else operator.split_terms
     samples = sampling.draw(box, 1024, np.random.default_rng(0))
     samples = np.vstack([candidates(box, samples), samples])
     if found := _rotated(product, box, written, samples):
         return StabilityResult(found)
     plain = _plain(product, box, operator.terms, samples)
-    if operator.interpolated or product.risk == 1:
+    if operator.non_affine or product.risk == 1:
         return _estimated(plain, samples, [])
     own = _saddle(product, box, written, samples) or plain
     own, balanced = _balanced(own, samples)
@@ -90,7 +65,7 @@ def bounded(product: InnerProduct, operator: AffineSum) -> StabilityResult:
 
     def within(path: Path) -> StabilityBound:
         bound = own.formula.bound(cover.constants(path), product.distortion)
-        return StabilityBound.of_formula(bound, Evidence.PROOF, risk, words)
+        return StabilityBound.of_formula(bound, StabilityEvidence.PROOF, risk, words)
 
     whole = StabilityResult(within(()), [_warning(cover, gaps)] if gaps else [], cover.anchors)
     if own.formula.held or balanced:
@@ -102,18 +77,20 @@ def bounded(product: InnerProduct, operator: AffineSum) -> StabilityResult:
     return replace(whole, tree=cover.tree, cells=cells)
 
 
-def _table(box: Box, terms: list[Term], samples: np.ndarray) -> np.ndarray:
-    return Program.of([term.theta for term in terms]).finite(samples, box.names)
+def _table(box: Box, terms: list[AffineTerm], samples: np.ndarray) -> np.ndarray:
+    return Program.of([term.theta for term in terms]).evaluate_finite(samples, box.names)
 
 
 def _rotated(
-    product: InnerProduct, box: Box, terms: list[Term], samples: np.ndarray
+    product: InnerProduct, box: Box, terms: list[AffineTerm], samples: np.ndarray
 ) -> StabilityBound | None:
     """Damping, or the signs of the equations, can make a problem coercive."""
     rows = structure.rotation(product, [t.form.free for t in terms], _table(box, terms, samples))
     if rows is None:
         return None
-    turned = [Term(t.theta, replace(t.form, free=t.form.free.mixed(rows))) for t in terms]
+    turned = [
+        AffineTerm(t.theta, replace(t.form, free=t.form.free.premultiplied(rows))) for t in terms
+    ]
     with contextlib.suppress(coercivity.Unbounded, SolverError), agreed(product.comm):
         found = coercivity.of_terms(product, box, turned)
         if broadcast(product.comm, (found(samples) > 0).all()):
@@ -122,7 +99,9 @@ def _rotated(
     return None
 
 
-def _plain(product: InnerProduct, box: Box, terms: list[Term], samples: np.ndarray) -> Operator:
+def _plain(
+    product: InnerProduct, box: Box, terms: list[AffineTerm], samples: np.ndarray
+) -> Operator:
     """Every term has a range, but the pivot."""
     matrices, nothing = [term.form.free for term in terms], np.zeros(len(terms))
     formula = Formula([term.theta for term in terms], None, [], [], nothing, nothing)
@@ -130,7 +109,7 @@ def _plain(product: InnerProduct, box: Box, terms: list[Term], samples: np.ndarr
 
 
 def _saddle(
-    product: InnerProduct, box: Box, terms: list[Term], samples: np.ndarray
+    product: InnerProduct, box: Box, terms: list[AffineTerm], samples: np.ndarray
 ) -> Operator | None:
     """Semidefinite parts whose thetas stay away from zero are held, and need no range."""
     table = _table(box, terms, samples)
@@ -141,12 +120,12 @@ def _saddle(
     held = np.flatnonzero((signs != 0) & (abs(table).min(axis=0) > 1e-8 * abs(table).max(axis=0)))
     if not len(held):
         return None
-    matrices = [term.form.free.mixed(J) for term in terms]
+    matrices = [term.form.free.premultiplied(J) for term in terms]
     rests = dict(enumerate(matrices))
     for q in held.tolist():
         rests[q] = matrices[q] - matrices[q].symmetric_part()
         if matrices[q].is_symmetric:
-            levels[q] += product.above(product.majorant(rests.pop(q)))
+            levels[q] += product.diagonal_ratio(product.majorant(rests.pop(q)))
     formula = Formula([term.theta for term in terms], None, [], held.tolist(), signs, levels)
     return _completed(Operator(product, box, matrices, rests, formula), samples)
 
@@ -154,12 +133,12 @@ def _saddle(
 def _completed(operator: Operator, samples: np.ndarray) -> Operator:
     """Add the rounding of assembly, and make the largest term that keeps its sign the pivot."""
     product, formula, rests = operator.product, operator.formula, operator.rests
-    table = Program.of(formula.thetas).finite(samples, operator.box.names)
+    table = Program.of(formula.thetas).evaluate_finite(samples, operator.box.names)
     steady = (np.sign(table) * np.sign(table[0]) > 0).all(axis=0)
-    sizes = {q: abs(table[0, q]) * product.spread(rests[q]) for q in rests if steady[q]}
+    sizes = {q: abs(table[0, q]) * product.scaled_row_sum(rests[q]) for q in rests if steady[q]}
     pivot = broadcast(product.comm, max(sizes, key=lambda q: sizes[q], default=None))
     rests = {q: rest for q, rest in rests.items() if q != pivot}
-    roundings = formula.roundings + [product.norm_rounding(A) for A in operator.matrices]
+    roundings = formula.roundings + [product.singular_value_rounding(A) for A in operator.matrices]
     formula = replace(formula, pivot=pivot, varying=list(rests), roundings=roundings)
     return replace(operator, rests=rests, formula=formula)
 
@@ -177,8 +156,8 @@ def _balanced(operator: Operator, samples: np.ndarray) -> tuple[Operator, bool]:
     ranges.inverse.release()
     if scales is None:
         return operator, False
-    matrices = [matrix.scaled(scales) for matrix in operator.matrices]
-    rests = {q: rest.scaled(scales) for q, rest in operator.rests.items()}
+    matrices = [matrix.diagonally_scaled(scales) for matrix in operator.matrices]
+    rests = {q: rest.diagonally_scaled(scales) for q, rest in operator.rests.items()}
     return replace(operator, matrices=matrices, rests=rests), True
 
 
@@ -197,7 +176,7 @@ def _estimated(
     scale = ("abs", operator.formula.scale(list(map(number, operator.thetas(rows[0])))))
     least = 0.5 * np.min(sigmas / Program.of([scale])(rows)[:, 0])
     bound = StabilityBound.of_formula(
-        times(number(least), scale), Evidence.ESTIMATE, 0.0, "estimated"
+        times(number(least), scale), StabilityEvidence.ESTIMATE, 0.0, "estimated"
     )
     return StabilityResult(bound, notes, spent + count)
 

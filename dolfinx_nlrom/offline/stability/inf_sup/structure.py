@@ -10,23 +10,23 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from ...discrete import scalars
-from ...discrete.matrix import Matrix, combine
-from ...discrete.parallel import broadcast, largest, on_root, summed
+from ...discrete import complex_pairs
+from ...discrete.matrix import Matrix, linear_combination
+from ...discrete.parallel import broadcast, global_max, global_sum, on_root
 from ...solvers.inner_product import InnerProduct
-from ...solvers.inverse import Inverse
+from ...solvers.inverse import MeasuredInverse
 from ...solvers.orthogonal import OrthonormalSet
-from ..definiteness import Symmetric, at_least
+from ..definiteness import SymmetricMatrix, at_least
 
 _MOST_FIELDS = 6
 
 
 def fields_of(product: InnerProduct) -> np.ndarray:
     """Which free dofs each field has, shape (n, fields). There is one unless M separates them."""
-    labels = product.dofs.space.fields()[product.dofs.free]
-    masks = labels[:, None] == np.arange(1 + largest(product.comm, labels))
-    masks = masks[:, summed(product.comm, masks.sum(axis=0)) > 0]
-    coupled = largest(product.comm, (abs(product.matrix) @ (1.0 * masks))[~masks])
+    labels = product.dofs.space.part_labels()[product.dofs.free]
+    masks = labels[:, None] == np.arange(1 + global_max(product.comm, labels))
+    masks = masks[:, global_sum(product.comm, masks.sum(axis=0)) > 0]
+    coupled = global_max(product.comm, (abs(product.matrix) @ (1.0 * masks))[~masks])
     return masks.any(axis=1, keepdims=True) if coupled or masks.shape[1] > _MOST_FIELDS else masks
 
 
@@ -35,19 +35,19 @@ def rotation(
 ) -> sp.csr_matrix | None:
     """A phase, or a sign for each field, after which the operator is coercive at ``thetas[0]``
     and seems so at the other rows."""
-    centre, masks = combine(thetas[0], matrices), fields_of(product)
-    signs = masks @ np.sign(summed(product.comm, centre.diagonal() @ masks))
+    centre, masks = linear_combination(thetas[0], matrices), fields_of(product)
+    signs = masks @ np.sign(global_sum(product.comm, centre.diagonal() @ masks))
     # A stabilised saddle point is coercive too, but with a constant that falls with the mesh size.
-    typical = product.spread(centre) / product.spread(product.matrix)
+    typical = product.scaled_row_sum(centre) / product.scaled_row_sum(product.matrix)
     trials = [(sp.diags(signs, format="csr"), 1e-3 * typical)] * int(
-        largest(product.comm, signs < 0)
+        global_max(product.comm, signs < 0)
     )
-    if product.dofs.space.width == 2 and (phase := _phase(product, matrices, thetas)):
-        trials.insert(0, (scalars.multiplication(phase, len(signs)), 0.0))
+    if product.dofs.space.rows_per_dof == 2 and (phase := _phase(product, matrices, thetas)):
+        trials.insert(0, (complex_pairs.multiplication_matrix(phase, len(signs)), 0.0))
     for rows, level in trials:
-        turned = centre.mixed(rows)
+        turned = centre.premultiplied(rows)
         if at_least(
-            product, Symmetric(turned.symmetric_part(), product.majorant(turned)), level, True
+            product, SymmetricMatrix(turned.symmetric_part(), product.majorant(turned)), level, True
         ):
             return rows
     return None
@@ -57,12 +57,14 @@ def _phase(product: InnerProduct, matrices: list[Matrix], thetas: np.ndarray) ->
     """The z of modulus one for which z A is most coercive on some rough and smooth vectors."""
     space, block = OrthonormalSet(product), product.noise(6, 400)
     for _ in range(4):
-        both = np.hstack([block, scalars.turned(block)])
+        both = np.hstack([block, complex_pairs.times_i(block)])
         space.add(both, 1e-6 * product.norms(both))
         block = product.solver.solve(product.matrix.diagonal()[:, None] * block)
         block /= product.norms(block)
     images = [matrix @ space.vectors for matrix in matrices]
-    parts = np.array([[space.test(image), space.test(scalars.turned(image))] for image in images])
+    parts = np.array(
+        [[space.test(image), space.test(complex_pairs.times_i(image))] for image in images]
+    )
 
     def search() -> complex | None:
         small = np.tensordot(thetas[:: len(thetas) // 64 + 1], parts, 1)
@@ -105,15 +107,18 @@ def semidefinite_signs(
     for choice in itertools.product([1.0, -1.0], repeat=masks.shape[1]):
         J, levels, own = sp.diags(masks @ np.array(choice), format="csr"), [], signs.copy()
         for q, matrix in enumerate(matrices):
-            rounding = product.norm_rounding(matrix)
-            sizes = np.maximum(product.majorant(matrix), product.majorant(matrix.transposed()))
-            part = matrix.mixed(J).symmetric_part()
-            if (size := product.above(product.majorant(part))) <= 16 * rounding:
+            rounding = product.singular_value_rounding(matrix)
+            sizes = np.maximum(
+                product.majorant(matrix), product.majorant(matrix.transpose_or_self())
+            )
+            part = matrix.premultiplied(J).symmetric_part()
+            if (size := product.diagonal_ratio(product.majorant(part))) <= 16 * rounding:
                 own[q], level = 0, size
             else:
-                level = 16 * product.allowance * product.above(sizes)
+                level = 16 * product.allowance * product.diagonal_ratio(sizes)
                 if not (
-                    signs[q] and at_least(product, Symmetric(part * signs[q], sizes), -level, True)
+                    signs[q]
+                    and at_least(product, SymmetricMatrix(part * signs[q], sizes), -level, True)
                 ):
                     break
             levels.append(level)
@@ -122,7 +127,7 @@ def semidefinite_signs(
     return None
 
 
-def balance(inverse: Inverse, changes: Sequence[Matrix]) -> np.ndarray | None:
+def balance(inverse: MeasuredInverse, changes: Sequence[Matrix]) -> np.ndarray | None:
     """Powers of two (n,), at most one, by which to scale the fields of a problem. Or None.
 
     A change of the operator may move one field much more through another than the other way

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from ....tables import entries
-from ....tables.entries import Duck
+from ....tables.entries import DuckTyped
 
 DAY = 86400.0
 # In seconds. These are the units that a problem's time is taken to have one of.
@@ -52,7 +52,7 @@ class Reading:
         return int(np.isfinite(self.times).sum())
 
 
-def readings(column: Duck, code: str, may_be_digits_of_dates: bool = False) -> list[Reading]:
+def readings(column: DuckTyped, code: str, may_be_digits_of_dates: bool = False) -> list[Reading]:
     """The different readings that get the most stamps from ``column``, if they get two or more.
 
     Args:
@@ -145,7 +145,9 @@ def _of_objects(objects: list[object], code: str) -> list[Reading]:
 
 
 def _number_in(text: str) -> float:
-    number = entries.number_in(text) if text.isascii() and entries.bare(text) == text else None
+    number = (
+        entries.parse_cell(text) if text.isascii() and entries.strip_cell(text) == text else None
+    )
     return np.nan if number is None else number
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....tables import entries
-from ....tables.entries import Duck
+from ....tables.entries import DuckTyped
 from ..clock import Clock
 from .formats import Reading
 from .sources import Stamps
@@ -28,7 +28,7 @@ class Log:
     assignment: str
 
     @classmethod
-    def of_table(cls, rows: str, columns: dict[str, tuple[object, Duck]]) -> "Log":
+    def of_table(cls, rows: str, columns: dict[str, tuple[object, DuckTyped]]) -> "Log":
         """For a table, given the label and the cells of each input's column."""
         signals = [
             f"{name!r}: lambda t: np.interp(t, log.index, log[{label!r}]{_to_floats(column)})"
@@ -37,7 +37,7 @@ class Log:
         return cls(rows, f"inputs = {{{', '.join(signals)}}}")
 
     @classmethod
-    def of_signal(cls, rows: str, name: str, signal: Duck) -> "Log":
+    def of_signal(cls, rows: str, name: str, signal: DuckTyped) -> "Log":
         """For the one input called ``name``, whose ``signal`` is one column or a batch of rows."""
         values = f"np.interp(t, log.index, log{_to_floats(signal)})"
         if np.ndim(signal) > 1:
@@ -45,12 +45,14 @@ class Log:
         return cls(rows, f"inputs[{name!r}] = lambda t, log=log: {values}")
 
 
-def _to_floats(column: Duck) -> str:
+def _to_floats(column: DuckTyped) -> str:
     """The calls that make numbers of the cells of ``column``, if they are not numbers yet."""
     array = np.asarray(column)
     if array.dtype.kind in "fiub":
         return ""
-    if any(isinstance(cell, str) and entries.bare(cell) != cell.strip() for cell in array.flat):
+    if any(
+        isinstance(cell, str) and entries.strip_cell(cell) != cell.strip() for cell in array.flat
+    ):
         return r""".replace({'\u2212': '-', '["\']': ''}, regex=True).astype(float)"""
     return ".astype(float)"
 

@@ -7,7 +7,7 @@ from enum import Enum, auto
 import numpy as np
 
 from ....tables import column_names, entries
-from ....tables.entries import Duck
+from ....tables.entries import DuckTyped
 from . import formats
 from .formats import DAY, UNITS, Reading
 
@@ -58,7 +58,7 @@ class Stamps:
     """
 
     subject: str
-    column: Duck
+    column: DuckTyped
     readings: list[Reading]
     evidence: Evidence
     unit: float | None = None
@@ -71,13 +71,13 @@ class Stamps:
         return not (self.readings[0].times % DAY > 0).any()
 
     def if_declared(self, evidence: Evidence) -> "Stamps":
-        """A copy with this weaker ``evidence`` in place of `Evidence.DECLARED`."""
+        """A copy with this weaker ``evidence`` in place of `StabilityEvidence.DECLARED`."""
         return replace(self, evidence=evidence) if self.evidence == Evidence.DECLARED else self
 
 
 def meaning_of(label: object) -> tuple[bool, float | None]:
     """Whether ``label`` is a name for the time, and the seconds in the unit of time that it has."""
-    quantity, bracket = column_names.split_unit(column_names.text_of(label) or "")
+    quantity, bracket = column_names.split_unit(column_names.label_text(label) or "")
     words = re.findall(r"[^\W_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", quantity).lower())
     units = [word for word in (bracket.lower(), *words[-1:]) if word in _SECONDS]
     unit = _SECONDS[units[0]] if units else None
@@ -89,7 +89,7 @@ def meaning_of(label: object) -> tuple[bool, float | None]:
     return bool(others) and others <= _TIME_WORDS, unit
 
 
-def in_column(label: object, column: Duck, subject: str, code: str) -> Stamps | None:
+def in_column(label: object, column: DuckTyped, subject: str, code: str) -> Stamps | None:
     """The stamps in an unused ``column``, or None if nothing suggests that it is the time.
 
     ``subject`` is words for the column, and ``code`` is an expression for it as a pandas Series.
@@ -113,7 +113,7 @@ def in_column(label: object, column: Duck, subject: str, code: str) -> Stamps | 
 
 def _could_be_time(label: object, stamps: Stamps) -> bool:
     """Whether numbers run one way with few repeats, and are no count and no other quantity."""
-    text, times = column_names.text_of(label) or "", stamps.readings[0].times
+    text, times = column_names.label_text(label) or "", stamps.readings[0].times
     gaps = np.diff(times[np.isfinite(times)])
     if not stamps.unit and not re.search(r"time(?![ _]?step)", text, re.IGNORECASE):
         if column_names.split_unit(text)[1] or (abs(gaps) == 1).all():
@@ -131,7 +131,7 @@ def _as_dates(stamps: Stamps) -> Stamps | None:
     return replace(stamps, evidence=Evidence.POSSIBLE) if are_distinct else None
 
 
-def in_index(index: Duck, rows: np.ndarray | slice, owner: str, code: str) -> list[Stamps]:
+def in_index(index: DuckTyped, rows: np.ndarray | slice, owner: str, code: str) -> list[Stamps]:
     """The stamps in these ``rows`` of a pandas ``index``, which may have several levels.
 
     ``owner`` is words for what has the index, and ``code`` is an expression for the index.

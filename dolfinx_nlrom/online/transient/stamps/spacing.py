@@ -77,9 +77,7 @@ def _judge(stamps: Stamps, log: Log, clock: Clock, rows: np.ndarray) -> _Verdict
     taken = f"Each row is taken as a step of {clock.dt:g}."
     if not stamps.readings:
         unread = np.asarray(stamps.column)[:3].tolist()
-        message = (
-            f"{stamps.subject} cannot be read as times: it starts {column_names.listed(unread)}."
-        )
+        message = f"{stamps.subject} cannot be read as times: it starts {column_names.quoted_list(unread)}."
         return _Verdict(_Outcome.DOUBTFUL, f"{message} {taken} If that is right, leave it out.")
     verdicts = [_judge_reading(stamps, reading, clock, rows) for reading in stamps.readings]
     outcome = min(verdict.outcome for verdict in verdicts)

@@ -75,7 +75,8 @@ def test_min_theta_is_sharp_on_the_thermal_block(caplog):
 def test_a_rotated_anisotropy_gets_a_sharp_bound(caplog, monkeypatch, pointwise):
     if not pointwise:
         monkeypatch.setattr(
-            "dolfinx_nlrom.offline.stability.coercive.local.minorant", lambda *_: None
+            "dolfinx_nlrom.offline.stability.coercive.pointwise_comparison.minorant",
+            lambda *_: None,
         )
     msh, V, u, v = problems.square()
     angle = nlrom.Parameter(msh, "angle", 0, np.pi)

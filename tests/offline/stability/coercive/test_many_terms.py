@@ -21,8 +21,8 @@ from common import condition, elasticity, random_values
 from demo_scripts import definition, run_demo
 from dolfinx_nlrom.offline.problems.affine_problem import discretisation_of
 from dolfinx_nlrom.offline.solvers import krylov
-from dolfinx_nlrom.offline.stability.coercive import local
-from dolfinx_nlrom.offline.symbolic.tuning import InterpolationTuning
+from dolfinx_nlrom.offline.stability.coercive import pointwise_comparison
+from dolfinx_nlrom.offline.symbolic.tuning import SymbolicTuning
 from reference import DIRECT, Reference
 
 BODIES = {
@@ -96,7 +96,7 @@ def test_the_bound_is_proved_where_no_factor_fits(name):
         discretisation_of(tuned.problem(arguments, solvers=tuned.NO_FACTOR)),
         Reference(**arguments),
     )
-    assert not discrete.product.solvers.fits and discrete.stability.bound.rigorous
+    assert not discrete.product.solvers.factor_fits and discrete.stability.bound.rigorous
     for corner in (discrete.box.lower, discrete.box.upper):
         assert 0 < discrete.stability.bound(corner[None])[0] <= least_eigenvalue(reference, corner)
 
@@ -246,7 +246,7 @@ def lognormal(modes, cells):
 def test_interpolation_follows_the_tolerance_of_reduce():
     arguments = lognormal(2, 6)
     coarse, fine = (assert_meets(arguments, rtol, certified=False) for rtol in (1e-2, 1e-6))
-    assert coarse._blocks.system.terms < 0.7 * fine._blocks.system.terms
+    assert coarse._blocks.system.term_count < 0.7 * fine._blocks.system.term_count
 
 
 @pytest.mark.serial
@@ -255,7 +255,7 @@ def test_a_lognormal_field_of_eight_modes():
 
 
 def test_a_field_that_outgrows_the_interpolation_gets_one_advice():
-    few_terms = InterpolationTuning(max_terms=12)
+    few_terms = SymbolicTuning(max_interpolation_terms=12)
     with pytest.warns(UserWarning) as caught:
         nlrom.reduce(tuned.problem(lognormal(8, 6), interpolation=few_terms), 1e-3)
     (message,) = (str(warning.message) for warning in caught)
@@ -296,7 +296,7 @@ def test_a_frame_of_low_rank_still_bounds_the_residual(outputs):
     arguments["outputs"] = arguments["outputs"] if outputs else None
     model, reference = assert_meets(arguments, 1e-2, linear=True), Reference(**arguments)
     blocks = model._blocks
-    assert blocks.system.factor.shape[1] < 450 and len(blocks.system.defect) > 700
+    assert blocks.system.residual_factor.shape[1] < 450 and len(blocks.system.defects) > 700
     for row in random_values(model, 3):
         solution = model.solve(row)
         residual = reference.dual_norm(row, model.reconstruct(solution).x.array)
@@ -321,8 +321,10 @@ def test_only_semidefinite_gradient_terms_are_marked_so():
         a, v[0] * dx, [condition(V, [0, 0], problems.left)], parameters=[p]
     )
     discrete = discretisation_of(problem)
-    marked = local.with_semidefinite_marked(discrete.operator.split, discrete.check)
-    assert [term.semidefinite for term in marked] == [True, False, False]
+    marked = pointwise_comparison.with_semidefinite_marked(
+        discrete.operator.split_terms, discrete.self_check
+    )
+    assert [term.is_semidefinite for term in marked] == [True, False, False]
 
 
 @pytest.mark.serial

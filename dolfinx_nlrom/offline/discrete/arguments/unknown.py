@@ -1,0 +1,56 @@
+"""Reads the argument ``u``: the user's Function that stands for the solution in outputs."""
+
+import ufl
+from dolfinx import fem
+
+from ...symbolic.output_expansion import SolutionFunction
+from ...symbolic.user_values import slice_components
+from ..unstable import same_space, share_values
+from .contents import functions_in
+
+_CURES = {
+    "L": "Move a term that is linear in it to `a`, with the trial function in its place.",
+    "bcs": "Give the data a Function of their own.",
+}
+_TRIAL_FUNCTION = "Write ufl.TrialFunction(V) in its place: the problem has to be linear."
+
+
+def refuse_unknown(u: fem.Function | None, **arguments: object) -> None:
+    """Refuse a ``u`` that is no Function, or that occurs in one of the user's ``arguments``."""
+    if u is None:
+        return
+    if not isinstance(u, fem.Function):
+        raise TypeError(
+            f"u must be a fem.Function, not a {type(u).__name__}. Create uh = fem.Function(V), "
+            "write the outputs with it, and give u=uh."
+        )
+    for name, argument in arguments.items():
+        if any(share_values(function, u) for function in functions_in(argument)):
+            raise ValueError(
+                f"{name} holds the Function that was given as u, which stands for the solution in "
+                f"outputs only. {_CURES.get(name, _TRIAL_FUNCTION)} If you mean the values that "
+                "it has now, write uh.copy() there."
+            )
+
+
+def read_unknown(u: fem.Function, V: fem.FunctionSpace, outputs: object) -> SolutionFunction:
+    """``u``, which must be on the problem's space ``V``, with its views among the ``outputs``."""
+    if not same_space(u.function_space, V):
+        raise ValueError("u is on another space than the forms. Create it as fem.Function(V).")
+    views = [f for f in functions_in(outputs) if f is not u and share_values(f, u)]
+    return SolutionFunction(u, V, {view: _components(u, view) for view in views})
+
+
+def _components(u: fem.Function, view: fem.Function) -> ufl.core.expr.Expr:
+    """The components of ``u`` that its sub-Function ``view`` stands for."""
+    space, start = u.function_space, 0
+    for index in view.function_space.component():
+        subspaces = [space.sub(i) for i in range(space.num_sub_spaces)]
+        sizes = [subspace.value_size for subspace in subspaces]
+        if sum(sizes) != space.value_size:
+            raise ValueError(
+                "outputs has a sub-Function of a symmetric tensor in u. Index the tensor instead, "
+                "as in uh[0, 1]."
+            )
+        space, start = subspaces[index], start + sum(sizes[:index])
+    return slice_components(u, start, view.ufl_shape)
