@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,25 +13,11 @@ from ..kernels.simd import LANES
 from ..kernels.simplex import simplex_room
 from ..parameters.cell_tree import CellTree, PackedTree
 from ..parameters.expressions import ONE, Program, undefined_theta_error
+from .answers import QueryAnswers, SensorReadings
 from .piecewise.atlas import Atlas, Chart
 from .reduced_problem import ReducedProblem
 from .reduced_system import ReducedSystem, normal_counts
-
-# A batch is cut into pieces of at least this many queries, whose arrays stay in the cache.
-_PIECE = 8192
-# Threads pay above this many nanoseconds of work.
-_THREADED = 1e6
-# The values and the bounds (n, m) of each array of sensors, by name.
-SensorReadings: TypeAlias = dict[str, tuple[np.ndarray, np.ndarray]]
-
-
-class QueryAnswers(NamedTuple):
-    """The coordinates ``points`` (n, K), the kernel's ``numbers`` (rows, n), and the first query
-    that is ``outside`` the box, or None."""
-
-    coordinates: np.ndarray
-    numbers: np.ndarray
-    first_outside: int | None
+from .tuning import DEFAULT_ONLINE_TUNING, OnlineTuning
 
 
 def query_cost(blocks: ReducedProblem, sizes: Sequence[float] | None = None) -> float:
@@ -65,7 +50,13 @@ class Evaluator:
     """Answers queries on the charts of ``atlas``, whose problems differ from ``common`` in their
     spaces only. Without an atlas, ``common`` is the one chart."""
 
-    def __init__(self, common: ReducedProblem, atlas: Atlas | None = None) -> None:
+    def __init__(
+        self,
+        common: ReducedProblem,
+        atlas: Atlas | None = None,
+        tuning: OnlineTuning = DEFAULT_ONLINE_TUNING,
+    ) -> None:
+        self._tuning = tuning
         if atlas is None:
             size = common.system.size
             atlas = Atlas.of(
@@ -148,7 +139,7 @@ class Evaluator:
             atlas.largest_size,
         )
         self._names, self._cost = box.names, query_cost(common)
-        self._piece = max(_PIECE, 8 * LANES * len(atlas))
+        self._piece = max(tuning.piece_size, tuning.packs_per_chart * LANES * len(atlas))
         self._sensors = [
             (name, common.sensors[name], at) for name, at in atlas.sensor_places(common).items()
         ]
@@ -191,7 +182,9 @@ class Evaluator:
         self, values: np.ndarray, numbers: np.ndarray, points: np.ndarray, given: bool
     ) -> tuple[int, int]:
         count = len(values)
-        threads = machine.threads() if count * self._cost > _THREADED else 1
+        threads = 1
+        if count * self._cost > self._tuning.threaded_nanoseconds:
+            threads = self._tuning.threads or machine.threads()
         ends = np.linspace(0, count, threads + 1).astype(int).tolist()
 
         def run(first: int, last: int) -> list[int]:

@@ -1,4 +1,9 @@
-"""What the norm of a reduced solution needs to know about the Dirichlet lifts."""
+"""What the norm of a reduced solution needs to know about its Dirichlet extensions.
+
+A solution is a part in the span of the basis, which vanishes on the Dirichlet boundary, plus a
+combination of the extensions, which carry the data. The relative error bound divides by a lower
+bound of the norm of that sum. `query.solution_norm` evaluates the formulas that are given here.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -7,25 +12,29 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class ExtensionNorms:
-    """The G lifts, each as its extension of least norm plus a part that vanishes on the boundary.
+    """The G Dirichlet extensions, each split into two parts that are orthogonal.
 
-    These two parts are orthogonal. So for the lifts' thetas t and the coordinates z, the squared
-    norm of the solution is |inner^2 + outer|, with
+    The *outer* part is the field of least norm that has the same boundary values. The *inner* part
+    is the rest, and vanishes on the boundary as the K basis vectors do. So for the extensions'
+    thetas t and the coordinates z, the squared norm of the solution is |inner^2 + outer|, with
 
-        inner = |(z, 0) + t @ coordinates|   to within |t| @ inner_defects and the distortion,
-        outer = (t @ extensions)^2 @ signs   to within (|t| @ outer_defects)^2.
+        inner = |(z, 0) + t @ coordinates|     to within |t| @ inner_defects and the distortion,
+        outer = (t @ outer_factor)^2 @ signs   to within (|t| @ outer_defects)^2.
 
     The outer part is known only as a square because it is computed as one: under a seminorm, a
     large constant in the data cancels out of it. If all signs are positive, so is its true value.
-    A negative one comes from the default inner product at an inflow.
+    A negative sign comes from the default inner product at an inflow.
 
     Attributes:
-        coordinates: Orthonormal coordinates of the inner parts, the basis first, (G, K or more).
-        extensions: A factor of the extensions' Gram matrix, shape (G, G).
-        signs: The signs of that matrix's eigenvalues, shape (G,).
-        inner_defects: How far each extension may be from that of least norm, shape (G,).
-        outer_defects: Their products bound the errors of that Gram matrix, shape (G,).
-        distortion: How far the basis may be from orthonormal.
+        coordinates: The inner parts in an orthonormal set that starts with the basis, shape
+            (G, K or more).
+        outer_factor: A matrix F for which F diag(signs) F^T is the Gram matrix of the outer parts,
+            shape (G, G).
+        signs: The signs of that Gram matrix's eigenvalues, shape (G,).
+        inner_defects: How far each outer part may be from the field of least norm, shape (G,).
+        outer_defects: The product of entries i and j bounds the error of entry (i, j) of that Gram
+            matrix, shape (G,).
+        distortion: How far the basis may be from orthonormal, relatively.
     """
 
     coordinates: np.ndarray
@@ -37,25 +46,36 @@ class ExtensionNorms:
 
     @classmethod
     def exact(cls, coordinates: np.ndarray) -> "ExtensionNorms":
-        """Lifts that ``coordinates`` describe whole."""
+        """Extensions that their orthonormal ``coordinates`` describe whole, with no defect."""
         count = len(coordinates)
-        zeros = np.zeros(count)
-        return cls(coordinates, np.zeros((count, count)), np.ones(count), zeros, zeros, 0.0)
+        no_defects = np.zeros(count)
+        return cls(
+            coordinates=coordinates,
+            outer_factor=np.zeros((count, count)),
+            signs=np.ones(count),
+            inner_defects=no_defects,
+            outer_defects=no_defects,
+            distortion=0.0,
+        )
 
     @classmethod
     def none(cls, size: int) -> "ExtensionNorms":
-        """No lifts, beside a basis of ``size`` vectors."""
+        """The record of a problem with no Dirichlet data, for a basis of ``size`` vectors."""
         return cls.exact(np.empty((0, size)))
 
     def __len__(self) -> int:
         return len(self.coordinates)
 
     def restrict(self, change: np.ndarray) -> "ExtensionNorms":
-        """The same for the basis ``old @ change``, with orthonormal ``change``."""
+        """The record for the basis ``old @ change``, where ``change`` has orthonormal columns.
+
+        What the new basis misses of the inner parts is compressed into at most G more coordinates.
+        """
+        old_size, new_size = change.shape
         if not len(self):
-            return replace(self, coordinates=np.empty((0, change.shape[1])))
-        inside = self.coordinates[:, : len(change)]
-        kept = inside @ change
-        rest = np.hstack([inside - kept @ change.T, self.coordinates[:, len(change) :]])
-        coordinates = np.hstack([kept, np.linalg.qr(rest.T, mode="r").T])
+            return replace(self, coordinates=np.empty((0, new_size)))
+        in_old_basis = self.coordinates[:, :old_size]
+        in_new_basis = in_old_basis @ change
+        missed = np.hstack([in_old_basis - in_new_basis @ change.T, self.coordinates[:, old_size:]])
+        coordinates = np.hstack([in_new_basis, np.linalg.qr(missed.T, mode="r").T])
         return replace(self, coordinates=np.ascontiguousarray(coordinates))

@@ -1,4 +1,10 @@
-"""Many dense complex systems that are sums of the same real terms."""
+"""Solve many dense complex systems whose matrices are combinations of the same real terms.
+
+A transient at a complex frequency s has the reduced matrix s M + A, and the growth of its basis
+solves one such system for each sample. A large one is factored in single precision, and its
+solution gets one step of iterative refinement. Where that step is not small, the system is solved
+again in double precision.
+"""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -6,62 +12,116 @@ from typing import TypeAlias
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-Solver: TypeAlias = Callable[[np.ndarray], np.ndarray]
-# From this size on, a factor in single precision and one correction cost less than one in double.
-_LARGE = 128
-# The correction is about the first error, so its square is what is left.
-_TRUSTED = 1e-4
-_TOGETHER = 12
+from .tuning import DEFAULT_ONLINE_TUNING, OnlineTuning
+
+# Takes a load (K,) to the solution (K,), for one factored matrix.
+_Substitution: TypeAlias = Callable[[np.ndarray], np.ndarray]
+
+# The largest correction that is trusted, relative to the solution. The correction is about the
+# error of the first solution, so its square is about the error that is left.
+_MAX_CORRECTION = 1e-4
+# Added to a scale, so that zeros can be divided by it.
+_TINY = 1e-300
+# The workspace of LAPACK's symmetric factorisation has this many columns, which is its block size.
+_BLOCK_COLUMNS = 24
 
 
 def solve(
-    terms: np.ndarray, symmetric: bool, thetas: np.ndarray, loads: np.ndarray
+    terms: np.ndarray,
+    symmetric: bool,
+    thetas: np.ndarray,
+    loads: np.ndarray,
+    tuning: OnlineTuning = DEFAULT_ONLINE_TUNING,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows z with z @ sum of thetas[p] * terms[p] = load, for ``terms`` (P, K, K), ``thetas``
-    (n, P) and ``loads`` (n, K). Also says where the matrix was regular. Elsewhere z is zero."""
-    found, done = np.zeros(loads.shape, complex), np.zeros(len(loads), bool)
-    if terms.shape[1] >= _LARGE:
-        sizes = abs(terms).max(axis=(1, 2)) + 1e-300
-        single = (terms / sizes[:, None, None]).astype(np.float32)
-        for first in range(0, len(loads), _TOGETHER):
-            part = slice(first, first + _TOGETHER)
-            own = thetas[part]
-            scales = abs(own * sizes).max(axis=1, keepdims=True) + 1e-300
-            solvers = [_factored(single, symmetric, row) for row in own * sizes / scales]
-            with np.errstate(all="ignore"):
-                z = _applied(solvers, loads[part]) / scales
-                images = np.vstack([z.real, z.imag]) @ terms
-                images = images[:, : len(z)] + 1j * images[:, len(z) :]
-                change = (
-                    _applied(solvers, loads[part] - np.einsum("np,pnk->nk", own, images)) / scales
-                )
-                found[part] = z + change
-                done[part] = abs(change).max(axis=1) <= _TRUSTED * abs(z).max(axis=1)
-    for k in np.flatnonzero(~done):
-        z = _factored(terms, symmetric, thetas[k])(loads[k])
-        done[k] = np.isfinite(z).all()
-        found[k] = z if done[k] else 0
-    return found, done
+    """Solve ``z @ (sum over p of theta_p terms[p]) = load`` for each of n queries.
+
+    Args:
+        terms: The P real matrices, shape (P, K, K).
+        symmetric: Whether all of them are symmetric.
+        thetas: The complex coefficients, shape (n, P).
+        loads: The right-hand sides, shape (n, K).
+        tuning: Says from which K on single precision is tried.
+
+    Returns:
+        The solutions z (n, K), and whether each matrix was regular (n,). If it was not, z is zero.
+    """
+    solutions = np.zeros(loads.shape, complex)
+    is_solved = np.zeros(len(loads), bool)
+    if terms.shape[1] >= tuning.mixed_precision_size:
+        solver = _MixedPrecisionSolver(terms, symmetric)
+        for start in range(0, len(loads), tuning.mixed_precision_group):
+            group = slice(start, start + tuning.mixed_precision_group)
+            solutions[group], is_solved[group] = solver.solve(thetas[group], loads[group])
+    for query in np.flatnonzero(~is_solved):
+        solution = _factorise(terms, symmetric, thetas[query])(loads[query])
+        is_solved[query] = np.isfinite(solution).all()
+        solutions[query] = solution if is_solved[query] else 0
+    return solutions, is_solved
 
 
-def _factored(terms: np.ndarray, symmetric: bool, thetas: np.ndarray) -> Solver:
-    """In the precision of ``terms``. A singular matrix gives NaN."""
-    size, kind = terms.shape[1], np.result_type(terms, np.complex64)
-    parts = np.column_stack([thetas.real, thetas.imag]).astype(terms.dtype)
-    matrix = (terms.reshape(len(terms), -1).T @ parts).view(kind).reshape(size, size).T
-    factor, substitute = get_lapack_funcs(
-        ("sytrf", "sytrs") if symmetric else ("getrf", "getrs"), (matrix,)
-    )
-    side = {"lower": True} if symmetric else {}
-    *found, singular = factor(
-        matrix, overwrite_a=True, **side, **{"lwork": 24 * size} if symmetric else {}
-    )
-    return lambda load: (
-        load * np.nan if singular else substitute(*found, load.astype(kind), **side)[0]
-    )
+class _MixedPrecisionSolver:
+    """Factors in single precision, and corrects by a residual in double precision.
+
+    Terms, thetas and loads are each scaled to a largest entry of one, since the user's units can
+    leave the range of single precision.
+    """
+
+    def __init__(self, terms: np.ndarray, symmetric: bool) -> None:
+        self._terms = terms
+        self._symmetric = symmetric
+        self._term_scales = abs(terms).max(axis=(1, 2)) + _TINY
+        self._scaled_terms = (terms / self._term_scales[:, None, None]).astype(np.float32)
+
+    def solve(self, thetas: np.ndarray, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The corrected solutions (n, K), and whether each correction was small enough to trust."""
+        weights = thetas * self._term_scales
+        scales = abs(weights).max(axis=1, keepdims=True) + _TINY
+        factors = [_factorise(self._scaled_terms, self._symmetric, row) for row in weights / scales]
+        with np.errstate(all="ignore"):
+            solutions = _substitute_each(factors, loads) / scales
+            residuals = loads - self._apply(thetas, solutions)
+            corrections = _substitute_each(factors, residuals) / scales
+            largest_corrections = abs(corrections).max(axis=1)
+            is_trusted = largest_corrections <= _MAX_CORRECTION * abs(solutions).max(axis=1)
+            return solutions + corrections, is_trusted
+
+    def _apply(self, thetas: np.ndarray, solutions: np.ndarray) -> np.ndarray:
+        """Each solution times its matrix, in double precision and by one real matrix product."""
+        count = len(solutions)
+        parts = np.vstack([solutions.real, solutions.imag]) @ self._terms
+        images = parts[:, :count] + 1j * parts[:, count:]
+        return np.einsum("np,pnk->nk", thetas, images)
 
 
-def _applied(solvers: list[Solver], loads: np.ndarray) -> np.ndarray:
-    """Each one's solution for its load, which is kept within the range of single precision."""
-    peaks = abs(loads).max(axis=1, keepdims=True) + 1e-300
-    return peaks * [solver(load) for solver, load in zip(solvers, loads / peaks)]
+def _factorise(terms: np.ndarray, symmetric: bool, thetas: np.ndarray) -> _Substitution:
+    """Sum the ``terms`` and factor the sum, in their precision. A singular sum solves to NaN."""
+    size = terms.shape[1]
+    complex_type = np.result_type(terms, np.complex64)
+    # A real product with the two parts of the thetas leaves the entries laid out as complex ones.
+    theta_parts = np.column_stack([thetas.real, thetas.imag]).astype(terms.dtype)
+    entries = (terms.reshape(len(terms), -1).T @ theta_parts).view(complex_type)
+    matrix = entries.reshape(size, size).T
+
+    if symmetric:
+        sytrf, sytrs = get_lapack_funcs(("sytrf", "sytrs"), (matrix,))
+        factor, pivots, is_singular = sytrf(
+            matrix, overwrite_a=True, lower=True, lwork=_BLOCK_COLUMNS * size
+        )
+    else:
+        getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (matrix,))
+        factor, pivots, is_singular = getrf(matrix, overwrite_a=True)
+
+    def substitute(load: np.ndarray) -> np.ndarray:
+        if is_singular:
+            return load * np.nan
+        if symmetric:
+            return sytrs(factor, pivots, load.astype(complex_type), lower=True)[0]
+        return getrs(factor, pivots, load.astype(complex_type))[0]
+
+    return substitute
+
+
+def _substitute_each(factors: list[_Substitution], loads: np.ndarray) -> np.ndarray:
+    """Solve with each factor for its load, which is scaled into the range of single precision."""
+    peaks = abs(loads).max(axis=1, keepdims=True) + _TINY
+    return peaks * [substitute(load) for substitute, load in zip(factors, loads / peaks)]

@@ -1,1 +1,6 @@
-"""The piecewise linear model: a small space for each cell of the parameter box."""
+"""The piecewise linear model: a small space for each cell of the parameter box.
+
+- `atlas`: a chart, and all charts packed into the arrays that the kernel and a model file hold.
+
+`training.piecewise` makes the charts, and `parameters.cell_tree` finds the cell of a query.
+"""
