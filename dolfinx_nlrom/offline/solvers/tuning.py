@@ -1,18 +1,72 @@
-"""The tuning constants of the linear solvers."""
+"""The tuning constants of the linear solvers, and of the algorithms that are built on them."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class SolverTuning:
-    """How the solvers are chosen and run.
+    """How the solvers are chosen and run. No bound rests on any of these numbers.
+
+    The best ordering of a factor is nested dissection. It takes longer to analyse than the quick
+    one, minimum degree, and is faster from then on.
 
     Attributes:
         factor_memory_share: A factor may take this share of a rank's memory. Several are held at
             once, beside the bases.
         max_3d_factor_bytes: A 3-D factor that is larger takes longer than the multigrid solves
             that it replaces.
+        dofs_for_best_ordering: A problem with more free dofs than this gets the best ordering from
+            the start, as every 3-D problem does.
+        solves_for_best_ordering: For this many right-hand sides on each rank, the best ordering
+            pays for a new factorisation of the inner product.
+        systems_for_best_ordering: A batch with more full-order systems than this for each rank
+            gets the best ordering, since enough factorisations then share its analysis.
+        krylov_rtol: The relative residual of an iterative solve, unless the user gives
+            ``ksp_rtol``. What a solve leaves is measured and enters the bound, so a larger value
+            saves iterations and loosens the bound.
+        roughest_krylov_rtol: A solve that may stop early still reaches this relative residual.
+        max_krylov_iterations: An iterative solve that needs more iterations is an error.
+        gmres_restart: GMRES starts again after this many iterations. A larger number costs memory
+            and orthogonalisation, and lowers the danger of stagnation.
+        search_direction_rtol: The relative residual to which a preconditioner is applied to the
+            residuals that a space grows from. Errors in these directions enter no bound.
+        max_extension_solves: The solver of the inner product is applied at most so often to extend
+            the Dirichlet data.
+        extension_tolerance: The extension is done when its residual is this share of the
+            right-hand side. What is left is measured and enters the bound, so a larger value saves
+            iterations and loosens the bound, most of all beside a large constant in the data.
+        max_inverse_iterations: The most solves with which the least eigenvalue of the inner
+            product is estimated. The estimate only says which lower bound to try first.
+        max_inertia_trials: The most lower bounds of that eigenvalue that are tried, each a quarter
+            of the one before. A trial costs a factorisation, and the product is refused if all
+            fail.
+        max_terms_in_residual_basis: If at most this many operator terms need solves, a projection
+            keeps the representers of all but the last in its residual basis. The last is often
+            the inner product less the others, and then needs no solve. With more terms it is
+            cheaper to keep none.
+        modes_per_shift: The most eigenpairs that spectrum slicing computes from one factorisation.
+            A larger number saves factorisations, and costs memory and orthogonalisation.
+        max_dense_eigenproblem: Where a cluster of eigenvalues rules out spectrum slicing, a
+            problem with at most this many free dofs is solved densely, at a cubic cost.
     """
 
     factor_memory_share: float = 1 / 12
     max_3d_factor_bytes: float = 4e8
+    dofs_for_best_ordering: int = 100_000
+    solves_for_best_ordering: int = 400
+    systems_for_best_ordering: int = 8
+
+    krylov_rtol: float = 1e-10
+    roughest_krylov_rtol: float = 1e-4
+    max_krylov_iterations: int = 2000
+    gmres_restart: int = 60
+    search_direction_rtol: float = 1e-6
+
+    max_extension_solves: int = 4
+    extension_tolerance: float = 1e-9
+    max_inverse_iterations: int = 20
+    max_inertia_trials: int = 12
+    max_terms_in_residual_basis: int = 4
+
+    modes_per_shift: int = 30
+    max_dense_eigenproblem: int = 1500
