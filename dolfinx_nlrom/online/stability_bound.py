@@ -1,12 +1,18 @@
-"""A lower bound of the coercivity constant as plain data."""
+"""A lower bound of the stability constant as plain data, and its value at a query.
+
+The stability constant is the coercivity constant or, for a problem that is not coercive, the
+inf-sup constant. An error bound is the dual norm of a residual divided by it. Every strategy of
+`offline/stability/` delivers its result in the one form of `StabilityBound`.
+"""
 
 from dataclasses import dataclass
 from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
 
 from ..kernels.simplex import linear_program_bounds
-from ..parameters.expressions import Expression, Program
+from ..parameters.expressions import Expression, Program, number, times
 from .pointwise_bound import PointwiseBound
 
 
@@ -29,7 +35,7 @@ class StabilityEvidence(Enum):
 
     @classmethod
     def of(cls, is_proved: bool, is_stated: bool = False) -> "StabilityEvidence":
-        """The evidence for a bound that the user has stated, or else that was computed.
+        """Return the evidence for a bound that the user has stated, or else that was computed.
 
         ``is_proved`` says whether every computed number that enters the bound is proved.
         """
@@ -38,28 +44,66 @@ class StabilityEvidence(Enum):
         return cls.USER_STATEMENT if is_stated else cls.PROOF
 
 
+class StabilityValues(NamedTuple):
+    """What a `StabilityBound` gives at n parameter values.
+
+    Attributes:
+        values: What training divides each residual by, shape (n,). Where ``is_proved`` holds, it
+            is the lower bound. Elsewhere it is an estimate of an inf-sup constant, or a coercivity
+            bound that is not positive.
+        is_proved: Whether a positive lower bound follows from the stored numbers, shape (n,).
+            `StabilityBound.rests_on` says how far those numbers themselves can be trusted.
+    """
+
+    values: np.ndarray
+    is_proved: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class StabilityBound:
-    """What is known about ``y_p = a_p(v, v) / (v, v)``, and the bound that follows from it.
+    """Linear constraints on the Rayleigh quotients of the operator's terms, and their consequence.
 
-    For every ``v``, ``lower <= y <= upper`` and ``points @ y >= values``. The least
-    ``theta @ y`` under these constraints bounds the coercivity constant for *any* parameter
-    value. This is the successive constraint method. Min-theta is the case of one point and
-    ``lower = 0``.
+    The operator is the sum of P terms theta_p(mu) a_p. For every v, the vector y of the quotients
+    y_p = a_p(v, v) / (v, v) satisfies
+
+        lower <= y <= upper    and    points @ y >= values.
+
+    So the least theta(mu) @ y under these constraints is a lower bound of the coercivity constant
+    at any mu, in the box or not. This is the successive constraint method. Min-theta is its case of
+    one point and ``lower = 0``. An inf-sup bound that is a closed formula is the case P = 1 and
+    y = 1, with the formula as the only theta: see `of_formula`.
 
     Attributes:
         thetas: The P coefficients of the operator's symmetric part.
         stated: The user's own bound, or no expression. It is trusted inside the box alone.
-        points: Thetas where the constant is known, shape (J, P).
-        values: Lower bounds of the constant there, shape (J,).
-        lower: Shape (P,).
-        upper: Shape (P,).
+        points: The thetas at the J parameter values where the constant was bounded, shape (J, P).
+        values: The lower bounds of the constant there, shape (J,).
+        lower: A lower bound of each quotient, shape (P,).
+        upper: An upper bound of each quotient, shape (P,).
         rests_on: Whether the bound is proved, stated by the user, or only an estimate.
         risk: The chance that a proof from random vectors has failed.
-        pointwise: If given, its l multiplies the first theta, and its deduction lowers the bound.
-        kind: Whether the constant is that of coercivity or the inf-sup constant. Where nothing is
-            proved of the latter, the result is minus an estimate.
+        pointwise: If given, its multiple l(mu) is a factor of the first theta, and its deduction
+            is subtracted from the bound.
+        kind: Whether the constant is that of coercivity or the inf-sup constant.
         derivation: Words for how an inf-sup bound was found. They are shown, and decide nothing.
+
+    Example:
+        This is min-theta for two semidefinite terms with the thetas k and 1, whose sum has the
+        coercivity constant 1 at k = 1.
+
+        >>> bound = StabilityBound(
+        ...     thetas=Program.of([("parameter", 0), number(1)]),
+        ...     stated=Program.of([]),
+        ...     points=np.array([[1.0, 1.0]]),
+        ...     values=np.array([1.0]),
+        ...     lower=np.zeros(2),
+        ...     upper=np.ones(2),
+        ...     rests_on=StabilityEvidence.PROOF,
+        ...     risk=0.0,
+        ... )
+        >>> values, is_proved = bound.evaluate(np.array([[0.25], [4.0], [-1.0]]))
+        >>> values.round(6).tolist(), is_proved.tolist()
+        ([0.25, 1.0, -1.0], [True, True, False])
     """
 
     thetas: Program
@@ -76,13 +120,24 @@ class StabilityBound:
 
     @classmethod
     def of_formula(
-        cls, bound: Expression, rests_on: StabilityEvidence, risk: float, words: str
+        cls, formula: Expression, rests_on: StabilityEvidence, risk: float, derivation: str
     ) -> "StabilityBound":
-        """An inf-sup ``bound`` that needs no linear program."""
+        """Return the inf-sup bound whose value is the ``formula``.
+
+        A formula that holds only in a part of the box comes from `encode_bound_or_estimate`.
+        """
         one = np.ones(1)
-        programs = Program.of([bound]), Program.of([])
         return cls(
-            *programs, one[None], one, one, one, rests_on, risk, None, StabilityKind.INF_SUP, words
+            thetas=Program.of([formula]),
+            stated=Program.of([]),
+            points=one[None],
+            values=one,
+            lower=one,
+            upper=one,
+            rests_on=rests_on,
+            risk=risk,
+            kind=StabilityKind.INF_SUP,
+            derivation=derivation,
         )
 
     @property
@@ -97,19 +152,55 @@ class StabilityBound:
 
     @property
     def packed_constraints(self) -> np.ndarray:
-        """``lower``, ``upper``, ``values`` and ``points`` in one flat array."""
+        """``lower``, ``upper``, ``values`` and ``points`` in one flat array, for the kernel."""
         return np.concatenate([self.lower, self.upper, self.values, self.points.ravel()])
 
+    def evaluate(self, values: np.ndarray) -> StabilityValues:
+        """Return the bound or an estimate at the parameter ``values`` (n, S), and which it is.
+
+        The rows count as inside the box, so a stated bound is taken at the user's word.
+        """
+        encoded = self._encoded_values(values)
+        return StabilityValues(abs(encoded) if self.is_inf_sup else encoded, encoded > 0)
+
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """The bound at ``values`` (n, S), which count as inside the box."""
+        """Return lower bounds (n,) of the constant at the parameter ``values`` (n, S).
+
+        This is `evaluate` without the estimates: where nothing is proved, the result is not
+        positive.
+        """
+        encoded = self._encoded_values(values)
+        return np.maximum(encoded, 0) if self.is_inf_sup else encoded
+
+    def bound_or_estimate(self, values: np.ndarray) -> np.ndarray:
+        """Return the ``values`` of `evaluate`."""
+        return self.evaluate(values).values
+
+    def _encoded_values(self, values: np.ndarray) -> np.ndarray:
+        """Return what the stored programs give, in the encoding of `encode_bound_or_estimate`."""
         if self.stated.results.size:
             return self.stated(values)[:, 0]
         thetas = self.thetas(values)
-        shares, deductions = self.pointwise(values) if self.pointwise else (np.ones(len(values)), 0)
-        thetas[:, 0] *= shares
-        bounds = linear_program_bounds(thetas, self.points, self.values, self.lower, self.upper)
-        return np.where(shares > 0, bounds - deductions, 0)
+        if self.pointwise is None:
+            return self._least_objective(thetas)
+        multiples, deductions = self.pointwise(values)
+        thetas[:, 0] *= multiples
+        return np.where(multiples > 0, self._least_objective(thetas) - deductions, 0)
 
-    def bound_or_estimate(self, values: np.ndarray) -> np.ndarray:
-        """What training divides residuals by: the bound, or the estimate where there is none."""
-        return abs(self(values)) if self.is_inf_sup else self(values)
+    def _least_objective(self, thetas: np.ndarray) -> np.ndarray:
+        """Bound the least theta @ y under the constraints, for each row of ``thetas`` (n, P)."""
+        return linear_program_bounds(thetas, self.points, self.values, self.lower, self.upper)
+
+
+def encode_bound_or_estimate(
+    is_proved: Expression, bound: Expression, estimate_factors: list[Expression]
+) -> Expression:
+    """Return one expression for an inf-sup ``bound`` and for an estimate where that fails.
+
+    Near a resonance nothing is proved, but training still needs a size to divide residuals by. The
+    model file has one number for both: the positive ``bound`` where ``is_proved`` holds, and
+    elsewhere minus the estimate, which is the product of the ``estimate_factors``. The compiled
+    kernel needs no decoding, since any number that is not positive gives an infinite error bound.
+    All other code asks `StabilityBound.evaluate`.
+    """
+    return ("select", is_proved, bound, times(number(-1), *estimate_factors))
