@@ -50,6 +50,7 @@ class TransientDiscretisation(Discretisation):
     clock: Clock
     input_names: tuple[str, ...]
     is_singular: bool
+    mass_asymmetry: float | None = None
 
     @cached_property
     def parameter_box(self) -> Box:

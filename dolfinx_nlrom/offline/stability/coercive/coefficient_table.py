@@ -21,6 +21,7 @@ from ...discrete.parallel import allgather, global_max, global_sum
 from ...discrete.scaling import relative_units
 from ...symbolic import gradient_block
 from ...symbolic.quadrature import with_fixed_rules
+from ..tuning import PointwiseTuning
 from .cellwise_form import CellwiseForm
 
 # A table that misses a row of its matrix by more than this share is wrong, and is not used.
@@ -67,7 +68,9 @@ class _OnCells(NamedTuple):
     kinds: np.ndarray
 
 
-def tabulate(terms: list[AffineTerm], check: SelfCheck) -> Coefficients | None:
+def tabulate(
+    terms: list[AffineTerm], check: SelfCheck, tuning: PointwiseTuning | None = None
+) -> Coefficients | None:
     """The table for ``terms``, on every rank. Collective.
 
     None if it is empty, too large, or not what DOLFINx has assembled.
