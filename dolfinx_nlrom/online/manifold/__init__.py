@@ -1,1 +1,7 @@
-"""The paper's model: a nonlinear manifold, and the equation for a point on it."""
+"""The paper's model as it answers queries: the nonlinear manifold ``u = V c + U X h(c)``.
+
+    features.py         The feature maps h.
+    latent_equation.py  The manifold of a reduced system, and the equation for c on it.
+
+training/manifold/ finds the lifting X, and kernels/latent.py has the compiled Newton iteration.
+"""
