@@ -1,28 +1,43 @@
-"""`train`: check the user's choices, and run the alternating scheme on one rank."""
+"""`train`: from `Blocks` to a manifold, to charts or to a linear model, as the user chooses."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..common import checks
-from ..common.warning import warn_user
-from ..kernels.compiled_query import RELATIVE
 from ..models.model import Blocks, Model
 from ..online.manifold.features import FeatureMap, PolynomialFeatures
 from ..online.manifold.latent_equation import EQUATIONS
 from ..online.reduced_problem import ReducedProblem, leading
-from ..online.surrogates import ManifoldSurrogate, StationarySurrogate
 from ..parameters import sampling
 from ..parameters.queries import Values
-from .manifold.algorithm1 import Settings, alternate
-from .manifold.lifting import Lifting, feature_count, fit, linear_model
+from .arguments import (
+    check_cutoff,
+    check_dimension,
+    check_feature_count,
+    check_features,
+    check_weights,
+)
+from .fresh_bounds import relative_bounds as relative_bounds
+from .fresh_bounds import worst_bound
+from .manifold.algorithm1 import IterationSettings, train_manifold
+from .manifold.folding import linear_surrogate
+from .manifold.lifting import Lifting, ManifoldIterate, feature_count, fit_lifting
+from .manifold.lifting_update import UpdateSettings, WeightedSamples
 from .manifold.start import unconstrained_solutions
-from .piecewise.partition import Partition
+from .one_rank import SurrogateWithNotes, on_one_rank
+from .piecewise.partition import ChartPartition
 from .samples import Samples
+from .tuning import ChartTuning, ManifoldTuning, TrainingTuning
 
+# The paper's feature map (41), which is the default.
 QUADRATIC_FEATURES = PolynomialFeatures(2)
+
+# Each lifting update is solved to `tol`, but no finer than rounding allows, and never so coarsely
+# that its change says little about convergence.
+_MIN_CG_RTOL = 1e-12
+_MAX_CG_RTOL = 1e-3
 
 
 def train(
@@ -42,19 +57,25 @@ def train(
     max_iterations: int = 200,
     chart_rtol: float | None = None,
 ) -> Model:
-    """Identify the lifting from residuals, with no full-order solve. Collective.
+    """Train a model on residuals, with no full-order solve. Collective.
+
+    The model is the manifold ``u = V c + U X h(c)``, where V is the first ``latent_dim`` basis
+    vectors, U is the others, and h is the feature map. The lifting X minimises the weighted sum,
+    over the samples, of the residual's squared dual norm. This is Algorithm 1 of Silva, Ragusa, Guo
+    and Geelen, which solves in turn for the latent coordinates c of each sample and for X.
 
     Args:
         blocks: The result of `project`.
         latent_dim: How many leading basis vectors are latent. All of them give the linear model.
         samples: Parameter values, which may lie outside the box, or how many to draw from it.
         lifting_dim: Use only this many leading basis vectors.
-        tol: Stop when an update changes no sample's reconstruction by more than this share.
+        tol: Stop when an update of X changes no sample's reconstruction by more than this share
+            of its norm.
         features: A `PolynomialFeatures`, or a function from shape (n, latent_dim) to (n, count).
-        equation: ``"galerkin"`` tests the residual on the latent space. ``"least_residual"``
-            minimises its dual norm, and then the objective never rises. A problem that is not
-            coercive always gets the second.
-        weights: Quadrature weights, one for each sample. The default is ``1 / n``.
+        equation: The equation for c. ``"galerkin"`` tests the residual on the latent space.
+            ``"least_residual"`` minimises its dual norm, and then the objective never rises. A
+            problem that is not coercive always gets the second.
+        weights: Quadrature weights, one for each of the n samples. The default is ``1 / n``.
         weighting: What each residual is divided by: the ``"coercivity"`` bound, that times the
             solution's norm (``"relative"``), or ``"none"``.
         regularization: The weight of the squared Frobenius norm of X in the objective.
@@ -66,200 +87,210 @@ def train(
         chart_rtol: Make the lifting piecewise linear: cut the box until charts of at most
             ``latent_dim`` vectors meet this relative bound, or do as well as the whole basis. Of
             the other keywords only ``samples`` and ``lifting_dim`` apply then.
+
+    Example:
+        With the problem of the example of `AffineProblem`, a manifold with two latent coordinates
+        is more accurate than the linear model with two:
+
+        >>> blocks = nlrom.project(problem, nlrom.residual_basis(problem, rtol=1e-6))
+        >>> cubic = nlrom.PolynomialFeatures(3, homogeneous=True)
+        >>> curved = nlrom.train(blocks, 2, features=cubic, equation="least_residual", tol=1e-3)
+        >>> print(curved.latent_dim, curved.history.converged)
+        2 True
+        >>> plane = nlrom.train(blocks, 2, lifting_dim=2)
+        >>> query = {"k": 0.1, "c": 10}
+        >>> print(curved.solve(query).error_bound < plane.solve(query).error_bound / 5)
+        True
+
+        Charts of at most three unknowns each:
+
+        >>> charts = nlrom.train(blocks, 3, chart_rtol=1e-3)
+        >>> print(charts.charts > 1, charts.solve(query).relative_error_bound <= 1e-3)
+        True True
     """
     checks.require_instance("blocks", blocks, Blocks, "project")
-
-    def run() -> tuple[StationarySurrogate, list[str]]:
-        size = blocks.system.size if lifting_dim is None else lifting_dim
-        check_dimension(size, blocks.system.size, "lifting_dim")
-        check_dimension(latent_dim, size)
-        settings = Settings(
-            check_features(features),
-            blocks.system.latent_equation(checks.require_choice("equation", equation, EQUATIONS)),
-            checks.require_positive("tol", tol),
-            checks.require_integer("max_iterations", max_iterations),
-            check_cutoff(feature_cutoff),
-            float(np.clip(tol, 1e-12, 1e-3)),
-            checks.require_positive("regularization", regularization, or_zero=True),
-        )
-        checks.require_choice("weighting", weighting, ("coercivity", "relative", "none"))
-        checks.require_choice("start", start, ("lifted", "zero"))
-        if chart_rtol is not None:
-            if (
-                (features, equation) != (QUADRATIC_FEATURES, "galerkin")
-                or weights is not None
-                or regularization
-            ):
-                raise ValueError(
-                    "Charts are linear and solve the Galerkin equation. With chart_rtol, leave "
-                    "out features, equation, weights and regularization."
-                )
-            rtol = checks.require_positive("chart_rtol", chart_rtol)
-            return _train_charts(leading(blocks, size), latent_dim, samples, rtol)
-        values = sampling.parse_or_draw(blocks.box, samples, np.random.default_rng(0))
-        points = Samples.at(blocks.box, blocks.thetas, blocks.stability, values)
-        quadrature = _quadrature(weights, len(points))
-        if latent_dim == size:
-            return linear_model(leading(blocks, size), equation), []
-        return _train(
-            leading(blocks, size), latent_dim, points, quadrature, weighting, start, settings
-        )
-
-    return on_one_rank(blocks, features, run)
-
-
-def _train_charts(
-    blocks: ReducedProblem, latent_dim: int, samples: int | Values | None, rtol: float
-) -> tuple[StationarySurrogate, list[str]]:
-    rng, box = np.random.default_rng(0), blocks.box
-    extra = box.centre[:0] if samples is None else sampling.parse_or_draw(box, samples, rng)
-    partition = Partition(blocks, box, rtol, rng, extra)
-    partition.for_size(latent_dim)
-    model = partition.charted(latent_dim).model(np.eye(blocks.system.size))
-    reached = worst_bound(model, sampling.draw(box, 4096, rng))
-    note = (
-        f"The {len(model.atlas)} charts reached a relative bound of {reached:.1e}, not chart_rtol "
-        f"= {rtol:g}. Raise latent_dim or chart_rtol, or project on a larger basis."
+    arguments = _TrainArguments(
+        latent_dim=latent_dim,
+        samples=samples,
+        lifting_dim=lifting_dim,
+        tol=tol,
+        features=features,
+        equation=equation,
+        weights=weights,
+        weighting=weighting,
+        regularization=regularization,
+        start=start,
+        feature_cutoff=feature_cutoff,
+        max_iterations=max_iterations,
+        chart_rtol=chart_rtol,
     )
-    return model, [note] * (reached > rtol)
+    return on_one_rank(blocks, features, lambda: _train(blocks, arguments, TrainingTuning()))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _TrainArguments:
+    """The arguments of `train`, as the user gave them."""
+
+    latent_dim: int
+    samples: int | Values | None
+    lifting_dim: int | None
+    tol: float
+    features: FeatureMap
+    equation: str
+    weights: ArrayLike | None
+    weighting: str
+    regularization: float
+    start: str
+    feature_cutoff: float
+    max_iterations: int
+    chart_rtol: float | None
 
 
 def _train(
+    blocks: ReducedProblem, arguments: _TrainArguments, tuning: TrainingTuning
+) -> SurrogateWithNotes:
+    """Check the ``arguments``, and train the kind of model that they ask for."""
+    latent_dim = arguments.latent_dim
+    lifting_dim = blocks.system.size if arguments.lifting_dim is None else arguments.lifting_dim
+    check_dimension(lifting_dim, blocks.system.size, "lifting_dim")
+    check_dimension(latent_dim, lifting_dim)
+    settings = _checked_settings(blocks, arguments, tuning.manifold)
+    blocks = leading(blocks, lifting_dim)
+
+    if arguments.chart_rtol is not None:
+        _refuse_manifold_arguments(arguments)
+        rtol = checks.require_positive("chart_rtol", arguments.chart_rtol)
+        return train_charts_of_size(blocks, latent_dim, arguments.samples, rtol, tuning.charts)
+
+    values = sampling.parse_or_draw(blocks.box, arguments.samples, np.random.default_rng(0))
+    samples = Samples.at(blocks.box, blocks.thetas, blocks.stability, values)
+    quadrature_weights = check_weights(arguments.weights, len(samples))
+    if latent_dim == lifting_dim:
+        return linear_surrogate(blocks, settings.equation), []
+    return _train_smooth_manifold(blocks, samples, quadrature_weights, arguments, settings)
+
+
+def _checked_settings(
+    blocks: ReducedProblem, arguments: _TrainArguments, tuning: ManifoldTuning
+) -> IterationSettings:
+    """Check the ``arguments`` that steer Algorithm 1, and return its settings."""
+    features = check_features(arguments.features)
+    equation = checks.require_choice("equation", arguments.equation, EQUATIONS)
+    tol = checks.require_positive("tol", arguments.tol)
+    max_iterations = checks.require_integer("max_iterations", arguments.max_iterations)
+    feature_cutoff = check_cutoff(arguments.feature_cutoff)
+    penalty = checks.require_positive("regularization", arguments.regularization, or_zero=True)
+    checks.require_choice("weighting", arguments.weighting, ("coercivity", "relative", "none"))
+    checks.require_choice("start", arguments.start, ("lifted", "zero"))
+    return IterationSettings(
+        equation=blocks.system.latent_equation(equation),
+        update=UpdateSettings(
+            features=features,
+            feature_cutoff=feature_cutoff,
+            cg_rtol=float(np.clip(tol, _MIN_CG_RTOL, _MAX_CG_RTOL)),
+            max_cg_iterations=tuning.max_cg_iterations,
+            regularization=penalty,
+        ),
+        tol=tol,
+        max_iterations=max_iterations,
+        tuning=tuning,
+    )
+
+
+def _refuse_manifold_arguments(arguments: _TrainArguments) -> None:
+    """Refuse arguments that describe a smooth manifold, where charts are asked for."""
+    if (
+        arguments.features != QUADRATIC_FEATURES
+        or arguments.equation != "galerkin"
+        or arguments.weights is not None
+        or arguments.regularization
+    ):
+        raise ValueError(
+            "Charts are linear and solve the Galerkin equation. With chart_rtol, leave "
+            "out features, equation, weights and regularization."
+        )
+
+
+def train_charts_of_size(
     blocks: ReducedProblem,
-    latent_dim: int,
+    max_size: int,
+    samples: int | Values | None,
+    rtol: float,
+    tuning: ChartTuning,
+) -> SurrogateWithNotes:
+    """Charts of at most ``max_size`` vectors that meet ``rtol``, with a warning if they miss it.
+
+    Each cell draws samples of its own. Its chart is also checked at those of the user's
+    ``samples`` that lie in it.
+    """
+    box = blocks.box
+    rng = np.random.default_rng(0)
+    if samples is None:
+        extra_values = np.empty((0, len(box.names)))
+    else:
+        extra_values = sampling.parse_or_draw(box, samples, rng)
+    partition = ChartPartition(blocks, box, rtol, rng, extra_values, tuning)
+    partition.cut_for_size(max_size)
+    surrogate = partition.train_charts(max_size).surrogate(np.eye(blocks.system.size))
+
+    reached = worst_bound(surrogate, sampling.draw(box, tuning.final_check_samples, rng))
+    notes = []
+    if reached > rtol:
+        notes.append(
+            f"The {len(surrogate.atlas)} charts reached a relative bound of {reached:.1e}, not "
+            f"chart_rtol = {rtol:g}. Raise latent_dim or chart_rtol, or project on a larger basis."
+        )
+    return surrogate, notes
+
+
+def _train_smooth_manifold(
+    blocks: ReducedProblem,
     samples: Samples,
     weights: np.ndarray,
-    weighting: str,
-    start: str,
-    settings: Settings,
-) -> tuple[StationarySurrogate, list[str]]:
-    system, thetas, features = blocks.system, samples.thetas, settings.features
-    latent = system.leading(latent_dim).solve(thetas)[0]
-    count, notes = check_size(blocks, features, latent)
-    if weighting != "none":
+    arguments: _TrainArguments,
+    settings: IterationSettings,
+) -> SurrogateWithNotes:
+    """Weigh the samples, which have the quadrature ``weights``, find a start, and train."""
+    system, thetas = blocks.system, samples.thetas
+    latent_dim, features = arguments.latent_dim, arguments.features
+    linear_latent, _ = system.leading(latent_dim).solve(thetas)
+    notes = check_feature_count(blocks, features, linear_latent)
+
+    if arguments.weighting != "none":
         samples.require_stable(blocks.box, "Leave that out of samples, or use weighting='none'.")
         weights = weights / samples.stability**2
-    lifting = Lifting(np.empty((system.size - latent_dim, 0)), np.empty((0, count)))
-    if start == "lifted" or weighting == "relative":
-        solutions = unconstrained_solutions(system, thetas, latent_dim, settings.equation)
-        if weighting == "relative":
-            weights = weights * inverse_norms(blocks, samples, solutions) ** 2
-        if start == "lifted":
-            lifting = fit(features, solutions, latent_dim, weights, settings.cutoff)
-            latent = solutions[:, :latent_dim]
-    model = alternate(blocks, thetas, weights, lifting, latent, settings)
-    if not model.history.converged:
+    if arguments.weighting == "relative" or arguments.start == "lifted":
+        solutions = unconstrained_solutions(
+            system, thetas, latent_dim, settings.equation, settings.tuning
+        )
+    if arguments.weighting == "relative":
+        weights = weights * _inverse_norms(blocks, samples, solutions) ** 2
+
+    if arguments.start == "lifted":
+        cutoff = settings.update.feature_cutoff
+        lifting = fit_lifting(features, solutions, latent_dim, weights, cutoff)
+        start = ManifoldIterate(lifting, solutions[:, :latent_dim])
+    else:
+        lifting = Lifting.zero(system.size - latent_dim, feature_count(features, linear_latent))
+        start = ManifoldIterate(lifting, linear_latent)
+
+    surrogate = train_manifold(blocks, WeightedSamples(thetas, weights), start, settings)
+    history = surrogate.history
+    if not history.converged:
         notes.append(
             f"Training did not reach tol = {settings.tol:g}: it stopped after "
-            f"{len(model.history)} iterations, having reached {model.history.change.min():.1e}. "
+            f"{len(history)} iterations, having reached {history.change.min():.1e}. "
             "The model's bounds hold all the same. Raise tol, or try equation='least_residual'."
         )
-    return model, notes
+    return surrogate, notes
 
 
-def on_one_rank(
-    blocks: ReducedProblem,
-    features: FeatureMap | None,
-    task: Callable[[], tuple[StationarySurrogate, list[str]]],
-) -> Model:
-    """Run ``task`` on rank 0. Give every rank its model, and issue its notes as warnings."""
-    custom = not isinstance(features, (PolynomialFeatures, type(None)))
+def _inverse_norms(blocks: ReducedProblem, samples: Samples, solutions: np.ndarray) -> np.ndarray:
+    """One over the norm of each of the ``solutions`` (n, K) with its Dirichlet extension.
 
-    def swap(model: StationarySurrogate, stand_in: FeatureMap | None) -> StationarySurrogate:
-        # A user's feature map may not pickle, and each rank has it already.
-        if (
-            not (custom and isinstance(model, ManifoldSurrogate))
-            or model.latent_dim == model.lifting_dim
-        ):
-            return model
-        return replace(
-            model, manifold=replace(model.manifold, features=stand_in or QUADRATIC_FEATURES)
-        )
-
-    def run() -> tuple[StationarySurrogate, list[str]]:
-        model, notes = task()
-        return swap(model, None), notes
-
-    model, notes = blocks.fields.on_root(run) if blocks.fields else run()
-    for note in notes:
-        warn_user(note)
-    fields = blocks.fields and blocks.fields.leading(model.lifting_dim)
-    return Model(swap(model, features).with_fields(fields))
-
-
-def relative_bounds(model: StationarySurrogate, values: np.ndarray) -> np.ndarray:
-    """The model's relative error bound at ``values``, or zero in a band around a resonance."""
-    bounds, stability = model.answer(values).numbers[RELATIVE], model.blocks.stability
-    return np.where(stability(values) > 0, bounds, 0) if stability.is_inf_sup else bounds
-
-
-def worst_bound(model: StationarySurrogate, values: np.ndarray) -> float:
-    """The largest of the `relative_bounds`."""
-    return float(relative_bounds(model, values).max())
-
-
-def inverse_norms(blocks: ReducedProblem, samples: Samples, solutions: np.ndarray) -> np.ndarray:
-    """One over the norm of each solution with its Dirichlet lift, or 1 where that is zero."""
+    A solution that is zero gets the largest norm of the others, or 1 if all are zero.
+    """
     norms = blocks.system.bounds(
         samples.thetas, solutions, samples.stability, blocks.extension_norms
     ).norm
     return 1 / np.where(norms > 0, norms, norms.max() or 1.0)
-
-
-def check_dimension(dimension: int, size: int, name: str = "latent_dim") -> None:
-    """Refuse a dimension that the basis does not have."""
-    if checks.require_integer(name, dimension) > size:
-        raise ValueError(
-            f"{name} is {dimension}, but the basis has {size} vectors. "
-            "Lower it, or project on a larger basis."
-        )
-
-
-def check_features(features: FeatureMap) -> FeatureMap:
-    """Refuse what is not a feature map."""
-    if not callable(features) or isinstance(features, type):
-        raise TypeError(
-            "features must be PolynomialFeatures(degree), or a function from shape "
-            f"(n, latent_dim) to (n, count), not {features!r}."
-        )
-    return features
-
-
-def check_cutoff(cutoff: float) -> float:
-    """Refuse a cut-off that drops everything, and raise one below rounding to that level."""
-    if checks.require_positive("feature_cutoff", cutoff) >= 1:
-        raise ValueError(f"feature_cutoff must be below 1, not {cutoff}.")
-    return max(cutoff, 1e-14)
-
-
-def check_size(
-    blocks: ReducedProblem, features: FeatureMap, latent: np.ndarray
-) -> tuple[int, list[str]]:
-    """Count the features of ``latent`` (n, latent_dim). Refuse too many, or note the risk."""
-    samples, latent_dim = latent.shape
-    count, copies = feature_count(features, latent), 4 + 2 * getattr(features, "degree", 0)
-    pairs, extra = blocks.system.term_count**2, blocks.system.size - latent_dim
-    size = count * (5 * samples + copies * extra) + pairs * (min(count, samples) ** 2 + extra**2)
-    checks.require_memory(
-        f"latent_dim = {latent_dim} gives {count:,} features, and training on {samples:,} samples",
-        8.0 * size,
-        "Lower latent_dim or the degree of the features.",
-    )
-    if count <= samples:
-        return count, []
-    return count, [
-        f"latent_dim = {latent_dim} gives {count} features, more than the {samples} samples. "
-        "The fit is regularised by taking the lifting of least norm. Add samples, or lower "
-        "latent_dim."
-    ]
-
-
-def _quadrature(weights: ArrayLike | None, count: int) -> np.ndarray:
-    if weights is None:
-        return np.full(count, 1 / count)
-    array = np.asarray(weights)
-    if array.shape != (count,) or array.dtype.kind not in "fiu":
-        raise ValueError(f"weights must be {count} numbers, one for each sample.")
-    if not (np.isfinite(array).all() and (array >= 0).all() and array.any()):
-        raise ValueError("weights must be finite, not negative, and not all zero.")
-    return array.astype(float)

@@ -9,6 +9,7 @@ import dolfinx_nlrom as nlrom
 from dolfinx_nlrom.offline.affine import full_order
 from dolfinx_nlrom.offline.solvers import factor
 from dolfinx_nlrom.training.manifold import start
+from dolfinx_nlrom.training.tuning import ManifoldTuning
 from reference import Reference
 
 SAMPLES = np.linspace(-4.25, -1.75, 201)
@@ -62,8 +63,8 @@ def test_the_start_from_a_few_dense_solves_is_that_from_all(vortices):
     problem = vortices[1]
     blocks = nlrom.project(problem, nlrom.eigenbasis(problem, 120))
     thetas = blocks.thetas(SAMPLES[:, None])
-    quick = start.unconstrained_solutions(blocks.system, thetas, 4, "galerkin")
-    np.testing.assert_allclose(quick, start._solve(blocks.system, thetas, 4), atol=1e-6)
+    quick = start.unconstrained_solutions(blocks.system, thetas, 4, "galerkin", ManifoldTuning())
+    np.testing.assert_allclose(quick, start.solve_densely(blocks.system, thetas, 4), atol=1e-6)
 
 
 @pytest.mark.parametrize("penalty", [0, 1e-4])

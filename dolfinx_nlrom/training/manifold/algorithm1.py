@@ -1,108 +1,209 @@
-"""The alternating scheme: Algorithm 1 of Silva, Ragusa, Guo and Geelen."""
+"""Algorithm 1 of Silva, Ragusa, Guo and Geelen, which finds the lifting X without snapshots.
+
+The solution is sought on the manifold ``u = V c + U X h(c)`` (14). For parameter samples mu_k with
+weights w_k, the lifting should solve (20):
+
+    minimise    sum_k w_k |f_k - A_k (V c_k + U X h(c_k))|^2    in the dual norm, over X,
+    subject to  V^T A_k (V c_k + U X h(c_k)) = V^T f_k          for every k.
+
+With ``w_k = omega_k / alpha(mu_k)^2``, for quadrature weights omega and the coercivity alpha, the
+sum bounds the mean squared error (18). The algorithm solves in turn for the c_k and for X.
+
+`identify_lifting` is its loop. The lines before the loop compute the blocks (26) and (28), which
+`project` has done: they are in the `ReducedSystem`.
+
+We depart from the paper in these ways:
+
+- The start. The paper takes X = 0, as ``train(start="zero")`` does. Our default is a fit to reduced
+  solutions, which needs fewer iterations: see start.py.
+- The latent equation. The paper has the Galerkin equation (21). We also offer the c_k of least
+  residual. Both steps then lower the same objective, so it cannot rise.
+- The blocks. In place of S, P and q (28) we hold a factor of which they are products, so that the
+  norm of a residual is a sum of squares and does not cancel.
+- The update. It solves the paper's normal equations (33), but for whitened features, of which
+  nearly dependent combinations are dropped, and only to a tolerance: see lifting_update.py.
+- The end. The paper iterates until (23) holds, and returns the last X. With the Galerkin equation
+  the iteration can wander, so we also stop when the change no longer falls, or at a limit, and
+  return the iterate that changed least.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from tqdm import tqdm
 
 from ...common.progress import logger, progress_bar
 from ...online.history import History
-from ...online.manifold.features import FeatureMap
+from ...online.manifold.latent_equation import Manifold
 from ...online.reduced_problem import ReducedProblem
 from ...online.surrogates import ManifoldSurrogate
-from .lifting import Lifting, build_model, feature_values, manifold_of
-from .lifting_update import LiftingUpdate
+from ..tuning import ManifoldTuning
+from .folding import fold_into_surrogate, manifold_of
+from .lifting import Lifting, ManifoldIterate, feature_values, largest_relative_norm
+from .lifting_update import LiftingUpdate, UpdateSettings, WeightedSamples
+from .start import settle
 
-# Training gives up after this many iterations without a smaller change.
-_PATIENCE = 40
-_SETTLING_SWEEPS = 14
 
+@dataclass(frozen=True, kw_only=True)
+class IterationSettings:
+    """The choices for one run of Algorithm 1.
 
-@dataclass(frozen=True)
-class Settings:
-    """The choices of `train` that the iteration needs, and the tolerance of its CG."""
+    Attributes:
+        equation: The latent equation of step 1, ``"galerkin"`` or ``"least_residual"``.
+        update: The feature map, and the other choices of step 2.
+        tol: Step 3 stops when an update changes no sample's reconstruction by more than this
+            share of its norm.
+        max_iterations: The most iterations.
+        tuning: The constants that no user chooses.
+    """
 
-    features: FeatureMap
     equation: str
+    update: UpdateSettings
     tol: float
     max_iterations: int
-    cutoff: float
-    cg_rtol: float
-    regularization: float = 0.0
+    tuning: ManifoldTuning
 
 
-def alternate(
-    blocks: ReducedProblem,
-    thetas: np.ndarray,
-    weights: np.ndarray,
-    lifting: Lifting,
-    latent: np.ndarray,
-    settings: Settings,
-) -> ManifoldSurrogate:
-    """Alternate latent solves and lifting updates, from ``lifting`` and the guess ``latent``.
+def identify_lifting(
+    update: LiftingUpdate, start: ManifoldIterate, settings: IterationSettings
+) -> tuple[ManifoldIterate, History]:
+    """Run Algorithm 1 of the paper, and return its best iterate and its history.
 
-    Without convergence, the result is the iterate that its update changed least.
+    Args:
+        update: Step 2, which holds the reduced system and the weighted samples.
+        start: The lifting X_0, and a guess of each sample's latent coordinates.
+        settings: The latent equation, the feature map and when to stop.
     """
-    system, features, equation = blocks.system, settings.features, settings.equation
-    update = LiftingUpdate(system, latent.shape[1], thetas, weights, settings.regularization)
-    if equation == "galerkin" and lifting.left.size:
-        lifting, latent = _settle(update, latent, lifting, settings)
-    manifold = manifold_of(system, features, lifting, equation)
-    records: list[tuple[float, float, float]] = []
-    best, converged = (np.inf, 0, lifting, latent), False
+    system, features, thetas = update.system, settings.update.features, update.samples.thetas
+    lifting, latent = start
+    manifold = manifold_of(system, features, lifting, settings.equation)
+
     with progress_bar("training") as bar:
-        while not converged and len(records) < min(settings.max_iterations, best[1] + _PATIENCE):
-            latent = manifold.solve(thetas, latent)[0][:, : latent.shape[1]]
-            values = feature_values(features, latent)
-            new = update(features, latent, values, lifting, settings.cutoff, settings.cg_rtol)
-            manifold = manifold_of(system, features, new, equation)
-            points = np.hstack([latent, values @ manifold.lifting.T])
-            objective = weights @ np.sum(manifold.system.residual(thetas, points) ** 2, axis=1)
-            objective += settings.regularization * np.sum(manifold.lifting**2)
-            change = _relative(new(values) - lifting(values), points)
-            converged = change <= settings.tol
-            if equation == "least_residual" and records and objective > records[-1][0]:
-                break  # Only rounding or the cut-off can do this. Keep the better lifting.
-            frobenius = _relative((new.matrix - lifting.matrix).ravel(), new.matrix.ravel())
-            records.append((objective, change, frobenius))
-            lifting = new
-            if change < best[0] or equation == "least_residual":
-                best = (change, len(records), lifting, latent)
-            logger.info("iteration %d: objective %.4e, change %.2e", len(records), *records[-1][:2])
-            bar.set_postfix_str(f"change {change:.1e}", refresh=False)
-            bar.update()
-    objectives, changes, frobenius_changes = np.array(records).T.copy()
-    history = History(objectives, changes, frobenius_changes, converged)
-    return build_model(blocks, features, best[2], equation, thetas, best[3], history)
+        monitor = _ConvergenceMonitor(start, settings, bar)
+        while not monitor.is_finished:
+            # Step 1, the latent update (21): with X fixed, solve for each c_k.
+            points, _ = manifold.solve(thetas, starts=latent)
+            latent = points[:, : manifold.latent_dim]
+
+            # Step 2, the lifting update (22): with each c_k fixed, solve for X.
+            h = feature_values(features, latent)
+            previous = lifting
+            lifting = update(latent, h, previous)
+            manifold = manifold_of(system, features, lifting, settings.equation)
+
+            # Step 3, the convergence check (23): how far has that moved the reconstructions?
+            points = np.hstack([latent, h @ manifold.lifting.T])
+            measures = IterationMeasures(
+                objective=_objective(update, manifold, points),
+                change=largest_relative_norm(lifting(h) - previous(h), points),
+                frobenius_change=_frobenius_change(previous, lifting),
+            )
+            monitor.record(ManifoldIterate(lifting, latent), measures)
+
+    return monitor.best, monitor.history()
 
 
-def _settle(
-    update: LiftingUpdate, latent: np.ndarray, lifting: Lifting, settings: Settings
-) -> tuple[Lifting, np.ndarray]:
-    """Move a fitted start to where the Galerkin equation is well conditioned.
+def train_manifold(
+    blocks: ReducedProblem,
+    samples: WeightedSamples,
+    start: ManifoldIterate,
+    settings: IterationSettings,
+) -> ManifoldSurrogate:
+    """Train a manifold in the basis of ``blocks`` by Algorithm 1, and return it as a model."""
+    update = LiftingUpdate(blocks.system, start.latent_dim, samples, settings.update)
+    if settings.equation == "galerkin" and not start.lifting.is_zero:
+        start = settle(update, start, settings.tol, settings.tuning)
+    iterate, history = identify_lifting(update, start, settings)
+    return fold_into_surrogate(
+        blocks,
+        iterate,
+        samples.thetas,
+        features=settings.update.features,
+        equation=settings.equation,
+        history=history,
+        tuning=settings.tuning,
+    )
 
-    The samples hardly determine the manifold's slope across their own track. Where that slope
-    makes the Jacobian nearly singular, a latent solve magnifies the small error of the fit, and
-    the alternating scheme wanders. These sweeps solve for the latent coordinates with the lifted
-    part frozen, which magnifies nothing. The sweep that a true solve moves least is the start.
+
+class IterationMeasures(NamedTuple):
+    """The entries of a `History` for one iteration."""
+
+    objective: float
+    change: float
+    frobenius_change: float
+
+
+def _objective(update: LiftingUpdate, manifold: Manifold, points: np.ndarray) -> float:
+    """The objective (20) at the samples' ``points`` (n, K) of ``manifold``, with its penalty."""
+    thetas, weights = update.samples
+    squared_residuals = np.sum(manifold.system.residual(thetas, points) ** 2, axis=1)
+    penalty = update.settings.regularization * np.sum(manifold.lifting**2)
+    return weights @ squared_residuals + penalty
+
+
+def _frobenius_change(previous: Lifting, lifting: Lifting) -> float:
+    """The Frobenius norm of the change of X, relative to that of the new X."""
+    difference = lifting.matrix - previous.matrix
+    return largest_relative_norm(difference.ravel(), lifting.matrix.ravel())
+
+
+class _ConvergenceMonitor:
+    """Records the iterations, keeps the best iterate, and says when to stop.
+
+    Attributes:
+        best: With the Galerkin equation, the iterate that its update changed least. With the
+            least-residual equation the last one, since each is better than the one before.
     """
-    system, thetas, features, n = update.system, update.thetas, settings.features, latent.shape[1]
-    tested, plain = system.galerkin[:, :n], system.leading(n)
-    candidates = []
-    for _ in range(_SETTLING_SWEEPS):
-        values = feature_values(features, latent)
-        lifting = update(features, latent, values, lifting, settings.cutoff, settings.cg_rtol)
-        points = manifold_of(system, features, lifting, "galerkin").solve(thetas, latent)[0]
-        candidates.append((_relative(points[:, :n] - latent, points), lifting, latent))
-        if candidates[-1][0] <= 2 * settings.tol:
-            break
-        defects = system.residual_weights(thetas, np.hstack([latent, lifting(values)])) @ tested
-        latent = latent + np.vecmat(
-            defects, np.linalg.inv(plain.sum_operator(plain.galerkin, thetas))
+
+    def __init__(self, start: ManifoldIterate, settings: IterationSettings, bar: tqdm) -> None:
+        self.best = start
+        self._settings = settings
+        self._bar = bar
+        self._measures: list[IterationMeasures] = []
+        self._best_change = np.inf
+        self._best_iteration = 0
+        self._is_converged = False
+        self._has_objective_risen = False
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether the iteration has converged, has stalled or has reached its limit."""
+        iterations = len(self._measures)
+        return (
+            self._is_converged
+            or self._has_objective_risen
+            or iterations >= self._best_iteration + self._settings.tuning.patience
+            or iterations >= self._settings.max_iterations
         )
-    return min(candidates, key=lambda candidate: candidate[0])[1:]
 
+    def record(self, iterate: ManifoldIterate, measures: IterationMeasures) -> None:
+        """Take note of the ``iterate`` that one iteration has made."""
+        self._is_converged = measures.change <= self._settings.tol
+        is_descent = self._settings.equation == "least_residual"
+        if is_descent and self._measures and measures.objective > self._measures[-1].objective:
+            # Only rounding or the cut-off of the features can do this. Keep the better lifting.
+            self._has_objective_risen = True
+            return
 
-def _relative(difference: np.ndarray, reference: np.ndarray) -> float:
-    """The largest ratio of the norms along the last axis, where a zero reference counts as 1."""
-    top, bottom = np.linalg.norm(difference, axis=-1), np.linalg.norm(reference, axis=-1)
-    return float(np.max(top / np.where(bottom > 0, bottom, np.where(top > 0, top, 1))))
+        self._measures.append(measures)
+        iteration = len(self._measures)
+        if is_descent or measures.change < self._best_change:
+            self.best = iterate
+            self._best_change = measures.change
+            self._best_iteration = iteration
+
+        objective, change, _ = measures
+        logger.info("iteration %d: objective %.4e, change %.2e", iteration, objective, change)
+        self._bar.set_postfix_str(f"change {change:.1e}", refresh=False)
+        self._bar.update()
+
+    def history(self) -> History:
+        """The measures of all recorded iterations."""
+        objectives, changes, frobenius_changes = np.array(self._measures).T.copy()
+        return History(
+            objective=objectives,
+            change=changes,
+            frobenius_change=frobenius_changes,
+            converged=self._is_converged,
+        )

@@ -1,105 +1,149 @@
-"""The lifting matrix X: its factors, its fit to known coefficients, and its folding."""
+"""The lifting matrix X of the manifold ``u = V c + U X h(c)``, and its fit to known coefficients.
+
+The features h(c) of the samples are nearly dependent, so a least-squares problem for X is badly
+conditioned. It is therefore posed for whitened features ``R h``, which are orthonormal over the
+samples, and of which there are only as many as the samples can tell apart. Its solution L gives
+``X = L R``, and X is kept in these two factors.
+
+In the shapes, n counts the samples, ``count`` the features, r the whitened features, and
+``lifted = lifting_dim - latent_dim`` the columns of U.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ...common.svd import thin_svd
-from ...online.history import History
-from ...online.manifold import features as feature_maps
-from ...online.manifold.features import FeatureMap, PolynomialFeatures
-from ...online.manifold.latent_equation import Manifold, linear_manifold
-from ...online.reduced_problem import ReducedProblem, restrict
-from ...online.reduced_system import ReducedSystem
-from ...online.surrogates import ManifoldSurrogate
-
-_ANCHORS = 512
+from ...online.manifold.features import (
+    FeatureMap,
+    PolynomialFeatures,
+    evaluate_features,
+    polynomial_count,
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Lifting:
-    """``X = left @ right``, with shapes (lifting_dim - latent_dim, r) and (r, features).
+    """The lifting matrix ``X = left @ right``.
 
-    Features are nearly dependent, so X has a low rank and entries of very different sizes.
-    Keeping the factors keeps that rank exact.
+    X has a low rank, and entries of very different sizes. Keeping the factors keeps that rank
+    exact.
+
+    Attributes:
+        left: Maps whitened features to lifted coefficients, shape (lifted, r).
+        right: Whitens the features, shape (r, count).
     """
 
     left: np.ndarray
     right: np.ndarray
 
-    def __call__(self, features: np.ndarray) -> np.ndarray:
-        """The lifted coefficients (n, lifting_dim - latent_dim) of ``features`` (n, count)."""
-        return features @ self.right.T @ self.left.T
+    @classmethod
+    def zero(cls, lifted: int, count: int) -> "Lifting":
+        """X = 0 of shape (``lifted``, ``count``), in factors of rank zero."""
+        return cls(np.empty((lifted, 0)), np.empty((0, count)))
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether the factors have no entries, as those of `zero`."""
+        return self.left.size == 0
 
     @property
     def matrix(self) -> np.ndarray:
-        """X itself."""
+        """The product X, shape (lifted, count)."""
         return self.left @ self.right
 
-    def fold(self, latent_dim: int) -> tuple[np.ndarray, np.ndarray]:
-        """An orthonormal basis (lifting_dim, K) of the manifold's span, and X in that basis."""
-        extra, rank = self.left.shape
-        if rank >= extra:
-            return np.eye(latent_dim + extra), self.matrix
-        basis, triangle = np.linalg.qr(self.left)
-        embedding = np.eye(latent_dim + extra, latent_dim + rank)
-        embedding[latent_dim:, latent_dim:] = basis
-        return embedding, triangle @ self.right
+    def __call__(self, h: np.ndarray) -> np.ndarray:
+        """The lifted coefficients ``X h``, shape (n, lifted), of the features ``h`` (n, count)."""
+        return h @ self.right.T @ self.left.T
+
+
+class ManifoldIterate(NamedTuple):
+    """A state of training: the ``lifting``, and the samples' ``latent`` (n, latent_dim)."""
+
+    lifting: Lifting
+    latent: np.ndarray
+
+    @property
+    def latent_dim(self) -> int:
+        """The number of latent coordinates."""
+        return self.latent.shape[1]
 
 
 def feature_values(features: FeatureMap, latent: np.ndarray) -> np.ndarray:
-    """The features (n, count) of training samples, which must be finite."""
-    values = feature_maps.evaluate_features(features, latent)
-    if not np.isfinite(values).all():
-        row = latent[np.argmin(np.isfinite(values).all(axis=1))]
+    """The features h (n, count) of the samples' ``latent`` (n, latent_dim). They must be finite."""
+    h = evaluate_features(features, latent)
+    if not np.isfinite(h).all():
+        row = latent[np.argmin(np.isfinite(h).all(axis=1))]
         raise ValueError(f"features must be finite, but is not at the latent coordinates {row}.")
-    return values
+    return h
 
 
 def feature_count(features: FeatureMap, latent: np.ndarray) -> int:
-    """How many features ``latent`` (n, latent_dim) has, found without computing many."""
+    """How many features ``latent`` (n, latent_dim) has, found without computing many of them."""
     if isinstance(features, PolynomialFeatures):
-        return feature_maps.polynomial_count(features, latent.shape[1])
+        return polynomial_count(features, latent.shape[1])
     return feature_values(features, latent[:2]).shape[1]
 
 
-def whiten(
+def largest_relative_norm(differences: np.ndarray, references: np.ndarray) -> float:
+    """The largest ``|difference| / |reference|``, with norms along the last axis.
+
+    Where a reference is zero the ratio counts as 1, or as 0 if the difference is zero too.
+    """
+    numerators = np.linalg.norm(differences, axis=-1)
+    denominators = np.linalg.norm(references, axis=-1)
+    stand_ins = np.where(numerators > 0, numerators, 1)
+    return float(np.max(numerators / np.where(denominators > 0, denominators, stand_ins)))
+
+
+def whitening_map(
     features: FeatureMap,
     latent: np.ndarray,
-    values: np.ndarray,
+    h: np.ndarray,
     weights: np.ndarray,
+    *,
     cutoff: float,
-    balance: bool = True,
+    is_regularized: bool,
 ) -> np.ndarray:
-    """A map (r, count) to features that are orthonormal over the weighted samples.
+    """A matrix R (r, count) with ``sum_k weights_k (R h_k) (R h_k)^T = I``, from an SVD.
 
     Args:
         features: The feature map.
         latent: The samples' latent coordinates, shape (n, latent_dim).
-        values: Their features, shape (n, count).
-        weights: Shape (n,).
-        cutoff: Directions with a singular value under this share of the largest are dropped.
-        balance: First bring the features to one unit, so that the result does not depend on
-            the unit of the solution. Without it the map has orthogonal rows.
+        h: Their features, shape (n, count).
+        weights: Their weights, shape (n,).
+        cutoff: A combination of features is dropped if its singular value is at most this share
+            of the largest.
+        is_regularized: Whether ``|X|^2`` is penalised. Then R has orthogonal rows, which makes
+            the penalty diagonal. Otherwise the features are first brought to one unit, so that
+            what is dropped does not depend on the unit of the solution.
     """
-    weighted = values * np.sqrt(weights)[:, None]
-    scale = np.ones(values.shape[1])
-    if balance and isinstance(features, PolynomialFeatures):
-        if not features.homogeneous:
-            size = np.sqrt(np.mean(np.sum(latent**2, axis=1)))
-            scale = features(np.full((1, latent.shape[1]), size))[0]
-    elif balance:
-        scale = np.linalg.norm(weighted, axis=0)
-    scale[scale == 0] = 1
-    weighted /= scale
+    weighted = h * np.sqrt(weights)[:, None]
+    units = np.ones(h.shape[1]) if is_regularized else _feature_units(features, latent, weighted)
+    weighted /= units
     if len(weighted) > 2 * weighted.shape[1]:
+        # The triangular factor has the same right singular vectors, and a cheaper SVD.
         weighted = np.linalg.qr(weighted, mode="r")
-    _, singular, directions = thin_svd(weighted)
-    keep = singular > cutoff * singular.max(initial=0)
-    return directions[keep] / singular[keep, None] / scale
+    _, singular_values, directions = thin_svd(weighted)
+    is_kept = singular_values > cutoff * singular_values.max(initial=0)
+    return directions[is_kept] / singular_values[is_kept, None] / units
 
 
-def fit(
+def _feature_units(features: FeatureMap, latent: np.ndarray, weighted: np.ndarray) -> np.ndarray:
+    """A nonzero typical size (count,) of each feature, given their ``weighted`` values."""
+    if not isinstance(features, PolynomialFeatures):
+        units = np.linalg.norm(weighted, axis=0)
+    elif features.homogeneous:
+        units = np.ones(weighted.shape[1])  # All of them have the unit of c already.
+    else:
+        typical_norm = np.sqrt(np.mean(np.sum(latent**2, axis=1)))
+        units = features(np.full((1, latent.shape[1]), typical_norm))[0]
+    units[units == 0] = 1
+    return units
+
+
+def fit_lifting(
     features: FeatureMap,
     coefficients: np.ndarray,
     latent_dim: int,
@@ -107,57 +151,32 @@ def fit(
     cutoff: float,
     regularization: float = 0.0,
 ) -> Lifting:
-    """Minimise ``sum_k weights_k |tail_k - X h(head_k)|^2 + regularization |X|^2``.
+    """The X that minimises ``sum_k weights_k |y_k - X h(c_k)|^2 + regularization |X|^2``.
 
-    The heads and tails are those of ``coefficients`` (n, lifting_dim).
+    Args:
+        features: The feature map h.
+        coefficients: Known solutions in the whole basis, shape (n, lifting_dim). Row k is the
+            latent coordinates c_k, followed by the lifted coefficients y_k.
+        latent_dim: The length of c_k.
+        weights: Shape (n,).
+        cutoff: The cut-off of `whitening_map`.
+        regularization: The weight of the squared Frobenius norm of X.
+
+    Example:
+        Points on the parabola y = 3 c^2:
+
+        >>> points = np.array([[1.0, 3.0], [2.0, 12.0], [-1.0, 3.0]])
+        >>> fit_lifting(PolynomialFeatures(2), points, 1, np.ones(3), 1e-6).matrix.round(12)
+        array([[3.]])
     """
-    latent, tails = coefficients[:, :latent_dim], coefficients[:, latent_dim:]
-    values = feature_values(features, latent)
-    right = whiten(features, latent, values, weights, cutoff, not regularization)
-    white = values @ right.T
-    # Rounding leaves the weakest directions less than orthonormal, hence the solve.
-    gram = (white.T * weights) @ white + regularization * (right @ right.T)
-    return Lifting(np.linalg.solve(gram, (white.T * weights) @ tails).T, right)
-
-
-def manifold_of(
-    system: ReducedSystem, features: FeatureMap, lifting: Lifting, equation: str
-) -> Manifold:
-    """The manifold of ``lifting``, on its own span."""
-    embedding, folded = lifting.fold(system.size - len(lifting.left))
-    return Manifold(system.restrict(embedding), features, folded, equation)
-
-
-def build_model(
-    blocks: ReducedProblem,
-    features: FeatureMap,
-    lifting: Lifting,
-    equation: str,
-    thetas: np.ndarray,
-    latent: np.ndarray,
-    history: History,
-) -> ManifoldSurrogate:
-    """Fold ``lifting`` into ``blocks``, and set the guard from the training samples' residuals."""
-    embedding, folded = lifting.fold(latent.shape[1])
-    small = restrict(blocks, embedding)
-    system = small.system
-    points = Manifold(system, features, folded, equation).solve(thetas, latent)[0]
-    residuals = np.linalg.norm(system.residual(thetas, points), axis=1)
-    loads = np.linalg.norm(system.sum_loads(system.residual_factor, thetas), axis=1)
-    guard = 3 * float(np.max(residuals / np.where(loads > 0, loads, 1))) + 1e-12
-    anchors = None
-    if equation == "galerkin":
-        rows = np.unique(np.linspace(0, len(thetas) - 1, _ANCHORS).astype(int))
-        anchors = np.hstack(
-            [thetas[rows, : system.term_count + system.load_count], points[rows, : latent.shape[1]]]
-        )
-    manifold = Manifold(system, features, folded, equation, guard, anchors)
-    return ManifoldSurrogate(small, embedding, history, manifold)
-
-
-def linear_model(blocks: ReducedProblem, equation: str = "galerkin") -> ManifoldSurrogate:
-    """The model whose latent space is the whole basis."""
-    blocks = blocks.triangular()
-    return ManifoldSurrogate(
-        blocks, np.eye(blocks.system.size), History(), linear_manifold(blocks.system, equation)
+    latent = coefficients[:, :latent_dim]
+    lifted = coefficients[:, latent_dim:]
+    h = feature_values(features, latent)
+    right = whitening_map(
+        features, latent, h, weights, cutoff=cutoff, is_regularized=regularization > 0
     )
+    whitened = h @ right.T
+    # Rounding leaves the weakest directions less than orthonormal, so their Gram matrix is solved.
+    weighted = whitened.T * weights
+    gram = weighted @ whitened + regularization * (right @ right.T)
+    return Lifting(np.linalg.solve(gram, weighted @ lifted).T, right)

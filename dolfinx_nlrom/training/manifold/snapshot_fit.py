@@ -1,4 +1,8 @@
-"""The lifting fitted to the coefficients of snapshots, after Geelen, Wright and Willcox."""
+"""The lifting fitted to the coefficients of snapshots, after Geelen, Wright and Willcox.
+
+This is the baseline that the paper's Algorithm 1 replaces. It is the serial half of
+`fit_snapshots`, whose other half computes the snapshots and projects them on the basis.
+"""
 
 from collections.abc import Callable
 
@@ -11,8 +15,16 @@ from ...online.manifold.features import FeatureMap
 from ...online.manifold.latent_equation import EQUATIONS
 from ...online.reduced_problem import ReducedProblem
 from ...online.surrogates import ManifoldSurrogate
-from ..train import check_dimension, check_features, check_size, on_one_rank
-from .lifting import build_model, fit, linear_model
+from ..arguments import check_dimension, check_feature_count, check_features
+from ..one_rank import on_one_rank
+from ..tuning import ManifoldTuning
+from .folding import fold_into_surrogate, linear_surrogate
+from .lifting import ManifoldIterate, fit_lifting
+
+# Without a penalty, nearly dependent features are dropped as `train` drops them by default.
+_PLAIN_CUTOFF = 1e-6
+# A penalty damps them itself, so only those near rounding are dropped.
+_REGULARIZED_CUTOFF = 1e-12
 
 
 def prepare_snapshot_fit(
@@ -23,26 +35,48 @@ def prepare_snapshot_fit(
     regularization: float,
     equation: str,
 ) -> Callable[[np.ndarray], Model]:
-    """Check the arguments now, before any snapshot is paid for, and return the fit.
+    """Check the arguments of `fit_snapshots`, before any snapshot is paid for.
 
-    That takes the coefficients (n, lifting_dim) of the snapshots at ``values`` (n, S).
+    Args:
+        blocks: The problem on the whole basis.
+        latent_dim: How many leading basis vectors are latent.
+        values: The parameter values of the n snapshots, shape (n, S).
+        features: The feature map.
+        regularization: The weight of the squared Frobenius norm of X.
+        equation: The latent equation of the model.
+
+    Returns:
+        A collective function that takes the coefficients (n, lifting_dim) of the snapshots in the
+        basis, and returns the model that is fitted to them.
     """
-    check_dimension(latent_dim, blocks.system.size)
+    system = blocks.system
+    check_dimension(latent_dim, system.size)
     checks.require_positive("regularization", regularization, or_zero=True)
-    equation = blocks.system.latent_equation(checks.require_choice("equation", equation, EQUATIONS))
+    equation = system.latent_equation(checks.require_choice("equation", equation, EQUATIONS))
     thetas = blocks.thetas.evaluate_finite(values, blocks.box.names)
-    linear = latent_dim == blocks.system.size
-    guess = blocks.system.leading(latent_dim).solve(thetas)[0]
-    notes = [] if linear else check_size(blocks, check_features(features), guess)[1]
+    is_linear = latent_dim == system.size
+    notes: list[str] = []
+    if not is_linear:
+        latent_guess, _ = system.leading(latent_dim).solve(thetas)
+        notes = check_feature_count(blocks, check_features(features), latent_guess)
 
-    def run(coefficients: np.ndarray) -> tuple[ManifoldSurrogate, list[str]]:
-        if linear:
-            return linear_model(blocks, equation), notes
-        cutoff = 1e-12 if regularization else 1e-6
-        lifting = fit(
-            features, coefficients, latent_dim, np.ones(len(values)), cutoff, regularization
+    def fit_surrogate(coefficients: np.ndarray) -> ManifoldSurrogate:
+        if is_linear:
+            return linear_surrogate(blocks, equation)
+        cutoff = _REGULARIZED_CUTOFF if regularization else _PLAIN_CUTOFF
+        weights = np.ones(len(values))
+        lifting = fit_lifting(features, coefficients, latent_dim, weights, cutoff, regularization)
+        return fold_into_surrogate(
+            blocks,
+            ManifoldIterate(lifting, coefficients[:, :latent_dim]),
+            thetas,
+            features=features,
+            equation=equation,
+            history=History(),
+            tuning=ManifoldTuning(),
         )
-        latent = coefficients[:, :latent_dim]
-        return build_model(blocks, features, lifting, equation, thetas, latent, History()), notes
 
-    return lambda coefficients: on_one_rank(blocks, features, lambda: run(coefficients))
+    def fit_model(coefficients: np.ndarray) -> Model:
+        return on_one_rank(blocks, features, lambda: (fit_surrogate(coefficients), notes))
+
+    return fit_model

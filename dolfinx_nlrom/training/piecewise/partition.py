@@ -1,100 +1,317 @@
-"""Cuts a box into cells, each with a chart, for as long as that makes queries quicker."""
+"""Cutting a box into cells, and training the chart of each.
 
+A smaller cell needs fewer vectors, so its queries are quicker. A `ChartPartition` starts from one
+cell, and is used in two steps:
+
+1. Cut, either where queries gain most until a budget is spent (`reduce`), or until every cell
+   needs at most a given number of vectors (`train`). Cells are judged by their POD alone.
+2. Train the chart of each leaf on the residual, and check it at fresh samples.
+
+All costs are nanoseconds by a fixed count of operations. No clock is read, so the result can be
+repeated.
+"""
+
+import functools
 import heapq
 import itertools
-from dataclasses import dataclass, field, replace
+from collections import deque
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...online.evaluator import query_cost
-from ...online.history import History
-from ...online.piecewise.atlas import Atlas, Chart
 from ...online.reduced_problem import ReducedProblem
 from ...online.surrogates import PiecewiseSurrogate
 from ...parameters import sampling
 from ...parameters.box import Box
-from ...parameters.cell_tree import ROOT, CellTree
+from ...parameters.cell_tree import ROOT, CellTree, Path, half_paths
 from ...parameters.cuts import Cut, best_cut
-from .chart import Fit, Local, chart_of, localised, passes
+from ..tuning import ChartTuning
+from .cell_pod import CellPod
+from .cell_system import CellSystem, cell_systems
+from .chart_tree import ChartTree, build_chart
+from .sweeps import TrainedBasis, train_basis
 
-MOST_CHARTS = 8192
-# A cut has to promise this share of the cost of a query, or less.
-_WORTHWHILE = 0.9
-# Cells are not cut further than this, where their ends still differ in eight digits.
-_DEEPEST = 27
+# The estimated work of a cell: some nanoseconds for each system whatever its size, and for each
+# sample as much as so many queries in the whole basis and so many in the chart.
+_OVERHEAD_PER_SYSTEM = 4e6
+_WHOLE_QUERIES_PER_SAMPLE = 3
+_CHART_QUERIES_PER_SAMPLE = 12
+
+
+def fast_charts(
+    blocks: ReducedProblem,
+    box: Box,
+    rtol: float,
+    rng: np.random.Generator,
+    extra_values: np.ndarray,
+    budget: float,
+    tuning: ChartTuning,
+) -> ChartTree:
+    """The fastest charts of ``box`` that about ``budget`` nanoseconds find.
+
+    The other arguments are those of `ChartPartition`.
+    """
+    partition = ChartPartition(blocks, box, rtol, rng, extra_values, tuning)
+    partition.cut_for_speed(budget)
+    return partition.train_charts()
+
+
+def are_charts_affordable(blocks: ReducedProblem, budget: float, tuning: ChartTuning) -> bool:
+    """Whether ``budget`` nanoseconds pay for the few cells that a first cut takes."""
+    whole_sizes = [system.size for system in blocks.systems]
+    return tuning.min_affordable_cells * _cell_cost(blocks, whole_sizes, tuning) < budget
+
+
+def _samples_per_cell(blocks: ReducedProblem, tuning: ChartTuning) -> int:
+    parameter_count = min(len(blocks.box.names), tuning.max_counted_parameters)
+    vector_count = max(system.size for system in blocks.systems)
+    return max(
+        tuning.samples_per_parameter * parameter_count, tuning.samples_per_vector * vector_count
+    )
+
+
+def _cell_cost(blocks: ReducedProblem, sizes: Sequence[int], tuning: ChartTuning) -> float:
+    """The nanoseconds to fit and train a cell in which the systems need these ``sizes``."""
+    whole_queries = _WHOLE_QUERIES_PER_SAMPLE * query_cost(blocks)
+    chart_queries = _CHART_QUERIES_PER_SAMPLE * query_cost(blocks, sizes)
+    solves = _samples_per_cell(blocks, tuning) * (whole_queries + chart_queries)
+    # Restricting a system to a chart takes a QR factorisation of its residual terms.
+    restrictions = sum(
+        system.residual_factor.size * len(system.defects) * (size / system.size) ** 2
+        for system, size in zip(blocks.systems, sizes)
+    )
+    return _OVERHEAD_PER_SYSTEM * len(sizes) + solves + restrictions
+
+
+class _FittedCell(NamedTuple):
+    """A cell's part of the ``box``, and the POD of each system there, with the primal first."""
+
+    box: Box
+    pods: list[CellPod]
+
+    @property
+    def sizes(self) -> list[int]:
+        """How many vectors each system needs in this cell."""
+        return [pod.size for pod in self.pods]
+
+    def plan_cut(self) -> Cut:
+        """The cut after which the halves are expected to need the fewest vectors."""
+        values = self.pods[0].cell_system.samples.values
+        solutions = [pod.cell_system.weighted_solutions() for pod in self.pods]
+        return best_cut(self.box, values, solutions, self.sizes)
+
+
+class _OfferedCut(NamedTuple):
+    """A ``cut`` of the cell at ``path``, in a heap whose first entry gains most.
+
+    ``cost_change`` is what the cut is expected to add to the mean query, so it is negative. Among
+    equal ones the lower ``number``, which was offered first, wins.
+    """
+
+    cost_change: float
+    number: int
+    path: Path
+    cut: Cut
+
+
+class ChartPartition:
+    """A tree of cells over ``box``, each with the POD of its solutions.
+
+    Args:
+        blocks: The problem on a basis that serves ``box``.
+        box: The whole parameter box, or the part of it that one patch covers.
+        rtol: The relative bound that the charts have to meet.
+        rng: Draws the samples.
+        extra_values: Further parameter values (m, S) at which the charts are checked.
+        tuning: The tuning constants.
+    """
+
+    def __init__(
+        self,
+        blocks: ReducedProblem,
+        box: Box,
+        rtol: float,
+        rng: np.random.Generator,
+        extra_values: np.ndarray,
+        tuning: ChartTuning,
+    ) -> None:
+        self._blocks = blocks
+        self._rtol = rtol
+        self._extra_values = extra_values
+        self._tuning = tuning
+        # Every cell gets the same designs, scaled to itself: one to fit, and others to check.
+        count = _samples_per_cell(blocks, tuning)
+        self._fit_design = sampling.draw_design(len(box.names), count, rng)
+        self._check_designs = [
+            sampling.draw_design(len(box.names), factor * count, rng)
+            for factor in tuning.check_factors
+        ]
+        self._tree = CellTree()
+        self._cells = {ROOT: self._fit_cell(box, [system.size for system in blocks.systems])}
+
+    def cut_for_speed(self, budget: float) -> float:
+        """Cut where the mean query gains most, for about ``budget`` nanoseconds.
+
+        Returns:
+            The `query_cost` of the mean query. In that mean, each cut halves a cell's weight.
+        """
+        offers: list[_OfferedCut] = []
+        numbers = itertools.count()
+        new_paths: Sequence[Path] = [ROOT]
+        while budget > 0:
+            for path in new_paths:
+                offer = self._offer_cut(path, next(numbers))
+                if offer is not None:
+                    heapq.heappush(offers, offer)
+            if not offers:
+                break
+            best = heapq.heappop(offers)
+            halves = self._split(best.path, best.cut)
+            budget -= sum(_cell_cost(self._blocks, half.sizes, self._tuning) for half in halves)
+
+            mean_size = sum(sum(half.sizes) for half in halves) / 2
+            size_before = sum(self._cells[best.path].sizes)
+            is_disappointing = mean_size > self._tuning.disappointing_size_share * size_before
+            new_paths = [] if is_disappointing else half_paths(best.path)
+
+        mean_cost = self._undo_idle_cuts(ROOT)
+        self._cells = {path: self._cells[path] for path in self._tree.leaves()}
+        return mean_cost
+
+    def cut_for_size(self, max_size: int) -> None:
+        """Cut until the primal system needs at most ``max_size`` vectors in each cell.
+
+        Large cells are cut first. A cell is left if no cut helps it, or at the tuning's limits.
+        """
+        tuning = self._tuning
+        pending = deque([ROOT])
+        while pending and len(self._tree.cuts) + 1 < tuning.max_charts:
+            path = pending.popleft()
+            cell = self._cells[path]
+            if cell.sizes[0] <= max_size or len(path) >= tuning.max_depth:
+                continue
+            cut = _FittedCell(cell.box, cell.pods[:1]).plan_cut()  # For the primal system alone.
+            if cut.size_ratio < tuning.futile_size_share:
+                self._split(path, cut)
+                pending.extend(half_paths(path))
+
+    def train_charts(self, max_size: int | None = None) -> ChartTree:
+        """Train the chart of each leaf, with at most ``max_size`` primal vectors if given."""
+        charts, sweeps = [], []
+        for path in self._tree.leaves():
+            trained = self._train_cell(self._cells[path], max_size)
+            charts.append(build_chart(self._blocks, [space.basis for space in trained]))
+            sweeps.append(trained[0].sweeps)
+        shape = (len(charts), self._tuning.sweeps, 3)
+        return ChartTree(self._tree, charts, np.array(sweeps).reshape(shape))
+
+    def _systems_at(self, values: np.ndarray) -> list[CellSystem]:
+        return cell_systems(self._blocks, values, self._rtol, self._tuning)
+
+    def _fit_cell(self, box: Box, expected_sizes: Sequence[int]) -> _FittedCell:
+        systems = self._systems_at(sampling.place_design(self._fit_design, box))
+        pods = [CellPod(system, size) for system, size in zip(systems, expected_sizes)]
+        return _FittedCell(box, pods)
+
+    def _split(self, path: Path, cut: Cut) -> list[_FittedCell]:
+        """Make the ``cut`` of the leaf at ``path``, and return its two halves."""
+        cell = self._cells[path]
+        expected_sizes = [max(round(size * min(cut.size_ratio, 1)), 1) for size in cell.sizes]
+        halves = [self._fit_cell(box, expected_sizes) for box in cut.halves(cell.box)]
+        self._tree.cuts[path] = cut
+        self._cells.update(zip(half_paths(path), halves))
+        return halves
+
+    def _offer_cut(self, path: Path, number: int) -> _OfferedCut | None:
+        """The best cut of the leaf at ``path``, or None if it promises too little."""
+        cell, depth = self._cells[path], len(path)
+        if depth >= self._tuning.max_depth:
+            return None
+        cut = cell.plan_cut()
+        cost_before = query_cost(self._blocks, cell.sizes)
+        cost_after = query_cost(self._blocks, [cut.size_ratio * size for size in cell.sizes])
+        if cost_after < self._tuning.promised_cost_share * cost_before:
+            # Rounded, so that rounding errors do not decide between cuts that are equally good.
+            cost_change = round((cost_after - cost_before) / 2**depth, 3)
+            return _OfferedCut(cost_change=cost_change, number=number, path=path, cut=cut)
+        return None
+
+    def _undo_idle_cuts(self, path: Path) -> float:
+        """Undo the cuts in the cell at ``path`` that gain too little. Return its mean cost."""
+        uncut_cost = query_cost(self._blocks, self._cells[path].sizes)
+        if path not in self._tree.cuts:
+            return uncut_cost
+        cut_cost = sum(self._undo_idle_cuts(half) for half in half_paths(path)) / 2
+        if cut_cost < self._tuning.kept_cost_share * uncut_cost:
+            return cut_cost
+        self._tree.prune(path)
+        return uncut_cost
+
+    def _train_cell(self, cell: _FittedCell, max_primal_size: int | None) -> list[TrainedBasis]:
+        """The trained and checked space of each system in ``cell``."""
+
+        @functools.cache  # The systems share the samples of a check, if any of them needs it.
+        def fresh_systems(check: int) -> list[CellSystem]:
+            drawn = sampling.place_design(self._check_designs[check], cell.box)
+            return self._systems_at(np.vstack([drawn, cell.box.rows_within(self._extra_values)]))
+
+        max_sizes = [system.size for system in self._blocks.systems]
+        if max_primal_size is not None:
+            max_sizes[0] = max_primal_size
+        return [
+            self._train_and_check(cell.pods[index], max_size, index, fresh_systems)
+            for index, max_size in enumerate(max_sizes)
+        ]
+
+    def _train_and_check(
+        self,
+        pod: CellPod,
+        max_size: int,
+        system_index: int,
+        fresh_systems: Callable[[int], list[CellSystem]],
+    ) -> TrainedBasis:
+        """Train one system's space in a cell, and again with the samples of each check it fails.
+
+        Args:
+            pod: The POD of the system in the cell.
+            max_size: The most vectors of the space.
+            system_index: The place of the system among those of the problem.
+            fresh_systems: Gives all systems at the samples of the check with a given number.
+        """
+        trained = train_basis(pod, max_size)
+        for check in range(len(self._check_designs)):
+            if trained.basis.shape[1] == pod.cell_system.system.size:
+                break  # No space is better than the whole basis.
+            fresh = fresh_systems(check)[system_index]
+            if fresh.is_served_by(trained.basis):
+                break
+            pod = CellPod(pod.cell_system.with_samples_of(fresh), pod.size)
+            trained = train_basis(pod, max_size)
+        return trained
 
 
 class Charted(NamedTuple):
-    """The ``charts`` of the cells of ``tree``, and the ``sweeps`` (charts, SWEEPS, 3) of each."""
+    """The interface of `ChartTree` that offline/spaces/patches.py uses."""
 
     tree: CellTree
-    charts: list[Chart]
+    charts: list
     sweeps: np.ndarray
 
     @classmethod
     def joined(cls, cut: Cut, below: "Charted", above: "Charted") -> "Charted":
-        """Those of the two sides of ``cut``."""
-        tree = CellTree({ROOT: cut})
-        tree.graft((0,), below.tree)
-        tree.graft((1,), above.tree)
-        return cls(tree, below.charts + above.charts, np.vstack([below.sweeps, above.sweeps]))
+        """The charts of the two sides of ``cut``."""
+        parts: dict[Path, ChartTree] = {(0,): ChartTree(*below), (1,): ChartTree(*above)}
+        return cls(*ChartTree.joined(CellTree({ROOT: cut}), parts))
 
     def model(self, embedding: np.ndarray) -> PiecewiseSurrogate:
-        """The model whose patches have the bases ``embedding``, side by side."""
-        objective, *changes = self.sweeps.transpose(2, 0, 1)
-        history = History(objective.mean(axis=0), *(change.max(axis=0) for change in changes))
-        largest = max(self.charts, key=lambda chart: chart.blocks.system.size)
-        return PiecewiseSurrogate(
-            largest.blocks, embedding, history, Atlas.of(self.tree.packed(), self.charts)
-        )
+        """See `ChartTree.surrogate`."""
+        return ChartTree(*self).surrogate(embedding)
 
 
-@dataclass(eq=False)
-class _Cell:
-    box: Box
-    depth: int
-    fits: list[Fit]
-    cut: Cut | None = None
-    halves: list["_Cell"] = field(default_factory=list)
-
-    @property
-    def sizes(self) -> list[int]:
-        return [fit.size for fit in self.fits]
-
-
-def _sample_count(blocks: ReducedProblem) -> int:
-    return max(
-        48 * min(len(blocks.box.names), 6), 4 * max(system.size for system in blocks.systems)
-    )
-
-
-def _cell_cost(blocks: ReducedProblem, sizes: list[int]) -> float:
-    """Nanoseconds to fit and train a cell that has spaces of these ``sizes``."""
-    queries = _sample_count(blocks) * (3 * query_cost(blocks) + 12 * query_cost(blocks, sizes))
-    shares = [size / system.size for size, system in zip(sizes, blocks.systems)]
-    factors = [
-        s.residual_factor.size * len(s.defects) * share**2
-        for s, share in zip(blocks.systems, shares)
-    ]
-    return 4e6 * len(sizes) + queries + sum(factors)
-
-
-def is_affordable(blocks: ReducedProblem, budget: float) -> bool:
-    """Whether ``budget`` nanoseconds pay for a few cells."""
-    return 3 * _cell_cost(blocks, [system.size for system in blocks.systems]) < budget
-
-
-class Partition:
-    """The cells of ``box`` for the problem ``blocks``, which serves that box to ``rtol``.
-
-    Args:
-        blocks: The problem on a patch's basis.
-        box: The patch's part of the parameter box.
-        rtol: The relative bound to meet.
-        rng: Draws the samples.
-        extra: Further samples (m, S) on which the charts are checked.
-    """
+class Partition(ChartPartition):
+    """The interface of `ChartPartition` that offline/spaces/patches.py uses."""
 
     def __init__(
         self,
@@ -104,91 +321,10 @@ class Partition:
         rng: np.random.Generator,
         extra: np.ndarray,
     ) -> None:
-        self.blocks, self.rtol, self._extra = blocks, rtol, extra
-        count = _sample_count(blocks)
-        # Each cell gets the same designs, scaled to itself: one to fit, and others to check.
-        self._designs = [sampling.draw_design(len(box.names), count * k, rng) for k in (1, 2, 2)]
-        self._root = self._cell(box, 0, [system.size for system in blocks.systems])
+        super().__init__(blocks, box, rtol, rng, extra, ChartTuning())
 
-    def _cell(self, box: Box, depth: int, guesses: list[int]) -> _Cell:
-        systems = localised(self.blocks, sampling.place_design(self._designs[0], box), self.rtol)
-        return _Cell(box, depth, [Fit(local, guess) for local, guess in zip(systems, guesses)])
+    for_speed = ChartPartition.cut_for_speed
 
-    def _plan(self, cell: _Cell) -> Cut:
-        systems = [fit.local for fit in cell.fits]
-        values, solutions = systems[0].samples.values, [local.weighted() for local in systems]
-        return best_cut(cell.box, values, solutions, cell.sizes)
-
-    def _split(self, cell: _Cell, cut: Cut) -> list[_Cell]:
-        guesses = [max(round(size * min(cut.size_ratio, 1)), 1) for size in cell.sizes]
-        halves = cut.halves(cell.box)
-        cell.cut, cell.halves = cut, [self._cell(box, cell.depth + 1, guesses) for box in halves]
-        return cell.halves
-
-    def for_speed(self, budget: float) -> float:
-        """Cut where the mean query gains most, for about ``budget`` nanoseconds.
-
-        Returns the mean `query_cost`, in which each cut halves a cell's weight.
-        """
-        queue: list[tuple[float, int, _Cell, Cut]] = []
-        count, new = itertools.count(), [self._root]
-        while budget > 0:
-            for cell in new:
-                cut, now = self._plan(cell), query_cost(self.blocks, cell.sizes)
-                after = query_cost(self.blocks, [cut.size_ratio * size for size in cell.sizes])
-                if after < _WORTHWHILE * now and cell.depth < _DEEPEST:
-                    heapq.heappush(
-                        queue, (round((after - now) / 2**cell.depth, 3), next(count), cell, cut)
-                    )
-            if not queue:
-                break
-            cell, cut = heapq.heappop(queue)[2:]
-            new = self._split(cell, cut)
-            budget -= sum(_cell_cost(self.blocks, half.sizes) for half in new)
-            # With many parameters, a half has too few samples to tell, and promises too much.
-            if sum(sum(half.sizes) for half in new) > 1.94 * sum(cell.sizes):
-                new = []
-        return self._pruned(self._root)
-
-    def _pruned(self, cell: _Cell) -> float:
-        """Undo the cuts that gained nothing, and return the mean cost."""
-        own = query_cost(self.blocks, cell.sizes)
-        if cell.halves and (cost := sum(map(self._pruned, cell.halves)) / 2) < 0.95 * own:
-            return cost
-        cell.cut, cell.halves = None, []
-        return own
-
-    def for_size(self, most: int) -> None:
-        """Cut until ``most`` vectors serve each cell, it is futile, or there are `MOST_CHARTS`."""
-        pending, count = [self._root], 1
-        while pending and count < MOST_CHARTS:
-            cell = pending.pop(0)
-            if cell.fits[0].size > most and cell.depth < _DEEPEST:
-                cut = self._plan(replace(cell, fits=cell.fits[:1]))
-                if cut.size_ratio < 0.995:
-                    pending, count = pending + self._split(cell, cut), count + 1
-
-    def charted(self, most: int | None = None, cell: _Cell | None = None) -> Charted:
-        """Train the chart of each cell, with at most ``most`` vectors."""
-        cell = cell or self._root
-        if cell.cut is not None:
-            return Charted.joined(cell.cut, *(self.charted(most, half) for half in cell.halves))
-        checks: list[list[Local]] = []
-        results = []
-        for i, fit in enumerate(cell.fits):
-            limit = fit.local.system.size if i or most is None else most
-            for k, design in enumerate([*self._designs[1:], None]):
-                basis, sweeps = fit.trained(limit)
-                if design is None or basis.shape[1] == fit.local.system.size:
-                    break
-                if k == len(checks):
-                    values = np.vstack(
-                        [sampling.place_design(design, cell.box), cell.box.rows_within(self._extra)]
-                    )
-                    checks.append(localised(self.blocks, values, self.rtol))
-                if passes(checks[k][i], basis):
-                    break
-                fit = Fit(fit.local.joined(checks[k][i]), fit.size)
-            results.append((basis, sweeps))
-        bases, sweeps = zip(*results)
-        return Charted(CellTree(), [chart_of(self.blocks, list(bases))], np.array(sweeps[:1]))
+    def charted(self) -> Charted:
+        """See `ChartPartition.train_charts`."""
+        return Charted(*self.train_charts())
