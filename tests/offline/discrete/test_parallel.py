@@ -39,7 +39,7 @@ class Saboteur:
         ours = code.co_filename.startswith(PACKAGE) and not code.co_filename.endswith("parallel.py")
         # Generators are resumed to be closed too. The two named ones start with a roll call.
         skipped = code.co_flags & inspect.CO_GENERATOR or code.co_name in ("_destroy", "mult")
-        if ours and parallel._stages and not skipped:
+        if ours and not skipped:
             place = (code.co_filename, code.co_firstlineno)
             if place == self.target:
                 raise Injected
