@@ -1,4 +1,7 @@
-"""Values on dofs that depend on the parameters, as a sum of thetas times fixed vectors."""
+"""Values on dofs that depend on the parameters: g(mu) = sum_j theta_j(mu) g_j.
+
+Dirichlet data and initial states have this form. Each term is a *column*.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,11 +14,11 @@ from ...parameters.expressions import Expression, Program, split_off_factor
 from .parallel import global_max
 
 
-class Column(NamedTuple):
-    """A term ``theta`` times ``values``.
+class FieldColumn(NamedTuple):
+    """The term ``theta`` times ``values`` of an `AffineField`.
 
     If it comes from empirical interpolation, ``|theta| * errors`` is its share of the estimate of
-    that error on each row. Else the ``errors`` are zero.
+    that error on each row. Otherwise the ``errors`` are zero.
     """
 
     theta: Expression
@@ -24,47 +27,58 @@ class Column(NamedTuple):
 
 
 class AffineField:
-    """A sum of columns with ``size`` rows, no two of which have proportional thetas."""
+    """A sum of columns with ``size`` rows, no two of which have proportional thetas.
+
+    It starts as zero, and iterating over it gives its columns.
+    """
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self._columns: dict[Expression, Column] = {}
+        self._columns: dict[Expression, FieldColumn] = {}
+
+    def __iter__(self) -> Iterator[FieldColumn]:
+        return iter(self._columns.values())
 
     def add(self, theta: Expression, values: np.ndarray, errors: np.ndarray | float = 0.0) -> None:
-        """Add ``theta`` times ``values``."""
+        """Add ``theta`` times ``values``, to the column of a proportional theta if there is one."""
         scale, theta = split_off_factor(theta)
         if scale == 0:
             return
         zeros = np.zeros(self.size)
-        old = self._columns.get(theta, Column(theta, zeros, zeros))
-        self._columns[theta] = Column(
-            theta, old.values + scale * values, old.errors + abs(scale) * errors
+        column = self._columns.get(theta, FieldColumn(theta, zeros, zeros))
+        self._columns[theta] = FieldColumn(
+            theta=theta,
+            values=column.values + scale * values,
+            errors=column.errors + abs(scale) * errors,
         )
 
-    def __iter__(self) -> Iterator[Column]:
-        return iter(self._columns.values())
-
     def without_zeros(self, comm: MPI.Comm) -> "AffineField":
-        """This field without the columns that are zero on all ranks. Collective."""
+        """Return this field without the columns that are zero on all ranks. Collective."""
         field = AffineField(self.size)
-        field._columns = {c.theta: c for c in self if global_max(comm, abs(c.values)) > 0}
+        for column in self:
+            if global_max(comm, abs(column.values)) > 0:
+                field._columns[column.theta] = column
         return field
 
     @property
     def thetas(self) -> list[Expression]:
-        """The thetas of the columns."""
+        """The theta of each column."""
         return list(self._columns)
 
     @property
     def values(self) -> np.ndarray:
-        """The values of the columns, shape (size, columns)."""
-        return np.reshape([c.values for c in self], (len(self._columns), self.size)).T
+        """The values of the columns as a new array, shape (size, columns)."""
+        return self._side_by_side([column.values for column in self])
 
     @property
     def errors(self) -> np.ndarray:
-        """The errors of the columns, shape (size, columns)."""
-        return np.reshape([c.errors for c in self], (len(self._columns), self.size)).T
+        """The errors of the columns as a new array, shape (size, columns)."""
+        return self._side_by_side([column.errors for column in self])
 
-    def weights(self, row: np.ndarray) -> np.ndarray:
-        """The values of the thetas at the parameter values ``row`` (S,)."""
-        return Program.of(self.thetas)(row[None])[0]
+    def weights(self, parameter_values: np.ndarray) -> np.ndarray:
+        """Evaluate the thetas at one point of the parameter box, shape (columns,)."""
+        return Program.of(self.thetas)(parameter_values[None])[0]
+
+    def _side_by_side(self, vectors: list[np.ndarray]) -> np.ndarray:
+        """Stack ``vectors`` as columns. Unlike ``np.column_stack``, this takes an empty list."""
+        return np.reshape(vectors, (len(vectors), self.size)).T

@@ -1,8 +1,13 @@
 """Complex numbers as pairs of real ones.
 
 Above this layer every vector and matrix is real. In a complex problem each dof has two rows, its
-real and its imaginary part, so that x^T A y is the real part of the sesquilinear form. The
-transpose is then the adjoint, and the symmetric part the Hermitian one.
+real and its imaginary part, and each entry of a matrix becomes a block::
+
+    x + i y  ->  | x |            a + i b  ->  | a  -b |
+                 | y |                         | b   a |
+
+Then v^T A u is the real part of the sesquilinear form. The transpose is the adjoint, and the
+symmetric part is the Hermitian one.
 """
 
 import numpy as np
@@ -10,50 +15,60 @@ import scipy.sparse as sp
 
 from ..environment import COMPLEX_BUILD
 
+# The type of the numbers in DOLFINx's Functions and matrices.
 SCALAR = np.complex128 if COMPLEX_BUILD else np.float64
 # In the complex build, a power of a negative number leaves an imaginary part of a few roundings.
+# Up to this share of the real values, a real problem's imaginary part is taken for that.
 IMAGINARY_ROUNDING = 1e-12
 
 
 def paired(values: np.ndarray) -> np.ndarray:
-    """The complex ``values`` (n,) or (n, k) as real ones (2 n, ...), without a copy if possible."""
+    """Return complex ``values`` (n, ...) as real ones (2 n, ...), without a copy if possible.
+
+    Example:
+        >>> paired(np.array([1 + 2j, 3 + 4j]))
+        array([1., 2., 3., 4.])
+    """
     return np.ascontiguousarray(values.T, np.complex128).view(np.float64).T
 
 
 def unpaired(values: np.ndarray) -> np.ndarray:
-    """The inverse of `paired`."""
+    """Return `paired` ``values`` (2 n, ...) as complex ones (n, ...)."""
     return np.ascontiguousarray(values.T).view(np.complex128).T
 
 
 def times_i(values: np.ndarray) -> np.ndarray:
-    """i times the `paired` ``values``."""
+    """Multiply `paired` ``values`` by the imaginary unit."""
     return paired(1j * unpaired(values))
 
 
 def paired_matrix(matrix: sp.csr_matrix) -> sp.csr_matrix:
-    """The real matrix that acts on `paired` vectors as the complex ``matrix`` does."""
-    blocks = sp.csr_matrix(np.eye(2)), sp.csr_matrix([[0.0, -1.0], [1.0, 0.0]])
-    parts = [sp.csr_matrix(part, copy=True) for part in (matrix.real, matrix.imag)]
-    for part in parts:
-        part.eliminate_zeros()
-    return sp.kron(parts[0], blocks[0], "csr") + sp.kron(parts[1], blocks[1], "csr")
+    """Return the real matrix that acts on `paired` vectors as the complex ``matrix`` does."""
+    real = sp.csr_matrix(matrix.real, copy=True)
+    real.eliminate_zeros()
+    imaginary = sp.csr_matrix(matrix.imag, copy=True)
+    imaginary.eliminate_zeros()
+    block_of_one = sp.csr_matrix(np.eye(2))
+    block_of_i = sp.csr_matrix([[0.0, -1.0], [1.0, 0.0]])
+    return sp.kron(real, block_of_one, "csr") + sp.kron(imaginary, block_of_i, "csr")
 
 
 def unpaired_matrix(matrix: sp.csr_matrix) -> sp.csr_matrix:
-    """The inverse of `paired_matrix`."""
+    """Return the complex matrix of which ``matrix`` is the `paired_matrix`."""
     return (matrix[::2] + 1j * matrix[1::2])[:, ::2]
 
 
 def multiplication_matrix(factor: complex, rows: int) -> sp.csr_matrix:
-    """The matrix that multiplies `paired` vectors of so many ``rows`` by ``factor``."""
+    """Return the matrix (``rows``, ``rows``) that multiplies a `paired` vector by ``factor``."""
     return paired_matrix(factor * sp.identity(rows // 2, np.complex128, "csr"))
 
 
 def real_part(values: np.ndarray, axis: int | None = None) -> np.ndarray:
-    """``values`` of a real problem. As in the real build, the root of a negative number is NaN.
+    """Return the ``values`` of a real problem as the real build would have computed them.
 
-    An imaginary part is rounding if it is tiny beside the largest value along ``axis``, along
-    which all values have the same units.
+    An imaginary part is rounding, and is dropped, if it is at most `IMAGINARY_ROUNDING` of the
+    largest value along ``axis``. All values along that axis must have the same units. A larger one
+    gives NaN, as the root of a negative number does in the real build.
     """
     if not np.iscomplexobj(values):
         return values

@@ -1,4 +1,8 @@
-"""The free dofs of a space, and the Dirichlet data on the others."""
+"""The free dofs of a problem, and the Dirichlet data on the constrained ones.
+
+The solution is u = u_free + sum_j theta_j(mu) g_j, where u_free vanishes on the constrained dofs,
+and each *column* g_j of the data vanishes on the free ones. The unknowns are the free dofs alone.
+"""
 
 import copy
 from collections.abc import Callable
@@ -7,109 +11,38 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse as sp
-from dolfinx import fem, la
 from scipy.special import ndtri
 
 from ...common.warning import warn_user
 from ...parameters.expressions import ONE
 from ..symbolic.translation import Scalar
-from . import complex_pairs, unstable
 from .affine_field import AffineField
+from .full_order_space import FullOrderSpace
 from .matrix import Matrix, row_starts
-from .numbering import dof_keys, keyed_noise
-from .parallel import allgather, global_max, roll_call
+from .numbering import keyed_noise
+from .parallel import allgather, global_any, global_max
 
-
-class FullOrderSpace:
-    """A function space, whose vectors are real arrays of the owned dofs.
-
-    Attributes:
-        width: The rows of each dof: two in a complex problem, as in `complex_pairs`, and else one.
-        owned: The rows that this rank has.
-    """
-
-    def __init__(self, V: fem.FunctionSpace, is_complex: bool = False) -> None:
-        self.V, self.comm, self.rows_per_dof = V, V.mesh.comm, 1 + is_complex
-        self.block_size = V.dofmap.index_map_bs
-        self.local_size = V.dofmap.index_map.size_local * self.block_size * self.rows_per_dof
-        self.starts = row_starts(self.comm, self.local_size)
-        self.keys = (
-            self.rows_per_dof * dof_keys(V)[:, None] + np.arange(self.rows_per_dof)
-        ).ravel()
-        # Copies share its communicators. MPI runs out of them after some thousand new Functions.
-        roll_call(self.comm)
-        self._blank = fem.Function(V, name="u")
-
-    def zero_array(self) -> np.ndarray:
-        """An array of DOLFINx's scalars for the dofs and their ghosts."""
-        return np.zeros_like(self._blank.x.array)
-
-    def owned_rows(self, array: np.ndarray) -> np.ndarray:
-        """A view of the owned rows of such an ``array``."""
-        return (complex_pairs.paired(array) if self.rows_per_dof == 2 else array.real)[
-            : self.local_size
-        ]
-
-    def rows_of_dofs(self, dofs: np.ndarray) -> np.ndarray:
-        """The rows of those of the unrolled ``dofs`` that this rank owns."""
-        owned = dofs[dofs < self.local_size // self.rows_per_dof]
-        return (self.rows_per_dof * owned[:, None] + np.arange(self.rows_per_dof)).ravel()
-
-    def to_function(self, values: np.ndarray) -> fem.Function:
-        """The Function with the owned ``values``. Collective."""
-        function = self._blank.copy()
-        self.owned_rows(function.x.array)[:] = values
-        roll_call(self.comm)
-        function.x.scatter_forward()
-        return function
-
-    def accumulate(self, add: Callable[[np.ndarray], object]) -> np.ndarray:
-        """Let each rank ``add`` to zeros on its dofs and ghosts, and sum these. Collective."""
-        vector = self._blank.copy().x
-        add(vector.array)
-        roll_call(self.comm)
-        vector.scatter_reverse(la.InsertMode.add)
-        return self.owned_rows(vector.array).copy()
-
-    def real_matrix(self, rows: sp.csr_matrix) -> sp.csr_matrix:
-        """A matrix of DOLFINx's scalars as a real one."""
-        if self.rows_per_dof == 2:
-            return complex_pairs.paired_matrix(rows)
-        return sp.csr_matrix(
-            (np.ascontiguousarray(rows.data.real), rows.indices, rows.indptr), rows.shape
-        )
-
-    def cell_dofs(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """The dofs of ``cells``, or of all with the ghosts, shape (cells, k)."""
-        nodes, bs = self.V.dofmap.list[cells], self.V.dofmap.bs
-        return (nodes[..., None] * bs + np.arange(bs)).reshape(len(nodes), nodes.shape[1] * bs)
-
-    def part_labels(self) -> np.ndarray:
-        """The part of a mixed element that each owned dof belongs to, shape (owned,)."""
-        labels = np.zeros(len(self._blank.x.array), dtype=np.int64)
-        for i in range(self.V.num_sub_spaces * self.V.ufl_element().is_mixed):
-            labels[self.V.sub(i).dofmap.list] = i
-        return labels.repeat(self.rows_per_dof)[: self.local_size]
-
-    def read_function(self, function: fem.Function, argument: str) -> np.ndarray:
-        """The owned values of ``function``, which must be finite and of this space."""
-        if not isinstance(function, fem.Function):
-            raise TypeError(f"{argument} must be a fem.Function, not a {type(function).__name__}.")
-        if not unstable.same_space(function.function_space, self.V):
-            raise ValueError(f"{argument} is on another space. Interpolate it into the problem's.")
-        if self.rows_per_dof == 1 and function.x.array.imag.any():
-            raise ValueError(f"{argument} is complex, and the problem is real. Give its real part.")
-        values = self.owned_rows(function.x.array)
-        if not np.isfinite(values).all():
-            raise ValueError(f"{argument} has values that are not finite.")
-        return values.copy()
+# A chunk of vectors has about this many entries on a rank, so that a work array takes 24 MB.
+_CHUNK_ENTRIES = 3e6
+# Wider chunks share one pass over a matrix or a factor among more vectors, and take more memory.
+_LEAST_CHUNK_SIZE = 8
+_LARGEST_CHUNK_SIZE = 128
+# The normal quantiles of zero and one are infinite, so probabilities are kept inside this range.
+_PROBABILITY_RANGE = (1e-17, 1 - 1e-16)
+# Stands for the number of the condition that holds on a row, where none does.
+_UNCONSTRAINED = -1
 
 
 class DirichletCondition(NamedTuple):
-    """The Dirichlet condition called ``label``, which sets the owned ``rows`` to ``data``.
+    """An entry of the user's ``bcs``, on this rank.
 
-    For the self-check, that is the user's own ``factor`` times ``data_at`` the parameter values.
+    Attributes:
+        label: What messages call it, such as ``bcs[0]``.
+        rows: The owned rows that it sets.
+        data: The values on those rows, with the ``factor`` multiplied in.
+        factor: The theta of a pair ``(theta, bc)`` as the user wrote it, or one.
+        data_at: Maps parameter values to the values on the rows, without the factor. The
+            self-check compares ``data`` with the product of the two.
     """
 
     label: str
@@ -119,115 +52,177 @@ class DirichletCondition(NamedTuple):
     data_at: Callable[[np.ndarray], np.ndarray]
 
 
+class ActiveColumns(NamedTuple):
+    """Masks of the columns of `Dofs.data` that count at a transient's start, and after it."""
+
+    at_start: np.ndarray
+    after_start: np.ndarray
+
+
 class Dofs:
-    """Splits the dofs of ``space`` by the Dirichlet ``conditions``.
+    """Splits the rows of ``space`` into free and constrained ones. Making it is collective.
 
     Constrained dofs are removed from every matrix and vector. A unit diagonal in their place
     would add up over the terms, make false eigenvalues, and spoil the scaling.
 
+    In shapes, n is the number of free rows on this rank, and G that of the columns of the data.
+
     Attributes:
-        free: The owned free dofs, shape (n,).
-        thetas: The coefficients of the Dirichlet data.
-        data: The data on all owned dofs, zero on the free ones, shape (owned, len(thetas)).
-        data_errors: The estimated errors of its empirical interpolation, of the same shape.
-        initial: A transient's initial fields on the free dofs, shape (n, J).
+        space: The space of all dofs.
+        comm: Its communicator.
+        conditions: The Dirichlet conditions. Where they overlap the later holds, as in DOLFINx.
+        free: The indices of the free rows among the owned ones, shape (n,).
+        starts: The global index of each rank's first free row, and then ``size``.
+        size: The number of free rows on all ranks.
+        thetas: The G coefficients of the Dirichlet data.
+        data: The data on all owned rows, and zero on the free ones, shape (local_size, G).
+        data_errors: The estimated errors of their empirical interpolation, of the same shape.
+        initial: The free rows of the J terms of a transient's initial state, shape (n, J).
     """
 
     def __init__(self, space: FullOrderSpace, conditions: list[DirichletCondition]) -> None:
-        self.space, self.comm, self.conditions = space, space.comm, conditions
-        owner = np.full(space.local_size, -1)
-        for i, condition in enumerate(conditions):
-            owner[condition.rows] = (
-                i  # Where conditions overlap the later one holds, as in DOLFINx.
-            )
-        total = AffineField(space.local_size)
-        for i, condition in enumerate(conditions):
-            holds = owner[condition.rows] == i
-            if global_max(self.comm, len(holds)) and not global_max(self.comm, holds):
-                _warn_of_override(condition.label)
-            for theta, *arrays in condition.data:
-                spread = np.zeros((2, space.local_size))
-                spread[:, condition.rows[holds]] = np.array(arrays)[:, holds]
-                total.add(theta, *spread)
-        total = total.without_zeros(self.comm)
-        self.thetas, self.data = total.thetas, total.values
-        if global_max(self.comm, ~np.isfinite(self.data)):
+        self.space = space
+        self.comm = space.comm
+        self.conditions = conditions
+
+        condition_of_row = np.full(space.local_size, _UNCONSTRAINED)
+        for number, condition in enumerate(conditions):
+            condition_of_row[condition.rows] = number
+
+        data = _merge_conditions(space, conditions, condition_of_row)
+        self.thetas = data.thetas
+        self.data = data.values
+        if global_any(self.comm, ~np.isfinite(self.data)):
             raise ValueError("bcs: the Dirichlet data has values that are not finite.")
-        self.data_errors = total.errors
-        self.free = np.flatnonzero(owner < 0)
-        self.starts, self._keys = row_starts(self.comm, len(self.free)), space.keys[self.free]
+        self.data_errors = data.errors
+
+        self.free = np.flatnonzero(condition_of_row == _UNCONSTRAINED)
+        self.starts = row_starts(self.comm, len(self.free))
         self.size = int(self.starts[-1])
         if self.size == 0:
             raise ValueError("bcs constrain every dof. Refine the mesh, or constrain fewer.")
+        self._keys = space.keys[self.free]
         self.initial = np.empty((len(self.free), 0))
 
-    def add_initial_state(self, initial: AffineField, lifted: bool) -> None:
-        """Add a column of data for the boundary values of each term of a transient's ``initial``,
-        and then one of zeros for the rest of each. If ``lifted``, the conditions keep a column."""
-        if lifted and not self.thetas:
-            self.thetas, self.data = [ONE], np.zeros((self.space.local_size, 1))
+    def add_initial_state(self, initial: AffineField, has_reference: bool) -> None:
+        """Take in the J terms of a transient's ``initial`` state, which is on all owned rows.
+
+        Their free rows become `initial`. The data get 2 J more columns, so that they consist of:
+
+        1. the columns of the Dirichlet conditions, which count after the start;
+        2. the boundary values of each term, which count at the start;
+        3. a column of zeros for the rest of each term, which counts at all times.
+
+        If the problem ``has_reference``, the first group has at least one column for that field.
+        """
+        if has_reference and not self.thetas:
+            self.thetas = [ONE]
+            self.data = np.zeros((self.space.local_size, 1))
             self.data_errors = np.zeros(self.data.shape)
-        traces = initial.values
-        self.initial, traces[self.free] = traces[self.free], 0
-        self.thetas += 2 * initial.thetas
-        self.data = np.hstack([self.data, traces, 0 * traces])
-        self.data_errors = np.hstack([self.data_errors, initial.errors, 0 * traces])
+        boundary_values = initial.values
+        self.initial = boundary_values[self.free]
+        boundary_values[self.free] = 0
+        zeros = 0 * boundary_values
+        self.thetas += initial.thetas + initial.thetas
+        self.data = np.hstack([self.data, boundary_values, zeros])
+        self.data_errors = np.hstack([self.data_errors, initial.errors, zeros])
+
+    @property
+    def active_columns(self) -> ActiveColumns:
+        """When each column of the data counts: see `add_initial_state`."""
+        terms = self.initial.shape[1]
+        group = np.repeat([1, 2, 3], [len(self.thetas) - 2 * terms, terms, terms])
+        return ActiveColumns(at_start=group != 1, after_start=group != 2)
 
     @property
     def is_interpolated(self) -> bool:
         """Whether the data come from empirical interpolation. Collective."""
         return global_max(self.comm, self.data_errors) > 0
 
-    @property
-    def active_columns(self) -> tuple[np.ndarray, np.ndarray]:
-        """Which columns of the data count at a transient's start, and which after it."""
-        count = self.initial.shape[1]
-        kinds = np.repeat([0, 1, 2], [len(self.thetas) - 2 * count, count, count])
-        return kinds > 0, kinds != 1
-
     def restrict(self, matrix: Matrix) -> Matrix:
-        """The free rows and columns of ``matrix``. Collective."""
-        new = np.full(self.space.local_size, -1)
-        new[self.free] = np.arange(len(self.free))
-        return matrix.renumber(new, self.starts)
+        """Return the free rows and columns of a ``matrix`` on all dofs. Collective."""
+        new_indices = np.full(self.space.local_size, -1)
+        new_indices[self.free] = np.arange(len(self.free))
+        return matrix.renumber(new_indices, self.starts)
 
     def embed(self, vectors: np.ndarray) -> np.ndarray:
-        """``vectors`` (n, ...) on all owned dofs, with zeros on the constrained ones."""
-        full = np.zeros((self.space.local_size, *vectors.shape[1:]))
-        full[self.free] = vectors
-        return full
+        """Extend ``vectors`` (n, ...) to all owned rows, with zeros on the constrained ones."""
+        extended = np.zeros((self.space.local_size, *vectors.shape[1:]))
+        extended[self.free] = vectors
+        return extended
+
+    def subspace_indicators(self) -> np.ndarray:
+        """Return columns (n, subspaces), of which the i-th is one on ``V.sub(i)`` and else zero.
+
+        The subspaces are the parts of a mixed element, or else the components of a blocked one.
+        """
+        space = self.space
+        if space.V.ufl_element().is_mixed:
+            labels = space.part_labels()
+            count = space.V.num_sub_spaces
+        else:
+            labels = space.component_labels()
+            count = space.block_size
+        return (labels[self.free, None] == np.arange(count)).astype(float)
 
     def noise(self, count: int, seed: int = 0) -> np.ndarray:
-        """Pseudo-random vectors (n, count) that are the same on any number of ranks."""
+        """Return vectors (n, count) that are uniform in [-1, 1], and alike on any number of ranks.
+
+        Column j has the seed ``seed + j``, so calls with nearby seeds share columns.
+        """
         return np.stack([keyed_noise(self._keys, seed + j) for j in range(count)], axis=1)
 
     def normal_noise(self, count: int, seed: int) -> np.ndarray:
-        """`keyed_noise` with the standard normal distribution."""
-        return ndtri(np.clip((self.noise(count, seed) + 1) / 2, 1e-17, 1 - 1e-16))
+        """Return the vectors of `noise`, transformed to the standard normal distribution."""
+        return ndtri(np.clip((self.noise(count, seed) + 1) / 2, *_PROBABILITY_RANGE))
 
     def replicated(self) -> "Dofs":
-        """The free dofs as one rank would have them, for linear algebra only. Collective."""
-        alone = copy.copy(self)
-        alone.comm, alone.free, alone.starts = (
-            MPI.COMM_SELF,
-            np.arange(self.size),
-            self.starts[[0, -1]],
-        )
-        alone._keys = np.concatenate(allgather(self.comm, self._keys))
-        return alone
+        """Return a copy in which each rank alone has all the free rows. Collective.
+
+        It goes with `Matrix.replicated`, and serves linear algebra on the free rows only. Its
+        space and its data are still distributed.
+        """
+        serial = copy.copy(self)
+        serial.comm = MPI.COMM_SELF
+        serial.free = np.arange(self.size)
+        serial.starts = self.starts[[0, -1]]
+        serial._keys = np.concatenate(allgather(self.comm, self._keys))
+        return serial
 
     @property
     def chunk_size(self) -> int:
-        """How many vectors to work on at once, so that work arrays stay near 24 MB."""
-        return int(np.clip(3e6 // np.diff(self.starts).max(), 8, 128))
+        """How many vectors to work on at once. The number is the same on all ranks."""
+        most_rows = np.diff(self.starts).max()
+        return int(np.clip(_CHUNK_ENTRIES // most_rows, _LEAST_CHUNK_SIZE, _LARGEST_CHUNK_SIZE))
 
     def column_chunks(self, count: int) -> list[slice]:
-        """Cut ``count`` vectors into pieces of that width."""
-        return [slice(i, i + self.chunk_size) for i in range(0, count, self.chunk_size)]
+        """Cut ``count`` columns into slices of at most `chunk_size`."""
+        size = self.chunk_size
+        return [slice(start, start + size) for start in range(0, count, size)]
 
 
-def _warn_of_override(label: str) -> None:
-    warn_user(
-        f"{label} has no effect: later conditions replace it on all its dofs, and do not add to "
-        "it. Write a sum as one condition: nlrom.dirichletbc(g + beta * t, dofs, V)."
-    )
+def _merge_conditions(
+    space: FullOrderSpace, conditions: list[DirichletCondition], condition_of_row: np.ndarray
+) -> AffineField:
+    """Return the data of all ``conditions`` on all owned rows. Collective.
+
+    Each row takes the data of the one condition whose number it has in ``condition_of_row``.
+    """
+    merged = AffineField(space.local_size)
+    for number, condition in enumerate(conditions):
+        holds = condition_of_row[condition.rows] == number
+        has_rows = global_any(space.comm, len(condition.rows) > 0)
+        if has_rows and not global_any(space.comm, holds):
+            warn_user(
+                f"{condition.label} has no effect: later conditions replace it on all its dofs, "
+                "and do not add to it. Write a sum as one condition: "
+                "nlrom.dirichletbc(g + beta * t, dofs, V)."
+            )
+        rows = condition.rows[holds]
+        for column in condition.data:
+            values = np.zeros(space.local_size)
+            values[rows] = column.values[holds]
+            errors = np.zeros(space.local_size)
+            errors[rows] = column.errors[holds]
+            merged.add(column.theta, values, errors)
+    return merged.without_zeros(space.comm)

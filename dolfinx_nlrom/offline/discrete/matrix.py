@@ -1,11 +1,17 @@
 """A sparse matrix distributed by rows.
 
 It is held in SciPy and not in PETSc, because a problem keeps its matrices for life, and the
-garbage collector cannot destroy distributed PETSc objects.
+garbage collector cannot destroy distributed PETSc objects. The layout is that of PETSc's MPIAIJ: a
+rank has a square *local block*, whose columns are its own rows, and a *remote block* with all the
+other columns. A product first fetches the *halo*: the entries of the vector that the remote block
+needs from other ranks.
+
+In shapes, n is the number of rows on this rank, N that on all ranks, and k a number of vectors.
 """
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple, Protocol, Self, TypeVar
 
 from mpi4py import MPI
@@ -19,60 +25,61 @@ from ..environment import COMPLEX_BUILD
 from .parallel import allgather, alltoall, alltoall_rows, gather, global_max, global_sum
 
 ROUNDING = float(np.finfo(float).eps)
-# A matrix is symmetric if it differs from its transpose by this share of a row, at most.
+# A matrix counts as symmetric if it differs from its transpose by at most this share of each row.
 SYMMETRY_TOLERANCE = 64 * ROUNDING
-
-
-class _Linear(Protocol):
-    def __add__(self, other: Self, /) -> Self: ...
-
-    def __mul__(self, factor: float, /) -> Self: ...
-
-
-Summand = TypeVar("Summand", bound=_Linear)
+# Up to this asymmetry a matrix stands in for its own transpose.
+_NEGLIGIBLE_ASYMMETRY = 2 * ROUNDING
+# A matrix counts as a multiple of another if they differ by at most this share of each row.
+_MULTIPLE_TOLERANCE = 64 * ROUNDING
+# Their diagonals are compared first, to this share, which is cheap and rules out most pairs.
+_DIAGONAL_TOLERANCE = 1e-12
+# The size that stands in for that of an empty row, in a denominator.
+TINY_SIZE = 1e-290
 
 
 class _Halo(NamedTuple):
-    """The ``far`` columns without gaps, the rows that this rank ``sends``, and the counts that are
-    ``sent`` to each rank and ``received`` from it."""
+    """The plan by which a rank fetches the entries that its remote block multiplies.
 
-    far: sp.csr_matrix
-    sends: np.ndarray
-    sent: np.ndarray
-    received: np.ndarray
+    Attributes:
+        packed_block: The remote block without its empty columns, shape (n, entries fetched).
+        rows_to_send: The local indices of the entries that other ranks fetch, rank after rank.
+        send_counts: How many of those go to each rank.
+        receive_counts: How many entries come from each rank.
+    """
+
+    packed_block: sp.csr_matrix
+    rows_to_send: np.ndarray
+    send_counts: np.ndarray
+    receive_counts: np.ndarray
 
 
 class Matrix:
-    """A square matrix, of which rank r has the rows ``starts[r]`` to ``starts[r + 1]``.
+    """A real square matrix, of which rank r has the rows from ``starts[r]`` to ``starts[r + 1]``.
 
-    Args:
+    Sums, differences, multiples and ``abs`` work entry by entry, and do not communicate.
+
+    Attributes:
         comm: The communicator.
-        starts: Shape (ranks + 1,).
-        near: The columns of the rank's own rows, shape (n, n).
-        far: The other columns, with global indices, shape (n, N).
-        scales: A positive scale for each of these rows and its column, shape (n,). Entries are
-            compared only after division by both scales: see `scaling`.
+        starts: The result of `row_starts`, shape (ranks + 1,).
+        local_block: This rank's rows in the columns of the same indices, shape (n, n).
+        remote_block: The rest of its rows, with global column indices, shape (n, N).
+        scales: A positive scale for each of its rows and for the column of that index, shape (n,).
+            Entries are compared only after division by both scales: see `scaling`.
     """
 
     def __init__(
         self,
         comm: MPI.Comm,
         starts: np.ndarray,
-        near: sp.csr_matrix,
-        far: sp.csr_matrix,
+        local_block: sp.csr_matrix,
+        remote_block: sp.csr_matrix,
         scales: np.ndarray,
     ) -> None:
-        self.comm, self.starts, self.local_block, self.remote_block, self.scales = (
-            comm,
-            starts,
-            near,
-            far,
-            scales,
-        )
-
-    def _with_entries(self, near: sp.csr_matrix, far: sp.csr_matrix) -> "Matrix":
-        """Another matrix on the same dofs."""
-        return Matrix(self.comm, self.starts, near, far, self.scales)
+        self.comm = comm
+        self.starts = starts
+        self.local_block = local_block
+        self.remote_block = remote_block
+        self.scales = scales
 
     @classmethod
     def from_rows(
@@ -83,197 +90,225 @@ class Matrix:
         ghosts: np.ndarray,
         scales: np.ndarray,
     ) -> "Matrix":
-        """From a rank's ``rows``: its own columns, then others with global indices ``ghosts``."""
+        """Make a matrix from this rank's ``rows`` in DOLFINx's layout.
+
+        Their first n columns are the local block. The others have the global indices ``ghosts``.
+        """
         n = rows.shape[0]
+        remote_shape = (n, starts[-1])
         if rows.shape[1] == n:
-            return cls(comm, starts, rows.copy(), sp.csr_matrix((n, starts[-1])), scales)
+            return cls(comm, starts, rows.copy(), sp.csr_matrix(remote_shape), scales)
         rest = rows[:, n:]
-        far = sp.csr_matrix((rest.data, ghosts[rest.indices], rest.indptr), (n, starts[-1]))
-        far.sort_indices()
-        return cls(comm, starts, rows[:, :n], far, scales)
+        remote_block = sp.csr_matrix((rest.data, ghosts[rest.indices], rest.indptr), remote_shape)
+        remote_block.sort_indices()
+        return cls(comm, starts, rows[:, :n], remote_block, scales)
+
+    def _with_blocks(self, local_block: sp.csr_matrix, remote_block: sp.csr_matrix) -> "Matrix":
+        """Return a matrix with the same distribution and scales, and other entries."""
+        return Matrix(self.comm, self.starts, local_block, remote_block, self.scales)
+
+    # The entries
 
     @property
     def size(self) -> int:
-        """The global number of rows."""
+        """The number N of rows on all ranks."""
         return int(self.starts[-1])
 
+    def diagonal(self) -> np.ndarray:
+        """Return this rank's diagonal entries, shape (n,)."""
+        return self.local_block.diagonal()
+
     def owned_rows(self) -> sp.csr_matrix:
-        """This rank's rows with global column indices, shape (n, N)."""
+        """Return this rank's rows with global column indices, shape (n, N)."""
+        local = self.local_block
         if self.comm.size == 1:
-            return self.local_block
-        near, first = self.local_block, int(self.starts[self.comm.rank])
-        return (
-            sp.csr_matrix((near.data, near.indices + first, near.indptr), self.remote_block.shape)
-            + self.remote_block
-        )
+            return local
+        columns = local.indices + int(self.starts[self.comm.rank])
+        shifted = sp.csr_matrix((local.data, columns, local.indptr), self.remote_block.shape)
+        return shifted + self.remote_block
 
     def gather(self, root: int | None = None) -> sp.csr_matrix:
-        """The whole matrix on rank ``root`` and an empty one elsewhere, or on every rank."""
+        """Return the whole matrix on rank ``root``, and an empty one elsewhere. Collective.
+
+        Without a ``root``, every rank gets the whole matrix.
+        """
         if self.comm.size == 1:
             return self.local_block
         rows = self.owned_rows()
-        parts = allgather(self.comm, rows) if root is None else gather(self.comm, rows, root)
-        return sp.vstack(parts, format="csr") if parts else sp.csr_matrix((0, 0))
+        pieces = allgather(self.comm, rows) if root is None else gather(self.comm, rows, root)
+        return sp.vstack(pieces, format="csr") if pieces else sp.csr_matrix((0, 0))
 
     def replicated(self) -> "Matrix":
-        """A copy on each rank alone. Collective."""
-        rows, starts = self.gather(), np.array([0, self.size])
-        scales = np.concatenate(allgather(self.comm, self.scales))
-        return Matrix(MPI.COMM_SELF, starts, rows, sp.csr_matrix(rows.shape), scales)
-
-    @cached_property
-    def _halo(self) -> _Halo:
-        used, packed = np.unique(self.remote_block.indices, return_inverse=True)
-        wanted = np.split(used, np.searchsorted(used, self.starts[1:-1]))
-        asked = alltoall(self.comm, wanted)
-        far = sp.csr_matrix(
-            (self.remote_block.data, packed, self.remote_block.indptr),
-            (self.remote_block.shape[0], len(used)),
+        """Return a copy of the whole matrix that each rank has for itself. Collective."""
+        entries = self.gather()
+        return Matrix(
+            comm=MPI.COMM_SELF,
+            starts=np.array([0, self.size]),
+            local_block=entries,
+            remote_block=sp.csr_matrix(entries.shape),
+            scales=np.concatenate(allgather(self.comm, self.scales)),
         )
-        sends = np.concatenate(asked) - self.starts[self.comm.rank]
-        return _Halo(far, sends, np.array(list(map(len, asked))), np.array(list(map(len, wanted))))
 
-    def _fetch(self, vectors: np.ndarray) -> np.ndarray:
-        """The rows of ``vectors`` that the far columns multiply."""
-        _, sends, sent, received = self._halo
-        return alltoall_rows(self.comm, vectors[sends], sent, received)
+    # Products with vectors
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
-        """Apply to this rank's rows of ``vectors``, shape (n,) or (n, k). Collective."""
-        if vectors.ndim == 1 or vectors.flags.c_contiguous or not self.local_block.nnz:
-            product = self.local_block @ vectors
-        elif COMPLEX_BUILD:
-            product, near = np.empty(vectors.shape, order="F"), self.local_block
-            parts = near.indptr, near.indices, np.ascontiguousarray(near.data)
-            sparse_product.csr_times_block(*parts, np.ascontiguousarray(vectors.T), product.T)
-        else:  # SciPy would transpose a block that is stored by columns, which is slow.
-            product = np.empty(vectors.shape, order="F")
-            self._near_in_petsc.matMult(
-                petsc_dense(np.asfortranarray(vectors)), petsc_dense(product)
-            )
+        """Multiply ``vectors``, of which this rank gives its rows, (n,) or (n, k). Collective."""
+        product = self._local_product(vectors)
         if self.comm.size > 1:
-            rows, far = self._border
-            product[rows] += far @ self._fetch(vectors)
+            rows, block = self._rows_with_remote_entries
+            product[rows] += block @ self._fetch_halo(vectors)
         return product
 
     def residual(self, right: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        """``right - self @ vectors`` (n, k), in twice the precision. Collective."""
+        """Return ``right - self @ vectors`` (n, k), summed in twice the precision. Collective."""
         rows = self.local_block
         if self.comm.size > 1:
-            rows = sp.hstack([rows, self._halo.far], format="csr")
-            vectors = np.vstack([vectors, self._fetch(vectors)])
-        rest, parts = np.empty(right.shape, order="F"), (rows.indptr, rows.indices, rows.data)
+            rows = sp.hstack([rows, self._halo.packed_block], format="csr")
+            vectors = np.vstack([vectors, self._fetch_halo(vectors)])
+        residuals = np.empty(right.shape, order="F")
         for j, (x, b) in enumerate(zip(vectors.T, right.T)):
-            rest[:, j] = compensated.residual(*parts, x.copy(), b.copy())
-        return rest
+            residuals[:, j] = compensated.residual(
+                rows.indptr, rows.indices, rows.data, x.copy(), b.copy()
+            )
+        return residuals
+
+    def _local_product(self, vectors: np.ndarray) -> np.ndarray:
+        """Multiply ``vectors`` by the local block.
+
+        SciPy would transpose vectors that are stored by columns, which is slow. PETSc takes them as
+        they are. In the complex build it has no real matrices, so a kernel does its work there.
+        """
+        local = self.local_block
+        if vectors.ndim == 1 or vectors.flags.c_contiguous or not local.nnz:
+            return local @ vectors
+        product = np.empty(vectors.shape, order="F")
+        if COMPLEX_BUILD:
+            entries = np.ascontiguousarray(local.data)
+            sparse_product.csr_times_block(
+                local.indptr, local.indices, entries, np.ascontiguousarray(vectors.T), product.T
+            )
+        else:
+            by_columns = np.asfortranarray(vectors)
+            self._petsc_local_block.matMult(petsc_dense(by_columns), petsc_dense(product))
+        return product
 
     @cached_property
-    def _near_in_petsc(self) -> PETSc.Mat:
-        """A sequential PETSc matrix on the same arrays."""
-        near = self.local_block
-        near.sort_indices()
-        indices = [part.astype(PETSc.IntType, copy=False) for part in (near.indptr, near.indices)]
+    def _petsc_local_block(self) -> PETSc.Mat:
+        """A sequential PETSc matrix on the arrays of the local block."""
+        local = self.local_block
+        local.sort_indices()
+        pointers = local.indptr.astype(PETSc.IntType, copy=False)
+        columns = local.indices.astype(PETSc.IntType, copy=False)
         return PETSc.Mat().createAIJWithArrays(
-            near.shape, (*indices, near.data), comm=PETSc.COMM_SELF
+            local.shape, (pointers, columns, local.data), comm=PETSc.COMM_SELF
         )
 
     @cached_property
-    def _border(self) -> tuple[np.ndarray, sp.csr_matrix]:
-        """The rows that have far columns, and those columns."""
+    def _halo(self) -> _Halo:
+        """The plan for `_fetch_halo`. The first use is collective."""
+        remote = self.remote_block
+        used_columns, packed_columns = np.unique(remote.indices, return_inverse=True)
+        wanted_by_owner = np.split(used_columns, np.searchsorted(used_columns, self.starts[1:-1]))
+        requests = alltoall(self.comm, wanted_by_owner)
+        packed_shape = (remote.shape[0], len(used_columns))
+        return _Halo(
+            packed_block=sp.csr_matrix((remote.data, packed_columns, remote.indptr), packed_shape),
+            rows_to_send=np.concatenate(requests) - self.starts[self.comm.rank],
+            send_counts=np.array([len(rows) for rows in requests]),
+            receive_counts=np.array([len(rows) for rows in wanted_by_owner]),
+        )
+
+    def _fetch_halo(self, vectors: np.ndarray) -> np.ndarray:
+        """Return the other ranks' rows of ``vectors`` that the packed block needs. Collective."""
+        halo = self._halo
+        outgoing = vectors[halo.rows_to_send]
+        return alltoall_rows(self.comm, outgoing, halo.send_counts, halo.receive_counts)
+
+    @cached_property
+    def _rows_with_remote_entries(self) -> tuple[np.ndarray, sp.csr_matrix]:
+        """The indices of the rows in which the packed block has entries, and those rows of it."""
         rows = np.flatnonzero(np.diff(self.remote_block.indptr))
-        return rows, self._halo.far[rows]
+        return rows, self._halo.packed_block[rows]
+
+    # New matrices from this one
 
     def __add__(self, other: "Matrix") -> "Matrix":
-        return self._with_entries(
+        return self._with_blocks(
             self.local_block + other.local_block, self.remote_block + other.remote_block
+        )
+
+    def __sub__(self, other: "Matrix") -> "Matrix":
+        return self._with_blocks(
+            self.local_block - other.local_block, self.remote_block - other.remote_block
         )
 
     def __mul__(self, factor: float) -> "Matrix":
         if factor == 1:
             return self
-        scaled = self._with_entries(self.local_block * factor, self.remote_block * factor)
-        if "asymmetry" in vars(self):
-            scaled.asymmetry = self.asymmetry
-        return scaled
-
-    def __sub__(self, other: "Matrix") -> "Matrix":
-        return self._with_entries(
-            self.local_block - other.local_block, self.remote_block - other.remote_block
-        )
+        multiple = self._with_blocks(self.local_block * factor, self.remote_block * factor)
+        if "asymmetry" in vars(self):  # It has been computed, and a factor does not change it.
+            multiple.asymmetry = self.asymmetry
+        return multiple
 
     def __abs__(self) -> "Matrix":
-        def absolute(part: sp.csr_matrix) -> sp.csr_matrix:
-            part.sort_indices()  # The indices are shared, so neither may sort them later.
-            return sp.csr_matrix((abs(part.data), part.indices, part.indptr), part.shape)
-
-        return self._with_entries(absolute(self.local_block), absolute(self.remote_block))
-
-    def diagonal(self) -> np.ndarray:
-        """This rank's diagonal entries."""
-        return self.local_block.diagonal()
-
-    def transpose(self) -> "Matrix":
-        """The transpose. Collective."""
-        pieces = [self.remote_block[:, a:b].T.tocsr() for a, b in zip(self.starts, self.starts[1:])]
-        far = sp.hstack(alltoall(self.comm, pieces), format="csr")
-        return self._with_entries(self.local_block.T.tocsr(), far)
-
-    def renumber(self, new: np.ndarray, starts: np.ndarray) -> "Matrix":
-        """Move row and column i to the local index ``new[i]`` of ``starts``; -1 removes it."""
-        first, n = starts[self.comm.rank], starts[self.comm.rank + 1] - starts[self.comm.rank]
-        targets = self._fetch(np.where(new < 0, -1, new + first).astype(np.int64))
-        move, spread = _selection(new, n), _selection(targets, starts[-1])
-        back = move.T.tocsr()
-        near, far = back @ self.local_block @ move, back @ self._halo.far @ spread
-        near.sort_indices()
-        far.sort_indices()
-        scales = np.ones(n)
-        scales[new[new >= 0]] = self.scales[new >= 0]
-        return Matrix(self.comm, starts, near, far, scales)
-
-    def diagonally_scaled(self, factors: np.ndarray) -> "Matrix":
-        """D A D, where the diagonal D has this rank's ``factors`` (n,). Collective."""
-        diagonal, far = sp.diags(factors, format="csr"), self.remote_block.copy()
-        far.data *= self._fetch(factors)[self._halo.far.indices]
-        return self._with_entries(self.local_block @ diagonal, far).premultiplied(diagonal)
-
-    def premultiplied(self, rows: sp.csr_matrix) -> "Matrix":
-        """R A, where the block ``rows`` (n, n) of R combines this rank's own rows."""
-        near, far = rows @ self.local_block, rows @ self.remote_block
-        near.sort_indices()
-        far.sort_indices()
-        return self._with_entries(near, far)
-
-    def abs_row_sums(self) -> np.ndarray:
-        """The sum of the absolute values in each of this rank's rows."""
-        absolute = abs(self)
-        return np.ravel(
-            absolute.local_block @ np.ones(self.local_block.shape[1])
-            + absolute.remote_block.sum(axis=1).T
-        )
-
-    def majorant(self, scales: np.ndarray | None = None) -> np.ndarray:
-        """The size s_i sum_j |A_ij| / s_j of each row, for these ``scales`` s or the matrix's own.
-
-        As a diagonal matrix it is above every symmetric B with |B| <= |A|. Collective.
-        """
-        scales = self.scales if scales is None else scales
-        return abs(self) @ (1 / scales) * scales
+        return self._with_blocks(_absolute(self.local_block), _absolute(self.remote_block))
 
     def plus_diagonal(self, entries: np.ndarray) -> "Matrix":
-        """The sum with a diagonal matrix."""
-        near = (
-            self.local_block + sp.diags(entries, format="csr") if len(entries) else self.local_block
-        )
-        return self._with_entries(near, self.remote_block)
+        """Return the sum with the diagonal matrix of which this rank has the ``entries`` (n,)."""
+        local = self.local_block
+        if len(entries):
+            local = local + sp.diags(entries, format="csr")
+        return self._with_blocks(local, self.remote_block)
 
-    def size_relative_to(self, other: "Matrix") -> float:
-        """The largest ratio of a row's `majorant` to that in ``other``. Collective."""
-        return global_max(self.comm, self.majorant() / np.maximum(other.majorant(), 1e-290))
+    def premultiplied(self, block: sp.csr_matrix) -> "Matrix":
+        """Return R A, for the block diagonal R of which this rank has the ``block`` (n, n)."""
+        local = block @ self.local_block
+        local.sort_indices()
+        remote = block @ self.remote_block
+        remote.sort_indices()
+        return self._with_blocks(local, remote)
+
+    def diagonally_scaled(self, factors: np.ndarray) -> "Matrix":
+        """Return D A D, for the diagonal D of which this rank has the ``factors``. Collective."""
+        diagonal = sp.diags(factors, format="csr")
+        remote = self.remote_block.copy()
+        remote.data *= self._fetch_halo(factors)[self._halo.packed_block.indices]
+        return self._with_blocks(self.local_block @ diagonal, remote).premultiplied(diagonal)
+
+    def renumber(self, new_indices: np.ndarray, starts: np.ndarray) -> "Matrix":
+        """Move, remove or insert rows and their columns. No row changes its rank. Collective.
+
+        Args:
+            new_indices: The new local index of each of this rank's rows, or -1 to remove it.
+            starts: The `row_starts` of the result. A row to which none moves is empty, and has the
+                scale one.
+        """
+        offset = starts[self.comm.rank]
+        new_count = starts[self.comm.rank + 1] - offset
+        is_kept = new_indices >= 0
+        global_indices = np.where(is_kept, new_indices + offset, -1).astype(np.int64)
+        move_remote_columns = _selection_matrix(self._fetch_halo(global_indices), starts[-1])
+        move_local_columns = _selection_matrix(new_indices, new_count)
+        move_rows = move_local_columns.T.tocsr()
+        local = move_rows @ self.local_block @ move_local_columns
+        local.sort_indices()
+        remote = move_rows @ self._halo.packed_block @ move_remote_columns
+        remote.sort_indices()
+        scales = np.ones(new_count)
+        scales[new_indices[is_kept]] = self.scales[is_kept]
+        return Matrix(self.comm, starts, local, remote, scales)
+
+    # Symmetry
+
+    def transpose(self) -> "Matrix":
+        """Return the transpose. Collective."""
+        pieces = [self.remote_block[:, start:end].T.tocsr() for start, end in pairwise(self.starts)]
+        remote = sp.hstack(alltoall(self.comm, pieces), format="csr")
+        return self._with_blocks(self.local_block.T.tocsr(), remote)
 
     @cached_property
     def asymmetry(self) -> float:
-        """The difference from the transpose, relative to the matrix. Collective."""
+        """The size of A - A^T relative to A, in the worst row. The first use is collective."""
         with np.errstate(over="ignore"):
             return (self - self.transpose()).size_relative_to(self)
 
@@ -283,48 +318,95 @@ class Matrix:
         return self.asymmetry <= SYMMETRY_TOLERANCE
 
     def transpose_or_self(self) -> "Matrix":
-        """The transpose, or the matrix itself if they differ by a rounding. Collective."""
-        return self if self.asymmetry <= 2 * ROUNDING else self.transpose()
+        """Return the transpose, or this very matrix if they differ by a rounding. Collective."""
+        return self if self.asymmetry <= _NEGLIGIBLE_ASYMMETRY else self.transpose()
 
     def symmetric_part(self) -> "Matrix":
-        """Half the sum with `transposed`. Collective."""
-        if self.asymmetry <= 2 * ROUNDING:
+        """Return (A + A^T) / 2, or this very matrix if they differ by a rounding. Collective."""
+        if self.asymmetry <= _NEGLIGIBLE_ASYMMETRY:
             return self
-        part = (self + self.transpose()) * 0.5
-        part.asymmetry = 0.0
-        return part
+        symmetric = (self + self.transpose()) * 0.5
+        symmetric.asymmetry = 0.0
+        return symmetric
+
+    # Sizes
+
+    def abs_row_sums(self) -> np.ndarray:
+        """Return sum_j |A_ij| for each of this rank's rows, shape (n,)."""
+        absolute = abs(self)
+        local_sums = absolute.local_block @ np.ones(self.local_block.shape[1])
+        return np.ravel(local_sums + absolute.remote_block.sum(axis=1).T)
+
+    def majorant(self, scales: np.ndarray | None = None) -> np.ndarray:
+        """Return the size s_i sum_j |A_ij| / s_j of each row, shape (n,). Collective.
+
+        The s are the given ``scales``, or else the matrix's own. As a diagonal matrix, the result
+        is above every symmetric B with |B| <= |A|.
+        """
+        scales = self.scales if scales is None else scales
+        return abs(self) @ (1 / scales) * scales
+
+    def size_relative_to(self, other: "Matrix") -> float:
+        """Return the largest ratio of a row's `majorant` to that in ``other``. Collective."""
+        return global_max(self.comm, self.majorant() / np.maximum(other.majorant(), TINY_SIZE))
 
     def multiple_of(self, other: "Matrix") -> float | None:
-        """The number c with ``self = c * other`` up to rounding, if there is one. Collective."""
+        """Return the c for which this matrix is ``c * other`` up to rounding, or None. Collective.
+
+        The one candidate is the ratio of the two traces, in the scaling of the rows.
+        """
+        diagonal = self.diagonal()
+        other_diagonal = other.diagonal()
         weights = self.scales**-2
-        traces = global_sum(self.comm, [self.diagonal() @ weights, other.diagonal() @ weights])
-        ratio = float(traces[0] / traces[1])
-        mismatch = abs(self.diagonal() - ratio * other.diagonal()) - 1e-12 * abs(self.diagonal())
-        if global_max(self.comm, mismatch) > 0:
+        trace, other_trace = global_sum(self.comm, [diagonal @ weights, other_diagonal @ weights])
+        ratio = float(trace / other_trace)
+        excess = abs(diagonal - ratio * other_diagonal) - _DIAGONAL_TOLERANCE * abs(diagonal)
+        if global_max(self.comm, excess) > 0:
             return None
-        return ratio if (self - other * ratio).size_relative_to(self) <= 64 * ROUNDING else None
+        if (self - other * ratio).size_relative_to(self) > _MULTIPLE_TOLERANCE:
+            return None
+        return ratio
+
+
+def row_starts(comm: MPI.Comm, count: int) -> np.ndarray:
+    """Return the global index of each rank's first row, and then the number of all. Collective.
+
+    This rank has ``count`` rows. The shape is (ranks + 1,).
+    """
+    return np.concatenate([[0], np.cumsum(allgather(comm, count))]).astype(np.int64)
 
 
 def petsc_dense(array: np.ndarray) -> PETSc.Mat:
-    """A sequential PETSc matrix on ``array``, which is stored by columns."""
+    """Wrap an ``array`` that is stored by columns as a sequential PETSc matrix, without a copy."""
     return PETSc.Mat().createDense(array.shape, array=array, comm=PETSc.COMM_SELF)
 
 
-def _selection(targets: np.ndarray, width: int) -> sp.csr_matrix:
-    """The matrix with a one in column ``targets[i]`` of row i, unless that is negative."""
-    kept = targets >= 0
-    pointers = np.concatenate([[0], np.cumsum(kept)])
-    return sp.csr_matrix((np.ones(pointers[-1]), targets[kept], pointers), (len(targets), width))
+class _AddsAndScales(Protocol):
+    def __add__(self, other: Self, /) -> Self: ...
+
+    def __mul__(self, factor: float, /) -> Self: ...
+
+
+Summand = TypeVar("Summand", bound=_AddsAndScales)
 
 
 def linear_combination(weights: Sequence[float] | np.ndarray, items: Sequence[Summand]) -> Summand:
-    """The weighted sum of matrices, or of anything else that adds and scales."""
+    """Return the weighted sum of one or more matrices, or of anything else that adds and scales."""
     total = items[0] * float(weights[0])
     for weight, item in zip(weights[1:], items[1:]):
         total = total + item * float(weight)
     return total
 
 
-def row_starts(comm: MPI.Comm, count: int) -> np.ndarray:
-    """Where each rank's rows start if this one has ``count``, shape (ranks + 1,)."""
-    return np.concatenate([[0], np.cumsum(allgather(comm, count))]).astype(np.int64)
+def _absolute(block: sp.csr_matrix) -> sp.csr_matrix:
+    """Return the absolute values of a ``block``, on the same arrays of indices."""
+    block.sort_indices()  # The indices are shared, so neither matrix may sort them later.
+    return sp.csr_matrix((abs(block.data), block.indices, block.indptr), block.shape)
+
+
+def _selection_matrix(targets: np.ndarray, column_count: int) -> sp.csr_matrix:
+    """Return the matrix with a one in column ``targets[i]`` of row i, unless that is negative."""
+    is_kept = targets >= 0
+    pointers = np.concatenate([[0], np.cumsum(is_kept)])
+    ones = np.ones(pointers[-1])
+    return sp.csr_matrix((ones, targets[is_kept], pointers), (len(targets), column_count))

@@ -1,4 +1,12 @@
-"""Names for dofs and spaces that do not depend on how the mesh is partitioned."""
+"""Numbers for cells and dofs that do not depend on how the mesh is partitioned.
+
+DOLFINx renumbers cells and dofs for each number of ranks. But it remembers the index that each cell
+had in the mesh's input, and that gives each dof a *key* which is the same in every run. Keys let a
+basis be saved on some ranks and loaded on others. Their hashes are random vectors with which a
+computation gives the same result on any number of ranks.
+
+The keys and the hash belong to the format of a model file, and must not change.
+"""
 
 from typing import Any
 
@@ -7,50 +15,75 @@ import ufl
 from dolfinx import fem, mesh
 
 from ...online.reduced_problem import SpaceDescription
-from .parallel import allgather, alltoall, global_max, global_sum
+from .parallel import allgather, alltoall, global_any, global_max, global_sum
 from .unstable import cell_orientations
 
-
-def scramble(keys: np.ndarray, seed: int = 0) -> np.ndarray:
-    """Hash integers to 64 bits, with the constants of Steele, Lea and Flood's SplitMix64."""
-    x = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15 * (seed + 1) % 2**64)
-    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        x = (x ^ (x >> np.uint64(shift))) * np.uint64(multiplier)
-    return x ^ (x >> np.uint64(31))
+# The constants of Steele, Lea and Flood's SplitMix64.
+_SPLITMIX_INCREMENT = 0x9E3779B97F4A7C15
+_SPLITMIX_ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
+_SPLITMIX_LAST_SHIFT = 31
 
 
-def keyed_noise(keys: np.ndarray, seed: int = 0) -> np.ndarray:
-    """A pseudo-random number in [-1, 1] for each key."""
-    return scramble(keys, seed) / 2.0**63 - 1
+def unroll(blocks: np.ndarray, block_size: int) -> np.ndarray:
+    """Return the indices of the entries of the ``blocks``, as one flat array.
+
+    Example:
+        >>> unroll(np.array([0, 5]), 2).tolist()
+        [0, 1, 10, 11]
+    """
+    return (blocks[..., None] * block_size + np.arange(block_size)).ravel()
 
 
 def input_cell_indices(msh: mesh.Mesh) -> np.ndarray:
-    """The index that each owned cell had in the mesh's input."""
-    cells = msh.topology.index_map(msh.topology.dim)
+    """Return the index that each owned cell had in the mesh's input. Collective.
+
+    A submesh has no input order, and gets its present global indices instead. Its model files then
+    load on the same partition only.
+    """
+    cell_map = msh.topology.index_map(msh.topology.dim)
     try:
-        names = np.asarray(msh.topology.original_cell_index[: cells.size_local], dtype=np.int64)
+        indices = msh.topology.original_cell_index[: cell_map.size_local]
     except RuntimeError:
-        names = np.empty(0, dtype=np.int64)
-    # A submesh has no input order. Its files then load on the same partition only.
-    if global_max(msh.comm, len(names) != cells.size_local):
-        return np.arange(*cells.local_range, dtype=np.int64)
-    return names
+        indices = []
+    if global_any(msh.comm, len(indices) != cell_map.size_local):
+        return np.arange(*cell_map.local_range, dtype=np.int64)
+    return np.asarray(indices, dtype=np.int64)
 
 
 def dof_keys(V: fem.FunctionSpace) -> np.ndarray:
-    """For each owned dof: the least of its places in the cells, in their input order."""
-    comm, index_map, bs = V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs
+    """Return the key of each owned dof. Collective.
+
+    Write down the nodes of all cells, cell after cell in their input order. The key of a node is
+    the first position at which it occurs in that list. The keys of its dofs are that one, unrolled.
+    """
+    comm = V.mesh.comm
+    index_map = V.dofmap.index_map
+    owned_count = index_map.size_local
     cells = input_cell_indices(V.mesh)
-    dofs = V.dofmap.list[: len(cells)]
-    keys = np.full(index_map.size_local + index_map.num_ghosts, np.iinfo(np.int64).max)
-    places = cells[:, None] * dofs.shape[1] + np.arange(dofs.shape[1])
-    np.minimum.at(keys, dofs.ravel(), places.ravel())
-    ghosts = np.stack([index_map.ghosts, keys[index_map.size_local :]])
-    for nodes, found in alltoall(
-        comm, [ghosts[:, index_map.owners == r] for r in range(comm.size)]
-    ):
-        np.minimum.at(keys, nodes - index_map.local_range[0], found)
-    return (keys[: index_map.size_local, None] * bs + np.arange(bs)).ravel()
+    cell_nodes = V.dofmap.list[: len(cells)]
+
+    keys = np.full(owned_count + index_map.num_ghosts, np.iinfo(np.int64).max)
+    np.minimum.at(keys, cell_nodes.ravel(), unroll(cells, cell_nodes.shape[1]))
+
+    # A node's first cell may be on a rank that has the node as a ghost.
+    ghosts_and_keys = np.stack([index_map.ghosts, keys[owned_count:]])
+    by_owner = [ghosts_and_keys[:, index_map.owners == rank] for rank in range(comm.size)]
+    for global_nodes, remote_keys in alltoall(comm, by_owner):
+        np.minimum.at(keys, global_nodes - index_map.local_range[0], remote_keys)
+    return unroll(keys[:owned_count], V.dofmap.index_map_bs)
+
+
+def hash_keys(keys: np.ndarray, seed: int = 0) -> np.ndarray:
+    """Hash integer ``keys`` to 64 unsigned bits each, as SplitMix64 mixes its state."""
+    bits = keys.astype(np.uint64) + np.uint64(_SPLITMIX_INCREMENT * (seed + 1) % 2**64)
+    for shift, multiplier in _SPLITMIX_ROUNDS:
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(multiplier)
+    return bits ^ (bits >> np.uint64(_SPLITMIX_LAST_SHIFT))
+
+
+def keyed_noise(keys: np.ndarray, seed: int = 0) -> np.ndarray:
+    """Return for each key a pseudo-random number in [-1, 1], fixed by that key and the ``seed``."""
+    return hash_keys(keys, seed) / 2.0**63 - 1
 
 
 def describe_space(V: fem.FunctionSpace) -> SpaceDescription:
@@ -64,7 +97,7 @@ def describe_space(V: fem.FunctionSpace) -> SpaceDescription:
     if V.element.needs_dof_transformations:
         # These dofs change sign or mix with the orientation of their edge or face.
         flips = cell_orientations(msh)[: len(cells)]
-        local = int(scramble(scramble(cells) + flips).sum(dtype=np.uint64))
+        local = int(hash_keys(hash_keys(cells) + flips).sum(dtype=np.uint64))
         orientation = sum(allgather(msh.comm, local)) % 2**52
     sums = [keyed_noise(places, seed) @ points.ravel() for seed in (1, 2)]
     return {

@@ -12,7 +12,7 @@ from dolfinx.io.gmsh import model_to_mesh
 
 import dolfinx_nlrom as nlrom
 from dolfinx_nlrom.offline.discrete.parallel import collective_call
-from dolfinx_nlrom.offline.discrete.probes.probe import locate
+from dolfinx_nlrom.offline.discrete.probes.location import locate
 
 pytestmark = pytest.mark.slow
 

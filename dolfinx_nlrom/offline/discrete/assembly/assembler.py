@@ -1,15 +1,14 @@
-"""Forms assembled on the free dofs, with their action on the Dirichlet data."""
+"""From UFL forms to `AssembledForm`: compile, assemble on all dofs, and cut into blocks."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Generic, NamedTuple, TypeAlias, TypeVar, cast
+from typing import TypeAlias, cast
 
 import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
-from dolfinx.fem import petsc
+from ufl import classes as uc
 
 from ...symbolic import cases
 from ...symbolic.conjugates import for_compiler, with_real_comparisons
@@ -17,354 +16,339 @@ from ...symbolic.gradient_block import scalar_components
 from ...symbolic.point_values import is_point_value, points_of
 from ...symbolic.quadrature import split_by_rule
 from ...symbolic.translation import has_parameters
+from ..compiler_options import CompilerOptions, copy_options
 from ..complex_pairs import IMAGINARY_ROUNDING, real_part
 from ..dofs import Dofs
-from ..matrix import Matrix, row_starts
-from ..numbering import keyed_noise
-from ..parallel import agreed, global_max, global_sum, require_same, roll_call
-from ..probes.probe import Places, Probe, locate
+from ..matrix import TINY_SIZE, Matrix, row_starts
+from ..numbering import keyed_noise, unroll
+from ..parallel import global_any, global_max, global_sum, require_same, roll_call
+from ..probes.location import PointLocations, locate
+from ..probes.probe import Probe
 from ..unstable import broken_space
+from .assembled_form import AssembledForm, FormAction, MatrixOrVector
 from .clusters import distinct_rows
-from .measures import integration_entities, quadrature_rule
+from .measures import CELL_AND_FACET_INTEGRALS, integration_entities, quadrature_rule
+from .sparse_rows import LARGEST_NATIVE_BLOCK, assemble_cell_blocks, assemble_rows
 
-# DOLFINx's own matrix is the quicker one to assemble, but takes no larger blocks than this.
-_LARGEST_BLOCK = 9
-
-
-Free = TypeVar("Free", Matrix, np.ndarray)
 CompiledForm: TypeAlias = fem.Form | Probe
 
-
-class FormAction(NamedTuple):
-    """What the self-check sees of a form. Each array has an entry for each owned dof.
-
-    Attributes:
-        values: The vector itself, or s * (A (z / s)) for a matrix A, the scales s of the dofs and
-            a fixed random vector z.
-        sizes: The same with absolute values, and ones in place of z. It is the scale of the
-            rounding in that row.
-        majorant: At least ``sizes``. With Dirichlet data it covers the columns of a matrix too,
-            and so bounds the rounding of a(g, g).
-    """
-
-    values: np.ndarray
-    sizes: np.ndarray
-    majorant: np.ndarray
-
-    def __add__(self, other: "FormAction") -> "FormAction":  # type: ignore[override]
-        return FormAction(*(mine + theirs for mine, theirs in zip(self, other)))
-
-    def __mul__(self, factor: float) -> "FormAction":  # type: ignore[override]
-        return FormAction(
-            self.values * factor, self.sizes * abs(factor), self.majorant * abs(factor)
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class AssembledForm(Generic[Free]):
-    """A bilinear or linear form. The Dirichlet data g has G columns.
-
-    Attributes:
-        free: The `Matrix`, or the vector (n,), on the free dofs.
-        corner: ``a(g, g)`` of shape (G, G), or ``l(g)`` of shape (G,).
-        sides: ``a(g, v)`` and ``a(v, g)`` for the free v, shape (2, n, G). Empty if linear.
-        action: On all dofs.
-    """
-
-    free: Free
-    corner: np.ndarray
-    sides: np.ndarray
-    action: FormAction
-
-    def __add__(self, other: "AssembledForm[Free]") -> "AssembledForm[Free]":
-        return AssembledForm(*(a + b for a, b in zip(vars(self).values(), vars(other).values())))
-
-    def __mul__(self, factor: float) -> "AssembledForm[Free]":
-        return AssembledForm(*(part * factor for part in vars(self).values()))
-
-    def symmetric_part(self: "AssembledForm[Matrix]") -> "AssembledForm[Matrix]":
-        """The symmetric part of a bilinear form, with the same ``action``. Collective."""
-        corner, sides = (self.corner + self.corner.T) / 2, (self.sides + self.sides[::-1]) / 2
-        return AssembledForm(self.free.symmetric_part(), corner, sides, self.action)
+_RANDOM_VECTOR_SEED = 7
 
 
 class Assembler:
     """Compiles and assembles forms on ``dofs``, with the user's compiler ``options``.
 
+    The usual call is `assemble`. A form that is assembled at many parameter values is compiled
+    once by `compile`, and then given to `assemble_compiled` or `assemble_on_all_dofs`.
+
     Attributes:
-        scales: The `scaling.dof_scales` of the owned dofs, which its matrices carry. They are ones
+        scales: The `scaling.dof_scales` of the owned rows, which its matrices carry. They are ones
             until the norm has been assembled.
         imaginary_share: The largest share of a row that was dropped as the imaginary rounding of
             a real problem in the complex build.
     """
 
-    def __init__(self, dofs: Dofs, options: Mapping[str, Mapping[str, object] | None]) -> None:
-        self.dofs, self.comm, self.options = dofs, dofs.comm, options
+    def __init__(self, dofs: Dofs, options: CompilerOptions) -> None:
+        self.dofs = dofs
+        self.comm = dofs.comm
+        self.options = options
         self.scales = np.ones(dofs.space.local_size)
-        self._previews: dict[int, tuple[ufl.Form, Matrix]] = {}
         self.imaginary_share = 0.0
-        self._places: dict[bytes, Places] = {}
+        # By the id of the form. The form is kept too, so that no other can get that id.
+        self._previews: dict[int, tuple[ufl.Form, Matrix]] = {}
+        # By the bytes of the points' coordinates.
+        self._locations: dict[bytes, PointLocations] = {}
 
-    def load_rounding(self, sizes: np.ndarray) -> np.ndarray:
-        """The scale of the rounding in each entry of a vector with the entries ``sizes``.
-
-        An entry may be all that is left of large contributions that cancel. So each gets the size
-        of the largest, in the scaling of the dofs. Collective.
-        """
-        return sizes + self.scales * global_max(self.comm, sizes / self.scales)
-
-    def compiler_options(self) -> dict[str, dict[str, object]]:
-        """Copies of the options, since DOLFINx writes to them."""
-        return {name: dict(given or {}) for name, given in self.options.items()}
+    # Compiling
 
     def compile(self, form: ufl.Form, whole: bool = False) -> list[CompiledForm]:
-        """Compiled forms that add up to ``form``: one for each rule, unless ``whole``, and one
-        for each point value."""
-        compiled: list[CompiledForm] = [
-            self.compile_probe(i) for i in form.integrals() if is_point_value(i)
-        ]
-        if compiled:
+        """Return compiled forms that add up to ``form``. Collective.
+
+        Each point value becomes a `Probe`. The integrals become one form for each quadrature rule,
+        or, with ``whole``, a single form, as DOLFINx would compile them.
+        """
+        point_values = [integral for integral in form.integrals() if is_point_value(integral)]
+        compiled: list[CompiledForm] = [self.compile_probe(integral) for integral in point_values]
+        if point_values:
             form = ufl.Form(
                 [integral for integral in form.integrals() if not is_point_value(integral)]
             )
-        for part in [] if form.empty() else [form] if whole else split_by_rule(form):
-            options = self.compiler_options()
+        if form.empty():
+            return compiled
+        parts = [form] if whole else split_by_rule(form)
+        for part in parts:
+            options = copy_options(self.options)
             roll_call(self.comm)
             compiled.append(fem.form(for_compiler(part), **options))
         return compiled
 
-    def locate_points(self, integral: ufl.Integral, label: str = "point_value") -> Places:
-        """Where the points of ``integral`` are, which is part of the term called ``label``."""
+    def compile_probe(self, integral: ufl.Integral) -> Probe:
+        """Compile the ``integral`` of a `point_value`. Collective."""
+        return Probe(integral, self.dofs.space, self.locate_points(integral), self.options)
+
+    def locate_points(self, integral: ufl.Integral, label: str = "point_value") -> PointLocations:
+        """Find the cells of the points of a `point_value`, once for each set of points. Collective.
+
+        Messages say that the ``integral`` is part of the term called ``label``.
+        """
         points = points_of(integral)
         require_same(self.comm, **{f"{label}: a point": points})
-        if (key := points.tobytes()) not in self._places:
-            self._places[key] = locate(self.dofs.space.V.mesh, points, label)
-        return self._places[key]
+        key = points.tobytes()
+        if key not in self._locations:
+            self._locations[key] = locate(self.dofs.space.V.mesh, points, label)
+        return self._locations[key]
 
-    def compile_probe(self, integral: ufl.Integral) -> Probe:
-        """Compile a point value."""
-        return Probe(
-            integral, self.dofs.space, self.locate_points(integral), self.compiler_options()
-        )
-
-    def preview(self, form: ufl.Form) -> Matrix:
-        """A bilinear ``form`` on all dofs, at the present values of its parameters. Collective.
-
-        If it has none, the matrix is kept until `assemble` is asked for the same form.
-        """
-        if id(form) in self._previews:
-            matrix = self._previews[id(form)][1]
-            matrix.scales = self.scales
-            return matrix
-        matrix = cast(Matrix, self.assemble_on_all_dofs(self.compile(form)))
-        if not any(has_parameters(integral.integrand()) for integral in form.integrals()):
-            self._previews[id(form)] = form, matrix
-        return matrix
+    # Assembling into blocks
 
     def assemble(self, form: ufl.Form, label: str) -> AssembledForm:
         """Compile and assemble ``form``, which comes from the term called ``label``. Collective."""
         if id(form) not in self._previews:
-            return self(self.compile(form), label)
-        full = self.preview(form)
+            return self.assemble_compiled(self.compile(form), label)
+        matrix = self.preview(form)
         del self._previews[id(form)]
-        return self._restricted(full, label)
+        return self._cut_into_blocks(matrix, label)
 
-    def forget_previews(self) -> None:
-        """Free the matrices of `preview` that `assemble` has not taken."""
-        self._previews.clear()
+    def assemble_compiled(self, forms: list[CompiledForm], label: str) -> AssembledForm:
+        """Assemble the sum of ``forms``, which come from the term called ``label``. Collective."""
+        return self._cut_into_blocks(self.assemble_on_all_dofs(forms), label)
 
-    def __call__(self, forms: list[CompiledForm], label: str) -> AssembledForm:
-        """Assemble the sum of ``forms``, which come from the term called ``label``."""
-        return self._restricted(self.assemble_on_all_dofs(forms), label)
+    __call__ = assemble_compiled
 
-    def _restricted(self, full: Matrix | np.ndarray, label: str) -> AssembledForm:
-        """The parts of a form that has been assembled on all dofs."""
-        dofs, data, action = self.dofs, self.dofs.data, self.action(full)
+    def _cut_into_blocks(self, full: Matrix | np.ndarray, label: str) -> AssembledForm:
+        """Return the blocks of a result of `assemble_on_all_dofs`, if it is finite. Collective."""
+        action = self.action(full)
         if not np.isfinite(global_max(self.comm, action.sizes)):
             raise ValueError(
                 f"{label} assembles to values that are not finite. Check its coefficients "
                 "for NaN and for division by zero."
             )
-        if isinstance(full, np.ndarray):
-            return AssembledForm(
-                full[dofs.free], global_sum(self.comm, full @ data), np.empty(0), action
-            )
-        right = left = data
-        if dofs.thetas:
-            transposed = full.transpose()
-            right, left = full @ data, transposed @ data
-            action = action._replace(majorant=np.maximum(action.sizes, transposed.majorant()))
-            del transposed
-        sides = np.stack([right[dofs.free], left[dofs.free]])
+        if isinstance(full, Matrix):
+            return self._matrix_blocks(full, action)
         return AssembledForm(
-            dofs.restrict(full), global_sum(self.comm, data.T @ right), sides, action
+            free=full[self.dofs.free],
+            corner=global_sum(self.comm, full @ self.dofs.data),
+            sides=np.empty(0),
+            action=action,
         )
 
-    def assemble_on_all_dofs(self, forms: list[CompiledForm]) -> Matrix | np.ndarray:
-        """The sum of ``forms`` as DOLFINx assembles them. Collective."""
-        space = self.dofs.space
-        if forms[0].rank == 1:
-            vector = self._vector([form for form in forms if not isinstance(form, Probe)])
-            return sum((form.vector() for form in forms if isinstance(form, Probe)), vector)
-        matrices = (self._matrix(form, space.starts, self.scales) for form in forms)
-        total = next(matrices)
-        return sum(matrices, total)
+    def _matrix_blocks(self, matrix: Matrix, action: FormAction) -> AssembledForm[Matrix]:
+        """Return the blocks of a ``matrix`` on all dofs, which has this ``action``. Collective."""
+        dofs = self.dofs
+        if dofs.thetas:
+            transpose = matrix.transpose()
+            image = matrix @ dofs.data
+            transposed_image = transpose @ dofs.data
+            action = action._replace(majorant=np.maximum(action.sizes, transpose.majorant()))
+            del transpose  # Free it before the restriction copies the matrix.
+        else:
+            image = transposed_image = dofs.data  # It has no columns.
+        return AssembledForm(
+            free=dofs.restrict(matrix),
+            corner=global_sum(self.comm, dofs.data.T @ image),
+            sides=np.stack([image[dofs.free], transposed_image[dofs.free]]),
+            action=action,
+        )
 
-    def _vector(self, forms: list[fem.Form]) -> np.ndarray:
-        space, entries = self.dofs.space, self.dofs.space.zero_array()
+    # Assembling on all dofs
+
+    def assemble_on_all_dofs(self, forms: list[CompiledForm]) -> Matrix | np.ndarray:
+        """Assemble the sum of ``forms``, with no regard to the Dirichlet conditions. Collective."""
+        if forms[0].rank == 1:
+            vector = self._assemble_vector([form for form in forms if not isinstance(form, Probe)])
+            for form in forms:
+                if isinstance(form, Probe):
+                    vector = vector + form.vector()
+            return vector
+        starts = self.dofs.space.starts
+        matrix = self._assemble_matrix(forms[0], starts, self.scales)
+        for form in forms[1:]:
+            matrix = matrix + self._assemble_matrix(form, starts, self.scales)
+        return matrix
+
+    def preview(self, form: ufl.Form) -> Matrix:
+        """Assemble a bilinear ``form`` on all dofs, at its parameters' present values. Collective.
+
+        The scales come from such matrices, so these are needed before `assemble` can be called.
+        If the form has no parameter, its matrix is kept for that call.
+        """
+        if id(form) in self._previews:
+            _, matrix = self._previews[id(form)]
+            matrix.scales = self.scales
+            return matrix
+        matrix = cast(Matrix, self.assemble_on_all_dofs(self.compile(form)))
+        if not any(has_parameters(integral.integrand()) for integral in form.integrals()):
+            self._previews[id(form)] = (form, matrix)
+        return matrix
+
+    def forget_previews(self) -> None:
+        """Free the matrices of `preview` that `assemble` has not taken."""
+        self._previews.clear()
+
+    def _assemble_vector(self, forms: list[fem.Form]) -> np.ndarray:
+        """Return the owned rows of the sum of linear ``forms``. Collective."""
+        space = self.dofs.space
+        entries = space.zero_array()
         for form in forms:
             fem.assemble_vector(entries, form)
         if not self._has_stray_imaginary_part(entries):
             return space.accumulate(lambda array: np.copyto(array, entries))
         real = space.accumulate(lambda array: np.copyto(array, entries.real))
         imaginary = space.accumulate(lambda array: np.copyto(array, entries.imag))
-        sizes = np.maximum(self.load_rounding(abs(real)), 1e-290)
-        return self._without_imaginary_part(real, global_max(self.comm, abs(imaginary) / sizes))
+        sizes = np.maximum(self.load_rounding(abs(real)), TINY_SIZE)
+        return self._drop_imaginary_part(real, global_max(self.comm, abs(imaginary) / sizes))
+
+    def _assemble_matrix(self, form: fem.Form, starts: np.ndarray, scales: np.ndarray) -> Matrix:
+        """Assemble a bilinear ``form`` as a matrix with these row ``starts``. Collective."""
+        space = self.dofs.space
+        rows, ghost_dofs = assemble_rows(self.comm, form, space.block_size)
+        ghosts = unroll(ghost_dofs, space.rows_per_dof)
+
+        def distribute(part: sp.csr_matrix) -> Matrix:
+            return Matrix.from_rows(self.comm, starts, space.real_matrix(part), ghosts, scales)
+
+        if not self._has_stray_imaginary_part(rows.data):
+            return distribute(rows)
+        real = distribute(sp.csr_matrix(rows.real, copy=True))
+        imaginary = distribute(sp.csr_matrix(rows.imag, copy=True))
+        with np.errstate(over="ignore"):
+            return self._drop_imaginary_part(real, imaginary.size_relative_to(real))
 
     def _has_stray_imaginary_part(self, entries: np.ndarray) -> bool:
-        """Whether the problem is real, and the ``entries`` of some rank are not."""
-        is_real = self.dofs.space.rows_per_dof == 1
-        return (
-            is_real and np.iscomplexobj(entries) and bool(global_max(self.comm, entries.imag != 0))
-        )
+        """Return whether the problem is real, and some rank's ``entries`` are not. Collective."""
+        if self.dofs.space.is_complex or not np.iscomplexobj(entries):
+            return False
+        return global_any(self.comm, entries.imag != 0)
 
-    def _without_imaginary_part(self, real: Free, share: float) -> Free:
-        """The ``real`` part, if the imaginary one is the rounding of a power, at this ``share`` of
-        a row. Else NaN, which the real build gives for the root of a negative number."""
+    def _drop_imaginary_part(self, real: MatrixOrVector, share: float) -> MatrixOrVector:
+        """Return the ``real`` part of a form whose imaginary part is at most ``share`` of a row.
+
+        A tiny share is the rounding of a power, and is recorded. A larger one makes the result NaN,
+        which is what the real build gives for the root of a negative number.
+        """
         if share > IMAGINARY_ROUNDING:
             return real * np.nan
         self.imaginary_share = max(self.imaginary_share, share)
         return real
 
-    def _matrix(self, form: fem.Form, starts: np.ndarray, scales: np.ndarray) -> Matrix:
-        bs, width = self.dofs.space.block_size, self.dofs.space.rows_per_dof
-        roll_call(self.comm)
-        if bs > _LARGEST_BLOCK:
-            A = petsc.assemble_matrix(form)
-            try:
-                with agreed(self.comm):
-                    roll_call(self.comm)
-                    A.assemble()
-                    rows = sp.csr_matrix(A.getValuesCSR()[::-1], (A.local_size[0], A.size[1]))
-            finally:
-                A.destroy()
-            first, last = starts[self.comm.rank : self.comm.rank + 2] // width
-            ghosts = np.setdiff1d(rows.indices, np.arange(first, last))
-            rows = rows[:, np.r_[first:last, ghosts]]
-        else:
-            A = fem.create_matrix(form)
-            fem.assemble_matrix(A, form)
-            roll_call(self.comm)
-            A.scatter_reverse()
-            rows = A.to_scipy().tocsr()
-            ghosts = (A.index_map(1).ghosts[:, None] * bs + np.arange(bs)).ravel()
-        ghosts = (ghosts[:, None] * width + np.arange(width)).ravel()
-
-        def distributed(part: sp.csr_matrix) -> Matrix:
-            return Matrix.from_rows(
-                self.comm, starts, self.dofs.space.real_matrix(part), ghosts, scales
-            )
-
-        if not self._has_stray_imaginary_part(rows.data):
-            return distributed(rows)
-        real, imaginary = (distributed(sp.csr_matrix(p, copy=True)) for p in (rows.real, rows.imag))
-        with np.errstate(over="ignore"):
-            return self._without_imaginary_part(real, imaginary.size_relative_to(real))
+    # The sizes of assembled forms
 
     @cached_property
     def random_vector(self) -> np.ndarray:
-        """The vector z / s of each `FormAction`. No entry of z is small."""
-        values = keyed_noise(self.dofs.space.keys, 7)
-        return (values + np.sign(values)) / 2 / self.scales
+        """The vector z / s of each `FormAction`. No |z_i| is below a half, so no column hides."""
+        noise = keyed_noise(self.dofs.space.keys, _RANDOM_VECTOR_SEED)
+        return (noise + np.sign(noise)) / 2 / self.scales
 
     def action(self, full: Matrix | np.ndarray) -> FormAction:
-        """The `FormAction` of the result of `on_all_dofs`. Collective."""
+        """Return the `FormAction` of a result of `assemble_on_all_dofs`. Collective."""
         if isinstance(full, np.ndarray):
-            return FormAction(full, abs(full), abs(full))
+            return FormAction(values=full, sizes=abs(full), majorant=abs(full))
         with np.errstate(all="ignore"):
             sizes = full.majorant()
-            return FormAction(self.scales * (full @ self.random_vector), sizes, sizes)
+            values = self.scales * (full @ self.random_vector)
+        return FormAction(values=values, sizes=sizes, majorant=sizes)
+
+    def load_rounding(self, sizes: np.ndarray) -> np.ndarray:
+        """Return the scale of the rounding in each entry of a vector of these sizes. Collective.
+
+        An entry may be all that is left of large contributions that cancel. So each gets the size
+        of the largest too, in the scaling of the dofs: |f_i| + s_i max_j |f_j| / s_j.
+        """
+        return sizes + self.scales * global_max(self.comm, sizes / self.scales)
+
+    def largest_entry(self, form: AssembledForm) -> float:
+        """Return the largest absolute entry in any block of ``form``. Collective."""
+        if isinstance(form.free, Matrix):
+            blocks = [form.free.local_block.data, form.free.remote_block.data]
+        else:
+            blocks = [form.free]
+        blocks += [form.corner, form.sides]
+        return max(global_max(self.comm, np.abs(block)) for block in blocks)
+
+    # Values and matrices cell by cell
 
     def compile_evaluator(
-        self, scalars: Sequence[ufl.core.expr.Expr], points: np.ndarray
+        self, scalars: Sequence[uc.Expr], points: np.ndarray
     ) -> Callable[[np.ndarray], np.ndarray]:
-        """A function from `measures.entities` to the values (entities, points, scalars) of
-        ``scalars`` at the reference ``points``, or NaN if complex. Making it is collective."""
-        msh, options = self.dofs.space.V.mesh, self.compiler_options()
-        roll_call(self.comm)
-        compiled = fem.Expression(
-            with_real_comparisons(ufl.as_vector(list(scalars))), points, self.comm, **options
-        )
+        """Compile real ``scalars`` for the ``points`` of a reference cell or facet. Collective.
 
-        def evaluate(found: np.ndarray) -> np.ndarray:
-            values = compiled.eval(msh, np.ascontiguousarray(found)).reshape(-1, len(scalars))
+        Returns:
+            A function from `measures.integration_entities` to the values there, of the shape
+            (entities, points, scalars). A complex value gives NaN. Calling it is not collective.
+        """
+        msh = self.dofs.space.V.mesh
+        options = copy_options(self.options)
+        roll_call(self.comm)
+        vector = with_real_comparisons(ufl.as_vector(list(scalars)))
+        compiled = fem.Expression(vector, points, self.comm, **options)
+
+        def evaluate(entities: np.ndarray) -> np.ndarray:
+            values = compiled.eval(msh, np.ascontiguousarray(entities)).reshape(-1, len(scalars))
             return real_part(values, axis=0).reshape(-1, len(points), len(scalars))
 
         return evaluate
 
     def distinct_values(
-        self, integral: ufl.Integral, steps: list[ufl.core.expr.Expr]
+        self, integral: ufl.Integral, quantities: list[uc.Expr], max_cases: int = cases.MOST_CASES
     ) -> np.ndarray | None:
-        """The distinct values (cases, components) of ``steps``, which are constant on each cell or
-        facet of ``integral``. None if they are many, or if some differ by more than rounding and
-        yet too little to be told apart. Collective."""
-        msh, kind = self.dofs.space.V.mesh, integral.integral_type()
-        if kind not in ("cell", "exterior_facet", "interior_facet"):
+        """Find the few values that ``quantities`` take together on an integral. Collective.
+
+        Each quantity has to be constant on each cell or facet of the ``integral``.
+
+        Returns:
+            The values of all their components, shape (cases, components). The result is None if
+            there are more than ``max_cases``, or if some differ by more than rounding and yet too
+            little to be told apart.
+        """
+        msh = self.dofs.space.V.mesh
+        kind = integral.integral_type()
+        if kind not in CELL_AND_FACET_INTEGRALS:
             return None
-        places, columns = integration_entities(integral, msh), []
-        point = quadrature_rule(integral.reconstruct(metadata={"quadrature_degree": 0}), msh)[0]
-        for step in steps:
-            side = int(getattr(step, "side", str)() == "-")
-            where = places[side::2] if kind == "interior_facet" else places
-            columns.append(
-                self.compile_evaluator(scalar_components(cases.without_restriction(step)), point)(
-                    where
-                )[:, 0]
+        entities = integration_entities(integral, msh)
+        point, _ = quadrature_rule(integral.reconstruct(metadata={"quadrature_degree": 0}), msh)
+        tables = []
+        for quantity in quantities:
+            evaluate = self.compile_evaluator(
+                scalar_components(cases.without_restriction(quantity)), point
             )
-        if global_max(self.comm, np.isnan(np.hstack(columns))):
+            if kind == "interior_facet":  # The entities are the two sides of each facet in turn.
+                is_minus_side = isinstance(quantity, uc.NegativeRestricted)
+                values = evaluate(entities[1::2] if is_minus_side else entities[::2])
+            else:
+                values = evaluate(entities)
+            tables.append(values[:, 0])
+        if global_any(self.comm, np.isnan(np.hstack(tables))):
             return None
-        return distinct_rows(self.comm, steps, columns)
+        return distinct_rows(self.comm, quantities, tables, max_cases)
 
     def element_matrices(self, form: ufl.Form) -> np.ndarray | None:
-        """The matrix of each cell (cells, k, k), or None if ``form`` couples cells or the
-        problem is complex. Collective.
+        """Return the matrix of a bilinear ``form`` on each cell, shape (cells, k, k). Collective.
 
-        Row i belongs to the dof ``space.cell_dofs()[cell, i]``.
+        Row i of a cell belongs to the dof ``space.cell_dofs()[cell, i]``. The result is None if the
+        form couples cells, or if the problem is complex.
         """
         kinds = {integral.integral_type() for integral in form.integrals()}
-        if kinds - {"cell", "exterior_facet"} or self.dofs.space.rows_per_dof == 2:
+        if not kinds <= {"cell", "exterior_facet"} or self.dofs.space.is_complex:
             return None
-        # On a space whose cells share no dofs, they are the blocks of the global matrix.
-        V = self.dofs.space.V
-        W, (cells, nodes), bs = broken_space(V), V.dofmap.list.shape, V.dofmap.bs
-        form = ufl.replace(form, {a: ufl.Argument(W, a.number()) for a in form.arguments()})
-        blocks = (self._blocks(compiled, cells, nodes, bs) for compiled in self.compile(form))
-        total = next(blocks)
-        return sum(blocks, total)
+        # On a space whose cells share no dofs, they are the diagonal blocks of the global matrix.
+        broken = broken_space(self.dofs.space.V)
+        arguments = {old: ufl.Argument(broken, old.number()) for old in form.arguments()}
+        compiled = self.compile(ufl.replace(form, arguments))
+        total = self._cell_blocks(compiled[0])
+        for part in compiled[1:]:
+            total = total + self._cell_blocks(part)
+        return total
 
-    def _blocks(self, form: fem.Form, cells: int, nodes: int, bs: int) -> np.ndarray:
-        """The diagonal blocks of a matrix that has no other entries."""
-        size = nodes * bs
-        if bs > _LARGEST_BLOCK:
-            starts = row_starts(self.comm, cells * size)
-            entries = self._matrix(form, starts, np.ones(cells * size)).local_block.tocoo()
-            blocks = np.zeros((cells * size, size))
-            blocks[entries.row, entries.col % size] = entries.data
-            return blocks.reshape(cells, size, size)
-        roll_call(self.comm)
-        A = fem.assemble_matrix(form)
-        # Cells that the form does not visit have no entries.
-        visited = np.flatnonzero(np.diff(A.indptr[::nodes]))
-        blocks = np.zeros((cells, nodes, bs, nodes, bs))
-        blocks[visited] = A.data.real.reshape(-1, nodes, nodes, bs, bs).transpose(0, 1, 3, 2, 4)
-        return blocks.reshape(cells, size, size)
-
-    def largest_entry(self, form: AssembledForm) -> float:
-        """The largest absolute entry of ``form``. Collective."""
-        free = form.free
-        parts = (
-            [free.local_block.data, free.remote_block.data] if isinstance(free, Matrix) else [free]
-        )
-        return max(
-            global_max(self.comm, np.abs(part)) for part in (*parts, form.corner, form.sides)
-        )
+    def _cell_blocks(self, form: fem.Form) -> np.ndarray:
+        """Return the diagonal blocks (cells, k, k) of a form on the broken space. Collective."""
+        dofmap = self.dofs.space.V.dofmap
+        cells, nodes = dofmap.list.shape
+        if dofmap.bs <= LARGEST_NATIVE_BLOCK:
+            return assemble_cell_blocks(
+                self.comm, form, cells=cells, nodes=nodes, block_size=dofmap.bs
+            )
+        k = nodes * dofmap.bs
+        starts = row_starts(self.comm, cells * k)
+        entries = self._assemble_matrix(form, starts, np.ones(cells * k)).local_block.tocoo()
+        blocks = np.zeros((cells * k, k))
+        blocks[entries.row, entries.col % k] = entries.data
+        return blocks.reshape(cells, k, k)

@@ -11,7 +11,7 @@ from ufl import classes as uc
 
 from ...symbolic.inseparable_coefficient import InseparableCoefficient
 from ...symbolic.translation import Translator
-from ..affine_field import Column
+from ..affine_field import FieldColumn
 from ..parallel import allgather, on_root
 from .interpolator import Interpolator
 
@@ -22,7 +22,7 @@ def interpolant_on_dofs(
     interpolator: Interpolator,
     translator: Translator,
     label: str,
-) -> list[Column]:
+) -> list[FieldColumn]:
     """The columns of the scalar ``varying`` times ``rest``, which has no parameter. Collective.
 
     They are on the rows of ``interpolator``. Each theta is the formula of ``varying`` at a point,
@@ -59,4 +59,4 @@ def interpolant_on_dofs(
     sensitivity = np.maximum(abs(profile), abs(snapshots / peaks).max(axis=0))
     errors = tuning.safety_factor * max(magic.error, tuning.data_tolerance) * sensitivity
     thetas = [formula.theta_at(point) for point in table[magic.points]]
-    return [Column(theta, shape, errors) for theta, shape in zip(thetas, shapes)]
+    return [FieldColumn(theta, shape, errors) for theta, shape in zip(thetas, shapes)]

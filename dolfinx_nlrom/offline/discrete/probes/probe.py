@@ -1,184 +1,140 @@
-"""Point values as rows of a sparse matrix: finding each point's cell, and evaluating there."""
+"""A `point_value`, compiled: the rows of a sparse matrix, with one row for each of its m points.
+
+DOLFINx cannot assemble a form at a point. So the integrand is compiled as a ``fem.Expression`` for
+the reference coordinates of all the points. Evaluating that in a point's cell gives the values at
+all those coordinates, of which the point's own are kept.
+"""
 
 import hashlib
-from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 import ufl
-from dolfinx import fem, geometry, mesh
+from dolfinx import fem
 
 from ...symbolic.conjugates import with_real_comparisons
 from ...symbolic.point_values import is_sensor_array, points_of
+from ..compiler_options import CompilerOptions, copy_options
 from ..complex_pairs import SCALAR, paired, real_part
-from ..dofs import FullOrderSpace
-from ..numbering import input_cell_indices, keyed_noise
-from ..parallel import allgather, global_max, roll_call
-from .cell_maps import CellMaps
+from ..full_order_space import FullOrderSpace
+from ..numbering import keyed_noise, unroll
+from ..parallel import allgather, roll_call
+from .location import PointLocations
 
-# A point belongs to a cell that it misses by this share of the cell's size, or by its rounding,
-# if no cell is nearer. Cells that it misses by no more than the second share count alike.
-_NEAR, _INSIDE = 1e-10, 1e-14
-# A point is well inside a cell if it is this far from every facet of the reference cell.
-_INTERIOR = 1e-3
-_RESTARTS = 6
-# FFCx takes a table that is nearly alike at all points for constant. These points prevent that.
-_GENERIC = np.array([[0.137, 0.291, 0.223], [0.419, 0.173, 0.109]])
-
-
-class Places(NamedTuple):
-    """The ``reference`` coordinates (m, tdim) of all points, the ``numbers`` of those that this
-    rank has, and their ``cells``."""
-
-    reference: np.ndarray
-    numbers: np.ndarray
-    cells: np.ndarray
-
-
-def locate(msh: mesh.Mesh, points: np.ndarray, label: str) -> Places:
-    """Give each of ``points`` (m, gdim) to the first of its cells in input order. Collective."""
-    names = input_cell_indices(msh)
-    local_hits = [
-        (j, (max(miss, _INSIDE), names[cell]), msh.comm.rank, cell, X)
-        for j, cell, X, miss in _hits(msh, points)
-    ]
-    hits = sorted(
-        (hit for part in allgather(msh.comm, local_hits) for hit in part), key=lambda h: h[:2]
-    )
-    first_hits = {j: rest for j, _, *rest in reversed(hits)}
-    if missing := [j for j in range(len(points)) if j not in first_hits]:
-        which = f" (row {missing[0]}, and {len(missing) - 1} more)" if len(points) > 1 else ""
-        raise ValueError(
-            f"{label}: the point {tuple(points[missing[0]].tolist())}{which} is outside the mesh. "
-            "Move it inside. If it is on a curved boundary, the mesh may cut that corner."
-        )
-    ranks, cells, reference = map(np.array, zip(*(first_hits[j] for j in range(len(points)))))
-    numbers = np.flatnonzero(ranks == msh.comm.rank)
-    return Places(reference, numbers, cells[numbers].astype(np.int32))
-
-
-def _hits(msh: mesh.Mesh, points: np.ndarray) -> Iterator[tuple[int, int, np.ndarray, float]]:
-    """A point's number, an owned cell that holds it nearly, its reference coordinates there, and
-    by what share of the cell it is outside. Collective."""
-    maps = CellMaps(msh.ufl_domain().ufl_coordinate_element().basix_element)
-    owned = msh.topology.index_map(msh.topology.dim).size_local
-    all_nodes = msh.geometry.x[msh.geometry.dofmaps[0][:owned], : msh.geometry.dim]
-    rounding = 1e-14 * global_max(msh.comm, abs(msh.geometry.x))
-    sizes = np.ptp(all_nodes, axis=1).max(axis=1)
-    margins = rounding + _NEAR * sizes + maps.bulges(all_nodes)
-    numbers, cells = _candidates(msh, points, all_nodes, margins)
-    if not len(cells):
-        return
-    # Each cell is moved so that its point is the origin, and scaled to the size one.
-    nodes = (all_nodes[cells] - points[numbers, None]) / sizes[cells, None, None]
-    tolerances = _NEAR + rounding / sizes[cells]
-    X, misses = maps.preimages(nodes, np.tile(maps.centre, (len(cells), 1)))
-
-    # In a strongly curved cell Newton's method can go astray. Unless a point is well inside one
-    # cell, and so in no other, it gets more starts in the cells that it has missed.
-    is_interior = (misses <= tolerances) & (maps.depths(X).min(axis=1) > _INTERIOR)
-    doubtful = np.flatnonzero((misses > tolerances) & ~np.isin(numbers, numbers[is_interior]))
-    if len(doubtful) and not msh.ufl_domain().is_piecewise_linear_simplex_domain():
-        for starts in maps.nearest_starts(nodes[doubtful], _RESTARTS):
-            new_X, new_misses = maps.preimages(nodes[doubtful], starts)
-            is_better = new_misses < misses[doubtful]
-            X[doubtful[is_better]] = new_X[is_better]
-            misses[doubtful[is_better]] = new_misses[is_better]
-    for k in np.flatnonzero(misses <= tolerances):
-        yield int(numbers[k]), int(cells[k]), X[k], float(misses[k])
-
-
-def _candidates(
-    msh: mesh.Mesh, points: np.ndarray, nodes: np.ndarray, margins: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs of a point's number and an owned cell such that the point is in the bounding box
-    of the cell's ``nodes``, widened by the cell's entry of ``margins``. Collective."""
-    owned, padding = np.arange(len(nodes), dtype=np.int32), global_max(msh.comm, margins)
-    roll_call(msh.comm)
-    tree = geometry.bb_tree(msh, msh.topology.dim, padding=padding, entities=owned)
-    if not len(owned):
-        return owned, owned
-    in_space = np.pad(points, [(0, 0), (0, 3 - msh.geometry.dim)])
-    collisions = geometry.compute_collisions_points(tree, in_space)
-    numbers, cells = np.arange(len(points)).repeat(np.diff(collisions.offsets)), collisions.array
-    lower, upper = nodes.min(axis=1) - margins[:, None], nodes.max(axis=1) + margins[:, None]
-    is_in_box = ((lower[cells] <= points[numbers]) & (points[numbers] <= upper[cells])).all(axis=1)
-    return numbers[is_in_box], cells[is_in_box]
+# FFCx takes a table that is nearly alike at all points for constant. These further points, which
+# are inside every reference cell and at no special place, prevent that.
+_GENERIC_POINTS = np.array([[0.137, 0.291, 0.223], [0.419, 0.173, 0.109]])
+# By default FFCx would round the values of basis functions that are within 1e-6 of one.
+_TABLE_TOLERANCE = 1e-15
+# An evaluation in several cells at once gives about this many values, which limits its memory.
+_VALUES_PER_EVALUATION = 2**21
 
 
 class Probe:
-    """A compiled `point_value`, which stands in for a compiled form. Collective.
+    """A compiled `point_value`, which stands in for a compiled form. Making it is collective.
 
     Args:
         integral: Its one integral.
         space: The space of its test function.
-        places: Those of its points.
-        options: The keywords for compiling, which it changes.
+        locations: Where its points are.
+        options: The user's options for compiling.
     """
 
-    rank = 1
+    rank = 1  # The number of its arguments, as for a linear ``fem.Form``.
 
     def __init__(
         self,
         integral: ufl.Integral,
         space: FullOrderSpace,
-        places: Places,
-        options: dict[str, dict[str, object]],
+        locations: PointLocations,
+        options: CompilerOptions,
     ) -> None:
-        self._space, self._places, count = space, places, len(points_of(integral))
+        self._space = space
+        self._locations = locations
         self._is_array = is_sensor_array(integral)
-        mixed = integral.metadata().get("mixed", False)
-        self._weights = 2 + keyed_noise(np.arange(count)) if mixed else np.ones(count)
-        points = np.vstack([places.reference, _GENERIC[:, : places.reference.shape[1]]])
-        # FFCx would round values within 1e-6 of one, and its cache knows points by eight digits.
-        options["form_compiler_options"] |= {"table_rtol": 1e-15, "table_atol": 1e-15}
-        flags = ["-O0", f"-DPOINTS=0x{hashlib.sha256(points.tobytes()).hexdigest()}"]
-        options["jit_options"] |= {"cffi_extra_compile_args": flags}
+        point_count = len(points_of(integral))
+        if integral.metadata().get("mixed", False):
+            # Sensors are summed with random weights from one to three, so that none cancels.
+            self._weights = 2 + keyed_noise(np.arange(point_count))
+        else:
+            self._weights = np.ones(point_count)
+
+        tdim = locations.reference.shape[1]
+        points = np.vstack([locations.reference, _GENERIC_POINTS[:, :tdim]])
+        keywords = _options_for_exact_points(options, points)
         roll_call(space.comm)
-        self._compiled = fem.Expression(
-            with_real_comparisons(integral.integrand()), points, space.comm, **options
-        )
+        integrand = with_real_comparisons(integral.integrand())
+        self._compiled = fem.Expression(integrand, points, space.comm, **keywords)
 
     def rows(self) -> sp.csr_array:
-        """The value of each owned basis function at each point, shape (m, owned). Collective.
+        """Return the value of each owned basis function at each point. Collective.
 
-        Every dof of a point's cell has an entry.
+        The shape is (m, local_size). Every dof of a point's cell has an entry, even if it is zero.
         """
-        space, (reference, numbers, cells) = self._space, self._places
-        dofs, bs = space.cell_dofs(cells), space.block_size
-        values = self._evaluated(dofs.shape[1])
-        values = values if space.rows_per_dof == 2 else real_part(values, axis=1)
-        nodes = space.V.dofmap.index_map.local_to_global((dofs.ravel() // bs).astype(np.int32))
-        entries = values.ravel(), np.repeat(numbers, dofs.shape[1]), nodes * bs + dofs.ravel() % bs
-        values, rows, columns = map(np.concatenate, zip(*allgather(space.comm, entries)))
-        values = paired(values) if space.rows_per_dof == 2 else values
-        columns = (space.rows_per_dof * columns[:, None] + np.arange(space.rows_per_dof)).ravel()
-        rows, columns = rows.repeat(space.rows_per_dof), columns - space.starts[space.comm.rank]
-        mine = (columns >= 0) & (columns < space.local_size)
-        shape = (len(reference), space.local_size)
-        return sp.csr_array((values[mine], (rows[mine], columns[mine])), shape)
+        space = self._space
+        cell_dofs = space.cell_dofs(self._locations.cells)
+        dofs_per_cell = cell_dofs.shape[1]
+        values = self._evaluate(dofs_per_cell)
+        if not space.is_complex:
+            values = real_part(values, axis=1)
 
-    def local_values(self) -> np.ndarray:
-        """The values of an integrand without a test function at this rank's points, and zeros at
-        the others. The shape is (m,) for an array of points, and () for one. Collective."""
-        values = np.zeros(len(self._places.reference), SCALAR)
-        values[self._places.numbers] = self._evaluated(1)[:, 0]
-        return values if self._is_array else values[0]
+        # The dofs of a cell may belong to other ranks, so every rank gets all the entries.
+        points = self._locations.owned_points.repeat(dofs_per_cell)
+        global_dofs = self._global_indices(cell_dofs.ravel())
+        by_rank = allgather(space.comm, (values.ravel(), points, global_dofs))
+        values, points, global_dofs = (np.concatenate(arrays) for arrays in zip(*by_rank))
 
-    def _evaluated(self, width: int) -> np.ndarray:
-        """The ``width`` values that the integrand has at each of this rank's points."""
-        reference, numbers, cells = self._places
-        values = np.empty((len(cells), width), SCALAR)
-        step = max(2**21 // (len(reference) * width), 1)
-        roll_call(self._space.comm)
-        for start in range(0, len(cells), step):
-            chunk = slice(start, start + step)
-            table = self._compiled.eval(self._space.V.mesh, cells[chunk])
-            table = table.reshape(len(cells[chunk]), -1, width)
-            values[chunk] = table[np.arange(len(table)), numbers[chunk]]
-        return values
+        if space.is_complex:
+            values = paired(values)
+        points = points.repeat(space.rows_per_dof)
+        columns = unroll(global_dofs, space.rows_per_dof) - space.starts[space.comm.rank]
+        is_owned = (columns >= 0) & (columns < space.local_size)
+        shape = (len(self._locations.reference), space.local_size)
+        return sp.csr_array((values[is_owned], (points[is_owned], columns[is_owned])), shape)
 
     def vector(self) -> np.ndarray:
-        """The sum over its points, shape (owned,). Collective."""
+        """Return the sum of the `rows`, as a load of the shape (local_size,). Collective."""
         return self._weights @ self.rows()
+
+    def local_values(self) -> np.ndarray:
+        """Evaluate an integrand that has no test function. Collective.
+
+        Points of other ranks get zero, so the sum over the ranks gives the values. The shape is
+        (m,) for an array of points, and () for one.
+        """
+        values = np.zeros(len(self._locations.reference), SCALAR)
+        values[self._locations.owned_points] = self._evaluate(1)[:, 0]
+        return values if self._is_array else values[0]
+
+    def _evaluate(self, value_count: int) -> np.ndarray:
+        """Return the integrand at this rank's points, shape (points, value_count). Collective."""
+        reference, owned_points, cells = self._locations
+        values = np.empty((len(cells), value_count), SCALAR)
+        chunk_size = max(_VALUES_PER_EVALUATION // (len(reference) * value_count), 1)
+        roll_call(self._space.comm)
+        for start in range(0, len(cells), chunk_size):
+            chunk = slice(start, start + chunk_size)
+            at_all_points = self._compiled.eval(self._space.V.mesh, cells[chunk])
+            at_all_points = at_all_points.reshape(len(cells[chunk]), -1, value_count)
+            values[chunk] = at_all_points[np.arange(len(at_all_points)), owned_points[chunk]]
+        return values
+
+    def _global_indices(self, dofs: np.ndarray) -> np.ndarray:
+        """Return the global indices of local unrolled ``dofs``, which may be ghosts."""
+        block_size = self._space.block_size
+        nodes, components = np.divmod(dofs, block_size)
+        global_nodes = self._space.V.dofmap.index_map.local_to_global(nodes.astype(np.int32))
+        return global_nodes * block_size + components
+
+
+def _options_for_exact_points(
+    options: CompilerOptions, points: np.ndarray
+) -> dict[str, dict[str, object]]:
+    """Return the user's ``options``, changed so that FFCx keeps every digit of the ``points``."""
+    keywords = copy_options(options)
+    keywords["form_compiler_options"]["table_rtol"] = _TABLE_TOLERANCE
+    keywords["form_compiler_options"]["table_atol"] = _TABLE_TOLERANCE
+    # FFCx's cache knows points by eight digits only. It knows the flags too, so one holds a hash.
+    digest = hashlib.sha256(points.tobytes()).hexdigest()
+    keywords["jit_options"]["cffi_extra_compile_args"] = ["-O0", f"-DPOINTS=0x{digest}"]
+    return keywords
