@@ -7,12 +7,14 @@ characters a meaning, so a name goes through this module, or through ``repr``, o
 import re
 from collections.abc import Container
 
-# It looks like the vertical bar, which VTK takes for the border between two columns of a table.
-_DIVIDES = "\N{DIVIDES}"
+# VTK takes a vertical bar for the border between two columns of a table. This sign looks the same.
+_BAR_LOOKALIKE = "\N{DIVIDES}"
+# A vertical bar with no backslash before it. With one, it is TeX's double bar.
+_UNESCAPED_BAR = re.compile(r"(?<!\\)\|")
 
 
 def printable(text: str) -> str:
-    r"""``text`` on one line, with control characters and invisible ones written as escapes.
+    r"""Return ``text`` on one line, with control characters and invisible ones written as escapes.
 
     >>> print(printable("mean\n\x1b[2J"))
     mean\n\x1b[2J
@@ -21,22 +23,25 @@ def printable(text: str) -> str:
 
 
 def matplotlib_properties(text: str) -> dict[str, str | bool]:
-    """The properties with which a Matplotlib ``Text`` shows ``text``, and reads no TeX in it."""
+    """Return the properties with which a Matplotlib ``Text`` shows ``text``, and reads no TeX."""
     return {"text": printable(text), "parse_math": False, "usetex": False}
 
 
 def vtk_literal(text: str, glyphs: Container[int]) -> str:
-    """The string that VTK draws as the one line ``text``, and not as a formula or a table.
+    r"""Return the string that VTK draws as the one line ``text``, and not as a formula or a table.
 
     A character whose code point is not among the font's ``glyphs`` is written as an escape.
+
+    >>> print(vtk_literal("$5 or \N{EURO SIGN}4", glyphs=range(128)))
+    \$5 or \u20ac4
     """
     drawable = "".join(char if ord(char) in glyphs else _escape(char) for char in printable(text))
-    return drawable.replace("|", _DIVIDES).replace("$", r"\$")
+    return drawable.replace("|", _BAR_LOOKALIKE).replace("$", r"\$")
 
 
 def vtk_formula(text: str) -> str:
-    """The string that VTK draws as ``text`` with its ``$...$`` typeset, and not as a table."""
-    return re.sub(r"(?<!\\)\|", _DIVIDES, text)
+    """Return the string that VTK draws as ``text`` with its ``$...$`` typeset, not as a table."""
+    return _UNESCAPED_BAR.sub(_BAR_LOOKALIKE, text)
 
 
 def _escape(char: str) -> str:
