@@ -1,8 +1,16 @@
-"""`validate`: a model beside full-order solves."""
+"""`validate`: the true errors of a model, from full-order solves, beside its bounds.
+
+The norm of a stationary field is that of the problem's inner product. The norm of a trajectory is
+
+    sqrt(dt * sum over the steps n >= 1 of |u_n|^2),
+
+which is the one that a transient model bounds. Both are the root of a weighted sum of squares over
+the fields of one query, so one comparison serves both.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,8 +35,6 @@ from .spaces.distributed_fields import free_basis
 
 # The relative error that a full-order solution may have, which is no fault of the model.
 _SOLVER_ERROR = 1e-8
-# A `Validation`, and the model's outputs by name.
-_Result: TypeAlias = tuple["Validation", Mapping[str, complex | np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +50,15 @@ class Validation:
         certified: Whether the model called its bound rigorous.
         output_errors: The absolute error of each output, by name.
         output_bounds: The model's bounds on these, by name.
+
+    Example:
+        With the model of `reduce`'s example, the bound holds at both queries:
+
+        >>> validation = nlrom.validate(problem, model, {"k": [0.2, 0.9], "c": 3})
+        >>> validation.parameters["k"]
+        array([0.2, 0.9])
+        >>> print(validation.certified.all(), (validation.effectivity >= 1).all())
+        True True
     """
 
     parameters: dict[str, np.ndarray]
@@ -57,13 +72,13 @@ class Validation:
 
     @property
     def relative_error(self) -> np.ndarray:
-        """``error / norm``, or zero where both are."""
-        return ratio_without_nan(self.error, self.norm, 0.0)
+        """The ratio ``error / norm``, or zero where both are zero."""
+        return ratio_without_nan(self.error, self.norm, both_zero=0.0)
 
     @property
     def effectivity(self) -> np.ndarray:
-        """``error_bound / error``, or one where both are zero."""
-        return ratio_without_nan(self.error_bound, self.error, 1.0)
+        """The ratio ``error_bound / error``, or one where both are zero."""
+        return ratio_without_nan(self.error_bound, self.error, both_zero=1.0)
 
     def __repr__(self) -> str:
         if not len(self.error):
@@ -76,8 +91,13 @@ class Validation:
 
 
 def ratio_without_nan(top: np.ndarray, bottom: np.ndarray, both_zero: float) -> np.ndarray:
-    """``top / bottom`` without NaN."""
-    return np.divide(top, bottom, out=np.where(top > 0, np.inf, both_zero), where=bottom > 0)
+    """Return ``top / bottom`` for numbers that are not negative, with ``both_zero`` for 0 / 0.
+
+    >>> ratio_without_nan(np.array([1.0, 1.0, 0.0]), np.array([2.0, 0.0, 0.0]), both_zero=1.0)
+    array([0.5, inf, 1. ])
+    """
+    over_zero = np.where(top > 0, np.inf, both_zero)
+    return np.divide(top, bottom, out=over_zero, where=bottom > 0)
 
 
 def validate(
@@ -90,19 +110,47 @@ def validate(
 ) -> Validation:
     """Solve ``problem`` in full at ``values``, and measure the errors of ``model``. Collective.
 
-    The true outputs are assembled by DOLFINx from the forms as they were written.
-    A transient takes ``inputs`` and ``steps`` as its ``solve`` does. Its norms are those of whole
-    trajectories, and its outputs' errors have an axis of time.
+    The true outputs are assembled by DOLFINx from the forms as they were written. A transient's
+    norms are those of whole trajectories, and its outputs' errors have an axis of time. There is a
+    warning if a certified bound is below the true error.
+
+    Args:
+        problem: The problem.
+        model: A model of it, which has its basis.
+        values: Parameter values, as for `Model.solve`.
+        inputs: For a transient, the signals, as for its ``solve``.
+        steps: For a transient, the number of steps, as for its ``solve``.
+
+    Returns:
+        The errors and their bounds, with one entry for each query.
+
+    Example:
+        With the problems and the models of `reduce`'s example:
+
+        >>> validation = nlrom.validate(problem, model, [[0.1, 0], [0.5, 2], [1, 10]])
+        >>> validation
+        Validation at 3 parameter values, 3 certified
+          relative error: at most ...
+          bound / error: ... to ...
+        >>> print(validation.relative_error.max() <= 1e-4)
+        True
+        >>> in_time = nlrom.validate(transient, transient_model, [0.5, 2], {"power": np.sin})
+        >>> in_time.error.shape, in_time.output_errors["mean"].shape
+        ((1,), (1, 21))
     """
+    solution: Solution | TransientSolution
     if isinstance(problem, TransientProblem):
-        with collective_call((evolution := transient_discretisation_of(problem)).comm):
-            validation, outputs = _in_time(evolution, model, values, inputs, steps)
+        transient = transient_discretisation_of(problem)
+        with collective_call(transient.comm):
+            validation, solution = _validate_transient(transient, model, values, inputs, steps)
     else:
-        with collective_call((discrete := discretisation_of(problem)).comm):
+        discrete = discretisation_of(problem)
+        with collective_call(discrete.comm):
             if inputs is not None or steps is not None:
                 raise TypeError("inputs and steps are for a TransientProblem. Leave them out.")
-            validation, outputs = _stationary(discrete, model, values)
-    if false_bound := _false_bound(validation, outputs):
+            validation, solution = _validate_stationary(discrete, model, values)
+    false_bound = _describe_false_bound(validation, solution.outputs)
+    if false_bound is not None:
         warn_user(
             f"A certified {false_bound} is below the true error. Check that model was built from "
             "this problem, and that a stated coercivity is right."
@@ -110,8 +158,56 @@ def validate(
     return validation
 
 
-def _false_bound(validation: Validation, outputs: Mapping[str, complex | np.ndarray]) -> str | None:
-    """Words for a certified bound that the error exceeds by more than a full-order solve's own."""
+def _validate_stationary(
+    discrete: Discretisation, model: Model, values: Values
+) -> tuple[Validation, Solution]:
+    """Return the validation of a stationary ``model``, and the model's solution. Collective."""
+    comparison = _FieldComparison(discrete, discrete.box, stationary_surrogate_of(model).blocks)
+    rows, _ = discrete.parse_values(values, "values")
+    solution = model.solve(rows)
+    model_fields = field_weights_of(model, solution)
+    for row, model_weights, free in zip(rows, model_fields, discrete.full_order_solutions(rows)):
+        thetas = discrete.extensions.theta_program(row[None])[0]
+        comparison.add(row, free, thetas, model_weights)
+    return comparison.summarise(rows, solution, time_weights=np.ones(1)), solution
+
+
+def _validate_transient(
+    discrete: TransientDiscretisation,
+    model: Model,
+    values: Values,
+    inputs: Inputs | None,
+    steps: int | None,
+) -> tuple[Validation, TransientSolution]:
+    """Return the validation of a transient ``model``, and the model's solution. Collective."""
+    blocks = blocks_of(model)
+    if not isinstance(model, TransientModel):
+        raise TypeError("model is stationary, and problem is transient. Give reduce(problem).")
+    surrogate, clock = transient_surrogate_of(model), discrete.clock
+    # The number of steps may differ, since a query can choose its own.
+    has_same_clock = replace(surrogate.clock, steps=clock.steps) == clock
+    if surrogate.inputs != discrete.input_names or not has_same_clock:
+        raise ValueError("model has other inputs, times or scheme. Give the problem it reduces.")
+
+    comparison = _FieldComparison(discrete, discrete.parameter_box, blocks)
+    batch = discrete.parse_inputs(values, inputs, steps)
+    solution = model.solve(values, batch.by_name(surrogate.inputs), steps=batch.steps)
+    for query, model_states in enumerate(frames_of(model, solution, np.array)):
+        for time, (row, free, thetas) in enumerate(discrete.trajectory(batch, query)):
+            comparison.add(row, free, thetas, model_states[time])
+    time_weights = np.append(0, np.full(batch.steps, clock.dt))  # The start does not count.
+    rows = batch.values[batch.value_indices]
+    return comparison.summarise(rows, solution, time_weights), solution
+
+
+def _describe_false_bound(
+    validation: Validation, outputs: Mapping[str, complex | np.ndarray]
+) -> str | None:
+    """Return words for a certified bound that is below its error, or None if all hold.
+
+    The error may exceed the bound by that of the full-order solve. For an output, that is taken
+    relative to the largest of the model's ``outputs`` of this name.
+    """
     certified = validation.certified
     excess = validation.error - validation.error_bound
     if (certified & (excess > _SOLVER_ERROR * validation.norm)).any():
@@ -123,81 +219,88 @@ def _false_bound(validation: Validation, outputs: Mapping[str, complex | np.ndar
     return None
 
 
-class _Comparison:
-    """Holds the fields of a model with these ``blocks`` against full-order ones."""
+class _FieldNorms(NamedTuple):
+    """The norms of one full-order field, of the model's error, and of the best error."""
+
+    norm: float
+    error: float
+    best_error: float
+
+
+class _FieldComparison:
+    """Holds the fields of a model against full-order ones, one after the other. Collective.
+
+    Args:
+        discrete: The problem.
+        box: The parameters that the model must have.
+        blocks: The model's projected problem, with its basis.
+    """
 
     def __init__(self, discrete: Discretisation, box: Box, blocks: ReducedProblem) -> None:
-        self._discrete, self._box, self._blocks = discrete, box, blocks
+        self._discrete = discrete
+        self._box = box
+        self._blocks = blocks
         self._basis = free_basis(blocks, box, discrete.dofs, "model")
-        self._norms: list[np.ndarray] = []
-        self._outputs: list[dict[str, np.ndarray]] = []
+        self._norms: list[_FieldNorms] = []
+        self._true_outputs: list[dict[str, np.ndarray]] = []
 
     def add(
-        self, row: np.ndarray, free: np.ndarray, thetas: np.ndarray, weights: np.ndarray
+        self, row: np.ndarray, free: np.ndarray, thetas: np.ndarray, model_weights: np.ndarray
     ) -> None:
-        """The solution at ``row`` has this ``free`` part and lifts' ``thetas``, and the model's
-        has these ``weights``. Collective."""
-        own, fields = self._discrete, self._blocks.fields
+        """Measure the model's error in one field, and evaluate the true outputs. Collective.
+
+        Args:
+            row: The values of the parameters, and then of the inputs if there are any.
+            free: The free part of the full-order field.
+            thetas: The thetas of that field's Dirichlet extensions.
+            model_weights: The model's field, as weights of its basis vectors and its extensions.
+        """
+        discrete, fields = self._discrete, self._blocks.fields
+        dofs, product, extensions = discrete.dofs, discrete.product, discrete.extensions
         assert fields is not None
-        reduced = own.dofs.space.owned_rows(fields.function(weights).x.array)[own.dofs.free]
-        miss = (free + own.extensions.free @ thetas - reduced)[:, None]
-        rest = miss - self._basis @ own.product.gram(self._basis, miss)
-        errors = own.product.norms(np.hstack([miss, rest]))
-        self._norms.append(np.append(own.extensions.solution_norm(free, thetas), errors))
-        field = own.dofs.embed(free) + own.extensions.full @ thetas
-        self._outputs.append(own.written_outputs.at(row, field))
+        reduced = dofs.space.owned_rows(fields.function(model_weights).x.array)[dofs.free]
+        error = (free + extensions.free @ thetas - reduced)[:, None]
+        # The model's field is in the basis, so the best error is its error's part outside that.
+        best_error = error - self._basis @ product.gram(self._basis, error)
+        error_norm, best_error_norm = product.norms(np.hstack([error, best_error]))
+        norm = extensions.solution_norm(free, thetas)
+        self._norms.append(_FieldNorms(norm, error_norm, best_error_norm))
 
-    def result(
-        self, values: np.ndarray, solution: Solution | TransientSolution, weights: np.ndarray
+        field = extensions.added_to(free, thetas)
+        self._true_outputs.append(discrete.written_outputs.evaluate(row, field))
+
+    def summarise(
+        self, rows: np.ndarray, solution: Solution | TransientSolution, time_weights: np.ndarray
     ) -> Validation:
-        """For the queries at ``values`` (n, S). Each has a field for each of the ``weights``,
-        which go with the squares of their norms."""
-        count = len(values)
-        squares = np.reshape(self._norms, (count, len(weights), 3)) ** 2
-        norm, error, best = np.sqrt(weights @ squares).T
-        batch, misses, bounds = np.ndim(solution.error_bound), {}, {}
-        for name in [name for name in solution.outputs if name in self._discrete.outputs]:
-            shape = count, *np.shape(solution.outputs[name])[batch:]
-            true = np.reshape([outputs[name] for outputs in self._outputs], shape)
-            misses[name] = abs(true - np.reshape(solution.outputs[name], shape))
-            bounds[name] = np.reshape(solution.output_bounds[name], shape)
-        bound, certified = np.ravel(solution.error_bound), np.ravel(solution.certified)
-        parameters = dict(zip(self._box.names, values.T))
-        return Validation(parameters, norm, error, bound, best, certified, misses, bounds)
+        """Return the validation of the fields that were added, query by query.
 
+        Args:
+            rows: The parameter values of each query.
+            solution: The model's answer to these queries.
+            time_weights: The weight of the squared norm of each field of a query. A stationary
+                query has one field.
+        """
+        query_count = len(rows)
+        shape = query_count, len(time_weights), len(_FieldNorms._fields)
+        squares = np.reshape(self._norms, shape) ** 2
+        norm, error, best_error = np.sqrt(time_weights @ squares).T
 
-def _stationary(discrete: Discretisation, model: Model, values: Values) -> _Result:
-    comparison = _Comparison(discrete, discrete.box, stationary_surrogate_of(model).blocks)
-    array, _ = discrete.parse_values(values, "values")
-    solution = model.solve(array)
-    for row, weights, free in zip(
-        array, field_weights_of(model, solution), discrete.full_order_solutions(array)
-    ):
-        comparison.add(row, free, discrete.extensions.theta_program(row[None])[0], weights)
-    return comparison.result(array, solution, np.ones(1)), solution.outputs
-
-
-def _in_time(
-    evolution: TransientDiscretisation,
-    model: Model,
-    values: Values,
-    inputs: Inputs | None,
-    steps: int | None,
-) -> _Result:
-    blocks = blocks_of(model)
-    if not isinstance(model, TransientModel):
-        raise TypeError("model is stationary, and problem is transient. Give reduce(problem).")
-    transient, clock = transient_surrogate_of(model), evolution.clock
-    if (
-        transient.inputs != evolution.input_names
-        or replace(transient.clock, steps=clock.steps) != clock
-    ):
-        raise ValueError("model has other inputs, times or scheme. Give the problem it reduces.")
-    comparison = _Comparison(evolution, evolution.parameter_box, blocks)
-    drive = evolution.parse_inputs(values, inputs, steps)
-    solution = model.solve(values, drive.by_name(transient.inputs), steps=drive.steps)
-    for query, states in enumerate(frames_of(model, solution, np.array)):
-        for index, (row, free, thetas) in enumerate(evolution.trajectory(drive, query)):
-            comparison.add(row, free, thetas, states[index])
-    weights = np.append(0, np.full(drive.steps, clock.dt))
-    return comparison.result(drive.values[drive.value_indices], solution, weights), solution.outputs
+        batch_axes = np.ndim(solution.error_bound)
+        output_errors, output_bounds = {}, {}
+        for name, reduced in solution.outputs.items():
+            if name not in self._discrete.outputs:
+                continue
+            output_shape = query_count, *np.shape(reduced)[batch_axes:]
+            true = np.reshape([outputs[name] for outputs in self._true_outputs], output_shape)
+            output_errors[name] = abs(true - np.reshape(reduced, output_shape))
+            output_bounds[name] = np.reshape(solution.output_bounds[name], output_shape)
+        return Validation(
+            parameters=dict(zip(self._box.names, rows.T)),
+            norm=norm,
+            error=error,
+            error_bound=np.ravel(solution.error_bound),
+            best_error=best_error,
+            certified=np.ravel(solution.certified),
+            output_errors=output_errors,
+            output_bounds=output_bounds,
+        )

@@ -1,4 +1,10 @@
-"""Full-order solves, shared out between the ranks."""
+"""Full-order solves of a stationary problem, shared out between the ranks.
+
+The system is the one that the user wrote, with neither merging nor interpolation. Where a factor
+fits on each rank, the rows of parameter values are taken in chunks, and each rank factors the
+system of one row. Else all ranks solve each system together. Either way, a solution is refined
+until its backward error is small in every row.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -7,7 +13,7 @@ import numpy as np
 
 from ...common.progress import logger, progress_bar
 from ...parameters.box import Box
-from ..discrete.parallel import agreed, alltoall, global_max
+from ..discrete.parallel import agreed, alltoall, global_any
 from ..solvers.choice import SolverFactory
 from ..solvers.factor import BEST_ORDERING, Factor, SolverError, distribute_by_rows
 from ..solvers.refinement import LinearSystem, solve_and_refine
@@ -16,31 +22,27 @@ from .terms import AffineSum
 
 
 def solutions(
-    operator: AffineSum, load: AffineSum, lifts: DirichletExtensions, box: Box, values: np.ndarray
+    operator: AffineSum,
+    load: AffineSum,
+    extensions: DirichletExtensions,
+    box: Box,
+    values: np.ndarray,
 ) -> Iterator[np.ndarray]:
-    """Yield the solution less its lifts (n,) for each row of ``values``. Collective.
-
-    With a direct solver each rank takes one row in turn, and reuses its symbolic factorisation.
-    """
-    solvers, comm = lifts.product.solvers, lifts.product.comm
-    ordering = BEST_ORDERING if len(values) > 8 * comm.size else solvers.ordering
-    width = solvers.dofs.space.rows_per_dof
-    factors = {symmetric: Factor(symmetric, ordering, width) for symmetric in (False, True)}
-    always = not operator.non_affine and all(t.form.free.is_symmetric for t in operator.split_terms)
-    step = comm.size if solvers.is_direct else 1
+    """Yield the free part of the solution for each row of parameter ``values``. Collective."""
+    solvers, comm = extensions.product.solvers, extensions.product.comm
+    direct_solver = _OneSystemPerRank(operator, solvers, len(values))
+    chunk_size = comm.size if solvers.is_direct else 1
     if not solvers.is_direct:
-        lifts.product.solver.release()  # So that two multigrids are not in memory together.
+        extensions.product.solver.release()  # So that two multigrids are not in memory together.
     with progress_bar("full-order solves", len(values), comm.rank) as bar:
-        for start in range(0, len(values), step):
-            rows = values[start : start + step]
-            systems = [_system(operator, load, lifts, box, row) for row in rows]
+        for start in range(0, len(values), chunk_size):
+            rows = values[start : start + chunk_size]
+            systems = [_assemble_system(operator, load, extensions, box, row) for row in rows]
             try:
                 if solvers.is_direct:
-                    columns = _one_a_rank(
-                        factors[always or all(A.is_symmetric for A, _ in systems)], systems
-                    )
+                    columns = direct_solver.solve(systems)
                 else:
-                    columns = _distributed(solvers, systems[0])
+                    columns = _solve_distributed(solvers, systems[0])
             except SolverError as error:
                 where = " or ".join(map(box.describe, rows))
                 raise SolverError(f"The full-order solve failed at {where}. {error}") from None
@@ -48,17 +50,76 @@ def solutions(
             bar.update(len(rows))
 
 
-def _system(
-    operator: AffineSum, load: AffineSum, lifts: DirichletExtensions, box: Box, row: np.ndarray
+def _assemble_system(
+    operator: AffineSum, load: AffineSum, extensions: DirichletExtensions, box: Box, row: np.ndarray
 ) -> LinearSystem:
-    a, L = operator.assembled_at(row), load.assembled_at(row)
+    """Return the system a(u, v) = L(v) - sum_g t_g a(e_g, v) at one ``row``. Collective."""
+    a = operator.assembled_at(row)
+    L = load.assembled_at(row)
     assert a is not None
-    right = -lifts.images(a) @ lifts.theta_program.evaluate_finite(row[None], box.names)[0]
-    return LinearSystem(a.free, right if L is None else right + L.free)
+    images = extensions.images(a)
+    right = -images @ extensions.theta_program.evaluate_finite(row[None], box.names)[0]
+    if L is not None:
+        right = right + L.free
+    return LinearSystem(a.free, right)
 
 
-def _distributed(solvers: SolverFactory, system: LinearSystem) -> np.ndarray:
-    """Multigrid is tried first, unless the diagonal shows that the matrix is not coercive."""
+class _OneSystemPerRank:
+    """Solves up to as many systems as there are ranks, of which rank j factors the j-th.
+
+    Each rank keeps a symmetric and a general factor, and so reuses its symbolic factorisation from
+    one chunk to the next.
+
+    Args:
+        operator: The terms that the systems' matrices are sums of.
+        solvers: Has the dofs, and the ordering for a few factorisations.
+        system_count: The number of systems in all chunks.
+    """
+
+    def __init__(self, operator: AffineSum, solvers: SolverFactory, system_count: int) -> None:
+        dofs = solvers.dofs
+        has_many = system_count > solvers.tuning.systems_for_best_ordering * dofs.comm.size
+        ordering = BEST_ORDERING if has_many else solvers.ordering
+        self._factors = {
+            is_symmetric: Factor(is_symmetric, ordering, dofs.space.rows_per_dof)
+            for is_symmetric in (False, True)
+        }
+        self._is_always_symmetric = not operator.non_affine and all(
+            term.form.free.is_symmetric for term in operator.split_terms
+        )
+
+    def solve(self, systems: list[LinearSystem]) -> np.ndarray:
+        """Return the solutions (n, k) of k ``systems``, on this rank's n free dofs. Collective."""
+        is_symmetric = self._is_always_symmetric or all(
+            system.matrix.is_symmetric for system in systems
+        )
+        factor = self._factors[is_symmetric]
+        comm, starts = systems[0].matrix.comm, systems[0].matrix.starts
+        has_system = comm.rank < len(systems)
+        gathered = [system.matrix.gather(rank) for rank, system in enumerate(systems)]
+        with agreed(comm):
+            if has_system:
+                factor.factorize(gathered[comm.rank])
+
+        def solve_all(right_sides: np.ndarray) -> np.ndarray:
+            """Send column j to rank j, solve for it there, and send the solution's rows back."""
+            for_idle_ranks = [np.empty(0) for _ in range(len(systems), comm.size)]
+            pieces = alltoall(comm, [*right_sides.T, *for_idle_ranks])
+            solution = np.empty((starts[-1], 0))
+            with agreed(comm):
+                if has_system:
+                    solution = factor.solve(np.concatenate(pieces)[:, None])
+            return distribute_by_rows(comm, starts, solution)
+
+        return solve_and_refine(systems, solve_all, direct=True)
+
+
+def _solve_distributed(solvers: SolverFactory, system: LinearSystem) -> np.ndarray:
+    """Return the solution (n, 1) of a ``system`` that all ranks solve together. Collective.
+
+    The user's options hold if there are any. Else multigrid is tried first, unless the diagonal
+    shows that the matrix is not coercive, and then a distributed factor.
+    """
     matrix = system.matrix
 
     def solve(coercive: bool) -> np.ndarray:
@@ -67,28 +128,8 @@ def _distributed(solvers: SolverFactory, system: LinearSystem) -> np.ndarray:
         solver.release()
         return solution
 
-    if not (solvers.options or global_max(matrix.comm, matrix.diagonal() <= 0)):
+    if not solvers.options and not global_any(matrix.comm, matrix.diagonal() <= 0):
         with contextlib.suppress(SolverError), agreed(matrix.comm):
-            return solve(True)
+            return solve(coercive=True)
         logger.info("full-order solve: multigrid failed, so a distributed factor takes over")
-    return solve(False)
-
-
-def _one_a_rank(factor: Factor, systems: list[LinearSystem]) -> np.ndarray:
-    """The solutions (n, k) of k ``systems``, of which rank j factors the j-th."""
-    comm, starts = systems[0].matrix.comm, systems[0].matrix.starts
-    has_system = comm.rank < len(systems)
-    wholes = [matrix.gather(rank) for rank, (matrix, _) in enumerate(systems)]
-    with agreed(comm):
-        if has_system:
-            factor.factorize(wholes[comm.rank])
-
-    def solve(rights: np.ndarray) -> np.ndarray:
-        pieces = alltoall(comm, [*rights.T, *[np.empty(0)] * (comm.size - len(systems))])
-        solution = np.empty((starts[-1], 0))
-        with agreed(comm):
-            if has_system:
-                solution = factor.solve(np.concatenate(pieces)[:, None])
-        return distribute_by_rows(comm, starts, solution)
-
-    return solve_and_refine(systems, solve, direct=True)
+    return solve(coercive=False)

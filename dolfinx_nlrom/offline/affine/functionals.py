@@ -1,9 +1,14 @@
-"""An output, assembled: a number that is linear or quadratic in the solution, or an array."""
+"""An output, assembled: a number that is linear or quadratic in the solution, or an array.
+
+Every output is s(u) = b(u, u) + l(u) + c, with an affine bilinear form b, an affine linear form l,
+and a constant c that depends on the parameters alone. An array of sensors has only l, with a row
+for each sensor. A complex output is two real ones.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,12 +23,19 @@ from ..discrete.parallel import global_sum
 from ..symbolic import point_values
 from ..symbolic.forms import WrittenTerm
 from ..symbolic.splitting import split_form
-from . import remainders
+from .compiler_checks import refuse_wrong_branches
+from .decomposition import decompose
+from .remainders import effective_data_sizes, share_of_bilinear
 from .self_check import SelfCheck
-from .terms import AffineSum
+from .terms import AffineSum, AffineTerm
+
+# The written terms of an output: those with no argument, those with one, and those with two.
+TermsByRank: TypeAlias = list[list[WrittenTerm]]
 
 # A form whose symmetric part is at most this share of each row is skew but for rounding.
-_SKEW = 16 * ROUNDING
+_MAX_SYMMETRIC_SHARE = 16 * ROUNDING
+# The integral over one cell is allowed so many roundings.
+_ROUNDINGS_IN_A_CELL = 64
 
 
 class ConstantTerm(NamedTuple):
@@ -35,9 +47,14 @@ class ConstantTerm(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Functional:
-    """``bilinear(u, u) + linear(u) + constant``.
+    """The output ``bilinear(u, u) + linear(u) + constant``.
 
-    For an array of m sensors, ``rows`` has a matrix (m, owned) for each of ``linear.split``.
+    Attributes:
+        linear: The terms of l.
+        bilinear: The terms of b.
+        constant: The terms without arguments.
+        sensor_rows: For an array of m sensors, a matrix (m, owned dofs) for each of the split terms
+            of ``linear``, or one of zeros if there are none. None for an output that is a number.
     """
 
     linear: AffineSum
@@ -45,123 +62,167 @@ class Functional:
     constant: ConstantTerm
     sensor_rows: list[sp.csr_array] | None
 
-    @classmethod
-    def of(cls, by_rank: list[list[WrittenTerm]], check: SelfCheck, tol: float) -> "Functional":
-        """Assemble the terms from `forms.read_outputs`. Collective."""
-        constants, linear, bilinear = by_rank
-        count, assembler = _sensor_count([*constants, *linear, *bilinear]), check.assembler
-        if count:
-            linear = [
-                replace(term, form=point_values.as_sensors(term.form, count)) for term in linear
-            ]
-        terms, rows = AffineSum.of(linear, check, tol), None
-        if count:
-            rows = [sp.csr_array((count, assembler.dofs.space.local_size))] * max(
-                len(terms.split_terms), 1
-            )
-            for q, term in enumerate(terms.split_terms):
-                parts = [(s.factor, i) for s in term.sources for i in s.form.integrals()]
-                factors, integrals = zip(*parts)
-                rows[q] = linear_combination(
-                    factors, [assembler.compile_probe(i).rows() for i in integrals]
-                )
-        return cls(terms, AffineSum.of(bilinear, check, tol), _constant(constants, check), rows)
-
     @property
     def is_quadratic(self) -> bool:
-        """Whether it has a bilinear term."""
+        """Whether the output has a bilinear term."""
         return bool(self.bilinear.split_terms or self.bilinear.non_affine)
 
-    def symmetric_share(self, assembler: Assembler) -> float:
-        """The share of its own rows that is not skew, or infinity unless it is all bilinear terms.
-
-        A skew form vanishes on every field. Collective.
-        """
-        others = self.linear.split_terms, self.linear.non_affine, self.bilinear.non_affine
-        if any(others) or self.sensor_rows is not None or self.constant.value != ZERO:
-            return np.inf
-        forms = [term.form for term in self.bilinear.split_terms]
-        reach = remainders.reach_of_data(forms, assembler)
-        shares = [
-            remainders.share_of_bilinear(
-                form.symmetric_part(), form.action.sizes[assembler.dofs.free], reach, assembler
-            )
-            for form in forms
-        ]
-        return max(shares, default=0.0)
-
     def with_interpolation_tol(self, tol: float) -> "Functional":
-        """The same with another tolerance of interpolation."""
-        linear, bilinear = (
-            replace(self.linear, interpolation_tol=tol),
-            replace(self.bilinear, interpolation_tol=tol),
+        """Return the output with another tolerance of interpolation."""
+        return replace(
+            self,
+            linear=replace(self.linear, interpolation_tol=tol),
+            bilinear=replace(self.bilinear, interpolation_tol=tol),
         )
-        return replace(self, linear=linear, bilinear=bilinear)
 
 
-def assembled_outputs(
-    outputs: Mapping[str, list[list[WrittenTerm]]], check: SelfCheck, tol: float
+def assemble_outputs(
+    outputs: Mapping[str, TermsByRank], check: SelfCheck, interpolation_tol: float
 ) -> dict[str, Functional]:
-    """Assemble the ``outputs`` from `forms.read_outputs`. Collective.
-
-    The imaginary part of an energy is skew but for rounding. It is left out, so that the output is
-    real, and that rounding raises the allowance of the real part.
-    """
-    assembled = {name: Functional.of(terms, check, tol) for name, terms in outputs.items()}
-    complex_names = [name for name in outputs if name + IMAGINARY_SUFFIX in outputs]
-    for name in complex_names if check.translator.is_complex else ():
-        share = assembled[name + IMAGINARY_SUFFIX].symmetric_share(check.assembler)
-        if share <= _SKEW:
-            del assembled[name + IMAGINARY_SUFFIX]
-            bilinear = assembled[name].bilinear
-            bilinear = replace(bilinear, allowance=bilinear.allowance + share)
-            assembled[name] = replace(assembled[name], bilinear=bilinear)
+    """Split, assemble and check the ``outputs`` that `forms.read_outputs` has read. Collective."""
+    assembled = {
+        name: _assemble_output(terms, check, interpolation_tol) for name, terms in outputs.items()
+    }
+    if check.translator.is_complex:
+        for name in outputs:
+            if name + IMAGINARY_SUFFIX in outputs:
+                _drop_vanishing_imaginary_part(assembled, name, check.assembler)
+    # Each sum checks the roots met before it, which leaves those of the last output's constant.
+    refuse_wrong_branches(check.translator, check.assembler)
     return assembled
 
 
-def _sensor_count(terms: list[WrittenTerm]) -> int:
-    """The length of the array that ``terms`` make, or zero if they make a number."""
-    integrals = [(term, i) for term in terms for i in term.form.integrals()]
-    counts = sorted(
-        {len(point_values.points_of(i)) for _, i in integrals if point_values.is_sensor_array(i)}
+def _assemble_output(terms: TermsByRank, check: SelfCheck, interpolation_tol: float) -> Functional:
+    """Split, assemble and check the ``terms`` of one real output. Collective."""
+    constant_terms, linear_terms, bilinear_terms = terms
+    sensor_count = _count_sensors([*constant_terms, *linear_terms, *bilinear_terms])
+    if sensor_count:
+        linear_terms = [
+            replace(term, form=point_values.as_sensors(term.form, sensor_count))
+            for term in linear_terms
+        ]
+    linear = decompose(linear_terms, check, interpolation_tol)
+    sensor_rows = None
+    if sensor_count:
+        sensor_rows = _assemble_sensor_rows(linear.split_terms, sensor_count, check.assembler)
+    bilinear = decompose(bilinear_terms, check, interpolation_tol)
+
+    constants = [_assemble_constant(term, check) for term in constant_terms]
+    constant = ConstantTerm(
+        value=total([part.value for part in constants]),
+        rounding=total([part.rounding for part in constants]),
     )
-    for term, integral in integrals if counts else ():
+    return Functional(linear=linear, bilinear=bilinear, constant=constant, sensor_rows=sensor_rows)
+
+
+def _count_sensors(terms: list[WrittenTerm]) -> int:
+    """Return the length of the array that ``terms`` make, or zero if they make a number."""
+    labelled = [(term.label, integral) for term in terms for integral in term.form.integrals()]
+    arrays = [integral for _, integral in labelled if point_values.is_sensor_array(integral)]
+    if not arrays:
+        return 0
+    counts = sorted({len(point_values.points_of(integral)) for integral in arrays})
+    for label, integral in labelled:
         if len(counts) > 1 or not point_values.is_point_value(integral):
             raise ValueError(
-                f"{term.label} is in an output with arrays of {counts} points. All its terms "
+                f"{label} is in an output with arrays of {counts} points. All its terms "
                 "must be point values, at as many points or at one. Give others their own name."
             )
-    return counts[0] if counts else 0
+    return counts[0]
 
 
-def _constant(terms: list[WrittenTerm], check: SelfCheck) -> ConstantTerm:
-    """Split and assemble ``terms``, and hold their sum against the forms as written."""
-    translator, assembler = check.translator, check.assembler
-    msh = assembler.dofs.space.V.mesh
-    # DOLFINx adds the cells up one by one.
-    share = ROUNDING * (64 + msh.topology.index_map(msh.topology.dim).size_global)
-    constants = []
+def _assemble_sensor_rows(
+    terms: list[AffineTerm], sensor_count: int, assembler: Assembler
+) -> list[sp.csr_array]:
+    """Return `Functional.sensor_rows` for these split ``terms``. Collective."""
+    if not terms:
+        return [sp.csr_array((sensor_count, assembler.dofs.space.local_size))]
+    matrices = []
     for term in terms:
-        values, sizes = [], []
-        parts = split_form(term.form, translator, term.label, assembler.distinct_values)
-        for (inner, varying), form in parts.items():
-            if varying is not None:
-                raise ValueError(
-                    f"{term.label} has no trial or test function, and a parameter that cannot be "
-                    "separated from x. Leave it out of the output, and add it yourself."
-                )
-            theta = times(term.theta, inner)
-            whole = [i.reconstruct(integrand=abs(i.integrand())) for i in form.integrals()]
-            values.append(times(number(_integral(form, assembler, term.label)), theta))
-            size = share * abs(_integral(ufl.Form(whole), assembler, term.label))
-            sizes.append(times(number(size), ("abs", theta)))
-        constants.append(ConstantTerm(total(values), total(sizes)))
-        check.constant(term, *constants[-1], partial(_integral, term.form, assembler, term.label))
-    return ConstantTerm(total([c.value for c in constants]), total([c.rounding for c in constants]))
+        factors, summands = [], []
+        for source in term.sources:
+            for integral in source.form.integrals():
+                factors.append(source.factor)
+                summands.append(assembler.compile_probe(integral).rows())
+        matrices.append(linear_combination(factors, summands))
+    return matrices
 
 
-def _integral(form: ufl.Form, assembler: Assembler, label: str) -> float:
+def _assemble_constant(term: WrittenTerm, check: SelfCheck) -> ConstantTerm:
+    """Split and integrate a ``term`` without arguments, and check it against its written form.
+
+    The rounding of an integral is bounded by a share of the integral of its absolute value. DOLFINx
+    adds the cells up one by one, so that share has a rounding for each cell. Collective.
+    """
+    assembler = check.assembler
+    topology = assembler.dofs.space.V.mesh.topology
+    cell_count = topology.index_map(topology.dim).size_global
+    rounding_share = ROUNDING * (_ROUNDINGS_IN_A_CELL + cell_count)
+    integrate = partial(_integrate, assembler=assembler, label=term.label)
+
+    values, roundings = [], []
+    parts = split_form(term.form, check.translator, term.label, assembler.distinct_values)
+    for (inner_theta, coefficient), form in parts.items():
+        if coefficient is not None:
+            raise ValueError(
+                f"{term.label} has no trial or test function, and a parameter that cannot be "
+                "separated from x. Leave it out of the output, and add it yourself."
+            )
+        theta = times(term.theta, inner_theta)
+        values.append(times(number(integrate(form)), theta))
+        rounding = rounding_share * abs(integrate(_with_absolute_integrands(form)))
+        roundings.append(times(number(rounding), ("abs", theta)))
+
+    constant = ConstantTerm(total(values), total(roundings))
+    check.check_constant(term, constant.value, constant.rounding, lambda: integrate(term.form))
+    return constant
+
+
+def _with_absolute_integrands(form: ufl.Form) -> ufl.Form:
+    return ufl.Form(
+        [integral.reconstruct(integrand=abs(integral.integrand())) for integral in form.integrals()]
+    )
+
+
+def _integrate(form: ufl.Form, assembler: Assembler, label: str) -> float:
+    """Return the real part of a ``form`` without arguments, or refuse it unless it is finite."""
     local = sum(fem.assemble_scalar(compiled).real for compiled in assembler.compile(form))
-    if not np.isfinite(value := float(global_sum(assembler.comm, local))):
+    value = float(global_sum(assembler.comm, local))
+    if not np.isfinite(value):
         raise ValueError(f"{label} is not finite. Check it for NaN and for division by zero.")
     return value
+
+
+def _drop_vanishing_imaginary_part(
+    outputs: dict[str, Functional], name: str, assembler: Assembler
+) -> None:
+    """Remove from ``outputs`` the imaginary part of the one called ``name``, if it is rounding.
+
+    The imaginary part of an energy is a skew form, and so vanishes on every field. It is left out,
+    so that the output is real, and its rounding raises the allowance of the real part. Collective.
+    """
+    share = _symmetric_share(outputs[name + IMAGINARY_SUFFIX], assembler)
+    if share <= _MAX_SYMMETRIC_SHARE:
+        del outputs[name + IMAGINARY_SUFFIX]
+        bilinear = outputs[name].bilinear
+        bilinear = replace(bilinear, allowance=bilinear.allowance + share)
+        outputs[name] = replace(outputs[name], bilinear=bilinear)
+
+
+def _symmetric_share(output: Functional, assembler: Assembler) -> float:
+    """Return the largest share of a row that the symmetric part of a term of ``output`` has.
+
+    It is infinite unless the output consists of affine bilinear terms alone. Collective.
+    """
+    linear, bilinear = output.linear, output.bilinear
+    has_linear_part = linear.split_terms or linear.non_affine or output.sensor_rows is not None
+    if has_linear_part or bilinear.non_affine or output.constant.value != ZERO:
+        return np.inf
+    forms = [term.form for term in bilinear.split_terms]
+    data_sizes = effective_data_sizes(forms, assembler)
+    shares = []
+    for form in forms:
+        # The columns of a symmetric part are its rows.
+        column_sizes = form.action.sizes[assembler.dofs.free]
+        shares.append(share_of_bilinear(form.symmetric_part(), column_sizes, data_sizes, assembler))
+    return max(shares, default=0.0)

@@ -1,4 +1,13 @@
-"""An operator or a load as a sum of assembled affine terms."""
+"""An operator or a load as a sum of assembled affine terms.
+
+A form is *affine* in the parameters mu if it is
+
+    a(u, v; mu) = sum_q theta_q(mu) a_q(u, v)
+
+with forms a_q that have no parameter. These are assembled and projected once, and a query only
+evaluates the scalars theta_q. A part of a form that is not affine is approximated by such a sum:
+see interpolation.py. decomposition.py makes the records of this file from the user's forms.
+"""
 
 import zlib
 from dataclasses import dataclass, field, replace
@@ -9,25 +18,20 @@ import numpy as np
 import ufl
 
 from ...parameters.box import Box
-from ...parameters.expressions import Expression, Program, number, split_off_factor, times, total
-from ...parameters.sampling import draw
-from ..discrete.assembly.assembler import AssembledForm, Assembler
-from ..discrete.matrix import Matrix, linear_combination
-from ..solvers.inner_product import ALLOWANCE, InnerProduct
-from ..symbolic.forms import WrittenTerm
-from ..symbolic.point_values import is_point_value
-from ..symbolic.splitting import split_form
+from ...parameters.expressions import Expression, Program, times, total
+from ..discrete.assembly.assembled_form import AssembledForm
+from ..discrete.assembly.assembler import Assembler
+from ..discrete.matrix import linear_combination
+from ..solvers.inner_product import InnerProduct
 from .interpolation import Interpolant, NonAffineTerm
-from .merging import fewest
-from .self_check import Piece, SelfCheck, Split
-
-# With entries up to this, and down to its inverse, the square of a residual's rounding and that
-# of a solution's norm are still floating-point numbers.
-_EXTREME = 1e80
 
 
 class SourceForm(NamedTuple):
-    """``factor`` times a UFL ``form``: a part of an assembled term."""
+    """A part of an assembled term in UFL: ``factor`` times ``form``.
+
+    Some proofs need more than the assembled matrix, such as the matrix of each cell. They get it
+    by handing the form to its ``assembler`` again.
+    """
 
     factor: float
     form: ufl.Form
@@ -36,26 +40,38 @@ class SourceForm(NamedTuple):
 
 @dataclass(eq=False)
 class AffineTerm:
-    """``theta`` times ``form``, which is the sum of the scaled UFL forms in ``sources``."""
+    """A term theta_q(mu) a_q of an affine sum.
+
+    Attributes:
+        theta: The factor that depends on the parameters.
+        form: The assembled a_q.
+        sources: The UFL forms whose sum is a_q. The list is empty if the term came from merging or
+            from interpolation.
+        is_semidefinite: Whether a_q is known to be positive semidefinite without a further proof.
+    """
 
     theta: Expression
     form: AssembledForm
     sources: list[SourceForm] = field(default_factory=list)
-    is_semidefinite: bool = False  # Whether that is known without a further proof.
+    is_semidefinite: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class AffineSum:
-    """An operator, a load or an output.
+    """An operator, a load, or the linear or the bilinear part of an output.
+
+    The sum is held in two ways. ``split_terms`` and ``non_affine`` are the form as it was written,
+    and give the full-order truth. `terms` is what a model is built from: the merged terms, and the
+    interpolants of the non-affine ones.
 
     Attributes:
         box: The parameters.
-        split: The terms that are affine as written. No two have proportional thetas.
-        exact: As few terms as have the same sum.
-        interpolated: The parts that are not affine.
-        fingerprint: That of the Functions, Constants and mesh that the terms were assembled from.
-        allowance: The relative error to allow for in the entries of all these.
-        tol: The tolerance of interpolation.
+        split_terms: The terms that are affine as written. No two have proportional thetas.
+        merged_terms: As few terms as have the same sum as ``split_terms``.
+        non_affine: The terms in which parameters and x cannot be separated.
+        fingerprint: The `fingerprint_of` the split terms when they were assembled.
+        allowance: The relative error to allow for in the entries of all these terms.
+        interpolation_tol: The error allowed in an interpolated coefficient, relative to its peak.
     """
 
     box: Box
@@ -66,153 +82,106 @@ class AffineSum:
     allowance: float
     interpolation_tol: float
 
-    @classmethod
-    def of(cls, written: list[WrittenTerm], check: SelfCheck, tol: float) -> "AffineSum":
-        """Split, assemble, merge and check the ``written`` terms. Collective."""
-        translator, assembler, box = check.translator, check.assembler, check.translator.box
-        merged: dict[Expression, AffineTerm] = {}
-        interpolated, splits = [], []
-        for term in written:
-            pieces, fixed = [], None
-            for integral in filter(is_point_value, term.form.integrals()):
-                assembler.locate_points(integral, term.label)
-            parts = split_form(term.form, translator, term.label, assembler.distinct_values)
-            for (inner, varying), form in parts.items():
-                scale, theta = split_off_factor(times(term.theta, inner))
-                if scale == 0 or form.empty():
-                    continue
-                translator.check_linear_in_inputs(theta, varying, term.label)
-                if varying is not None and any(map(is_point_value, form.integrals())):
-                    raise ValueError(
-                        f"{term.label} has a point value in which a parameter and x cannot be "
-                        "separated. Write that factor's value at the point as a theta, in a pair "
-                        "(theta, point_value(v, point))."
-                    )
-                if varying is not None:
-                    whole = replace(term, theta=times(term.theta, inner), form=form)
-                    interpolated.append(NonAffineTerm(whole, varying, translator, assembler))
-                    pieces.append(_varying_piece(interpolated[-1]))
-                    continue
-                part = assembler.assemble(form, term.label)
-                fixed = part.action if form is term.form else None
-                part = part * scale
-                pieces.append(_fixed_piece(theta, part))
-                if theta in merged:
-                    merged[theta].form += part
-                source = SourceForm(scale, form, assembler)
-                merged.setdefault(theta, AffineTerm(theta, part)).sources.append(source)
-            splits.append(Split(term, pieces, fixed))
-        used = [term for term in merged.values() if assembler.largest_entry(term.form)]
-        _balance(used, box, assembler, written)
-        pairs, misses = fewest([(term.theta, term.form) for term in used], box, assembler)
-        exact = used if len(pairs) == len(used) else [AffineTerm(*pair) for pair in pairs]
-        unused = [term for term in merged.values() if term not in used]
-        pieces = [_fixed_piece(term.theta, term.form) for term in exact + unused]
-        difference = check.terms(splits, pieces + [*map(_varying_piece, interpolated)])
-        # The check sees a row through one random combination, so about a quarter of its error.
-        allowance = max(ALLOWANCE, 4 * difference, misses)
-        allowance += assembler.imaginary_share + _neglected_asymmetry(exact)
-        return cls(box, used, exact, interpolated, _fingerprint(used), allowance, tol)
-
-    def plus(self, factor: Expression, other: "AffineSum", box: Box) -> "AffineSum":
-        """The sum with ``factor`` times ``other``, over ``box``. Collective.
-
-        The terms of the other's interpolants have no forms. So with those, it counts as changed.
-        """
-        parts = (
-            (other.terms, other.terms)
-            if other.non_affine
-            else (other.split_terms, other.merged_terms)
-        )
-        split, exact = ([replace(t, theta=times(factor, t.theta)) for t in own] for own in parts)
-        unchanged = self.is_unchanged and other.is_unchanged and not other.non_affine
-        split, exact = self.split_terms + split, self.merged_terms + exact
-        fingerprint = _fingerprint(split) + (not unchanged)
-        return replace(
-            self, box=box, split_terms=split, merged_terms=exact, fingerprint=fingerprint
-        )
-
-    @property
-    def is_unchanged(self) -> bool:
-        """Whether this rank's sources would still assemble as they did."""
-        return _fingerprint(self.split_terms) == self.fingerprint
-
     @property
     def interpolants(self) -> list[Interpolant]:
-        """Those of the interpolated parts, which are computed on first use. Collective."""
-        return [part.to_within(self.interpolation_tol) for part in self.non_affine]
+        """The interpolant of each non-affine term, which is computed on first use. Collective."""
+        return [term.interpolant(self.interpolation_tol) for term in self.non_affine]
 
     @cached_property
     def terms(self) -> list[AffineTerm]:
-        """The exact terms, and then those of the interpolants. Collective."""
-        return self.merged_terms + [
-            AffineTerm(*pair) for part in self.interpolants for pair in part.terms
+        """The merged terms, and then the terms of the interpolants. Collective."""
+        interpolated = [
+            AffineTerm(theta, form)
+            for interpolant in self.interpolants
+            for theta, form in interpolant.terms
         ]
+        return self.merged_terms + interpolated
 
     @property
     def thetas(self) -> list[Expression]:
-        """Those of `terms`."""
+        """The theta of each of `terms`. Collective."""
         return [term.theta for term in self.terms]
 
     def thetas_at(self, values: np.ndarray) -> np.ndarray:
-        """The thetas (n, terms) at ``values`` (n, S)."""
+        """Return the thetas (n, terms) at n rows of parameter ``values``. Collective."""
         return Program.of(self.thetas).evaluate_finite(values, self.box.names)
 
-    @cached_property
-    def _written_thetas(self) -> Program:
-        return Program.of(
-            [part.theta for part in self.split_terms] + [p.theta for p in self.non_affine]
-        )
+    def interpolation_error(self, product: InnerProduct) -> Expression:
+        """Return an estimate of the norm of what interpolation leaves out. Collective."""
+        return total([interpolant.error(product) for interpolant in self.interpolants])
 
     def assembled_at(self, row: np.ndarray) -> AssembledForm | None:
-        """The sum at the parameter values ``row`` (S,), without interpolation. Collective."""
-        forms = [term.form for term in self.split_terms] + [
-            p.assemble(row) for p in self.non_affine
-        ]
+        """Return the sum at one ``row`` of parameter values, or None if it has no term.
+
+        It is the sum as written, with neither merging nor interpolation. Collective.
+        """
+        forms = [term.form for term in self.split_terms]
+        forms += [term.assemble(row) for term in self.non_affine]
         weights = self._written_thetas.evaluate_finite(row[None], self.box.names)[0]
         return linear_combination(weights, forms) if forms else None
 
-    def interpolation_error(self, product: InnerProduct) -> Expression:
-        """An estimate of the norm of what interpolation leaves out. Collective."""
-        return total([part.error(product) for part in self.interpolants])
+    @cached_property
+    def _written_thetas(self) -> Program:
+        thetas = [term.theta for term in self.split_terms]
+        thetas += [term.theta for term in self.non_affine]
+        return Program.of(thetas)
+
+    @property
+    def is_unchanged(self) -> bool:
+        """Whether, on this rank, the sources of the terms would still assemble as they did."""
+        return fingerprint_of(self.split_terms) == self.fingerprint
+
+    def plus(self, factor: Expression, other: "AffineSum", box: Box) -> "AffineSum":
+        """Return this sum plus ``factor`` times ``other``, over the parameters of ``box``.
+
+        If ``other`` has non-affine terms, their interpolants stand in for them. Those have no
+        sources to assemble again, so the result does not count as unchanged. Collective.
+        """
+
+        def with_factor(terms: list[AffineTerm]) -> list[AffineTerm]:
+            return [replace(term, theta=times(factor, term.theta)) for term in terms]
+
+        if other.non_affine:
+            added_split = added_merged = other.terms
+        else:
+            added_split, added_merged = other.split_terms, other.merged_terms
+        split_terms = self.split_terms + with_factor(added_split)
+        merged_terms = self.merged_terms + with_factor(added_merged)
+
+        fingerprint = fingerprint_of(split_terms)
+        if other.non_affine or not (self.is_unchanged and other.is_unchanged):
+            fingerprint += 1  # A wrong fingerprint marks the sum as changed.
+        return replace(
+            self,
+            box=box,
+            split_terms=split_terms,
+            merged_terms=merged_terms,
+            fingerprint=fingerprint,
+        )
 
 
-def _neglected_asymmetry(terms: list[AffineTerm]) -> float:
-    """The largest share of a row that is dropped where a term is taken for its symmetric part."""
-    matrices = [term.form.free for term in terms if isinstance(term.form.free, Matrix)]
-    return max((matrix.asymmetry / 2 for matrix in matrices if matrix.is_symmetric), default=0.0)
+def fingerprint_of(terms: list[AffineTerm]) -> int:
+    """Return a hash of this rank's mesh, Functions and Constants in the sources of ``terms``.
 
-
-def _fingerprint(terms: list[AffineTerm]) -> int:
+    The user may change these after the problem was made. A proof that assembles the sources again
+    would then be about another problem.
+    """
     sources = [source for term in terms for source in term.sources]
-    arrays = [source.assembler.dofs.space.V.mesh.geometry.x for source in sources[:1]]
-    arrays += [f.x.array for f in dict.fromkeys(f for s in sources for f in s.form.coefficients())]
-    arrays += [c.value for source in sources for c in source.form.constants()]
+    arrays = []
+    if sources:
+        arrays.append(sources[0].assembler.dofs.space.V.mesh.geometry.x)
+    functions = (function for source in sources for function in source.form.coefficients())
+    arrays += [function.x.array for function in dict.fromkeys(functions)]
+    arrays += [constant.value for source in sources for constant in source.form.constants()]
     return hash(tuple(zlib.crc32(np.ascontiguousarray(array)) for array in arrays))
 
 
-def _fixed_piece(theta: Expression, form: AssembledForm) -> Piece:
-    action = form.action
-    return Piece(theta, lambda _: action)
-
-
-def _varying_piece(part: NonAffineTerm) -> Piece:
-    return Piece(part.theta, part.action)
-
-
-def _balance(
-    terms: list[AffineTerm], box: Box, assembler: Assembler, written: list[WrittenTerm]
-) -> None:
-    """Keep the numbers where their squares neither overflow nor vanish, or refuse them."""
-    thetas = Program.of([term.theta for term in terms])(draw(box, 64, np.random.default_rng(0)))
-    sizes = []
-    for term, peak in zip(terms, np.nan_to_num(abs(thetas), posinf=0).max(axis=0).tolist()):
-        sizes.append(peak * assembler.largest_entry(term.form))
-        if peak and not 1e-20 < peak < 1e20:
-            term.theta, term.form = times(number(1 / peak), term.theta), term.form * peak
-            term.sources = [s._replace(factor=peak * s.factor) for s in term.sources]
-    if any(sizes) and not 1 / _EXTREME < max(sizes) < _EXTREME:
-        raise ValueError(
-            f"{written[0].label.partition('[')[0]} has entries of the size {max(sizes):.0e}, which "
-            "is too extreme for floating point. Change the units."
-        )
+def describe_term_counts(**sums: AffineSum) -> str:
+    """Return words for the number of terms in each sum, such as "2 operator terms"."""
+    descriptions = []
+    for name, terms in sums.items():
+        description = f"{len(terms.merged_terms)} {name} terms"
+        if terms.non_affine:
+            description += f" and {len(terms.non_affine)} to interpolate"
+        descriptions.append(description)
+    return ", ".join(descriptions)

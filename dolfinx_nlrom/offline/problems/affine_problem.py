@@ -1,4 +1,4 @@
-"""`AffineProblem`: the user's PDE, checked and assembled."""
+"""`AffineProblem`: the public face of a stationary PDE. stationary_recipe.py assembles it."""
 
 from collections.abc import Mapping, Sequence
 
@@ -6,15 +6,16 @@ from dolfinx import fem
 
 from ...common import checks
 from ...parameters.queries import Values, as_nested_lists
+from ..affine.terms import describe_term_counts
 from ..discrete.parallel import collective_call
 from ..discrete.prescribed.conditions import BcsArgument
 from ..solvers.krylov import PetscOptions
 from ..symbolic.forms import Terms
 from ..symbolic.parameter import Parameter
 from ..symbolic.translation import ConstraintLike, Scalar
-from .assembling import discretise, term_counts
+from .arguments import UNSET_TOL, ProblemArguments
 from .discretisation import Discretisation
-from .statement import UNSET_TOL, Arguments, read_problem
+from .stationary_recipe import discretise_stationary
 from .transient_problem import TransientProblem
 from .tuning import ProblemTuning
 
@@ -106,41 +107,63 @@ class AffineProblem:
         form_compiler_options: Mapping[str, object] | None = None,
         jit_options: Mapping[str, object] | None = None,
     ) -> None:
-        arguments = Arguments(
-            *(a, L, bcs, parameters, constraint, inner_product, coercivity, reference, outputs),
-            *(u, interpolation_tol, petsc_options, form_compiler_options, jit_options),
-            self._tuning,
+        arguments = ProblemArguments(
+            a=a,
+            L=L,
+            bcs=bcs,
+            parameters=parameters,
+            constraint=constraint,
+            inner_product=inner_product,
+            coercivity=coercivity,
+            reference=reference,
+            outputs=outputs,
+            u=u,
+            interpolation_tol=interpolation_tol,
+            petsc_options=petsc_options,
+            form_compiler_options=form_compiler_options,
+            jit_options=jit_options,
+            tuning=self._tuning,
         )
-        self._discrete = discretise(read_problem(arguments))
+        self._discrete = discretise_stationary(arguments)
         self.V = self._discrete.dofs.space.V
         self.parameters = self._discrete.self_check.translator.parameters
 
     def solve(self, values: Values) -> fem.Function | list[fem.Function]:
-        """The full-order solution as a ``fem.Function``, or a list of them for a batch. Collective.
+        """Solve the problem in full, as it was written and with no interpolation. Collective.
 
         Args:
             values: Parameter values, as for `Model.solve`.
+
+        Returns:
+            The solution as a ``fem.Function``, or a list of them for a batch.
+
+        Example:
+            With the problem of `AffineProblem`'s example, halving k doubles the solution:
+
+            >>> fields = problem.solve({"k": [1, 0.5], "c": 0})
+            >>> [f"{field.x.array.max():.3f}" for field in fields]
+            ['0.073', '0.146']
         """
         discrete = self._discrete
-        dofs, lifts = discrete.dofs, discrete.extensions
+        extensions, space = discrete.extensions, discrete.dofs.space
         with collective_call(discrete.comm):
-            array, shape = discrete.parse_values(values, "values")
-            table = lifts.theta_program.evaluate_finite(array, discrete.box.names)
+            rows, batch_shape = discrete.parse_values(values, "values")
+            extension_thetas = extensions.theta_program.evaluate_finite(rows, discrete.box.names)
             functions = [
-                dofs.space.to_function(dofs.embed(free) + lifts.full @ thetas)
-                for free, thetas in zip(discrete.full_order_solutions(array), table)
+                space.to_function(extensions.added_to(free, thetas))
+                for free, thetas in zip(discrete.full_order_solutions(rows), extension_thetas)
             ]
-        return as_nested_lists(functions, shape)
+        return as_nested_lists(functions, batch_shape)
 
     def __repr__(self) -> str:
         discrete = self._discrete
-        counts = term_counts(operator=discrete.operator, load=discrete.load)
+        counts = describe_term_counts(operator=discrete.operator, load=discrete.load)
         size = discrete.dofs.size // discrete.dofs.space.rows_per_dof
         return f"AffineProblem({size} free dofs, {counts}, parameters {discrete.box.ranges})"
 
 
 def discretisation_of(problem: AffineProblem) -> Discretisation:
-    """The inside of the user's argument ``problem``."""
+    """Return the discretisation of the user's argument ``problem``, which must be stationary."""
     if isinstance(problem, TransientProblem):
         raise TypeError("problem must be an AffineProblem here. For a transient, use reduce.")
     checks.require_instance("problem", problem, AffineProblem, "AffineProblem")

@@ -1,134 +1,129 @@
-"""The inner product of a problem: the user's own, or the default that its operator gives."""
+"""The shared step that chooses the inner product: the user's own, or one from the operator.
+
+Errors are measured in the norm of the inner product, and residuals in its dual norm. The default is
+the symmetric part of ``a`` at the centre of the parameter box, in which the coercivity constant is
+one there. Either way the matrix must be proved positive definite. If it is not, the refusal comes
+with advice on the likely cause.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...common.warning import warn_user
-from ...online.transient.clock import Clock
-from ..affine.self_check import SelfCheck
 from ..affine.terms import AffineSum
-from ..discrete.assembly.assembler import AssembledForm
-from ..discrete.matrix import SYMMETRY_TOLERANCE
+from ..discrete.assembly.assembled_form import AssembledForm
+from ..discrete.dofs import Dofs
 from ..discrete.parallel import agreed
 from ..solvers.choice import SolverFactory
 from ..solvers.factor import SolverError
 from ..solvers.inner_product import InnerProduct
-from ..solvers.krylov import PetscOptions
-from ..solvers.tuning import SolverTuning
-from ..stability import advice, diagnosis
-from ..stability.coercive import shifted
-from .transient_discretisation import mass_shift
+from ..stability import advice
+from .arguments import ProblemArguments
 
+# The errors with which a form is refused as an inner product.
+REFUSALS = (ValueError, SolverError)
 _DEFAULT_NAME = "The symmetric part of `a` at the centre of the parameter box"
 
 
-class SolverSettings(NamedTuple):
-    """The user's ``petsc_options``, and the ``tuning`` of the choice of a solver."""
+class ChosenNorm(NamedTuple):
+    """The inner product of a problem.
 
-    petsc_options: PetscOptions
-    tuning: SolverTuning
+    Attributes:
+        product: Its matrix on the free dofs, proved definite, with a solver.
+        form: The symmetric form, which also has its action on the Dirichlet data.
+    """
 
-
-def transient_product(
-    operator: AffineSum,
-    mass: AffineSum,
-    clock: Clock,
-    norm: AffineSum | None,
-    check: SelfCheck,
-    options: SolverSettings,
-) -> tuple[InnerProduct, AssembledForm, bool]:
-    """`inner_product`, where the default takes some of the mass if it has to. Also says whether
-    the operator was found not to be coercive."""
-    dofs, shift = check.assembler.dofs, mass_shift(clock)
-    # The energy estimate takes the mass for its symmetric part. A larger asymmetry is refused.
-    of_mass = mass.allowance + min(shifted.asymmetry_of_mass(mass), SYMMETRY_TOLERANCE) / 2
-    operator = replace(operator, allowance=max(operator.allowance, of_mass))
-    central = _at(operator, operator.box.centre[0], "`a`")
-    # An insulated body shows on a constant, which spares an iterative solver a long failure.
-    is_singular = diagnosis.has_field_without_energy(dofs, central.free, operator.allowance)
-    if norm is not None:
-        return *inner_product(operator, norm, check, options), is_singular
-    if not is_singular:
-        with contextlib.suppress(ValueError, SolverError), agreed(check.comm):
-            return *_default(operator, check, options), False
-
-    def cause() -> str:
-        count = len(operator.box.names) - len(check.translator.inputs)
-        return advice.on_mass(dofs, mass, operator) or advice.on_transient_operator(
-            dofs, shifted.plus_mass(operator, mass, count, shift)
-        )
-
-    name = f"The symmetric part of a + {shift:g} m at the centre of the parameter box"
-    form = (central + _at(mass, operator.box.centre[0], "`m`") * shift).symmetric_part()
-    with _explained(check, cause):
-        return _factored(form, name, operator.allowance, check, options), form, True
+    product: InnerProduct
+    form: AssembledForm
 
 
-def inner_product(
-    operator: AffineSum, norm: AffineSum | None, check: SelfCheck, options: SolverSettings
-) -> tuple[InnerProduct, AssembledForm]:
-    """The user's ``norm`` or the default inner product, and the same with its boundary rows."""
-    dofs, centre = check.assembler.dofs, operator.box.centre[0]
-    if norm is None:
-        with _explained(
-            check, lambda: advice.on_default_norm(dofs, _at(operator, centre, "`a`").free)
-        ):
-            return _default(operator, check, options)
-    form = _at(norm, centre, "inner_product")
-    with _explained(check, lambda: advice.on_user_norm(dofs, form.free)):
-        product = _factored(form, "inner_product", operator.allowance, check, options)
-    return product, form if form.free.is_symmetric else form.symmetric_part()
+class NormChooser:
+    """Makes inner products for one problem. All methods are collective.
+
+    `choose` is the whole step for a problem whose operator gives a norm. A class with another
+    default builds its own step from the other methods.
+
+    Args:
+        arguments: They have the user's ``petsc_options``, and the tuning of the solvers.
+        dofs: The free dofs.
+        operator: The terms of ``a``. The inner product takes over their allowance.
+    """
+
+    def __init__(self, arguments: ProblemArguments, dofs: Dofs, operator: AffineSum) -> None:
+        self._petsc_options = arguments.petsc_options or {}
+        self._tuning = arguments.tuning.solvers
+        self._dofs = dofs
+        self._operator = operator
+
+    def choose(self, user_norm: AffineSum | None) -> ChosenNorm:
+        """Return the ``user_norm``, or the default if that is None. A refusal has advice."""
+        dofs = self._dofs
+        if user_norm is None:
+            with self.with_advice(
+                lambda: advice.on_default_norm(dofs, self.at_centre(self._operator, "`a`").free)
+            ):
+                return self.default()
+
+        form = self.at_centre(user_norm, "inner_product")
+        with self.with_advice(lambda: advice.on_user_norm(dofs, form.free)):
+            product = self.prove_definite(form, "inner_product")
+        return ChosenNorm(product, form if form.free.is_symmetric else form.symmetric_part())
+
+    def default(self) -> ChosenNorm:
+        """Return the symmetric part of the operator at the midpoint of the box, or at its centre.
+
+        The two differ only if the constraint leaves the midpoint out. The centre is then a point
+        deep inside the constraint. A refusal has no advice.
+        """
+        box = self._operator.box
+        midpoint, centre = box.midpoint[0], box.centre[0]
+        if box.allows(box.midpoint)[0]:
+            return self._symmetric_part_at(midpoint, _DEFAULT_NAME)
+        # The midpoint need not give a norm. Where it does, the constraint leaves the norm alone.
+        with contextlib.suppress(*REFUSALS), agreed(self._dofs.comm):
+            return self._symmetric_part_at(midpoint, _DEFAULT_NAME)
+        name = f"The symmetric part of `a` at {box.describe(centre)}"
+        return self._symmetric_part_at(centre, name)
+
+    def at_centre(self, terms: AffineSum, name: str) -> AssembledForm:
+        """Return the sum of ``terms`` at the centre of the box. Messages call it ``name``."""
+        return _assembled_at(terms, self._operator.box.centre[0], name)
+
+    def prove_definite(self, form: AssembledForm, name: str) -> InnerProduct:
+        """Return ``form`` as an inner product, or refuse it by its ``name``, with no advice."""
+        solvers = SolverFactory(self._dofs, form.free, self._petsc_options, self._tuning)
+        product = InnerProduct(form.free, solvers, self._operator.allowance, name, cure="")
+        if product.risk == 1:
+            warn_user(
+                f"{name} cannot be proved definite: no factor fits, and CG with GAMG does not "
+                "converge. Solutions will not be certified. Give petsc_options that suit CG."
+            )
+        return product
+
+    @contextlib.contextmanager
+    def with_advice(self, find_cause: Callable[[], str]) -> Iterator[None]:
+        """Add words on the cause to a refusal that is raised inside the block.
+
+        ``find_cause`` may be costly and collective. It is called only after a refusal, and then on
+        all ranks.
+        """
+        try:
+            with agreed(self._dofs.comm):
+                yield
+        except REFUSALS as error:
+            raise type(error)(f"{str(error).strip()} {find_cause()}".strip()) from None
+
+    def _symmetric_part_at(self, row: np.ndarray, name: str) -> ChosenNorm:
+        form = _assembled_at(self._operator, row, "`a`").symmetric_part()
+        return ChosenNorm(self.prove_definite(form, name), form)
 
 
-def _default(
-    operator: AffineSum, check: SelfCheck, options: SolverSettings
-) -> tuple[InnerProduct, AssembledForm]:
-    """The symmetric part of the operator at the midpoint of the box, or else at its centre."""
-
-    def at(row: np.ndarray, name: str) -> tuple[InnerProduct, AssembledForm]:
-        form = _at(operator, row, "`a`").symmetric_part()
-        return _factored(form, name, operator.allowance, check, options), form
-
-    box = operator.box
-    if box.allows(box.midpoint)[0]:
-        return at(box.midpoint[0], _DEFAULT_NAME)
-    # The midpoint need not give a norm. Where it does, the constraint leaves the norm alone.
-    with contextlib.suppress(ValueError, SolverError), agreed(check.comm):
-        return at(box.midpoint[0], _DEFAULT_NAME)
-    return at(box.centre[0], f"The symmetric part of `a` at {box.describe(box.centre[0])}")
-
-
-def _at(terms: AffineSum, row: np.ndarray, name: str) -> AssembledForm:
-    """The sum of ``terms`` at the parameter values ``row`` (S,)."""
+def _assembled_at(terms: AffineSum, row: np.ndarray, name: str) -> AssembledForm:
+    """Return the sum of ``terms`` at one ``row`` of parameter values, which must have a term."""
     form = terms.assembled_at(row)
     if form is None:
         raise ValueError(f"{name} is zero. Check its coefficients and the tags of its measures.")
     return form
-
-
-def _factored(
-    form: AssembledForm, name: str, allowance: float, check: SelfCheck, options: SolverSettings
-) -> InnerProduct:
-    """``form`` as an inner product, which messages call ``name``. A refusal has no advice yet."""
-    solvers = SolverFactory(check.assembler.dofs, form.free, options.petsc_options, options.tuning)
-    product = InnerProduct(form.free, solvers, allowance, name, "")
-    if product.risk == 1:
-        warn_user(
-            f"{name} cannot be proved definite: no factor fits, and CG with GAMG does not "
-            "converge. Solutions will not be certified. Give petsc_options that suit CG."
-        )
-    return product
-
-
-@contextlib.contextmanager
-def _explained(check: SelfCheck, cause: Callable[[], str]) -> Iterator[None]:
-    """Add the ``cause`` to a refusal of the inner product that is made inside. Collective."""
-    try:
-        with agreed(check.comm):
-            yield
-    except (ValueError, SolverError) as error:
-        raise type(error)(f"{str(error).strip()} {cause()}".strip()) from None

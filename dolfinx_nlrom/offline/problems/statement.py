@@ -1,212 +1,204 @@
-"""The arguments of a problem, read and checked before anything is assembled."""
+"""The shared steps that read the arguments of a problem, before anything is assembled.
 
-from collections.abc import Mapping, Sequence
+A recipe calls `has_complex_data`, `read_settings` and `read_forms` in this order, inside
+``agreed(arguments.comm)``, so that an error on one rank reaches all. It then calls
+`check_on_the_mesh`.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 from dolfinx import fem
-from numpy.typing import ArrayLike
 
 from ...common import checks
-from ...online.transient.clock import Clock
 from ...parameters.expressions import Expression
-from ..discrete import unstable
+from ..affine.functionals import TermsByRank
 from ..discrete.arguments.contents import has_complex_numbers
 from ..discrete.arguments.unknown import read_unknown, refuse_unknown
 from ..discrete.assembly import measures
 from ..discrete.parallel import agreed, require_same
-from ..discrete.prescribed.conditions import BcsArgument
-from ..discrete.prescribed.initial import InitialArgument
-from ..solvers.krylov import PetscOptions
 from ..symbolic import forms
 from ..symbolic.forms import Terms, WrittenTerm
 from ..symbolic.output_expansion import SolutionFunction
-from ..symbolic.parameter import Input, Parameter
-from ..symbolic.translation import ConstraintLike, Scalar, Translator, has_parameters, refuse_inputs
-from .tuning import ProblemTuning
+from ..symbolic.translation import Translator, has_parameters, refuse_inputs
+from .arguments import ProblemArguments
+
+# The number of arguments of a form.
+_LINEAR = 1
+_BILINEAR = 2
 
 
-class _Unset(float):
-    """A default that can be told from the same number given by the user."""
+class ProblemSettings(NamedTuple):
+    """The arguments that are numbers or thetas, checked.
 
+    Attributes:
+        interpolation_tol: The error allowed in an interpolated coefficient, relative to its peak.
+        coercivity: The user's own coercivity bound, or None.
+    """
 
-UNSET_TOL = _Unset(1e-6)
-
-
-class Time(NamedTuple):
-    """The arguments that only a `TransientProblem` has."""
-
-    m: Terms
-    inputs: Sequence[Input]
-    times: ArrayLike
-    initial: "InitialArgument | None"
-    scheme: str
-
-
-class Arguments(NamedTuple):
-    """The arguments of an `AffineProblem` as they were given, with a transient's in ``time``."""
-
-    a: Terms
-    L: Terms
-    bcs: BcsArgument | None
-    parameters: Sequence[Parameter]
-    constraint: ConstraintLike | None
-    inner_product: Terms | None
-    coercivity: Scalar | None
-    reference: fem.Function | None
-    outputs: Mapping[str, Terms] | None
-    u: fem.Function | None
     interpolation_tol: float
-    petsc_options: PetscOptions | None
-    form_compiler_options: Mapping[str, object] | None
-    jit_options: Mapping[str, object] | None
-    tuning: ProblemTuning
-    time: Time | None = None
-
-    def named(self, *names: str) -> dict[str, object]:
-        """The arguments with these ``names``. A stationary problem's ``m``, say, is None."""
-        given = dict(zip(self._fields, self)) | dict(zip(Time._fields, self.time or ()))
-        return {name: given.get(name) for name in names}
-
-    @property
-    def data(self) -> dict[str, object]:
-        """The arguments that can hold Functions and Constants, by name."""
-        return self.named("a", "L", "bcs", "inner_product", "reference", "m", "initial", "outputs")
-
-    @property
-    def compiler(self) -> dict[str, Mapping[str, object] | None]:
-        """The keywords for compiling."""
-        return dict(form_compiler_options=self.form_compiler_options, jit_options=self.jit_options)
+    coercivity: Expression | None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Statement:
-    """A problem whose forms have been read.
+    """A problem whose forms have been read into lists of terms.
 
     Attributes:
         arguments: What the user gave.
         translator: Knows the parameters and the inputs.
+        settings: The tolerance of interpolation, and the stated coercivity.
         V: The function space.
         operator: The terms of ``a``.
-        mass: The terms of ``m``, of which a stationary problem has none.
+        further_forms: The terms of each of the arguments' ``further_forms``, by name.
         load: The terms of ``L``.
-        norm: The terms of ``inner_product``, if it was given.
-        outputs: The terms of each output with no argument, with one, and with two.
+        norm: The terms of ``inner_product``. The list is empty unless that was given.
+        outputs: The terms of each output, by name.
         unknown: The Function that stands for the solution in the user's outputs, or None.
-        coercivity: The user's own bound, or None.
-        tol: The tolerance of interpolation.
-        clock: A transient's time steps, or None.
     """
 
-    arguments: Arguments
+    arguments: ProblemArguments
     translator: Translator
+    settings: ProblemSettings
     V: fem.FunctionSpace
     operator: list[WrittenTerm]
-    mass: list[WrittenTerm]
+    further_forms: dict[str, list[WrittenTerm]]
     load: list[WrittenTerm]
     norm: list[WrittenTerm]
-    outputs: dict[str, list[list[WrittenTerm]]]
+    outputs: dict[str, TermsByRank]
     unknown: SolutionFunction | None
-    coercivity: Expression | None
-    tol: float
-    clock: Clock | None
+
+    @property
+    def other_terms(self) -> list[WrittenTerm]:
+        """The terms of the further forms, of the norm and of the outputs."""
+        further_terms = chain.from_iterable(self.further_forms.values())
+        output_terms = (term for output in self.outputs.values() for term in chain(*output))
+        return [*further_terms, *self.norm, *output_terms]
+
+    @property
+    def all_terms(self) -> list[WrittenTerm]:
+        """Every term of the problem."""
+        return [*self.operator, *self.load, *self.other_terms]
 
 
-def read_problem(given: Arguments) -> Statement:
-    """Read the forms of a problem, and refuse arguments that cannot be meant. Collective."""
-    time = given.time
-    with agreed(_communicator(given)):
-        translator = _translator(given)
-        _check_mappings(**given.named("outputs", "petsc_options"), **given.compiler)
-        tol = checks.require_positive("interpolation_tol", given.interpolation_tol)
-        stated = given.coercivity
-        coercivity = None if stated is None else translator.translate_theta(stated, "coercivity")
-        clock = Clock.of(time.times, time.scheme) if time else None
-        operator = _required(forms.read_terms(given.a, "a", 2, translator), "a")
-        mass = _required(forms.read_terms(time.m, "m", 2, translator), "m") if time else []
-        load = forms.read_terms(given.L, "L", 1, translator)
-        norm = _read_inner_product(given.inner_product, translator)
-        V = measures.common_space(operator)
-        unknown = None if given.u is None else read_unknown(given.u, V, given.outputs)
-        outputs = forms.read_outputs(given.outputs or {}, translator, unknown)
-        of_outputs = [term for ranks in outputs.values() for part in ranks for term in part]
-        for term in [*operator, *mass, *norm, *of_outputs]:
-            integrands = [integral.integrand() for integral in term.form.integrals()]
-            refuse_inputs(term.label, term.factor, *integrands)
-        terms = [*operator, *load, *mass, *norm, *of_outputs]
-        measures.common_space(terms)
-    statement = Statement(
-        given, translator, V, operator, mass, load, norm, outputs, unknown, coercivity, tol, clock
+def has_complex_data(arguments: ProblemArguments) -> bool:
+    """Return whether the problem has a complex number, and so needs complex arithmetic.
+
+    The Function ``u`` is first refused anywhere but in the outputs: the search skips it, because
+    its values are not data. Collective.
+    """
+    refuse_unknown(
+        arguments.u,
+        a=arguments.a,
+        L=arguments.L,
+        **arguments.further_forms,
+        bcs=arguments.bcs,
+        inner_product=arguments.inner_product,
     )
-    with agreed(V.mesh.comm):
-        _check_ranks_agree(statement)
-        for term in terms:
-            measures.check_measures(term, V.mesh)
+    return has_complex_numbers(arguments.comm, arguments.u, **arguments.data)
+
+
+def read_settings(arguments: ProblemArguments, translator: Translator) -> ProblemSettings:
+    """Check the arguments that are dicts, and read the tolerance and the stated coercivity."""
+    _require_dicts(
+        outputs=arguments.outputs,
+        petsc_options=arguments.petsc_options,
+        **arguments.compiler_options,
+    )
+    interpolation_tol = checks.require_positive("interpolation_tol", arguments.interpolation_tol)
+    coercivity = None
+    if arguments.coercivity is not None:
+        coercivity = translator.translate_theta(arguments.coercivity, "coercivity")
+    return ProblemSettings(interpolation_tol, coercivity)
+
+
+def read_forms(
+    arguments: ProblemArguments, translator: Translator, settings: ProblemSettings
+) -> Statement:
+    """Read each form into a list of terms, and refuse those that cannot be meant.
+
+    All terms must be on one function space, and only those of ``L`` may have an input.
+    """
+    operator = _read_required_form(arguments.a, "a", translator)
+    further_forms = {
+        name: _read_required_form(form, name, translator)
+        for name, form in arguments.further_forms.items()
+    }
+    load = forms.read_terms(arguments.L, "L", _LINEAR, translator)
+    norm = _read_inner_product(arguments.inner_product, translator)
+    V = measures.common_space(operator)
+    unknown = None if arguments.u is None else read_unknown(arguments.u, V, arguments.outputs)
+    statement = Statement(
+        arguments=arguments,
+        translator=translator,
+        settings=settings,
+        V=V,
+        operator=operator,
+        further_forms=further_forms,
+        load=load,
+        norm=norm,
+        outputs=forms.read_outputs(arguments.outputs or {}, translator, unknown),
+        unknown=unknown,
+    )
+    for term in [*operator, *statement.other_terms]:
+        integrands = [integral.integrand() for integral in term.form.integrals()]
+        refuse_inputs(term.label, term.factor, *integrands)
+    measures.common_space(statement.all_terms)
     return statement
 
 
-def _communicator(given: Arguments) -> MPI.Comm:
-    """The communicator of the parameters' mesh, by which even the first checks reach all ranks."""
-    for listed in given.named("parameters", "inputs").values():
-        for parameter in listed if isinstance(listed, Sequence) else [listed]:
-            if isinstance(parameter, Parameter):
-                return unstable.communicator(parameter)
-    return MPI.COMM_SELF
+def check_on_the_mesh(statement: Statement, **further_arguments: object) -> None:
+    """Refuse arguments that differ between the mesh's ranks, and check the terms' measures.
 
-
-def _translator(given: Arguments) -> Translator:
-    """The translator of the parameters, in real numbers unless the data are complex."""
-    refuse_unknown(given.u, **given.named("a", "L", "m", "bcs", "inner_product"))
-    is_complex = has_complex_numbers(_communicator(given), given.u, **given.data)
-    if given.time and is_complex:
-        raise ValueError(
-            "A TransientProblem must be real, and this one has a complex number. Write the "
-            "real and the imaginary part as two fields of a mixed element."
+    ``further_arguments`` are those of the problem class that all ranks must share. Collective.
+    """
+    msh, box = statement.V.mesh, statement.translator.box
+    petsc_options = statement.arguments.petsc_options or {}
+    with agreed(msh.comm):
+        require_same(
+            msh.comm,
+            parameters=repr(box.ranges),
+            constraint=None if box.constraint is None else box.constraint.text,
+            outputs=list(statement.outputs),
+            coercivity=repr(statement.settings.coercivity),
+            interpolation_tol=statement.settings.interpolation_tol,
+            petsc_options=repr(sorted(petsc_options.items())),
+            **further_arguments,
         )
-    inputs = given.time.inputs if given.time else None
-    return Translator(
-        given.parameters, given.constraint, is_complex, inputs, given.tuning.interpolation
-    )
+        for term in statement.all_terms:
+            measures.check_measures(term, msh)
 
 
-def _check_mappings(**arguments: object) -> None:
+def _require_dicts(**arguments: object) -> None:
+    """Refuse each of the ``arguments`` that is neither None nor a mapping from strings."""
     for name, value in arguments.items():
-        if value is not None and not (
-            isinstance(value, Mapping) and all(isinstance(key, str) for key in value)
-        ):
+        if value is None:
+            continue
+        if not (isinstance(value, Mapping) and all(isinstance(key, str) for key in value)):
             raise TypeError(f"{name} must be a dict with strings as keys.")
 
 
-def _required(terms: list[WrittenTerm], name: str) -> list[WrittenTerm]:
+def _read_required_form(form: Terms, name: str, translator: Translator) -> list[WrittenTerm]:
+    """Return the terms of a bilinear ``form``, which must have one."""
+    terms = forms.read_terms(form, name, _BILINEAR, translator)
     if not terms:
         raise ValueError(f"{name} has no term. Give at least one bilinear form.")
     return terms
 
 
 def _read_inner_product(form: Terms | None, translator: Translator) -> list[WrittenTerm]:
-    terms = forms.read_terms(form, "inner_product", 2, translator)
+    """Return the terms of the user's inner product, which must not depend on a parameter."""
+    terms = forms.read_terms(form, "inner_product", _BILINEAR, translator)
     if form is not None and not terms:
         raise ValueError("inner_product is zero. Give a positive definite form, or leave it out.")
     for term in terms:
-        integrands = (integral.integrand() for integral in term.form.integrals())
-        if "parameter" in repr(term.theta) or any(map(has_parameters, integrands)):
+        # A theta is a nested tuple, in which a parameter is ("parameter", index).
+        in_theta = "parameter" in repr(term.theta)
+        in_form = any(has_parameters(integral.integrand()) for integral in term.form.integrals())
+        if in_theta or in_form:
             raise ValueError(
                 f"{term.label} depends on a parameter. Put a fixed value in its place."
             )
     return terms
-
-
-def _check_ranks_agree(statement: Statement) -> None:
-    box = statement.translator.box
-    require_same(
-        statement.V.mesh.comm,
-        parameters=repr(box.ranges),
-        constraint=box.constraint and box.constraint.text,
-        outputs=list(statement.outputs),
-        coercivity=repr(statement.coercivity),
-        interpolation_tol=statement.tol,
-        petsc_options=repr(sorted((statement.arguments.petsc_options or {}).items())),
-        times=repr(statement.clock),
-    )

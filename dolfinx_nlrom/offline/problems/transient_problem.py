@@ -1,4 +1,4 @@
-"""`TransientProblem`: the user's parabolic PDE, checked and assembled."""
+"""`TransientProblem`: the public face of a parabolic PDE. transient_recipe.py assembles it."""
 
 from collections.abc import Mapping, Sequence
 
@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ...online.transient.signals import Inputs
 from ...parameters.queries import Values, as_nested_lists
+from ..affine.terms import describe_term_counts
 from ..discrete.parallel import collective_call
 from ..discrete.prescribed.conditions import BcsArgument
 from ..discrete.prescribed.initial import InitialArgument
@@ -14,9 +15,9 @@ from ..solvers.krylov import PetscOptions
 from ..symbolic.forms import Terms
 from ..symbolic.parameter import Input, Parameter
 from ..symbolic.translation import ConstraintLike, Scalar
-from .assembling import discretise, term_counts
-from .statement import UNSET_TOL, Arguments, Time, read_problem
+from .arguments import UNSET_TOL
 from .transient_discretisation import TransientDiscretisation
+from .transient_recipe import TransientArguments, discretise_transient
 from .tuning import ProblemTuning
 
 
@@ -28,16 +29,18 @@ class TransientProblem:
 
         m(u_n - u_n-1, v) / dt + a(w u_n + (1 - w) u_n-1, v) = w L_n(v) + (1 - w) L_n-1(v).
 
-    Terms and the keywords that are not listed here are as for `AffineProblem`. All is real.
+    Terms and the keywords that are not listed here are as for `AffineProblem`. All data must be
+    real.
 
     Args:
         m: A bilinear term, or a list of them. Their sum is symmetric and positive definite.
-        a: Likewise. It is coercive or semidefinite, and need not be symmetric.
+        a: A bilinear term, or a list of them. Their sum is coercive or semidefinite, and need not
+            be symmetric.
         L: A linear term, or a list of them, which may be empty.
-        bcs: Dirichlet conditions.
+        bcs: Dirichlet conditions, as for `AffineProblem`.
         parameters: Every `Parameter` that occurs. The list may be empty if there are inputs.
         inputs: Every `Input`. They enter ``L`` and ``bcs``, linearly.
-        times: Equally spaced, with the start.
+        times: The start and the end of each step, equally spaced.
         initial: The field at the start, boundary values included: a Function, a number, a tuple
             of components, a callable as for ``Function.interpolate``, or a UFL expression of x and
             parameters. A pair ``(theta, state)`` is a product, and a list is a sum. None is zero.
@@ -49,7 +52,7 @@ class TransientProblem:
         V: The function space.
         parameters: The parameters.
         inputs: The inputs.
-        times: The times.
+        times: The start and the end of each step.
 
     Example:
         Heat the square of `AffineProblem`'s example with a power that varies in time.
@@ -90,49 +93,83 @@ class TransientProblem:
         form_compiler_options: Mapping[str, object] | None = None,
         jit_options: Mapping[str, object] | None = None,
     ) -> None:
-        arguments = Arguments(
-            *(a, L, bcs, parameters, constraint, inner_product, coercivity, reference, outputs),
-            *(u, interpolation_tol, petsc_options, form_compiler_options, jit_options),
-            self._tuning,
-            Time(m, inputs, times, initial, scheme),
+        arguments = TransientArguments(
+            m=m,
+            inputs=inputs,
+            times=times,
+            initial=initial,
+            scheme=scheme,
+            a=a,
+            L=L,
+            bcs=bcs,
+            parameters=parameters,
+            constraint=constraint,
+            inner_product=inner_product,
+            coercivity=coercivity,
+            reference=reference,
+            outputs=outputs,
+            u=u,
+            interpolation_tol=interpolation_tol,
+            petsc_options=petsc_options,
+            form_compiler_options=form_compiler_options,
+            jit_options=jit_options,
+            tuning=self._tuning,
         )
-        discrete = discretise(read_problem(arguments))
-        assert isinstance(discrete, TransientDiscretisation)
-        self._evolution, translator = discrete, discrete.self_check.translator
-        self.V, self.times = discrete.dofs.space.V, discrete.clock.times(discrete.clock.steps)
+        self._discrete = discrete = discretise_transient(arguments)
+        translator = discrete.self_check.translator
+        self.V = discrete.dofs.space.V
+        self.times = discrete.clock.times(discrete.clock.steps)
+        # The translator's parameters end with the inputs.
         self.parameters = translator.parameters[: len(discrete.parameter_box.names)]
         self.inputs = translator.inputs
 
     def solve(
         self, values: Values, inputs: Inputs | None = None, *, steps: int | None = None
     ) -> list[fem.Function] | list[list[fem.Function]]:
-        """The full-order trajectory: a ``fem.Function`` for each time. Collective.
+        """Make the time steps in full, with no interpolation. Collective.
 
-        The arguments are as for a transient model's ``solve``. A batch gives lists of such lists.
+        Args:
+            values: Parameter values, as for `Model.solve`.
+            inputs: The signal of each input, as for a transient model's ``solve``.
+            steps: The number of steps, as for a transient model's ``solve``.
+
+        Returns:
+            The trajectory: a ``fem.Function`` for each time, the start included. A batch gives
+            lists of such lists.
+
+        Example:
+            Make five steps of `TransientProblem`'s example, with a power that rises from zero:
+
+            >>> warming = transient.solve({"k": 1, "c": 0}, {"power": lambda t: t}, steps=5)
+            >>> peaks = [state.x.array.max() for state in warming]
+            >>> print(len(peaks), peaks[0], all(np.diff(peaks) > 0))
+            6 0.0 True
         """
-        evolution = self._evolution
-        dofs, lifts = evolution.dofs, evolution.extensions
-        with collective_call(evolution.comm):
-            drive = evolution.parse_inputs(values, inputs, steps)
-            found = [
+        discrete = self._discrete
+        extensions, space = discrete.extensions, discrete.dofs.space
+        with collective_call(discrete.comm):
+            batch = discrete.parse_inputs(values, inputs, steps)
+            trajectories = [
                 [
-                    dofs.space.to_function(dofs.embed(free) + lifts.full @ thetas)
-                    for _, free, thetas in evolution.trajectory(drive, query)
+                    space.to_function(extensions.added_to(free, thetas))
+                    for _, free, thetas in discrete.trajectory(batch, query)
                 ]
-                for query in range(len(drive))
+                for query in range(len(batch))
             ]
-        return as_nested_lists(found, drive.shape)
+        return as_nested_lists(trajectories, batch.shape)
 
     def __repr__(self) -> str:
-        own = self._evolution
+        discrete, clock = self._discrete, self._discrete.clock
+        counts = describe_term_counts(
+            mass=discrete.mass, operator=discrete.operator, load=discrete.load
+        )
         return (
-            f"TransientProblem({own.dofs.size} free dofs, "
-            f"{term_counts(mass=own.mass, operator=own.operator, load=own.load)}, "
-            f"parameters {own.parameter_box.ranges}, inputs {list(own.input_names)}, "
-            f"{own.clock.steps} steps of {own.clock.dt:g} by {own.clock.scheme})"
+            f"TransientProblem({discrete.dofs.size} free dofs, {counts}, "
+            f"parameters {discrete.parameter_box.ranges}, inputs {list(discrete.input_names)}, "
+            f"{clock.steps} steps of {clock.dt:g} by {clock.scheme})"
         )
 
 
 def transient_discretisation_of(problem: TransientProblem) -> TransientDiscretisation:
-    """The inside of ``problem``."""
-    return problem._evolution
+    """Return the discretisation behind ``problem``."""
+    return problem._discrete

@@ -1,6 +1,7 @@
 """Nothing is called zero, symmetric or singular by its size in the user's units."""
 
 import warnings
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -16,10 +17,15 @@ from ufl import div, dx, grad, inner
 import dolfinx_nlrom as nlrom
 import problems
 from common import strain
-from dolfinx_nlrom.offline.affine import functionals, merging
+from dolfinx_nlrom.offline.affine.decomposition import SplitSum, split_term
+from dolfinx_nlrom.offline.affine.functionals import ConstantTerm
+from dolfinx_nlrom.offline.affine.merging import merge_by_form_relations, verify_relations
+from dolfinx_nlrom.offline.affine.self_check import CheckedPart
 from dolfinx_nlrom.offline.problems.affine_problem import discretisation_of
 from dolfinx_nlrom.offline.stability.coercive import coefficient_table
-from dolfinx_nlrom.offline.symbolic import gradient_block
+from dolfinx_nlrom.offline.symbolic import forms
+from dolfinx_nlrom.offline.symbolic.dependence import LinearRelations
+from dolfinx_nlrom.parameters.expressions import ZERO
 from reference import Reference
 
 QUERY = [0.5, 1e-15]
@@ -50,6 +56,7 @@ def poroelastic(displacement=1.0, pressure=1.0, flow_equation=1.0):
 
 @pytest.fixture(scope="module")
 def rock():
+    """The arguments of the poroelastic problem in SI units, the problem, and its model."""
     arguments = poroelastic()
     problem = nlrom.AffineProblem(**arguments)
     return arguments, problem, nlrom.reduce(problem, 1e-6)
@@ -94,19 +101,28 @@ def test_an_iterative_solver_resolves_each_field(rock, units):
         assert abs(difference).max() < 1e-7 * abs(exact[dofs]).max()
 
 
-def test_the_self_check_sees_a_coupling_that_is_merged_away(monkeypatch):
-    def merged_by_stiffness(forms, assembler):
-        weights = np.eye(len(forms))
-        sizes = [assembler.largest_entry(form) for form in forms]
-        first, second = sorted(np.argsort(sizes)[-2:])
-        weights[second, second], weights[first, second] = 0, -1
-        return merging.LinearRelations.from_square(weights)
+def test_the_self_check_sees_a_coupling_that_is_merged_away(rock):
+    arguments, problem, _ = rock
+    assert "3 operator terms" in repr(problem)
+    check = discretisation_of(problem).self_check
+    split = SplitSum(check)
+    for term in forms.read_terms(arguments["a"], "a", 2, check.translator):
+        split.add(term, split_term(term, check))
+    terms = [(term.theta, term.form) for term in split.by_theta.values()]
 
-    monkeypatch.setattr(merging, "_suggested_relations", merged_by_stiffness)
-    assert "3 operator terms" in repr(nlrom.AffineProblem(**poroelastic()))
-    monkeypatch.setattr(merging, "_misses", lambda forms, *_: np.zeros(len(forms)))
+    # The two stiffest forms are each other's negative, but for the coupling.
+    stiffnesses = [check.assembler.largest_entry(form) for _, form in terms]
+    kept, dropped = sorted(np.argsort(stiffnesses)[-2:])
+    weights = np.eye(len(terms))
+    weights[dropped, dropped] = 0
+    weights[kept, dropped] = -1
+    by_stiffness = LinearRelations.from_square(weights)
+
+    verified, _ = verify_relations(terms, by_stiffness, check.translator.box, check.assembler)
+    assert len(verified.kept) == 3
+    merged = [CheckedPart.fixed(*term) for term in merge_by_form_relations(terms, by_stiffness)]
     with pytest.raises(ValueError, match="affine terms of a differ"):
-        nlrom.AffineProblem(**poroelastic())
+        check.check_sum(split.written, merged)
 
 
 @pytest.mark.parametrize(("top", "terms"), [(0.5, 1), (1 - 1e-6, 2)])
@@ -153,21 +169,23 @@ def test_the_pointwise_bound_serves_fields_in_any_units(unit):
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
-def test_a_table_of_coefficients_is_held_against_the_matrices(unit, monkeypatch):
-    discrete, coefficient = two_fields_of_modes(unit), gradient_block.coefficient
-    assert (
-        coefficient_table.tabulate(discrete.operator.split_terms, discrete.self_check).misses.max()
-        < 1e-14
-    )
-    second_field_off = np.diag([1, 1, 1 + 1e-9, 1 + 1e-9])
-    monkeypatch.setattr(
-        gradient_block, "coefficient", lambda *a: coefficient(*a) @ second_field_off
-    )
-    assert coefficient_table.tabulate(discrete.operator.split_terms, discrete.self_check) is None
-    assert discrete.stability.bound.pointwise is None
+def test_a_table_of_coefficients_is_held_against_the_matrices(unit):
+    discrete = two_fields_of_modes(unit)
+    terms, tuning = discrete.operator.split_terms, discrete.stability_tuning.pointwise
+    assert coefficient_table.tabulate(terms, discrete.self_check, tuning).misses.max() < 1e-14
+
+    def with_second_field_off(source):
+        u = source.form.arguments()[1]
+        spoilt = ufl.as_vector([u[0], (1 + 1e-9) * u[1]])
+        return source._replace(form=ufl.replace(source.form, {u: spoilt}))
+
+    for term in terms:  # The table is read from the sources, and the matrices stay as they are.
+        term.sources = [with_second_field_off(source) for source in term.sources]
+    assert coefficient_table.tabulate(terms, discrete.self_check, tuning) is None
+    assert discrete.operator.is_unchanged and discrete.stability.bound.pointwise is None
 
 
-def test_validate_assembles_the_outputs_as_written(monkeypatch):
+def test_validate_assembles_the_outputs_as_written():
     msh, V, u, v = problems.square(6)
     p, weight, uh = nlrom.Parameter(msh, "p", 1, 2), fem.Function(V), fem.Function(V)
     weight.x.array[:] = 3
@@ -179,8 +197,11 @@ def test_validate_assembles_the_outputs_as_written(monkeypatch):
     arguments = dict(a=p * u * v * dx, L=v * dx, parameters=[p], outputs=written, u=uh)
     problem = nlrom.AffineProblem(**arguments)
     model = nlrom.reduce(problem)
-    monkeypatch.setattr(functionals, "_integral", lambda *_: 0.0)  # It loses the constant, 9 p.
     faulty = nlrom.AffineProblem(**arguments)
+    discrete = discretisation_of(faulty)
+    without_constant = replace(discrete.outputs["misfit"], constant=ConstantTerm(ZERO, ZERO))
+    outputs = discrete.outputs | {"misfit": without_constant}  # It has lost 9 p.
+    faulty._discrete = replace(discrete, outputs=outputs)
 
     weight.x.array[:], msh.geometry.x[:] = 7, 2 * msh.geometry.x  # Later changes do not count.
     errors = nlrom.validate(problem, model, [1.0, 2.0]).output_errors
@@ -208,10 +229,8 @@ def test_a_metal_does_not_make_two_insulators_alike():
 def test_entries_at_the_ends_of_the_range_that_is_taken(stiffness, load):
     def problem(stiffness, load):
         msh, _, u, v = problems.square(6)
-        p, k, f = (
-            nlrom.Parameter(msh, "p", 1, 2),
-            *(fem.Constant(msh, c) for c in (stiffness, load)),
-        )
+        p = nlrom.Parameter(msh, "p", 1, 2)
+        k, f = fem.Constant(msh, stiffness), fem.Constant(msh, load)
         a = [k * inner(grad(u), grad(v)) * dx, (p, k * u * v * dx)]
         source = f * ufl.SpatialCoordinate(msh)[0] * v * dx
         return dict(a=a, L=source, parameters=[p], outputs={"work": source, "energy": a[0]})
@@ -259,10 +278,10 @@ def test_a_rare_branch_of_a_theta_is_kept_in_any_units(kind, where):
         "narrow peak": (1 + 1e-22 / ((p - 0.7) ** 2 + 1e-24), 0.7),
     }[kind]
     integrands = dict(a=inner(grad(u), grad(v)), L=v)
-    forms = {name: integrand * dx for name, integrand in integrands.items()}
-    forms[where] = [(factor, x[0] * integrands[where] * dx), forms[where]]
+    written = {name: integrand * dx for name, integrand in integrands.items()}
+    written[where] = [(factor, x[0] * integrands[where] * dx), written[where]]
     bcs = [fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, problems.left), V)]
-    arguments = dict(**forms, bcs=bcs, parameters=[p])
+    arguments = dict(**written, bcs=bcs, parameters=[p])
     model = nlrom.reduce(nlrom.AffineProblem(**arguments), linear=True)
     with warnings.catch_warnings(action="ignore"):  # The ramp starts outside the range.
         Reference(**arguments).check(model, [0.3, value])
