@@ -1,4 +1,4 @@
-"""Quadratic outputs, against the same integral of LinearProblem's solution."""
+"""Quadratic outputs, loadedst the same integral of LinearProblem's solution."""
 
 from mpi4py import MPI
 
@@ -44,7 +44,7 @@ def squares():
 
 
 @pytest.mark.parametrize("kind", ["fine", "coarse", "charts", "manifold"])
-def test_row_41_values_bounds_and_gradients(squares, kind, folder):
+def test_values_bounds_and_gradients(squares, kind, folder):
     problem, truth = squares
     blocks = nlrom.project(problem, nlrom.residual_basis(problem, 1e-5))
     model = {
@@ -61,18 +61,19 @@ def test_row_41_values_bounds_and_gradients(squares, kind, folder):
     if kind == "fine":
         assert (solution.output_bounds["square"] < 1e-5 * solution.outputs["square"]).all()
         assert solution.output_bounds["misfit"][-1] < 1e-10  # Of second order at a perfect fit.
-    check = nlrom.validate(problem, model, values[:1])
+    validation = nlrom.validate(problem, model, values[:1])
     ahead, behind = (model.solve(values[0] + h * np.eye(2)).outputs for h in (1e-5, -1e-5))
     for name, exact in truth(values[0]).items():
         value, gradient = model.objective(name)(values[0])
-        np.testing.assert_allclose(gradient, (ahead[name] - behind[name]) / 2e-5, 1e-4, 1e-7)
-        assert check.output_errors[name][0] == pytest.approx(abs(value - exact), abs=1e-11)
+        central_difference = (ahead[name] - behind[name]) / 2e-5
+        np.testing.assert_allclose(gradient, central_difference, rtol=1e-4, atol=1e-7)
+        assert validation.output_errors[name][0] == pytest.approx(abs(value - exact), abs=1e-11)
     model.save(folder / "m.nlrom", basis=False)
-    again = nlrom.load(folder / "m.nlrom").solve(values)
-    assert list(again.outputs) == ["square", "mean", "energy", "misfit"]
-    for name in again.outputs:
-        np.testing.assert_array_equal(again.outputs[name], solution.outputs[name])
-        np.testing.assert_array_equal(again.output_bounds[name], solution.output_bounds[name])
+    loaded = nlrom.load(folder / "m.nlrom").solve(values)
+    assert list(loaded.outputs) == ["square", "mean", "energy", "misfit"]
+    for name in loaded.outputs:
+        np.testing.assert_array_equal(loaded.outputs[name], solution.outputs[name])
+        np.testing.assert_array_equal(loaded.output_bounds[name], solution.output_bounds[name])
 
 
 def test_the_square_of_the_error_counts_where_the_slope_vanishes():
@@ -89,7 +90,7 @@ def test_the_square_of_the_error_counts_where_the_slope_vanishes():
     assert 4 / 12 <= solution.output_bounds["square"] < 4 and solution.output_bounds["rough"] >= 4
 
 
-def test_row_43_messages_show_the_line_to_write():
+def test_messages_show_the_line_to_write():
     msh, _, u, v = problems.square(3)
     p = nlrom.Parameter(msh, "p", 1, 2)
     for wrong in (u * u * dx, v * v * dx, u**2 * dx, (u - 1) * (v - 1) * dx, u * dx):

@@ -25,17 +25,16 @@ def parts():
 
 
 def assert_solves(arguments, row, reference_arguments=None):
-    problem, reference = (
-        nlrom.AffineProblem(**arguments),
-        Reference(**reference_arguments or arguments),
-    )
+    """The problem's solution at ``row`` is DOLFINx's. Returns the problem and the reference."""
+    problem = nlrom.AffineProblem(**arguments)
+    reference = Reference(**(reference_arguments or arguments))
     exact = reference.solve(row)
     assert reference.norm(problem.solve(row).x.array - exact) < 1e-11 * reference.norm(exact)
     return problem, reference
 
 
-@pytest.mark.parametrize("own_reference", [False, True])
-def test_nine_subdomains_that_touch_dirichlet_data(own_reference):
+@pytest.mark.parametrize("has_reference", [False, True])
+def test_nine_subdomains_that_touch_dirichlet_data(has_reference):
     msh, V, u, v = problems.square(6)
     data = fem.Function(V)
     data.interpolate(lambda x: 1 + x[0] + np.sin(3 * x[1]))
@@ -46,7 +45,7 @@ def test_nine_subdomains_that_touch_dirichlet_data(own_reference):
         L=v * dx,
         bcs=[fem.dirichletbc(data, dofs)],
         parameters=k,
-        reference=data if own_reference else None,
+        reference=data if has_reference else None,
     )
     problem, reference = assert_solves(arguments, np.linspace(0.5, 2, 9))
     model = nlrom.reduce(problem, 1e-2, samples=64)
@@ -107,8 +106,8 @@ def test_terms_that_live_on_one_rank():
     arguments, msh, _, u, v, k = parts()
 
     def corner(name, dim, marker):
-        found = mesh.locate_entities(msh, dim, lambda x: marker(x) & (x[0] + x[1] < 0.26))
-        tags = mesh.meshtags(msh, dim, found, np.ones_like(found))
+        entities = mesh.locate_entities(msh, dim, lambda x: marker(x) & (x[0] + x[1] < 0.26))
+        tags = mesh.meshtags(msh, dim, entities, np.ones_like(entities))
         return ufl.Measure(name, msh, subdomain_data=tags)(1)
 
     arguments["a"] += [
@@ -146,19 +145,20 @@ def test_a_rank_with_no_cells(folder):
 
 def test_an_error_on_one_rank_is_raised_on_all():
     arguments, _, V, _, v, _ = parts()
-    last, spoilt = COMM.rank == COMM.size - 1, fem.Function(V)
-    spoilt.x.array[:] = np.nan if last else 1
+    is_last = COMM.rank == COMM.size - 1
+    spoilt = fem.Function(V)
+    spoilt.x.array[:] = np.nan if is_last else 1
     with pytest.raises(ValueError, match=r"L\[0\] assembles to values that are not finite"):
         nlrom.AffineProblem(**arguments | dict(L=[spoilt * v * dx]))
     with pytest.raises(TypeError, match=r"bcs\[0\] must be"):
-        nlrom.AffineProblem(**arguments | dict(bcs=["clamped"] if last else []))
+        nlrom.AffineProblem(**arguments | dict(bcs=["clamped"] if is_last else []))
     problem = nlrom.AffineProblem(**arguments)
     with pytest.raises(ValueError, match=r"functions\[0\] has values that are not finite"):
         nlrom.function_basis(problem, [spoilt])
     with pytest.raises(ValueError, match="k is NaN"):
-        problem.solve(np.nan if last else 0.5)
+        problem.solve(np.nan if is_last else 0.5)
     with pytest.raises(ValueError, match="rtol must be"):
-        nlrom.reduce(problem, -1 if last else 0.1)
+        nlrom.reduce(problem, -1 if is_last else 0.1)
     if COMM.size > 1:
         with pytest.raises(ValueError, match="values differs between ranks"):
             problem.solve(0.5 + 0.1 * COMM.rank)

@@ -15,7 +15,7 @@ from time_loop import TimeLoop, unseen_signals
 SCHEMES = "implicit_euler", "crank_nicolson"
 
 
-def check(arguments, rtol=1e-4, count=2, **options):
+def reduce_and_check(arguments, rtol=1e-4, count=2, **options):
     """Reduce, and hold the model against the time loop for signals that it has not seen."""
     problem, loop = nlrom.TransientProblem(**arguments), TimeLoop(**arguments)
     model = nlrom.reduce(problem, rtol, **options)
@@ -29,62 +29,66 @@ def check(arguments, rtol=1e-4, count=2, **options):
 
 @pytest.fixture(scope="module", params=SCHEMES)
 def rich(request):
-    return check(transients.rich(scheme=request.param), 1e-3)
+    return reduce_and_check(transients.rich(scheme=request.param), 1e-3)
 
 
 def test_the_full_trajectory_is_that_of_the_time_loop(rich):
     problem, model, loop = rich
     signals = dict(zip(model.inputs, np.random.default_rng(0).normal(size=(2, 20))))
-    found = loop.fields(problem.solve([0.3, 2], signals))
-    np.testing.assert_allclose(found, loop.trajectory([0.3, 2], signals), atol=1e-11)
+    fields = loop.fields(problem.solve([0.3, 2], signals))
+    np.testing.assert_allclose(fields, loop.trajectory([0.3, 2], signals), atol=1e-11)
     assert model.solve([0.3, 2], signals).certified and loop.check(model, [0.3, 2], signals)
 
 
 def test_validate_measures_the_true_errors(rich):
     problem, model, loop = rich
     values, ramp = np.array([[0.3, 2], [1.5, 1]]), loop.times
-    found = nlrom.validate(problem, model, values, {"power": lambda t: t, "wall": [-ramp, ramp]})
-    signals = {"power": ramp, "wall": ramp}
+    inputs = {"power": lambda t: t, "wall": [-ramp, ramp]}
+    validation = nlrom.validate(problem, model, values, inputs)
+
+    signals = {"power": ramp, "wall": ramp}  # Those of the second query.
     exact, solution = loop.trajectory(values[1], signals), model.solve(values[1], signals)
     error = loop.norm(exact - loop.fields(model.reconstruct(solution)))
-    assert [found.error[1], found.norm[1]] == pytest.approx([error, loop.norm(exact)], rel=1e-6)
-    assert (found.best_error <= found.error).all() and (found.effectivity >= 1).all()
+    assert validation.error[1] == pytest.approx(error, rel=1e-6)
+    assert validation.norm[1] == pytest.approx(loop.norm(exact), rel=1e-6)
+    assert (validation.best_error <= validation.error).all()
+    assert (validation.effectivity >= 1).all()
     misses = abs(solution.outputs["misfit"] - loop.output("misfit", values[1], exact))
-    np.testing.assert_allclose(found.output_errors["misfit"][1], misses, atol=1e-11)
-    assert found.output_errors["sensors"].shape == (2, len(ramp), 2)
-    assert all((found.output_errors[n] <= found.output_bounds[n]).all() for n in solution.outputs)
+    np.testing.assert_allclose(validation.output_errors["misfit"][1], misses, atol=1e-11)
+    assert validation.output_errors["sensors"].shape == (2, len(ramp), 2)
+    for name in solution.outputs:
+        assert (validation.output_errors[name] <= validation.output_bounds[name]).all()
 
 
 def test_a_saved_model_gives_the_same_fields_and_pictures(rich, folder):
     problem, model, loop = rich
     model.save(folder / "m.nlrom")
-    loaded, query = (
-        nlrom.load(folder / "m.nlrom", problem.V),
-        ([1, 1], {"power": 1, "wall": np.sin}),
-    )
-    ours, theirs = model.solve(*query), loaded.solve(*query)
+    loaded = nlrom.load(folder / "m.nlrom", problem.V)
+    query = [1, 1], {"power": 1, "wall": np.sin}
+    solution, of_loaded = model.solve(*query), loaded.solve(*query)
     assert repr(loaded) == repr(model)
-    for name, column in ours.to_dict().items():
-        np.testing.assert_array_equal(theirs.to_dict()[name], column)
-    fields = loop.fields(model.reconstruct(ours))
-    np.testing.assert_allclose(loop.fields(loaded.reconstruct(theirs)), fields, atol=1e-13)
-    np.testing.assert_allclose(np.sort(nlrom.plot.grid(model, ours)[-1]["u"]), np.sort(fields[-1]))
-    path = nlrom.plot.series(model, ours, folder / "series" / "u.pvd", every=5)
+    for name, column in solution.to_dict().items():
+        np.testing.assert_array_equal(of_loaded.to_dict()[name], column)
+    fields = loop.fields(model.reconstruct(solution))
+    np.testing.assert_allclose(loop.fields(loaded.reconstruct(of_loaded)), fields, atol=1e-13)
+    last_frame = nlrom.plot.grid(model, solution)[-1]
+    np.testing.assert_allclose(np.sort(last_frame["u"]), np.sort(fields[-1]))
+    path = nlrom.plot.series(model, solution, folder / "series" / "u.pvd", every=5)
     assert len(list(path.parent.iterdir())) == 5  # Steps 0, 5, 10, the last, and the index.
 
 
 @pytest.mark.parametrize("least", [None, 0, 0.1], ids=["insulated", "nearly", "cooled"])
 def test_a_body_without_dirichlet_data_and_its_shift_by_300(least):
-    found = []
+    fields = []
     for offset in (0, 300):
-        _, model, loop = check(transients.body(offset=offset, least=least), count=1)
+        _, model, loop = reduce_and_check(transients.body(offset=offset, least=least), count=1)
         solution = model.solve(dict.fromkeys(model.parameters, 0.5), {"power": np.cos})
-        found.append(loop.fields(model.reconstruct(solution)) - offset)
-    assert loop.norm(found[1] - found[0]) <= 2e-4 * loop.norm(found[0])
+        fields.append(loop.fields(model.reconstruct(solution)) - offset)
+    assert loop.norm(fields[1] - fields[0]) <= 2e-4 * loop.norm(fields[0])
 
 
 def test_a_body_that_barely_cools_is_bounded_with_its_mass_and_long_runs_without():
-    _, model, loop = check(transients.body(least=1e-9), count=1)
+    _, model, loop = reduce_and_check(transients.body(least=1e-9), count=1)
     assert "coercivity of a + 0.25 m" in repr(model)
     assert loop.check(model, [0.5, 1e-9], {"power": np.ones(21)})[1] < 100
     assert loop.check(model, [0.5, 1], {"power": np.ones(800)})[1] < 10
@@ -112,6 +116,7 @@ def test_a_wall_that_nearly_cancels_the_initial_state():
 
 
 def with_walls(offset):
+    """The thermal block, with ``offset`` on its walls and added to its initial state."""
     arguments = transients.thermal_block(8, 20)
     V = arguments["m"].arguments()[0].ufl_function_space()
     initial = transients.field(V, lambda x: offset + x[0] * x[1])
@@ -119,26 +124,30 @@ def with_walls(offset):
 
 
 def test_dirichlet_and_initial_data_shifted_by_300():
-    found = []
+    fields = []
     for offset in (0, 300):
-        _, model, loop = check(with_walls(offset), count=1)
+        _, model, loop = reduce_and_check(with_walls(offset), count=1)
         solution = model.solve([0.1, 1, 0.4, 0.7], {"power": np.cos})
-        found.append(loop.fields(model.reconstruct(solution)))
-    np.testing.assert_allclose(found[1] - found[0], 300, rtol=0, atol=1e-5)
+        fields.append(loop.fields(model.reconstruct(solution)))
+    np.testing.assert_allclose(fields[1] - fields[0], 300, rtol=0, atol=1e-5)
 
 
 def test_a_constant_input_tends_to_the_stationary_model():
     arguments, values = with_walls(300), [0.1, 1, 0.4, 0.7]
     model, loop = nlrom.reduce(nlrom.TransientProblem(**arguments)), TimeLoop(**arguments)
     L = 2 * arguments["m"].arguments()[0] * dx
-    still = nlrom.AffineProblem(arguments["a"], L, arguments["bcs"], parameters=loop.parameters[:4])
-    still = nlrom.reduce(still, 1e-6)
+    stationary = nlrom.AffineProblem(
+        arguments["a"], L, arguments["bcs"], parameters=loop.parameters[:4]
+    )
+    stationary_model = nlrom.reduce(stationary, 1e-6)
     last = model.reconstruct(model.solve(values, {"power": 2}, steps=2000))[-1]
-    ours, theirs = loop.fields([last, still.reconstruct(still.solve(values))]) - 300
-    assert abs(ours - theirs).max() <= 1e-4 * abs(theirs).max()
+    steady = stationary_model.reconstruct(stationary_model.solve(values))
+    last_rise, steady_rise = loop.fields([last, steady]) - 300
+    assert abs(last_rise - steady_rise).max() <= 1e-4 * abs(steady_rise).max()
 
 
 def variant(name):
+    """The arguments of the thermal block, with the change that is called ``name``."""
     arguments = transients.thermal_block(8, 10)
     (v, u), k = arguments["m"].arguments(), arguments["parameters"]
     V, (power,) = u.ufl_function_space(), arguments["inputs"]
@@ -165,12 +174,19 @@ def variant(name):
 @pytest.mark.parametrize(
     "name",
     [
-        *("no parameters", "no inputs", "one step", "constraint", "reference", "stated"),
-        *("iterative", "driven wall", "interpolated"),
+        "no parameters",
+        "no inputs",
+        "one step",
+        "constraint",
+        "reference",
+        "stated",
+        "iterative",
+        "driven wall",
+        "interpolated",
     ],
 )
 def test_other_arguments(name, folder):
-    problem, model, _ = check(variant(name), 1e-3, 1)
+    problem, model, _ = reduce_and_check(variant(name), 1e-3, 1)
     query = dict.fromkeys(model.parameters, 0.5), dict.fromkeys(model.inputs, 1)
     model.save(folder / "m.nlrom", basis=False)
     solution = nlrom.load(folder / "m.nlrom").solve(*query)
@@ -225,5 +241,8 @@ def test_refusals():
 def test_a_signal_at_an_inflow_needs_no_inner_product_of_the_user_s():
     arguments = transients.channel()
     v, u = arguments["m"].arguments()
-    own = nlrom.TransientProblem(**arguments, inner_product=ufl.dot(ufl.grad(u), ufl.grad(v)) * dx)
-    assert check(arguments)[1].latent_dim <= 1.15 * nlrom.reduce(own).latent_dim
+    seminorm = ufl.dot(ufl.grad(u), ufl.grad(v)) * dx
+    with_seminorm = nlrom.TransientProblem(**arguments, inner_product=seminorm)
+    assert (
+        reduce_and_check(arguments)[1].latent_dim <= 1.15 * nlrom.reduce(with_seminorm).latent_dim
+    )
