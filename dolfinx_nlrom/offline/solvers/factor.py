@@ -1,219 +1,264 @@
 """Sparse direct factors that each rank holds whole.
 
 A distributed factor of a matrix that fits on one rank solves more slowly than a sequential one.
-So the ranks share out right-hand sides, and not the factor.
+So the ranks share out right-hand sides, and not the factor. `Factor` is MUMPS on one rank, and
+`SharedFactor` makes a `LinearSolver` for distributed vectors of it.
 """
 
+import copy
 import ctypes
+from typing import Self
 
 from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
-from scipy.sparse.linalg import splu
 
 from ..discrete.complex_pairs import SCALAR, paired, unpaired, unpaired_matrix
-from ..discrete.matrix import ROUNDING, SYMMETRY_TOLERANCE, Matrix, petsc_dense
+from ..discrete.matrix import SYMMETRY_TOLERANCE, Matrix, petsc_dense
 from ..discrete.parallel import agreed, alltoall
 from ..environment import COMPLEX_BUILD
-from .mumps_errors import SINGULAR_CODES, mumps_error
+from .linear_solver import SolverError as SolverError
+from .mumps_errors import OUT_OF_ROOM_CODES, SPARE_ROOM, raise_mumps_failure
 
-# MUMPS's extra room for pivoting, in percent, and its codes for having too little.
-SPARE_ROOM = (40, 200, 1000, 5000, 25000)
-_OUT_OF_ROOM = (-8, -9)
+# The positions in MUMPS's array of controls, ICNTL.
+_ICNTL_ORDERING = 7
+_ICNTL_NOT_TRANSPOSED = 9
+_ICNTL_SPARE_ROOM = 14
+_ICNTL_INVERSE_ENTRIES = 30
+# The positions in its array of results, INFOG.
+INFOG_STATUS = 1
+_INFOG_NEGATIVE_PIVOTS = 12
 
-
-class SolverError(RuntimeError):
-    """A matrix could not be factored, or a solve did not converge."""
-
-
-def raise_mumps_failure(status: int) -> None:
-    """Raise the error that MUMPS's INFOG(1) stands for, if that ``status`` is negative."""
-    if status in SINGULAR_CODES:
-        raise SolverError("The matrix is singular.")
-    if status < 0:
-        raise mumps_error(status)
-
-
-def sequential(matrix: sp.csr_matrix) -> PETSc.Mat:
-    """A SciPy CSR matrix as a PETSc matrix of this rank, with every diagonal entry stored."""
-    if not matrix.diagonal().all():
-        entries, index = matrix.tocoo(), np.arange(matrix.shape[0])
-        places = (np.append(entries.row, index), np.append(entries.col, index))
-        matrix = sp.csr_matrix((np.append(entries.data, 0.0 * index), places), matrix.shape)
-    matrix.sort_indices()
-    parts = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType))
-    values = matrix.data.astype(SCALAR, copy=False)
-    return PETSc.Mat().createAIJ(matrix.shape, csr=(*parts, values), comm=PETSc.COMM_SELF)
+# Values of ICNTL(7). The first is a variant of minimum degree. The second leaves the choice to
+# MUMPS, whose nested dissection takes longer to analyse, and is faster from then on.
+QUICK_ORDERING = 2
+BEST_ORDERING = 7
 
 
 class Factor:
-    """MUMPS on this rank alone. ``ordering`` is its ICNTL(7), and ``width`` that of the `FullOrderSpace`."""
+    """A factorisation by MUMPS, on this rank alone. `factorize` gives it its matrix.
 
-    def __init__(self, symmetric: bool, ordering: int, width: int = 1) -> None:
-        self.symmetric, self.ordering, self._width = symmetric, ordering, width
-        self._pattern: tuple[np.ndarray, np.ndarray] | None = None
+    Args:
+        symmetric: Whether to compute L D L^T, and not L U. In a complex problem each matrix
+            decides this for itself.
+        ordering: `QUICK_ORDERING` or `BEST_ORDERING`.
+        rows_per_dof: Two if matrices and vectors hold complex numbers as pairs, and else one.
+
+    Example:
+        >>> matrix = sp.csr_matrix([[2.0, 0.0], [0.0, -4.0]])
+        >>> Factor(True, QUICK_ORDERING).factorize(matrix).solve(np.ones((2, 1))).ravel()
+        array([ 0.5 , -0.25])
+    """
+
+    def __init__(self, symmetric: bool, ordering: int, rows_per_dof: int = 1) -> None:
+        self.symmetric = symmetric
+        self.ordering = ordering
+        self._is_complex = rows_per_dof == 2
         self._matrix = PETSc.Mat()
-        self._spare = SPARE_ROOM[0]
+        # The row pointers and columns that the analysis was made for, or None if there is none.
+        self._pattern: tuple[np.ndarray, np.ndarray] | None = None
+        self._spare_room = SPARE_ROOM[0]
+
+    def factorize(self, matrix: sp.csr_matrix) -> Self:
+        """Factor ``matrix``, and return this object.
+
+        The analysis of the last matrix is reused if this one has the same sparsity pattern. If
+        pivoting fills MUMPS's work arrays, it starts again with more room.
+
+        Raises:
+            SolverError: If the matrix is singular.
+        """
+        if self._is_complex:
+            matrix = unpaired_matrix(matrix)
+            # MUMPS can use A = A^T, which waves have, but not A = A^H.
+            symmetric = _is_complex_symmetric(matrix)
+            if symmetric != self.symmetric:
+                self.symmetric = symmetric
+                self._pattern = None
+        new_matrix = to_sequential_petsc(matrix)
+        pattern = new_matrix.getValuesCSR()[:2]
+        can_reuse = self._pattern is not None and all(map(np.array_equal, pattern, self._pattern))
+        for spare_room in SPARE_ROOM[SPARE_ROOM.index(self._spare_room) :]:
+            if can_reuse:
+                new_matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            else:
+                self._matrix = new_matrix
+                self._pattern = pattern
+                self._spare_room = spare_room
+                self._pc = self._new_pc()
+            self._pc.setUp()
+            status = self._pc.getFactorMatrix().getMumpsInfog(INFOG_STATUS)
+            if status not in OUT_OF_ROOM_CODES:
+                break
+            can_reuse = False  # PETSc keeps a failed factor failed.
+        if status < 0:
+            self._pattern = None
+            raise_mumps_failure(status)
+        return self
 
     def _new_pc(self) -> PETSc.PC:
+        """Return PETSc's handle on MUMPS for the present matrix, which is not yet factored."""
         pc = PETSc.PC().create(PETSc.COMM_SELF)
         pc.setOptionsPrefix("nlrom_factor_")
         pc.setType("cholesky" if self.symmetric else "lu")
         pc.setFactorSolverType("mumps")
         pc.setOperators(self._matrix)
         pc.setFactorSetUpSolverType()
-        pc.getFactorMatrix().setMumpsIcntl(7, self.ordering)
-        pc.getFactorMatrix().setMumpsIcntl(14, self._spare)
+        pc.getFactorMatrix().setMumpsIcntl(_ICNTL_ORDERING, self.ordering)
+        pc.getFactorMatrix().setMumpsIcntl(_ICNTL_SPARE_ROOM, self._spare_room)
         return pc
-
-    def factorize(self, matrix: sp.csr_matrix) -> "Factor":
-        """Factor a SciPy CSR ``matrix``. The analysis is reused if the pattern is as before."""
-        if self._width == 2:  # MUMPS can use A = A^T, which waves have, but not A = A^H.
-            matrix = unpaired_matrix(matrix)
-            if (symmetric := _is_complex_symmetric(matrix)) != self.symmetric:
-                self.symmetric, self._pattern = symmetric, None
-        new = sequential(matrix)
-        pattern = new.getValuesCSR()[:2]
-        reuse = self._pattern is not None and all(map(np.array_equal, pattern, self._pattern))
-        for spare in (spare for spare in SPARE_ROOM if spare >= self._spare):
-            if reuse:
-                new.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            else:
-                self._matrix, self._pattern, self._spare = new, pattern, spare
-                self._pc = self._new_pc()
-            self._pc.setUp()
-            status = self._pc.getFactorMatrix().getMumpsInfog(1)
-            if status not in _OUT_OF_ROOM:
-                break
-            reuse = False  # PETSc keeps a failed factor failed.
-        if status < 0:
-            self._pattern = None
-            raise_mumps_failure(status)
-        return self
 
     @property
     def negative_count(self) -> int:
-        """The number of negative eigenvalues of a symmetric matrix, by Sylvester's law.
+        """The number of negative eigenvalues of a symmetric matrix.
 
-        MUMPS counts them in the real build only.
+        By Sylvester's law it is that of the negative pivots. MUMPS counts them in the real build
+        only.
         """
         assert not COMPLEX_BUILD
-        return int(self._pc.getFactorMatrix().getMumpsInfog(12))
+        return int(self._pc.getFactorMatrix().getMumpsInfog(_INFOG_NEGATIVE_PIVOTS))
 
     def solve(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """Solve for ``vectors`` (N, k), with the matrix or its transpose."""
-        if self._width == 2:
-            right = unpaired(vectors)
-            return paired(
-                self._solve(right.conj(), True).conj() if transposed else self._solve(right)
-            )
-        if not COMPLEX_BUILD:
-            return self._solve(vectors, transposed)
-        half, rest = np.array_split(vectors, 2, axis=1)  # Two real columns make a complex one.
-        right = half.astype(SCALAR, "F")
-        right.imag[:, : rest.shape[1]] = rest
-        found = self._solve(right, transposed)
-        return np.vstack([found.real.T, found.imag.T[: rest.shape[1]]]).T
+        """Return A^-1 ``vectors``, or A^-T ``vectors`` if ``transposed``. The shape is (N, k)."""
+        if self._is_complex:
+            return self._solve_complex_problem(vectors, transposed)
+        if COMPLEX_BUILD:
+            return self._solve_two_columns_in_one(vectors, transposed)
+        return self._solve_in_petsc(vectors, transposed)
 
-    def _solve(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
-        solutions = np.empty(vectors.shape, SCALAR, order="F")
-        if vectors.size:
+    def _solve_complex_problem(self, vectors: np.ndarray, transposed: bool) -> np.ndarray:
+        """Solve for pairs of real rows. The transpose of their matrix stands for the adjoint."""
+        loads = unpaired(vectors)
+        if transposed:
+            return paired(self._solve_in_petsc(loads.conj(), transposed=True).conj())
+        return paired(self._solve_in_petsc(loads, transposed=False))
+
+    def _solve_two_columns_in_one(self, vectors: np.ndarray, transposed: bool) -> np.ndarray:
+        """Solve a real problem in the complex build. Two real columns make one complex column."""
+        real_parts, imaginary_parts = np.array_split(vectors, 2, axis=1)
+        pair_count = imaginary_parts.shape[1]
+        loads = real_parts.astype(SCALAR, order="F")
+        loads.imag[:, :pair_count] = imaginary_parts
+        solutions = self._solve_in_petsc(loads, transposed)
+        return np.vstack([solutions.real.T, solutions.imag.T[:pair_count]]).T
+
+    def _solve_in_petsc(self, loads: np.ndarray, transposed: bool) -> np.ndarray:
+        """Solve for ``loads`` (N, k) that have PETSc's type of scalar."""
+        solutions = np.empty(loads.shape, SCALAR, order="F")
+        if loads.size:
             factor = self._pc.getFactorMatrix()
-            factor.setMumpsIcntl(9, int(self.symmetric or not transposed))
-            factor.matSolve(petsc_dense(np.asfortranarray(vectors)), petsc_dense(solutions))
+            factor.setMumpsIcntl(_ICNTL_NOT_TRANSPOSED, 1 if self.symmetric or not transposed else 0)
+            factor.matSolve(petsc_dense(np.asfortranarray(loads)), petsc_dense(solutions))
         return solutions
 
     def inverse_at(self, pattern: sp.csr_array) -> sp.csr_array | None:
-        """The inverse's entries at a symmetric ``pattern``, or None if PETSc cannot be asked.
+        """Return the entries of A^-1 at a symmetric ``pattern``, or None if PETSc cannot be asked.
 
-        MUMPS visits only the parts of the factor that these need. petsc4py does not wrap the call.
+        MUMPS visits only the parts of the factor that these entries need. petsc4py does not wrap
+        the call, so it is made through ctypes.
         """
         if COMPLEX_BUILD:
             return None
         try:
-            call = ctypes.CDLL(PETSc.__file__).MatMumpsGetInverseTranspose
+            get_inverse = ctypes.CDLL(PETSc.__file__).MatMumpsGetInverseTranspose
         except (OSError, AttributeError):
             return None
         pattern.sort_indices()
-        indices = [part.astype(PETSc.IntType) for part in (pattern.indptr, pattern.indices)]
-        wanted = PETSc.Mat().createAIJ(
-            pattern.shape, csr=(*indices, np.full(pattern.nnz, np.nan)), comm=PETSc.COMM_SELF
-        )
+        # An entry that MUMPS does not fill in stays NaN, and is noticed below.
+        requested = _petsc_csr(pattern, np.full(pattern.nnz, np.nan))
         factor = self._pc.getFactorMatrix()
-        failed = call(ctypes.c_void_p(factor.handle), ctypes.c_void_p(wanted.handle))
-        factor.setMumpsIcntl(30, 0)
-        found = sp.csr_array(wanted.getValuesCSR()[::-1], pattern.shape)
-        return None if failed or not np.isfinite(found.data).all() else found
-
-
-def _is_complex_symmetric(matrix: sp.csr_matrix) -> bool:
-    """Whether |A_ij - A_ji| is rounding beside |A_ij| + sqrt(|A_ii A_jj|), in any units."""
-    excess = (abs(matrix - matrix.T) - SYMMETRY_TOLERANCE * abs(matrix)).tocoo()
-    roots = np.sqrt(abs(matrix.diagonal()))
-    return bool((excess.data <= SYMMETRY_TOLERANCE * roots[excess.row] * roots[excess.col]).all())
-
-
-def has_positive_pivots(matrix: sp.csr_matrix, width: int) -> bool:
-    """Whether the symmetric ``matrix`` is definite, by SuperLU's elimination without pivoting.
-
-    This serves the complex build, in which MUMPS gives no inertia.
-    """
-    if width == 2:
-        matrix = unpaired_matrix(matrix)
-        # So little is within the slack of a proof, and real arithmetic is three times as fast.
-        roots = np.sqrt(matrix.diagonal().real)
-        if (abs(matrix.imag) @ (1 / roots) <= 2 * ROUNDING * roots).all():
-            matrix = sp.csr_matrix(matrix.real, copy=True)
-    ordering = "MMD_AT_PLUS_A"
-    if PETSc.Sys.hasExternalPackage("metis") and matrix.shape[0] > 2000:
-        order = sequential(matrix).getOrdering("metisnd")[0].getIndices()
-        matrix, ordering = matrix[order][:, order], "NATURAL"
-    try:
-        factor = splu(
-            matrix.tocsc(), ordering, 0.0, options={"SymmetricMode": True, "Equil": False}
-        )
-    except RuntimeError:  # It is singular.
-        return False
-    return np.array_equal(factor.perm_r, factor.perm_c) and bool(
-        (factor.U.diagonal().real > 0).all()
-    )
-
-
-# Nested dissection takes longer to analyse than minimum degree, and is faster from then on.
-QUICK_ORDERING, BEST_ORDERING = 2, 7
+        error_code = get_inverse(ctypes.c_void_p(factor.handle), ctypes.c_void_p(requested.handle))
+        factor.setMumpsIcntl(_ICNTL_INVERSE_ENTRIES, 0)  # Back to ordinary solves.
+        pointers, columns, values = requested.getValuesCSR()
+        if error_code or not np.isfinite(values).all():
+            return None
+        return sp.csr_array((values, columns, pointers), pattern.shape)
 
 
 class SharedFactor:
-    """A factor of ``matrix`` on every rank, each of which solves for some columns. Collective."""
+    """A `LinearSolver` in which every rank factors the whole ``matrix``, and solves for some of the
+    columns. Its construction and its solves are collective.
 
-    def __init__(self, matrix: Matrix, ordering: int, width: int) -> None:
-        self.comm, self.starts = matrix.comm, matrix.starts
-        whole, symmetric = matrix.gather(), matrix.is_symmetric
+    ``ordering`` and ``rows_per_dof`` are as for `Factor`.
+
+    Attributes:
+        factor: This rank's factor.
+    """
+
+    def __init__(self, matrix: Matrix, ordering: int, rows_per_dof: int) -> None:
+        self.comm = matrix.comm
+        self.starts = matrix.starts
+        gathered = matrix.gather()
+        symmetric = matrix.is_symmetric
         with agreed(self.comm):
-            self.factor = Factor(symmetric, ordering, width).factorize(whole)
-
-    def solve_roughly(self, vectors: np.ndarray, enough: float) -> np.ndarray:
-        """`solve`: a factor has nothing to gain from a tolerance."""
-        return self.solve(vectors)
+            self.factor = Factor(symmetric, ordering, rows_per_dof).factorize(gathered)
 
     def solve(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """Solve for this rank's rows of ``vectors`` (n, k), with the matrix or its transpose."""
+        """Return A^-1 ``vectors``, or A^-T ``vectors`` if ``transposed``. The shape is (n, k)."""
         if self.comm.size == 1:
             return self.factor.solve(vectors, transposed)
-        whole = np.hstack(alltoall(self.comm, np.array_split(vectors.T, self.comm.size))).T
+        columns = _distribute_by_columns(self.comm, vectors)
         with agreed(self.comm):
-            solutions = self.factor.solve(whole, transposed)
+            solutions = self.factor.solve(columns, transposed)
         return distribute_by_rows(self.comm, self.starts, solutions)
+
+    def solve_roughly(self, vectors: np.ndarray, enough: float) -> np.ndarray:
+        """Return `solve` of ``vectors``. A factor has nothing to gain from a tolerance."""
+        return self.solve(vectors)
 
     def release(self) -> None:
         """Free the factor."""
         del self.factor
 
+    def replicated(self) -> Self:
+        """Return a solver for whole vectors (N, k) on this rank alone, with the same factor."""
+        replica = copy.copy(self)
+        replica.comm = MPI.COMM_SELF
+        return replica
+
+
+def _distribute_by_columns(comm: MPI.Comm, vectors: np.ndarray) -> np.ndarray:
+    """Turn each rank's rows of ``vectors`` (n, k) into its share of whole columns. Collective."""
+    return np.hstack(alltoall(comm, np.array_split(vectors.T, comm.size))).T
+
 
 def distribute_by_rows(comm: MPI.Comm, starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Turn each rank's whole ``columns`` (N, k) into each rank's rows of all of them."""
+    """Turn each rank's whole ``columns`` (N, j) into each rank's rows of all of them. Collective.
+
+    Rank r gets the rows from ``starts[r]`` to ``starts[r + 1]``. The columns come in the order of
+    the ranks that held them.
+    """
     if comm.size == 1:
         return columns
     return np.vstack(alltoall(comm, np.split(columns.T, starts[1:-1], axis=1))).T
+
+
+def to_sequential_petsc(matrix: sp.csr_matrix) -> PETSc.Mat:
+    """Return ``matrix`` as a PETSc matrix of this rank, with every diagonal entry stored."""
+    if not matrix.diagonal().all():
+        entries = matrix.tocoo()
+        diagonal = np.arange(matrix.shape[0])
+        rows = np.append(entries.row, diagonal)
+        columns = np.append(entries.col, diagonal)
+        values = np.append(entries.data, np.zeros(len(diagonal)))
+        matrix = sp.csr_matrix((values, (rows, columns)), matrix.shape)
+    matrix.sort_indices()
+    return _petsc_csr(matrix, matrix.data.astype(SCALAR, copy=False))
+
+
+def _petsc_csr(pattern: sp.csr_matrix | sp.csr_array, values: np.ndarray) -> PETSc.Mat:
+    """Return the PETSc matrix of this rank that has ``values`` at the entries of ``pattern``."""
+    pointers = pattern.indptr.astype(PETSc.IntType)
+    columns = pattern.indices.astype(PETSc.IntType)
+    return PETSc.Mat().createAIJ(
+        pattern.shape, csr=(pointers, columns, values), comm=PETSc.COMM_SELF
+    )
+
+
+def _is_complex_symmetric(matrix: sp.csr_matrix) -> bool:
+    """Return whether |A_ij - A_ji| is rounding beside |A_ij| + sqrt(|A_ii A_jj|), in any units."""
+    excess = (abs(matrix - matrix.T) - SYMMETRY_TOLERANCE * abs(matrix)).tocoo()
+    scales = np.sqrt(abs(matrix.diagonal()))
+    return bool((excess.data <= SYMMETRY_TOLERANCE * scales[excess.row] * scales[excess.col]).all())

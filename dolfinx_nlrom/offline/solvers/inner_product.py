@@ -1,6 +1,17 @@
-"""The inner product M, its inverse, and cheap bounds on dual norms."""
+"""The inner product M: norms, dual norms, and bounds on what rounding can do to them.
+
+Most bounds here come from two diagonal matrices, which enclose M:
+
+    minorant W  <=  M  <=  majorant
+
+The minorant turns a sum of squares into a bound on a dual norm, |f|_* <= |W^-1/2 f|. That is crude,
+by up to the root of M's condition number, but it needs no solve, and it is sharp enough for
+vectors of the size of rounding. `docs/bound.md` has the model of rounding, and says where each
+number goes. |A| is the matrix of the absolute values of A's entries.
+"""
 
 import copy
+from typing import Self
 from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
@@ -9,307 +20,355 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..discrete.matrix import ROUNDING, Matrix
-from ..discrete.parallel import allgather, broadcast, global_max, global_sum
+from ..discrete.parallel import allgather, broadcast, global_any, global_max, global_sum
 from ..discrete.scaling import field_scales
 from ..environment import COMPLEX_BUILD
-from . import diagonal_minorant as floors
-from .choice import LinearSolver, SolverFactory
-from .factor import BEST_ORDERING, SharedFactor, SolverError
+from .choice import SolverFactory
+from .diagonal_minorant import RISK, DiagonalMinorant, MinorantProver, bound_from_random_vectors
+from .factor import BEST_ORDERING, SharedFactor
 from .krylov import KrylovSolver
+from .linear_solver import LinearSolver, SolverError
 
 # The least relative error allowed for in each entry of a matrix, and in its product with a vector.
 # It is eight roundings, whose errors would all have to have one sign to reach it.
 ALLOWANCE = 4 * ROUNDING
 # The symmetric part has the same norm, so this only tells a mistake from the cancellation inside an
 # element, as in the divergence of a BDM function that has none.
-_ASYMMETRY = 1e-10
-# For this many right-hand sides a rank, a better ordering pays for a new factorisation.
-_MANY = 400
+_MAX_ASYMMETRY = 1e-10
+# The error of a residual in twice the precision, as a share of the rounding of a plain product.
+# It holds for rows of up to 4,000 entries.
+_COMPENSATED_SHARE = 1e-9
 
 
 class InnerProduct:
-    """Proves that ``matrix`` is symmetric positive definite, and factors it. Collective.
+    """A matrix that is proved symmetric positive definite, with its solver.
 
-    Below, D is the diagonal of M, and |f|_* is the dual norm sqrt(f^T M^-1 f).
+    Its construction and its methods are collective. Vectors and functionals are given as the
+    columns of a block (n, k), and a result has one entry for each column.
 
     Args:
         matrix: M on the free dofs.
-        solvers: Makes its solver.
+        solvers: Makes the solver for M, and later ones.
         allowance: The relative error to allow for in the entries of all matrices.
-        name: What messages call it.
+        name: What messages call the matrix.
         cure: What they advise if it is not definite.
 
     Attributes:
-        minorant: The diagonal of a positive diagonal matrix W with M >= W.
+        solver: Solves with M.
+        minorant: The entries (n,) of a positive diagonal matrix W with M >= W.
         risk: The chance that this or a later proof is false. It is one for a mere estimate.
-        distortion: How far rounding can change a squared norm, relatively.
-        fields: The `scaling.field_scales` of the free dofs. A smooth vector is near 1 / fields.
+        distortion: How far rounding can change a squared norm, relatively. It is below a half.
+        field_scales: The `scaling.field_scales` of the free dofs, shape (n,). A smooth vector is
+            near their reciprocals.
+
+    Raises:
+        ValueError: If the matrix is not symmetric, or cannot be proved definite.
     """
 
     def __init__(
         self, matrix: Matrix, solvers: SolverFactory, allowance: float, name: str, cure: str
     ) -> None:
-        if not matrix.asymmetry <= _ASYMMETRY:
+        if not matrix.asymmetry <= _MAX_ASYMMETRY:
             raise ValueError(f"{name} is not symmetric. Use its symmetric part, or leave it out.")
         self.matrix = matrix = matrix.symmetric_part()
-        self.solvers, self.dofs, self.comm = solvers, solvers.dofs, matrix.comm
-        self.allowance, self.risk = allowance, 0.0
-        self._gains: WeakKeyDictionary[Matrix, np.ndarray] = WeakKeyDictionary()
-        if global_max(self.comm, matrix.diagonal() < 0):
+        self.solvers = solvers
+        self.dofs = solvers.dofs
+        self.comm = matrix.comm
+        self.allowance = allowance
+        self._amplifications: WeakKeyDictionary[Matrix, np.ndarray] = WeakKeyDictionary()
+
+        if global_any(self.comm, matrix.diagonal() < 0):
             raise ValueError(f"{name} has a negative diagonal entry, so it is not coercive. {cure}")
-        unclear = f"{name} is singular, indefinite, or too ill-conditioned to tell. {cure}"
-        if global_max(self.comm, matrix.diagonal() == 0):
-            raise ValueError(unclear)
-        self._root = np.sqrt(matrix.diagonal())
-        self.field_scales = field_scales(self.dofs, self._root)[self.dofs.free]
+        refusal = f"{name} is singular, indefinite, or too ill-conditioned to tell. {cure}"
+        if global_any(self.comm, matrix.diagonal() == 0):
+            raise ValueError(refusal)
+        self._dof_scales = np.sqrt(matrix.diagonal())
+        self.field_scales = field_scales(self.dofs, self._dof_scales)[self.dofs.free]
+
         try:
             self.solver: LinearSolver = solvers(matrix)
         except SolverError:
-            raise ValueError(unclear) from None
+            raise ValueError(refusal) from None
         if isinstance(self.solver, KrylovSolver) and not solvers.factor_fits:
-            self.solver.lingers = True
-        if isinstance(self.solver, SharedFactor):  # This refuses sooner than the minorant would.
-            definite = COMPLEX_BUILD or not global_max(self.comm, self.solver.factor.negative_count)
-        else:
-            definite = not solvers.factor_fits or solvers.is_definite(matrix)
-        self._sizes = self.majorant(matrix)
-        self._spread = global_max(self.comm, self._sizes / matrix.diagonal())
+            self.solver.lingers = True  # The next call would build the same multigrid again.
+        if self._is_plainly_indefinite():
+            raise ValueError(refusal)
+
+        self._majorant = self.majorant(matrix)
+        self.minorant, self.risk = self._prove_minorant(name)
+        # This keeps the distortion below a half, and refuses a NaN too.
+        if global_any(self.comm, ~(self.minorant > 8 * allowance * self._majorant)):
+            raise ValueError(refusal)
+        self.distortion = 4 * allowance * self.diagonal_ratio(self._majorant)
+        self._amplification = self.amplification(matrix)
+
+    def _is_plainly_indefinite(self) -> bool:
+        """Return whether a factor shows that M is not definite, sooner than the minorant would."""
+        if isinstance(self.solver, SharedFactor):
+            if COMPLEX_BUILD:
+                return False
+            return global_any(self.comm, self.solver.factor.negative_count > 0)
+        return self.solvers.factor_fits and not self.solvers.is_definite(self.matrix)
+
+    def _prove_minorant(self, name: str) -> DiagonalMinorant:
+        """Prove the minorant. The message of a failed solve calls the matrix by its ``name``."""
+        prover = MinorantProver(
+            matrix=self.matrix,
+            solver=self.solver,
+            solvers=self.solvers,
+            field_scales=self.field_scales,
+            majorant=self._majorant,
+            rounding_share=2 * ALLOWANCE,
+        )
         try:
-            self.minorant = self._minorant() if definite else 0 * self._root
+            return prover.prove()
         except SolverError as error:
             raise SolverError(
                 f"{error} It was solving with {name}, which may be singular."
             ) from None
-        if global_max(self.comm, ~(self.minorant > 8 * allowance * self._sizes)):
-            raise ValueError(unclear)
-        self.distortion = 4 * allowance * self.diagonal_ratio(self._sizes)
-        self._own = self.amplification(matrix)
 
-    def _minorant(self) -> np.ndarray:
-        """A multiple of M's diagonal, or its mean with one that is constant on each field.
-
-        A stiff region that hangs on a soft one makes the first tiny in the soft region too.
-        """
-        D, uniform = self.matrix.diagonal(), self.field_scales**2
-        floor = self._floor(D)
-        contrast = global_max(self.comm, D / uniform) * global_max(self.comm, uniform / D)
-        if self.solvers.factor_fits and 0 < floor < 1e-6 and contrast > 1e3:
-            return (floor * D + self._floor(uniform) * uniform) / 2
-        return floor * D
-
-    def _floor(self, D: np.ndarray) -> float:
-        matrix, solvers, solver = self.matrix, self.solvers, self.solver
-        smooth = 1 / self.field_scales
-        if floors.may_dominate(matrix, smooth):
-            if floor := floors.by_dominance(matrix, D, smooth, solver):
-                return floor
-        if solvers.factor_fits:
-            guess = floors.estimate(matrix, D, smooth + self.noise(1)[:, 0], solver)
-            return floors.by_inertia(matrix, D, solvers, guess, 2 * ALLOWANCE * self._sizes)
-        self.risk, slack = floors.RISK, 2 * ALLOWANCE * self._spread
-        if isinstance(solver, KrylovSolver) and solver.options["ksp_type"] == "cg":
-            return floors.by_chance(matrix, solver, slack)
-        default = KrylovSolver(matrix, self.dofs, {})
-        try:
-            return floors.by_chance(matrix, default, slack)
-        except SolverError:
-            self.risk = 1.0
-            return floors.estimate(matrix, D, smooth + self.noise(1)[:, 0], solver) / 100
-        finally:
-            default.release()
-
-    def is_likely_definite(self, matrix: Matrix) -> bool:
-        """Prove the symmetric ``matrix`` definite by `floor.by_chance`, which adds to ``risk``.
-
-        CG is preconditioned by the multigrid of M, so that the preconditioner is definite.
-        """
-        if global_max(self.comm, matrix.diagonal() <= 0):
-            return False
-        solver = KrylovSolver(matrix, self.dofs, {"ksp_type": "cg"}, self.matrix)
-        self.risk = min(self.risk + floors.RISK, 1.0)
-        try:
-            return floors.by_chance(matrix, solver, 0.0) > 0
-        except SolverError:
-            return False
-        finally:
-            solver.release()
-
-    def whole(self) -> "InnerProduct":
-        """A copy on each rank alone, which shares the factor of a direct solver. Collective."""
+    def replicated(self) -> Self:
+        """Return a copy that each rank holds whole. The solver must be direct, and is shared."""
         assert isinstance(self.solver, SharedFactor)
-        alone = copy.copy(self)
-        alone.matrix, alone.comm, alone.dofs = (
-            self.matrix.replicated(),
-            MPI.COMM_SELF,
-            self.dofs.replicated(),
-        )
-        alone.solver, alone.solvers = copy.copy(self.solver), copy.copy(self.solvers)
-        alone.solver.comm, alone.solvers.dofs = alone.comm, alone.dofs
-        for name in ("minorant", "field_scales", "_root", "_sizes", "_own"):
-            setattr(alone, name, np.concatenate(allgather(self.comm, getattr(self, name))))
-        return alone
+
+        def whole(rows: np.ndarray) -> np.ndarray:
+            return np.concatenate(allgather(self.comm, rows))
+
+        replica = copy.copy(self)
+        replica.comm = MPI.COMM_SELF
+        replica.matrix = self.matrix.replicated()
+        replica.dofs = self.dofs.replicated()
+        replica.solver = self.solver.replicated()
+        replica.solvers = copy.copy(self.solvers)
+        replica.solvers.dofs = replica.dofs
+        replica.minorant = whole(self.minorant)
+        replica.field_scales = whole(self.field_scales)
+        replica._dof_scales = whole(self._dof_scales)
+        replica._majorant = whole(self._majorant)
+        replica._amplification = whole(self._amplification)
+        return replica
+
+    whole = replicated
+
+    def prepare_solves(self, count: int) -> None:
+        """Factor M again with the best ordering, if ``count`` right-hand sides pay for that."""
+        solver = self.solver
+        are_many = count >= self.solvers.tuning.solves_for_best_ordering * self.comm.size
+        if are_many and isinstance(solver, SharedFactor):
+            if solver.factor.ordering != BEST_ORDERING:
+                self.solver = SharedFactor(self.matrix, BEST_ORDERING, self.dofs.space.rows_per_dof)
+
+    # Vectors and their norms.
 
     def noise(self, count: int, seed: int = 0) -> np.ndarray:
-        """Pseudo-random vectors (n, count) in which every field has a like share of the norm."""
+        """Return pseudo-random vectors (n, count), in which all fields have like norms."""
         return self.dofs.noise(count, seed) / self.field_scales[:, None]
 
     def smooth_vector(self, enough: float = 0.0) -> np.ndarray:
-        """The response (n, 1) to a uniform load on every field, to the residual ``enough``."""
-        return self.solver.solve_roughly(
-            (self.matrix.diagonal() / self.field_scales)[:, None], enough
-        )
+        """Return M^-1 f (n, 1) for a uniform load f, to the relative residual ``enough``."""
+        load = self.matrix.diagonal() / self.field_scales
+        return self.solver.solve_roughly(load[:, None], enough)
 
     def gram(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """The inner products (j, k) of the columns of ``left`` (n, j) and ``right`` (n, k)."""
+        """Return the inner products (j, k) of the columns of ``left`` (n, j) and ``right``."""
         return global_sum(self.comm, left.T @ (self.matrix @ right))
 
     def norms(self, vectors: np.ndarray) -> np.ndarray:
-        """The norm of each column."""
+        """Return sqrt(x^T M x) for each column x."""
         squares = global_sum(self.comm, np.einsum("ij,ij->j", vectors, self.matrix @ vectors))
         return np.sqrt(np.maximum(squares, 0))
 
     def weighted_norms(self, vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """``sqrt(sum over i of weights_i x_i^2)`` for each column x."""
+        """Return sqrt(sum over i of weights_i x_i^2) for each column x."""
         return np.sqrt(global_sum(self.comm, np.einsum("i,ij,ij->j", weights, vectors, vectors)))
 
+    # Bounds on dual norms.
+
     def crude_dual_norms(self, functionals: np.ndarray) -> np.ndarray:
-        """``|W^-1/2 f| >= |f|_*`` for each column f. Crude, so for tiny ones."""
+        """Return |W^-1/2 f| >= |f|_* for each column f. It takes no solve, and suits tiny ones."""
         return self.weighted_norms(functionals, 1 / self.minorant)
 
-    def sparse_dual_norms(self, rows: sp.csr_array) -> np.ndarray:
-        """Bounds |f|_* closely for each of the ``rows`` (m, n), which have few entries.
+    def solved_dual_norms(self, functionals: np.ndarray) -> np.ndarray:
+        """Return |x| + |f - M x|_* >= |f|_* for each column f, with x near M^-1 f. It is sharp."""
+        # The crude norm overstates a residual by up to this root, and the solve allows for that.
+        enough = 0.1 / np.sqrt(self.diagonal_ratio(self._majorant))
+        x = self.solver.solve_roughly(functionals, enough)
+        defects = self.crude_dual_norms(functionals - self.matrix @ x) + self.matvec_rounding(x)
+        return (1 + self.distortion) * self.norms(x) + defects
 
-        A factor gives f^T M^-1 f from a few entries of the inverse G, each of which is right to
-        4 distortion sqrt(G_ii G_jj). Else they are `solved_norms`.
-        """
-        whole = sp.hstack(allgather(self.comm, rows), "csr")
-        if isinstance(self.solver, SharedFactor) and whole.count_nonzero():
-            marks = (whole != 0).astype(float)
-            inverse = self.solver.factor.inverse_at((marks.T @ marks).tocsr())
-            if not global_max(self.comm, inverse is None):
-                assert inverse is not None
-                squares = (whole @ inverse * whole).sum(axis=1)
-                sizes = abs(whole) @ np.sqrt(abs(inverse.diagonal()))
-                return broadcast(self.comm, np.sqrt(abs(squares) + 4 * self.distortion * sizes**2))
-        norms = np.empty(rows.shape[0])
-        for part in self.dofs.column_chunks(len(norms)):
-            norms[part] = self.solved_dual_norms(rows[part].toarray().T)
+    def sparse_dual_norms(self, rows: sp.csr_array) -> np.ndarray:
+        """Return a sharp bound on |f|_* for each of the ``rows`` (m, n), which have few entries."""
+        norms = self._dual_norms_from_inverse(sp.hstack(allgather(self.comm, rows), "csr"))
+        if norms is None:
+            norms = np.empty(rows.shape[0])
+            for chunk in self.dofs.column_chunks(len(norms)):
+                norms[chunk] = self.solved_dual_norms(rows[chunk].toarray().T)
         return norms
 
-    def solved_dual_norms(self, functionals: np.ndarray) -> np.ndarray:
-        """Bounds |f|_* closely for each column f, by |x| + |f - M x|_* for x near M^-1 f."""
-        x = self.solver.solve_roughly(functionals, 0.1 / np.sqrt(self.diagonal_ratio(self._sizes)))
-        rest = self.crude_dual_norms(functionals - self.matrix @ x) + self.matvec_rounding(x)
-        return (1 + self.distortion) * self.norms(x) + rest
+    def _dual_norms_from_inverse(self, rows: sp.csr_array) -> np.ndarray | None:
+        """Bound |f|_* for the whole ``rows`` (m, N), or return None if no factor can be asked.
+
+        A factor gives f^T M^-1 f from a few entries of the inverse G, each of which is right to
+        4 distortion sqrt(G_ii G_jj).
+        """
+        if not (isinstance(self.solver, SharedFactor) and rows.count_nonzero()):
+            return None
+        support = (rows != 0).astype(float)
+        inverse = self.solver.factor.inverse_at((support.T @ support).tocsr())
+        if global_any(self.comm, inverse is None):
+            return None
+        assert inverse is not None
+        squares = (rows @ inverse * rows).sum(axis=1)
+        sizes = abs(rows) @ np.sqrt(abs(inverse.diagonal()))
+        return broadcast(self.comm, np.sqrt(abs(squares) + 4 * self.distortion * sizes**2))
+
+    def precise_representers(self, functionals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return x = M^-1 f for each column f, and a bound on |f - M x|_* for a high contrast.
+
+        The `matvec_rounding` of M x is about the distortion times |x|. To stay below that, the
+        residuals are summed in twice the precision, x is refined once, and the last residual r is
+        solved for:
+
+            |r|_* <= (1 + distortion) |c| + `crude_dual_norms`(r - M c) + roundings,   c = M^-1 r
+        """
+        x = self.solver.solve(functionals)
+        x += self.solver.solve(self.matrix.residual(functionals, x))
+        r = self.matrix.residual(functionals, x)
+        c = self.solver.solve(r)
+        defects = (1 + self.distortion) * self.norms(c) + self.matvec_rounding(c)
+        defects += self.crude_dual_norms(r - self.matrix @ c) + ROUNDING * self.crude_dual_norms(r)
+        defects += _COMPENSATED_SHARE * self.matvec_rounding(x)
+        return x, defects + self.storage_rounding(x)
+
+    # Bounds on the rounding in vectors.
 
     def amplification(self, matrix: Matrix) -> np.ndarray:
-        """Weights with which `weighted_norms` of x bounds |B x|_*, for any B with |B| <= |A|.
+        """Return weights (n,) with which `weighted_norms` of x bounds |B x|_*, for any |B| <= |A|.
 
         For any positive s, and r = |A| (1 / s), Cauchy and Schwarz give
-        (|A| |x|)_i^2 <= r_i sum_j |A_ij| s_j x_j^2. Put into `dual_bounds`, that is the weights
-        s * (|A|^T (r / W)). They vanish where A does, and so does its rounding. Here s is the
-        root of the `majorant` of A, which balances dofs of different units.
+        (|A| |x|)_i^2 <= r_i sum_j |A_ij| s_j x_j^2. Put into `crude_dual_norms`, that is the
+        weights s * (|A|^T (r / W)). They vanish where A does, and so does its rounding. Here s is
+        the root of the `majorant` of A, which balances dofs of different units. The weights are
+        kept for as long as the ``matrix`` A lives.
         """
-        if matrix not in self._gains:
-            absolute, transposed = abs(matrix), abs(matrix.transpose_or_self())
-            root = self._root
-            sizes = root * np.maximum(absolute @ (1 / root), transposed @ (1 / root))
-            scale = np.sqrt(np.where(sizes > 0, sizes, 1.0))
-            self._gains[matrix] = scale * (transposed @ (absolute @ (1 / scale) / self.minorant))
-        return self._gains[matrix]
+        if matrix not in self._amplifications:
+            absolute = abs(matrix)
+            transpose = abs(matrix.transpose_or_self())
+            scales = self._dof_scales
+            majorant = scales * np.maximum(absolute @ (1 / scales), transpose @ (1 / scales))
+            s = np.sqrt(np.where(majorant > 0, majorant, 1.0))
+            r = absolute @ (1 / s)
+            self._amplifications[matrix] = s * (transpose @ (r / self.minorant))
+        return self._amplifications[matrix]
 
     def matvec_rounding(self, vectors: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        """Bounds the dual norm of the rounding in A x for each column x.
+        """Return a bound on the dual norm of the rounding in A x, for each column x.
 
-        ``weights`` is the `amplification` of A, which is M by default.
+        ``weights`` is the `amplification` of A. By default A is M.
         """
-        return self.allowance * self.weighted_norms(
-            vectors, self._own if weights is None else weights
-        )
+        if weights is None:
+            weights = self._amplification
+        return self.allowance * self.weighted_norms(vectors, weights)
 
     def gram_rounding(self, vectors: np.ndarray) -> np.ndarray:
-        """Numbers (k,) whose products bound the rounding in the columns' inner products.
+        """Return numbers e (k,) for which e_i e_j bounds the rounding of entry i, j of `gram`.
 
-        That is at most ALLOWANCE |x|^T |M| |y|, and |M| is below its `majorant`.
+        That rounding is at most ALLOWANCE |x|^T |M| |y|, and |M| is below its `majorant`.
         """
-        return np.sqrt(ALLOWANCE) * self.weighted_norms(vectors, self._sizes)
+        return np.sqrt(ALLOWANCE) * self.weighted_norms(vectors, self._majorant)
 
     @property
     def storage_share(self) -> float:
-        """ALLOWANCE sqrt(c), where the `majorant` of M is at most c M."""
+        """A bound on the relative change of a vector in the norm when its entries are rounded.
+
+        That change is at most ALLOWANCE sqrt(c), if the `majorant` of M is at most c M.
+        """
         return float(np.sqrt(ALLOWANCE * self.distortion / 4))
 
     def storage_rounding(self, vectors: np.ndarray) -> np.ndarray:
-        """Bounds the norm of the rounding in each column x, as a combination of unit vectors."""
+        """Return a bound on the norm of the rounding in each column, as a sum of unit vectors."""
         return self.storage_share * self.norms(vectors)
 
-    def precise_representers(self, functionals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """x = M^-1 f for each column f, and a bound on |f - M x|_* that suits a high contrast.
-
-        `rounding` of M x is about the distortion times |x|. Here residuals are summed in twice the
-        precision, x is refined once, and the last residual r is solved for:
-
-            |r|_* <= (1 + distortion) |c| + `dual_bounds`(r - M c) + roundings,   c = M^-1 r
-        """
-        found = self.solver.solve(functionals)
-        found += self.solver.solve(self.matrix.residual(functionals, found))
-        rest = self.matrix.residual(functionals, found)
-        error = self.solver.solve(rest)
-        defects = (1 + self.distortion) * self.norms(error) + self.matvec_rounding(error)
-        defects += self.crude_dual_norms(
-            rest - self.matrix @ error
-        ) + ROUNDING * self.crude_dual_norms(rest)
-        defects += 1e-9 * self.matvec_rounding(
-            found
-        )  # The residual's own, for rows of up to 4,000.
-        return found, defects + self.storage_rounding(found)
-
-    def prepare(self, count: int) -> None:
-        """Get ready to solve for ``count`` right-hand sides."""
-        solver, many = self.solver, count >= _MANY * self.comm.size
-        if many and isinstance(solver, SharedFactor) and solver.factor.ordering != BEST_ORDERING:
-            self.solver = SharedFactor(self.matrix, BEST_ORDERING, self.dofs.space.rows_per_dof)
+    # Other matrices A, held against M.
 
     def majorant(self, matrix: Matrix) -> np.ndarray:
-        """A diagonal s * (|A| (1 / s)) that is above every symmetric B with |B| <= |A|."""
-        return matrix.majorant(self._root)
+        """Return a diagonal (n,) that is above every symmetric B with |B| <= |A|.
+
+        It is s * (|A| (1 / s)), where s is the root of M's diagonal.
+        """
+        return matrix.majorant(self._dof_scales)
 
     def diagonal_ratio(self, diagonal: np.ndarray) -> float:
-        """A number c >= 0 with diag(``diagonal``) <= c M."""
+        """Return a number c >= 0 with diag(``diagonal``) <= c M."""
         return global_max(self.comm, diagonal / self.minorant)
 
     def scaled_row_sum(self, matrix: Matrix) -> float:
-        """The largest absolute row sum of D^-1/2 A D^-1/2."""
-        return global_max(self.comm, self.majorant(matrix) / self._root**2)
+        """Return the largest absolute row sum of D^-1/2 A D^-1/2, for the diagonal D of M."""
+        return global_max(self.comm, self.majorant(matrix) / self._dof_scales**2)
 
     def eigenvalue_rounding(self, matrix: Matrix) -> float:
-        """How far rounding can move an eigenvalue of A against M: 4 allowance max(majorant / W).
+        """Return how far rounding can move an eigenvalue of the symmetric A against M.
 
-        The four parts are assembly, the sum of the terms, the shift by M, and the factorisation.
+        That is 4 allowance max(majorant / W). The four parts are assembly, the sum of the terms,
+        the shift by M, and the factorisation.
         """
         return 4 * self.allowance * self.diagonal_ratio(self.majorant(matrix))
 
     def singular_value_rounding(self, matrix: Matrix) -> float:
-        """The like for the singular values of a matrix that need not be symmetric."""
+        """Return how far rounding can move a singular value of A, from the norm to the dual norm.
+
+        It has the four parts of `eigenvalue_rounding`, but A need not be symmetric.
+        """
         return 4 * self.allowance * float(np.sqrt(self.diagonal_ratio(self.amplification(matrix))))
 
     def gershgorin_bound(self, matrix: Matrix) -> float:
-        """A lower bound of ``v^T A v / v^T M v``, at most zero, from diagonal dominance.
+        """Return a lower bound of v^T A v / v^T M v from diagonal dominance. It is at most zero.
 
         A plus a diagonal is dominant, and so semidefinite, if that diagonal makes up for each
         row's shortfall (1 + allowance) t_i sum_j |A_ij| / t_j - A_ii - |A_ii|, for any positive t.
         The scales of the fields suit a Laplacian, and those of the dofs a change of material.
         """
-        absolute, twice = abs(matrix), 2 * np.maximum(matrix.diagonal(), 0)
-        sums = (absolute @ (1 / scales) * scales for scales in (self.field_scales, self._root))
-        return -min(self.diagonal_ratio(rows * (1 + self.allowance) - twice) for rows in sums)
+        absolute = abs(matrix)
+        twice_diagonal = 2 * np.maximum(matrix.diagonal(), 0)
+        shifts = []
+        for t in (self.field_scales, self._dof_scales):
+            shortfalls = absolute @ (1 / t) * t * (1 + self.allowance) - twice_diagonal
+            shifts.append(self.diagonal_ratio(shortfalls))
+        return -min(shifts)
+
+    def is_likely_definite(self, matrix: Matrix) -> bool:
+        """Return whether random vectors prove the symmetric ``matrix`` definite, with no factor.
+
+        Each attempt adds to ``risk``. CG is preconditioned by the multigrid of M, so that the
+        preconditioner is definite.
+        """
+        if global_any(self.comm, matrix.diagonal() <= 0):
+            return False
+        solver = KrylovSolver(
+            matrix,
+            self.dofs,
+            {"ksp_type": "cg"},
+            self.solvers.tuning,
+            preconditioning_matrix=self.matrix,
+        )
+        self.risk = min(self.risk + RISK, 1.0)
+        try:
+            return bound_from_random_vectors(matrix, solver, slack=0.0) > 0
+        except SolverError:
+            return False
+        finally:
+            solver.release()
 
     def estimate_norm(self, form: Matrix | np.ndarray, rounds: int = 4) -> float:
-        """The dual norm of a vector, or an estimate of a matrix's norm by power iteration."""
+        """Estimate the dual norm of a vector (n,), or the operator norm of a matrix A.
+
+        The second comes from below, by ``rounds`` steps of power iteration on M^-1 A^T M^-1 A.
+        """
         if isinstance(form, np.ndarray):
             return float(self.norms(self.solver.solve(form[:, None]))[0])
-        x, size = self.noise(1), 0.0
+        x = self.noise(1)
+        estimate = 0.0
         for matrix in [form, form.transpose_or_self()] * rounds:
             x = self.solver.solve(matrix @ (x / (self.norms(x)[0] or 1.0)))
-            size = float(self.norms(x)[0])
-        return size
+            estimate = float(self.norms(x)[0])
+        return estimate

@@ -6,47 +6,62 @@ from typing import NamedTuple
 import numpy as np
 
 from ..discrete.matrix import Matrix
-from .choice import LinearSolver
 from .factor import SharedFactor
 from .inner_product import InnerProduct
+from .linear_solver import LinearSolver
 
 
 class MeasuredSolve(NamedTuple):
-    """The ``vectors`` x (n, k) for some functionals f, and ``defects`` (k,) >= |f - B x|_*."""
+    """Approximate solutions of B x = f for k functionals f.
+
+    Attributes:
+        vectors: The solutions x, shape (n, k).
+        defects: Bounds on |f - B x|_*, shape (k,).
+    """
 
     vectors: np.ndarray
     defects: np.ndarray
 
 
 class MeasuredInverse:
-    """Solves with the ``matrix`` B, or with its transpose. All methods are collective."""
+    """Solves with a matrix B or its transpose, and bounds the residuals. All is collective.
+
+    Args:
+        product: The inner product, in whose dual norm the residuals are measured.
+        matrix: B.
+        solver: A solver for B, if one exists already.
+    """
 
     def __init__(
         self, product: InnerProduct, matrix: Matrix, solver: LinearSolver | None = None
     ) -> None:
-        self.product, self.matrix = product, matrix
-        self._solvers = {False: solver or product.solvers(matrix, coercive=False)}
+        self.product = product
+        self.matrix = matrix
+        self._solver = solver or product.solvers(matrix, coercive=False)
+        self._transpose_solver: LinearSolver | None = None
 
     @cached_property
     def _transpose(self) -> Matrix:
         return self.matrix.transpose_or_self()
 
     def solve(self, functionals: np.ndarray, transposed: bool = False) -> MeasuredSolve:
-        """Solve for ``functionals`` (n, k)."""
-        product, solver = self.product, self._solvers[False]
+        """Solve B x = f, or B^T x = f if ``transposed``, for the ``functionals`` (n, k)."""
+        product = self.product
         matrix = self._transpose if transposed else self.matrix
-        if isinstance(solver, SharedFactor):
-            found = solver.solve(functionals, transposed)
+        if isinstance(self._solver, SharedFactor):  # One factor serves for both.
+            vectors = self._solver.solve(functionals, transposed)
+        elif matrix is self.matrix:
+            vectors = self._solver.solve(functionals)
         else:
-            if (own := matrix is not self.matrix) not in self._solvers:
-                self._solvers[own] = product.solvers(matrix, coercive=False)
-            found = self._solvers[own].solve(functionals)
-        defects = product.crude_dual_norms(functionals - matrix @ found)
-        return MeasuredSolve(
-            found, defects + product.matvec_rounding(found, product.amplification(matrix))
-        )
+            if self._transpose_solver is None:
+                self._transpose_solver = product.solvers(matrix, coercive=False)
+            vectors = self._transpose_solver.solve(functionals)
+        residual_norms = product.crude_dual_norms(functionals - matrix @ vectors)
+        rounding = product.matvec_rounding(vectors, product.amplification(matrix))
+        return MeasuredSolve(vectors, residual_norms + rounding)
 
     def release(self) -> None:
-        """Free the factors."""
-        for solver in self._solvers.values():
-            solver.release()
+        """Free the factors or the preconditioners."""
+        self._solver.release()
+        if self._transpose_solver is not None:
+            self._transpose_solver.release()

@@ -1,4 +1,10 @@
-"""A distributed PETSc solver that the user's options configure."""
+"""A distributed PETSc solver, which the user's ``petsc_options`` configure.
+
+The package keeps its matrices in SciPy, on the free dofs. This file copies one into PETSc, with two
+changes. The constrained dofs come back as decoupled rows, so that GAMG sees whole nodes. Rows and
+columns are divided by the scales of their fields, so that a relative residual means the same for
+each field.
+"""
 
 import itertools
 from collections.abc import Iterator, Mapping
@@ -12,65 +18,151 @@ from petsc4py import PETSc
 from ..discrete.complex_pairs import SCALAR, unpaired_matrix
 from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
-from ..discrete.parallel import agreed, at_call_end, global_max, global_sum, roll_call
+from ..discrete.parallel import agreed, at_call_end, global_any, global_max, global_sum, roll_call
 from ..discrete.scaling import field_scales
-from .factor import SPARE_ROOM, SolverError, raise_mumps_failure
+from .factor import INFOG_STATUS
+from .linear_solver import SolverError
+from .mumps_errors import SPARE_ROOM, raise_mumps_failure
+from .rigid_body_modes import rigid_body_modes
+from .tuning import SolverTuning
 
 PetscOptions: TypeAlias = Mapping[str, str | float | None]
 
+_FACTOR_TYPES = ("lu", "cholesky")
+_SPARE_ROOM_OPTION = "mat_mumps_icntl_14"
+# Each solver has its own prefix in PETSc's global database of options.
 _prefixes = (f"nlrom_{i}_" for i in itertools.count())
-_RTOL, _ROUGHEST = 1e-10, 1e-4
-_SPARE = "mat_mumps_icntl_14"
 
 
 class KrylovSolver:
-    """CG or GMRES with GAMG, unless ``options`` say otherwise.
+    """A `LinearSolver` that runs CG or GMRES with GAMG, unless ``options`` say otherwise.
 
-    The PETSc objects are made on first use and last until the stage ends. They hold the
-    constrained dofs too, as decoupled rows, so that GAMG sees whole nodes. The preconditioner is
-    built from the matrix ``nearby``, if there is one. Rows and columns are divided by the scales of
-    their fields, so that a relative residual means the same for each field.
+    The PETSc objects are made on first use. Destroying them is collective, so it is done when the
+    public call ends, and is not left to the garbage collector. A later solve makes them again.
+
+    Args:
+        matrix: The matrix on the free dofs.
+        dofs: Its dofs.
+        options: PETSc's options, without a prefix. They replace the defaults.
+        tuning: The default tolerances and limits.
+        preconditioning_matrix: The preconditioner is built from this, if it is given.
 
     Attributes:
-        lingers: Keep the objects for the next stage that solves, once. If none does, PETSc holds
-            them under MPI until its garbage is cleaned up.
+        options: The given options together with the defaults.
+        lingers: Set this to keep the objects past the end of one call, for the next call that
+            solves. If none does, PETSc holds them under MPI until its garbage is cleaned up.
     """
 
     def __init__(
-        self, matrix: Matrix, dofs: Dofs, options: PetscOptions, nearby: Matrix | None = None
+        self,
+        matrix: Matrix,
+        dofs: Dofs,
+        options: PetscOptions,
+        tuning: SolverTuning,
+        preconditioning_matrix: Matrix | None = None,
     ) -> None:
-        self._nearby, self.lingers, self._in_stage = nearby, False, False
-        self.matrix, self.dofs, self.prefix = matrix, dofs, next(_prefixes)
-        defaults: dict[str, str | float | None]
-        kind = options.get("pc_type", "lu" if options.get("ksp_type") == "preonly" else "gamg")
-        if kind in ("lu", "cholesky"):
-            defaults = {
-                "ksp_type": "preonly",
-                "pc_type": "lu",
-                "pc_factor_mat_solver_type": "mumps",
-            }
-        else:
-            defaults = {
-                "ksp_type": "cg" if matrix.is_symmetric else "gmres",
-                "ksp_rtol": _RTOL,
-                "ksp_atol": 0.0,
-                "ksp_max_it": 2000,
-                "ksp_gmres_restart": 60,
-                "pc_type": "gamg",
-            }
-            if options.get("ksp_type", "cg") in ("cg", "gmres") and "ksp_pc_side" not in options:
-                defaults["ksp_norm_type"] = "unpreconditioned"  # That residual enters the bound.
-        if nearby is not None:  # Smoothing with the matrix itself would not be definite.
-            defaults["pc_use_amat"] = "false"
-        self.options = defaults | dict(options)
-        self._free_rtol = "ksp_rtol" not in options
+        self.matrix = matrix
+        self.dofs = dofs
+        self.options = _default_options(matrix, options, tuning)
+        if preconditioning_matrix is not None:
+            # Smoothing with the matrix itself would not be definite.
+            self.options["pc_use_amat"] = "false"
+        self.options |= options
+        self.lingers = False
+        self._tuning = tuning
+        self._preconditioning_matrix = preconditioning_matrix
+        self._prefix = next(_prefixes)
+        self._has_user_rtol = "ksp_rtol" in options
+        self._is_cleanup_scheduled = False
         self._ksp = PETSc.KSP()
-        self._objects: list[PETSc.Object] = []
+        self._petsc_objects: list[PETSc.Object] = []
+
+    def solve(self, vectors: np.ndarray, rtol: float | None = None) -> np.ndarray:
+        """Return A^-1 ``vectors`` (n, k), column by column. Collective.
+
+        If ``rtol`` is given, it replaces the relative residual that the options ask for.
+        """
+        solutions = np.zeros(vectors.shape, order="F")
+        with agreed(self.dofs.comm), self._options_in_database():
+            if not self._is_cleanup_scheduled:
+                self._is_cleanup_scheduled = True
+                at_call_end(self._clean_up)
+            if not self._ksp:
+                self._create()
+            self._ksp.setTolerances(rtol=rtol or self._rtol)
+            scales = self._field_scales[self.dofs.free]
+            for load, solution in zip(vectors.T, solutions.T):
+                solution[:] = self._solve_scaled(load / scales) / scales
+        return solutions
+
+    def solve_roughly(self, vectors: np.ndarray, enough: float) -> np.ndarray:
+        """Return A^-1 ``vectors`` to the relative residual ``enough``. Collective.
+
+        A tolerance that the user has set is kept.
+        """
+        if not self._has_user_rtol and enough > self._tuning.krylov_rtol:
+            return self.solve(vectors, min(enough, self._tuning.roughest_krylov_rtol))
+        return self.solve(vectors)
+
+    def release(self) -> None:
+        """Free the preconditioner before the public call ends. Collective."""
+        roll_call(self.dofs.comm)
+        self._destroy()
+
+    def _solve_scaled(self, load: np.ndarray) -> np.ndarray:
+        """Solve the system in the scales of the fields for one ``load`` (n,). Collective."""
+        space, free = self.dofs.space, self.dofs.free
+        peak = global_max(self.dofs.comm, abs(load))
+        if peak <= 0:
+            return np.zeros(len(load))
+        self._load.array[:] = 0
+        space.owned_rows(self._load.array)[free] = load / peak
+        reason = self._solve()
+        if reason <= 0:
+            raise SolverError(
+                f"The linear solver did not converge ({_name_of_reason(reason)} after "
+                f"{self._ksp.getIterationNumber()} iterations) with {self.options}. "
+                "Change petsc_options, or check that the problem is well posed."
+            )
+        return peak * space.owned_rows(self._solution.array_r)[free]
+
+    def _solve(self) -> int:
+        """Solve for the load that PETSc holds, and return its reason for stopping. Collective.
+
+        A positive reason means success. If MUMPS runs out of room, it is run again with more.
+        """
+        comm = self.dofs.comm
+        for next_spare_room in (*SPARE_ROOM[1:], None):
+            roll_call(comm)
+            self._ksp.solve(self._load, self._solution)
+            reason = self._ksp.getConvergedReason()
+            pc = self._ksp.getPC()
+            lacks_room = pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
+            if reason > 0 or next_spare_room is None or not global_any(comm, lacks_room):
+                break
+            self._recreate_with_room(next_spare_room)
+        is_factor = pc.getType() in _FACTOR_TYPES
+        if reason <= 0 and is_factor and pc.getFactorSolverType() == "mumps":
+            raise_mumps_failure(pc.getFactorMatrix().getMumpsInfog(INFOG_STATUS))
+        return reason
+
+    def _recreate_with_room(self, spare_room: int) -> None:
+        """Make the PETSc objects anew with this ``spare_room`` for MUMPS, and keep the load."""
+        load = self._load.array_r.copy()
+        self.release()
+        self.options[_SPARE_ROOM_OPTION] = spare_room
+        PETSc.Options(self._prefix)[_SPARE_ROOM_OPTION] = spare_room
+        self._create()
+        self._load.array[:] = load
 
     @contextmanager
-    def _options_set(self) -> Iterator[None]:
-        """Nested solvers read their options as late as the first solve."""
-        database = PETSc.Options(self.prefix)
+    def _options_in_database(self) -> Iterator[None]:
+        """Keep the options in PETSc's database inside the block, and report PETSc's errors.
+
+        This has to surround the solves too, since nested solvers read their options as late as the
+        first solve.
+        """
+        database = PETSc.Options(self._prefix)
         for name, value in self.options.items():
             database[name] = value
         try:
@@ -83,148 +175,115 @@ class KrylovSolver:
             for name in self.options:
                 del database[name]
 
-    def _distributed(self, matrix: Matrix) -> PETSc.Mat:
-        dofs, space = self.dofs, self.dofs.space
-        symmetric, fields = matrix.is_symmetric, self._fields[dofs.free]
-        if global_max(dofs.comm, fields != 1):
-            matrix = matrix.diagonally_scaled(1 / fields)
-        full = matrix.renumber(dofs.free, space.starts)
-        typical = global_sum(dofs.comm, abs(matrix.diagonal()).sum()) / dofs.size
-        full.local_block = full.local_block + sp.diags(
-            typical * (1 - dofs.embed(np.ones(len(dofs.free))))
-        )
-        rows = full.owned_rows()
-        del full
-        rows = unpaired_matrix(rows) if space.rows_per_dof == 2 else rows.astype(SCALAR, copy=False)
-        rows.sort_indices()
-        parts = [part.astype(PETSc.IntType, copy=False) for part in (rows.indptr, rows.indices)]
-        sizes = (
-            space.local_size // space.rows_per_dof,
-            int(space.starts[-1]) // space.rows_per_dof,
-        )
-        roll_call(dofs.comm)
-        A = PETSc.Mat().createAIJ(
-            (sizes, sizes), space.block_size, csr=(*parts, rows.data), comm=dofs.comm
-        )
-        self._objects.append(A)
-        A.setOptionsPrefix(self.prefix)
-        options = PETSc.Mat.Option
-        A.setOption(options.HERMITIAN if space.rows_per_dof == 2 else options.SYMMETRIC, symmetric)
-        return A
-
     def _create(self) -> None:
-        dofs, objects = self.dofs, self._objects
+        """Make the PETSc matrices, vectors and solver. Collective."""
+        dofs = self.dofs
         roll_call(dofs.comm)
         PETSc.garbage_cleanup(dofs.comm)
-        self._fields = field_scales(dofs, self.matrix.scales)[: dofs.space.local_size]
-        rigid, operator = _rigid_body_modes(dofs, self._fields), self._distributed(self.matrix)
-        A = operator if self._nearby is None else self._distributed(self._nearby)
-        self._x, self._b = A.createVecs()
-        modes = []
-        for column in rigid.T:
-            modes.append(self._x.duplicate())
-            modes[-1].array[:] = column
-        if modes:
-            near_kernel = PETSc.NullSpace().create(vectors=modes, comm=dofs.comm)
-            A.setNearNullSpace(near_kernel)
-            near_kernel.destroy()
+        self._field_scales = field_scales(dofs, self.matrix.scales)[: dofs.space.local_size]
+        modes = rigid_body_modes(dofs, self._field_scales)
+        operator = self._to_petsc(self.matrix)
+        preconditioning = operator
+        if self._preconditioning_matrix is not None:
+            preconditioning = self._to_petsc(self._preconditioning_matrix)
+        self._solution, self._load = preconditioning.createVecs()
+        self._petsc_objects += [self._solution, self._load]
+        if modes.shape[1]:
+            self._set_near_kernel(preconditioning, modes)
+
         self._ksp = PETSc.KSP().create(dofs.comm)
-        objects += [self._x, self._b, *modes, self._ksp]
-        self._ksp.setOptionsPrefix(self.prefix)
-        self._ksp.setOperators(operator, A)
+        self._petsc_objects.append(self._ksp)
+        self._ksp.setOptionsPrefix(self._prefix)
+        self._ksp.setOperators(operator, preconditioning)
         self._ksp.setFromOptions()
         self._rtol = self._ksp.getTolerances()[0]
 
-    def _leave_stage(self) -> None:
+    def _set_near_kernel(self, matrix: PETSc.Mat, modes: np.ndarray) -> None:
+        """Tell multigrid that ``matrix`` nearly vanishes on the columns of ``modes``."""
+        vectors = []
+        for mode in modes.T:
+            vector = self._solution.duplicate()
+            vector.array[:] = mode
+            vectors.append(vector)
+        self._petsc_objects += vectors
+        near_kernel = PETSc.NullSpace().create(vectors=vectors, comm=self.dofs.comm)
+        matrix.setNearNullSpace(near_kernel)
+        near_kernel.destroy()
+
+    def _to_petsc(self, matrix: Matrix) -> PETSc.Mat:
+        """Return ``matrix`` in PETSc, on all dofs and in the scales of the fields. Collective."""
+        comm, space = self.dofs.comm, self.dofs.space
+        is_symmetric = matrix.is_symmetric
+        scales = self._field_scales[self.dofs.free]
+        if global_any(comm, scales != 1):
+            matrix = matrix.diagonally_scaled(1 / scales)
+        rows = _rows_on_all_dofs(matrix, self.dofs)
+        rows = unpaired_matrix(rows) if space.is_complex else rows.astype(SCALAR, copy=False)
+        rows.sort_indices()
+        pointers = rows.indptr.astype(PETSc.IntType, copy=False)
+        columns = rows.indices.astype(PETSc.IntType, copy=False)
+        local_size = space.local_size // space.rows_per_dof
+        global_size = int(space.starts[-1]) // space.rows_per_dof
+        sizes = (local_size, global_size)
+
+        roll_call(comm)
+        petsc_matrix = PETSc.Mat().createAIJ(
+            (sizes, sizes), space.block_size, csr=(pointers, columns, rows.data), comm=comm
+        )
+        self._petsc_objects.append(petsc_matrix)
+        petsc_matrix.setOptionsPrefix(self._prefix)
+        symmetry = PETSc.Mat.Option.HERMITIAN if space.is_complex else PETSc.Mat.Option.SYMMETRIC
+        petsc_matrix.setOption(symmetry, is_symmetric)
+        return petsc_matrix
+
+    def _clean_up(self) -> None:
         if not self.lingers:
-            _destroy(self._objects)
-        self.lingers = self._in_stage = False
+            self._destroy()
+        self.lingers = False
+        self._is_cleanup_scheduled = False
 
-    def release(self) -> None:
-        """Free the preconditioner before the stage ends. Collective."""
-        roll_call(self.dofs.comm)
-        _destroy(self._objects)
-
-    def _solve(self) -> int:
-        """Solve once, and return PETSc's reason. MUMPS gets more room if it runs out."""
-        for spare in (*SPARE_ROOM[1:], None):
-            roll_call(self.dofs.comm)
-            self._ksp.solve(self._b, self._x)
-            reason, pc = self._ksp.getConvergedReason(), self._ksp.getPC()
-            short = pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
-            if reason > 0 or spare is None or not global_max(self.dofs.comm, short):
-                break
-            right = self._b.array_r.copy()
-            self.release()
-            PETSc.Options(self.prefix)[_SPARE] = self.options[_SPARE] = spare
-            self._create()
-            self._b.array[:] = right
-        is_factor = pc.getType() in ("lu", "cholesky")
-        if reason <= 0 and is_factor and pc.getFactorSolverType() == "mumps":
-            raise_mumps_failure(pc.getFactorMatrix().getMumpsInfog(1))
-        return reason
-
-    def solve_roughly(self, vectors: np.ndarray, enough: float) -> np.ndarray:
-        """`solve`, but a relative residual of ``enough`` will do unless the user has set one."""
-        free = self._free_rtol and enough > _RTOL
-        return self.solve(vectors, min(enough, _ROUGHEST) if free else None)
-
-    def solve(self, vectors: np.ndarray, rtol: float | None = None) -> np.ndarray:
-        """Solve for this rank's rows of ``vectors`` (n, k), to ``rtol`` if given. Collective."""
-        solutions, free = np.zeros(vectors.shape, order="F"), self.dofs.free
-        with agreed(self.dofs.comm), self._options_set():
-            if not self._in_stage:
-                self._in_stage = True
-                at_call_end(self._leave_stage)
-            if not self._ksp:
-                self._create()
-            self._ksp.setTolerances(rtol=rtol or self._rtol)
-            fields = self._fields[free]
-            for load, solution in zip(vectors.T, solutions.T):
-                right = load / fields
-                scale = global_max(self.dofs.comm, abs(right))
-                if scale <= 0:
-                    continue
-                self._b.array[:] = 0
-                self.dofs.space.owned_rows(self._b.array)[free] = right / scale
-                reason = self._solve()
-                if reason <= 0:
-                    names = {
-                        v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.isupper()
-                    }
-                    raise SolverError(
-                        f"The linear solver did not converge ({names.get(reason, reason)} after "
-                        f"{self._ksp.getIterationNumber()} iterations) with {self.options}. "
-                        "Change petsc_options, or check that the problem is well posed."
-                    )
-                solution[:] = scale * self.dofs.space.owned_rows(self._x.array_r)[free] / fields
-        return solutions
+    def _destroy(self) -> None:
+        while self._petsc_objects:
+            self._petsc_objects.pop().destroy()
 
 
-def _destroy(objects: list[PETSc.Object]) -> None:
-    while objects:
-        objects.pop().destroy()
+def _default_options(
+    matrix: Matrix, options: PetscOptions, tuning: SolverTuning
+) -> dict[str, str | float | None]:
+    """Return the defaults that go with the user's ``options``. Collective.
 
-
-def _rigid_body_modes(dofs: Dofs, fields: np.ndarray) -> np.ndarray:
-    """Orthonormal translations and rotations (owned, count), if the space is a displacement's.
-
-    They are multiplied by the scales of the ``fields``, as the solver's unknowns are.
+    They are those of MUMPS if the options ask for a factor, and else those of multigrid.
     """
-    space = dofs.space
-    dim, owned = space.V.mesh.geometry.dim, space.local_size // space.rows_per_dof
-    if not 1 < dim == space.block_size or not space.V.element.interpolation_ident:
-        return np.empty((owned, 0))
-    x = space.V.tabulate_dof_coordinates()[: owned // dim, :dim]
-    x = x - global_sum(space.comm, x.sum(axis=0)) * dim * space.rows_per_dof / space.starts[-1]
-    planes = list(itertools.combinations(range(dim), 2))
-    modes = np.zeros((len(x), dim, dim + len(planes)))
-    modes[:, :, :dim] = np.eye(dim)
-    for k, (i, j) in enumerate(planes, dim):
-        modes[:, i, k], modes[:, j, k] = -x[:, j], x[:, i]
-    flat = modes.reshape(owned, dim + len(planes)) * fields[:: space.rows_per_dof, None]
-    gram = global_sum(space.comm, flat.T @ flat)
-    scale = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
-    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-    keep = values > 1e-10
-    return flat / scale @ (vectors[:, keep] / np.sqrt(values[keep]))
+    implied_type = "lu" if options.get("ksp_type") == "preonly" else "gamg"
+    if options.get("pc_type", implied_type) in _FACTOR_TYPES:
+        return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    defaults: dict[str, str | float | None] = {
+        "ksp_type": "cg" if matrix.is_symmetric else "gmres",
+        "ksp_rtol": tuning.krylov_rtol,
+        "ksp_atol": 0.0,
+        "ksp_max_it": tuning.max_krylov_iterations,
+        "ksp_gmres_restart": tuning.gmres_restart,
+        "pc_type": "gamg",
+    }
+    if options.get("ksp_type", "cg") in ("cg", "gmres") and "ksp_pc_side" not in options:
+        defaults["ksp_norm_type"] = "unpreconditioned"  # That residual enters the bound.
+    return defaults
+
+
+def _rows_on_all_dofs(matrix: Matrix, dofs: Dofs) -> sp.csr_matrix:
+    """Return this rank's rows of ``matrix``, with a decoupled one for each constrained dof.
+
+    The diagonal entry of such a row is the mean size of the others. Collective.
+    """
+    extended = matrix.renumber(dofs.free, dofs.space.starts)
+    mean_entry = global_sum(dofs.comm, abs(matrix.diagonal()).sum()) / dofs.size
+    on_constrained = 1 - dofs.embed(np.ones(len(dofs.free)))
+    extended.local_block = extended.local_block + sp.diags(mean_entry * on_constrained)
+    return extended.owned_rows()
+
+
+def _name_of_reason(reason: int) -> str:
+    """Return PETSc's name for a solver's ``reason`` to stop, or the number if it has none."""
+    reasons = vars(PETSc.KSP.ConvergedReason)
+    names = {number: name for name, number in reasons.items() if name.isupper()}
+    return names.get(reason, str(reason))

@@ -1,7 +1,14 @@
 """The causes and cures of MUMPS's failures, by its status code INFOG(1)."""
 
+from .linear_solver import SolverError
+
+# Pivoting filled the work arrays, of integers or of reals. A new attempt with more room may succeed.
+OUT_OF_ROOM_CODES = (-8, -9)
+# The extra room for pivoting in successive attempts, in percent. This is MUMPS's ICNTL(14).
+SPARE_ROOM = (40, 200, 1000, 5000, 25000)
+
 # The matrix is singular in its structure, or in its values.
-SINGULAR_CODES = (-6, -10)
+_SINGULAR_CODES = (-6, -10)
 # The operating system refused memory, in the analysis (reals, integers) or after it.
 _ALLOCATION_CODES = (-5, -7, -13)
 
@@ -12,7 +19,7 @@ _SMALL_WORKSPACE = (
     "petsc_options={'pc_type': 'gamg'}."
 )
 _CAUSES = {
-    **dict.fromkeys((-8, -9, -11, -12, -14, -15, -17, -20), _SMALL_WORKSPACE),
+    **dict.fromkeys((*OUT_OF_ROOM_CODES, -11, -12, -14, -15, -17, -20), _SMALL_WORKSPACE),
     -19: "the factor needs more megabytes than mat_mumps_icntl_23 allows. Raise or remove it.",
     -38: "it was built without a parallel ordering. Remove the option mat_mumps_icntl_28.",
     -50: f"the fill-reducing ordering could not be computed. {_ITERATE}",
@@ -24,14 +31,22 @@ _CAUSES = {
 }
 
 
-def mumps_error(status: int) -> MemoryError | RuntimeError:
-    """The exception for a negative INFOG(1) that is not one of `SINGULAR_CODES`.
+def raise_mumps_failure(status: int) -> None:
+    """Raise the error that MUMPS's ``status`` INFOG(1) stands for. Do nothing unless it is negative.
 
-    It is never a `SolverError`, which callers take as evidence that a matrix is not definite.
+    Raises:
+        SolverError: Only if the matrix is singular, since callers take this as evidence that a
+            matrix is not definite.
+        MemoryError: If the operating system refused memory.
+        RuntimeError: For any other failure.
     """
+    if status >= 0:
+        return
+    if status in _SINGULAR_CODES:
+        raise SolverError("The matrix is singular.")
     failure = f"MUMPS failed with INFOG(1) = {status}"
     if status in _ALLOCATION_CODES:
-        return MemoryError(f"{failure}: it could not allocate memory. {_ITERATE}")
+        raise MemoryError(f"{failure}: it could not allocate memory. {_ITERATE}")
     if status in _CAUSES:
-        return RuntimeError(f"{failure}: {_CAUSES[status]}")
-    return RuntimeError(f"{failure}. See 'Error diagnostics' in the MUMPS users' guide.")
+        raise RuntimeError(f"{failure}: {_CAUSES[status]}")
+    raise RuntimeError(f"{failure}. See 'Error diagnostics' in the MUMPS users' guide.")

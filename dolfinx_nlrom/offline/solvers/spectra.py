@@ -1,7 +1,11 @@
-"""The largest eigenpairs of a symmetric pencil, by SLEPc on the package's own operators."""
+"""The largest eigenpairs of a symmetric pencil, by SLEPc on the package's own operators.
+
+These are estimates, which say what to try. `lanczos` and the inertia of a factor give proofs.
+"""
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from typing import NamedTuple, TypeAlias
 
 from mpi4py import MPI
 
@@ -13,100 +17,142 @@ from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
 from ..discrete.parallel import agreed, global_max, global_sum, roll_call
 from ..environment import COMPLEX_BUILD
-from .choice import LinearSolver
-from .factor import SolverError
+from .linear_solver import LinearSolver, SolverError
 
-Operator = Callable[[np.ndarray], np.ndarray]
+# A real linear map, which takes and returns blocks (n, k). It may be collective.
+BlockOperator: TypeAlias = Callable[[np.ndarray], np.ndarray]
+
+# Krylov-Schur is restarted at most so often. It then returns the pairs that have converged.
+_MAX_RESTARTS = 100
 
 
-class _Shell:
-    """An operator as a PETSc matrix or preconditioner.
+class Eigenpairs(NamedTuple):
+    """Some eigenvalues ``values`` (k,), and this rank's rows of their ``vectors`` (n, k)."""
 
-    An error cannot pass through SLEPc. So it is kept, and all shells become the identity, on which
-    the iteration ends at once.
+    values: np.ndarray
+    vectors: np.ndarray
+
+
+class _PetscShell:
+    """An operator as the context of a PETSc matrix or preconditioner of the type "python".
+
+    An exception cannot pass through SLEPc. So it is put into ``errors``, a list that all shells of
+    one eigenproblem share. They then become the identity, on which the iteration ends at once.
     """
 
-    def __init__(self, operator: Operator, comm: MPI.Comm, errors: list[Exception]) -> None:
-        self.operator, self.comm, self.errors = operator, comm, errors
+    def __init__(self, operator: BlockOperator, comm: MPI.Comm, errors: list[Exception]) -> None:
+        self._operator = operator
+        self._comm = comm
+        self._errors = errors
 
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set ``y`` to the operator times ``x``. PETSc calls this for a matrix."""
         try:
-            with agreed(self.comm):
-                y.array[:] = x.array_r if self.errors else self._applied(x.array_r[:, None])
+            with agreed(self._comm):
+                y.array[:] = x.array_r if self._errors else self._image(x.array_r[:, None])
         except Exception as error:
-            self.errors.append(error)
+            self._errors.append(error)
             y.array[:] = x.array_r
 
-    def _applied(self, x: np.ndarray) -> np.ndarray:
-        """The start is real, and so are later vectors unless SLEPc draws a new one."""
-        if COMPLEX_BUILD and global_max(self.comm, abs(x.imag)):
-            return self.operator(np.hstack([x.real, x.imag])) @ [1, 1j]
-        return self.operator(np.ascontiguousarray(x.real))[:, 0]
+    apply = mult  # PETSc calls this for a preconditioner.
 
-    apply = mult
+    def _image(self, x: np.ndarray) -> np.ndarray:
+        """Apply the real operator to one column ``x`` of PETSc's scalars, and return shape (n,).
+
+        The start is real, and so are later vectors unless SLEPc draws a new one.
+        """
+        if COMPLEX_BUILD and global_max(self._comm, abs(x.imag)) > 0:
+            return self._operator(np.hstack([x.real, x.imag])) @ [1, 1j]
+        return self._operator(np.ascontiguousarray(x.real))[:, 0]
 
 
 def largest_eigenpairs(
-    left: Operator,
+    left: BlockOperator,
     right: Matrix,
     solver: LinearSolver,
     dofs: Dofs,
     count: int,
     tol: float,
     seed: int = 0,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Solve ``left(x) = value * right @ x``, where ``solver`` inverts ``right``. Collective.
+) -> Eigenpairs:
+    """Solve ``left(x) = value * right @ x`` for the largest values. Collective.
+
+    Args:
+        left: A symmetric operator.
+        right: A symmetric positive definite matrix.
+        solver: A solver for ``right``.
+        dofs: The free dofs.
+        count: How many pairs to look for.
+        tol: SLEPc's tolerance on the residual of a pair, relative to its value.
+        seed: Selects the pseudo-random start.
 
     Returns:
-        The values that converged, in falling order, and their vectors (n, at most count).
-    """
-    sizes = (len(dofs.free), dofs.size)
-    errors: list[Exception] = []
+        The pairs that have converged, at most ``count``, in falling order.
 
-    def definite(x: np.ndarray) -> np.ndarray:
-        """SLEPc cannot be cleaned up after it has met a negative norm."""
+    Raises:
+        SolverError: If ``right`` turns out not to be definite, or a solve fails.
+    """
+    comm = dofs.comm
+
+    def apply_right(x: np.ndarray) -> np.ndarray:
         image = right @ x
-        if global_sum(dofs.comm, np.sum(x * image)) < 0:
+        # SLEPc cannot be cleaned up after it has met a negative norm, so this comes first.
+        if global_sum(comm, np.sum(x * image)) < 0:
             raise SolverError("The matrix is not positive definite.")
         return image
 
-    *shells, inverse = (_Shell(f, dofs.comm, errors) for f in (left, definite, solver.solve))
+    errors: list[Exception] = []
     start = dofs.noise(1, seed)[:, 0] / right.scales
-    with ExitStack() as stack, agreed(dofs.comm):
-        roll_call(dofs.comm)
-        A, B = [PETSc.Mat().createPython((sizes, sizes), s, comm=dofs.comm) for s in shells]
-        eps, x = SLEPc.EPS().create(dofs.comm), A.createVecRight()
+    with ExitStack() as stack, agreed(comm):
+        roll_call(comm)
+        A = _shell_matrix(left, dofs, errors)
+        B = _shell_matrix(apply_right, dofs, errors)
+        eps = SLEPc.EPS().create(comm)
+        work = A.createVecRight()
         ksp = eps.getST().getKSP()
         pc = ksp.getPC()
-        for item in (A, B, x, eps, ksp, pc):
-            stack.callback(item.destroy)
-        eps.setOptionsPrefix("nlrom_eps_")
-        eps.setOperators(A, B)
-        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        for petsc_object in (A, B, work, eps, ksp, pc):
+            stack.callback(petsc_object.destroy)
+
+        pose_symmetric_pencil(eps, A, B)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
         eps.setDimensions(count)
-        eps.setTolerances(tol, 100)
-        eps.setPurify(False)
+        eps.setTolerances(tol, _MAX_RESTARTS)
         ksp.setType("preonly")
         pc.setType("python")
-        pc.setPythonContext(inverse)
-        x.array[:] = start
-        eps.setInitialSpace(x)
+        pc.setPythonContext(_PetscShell(solver.solve, comm, errors))
+        work.array[:] = start
+        eps.setInitialSpace(work)
         try:
             eps.solve()
         finally:
             if errors:
                 raise errors[0] from None
-        return eigenpairs(eps, x, min(eps.getConverged(), count))
+        return read_eigenpairs(eps, work, min(eps.getConverged(), count))
 
 
-def eigenpairs(eps: SLEPc.EPS, work: PETSc.Vec, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first ``count`` values and vectors of a solved ``eps``."""
-    values, vectors = np.empty(count), np.empty((work.getLocalSize(), count), order="F")
+def _shell_matrix(operator: BlockOperator, dofs: Dofs, errors: list[Exception]) -> PETSc.Mat:
+    sizes = (len(dofs.free), dofs.size)
+    shell = _PetscShell(operator, dofs.comm, errors)
+    return PETSc.Mat().createPython((sizes, sizes), shell, comm=dofs.comm)
+
+
+def pose_symmetric_pencil(eps: SLEPc.EPS, A: PETSc.Mat, B: PETSc.Mat) -> None:
+    """Give ``eps`` the problem A x = value B x, for a symmetric A and a definite B."""
+    eps.setOptionsPrefix("nlrom_eps_")
+    eps.setOperators(A, B)
+    eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+    eps.setPurify(False)  # Only a singular B would need that.
+
+
+def read_eigenpairs(eps: SLEPc.EPS, work: PETSc.Vec, count: int) -> Eigenpairs:
+    """Return the first ``count`` pairs of a solved ``eps``, as real arrays. ``work`` is changed."""
+    values = np.empty(count)
+    vectors = np.empty((work.getLocalSize(), count), order="F")
     for i in range(count):
         values[i] = eps.getEigenpair(i, work).real
-        found = work.array_r
-        if COMPLEX_BUILD:  # It may have any phase.
-            found = found * np.exp(-0.5j * np.angle(work.tDot(work)))
-        vectors[:, i] = found.real
-    return values, vectors
+        vector = work.array_r
+        if COMPLEX_BUILD:  # It is a real vector times any phase, and x^T x has twice that phase.
+            vector = vector * np.exp(-0.5j * np.angle(work.tDot(work)))
+        vectors[:, i] = vector.real
+    return Eigenpairs(values, vectors)

@@ -9,7 +9,9 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_nlrom as nlrom
-from dolfinx_nlrom.offline.solvers.factor import Factor, SolverError, raise_mumps_failure
+from dolfinx_nlrom.offline.solvers.factor import Factor
+from dolfinx_nlrom.offline.solvers.linear_solver import SolverError
+from dolfinx_nlrom.offline.solvers.mumps_errors import raise_mumps_failure
 
 
 class OutOfCoreFactor(Factor):

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 from dolfinx_nlrom.offline.discrete.matrix import Matrix
-from dolfinx_nlrom.offline.solvers.factor import SolverError
+from dolfinx_nlrom.offline.solvers.linear_solver import SolverError
 from dolfinx_nlrom.offline.solvers.refinement import LinearSystem, solve_and_refine
 
 pytestmark = pytest.mark.serial
