@@ -149,7 +149,9 @@ class Factor:
         solutions = np.empty(loads.shape, SCALAR, order="F")
         if loads.size:
             factor = self._pc.getFactorMatrix()
-            factor.setMumpsIcntl(_ICNTL_NOT_TRANSPOSED, 1 if self.symmetric or not transposed else 0)
+            factor.setMumpsIcntl(
+                _ICNTL_NOT_TRANSPOSED, 1 if self.symmetric or not transposed else 0
+            )
             factor.matSolve(petsc_dense(np.asfortranarray(loads)), petsc_dense(solutions))
         return solutions
 

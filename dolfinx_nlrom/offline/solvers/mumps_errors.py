@@ -2,7 +2,7 @@
 
 from .linear_solver import SolverError
 
-# Pivoting filled the work arrays, of integers or of reals. A new attempt with more room may succeed.
+# Pivoting filled the work arrays, of integers or of reals. An attempt with more room may succeed.
 OUT_OF_ROOM_CODES = (-8, -9)
 # The extra room for pivoting in successive attempts, in percent. This is MUMPS's ICNTL(14).
 SPARE_ROOM = (40, 200, 1000, 5000, 25000)
@@ -32,7 +32,7 @@ _CAUSES = {
 
 
 def raise_mumps_failure(status: int) -> None:
-    """Raise the error that MUMPS's ``status`` INFOG(1) stands for. Do nothing unless it is negative.
+    """Raise the error that MUMPS's ``status`` INFOG(1) stands for, if that is negative.
 
     Raises:
         SolverError: Only if the matrix is singular, since callers take this as evidence that a

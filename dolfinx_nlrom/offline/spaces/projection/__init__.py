@@ -1,1 +1,12 @@
-"""Projection of the equations and outputs on a basis, with the residual's dual norm."""
+"""Projection of the equations and outputs on a basis, with the residual's dual norm.
+
+Every residual is a combination of the *residual terms*: the loads, and each term of the operator
+applied to each basis vector. A projection is their values on the basis, and their coordinates in an
+orthonormal *residual basis*, in which a dual norm is a plain sum of squares.
+
+- `growing`: the interface of a projection that follows a basis as it grows.
+- `projector`: the exact projection, with the defects that make its norms bounds.
+- `sketch`: a cheaper projection with estimated norms, which only steers growth.
+- `low_rank`: the final projection of a large space, on a residual basis of low rank.
+- `projected_outputs` and `outputs_in_time`: the outputs of stationary and transient problems.
+"""
