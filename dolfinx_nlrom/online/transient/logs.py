@@ -1,4 +1,8 @@
-"""The argument `inputs` by name: a dict of signals, or a table with a column for each."""
+"""Reads the argument `inputs`: a dict of signals, or a table with a column for each.
+
+Signals from pandas, and tables, may come with time stamps. `stamps` holds these against the
+problem's step. Below, ``code`` is the text of an expression that a message may print.
+"""
 
 from collections.abc import Mapping
 
@@ -8,134 +12,159 @@ from ...tables import column_names, entries, reading
 from ...tables.entries import DuckTyped
 from ...tables.table import LabelledTable
 from .clock import Clock
-from .stamps import sources, spacing
-from .stamps.resampling import Log, advice
-from .stamps.sources import Evidence, Stamps
+from .stamps.resampling import LogCode, resampling_advice
+from .stamps.sources import TimeEvidence, TimeStamps, stamps_in_column, stamps_in_index
+from .stamps.spacing import check_spacing
+from .stamps.time_labels import meaning_of
 
 
 def signals_by_name(
     names: tuple[str, ...], inputs: DuckTyped, clock: Clock
 ) -> dict[str, DuckTyped]:
-    """A function of the time, or an array of finite floats, for each of the inputs' ``names``.
+    """Return a function of the time, or an array of finite floats, for each of the ``names``.
 
-    Time stamps that come with the signals are held against the step of the ``clock``.
+    Args:
+        names: The names of the problem's inputs.
+        inputs: The user's argument.
+        clock: The problem's steps, against which any time stamps are held.
     """
     if inputs is None or isinstance(inputs, Mapping):
         given = column_names.by_exact_name(names, (inputs or {}).items(), "inputs", "inputs")
-        return {name: _from_signal(name, given[name], clock) for name in names}
+        return {name: _read_signal(name, given[name], clock) for name in names}
     table = LabelledTable.from_source(inputs)
     if table is None:
         raise TypeError(
             f"inputs must be a dict from the names {list(names)} to signals, or a table, not a "
             f"{type(inputs).__name__}."
         )
-    matched = _match(names, table)
-    if table.length is None:
-        return {name: _from_signal(name, table.columns[matched[name]], clock) for name in names}
-    return _from_table(table, {name: matched[name] for name in names}, clock) if names else {}
+    positions = _column_positions(names, table)
+    if table.length is None:  # It is a single row, each of whose cells is a signal.
+        return {name: _read_signal(name, table.columns[i], clock) for name, i in positions.items()}
+    return _read_table(table, positions, clock) if names else {}
 
 
-def _match(names: tuple[str, ...], table: LabelledTable) -> dict[str, int]:
-    """The position of each input's column. The time `t` is not taken for an input called `T`."""
-    matched = column_names.match_labels(names, table.labels, "inputs")
-    if len(matched) < len(names):
+def _column_positions(names: tuple[str, ...], table: LabelledTable) -> dict[str, int]:
+    """Return the position of each input's column, in the order of the ``names``."""
+    positions = column_names.match_labels(names, table.labels, "inputs")
+    if len(positions) < len(names):
         reading.refuse_misread_header(table, names, "inputs")
-    elif "T" in matched and str(table.labels[matched["T"]]).strip().startswith("t"):
-        del matched["T"]
-    if len(matched) < len(names):
-        raise reading.missing_names_error(table, names, matched, "inputs", "inputs")
-    return matched
+    elif "T" in positions and str(table.labels[positions["T"]]).strip().startswith("t"):
+        del positions["T"]  # The time `t` is not taken for an input called `T`.
+    if len(positions) < len(names):
+        raise reading.missing_names_error(table, names, positions, "inputs", "inputs")
+    return {name: positions[name] for name in names}
 
 
-def _from_table(
-    table: LabelledTable, matched: dict[str, int], clock: Clock
+def _read_table(
+    table: LabelledTable, positions: dict[str, int], clock: Clock
 ) -> dict[str, np.ndarray]:
-    """The signals in the columns at the ``matched`` positions, without the rows that are empty.
+    """Return the signals in the columns at these ``positions``, without the rows that are empty.
 
     An empty row before the last sample may be a sample that was lost. It is left out only where
     time stamps show that it is not.
     """
-    arrays = reading.read_columns(table, list(matched.values()), "inputs", are_signals=True)
-    empty = table.empty_rows(arrays[0])
-    rows = np.flatnonzero(~empty)
-    for (name, i), array in zip(matched.items(), arrays):
-        check_finite(name, table.columns[i], np.where(empty, 0, array))
-    code = "inputs" if table.index is not None else "pd.DataFrame(inputs)"
-    log = Log.of_table(
-        code, {name: (table.labels[i], table.columns[i]) for name, i in matched.items()}
-    )
-    candidates = _stamps_in(table, set(matched.values()), rows, code) if len(rows) > 1 else []
-    has_stamps = spacing.check(candidates, log, clock, rows)
-    if not has_stamps and empty[: len(rows)].any():
+    arrays = reading.read_columns(table, list(positions.values()), "inputs", are_signals=True)
+    is_empty = table.empty_rows(arrays[0])
+    rows = np.flatnonzero(~is_empty)
+    for (name, i), array in zip(positions.items(), arrays):
+        check_finite(name, table.columns[i], np.where(is_empty, 0, array))
+
+    code = "pd.DataFrame(inputs)" if table.index is None else "inputs"
+    columns = {name: (table.labels[i], table.columns[i]) for name, i in positions.items()}
+    candidates = []
+    if len(rows) > 1:
+        candidates = _stamps_in_unused_columns(table, set(positions.values()), rows, code)
+        candidates += _stamps_in_index_beside(candidates, table, rows)
+    has_stamps = check_spacing(candidates, LogCode.of_table(code, columns), clock, rows)
+    if not has_stamps and is_empty[: len(rows)].any():
         raise ValueError(
-            f"inputs has nothing in row {empty.argmax()}, and no time stamps that show whether a "
-            "sample is missing there. If none is, give "
+            f"inputs has nothing in row {is_empty.argmax()}, and no time stamps that show whether "
+            "a sample is missing there. If none is, give "
             f"{code}.dropna(how='all', ignore_index=True). Otherwise fill it in."
         )
-    return {name: array[rows] for name, array in zip(matched, arrays)}
+    return {name: array[rows] for name, array in zip(positions, arrays)}
 
 
-def _stamps_in(table: LabelledTable, used: set[int], rows: np.ndarray, code: str) -> list[Stamps]:
-    """All that is or may be the time of these ``rows``: the unused columns, and the index."""
+def _stamps_in_unused_columns(
+    table: LabelledTable, used: set[int], rows: np.ndarray, code: str
+) -> list[TimeStamps]:
+    """Return what is or may be the time of these ``rows``, in the columns that are not ``used``."""
     candidates = []
     for i, (label, column) in enumerate(zip(table.labels, table.columns)):
-        if i not in used:
-            kept = column.iloc[rows] if hasattr(column, "iloc") else np.asarray(column)[rows]
-            subject = f"The column {column_names.quoted(label)} of inputs"
-            series = (
-                f"{code}[{label!r}]" if table.labels.count(label) == 1 else f"{code}.iloc[:, {i}]"
-            )
-            if stamps := sources.in_column(label, kept, subject, series):
-                candidates.append(stamps)
+        if i in used:
+            continue
+        cells = column.iloc[rows] if hasattr(column, "iloc") else np.asarray(column)[rows]
+        subject = f"The column {column_names.quoted(label)} of inputs"
+        is_label_unique = table.labels.count(label) == 1
+        series = f"{code}[{label!r}]" if is_label_unique else f"{code}.iloc[:, {i}]"
+        stamps = stamps_in_column(label, cells, subject, series)
+        if stamps is not None:
+            candidates.append(stamps)
+    return candidates
+
+
+def _stamps_in_index_beside(
+    in_columns: list[TimeStamps], table: LabelledTable, rows: np.ndarray
+) -> list[TimeStamps]:
+    """Return the stamps in the index of ``table``, which count for less if it has a time column."""
     if table.index is None:
-        return candidates
-    in_index = sources.in_index(table.index, rows, "inputs", "inputs.index")
-    certain = [stamps for stamps in candidates if stamps.evidence != Evidence.POSSIBLE]
-    if any(stamps.readings and not stamps.has_only_days for stamps in certain):
-        # Beside a column of times, whole numbers in an index only label the rows.
-        if table.index.dtype.kind in "iu" and not sources.meaning_of(table.index.name)[0]:
-            return candidates
-        in_index = [stamps.if_declared(Evidence.NAMED) for stamps in in_index]
-    return candidates + in_index
+        return []
+    in_index = stamps_in_index(table.index, rows, "inputs", "inputs.index")
+    has_time_column = any(
+        stamps.evidence != TimeEvidence.POSSIBLE and stamps.readings and not stamps.has_only_days
+        for stamps in in_columns
+    )
+    if not has_time_column:
+        return in_index
+    if table.index.dtype.kind in "iu" and not meaning_of(table.index.name).is_time:
+        return []  # Whole numbers then only label the rows.
+    return [stamps.weakened_to(TimeEvidence.NAMED) for stamps in in_index]
 
 
-def _from_signal(name: str, signal: DuckTyped, clock: Clock) -> DuckTyped:
-    """One entry of a dict: a function as it is, and anything else as an array."""
+def _read_signal(name: str, signal: DuckTyped, clock: Clock) -> DuckTyped:
+    """Return the ``signal`` of one input: a function as it is, and anything else as an array."""
     if callable(signal):
         return signal
-    argument = f"inputs[{name!r}]"
     if isinstance(signal, tuple) and len(signal) == 2:
         _refuse_times_and_values(name, signal, clock)
-    array = entries.parse_numbers(signal, argument, switches=True)
+    array = entries.parse_numbers(signal, f"inputs[{name!r}]", switches=True)
     check_finite(name, signal, array)
     if hasattr(signal, "iloc"):
-        is_batch = hasattr(signal, "columns")  # Time is the last axis, so it labels the columns.
-        code = f"{argument}.T" if is_batch else argument
-        index = signal.columns if is_batch else signal.index
-        candidates = sources.in_index(index, slice(None), code, f"{code}.index")
-        if is_batch:
-            candidates = [stamps.if_declared(Evidence.POSSIBLE) for stamps in candidates]
-        if len(index) > 1:
-            spacing.check(
-                candidates, Log.of_signal(code, name, signal), clock, np.arange(len(index))
-            )
+        _check_index_of_signal(name, signal, clock)
     return array
+
+
+def _check_index_of_signal(name: str, signal: DuckTyped, clock: Clock) -> None:
+    """Hold the stamps of a pandas Series, or of a DataFrame that is a batch, against the step."""
+    code = f"inputs[{name!r}]"
+    index = signal.index
+    is_batch = hasattr(signal, "columns")
+    if is_batch:  # Time is the last axis, so it labels the columns.
+        code += ".T"
+        index = signal.columns
+    candidates = stamps_in_index(index, slice(None), code, f"{code}.index")
+    if is_batch:
+        candidates = [stamps.weakened_to(TimeEvidence.POSSIBLE) for stamps in candidates]
+    if len(index) > 1:
+        log = LogCode.of_signal(code, name, signal)
+        check_spacing(candidates, log, clock, np.arange(len(index)))
 
 
 def _refuse_times_and_values(name: str, pair: tuple[DuckTyped, DuckTyped], clock: Clock) -> None:
     """Raise if the first of a ``pair`` rises or holds dates. Otherwise it is a batch of two."""
-    argument = f"inputs[{name!r}]"
-    if np.ndim(pair[0]) != 1:
+    times, values = pair
+    if np.ndim(times) != 1:
         return
-    stamps = sources.in_column("time", pair[0], argument, f"pd.Series({argument}[0])")
+    argument = f"inputs[{name!r}]"
+    stamps = stamps_in_column("time", times, argument, f"pd.Series({argument}[0])")
     if stamps is None or not stamps.readings:
         return
-    first = stamps.readings[0]
-    if first.kind != "numbers" or (np.diff(first.times) > 0).all():
-        log = Log.of_signal(f"pd.Series({argument}[1])", name, pair[1])
+    likeliest = stamps.readings[0]
+    if likeliest.kind != "numbers" or (np.diff(likeliest.times) > 0).all():
+        log = LogCode.of_signal(f"pd.Series({argument}[1])", name, values)
         raise ValueError(
             f"{argument} looks like a pair of times and values. "
-            f"{advice(log, stamps, stamps.readings, clock)}"
+            f"{resampling_advice(log, stamps, stamps.readings, clock)}"
             "For a batch of two signals, use np.stack."
         )
 
@@ -146,10 +175,11 @@ def check_finite(name: str, signal: DuckTyped, array: np.ndarray) -> None:
         return
     position = int(np.argmin(np.isfinite(array)))
     if hasattr(signal, "iloc") and array.ndim == 1:
-        where = entries.describe_position(signal, array.shape, position)
+        place = entries.describe_position(signal, array.shape, position)
     else:
-        where = f"at the index {', '.join(map(str, np.unravel_index(position, array.shape or 1)))}"
+        index = np.unravel_index(position, array.shape or 1)
+        place = f"at the index {', '.join(map(str, index))}"
     raise ValueError(
-        f"inputs[{name!r}] must be finite, but it is {array.flat[position]} {where}. Give a number "
+        f"inputs[{name!r}] must be finite, but it is {array.flat[position]} {place}. Give a number "
         "there, by interpolation if a sample was lost."
     )
