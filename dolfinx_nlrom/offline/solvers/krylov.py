@@ -200,6 +200,7 @@ class KrylovSolver:
 
     def _set_near_kernel(self, matrix: PETSc.Mat, modes: np.ndarray) -> None:
         """Tell multigrid that ``matrix`` nearly vanishes on the columns of ``modes``."""
+        roll_call(self.dofs.comm)
         vectors = []
         for mode in modes.T:
             vector = self._solution.duplicate()

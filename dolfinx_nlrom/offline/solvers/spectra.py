@@ -102,11 +102,15 @@ def largest_eigenpairs(
         return image
 
     errors: list[Exception] = []
+    left_shell = _PetscShell(left, comm, errors)
+    right_shell = _PetscShell(apply_right, comm, errors)
+    solver_shell = _PetscShell(solver.solve, comm, errors)
+    sizes = (len(dofs.free), dofs.size)
     start = dofs.noise(1, seed)[:, 0] / right.scales
     with ExitStack() as stack, agreed(comm):
         roll_call(comm)
-        A = _shell_matrix(left, dofs, errors)
-        B = _shell_matrix(apply_right, dofs, errors)
+        A = PETSc.Mat().createPython((sizes, sizes), left_shell, comm=comm)
+        B = PETSc.Mat().createPython((sizes, sizes), right_shell, comm=comm)
         eps = SLEPc.EPS().create(comm)
         work = A.createVecRight()
         ksp = eps.getST().getKSP()
@@ -115,12 +119,13 @@ def largest_eigenpairs(
             stack.callback(petsc_object.destroy)
 
         pose_symmetric_pencil(eps, A, B)
+        roll_call(comm)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
         eps.setDimensions(count)
         eps.setTolerances(tol, _MAX_RESTARTS)
         ksp.setType("preonly")
         pc.setType("python")
-        pc.setPythonContext(_PetscShell(solver.solve, comm, errors))
+        pc.setPythonContext(solver_shell)
         work.array[:] = start
         eps.setInitialSpace(work)
         try:
@@ -129,12 +134,6 @@ def largest_eigenpairs(
             if errors:
                 raise errors[0] from None
         return read_eigenpairs(eps, work, min(eps.getConverged(), count))
-
-
-def _shell_matrix(operator: BlockOperator, dofs: Dofs, errors: list[Exception]) -> PETSc.Mat:
-    sizes = (len(dofs.free), dofs.size)
-    shell = _PetscShell(operator, dofs.comm, errors)
-    return PETSc.Mat().createPython((sizes, sizes), shell, comm=dofs.comm)
 
 
 def pose_symmetric_pencil(eps: SLEPc.EPS, A: PETSc.Mat, B: PETSc.Mat) -> None:

@@ -38,7 +38,7 @@ def signals_by_name(
             f"{type(inputs).__name__}."
         )
     positions = _column_positions(names, table)
-    if table.length is None:  # It is a single row, each of whose cells is a signal.
+    if table.length is None:  # A record, or columns of different shapes: each is a signal.
         return {name: _read_signal(name, table.columns[i], clock) for name, i in positions.items()}
     return _read_table(table, positions, clock) if names else {}
 

@@ -32,7 +32,7 @@ _LAYOUTS_OF_DIGITS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 @dataclass(frozen=True, eq=False)
 class StampReading:
-    """One way to read a column of time stamps. An ambiguous column has several.
+    """A way to read a column of time stamps. An ambiguous column has several.
 
     Attributes:
         times: A number for each row, or NaN where there is no stamp that can be read.
