@@ -1,6 +1,5 @@
-"""Numbers from arrays and from the cells of a column, which may hold objects or text."""
+"""Numbers from an array, and from the cells of a column, which may hold objects or text."""
 
-import re
 from decimal import Decimal
 from numbers import Real
 from typing import Any, TypeAlias
@@ -8,13 +7,14 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .column_names import quoted
+from .notations import advice_to_read
 
-DuckTyped: TypeAlias = Any  # A table, a column or a record of a library that is not imported.
+# A table, a column or a record of a library that is not imported.
+DuckTyped: TypeAlias = Any
 
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
-# The decimal sign, and the sign that groups digits.
-_NOTATIONS = [(",", sign) for sign in ("", ".", " ", "\u00a0", "\u202f", "'")]
-_NOTATIONS += [(".", sign) for sign in (",", " ", "\u00a0", "\u202f", "'", "\u2019")]
+# NumPy's kinds of the types that are real numbers, and of those that are objects or text.
+_REAL_KINDS = "fiu"
+_OBJECT_KINDS = "OUT"
 
 
 class TextCellError(ValueError, TypeError):
@@ -22,9 +22,12 @@ class TextCellError(ValueError, TypeError):
 
 
 def real_array(values: object, argument: str) -> np.ndarray:
-    """The user's ``argument`` as a new array of floats, with NaN where it is masked."""
+    """Return real ``values`` as a new array of floats, with NaN where they are masked.
+
+    Anything else is refused, and messages call it ``argument``.
+    """
     array = _regular_array(values, argument)
-    if array.dtype.kind not in "fiu":
+    if array.dtype.kind not in _REAL_KINDS:
         is_column = hasattr(values, "dtype") or hasattr(values, "columns")
         what = f"of the type {array.dtype}" if is_column and array.ndim else quoted(values)
         raise TypeError(f"{argument} must be real numbers, not {what}.")
@@ -34,35 +37,34 @@ def real_array(values: object, argument: str) -> np.ndarray:
 
 
 def parse_numbers(column: DuckTyped, argument: str, switches: bool = False) -> np.ndarray:
-    """As `real_array`, but a cell may be any object or text that is one real number.
+    """Return the cells of a ``column`` as a new array of floats, with NaN for an empty cell.
 
-    An empty cell gives NaN. With ``switches``, True and False are one and zero.
+    Args:
+        column: An array of any shape. A cell may be any object or text that is one real number.
+        argument: What messages call the column.
+        switches: Whether True and False are taken, as one and zero.
+
+    Example:
+        >>> parse_numbers(["1.5", " '2' ", ""], "k").tolist()
+        [1.5, 2.0, nan]
     """
     array = _regular_array(column, argument)
     if switches and array.dtype == bool:
         return real_array(np.ma.asarray(column, dtype=float), argument)
-    if array.dtype.kind not in "OUT" or column is None:
+    if array.dtype.kind not in _OBJECT_KINDS or column is None:
         return real_array(column, argument)
     cells = array.ravel().tolist()
-    parsed = [parse_cell(cell, switches) for cell in cells]
-    if None not in parsed:
-        return np.array(parsed, dtype=float).reshape(array.shape)
-    position = parsed.index(None)
-    if not array.ndim or not isinstance(cells[position], str):
-        where = f" {describe_position(column, array.shape, position)}" if array.ndim else ""
-        raise TypeError(f"{argument} must be real numbers, not {quoted(cells[position])}{where}.")
-    unread = [strip_cell(str(cell)) for cell, number in zip(cells, parsed) if number is None]
-    with_points = [str(x) for x, number in zip(cells, parsed) if number and "." in str(x)]
-    others = f" There are {len(unread)} such cells." if len(unread) > 1 else ""
-    advice = _options_to_read(unread, with_points) or "Correct it, or leave the row out."
-    raise TextCellError(
-        f"{argument} has {quoted(cells[position])} {describe_position(column, array.shape, position)}, which "
-        f"is not a number.{others} {advice}"
-    )
+    numbers = [parse_cell(cell, switches) for cell in cells]
+    if None in numbers:
+        raise _bad_cell_error(column, array.shape, cells, numbers, argument)
+    return np.array(numbers, dtype=float).reshape(array.shape)
 
 
 def parse_cell(cell: object, switches: bool = False) -> float | None:
-    """The number in a ``cell``, or NaN if it is empty, or None if it holds something else."""
+    """Return the number in a ``cell``, or NaN if it is empty, or None if it holds something else.
+
+    With ``switches``, True and False are one and zero.
+    """
     if isinstance(cell, float):
         return cell
     if isinstance(cell, (bool, np.bool_)):
@@ -80,65 +82,64 @@ def parse_cell(cell: object, switches: bool = False) -> float | None:
 
 
 def strip_cell(text: str) -> str:
-    """The ``text`` of a cell with no spaces or quotes around it, and a plain minus sign."""
-    return text.strip().strip("\"'").strip().replace("\u2212", "-")
+    """Return the ``text`` of a cell with no spaces or quotes around it, and a plain minus sign."""
+    return text.strip().strip("\"'").strip().replace("\N{MINUS SIGN}", "-")
 
 
 def is_empty(cell: object) -> bool:
-    """Whether ``cell`` is None, blank, or a missing value of NumPy or pandas."""
+    """Return whether ``cell`` is None, blank, or a missing value of NumPy or pandas."""
     if isinstance(cell, str):
         return not strip_cell(cell)
     if isinstance(cell, (float, np.floating, np.datetime64, np.timedelta64)):
-        return bool(cell != cell)
+        return bool(cell != cell)  # NaN and NaT alone differ from themselves.
     return cell is None or type(cell).__name__ in ("NAType", "NaTType")
 
 
 def describe_position(column: DuckTyped, shape: tuple[int, ...], position: int) -> str:
-    """Words for the entry at a flat ``position`` of a ``column`` of this ``shape``.
+    """Return words such as "in row 3" for the flat ``position`` in a ``column`` of this ``shape``.
 
     Rows count from zero. A row of pandas also gets its label, where that is not its number.
     """
     if len(shape) != 1:
-        return f"at the index {', '.join(map(str, np.unravel_index(position, shape)))}"
-    label = str(column.index[position]) if hasattr(column, "iloc") else str(position)
-    return f"in row {position}" + ("" if label == str(position) else f" (labelled {label:.40})")
+        index = np.unravel_index(position, shape)
+        return f"at the index {', '.join(map(str, index))}"
+    if hasattr(column, "iloc"):
+        label = str(column.index[position])
+        if label != str(position):
+            return f"in row {position} (labelled {label:.40})"
+    return f"in row {position}"
 
 
 def _regular_array(values: object, argument: str) -> np.ndarray:
+    """Return ``values`` as an array of any type, and refuse rows of different lengths."""
     try:
         return np.asarray(values)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{argument} has no regular shape: give rows of one length.") from error
 
 
-def may_group_digits(texts: list[str]) -> bool:
-    """Whether there are ``texts``, and the point in each may group digits, as in 1.250 for 1250."""
-    return bool(texts) and all(_GROUPED.fullmatch(strip_cell(text)) for text in texts)
+def _bad_cell_error(
+    column: DuckTyped,
+    shape: tuple[int, ...],
+    cells: list[object],
+    numbers: list[float | None],
+    argument: str,
+) -> Exception:
+    """Return the error for the first of the flat ``cells`` whose entry of ``numbers`` is None."""
+    position = numbers.index(None)
+    bad_cell = cells[position]
+    if not shape:
+        return TypeError(f"{argument} must be real numbers, not {quoted(bad_cell)}.")
+    where = describe_position(column, shape, position)
+    if not isinstance(bad_cell, str):
+        return TypeError(f"{argument} must be real numbers, not {quoted(bad_cell)} {where}.")
 
-
-def _options_to_read(unread: list[str], with_points: list[str]) -> str | None:
-    """Advice with which pandas reads all the ``unread`` cells of a column, if there is any.
-
-    The column's other cells that have a point in them, ``with_points``, have to stay readable.
-    """
-    if all(text.startswith("#") and not text.endswith(("!", "?")) for text in unread):
-        return "If such lines are comments, give pandas.read_csv comment='#'."
-    has_decimal_points = bool(with_points) and not may_group_digits(with_points)
-    options: list[tuple[str, str]] = []
-    for decimal, thousands in _NOTATIONS:
-        if decimal == "," and with_points and (has_decimal_points or thousands != "."):
-            continue
-        whole = rf"\d+|[1-9]\d{{0,2}}(?:{re.escape(thousands)}\d{{3}})+" if thousands else r"\d*"
-        pattern = re.compile(rf"[-+]?(?:{whole})(?:{re.escape(decimal)}\d+)?(?:[eE][-+]?\d+)?")
-        if all(map(pattern.fullmatch, unread)) and decimal not in dict(options):
-            options.append((decimal, thousands))
-    keywords = [
-        ", ".join(f"{key}={sign!r}" for key, sign in zip(("decimal", "thousands"), signs) if sign)
-        for signs in options
-    ]
-    if len(keywords) > 1:
-        return (
-            f"Give pandas.read_csv {keywords[0]} if the decimal sign is a comma, or else "
-            f"{keywords[1]}."
-        )
-    return f"Give pandas.read_csv {keywords[0]}." if keywords else None
+    texts = [strip_cell(str(cell)) for cell in cells]
+    unread = [text for text, number in zip(texts, numbers) if number is None]
+    # A zero is the same number, whatever its point means.
+    read_with_point = [text for text, number in zip(texts, numbers) if number and "." in text]
+    count = f" There are {len(unread)} such cells." if len(unread) > 1 else ""
+    advice = advice_to_read(unread, read_with_point) or "Correct it, or leave the row out."
+    return TextCellError(
+        f"{argument} has {quoted(bad_cell)} {where}, which is not a number.{count} {advice}"
+    )
