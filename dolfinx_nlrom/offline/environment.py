@@ -1,10 +1,16 @@
-"""Imports the FEniCSx stack in the order that it needs, or says what to install."""
+"""The gate on the FEniCSx stack: it is imported in the order that it needs, or refused with a cure.
+
+Importing this module runs the check.
+"""
 
 import importlib
+from types import ModuleType
 
 import numpy as np
 
-_CURE = (
+# The series of DOLFINx that `discrete.unstable` is written for.
+_DOLFINX_SERIES = ["0", "11"]
+_HOW_TO_INSTALL = (
     "In a clone of dolfinx_nlrom, run `pip install '.[fenicsx]'` (Linux x86-64, Python >= 3.12). "
     "For complex scalars the extra is fenicsx-complex, in an environment of its own. Elsewhere "
     "install fenics-dolfinx 0.11, petsc4py and slepc4py from "
@@ -13,25 +19,35 @@ _CURE = (
 
 
 def require_fenicsx() -> bool:
-    """Raise an ImportError unless DOLFINx 0.11 with double-precision PETSc is here.
+    """Check the FEniCSx stack, and return whether its scalars are complex.
 
-    Returns whether its scalars are complex.
+    Raises:
+        ImportError: Unless there are DOLFINx 0.11, SLEPc, and PETSc in double precision with MUMPS.
     """
-    modules = {}
-    for name in ("mpi4py.MPI", "dolfinx", "petsc4py.PETSc", "slepc4py.SLEPc"):
-        try:
-            modules[name] = importlib.import_module(name)
-        except ImportError as error:
-            raise ImportError(f"The offline stage needs {name} ({error}). {_CURE}") from error
-    version, petsc = modules["dolfinx"].__version__, modules["petsc4py.PETSc"]
-    if version.split(".")[:2] != ["0", "11"]:
-        raise ImportError(f"The offline stage needs DOLFINx 0.11, not {version}. {_CURE}")
-    if np.dtype(petsc.ScalarType) not in (np.float64, np.complex128):
-        found = np.dtype(petsc.ScalarType).name
-        raise ImportError(f"The offline stage needs double precision, not {found}. {_CURE}")
+    _import_or_refuse("mpi4py.MPI")  # It has to be imported before DOLFINx and PETSc.
+    dolfinx = _import_or_refuse("dolfinx")
+    petsc = _import_or_refuse("petsc4py.PETSc")
+    _import_or_refuse("slepc4py.SLEPc")
+
+    if dolfinx.__version__.split(".")[:2] != _DOLFINX_SERIES:
+        raise _unmet_need(f"DOLFINx {'.'.join(_DOLFINX_SERIES)}, not {dolfinx.__version__}")
+    scalar_type = np.dtype(petsc.ScalarType)
+    if scalar_type not in (np.float64, np.complex128):
+        raise _unmet_need(f"double precision, not {scalar_type.name}")
     if not petsc.Sys.hasExternalPackage("mumps"):
-        raise ImportError(f"The offline stage needs PETSc built with MUMPS. {_CURE}")
-    return np.dtype(petsc.ScalarType).kind == "c"
+        raise _unmet_need("PETSc built with MUMPS")
+    return scalar_type.kind == "c"
+
+
+def _import_or_refuse(name: str) -> ModuleType:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise _unmet_need(f"{name} ({error})") from error
+
+
+def _unmet_need(need: str) -> ImportError:
+    return ImportError(f"The offline stage needs {need}. {_HOW_TO_INSTALL}")
 
 
 COMPLEX_BUILD = require_fenicsx()

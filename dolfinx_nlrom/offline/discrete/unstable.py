@@ -1,4 +1,11 @@
-"""Every use of DOLFINx that goes past its stable Python API. Look here first for a new version."""
+"""Every use of DOLFINx that goes past its stable Python API. Look here first for a new version.
+
+Most of DOLFINx's Python objects wrap a C++ object, which is called their *core* here. A Dirichlet
+condition hands out the bare cores of its space and its value, without the wrappers. So some of
+these functions take either.
+"""
+
+from typing import Any
 
 from mpi4py import MPI
 
@@ -12,13 +19,15 @@ from .parallel import roll_call
 
 
 def communicator(item: ufl.Integral | Parameter) -> MPI.Comm:
-    """That of the mesh of ``item``."""
+    """Return the communicator of the mesh that ``item`` is on."""
     return item.ufl_domain().ufl_cargo().comm
 
 
 def same_space(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
-    """Whether two function spaces have the same dofs."""
-    return first._cpp_object is second._cpp_object or (
+    """Return whether two spaces have the same mesh, element and numbering of dofs."""
+    if first._cpp_object is second._cpp_object:
+        return True
+    return (
         first.mesh._cpp_object is second.mesh._cpp_object
         and first.ufl_element() == second.ufl_element()
         and np.array_equal(first.dofmap.list, second.dofmap.list)
@@ -26,40 +35,51 @@ def same_space(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
 
 
 def contains(V: fem.FunctionSpace, other: fem.FunctionSpace) -> bool:
-    """Whether ``other`` is ``V`` or a subspace of it. It may be the C++ space of a condition."""
-    return V._cpp_object.contains(getattr(other, "_cpp_object", other))
+    """Return whether ``other``, which may be a core, is ``V`` or a subspace of it."""
+    return V._cpp_object.contains(_core(other))
 
 
 def parameter_behind(bc: fem.DirichletBC) -> Parameter | None:
-    """The Parameter that is the value of ``bc``, if one is. The condition keeps only its core."""
-    return next((p for p in LIVE_PARAMETERS.values() if p._cpp_object is bc.g), None)
+    """Return the Parameter that was given as the value of ``bc``, or None if it was something else.
+
+    The condition keeps only the core, so this searches all Parameters that exist.
+    """
+    for parameter in LIVE_PARAMETERS.values():
+        if parameter._cpp_object is bc.g:
+            return parameter
+    return None
 
 
 def values_of(item: fem.Function | fem.Constant | fem.DirichletBC) -> np.ndarray:
-    """The numbers that ``item`` holds on this rank."""
+    """Return the array of the numbers that ``item`` holds on this rank, and no copy of it."""
     holder = item.g if isinstance(item, fem.DirichletBC) else item
-    return holder.x.array if hasattr(holder, "x") else holder.value
+    is_function = hasattr(holder, "x")
+    return holder.x.array if is_function else holder.value
 
 
 def share_values(first: fem.Function, second: fem.Function) -> bool:
-    """Whether two Functions have one vector, as ``uh`` and ``uh.sub(0)`` do.
+    """Return whether two Functions have one vector, as ``uh`` and ``uh.sub(0)`` do.
 
-    ``first`` may be the C++ Function of a Dirichlet condition.
+    ``first`` may be a core.
     """
-    return getattr(first, "_cpp_object", first).x is second._cpp_object.x
+    return _core(first).x is second._cpp_object.x
 
 
 def interpolated_like(function: fem.Function, expression: fem.Expression) -> np.ndarray | None:
-    """The array that ``function`` would have if ``expression`` were interpolated into it, or None
-    if they do not fit. It may be the C++ Function of a Dirichlet condition."""
-    core = getattr(function, "_cpp_object", function)
+    """Return the array that ``function`` would have if ``expression`` were interpolated into it.
+
+    The Function, which may be a core, is left as it is. The result is None if the two do not fit.
+    """
     if not hasattr(expression, "_cpp_object"):  # Its creation has failed.
         return None
+    core = _core(function)
     domains = ufl.domain.extract_domains(expression.ufl_expression)
     if any(domain.ufl_cargo() is not core.function_space.mesh for domain in domains):
         return None
+    function_type = type(core)
+    vector_type = type(core.x)
     try:
-        copy = type(core)(core.function_space, type(core.x)(core.x))
+        copy = function_type(core.function_space, vector_type(core.x))
         copy.interpolate_expr(expression._cpp_object, None, None)
     except (RuntimeError, TypeError):
         return None
@@ -67,38 +87,44 @@ def interpolated_like(function: fem.Function, expression: fem.Expression) -> np.
 
 
 def are_tags_of(tags: mesh.MeshTags, msh: mesh.Mesh) -> bool:
-    """Whether ``tags`` were created on the topology of ``msh``."""
+    """Return whether ``tags`` were created on the topology of ``msh``."""
     return tags.topology is msh.topology._cpp_object
 
 
 def tagged_entities(integral: ufl.Integral, tag: int) -> np.ndarray:
-    """This rank's integration entities of ``integral`` under ``tag``, flattened. Collective."""
+    """Return this rank's integration entities of ``integral`` under ``tag``, flat. Collective."""
     kind = fem.IntegralType[integral.integral_type()]
     roll_call(communicator(integral))
-    domains = fem.forms.get_integration_domains(kind, integral.subdomain_data(), [tag])
-    return np.asarray(dict(domains).get(tag, []), dtype=np.int32)
+    by_tag = dict(fem.forms.get_integration_domains(kind, integral.subdomain_data(), [tag]))
+    return np.asarray(by_tag.get(tag, []), dtype=np.int32)
 
 
 def cell_orientations(msh: mesh.Mesh) -> np.ndarray:
-    """A number for each cell that says how its edges and faces are turned. Collective."""
+    """Return a number for each cell that says how its edges and faces are turned. Collective."""
     roll_call(msh.comm)
     msh.topology.create_entity_permutations()
     return msh.topology.get_cell_permutation_info()
 
 
 def broken_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
-    """A copy of ``V`` whose cells share no dofs, numbered cell by cell. Collective."""
-    (cells, nodes), bs = V.dofmap.list.shape, V.dofmap.bs
-    numbers = np.arange(cells * nodes, dtype=np.int32).reshape(cells, nodes)
+    """Return a copy of ``V`` whose cells share no dofs, numbered cell by cell. Collective."""
+    cell_count, nodes_per_cell = V.dofmap.list.shape
+    block_size = V.dofmap.bs
+    nodes = np.arange(cell_count * nodes_per_cell, dtype=np.int32)
     roll_call(V.mesh.comm)
-    index_map = IndexMap(V.mesh.comm, numbers.size)
-    dofmap = cpp.fem.DofMap(
-        V.dofmap.dof_layout, index_map, bs, cpp.graph.AdjacencyList_int32(numbers), bs
-    )
-    apart = type(V._cpp_object)(V.mesh._cpp_object, V.element._cpp_object, dofmap)
-    return fem.FunctionSpace(V.mesh, V.ufl_element(), apart)
+    index_map = IndexMap(V.mesh.comm, len(nodes))
+    cell_nodes = cpp.graph.AdjacencyList_int32(nodes.reshape(cell_count, nodes_per_cell))
+    dofmap = cpp.fem.DofMap(V.dofmap.dof_layout, index_map, block_size, cell_nodes, block_size)
+    space_type = type(V._cpp_object)
+    core = space_type(V.mesh._cpp_object, V.element._cpp_object, dofmap)
+    return fem.FunctionSpace(V.mesh, V.ufl_element(), core)
 
 
 def vtk_order(msh: mesh.Mesh, count: int) -> np.ndarray:
-    """The ``count`` nodes of a Lagrange cell of ``msh`` in VTK's order."""
+    """Return DOLFINx's indices of the ``count`` nodes of a Lagrange cell, in VTK's order."""
     return np.argsort(cpp.io.perm_vtk(msh.topology.cell_type, count))
+
+
+def _core(item: object) -> Any:  # noqa: ANN401
+    """Return the C++ object that ``item`` wraps, or ``item`` itself if it is one."""
+    return getattr(item, "_cpp_object", item)

@@ -1,100 +1,147 @@
-"""The Lagrange mesh on which the Functions of a space are drawn."""
+"""The values of a Function on a visualisation mesh, whose cells are VTK's Lagrange cells.
 
-from collections.abc import Iterator
+VTK draws Lagrange functions only. So a Function of any other element is interpolated into a
+Lagrange space, part by part if it is mixed. That space is discontinuous unless the Function's is
+continuous, and its degree is high enough to hold the Function exactly on affine cells.
+"""
 
 import basix
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from ...online.visual_mesh import CELL_TYPES, VisualMesh
 from .parallel import gather, roll_call
+from .subspaces import unmixed_parts
 from .unstable import vtk_order
+
+# DOLFINx has VTK's order of a prism's nodes up to this degree.
+_HIGHEST_PRISM_DEGREE = 2
 
 
 class VisualSpace:
-    """VTK draws Lagrange functions only, so other elements are interpolated. Collective.
+    """The Lagrange space on which the Functions of ``V`` are drawn. Making it is collective.
 
-    The Lagrange space is discontinuous unless ``V`` is continuous, and holds ``V`` on affine cells.
+    Args:
+        V: The space of the Functions.
+        is_complex: Whether their imaginary parts are drawn too.
 
     Attributes:
-        is_direct: Whether the dofs of ``V`` are the values to draw.
+        is_direct: Whether the dofs of ``V`` are the values to draw, with no interpolation.
     """
 
     def __init__(self, V: fem.FunctionSpace, is_complex: bool) -> None:
-        element, self._mesh, self._is_complex = V.ufl_element(), V.mesh, is_complex
+        self._mesh = V.mesh
+        self._is_complex = is_complex
+        element = V.ufl_element()
         roll_call(V.mesh.comm)
-        leaves = list(_leaves(fem.Function(V))) if element.is_mixed else []
-        elements = [leaf.ufl_element() for leaf in leaves] or [element]
-        if V.mesh.topology.cell_name() not in CELL_TYPES or any(e.is_quadrature for e in elements):
-            raise ValueError(f"Cannot draw {element}: VTK has no such cell or function.")
-        self._shapes = tuple(leaf.ufl_shape for leaf in leaves) or (V.value_shape,)
-        # A macro element needs more nodes, to reach those inside its cells.
-        macro = any(e.polyset_type != basix.PolysetType.standard for e in elements)
-        self._degree = max(*(e.embedded_superdegree for e in elements), 1) * (1 + macro)
-        if V.mesh.topology.cell_name() == "prism" and self._degree > 2:
-            raise ValueError(
-                f"Cannot draw {element}: DOLFINx has VTK's order of a prism's nodes up to the "
-                "degree two only. Interpolate into a space of that degree, and draw the result."
-            )
-        self.is_direct = not leaves and _is_nodal(element)
-        family = "Lagrange" if all(e in ufl.H1 for e in elements) else "DG"
+        if element.is_mixed:
+            parts = unmixed_parts(fem.Function(V))
+            elements = [part.ufl_element() for part in parts]
+            self._shapes = tuple(part.ufl_shape for part in parts)
+        else:
+            elements = [element]
+            self._shapes = (V.value_shape,)
+        self._degree = _lagrange_degree(V.mesh, element, elements)
+        self.is_direct = not element.is_mixed and _is_nodal(element)
+
         # A file does not name the nodes: its reader infers them from the element, by this rule.
-        self._is_equispaced = (
-            element.lagrange_variant == basix.LagrangeVariant.equispaced
-            if self.is_direct
-            else any(e.element_family == basix.ElementFamily.iso for e in elements)
-        )
-        variant = basix.LagrangeVariant["equispaced" if self._is_equispaced else "gll_warped"]
-        targets = [
-            basix.ufl.element(
-                family, V.mesh.basix_cell(), self._degree, variant, shape=shape or None
-            )
-            for shape in (() if self.is_direct else self._shapes)
-        ]
+        if self.is_direct:
+            self._is_equispaced = element.lagrange_variant == basix.LagrangeVariant.equispaced
+        else:
+            self._is_equispaced = any(e.element_family == basix.ElementFamily.iso for e in elements)
+
         roll_call(V.mesh.comm)
-        self._targets = [fem.Function(fem.functionspace(V.mesh, target)) for target in targets]
-        self._nodes = V if self.is_direct else self._targets[0].function_space
+        # The Lagrange Function for each part, and the space whose nodes are the mesh's points.
+        self._targets = [] if self.is_direct else self._lagrange_functions(elements)
+        self._node_space = V if self.is_direct else self._targets[0].function_space
 
     def values(self, function: fem.Function) -> np.ndarray:
-        """Those of ``function`` at this rank's points, shape (points, components). Collective."""
-        parts = [function] if self.is_direct else self._targets
-        for target, source in zip(self._targets, _leaves(function)):
-            roll_call(self._mesh.comm)
-            if source.ufl_element().is_symmetric:  # DOLFINx fills it out in an Expression only.
-                points = target.function_space.element.interpolation_points
-                source = fem.Expression(source if source is function else source.collapse(), points)
-                roll_call(self._mesh.comm)
-            target.interpolate(source)
-        count = self._nodes.dofmap.index_map.size_local
-        found = np.hstack([part.x.array.reshape(-1, part.x.block_size)[:count] for part in parts])
-        return found.view(float) if self._is_complex else found.real
+        """Return ``function`` at this rank's points, shape (points, components). Collective.
+
+        In a complex problem each component is followed by its imaginary part.
+        """
+        if self.is_direct:
+            nodal_functions = [function]
+        else:
+            self._interpolate(function)
+            nodal_functions = self._targets
+        point_count = self._node_space.dofmap.index_map.size_local
+        values = np.hstack(
+            [f.x.array.reshape(-1, f.x.block_size)[:point_count] for f in nodal_functions]
+        )
+        return values.view(float) if self._is_complex else values.real
 
     def gather_mesh(self) -> VisualMesh | None:
-        """The whole mesh on rank 0, with the points of the ranks in their order. Collective."""
-        msh, index_map = self._mesh, self._nodes.dofmap.index_map
-        nodes = self._nodes.dofmap.list[: msh.topology.index_map(msh.topology.dim).size_local]
-        cells = index_map.local_to_global(nodes.ravel()).reshape(nodes.shape)
-        points = self._nodes.tabulate_dof_coordinates()[: index_map.size_local]
-        if not (parts := gather(msh.comm, (points, cells[:, vtk_order(msh, nodes.shape[1])]))):
+        """Return the whole visualisation mesh on rank 0, and None elsewhere. Collective.
+
+        Its points are those of `values`, rank after rank.
+        """
+        msh = self._mesh
+        dofmap = self._node_space.dofmap
+        local_cells = dofmap.list[: msh.topology.index_map(msh.topology.dim).size_local]
+        cells = dofmap.index_map.local_to_global(local_cells.ravel()).reshape(local_cells.shape)
+        cells = cells[:, vtk_order(msh, cells.shape[1])]
+        points = self._node_space.tabulate_dof_coordinates()[: dofmap.index_map.size_local]
+        by_rank = gather(msh.comm, (points, cells))
+        if not by_rank:
             return None
-        kind = msh.topology.cell_name(), self._degree, msh.geometry.dim, self._shapes
-        points, cells = map(np.concatenate, zip(*parts))
-        return VisualMesh(*kind, points, cells, self._is_complex, self._is_equispaced)
+        return VisualMesh(
+            cell=msh.topology.cell_name(),
+            degree=self._degree,
+            gdim=msh.geometry.dim,
+            shapes=self._shapes,
+            points=np.concatenate([points for points, _ in by_rank]),
+            cells=np.concatenate([cells for _, cells in by_rank]),
+            is_complex=self._is_complex,
+            is_equispaced=self._is_equispaced,
+        )
+
+    def _lagrange_functions(self, elements: list[ufl.AbstractFiniteElement]) -> list[fem.Function]:
+        """Create a Function for each part, given their ``elements``. All have the same nodes."""
+        family = "Lagrange" if all(element in ufl.H1 for element in elements) else "DG"
+        variant = basix.LagrangeVariant["equispaced" if self._is_equispaced else "gll_warped"]
+        cell = self._mesh.basix_cell()
+        functions = []
+        for shape in self._shapes:
+            lagrange = basix.ufl.element(family, cell, self._degree, variant, shape=shape or None)
+            functions.append(fem.Function(fem.functionspace(self._mesh, lagrange)))
+        return functions
+
+    def _interpolate(self, function: fem.Function) -> None:
+        """Interpolate each part of ``function`` into its Lagrange Function. Collective."""
+        for target, part in zip(self._targets, unmixed_parts(function)):
+            roll_call(self._mesh.comm)
+            source = part
+            if part.ufl_element().is_symmetric:  # DOLFINx fills it out in an Expression only.
+                tensor = part if part is function else part.collapse()
+                source = fem.Expression(tensor, target.function_space.element.interpolation_points)
+                roll_call(self._mesh.comm)
+            target.interpolate(source)
+
+
+def _lagrange_degree(
+    msh: mesh.Mesh, element: ufl.AbstractFiniteElement, parts: list[ufl.AbstractFiniteElement]
+) -> int:
+    """Return the degree that holds all unmixed ``parts`` of an ``element``, if VTK can draw it."""
+    cell = msh.topology.cell_name()
+    if cell not in CELL_TYPES or any(part.is_quadrature for part in parts):
+        raise ValueError(f"Cannot draw {element}: VTK has no such cell or function.")
+    degree = max(1, *(part.embedded_superdegree for part in parts))
+    if any(part.polyset_type != basix.PolysetType.standard for part in parts):
+        degree *= 2  # A macro element needs more nodes, to reach those inside its cells.
+    if cell == "prism" and degree > _HIGHEST_PRISM_DEGREE:
+        raise ValueError(
+            f"Cannot draw {element}: DOLFINx has VTK's order of a prism's nodes up to the "
+            "degree two only. Interpolate into a space of that degree, and draw the result."
+        )
+    return degree
 
 
 def _is_nodal(element: ufl.AbstractFiniteElement) -> bool:
-    """Whether the dofs are values at the nodes of a Lagrange cell, in the usual order."""
+    """Return whether the dofs are values at the nodes of a Lagrange cell, in the usual order."""
     if element.is_custom_element or element.family_name != "P" or element.is_symmetric:
         return False
-    usual = element.lagrange_variant.name in ("unset", "equispaced", "gll_warped")
-    return usual and element.degree > 0 and not element.basix_element.dof_ordering
-
-
-def _leaves(function: fem.Function) -> Iterator[fem.Function]:
-    """The parts of a Function that are not mixed."""
-    if not function.ufl_element().is_mixed:
-        yield function
-    for i in range(function.ufl_element().is_mixed * function.function_space.num_sub_spaces):
-        yield from _leaves(function.sub(i))
+    has_usual_nodes = element.lagrange_variant.name in ("unset", "equispaced", "gll_warped")
+    return has_usual_nodes and element.degree > 0 and not element.basix_element.dof_ordering
