@@ -108,6 +108,14 @@ class PackedTree:
         levels: The value at which it cuts that parameter, shape (nodes,).
         children: What lies below and above each cut, shape (nodes, 2). An entry is the number of
             a node, or ``~j`` for cell j.
+
+    Example:
+        >>> cuts = {ROOT: Cut(axis=0, level=0.5), (1,): Cut(axis=1, level=0.25)}
+        >>> packed = CellTree(cuts).packed()
+        >>> packed.children.tolist() == [[~0, 1], [~1, ~2]]
+        True
+        >>> packed.locate(np.array([0.5, 0.1]))
+        1
     """
 
     axes: np.ndarray

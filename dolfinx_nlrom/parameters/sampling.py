@@ -1,4 +1,8 @@
-"""Samples of the parameter box."""
+"""Samples of the parameter box.
+
+Sampling has two steps. A design is drawn in the unit cube, and is then placed in a box. So one
+design can serve many cells.
+"""
 
 import itertools
 from numbers import Integral
@@ -12,64 +16,103 @@ from .box import Box
 from .constraint import moved_inside
 from .queries import Values
 
+# How many samples are drawn if the user does not say: for one parameter, and for several.
+_DEFAULT_COUNT_FOR_ONE = 512
+_DEFAULT_COUNT = 2048
+# This share of the Sobol points are stretched away from the centre, by this factor, and clipped to
+# the cube. Each of their coordinates then lies on a face with a chance of a third.
+_STRETCHED_SHARE = 0.4
+_STRETCH = 1.5
+# One point in so many stays on the linear scale, since users query a wide range on either scale.
+_LINEAR_ONE_IN = 4
+
 
 class UnitDesign(NamedTuple):
-    """Points (count, S) of the ``unit`` cube, and which rows (count,) are for a ``log`` scale."""
+    """Samples that are not yet placed in a box.
+
+    Attributes:
+        unit: Points of the unit cube, shape (n, S).
+        log: Which points take the logarithmic scale in a range that has one, shape (n,).
+    """
 
     unit: np.ndarray
     log: np.ndarray
 
 
 def draw_design(size: int, count: int, rng: np.random.Generator) -> UnitDesign:
-    """``count`` points for ``size`` parameters: corners, and a scrambled Sobol sequence.
+    """A design of ``count`` points for ``size`` parameters: corners, and then a Sobol sequence.
 
-    Errors peak on the boundary, so with several parameters some points are moved onto faces and
-    edges. Every fourth point stays on the linear scale, since users query a range on either.
+    Errors peak on the boundary, so with several parameters some points of the scrambled sequence
+    are moved onto faces and edges.
     """
-    if 2**size <= count // 2:
-        corners = np.array(list(itertools.product([0.0, 1.0], repeat=size)))
-    else:
-        corners = 1.0 * (rng.random((count // 2, size)) < 0.5)
-    count -= len(corners)
-    unit = qmc.Sobol(size, rng=rng).random_base2((count - 1).bit_length())[:count]
+    corners = _draw_corners(size, count // 2, rng)
+    sobol_count = count - len(corners)
+    # Sobol points are balanced in powers of two, so the next such number is drawn.
+    points = qmc.Sobol(size, rng=rng).random_base2((sobol_count - 1).bit_length())[:sobol_count]
     if size > 1:
-        outer = rng.random(count) < 0.4
-        unit[outer] = np.clip(1.5 * unit[outer] - 0.25, 0, 1)
-    log = np.concatenate([np.zeros(len(corners), dtype=bool), rng.permutation(count) % 4 > 0])
-    return UnitDesign(np.vstack([corners, unit]), log)
+        is_stretched = rng.random(sobol_count) < _STRETCHED_SHARE
+        points[is_stretched] = np.clip(_STRETCH * points[is_stretched] - (_STRETCH - 1) / 2, 0, 1)
+    is_logarithmic = rng.permutation(sobol_count) % _LINEAR_ONE_IN > 0
+    return UnitDesign(
+        unit=np.vstack([corners, points]),
+        log=np.concatenate([np.zeros(len(corners), dtype=bool), is_logarithmic]),
+    )
 
 
-def place_design(points: UnitDesign, box: Box) -> np.ndarray:
-    """``points`` in ``box``, shape (count, S). A range of a decade or more has a log scale.
+def _draw_corners(size: int, max_count: int, rng: np.random.Generator) -> np.ndarray:
+    """The corners of the unit cube in ``size`` dimensions: all, or ``max_count`` random ones."""
+    if 2**size <= max_count:
+        return np.array(list(itertools.product([0.0, 1.0], repeat=size)))
+    return (rng.random((max_count, size)) < 0.5).astype(float)
 
-    Those that break its constraint are moved until they meet it.
+
+def place_design(design: UnitDesign, box: Box) -> np.ndarray:
+    """The points of ``design`` in ``box``, shape (n, S).
+
+    A range of a decade or more has a logarithmic scale. Points that break the box's constraint are
+    moved until they meet it.
     """
-    values = box.lower + points.unit * (box.upper - box.lower)
-    for j in np.flatnonzero(box.is_logarithmic):
-        low, high = box.lower[j], box.upper[j]
-        values[points.log, j] = low * (high / low) ** points.unit[points.log, j]
-    values = np.where(points.unit == 1, box.upper, np.clip(values, box.lower, box.upper))
-    corners = ((points.unit == 0) | (points.unit == 1)).all(axis=1)
-    return moved_inside(values, box, corners)
+    unit, is_logarithmic = design
+    values = box.lower + unit * (box.upper - box.lower)
+    for axis in np.flatnonzero(box.is_logarithmic):
+        lower, upper = box.lower[axis], box.upper[axis]
+        values[is_logarithmic, axis] = lower * (upper / lower) ** unit[is_logarithmic, axis]
+    # Rounding must move no point out of the box, and none off an upper face.
+    values = np.where(unit == 1, box.upper, np.clip(values, box.lower, box.upper))
+    is_corner = ((unit == 0) | (unit == 1)).all(axis=1)
+    return moved_inside(values, box, is_corner)
 
 
 def draw(box: Box, count: int, rng: np.random.Generator) -> np.ndarray:
-    """A new `draw_design` of ``count`` points in ``box``, shape (count, S)."""
+    """``count`` new samples of ``box``, shape (count, S).
+
+    Example:
+        The corners come first:
+
+        >>> box = Box(("k", "t"), np.array([0.1, -1.0]), np.array([10.0, 1.0]))
+        >>> draw(box, 100, np.random.default_rng(0))[:4].tolist()
+        [[0.1, -1.0], [0.1, 1.0], [10.0, -1.0], [10.0, 1.0]]
+    """
     return place_design(draw_design(len(box.names), count, rng), box)
 
 
 def parse_or_draw(box: Box, samples: int | Values | None, rng: np.random.Generator) -> np.ndarray:
-    """The argument ``samples`` as an array (n, S): values, a number to draw, or None."""
+    """The user's argument ``samples`` as an array (n, S).
+
+    It is a number of samples to draw, or None for the default number, or parameter values. Those
+    must meet the constraint, but may lie outside the ranges.
+    """
     if samples is None:
-        samples = 512 if len(box.names) == 1 else 2048
+        return draw(box, _DEFAULT_COUNT_FOR_ONE if len(box.names) == 1 else _DEFAULT_COUNT, rng)
     if isinstance(samples, Integral):
         return draw(box, checks.require_integer("samples", samples), rng)
-    values = box.parse(samples, "samples")[0]
+    values, _ = box.parse(samples, "samples")
     if not len(values):
         raise ValueError("samples is empty. Give parameter values, or how many to draw.")
-    if not (allowed := box.allows(values)).all():
+    is_feasible = box.allows(values)
+    if not is_feasible.all():
         raise ValueError(
-            f"samples: {box.describe_outside(values[np.argmin(allowed)])}. Keep the rows that meet it, or "
-            "give how many to draw."
+            f"samples: {box.describe_outside(values[np.argmin(is_feasible)])}. Keep the rows that "
+            "meet it, or give how many to draw."
         )
     return values
