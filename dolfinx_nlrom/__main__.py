@@ -5,12 +5,29 @@ import importlib
 import io
 import sys
 
-from .loading import load
+from .loading import DEFAULT_MAX_BYTES, load
 from .models.model import Model
 
 
 def main() -> None:
-    """Read the command line."""
+    """Run the command. An error that the user can mend is one line, with the exit status 1."""
+    parser = _build_parser()
+    options = parser.parse_args()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name in the file may have letters that the terminal cannot encode.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        item = load(options.file, max_bytes=options.max_bytes)
+        sys.stdout.write(f"{item}\n")
+        sys.stdout.flush()
+        if options.explore:
+            _explore(item)
+    except (OSError, ValueError, ImportError, RuntimeError) as error:
+        parser.exit(1, f"error: {error}\n")
+
+
+def _build_parser() -> argparse.ArgumentParser:
+    """Return the parser of the command line."""
     parser = argparse.ArgumentParser(
         prog="python -m dolfinx_nlrom", description="Describe a model file. Needs no FEniCSx."
     )
@@ -21,22 +38,18 @@ def main() -> None:
     parser.add_argument(
         "--max-bytes",
         type=float,
-        default=2.5e8,
+        default=DEFAULT_MAX_BYTES,
         help="refuse a larger model, not counting its basis",
     )
-    options = parser.parse_args()
-    if isinstance(sys.stdout, io.TextIOWrapper):  # A name may have letters that it cannot encode.
-        sys.stdout.reconfigure(errors="backslashreplace")
-    try:
-        item = load(options.file, max_bytes=options.max_bytes)
-        sys.stdout.write(f"{item}\n")
-        sys.stdout.flush()
-        if options.explore and not isinstance(item, Model):
-            raise ValueError("--explore needs a model, and this file has blocks. Train them first.")
-        if options.explore:
-            importlib.import_module(".plot", __package__).explore(item)
-    except (OSError, ValueError, ImportError, RuntimeError) as error:
-        parser.exit(1, f"error: {error}\n")
+    return parser
+
+
+def _explore(item: object) -> None:
+    """Open the view with sliders on what a file holds, which must be a model."""
+    if not isinstance(item, Model):
+        raise ValueError("--explore needs a model, and this file has blocks. Train them first.")
+    # A description needs no plotting library, so `plot` is imported only here.
+    importlib.import_module(".plot", __package__).explore(item)
 
 
 if __name__ == "__main__":

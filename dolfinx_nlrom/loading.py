@@ -1,19 +1,24 @@
-"""`load`: a model file, joined to a function space if one is given."""
+"""`load`: read a model file, and join its basis to a function space if one is given."""
 
 import os
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from .models.model import Blocks, Model
+from .models.blocks import Blocks
+from .models.model import Model
 from .models.transient_model import TransientModel
+from .online.basis_fields import BasisFields
 from .online.manifold.features import FeatureMap
-from .online.reduced_problem import BasisFields, ReducedProblem
-from .online.surrogates import StationarySurrogate
+from .online.reduced_problem import ReducedProblem
+from .online.surrogate import StationarySurrogate
 from .online.transient.transient_surrogate import TransientSurrogate
 from .storage import modelfile
 
 if TYPE_CHECKING:
     from dolfinx import fem
+
+# A file that asks for more memory than this is read only if the user says so.
+DEFAULT_MAX_BYTES = 2.5e8
 
 
 def load(
@@ -21,7 +26,7 @@ def load(
     V: "fem.FunctionSpace | None" = None,
     *,
     features: FeatureMap | None = None,
-    max_bytes: float = 2.5e8,
+    max_bytes: float = DEFAULT_MAX_BYTES,
 ) -> Model | Blocks:
     """Read a `Model` or `Blocks` from a file written by its ``save``.
 
@@ -36,14 +41,27 @@ def load(
     Raises:
         ModelFileError: The file is damaged, foreign, newer or too large, or ``V`` is not the
             space that it was saved from.
+
+    Example:
+        This continues the example of `reduce`.
+
+        >>> model.save("diffusion.nlrom")
+        >>> for_queries = nlrom.load("diffusion.nlrom")
+        >>> for_queries.solve([0.5, 2]).outputs == model.solve([0.5, 2]).outputs
+        True
+        >>> with_fields = nlrom.load("diffusion.nlrom", V)
+        >>> with_fields.reconstruct(with_fields.solve([0.5, 2])).function_space is V
+        True
     """
     fields: BasisFields | None
     if V is None:
         item, fields = modelfile.read(path, features, max_bytes)
     else:
+        # This imports FEniCSx, which a model without a function space must not need.
         from .offline.spaces.distributed_fields import read_with_fields
 
         item, fields = read_with_fields(V, lambda: modelfile.read(path, features, max_bytes))
+
     if isinstance(item, TransientSurrogate):
         return TransientModel(item.with_fields(fields))
     if isinstance(item, StationarySurrogate):

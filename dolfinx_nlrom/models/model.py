@@ -1,130 +1,68 @@
-"""The public faces that need no FEniCSx: `Model`, its `Solution`, and `Blocks`."""
+"""`Model`, the public face of every reduced model, and the package's ways to look inside one.
+
+One stationary query goes like this:
+
+1. `Model.solve` has the parameter box read the user's values into rows.
+2. The model's surrogate answers them: see `online.surrogate`. That means evaluating the thetas,
+   bounding the stability constant, finding the chart, solving the reduced system, and bounding the
+   error by the residual. `online.query` defines all these steps in plain NumPy, and
+   `online.evaluator` runs the compiled kernel that gives the same numbers.
+3. `Model.solve` names the outputs, and returns a `Solution` in the shape of the user's batch.
+"""
 
 import math
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..common import checks
 from ..common.text import printable
 from ..common.warning import warn_user
-from ..kernels.compiled_query import CONVERGED, ERROR, FIRST_OUTPUT, RELATIVE
-from ..online.evaluator import QueryAnswers
+from ..online.basis_fields import BasisFields
 from ..online.history import History
-from ..online.manifold.features import PolynomialFeatures
-from ..online.reduced_problem import IMAGINARY_SUFFIX, BasisFields, ReducedProblem, extension_thetas
-from ..online.surrogates import ManifoldSurrogate, PiecewiseSurrogate, StationarySurrogate
+from ..online.reduced_problem import ReducedProblem
+from ..online.surrogate import StationarySurrogate
+from ..parameters.box import Box
 from ..parameters.queries import Values, as_nested_lists, in_batch_shape
 from ..storage import modelfile
+from .blocks import Blocks  # noqa: F401
+from .solution import Solution, batch_shape_of, field_weights
 
 if TYPE_CHECKING:
     from dolfinx import fem
-
-_VERDICTS = ("error_bound", "relative_error_bound", "certified", "converged")
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """The answer to a query. Everything has the shape of the query's batch as its leading axes.
-
-    Attributes:
-        error_bound: A bound on the distance to the full-order solution, in the norm of the
-            problem's inner product. Infinite where no positive stability bound is known.
-        relative_error_bound: A bound on that distance over the full-order solution's norm.
-            Infinite where that norm has no positive lower bound.
-        converged: Whether the latent equation was solved. The bounds hold either way.
-        certified: Whether the bounds are finite and rigorous, and not estimates.
-        outputs: The value of each output, by name. An array of sensors has one more axis.
-        output_bounds: A bound on the absolute error of each output, by name.
-    """
-
-    error_bound: float | np.ndarray
-    relative_error_bound: float | np.ndarray
-    converged: bool | np.ndarray
-    certified: bool | np.ndarray
-    outputs: Mapping[str, complex | np.ndarray]
-    output_bounds: Mapping[str, float | np.ndarray]
-    _surrogate: StationarySurrogate = field(repr=False)
-    _values: np.ndarray = field(repr=False)
-    _answers: QueryAnswers = field(repr=False)
-    _shape: tuple[int, ...] = field(repr=False)
-
-    @cached_property
-    def latent(self) -> np.ndarray:
-        """The leading ``latent_dim`` of the `coefficients`."""
-        latent = self._surrogate.coefficients(self._answers, self._surrogate.latent_dim)
-        return in_batch_shape(latent, self._shape)
-
-    @cached_property
-    def coefficients(self) -> np.ndarray:
-        """The solution less its Dirichlet lift, in the basis, shape (lifting_dim,)."""
-        coefficients = self._surrogate.coefficients(self._answers, self._surrogate.lifting_dim)
-        return in_batch_shape(coefficients, self._shape)
-
-    @cached_property
-    def output_gradients(self) -> Mapping[str, np.ndarray]:
-        """The gradient of each output by the parameters, shape (S,) or (m, S), by name."""
-        found = self._surrogate.gradients(self._values, self._answers)
-        gradients = self._surrogate.blocks.joined(found)
-        return {name: in_batch_shape(gradient, self._shape) for name, gradient in gradients.items()}
-
-    def to_dict(self) -> dict[str, np.ndarray]:
-        """Columns with a row for each query, as `pandas.DataFrame` takes them.
-
-        They are the parameters, each output with its ``NAME_bound``, and ``error_bound``,
-        ``relative_error_bound``, ``certified`` and ``converged``. Sensor j of an array is
-        ``NAME[j]``. A name that is taken already gets an underscore at its end.
-        """
-        columns = list(zip(self._surrogate.blocks.box.names, self._values.T))
-        return as_columns(columns, self, self._shape)
-
-
-class _Answered(Protocol):
-    @property
-    def outputs(self) -> Mapping[str, complex | np.ndarray]: ...
-
-    @property
-    def output_bounds(self) -> Mapping[str, float | np.ndarray]: ...
-
-
-def as_columns(
-    columns: list[tuple[str, np.ndarray]], found: _Answered, shape: tuple[int, ...], times: int = 1
-) -> dict[str, np.ndarray]:
-    """The table of these first ``columns``, and of a solution whose rows have that ``shape``. Each
-    query has so many ``times``."""
-    count = math.prod(shape)
-    for name, value in found.outputs.items():
-        places = list(np.ndindex(np.shape(value)[len(shape) :]))
-        values, bounds = (
-            np.reshape(part, (count, len(places))) for part in (value, found.output_bounds[name])
-        )
-        for j, place in enumerate(places):
-            label = f"{name}[{j}]" if place else name
-            columns += [(label, values[:, j]), (f"{label}_bound", bounds[:, j])]
-    table: dict[str, np.ndarray] = {}
-    for name, column in columns + [(n, np.repeat(getattr(found, n), times)) for n in _VERDICTS]:
-        while name in table:
-            name += "_"
-        table[name] = np.array(column).reshape(count)
-    return table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
     """A reduced model. It comes from `reduce`, `train`, `fit_snapshots` or `load`.
 
+    ``print(model)`` says what kind it is, and what its error bound rests on. The model of a
+    transient is of a subclass, whose ``solve`` also takes signals.
+
     It can be pickled, for a process pool say. The copy answers queries but has no basis.
+
+    Example:
+        This continues the example of `reduce`.
+
+        >>> model.parameters
+        {'k': (0.1, 1.0), 'c': (0.0, 10.0)}
+        >>> print(model)
+        Linear reduced model of dimension ...
+          parameters: k in [0.1, 1], c in [0, 10]
+          outputs: mean
+          stability: coercivity
+          error bound: rigorous
     """
 
     _surrogate: StationarySurrogate
 
     @property
     def history(self) -> History:
-        """The course of training."""
+        """The record of training."""
         return self._surrogate.history
 
     @property
@@ -140,7 +78,7 @@ class Model:
     @property
     def charts(self) -> int:
         """The number of cells that have a space of their own. It is one unless piecewise linear."""
-        return len(self._surrogate.atlas) if isinstance(self._surrogate, PiecewiseSurrogate) else 1
+        return self._surrogate.chart_count
 
     @property
     def factorizations(self) -> int | None:
@@ -155,80 +93,114 @@ class Model:
     def solve(self, values: Values) -> Solution:
         """Answer one query or a batch. This needs no other rank.
 
+        A query outside the parameter ranges or the constraint is answered too, with a warning.
+
         Args:
             values: A mapping from names to numbers or to arrays that broadcast, or an array of
                 shape (..., S) in the order of the parameters. With one parameter, a number is one
                 query and a 1-D array is a batch. A table or a record is read by its labels.
+
+        Returns:
+            The outputs and the error bounds: numbers for one query, and arrays for a batch.
+
+        Example:
+            This continues the example of `reduce`.
+
+            >>> model.solve({"k": 0.5, "c": 2}).certified
+            True
+            >>> sweep = model.solve({"k": [[0.1], [1]], "c": [0, 5, 10]})
+            >>> sweep.outputs["mean"].shape
+            (2, 3)
         """
-        box = self._blocks.box
-        array, shape = box.parse(values)
-        answers = self._surrogate.answer(array)
+        blocks, surrogate = self._blocks, self._surrogate
+        rows, shape = blocks.box.parse(values)
+        answers = surrogate.answer(rows)
         if answers.first_outside is not None:
-            warn_user(
-                f"The query {box.describe_outside(array[answers.first_outside])}. Check `certified` and the "
-                "bound of the solution."
-            )
-        rows = answers.numbers
-        numbers = rows.reshape(len(rows), *shape) if shape else rows.ravel().tolist()
-        names = self._scalars
-        outputs = dict(zip(names, numbers[FIRST_OUTPUT::2])) if names else {}
-        bounds = dict(zip(names, numbers[FIRST_OUTPUT + 1 :: 2])) if names else {}
-        if not self._plain:
-            for name, (value, bound) in self._surrogate.readings(array, answers).items():
-                outputs[name], bounds[name] = (
-                    in_batch_shape(value, shape),
-                    in_batch_shape(bound, shape),
-                )
-            outputs, bounds = self._blocks.joined(outputs), self._blocks.joined(bounds, True)
+            warn_outside(blocks.box, rows[answers.first_outside])
+
+        error_bound, relative_error_bound, converged, scalars, bounds = answers.in_shape(shape)
+        certified = (error_bound < math.inf) & self._is_rigorous
+        names = self._scalar_output_names
+        outputs = dict(zip(names, scalars)) if names else {}
+        output_bounds = dict(zip(names, bounds)) if names else {}
+        if not self._scalars_are_all_outputs:
+            for name, (readings, reading_bounds) in surrogate.readings(rows, answers).items():
+                outputs[name] = in_batch_shape(readings, shape)
+                output_bounds[name] = in_batch_shape(reading_bounds, shape)
+            outputs = blocks.join_complex_values(outputs)
+            output_bounds = blocks.join_complex_bounds(output_bounds)
+
+        # A query takes a few microseconds, and keywords would add noticeably to that.
         return Solution(
-            numbers[ERROR],
-            numbers[RELATIVE],
-            numbers[CONVERGED] > 0,
-            (numbers[ERROR] < math.inf) & self._rigorous,
+            error_bound,
+            relative_error_bound,
+            converged,
+            certified,
             outputs,
-            bounds,
-            self._surrogate,
-            array,
-            answers,
+            output_bounds,
+            surrogate,
+            rows,
             shape,
+            answers,
         )
 
     def reconstruct(self, solution: Solution) -> "fem.Function | list[fem.Function]":
-        """The field of ``solution`` as a ``fem.Function``, with its boundary data. Collective.
+        """Return the field of ``solution`` as a ``fem.Function``, with its boundary data.
 
-        A batch gives a list of Functions.
+        A batch gives lists of Functions, nested in its shape. Collective.
+
+        Example:
+            This continues the example of `reduce`.
+
+            >>> field = model.reconstruct(model.solve({"k": 1, "c": 0}))
+            >>> print(f"{field.x.array.max():.3f}")
+            0.073
         """
         fields = fields_of(self)
         with fields.collective():
             functions = [fields.function(weights) for weights in field_weights_of(self, solution)]
-        return as_nested_lists(functions, solution._shape)
+        return as_nested_lists(functions, batch_shape_of(solution))
 
     def objective(self, output: str) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
-        """The function ``x -> (output, gradient)`` for ``scipy.optimize.minimize(jac=True)``."""
-        checks.require_choice("output", output, self._output_names)
-        if self._blocks.is_complex and output + IMAGINARY_SUFFIX in self._blocks.outputs:
+        """Return the function ``x -> (output, gradient)``, for ``scipy.optimize.minimize``.
+
+        Args:
+            output: The name of an output that is one real number.
+
+        Example:
+            This continues the example of `reduce`. The mean falls with both parameters.
+
+            >>> from scipy.optimize import minimize
+            >>> ranges = list(model.parameters.values())
+            >>> best = minimize(model.objective("mean"), [0.5, 5], jac=True, bounds=ranges)
+            >>> print(best.x.round(2))
+            [ 1. 10.]
+        """
+        blocks = self._blocks
+        checks.require_choice("output", output, blocks.output_names)
+        if blocks.is_complex_output(output):
             raise ValueError(
                 f"output {output!r} is complex. With its value s and its solution.output_gradients "
                 "g, the square abs(s) ** 2 has the gradient 2 * (s.conjugate() * g).real."
             )
-        if output in self._blocks.sensors:
+        if blocks.outputs[output].kind == "array":
             raise ValueError(
                 f"output {output!r} is an array. Use solution.outputs and "
                 "solution.output_gradients, with scipy.optimize.least_squares say."
             )
 
         def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
-            row = self._blocks.box.parse(x, "x")[0]
-            if len(row) != 1:
+            rows, _ = blocks.box.parse(x, "x")
+            if len(rows) != 1:
                 raise ValueError(f"x has shape {np.shape(x)}. For a batch, use model.solve.")
-            solution = self.solve(row)
-            gradient = solution.output_gradients[output][0]
-            return float(np.ravel(solution.outputs[output])[0]), gradient
+            solution = self.solve(rows)
+            value = float(np.ravel(solution.outputs[output])[0])
+            return value, solution.output_gradients[output][0]
 
         return value_and_gradient
 
     def save(self, path: str | os.PathLike[str], *, basis: bool = True) -> None:
-        """Write the model to a file for `load`. Collective.
+        """Write the model to a file for `load`, which has an example. Collective.
 
         Args:
             path: The file. It is replaced only once the new one is complete.
@@ -238,81 +210,79 @@ class Model:
         modelfile.save(self._surrogate, path, basis)
 
     def __repr__(self) -> str:
-        surrogate = self._surrogate
-        if isinstance(surrogate, PiecewiseSurrogate):
-            patches = int(surrogate.atlas.patches[:, 0].max()) + 1
-            lines = [
-                f"Piecewise linear model: {self.charts} charts of dimension up to "
-                f"{self.latent_dim}, lifted to {self.lifting_dim}"
-                + f" in {patches} patches"
-                * (patches > 1)
-            ]
-        elif isinstance(surrogate, ManifoldSurrogate) and self.latent_dim < self.lifting_dim:
-            manifold = surrogate.manifold
-            own = not isinstance(manifold.features, PolynomialFeatures)
-            lines = [
-                f"Manifold model: {self.latent_dim} latent coordinates, lifted to "
-                f"{self.lifting_dim}",
-                f"features: {manifold.lifting.shape[1]} from "
-                f"{'a custom map' if own else manifold.features}",
-                f"latent equation: {manifold.equation}",
-            ]
-        else:
-            lines = [f"Linear reduced model of dimension {self.latent_dim}"]
-        lines += ["scalars: complex"] * self._blocks.is_complex
-        bound = self._blocks.stability
-        stability = f"inf-sup, {bound.derivation}" if bound.is_inf_sup else "coercivity"
-        return described(self, lines, self._output_names, stability)
+        """Describe the kind of model, its parameters and outputs, and what its bound promises."""
+        blocks = self._blocks
+        lines = self._surrogate.describe_kind()
+        if blocks.is_complex:
+            lines.append("scalars: complex")
+        if self.factorizations is not None:
+            lines.append(f"factorisations: {self.factorizations}")
+        ranges = [f"{name} in [{low:g}, {high:g}]" for name, (low, high) in self.parameters.items()]
+        lines.append(f"parameters: {', '.join(ranges) or 'none'}")
+        if blocks.box.constraint is not None:
+            lines.append(f"constraint: {blocks.box.constraint.text}")
+        if blocks.outputs:
+            lines.append(f"outputs: {', '.join(blocks.output_names)}")
+        lines.append(f"stability: {self._surrogate.describe_stability()}")
+        lines.append(f"error bound: {self._describe_bound()}")
+        return "\n  ".join(map(printable, lines))
+
+    def _describe_bound(self) -> str:
+        """Say whether the error bound is rigorous, and what that rests on."""
+        if not self._is_rigorous:
+            return "an estimate"
+        words = "rigorous"
+        if self._surrogate.risk:
+            words += f" but for a chance of {self._surrogate.risk:.0e}"
+        if len(self._blocks.stability.stated):
+            words += ", if the stated coercivity is right"
+        return words
+
+    # Every query reads the following, so they are computed once.
 
     @cached_property
     def _blocks(self) -> ReducedProblem:
         return self._surrogate.blocks
 
     @cached_property
-    def _output_names(self) -> list[str]:
-        return list(self._blocks.joined(dict.fromkeys(self._blocks.outputs, 0.0)))
+    def _is_rigorous(self) -> bool:
+        return self._surrogate.rigorous
 
     @cached_property
-    def _scalars(self) -> list[str]:
-        """The outputs that the kernel gives, in its order."""
+    def _scalar_output_names(self) -> list[str]:
+        """The names of the outputs that `QueryAnswers` holds, in its order."""
         return [*self._blocks.duals, *self._blocks.quadratics]
 
     @cached_property
-    def _plain(self) -> bool:
-        return self._scalars == list(self._blocks.outputs) and not self._blocks.is_complex
-
-    @cached_property
-    def _rigorous(self) -> bool:
-        return self._surrogate.rigorous
+    def _scalars_are_all_outputs(self) -> bool:
+        """Whether those are the user's outputs as they stand: all of them, real, and in order."""
+        blocks = self._blocks
+        return self._scalar_output_names == list(blocks.outputs) and not blocks.is_complex
 
 
-def described(
-    model: Model, lines: list[str], outputs: list[str], stability: str, risk: float = 0.0
-) -> str:
-    """The description of ``model``: the ``lines`` of its kind, and then those that all kinds have.
+def warn_outside(box: Box, row: np.ndarray) -> None:
+    """Warn that the query with the parameter values ``row`` (S,) is outside ``box``."""
+    warn_user(
+        f"The query {box.describe_outside(row)}. Check `certified` and the bound of the solution."
+    )
 
-    ``risk`` is the chance that a proof failed, beyond that of the model's coercivity bound.
-    """
-    if model.factorizations is not None:
-        lines.append(f"factorisations: {model.factorizations}")
-    ranges = (f"{name} in [{a:g}, {b:g}]" for name, (a, b) in model.parameters.items())
-    lines.append(f"parameters: {', '.join(ranges) or 'none'}")
-    if constraint := model._blocks.box.constraint:
-        lines.append(f"constraint: {constraint.text}")
-    if outputs:
-        lines.append(f"outputs: {', '.join(outputs)}")
-    coercivity, promise = model._blocks.stability, "rigorous"
-    lines.append(f"stability: {stability}")
-    if risk := risk + coercivity.risk:
-        promise += f" but for a chance of {risk:.0e}"
-    if len(coercivity.stated):
-        promise += ", if the stated coercivity is right"
-    lines.append(f"error bound: {promise if model._rigorous else 'an estimate'}")
-    return "\n  ".join(map(printable, lines))
+
+def blocks_of(model: Model, argument: str = "model") -> ReducedProblem:
+    """Return the reduced problem in ``model``. Messages call that by the name ``argument``."""
+    checks.require_instance(argument, model, Model, "reduce, train or load")
+    return model._blocks
+
+
+def stationary_surrogate_of(model: Model, argument: str = "model") -> StationarySurrogate:
+    """Return the surrogate of ``model``, the user's ``argument``, and refuse a transient one."""
+    checks.require_instance(argument, model, Model, "reduce, train or load")
+    if not isinstance(model._surrogate, StationarySurrogate):
+        raise TypeError(f"{argument} is transient, and this needs the model of an AffineProblem.")
+    return model._surrogate
 
 
 def fields_of(model: Model) -> BasisFields:
-    """The basis of the user's ``model``."""
+    """Return the basis of the user's ``model``, and refuse a model that has none."""
     fields = blocks_of(model).fields
     if fields is None:
         raise ValueError(
@@ -323,51 +293,8 @@ def fields_of(model: Model) -> BasisFields:
 
 
 def field_weights_of(model: Model, solution: Solution) -> np.ndarray:
-    """The weights (n, K + G) of the basis vectors and the lifts in the user's ``solution``."""
-    blocks, surrogate = model._blocks, model._surrogate
-    checks.require_instance("solution", solution, Solution, "model.solve")
-    check_origin(solution._surrogate.blocks, blocks)
-    coefficients = solution.coefficients.reshape(len(solution._values), surrogate.lifting_dim)
-    return np.hstack([coefficients, extension_thetas(blocks, blocks.thetas(solution._values))])
+    """Return the weights of the basis and the extensions in the user's ``solution`` of ``model``.
 
-
-def check_origin(theirs: ReducedProblem, ours: ReducedProblem) -> None:
-    """Refuse a solution of ``theirs``, unless that is ``ours``."""
-    if not np.array_equal(theirs.system.galerkin, ours.system.galerkin):
-        raise ValueError("solution comes from another model: give it with that one.")
-
-
-def blocks_of(model: Model, argument: str = "model") -> ReducedProblem:
-    """Those of the user's ``argument``, which must be a model."""
-    checks.require_instance(argument, model, Model, "reduce, train or load")
-    return model._blocks
-
-
-def stationary_surrogate_of(model: Model, argument: str = "model") -> StationarySurrogate:
-    """The inside of the user's ``argument``, which must be a stationary model."""
-    checks.require_instance(argument, model, Model, "reduce, train or load")
-    if not isinstance(model._surrogate, StationarySurrogate):
-        raise TypeError(f"{argument} is transient, and this needs the model of an AffineProblem.")
-    return model._surrogate
-
-
-class Blocks(ReducedProblem):
-    """A problem projected on a basis: the result of `project`, and the input of `train`.
-
-    Its attributes are internal.
+    There is a row for each query, as `BasisFields` takes it.
     """
-
-    def __repr__(self) -> str:
-        return (
-            f"Blocks({self.system.size} basis vectors, {self.system.term_count} operator terms, "
-            f"{self.system.load_count} load terms, parameters {list(self.box.names)})"
-        )
-
-    def save(self, path: str | os.PathLike[str], *, basis: bool = True) -> None:
-        """Write the blocks to a file for `load`, so that `train` can run elsewhere. Collective.
-
-        Args:
-            path: The file. It is replaced only once the new one is complete.
-            basis: Whether to include the basis, which ``reconstruct`` needs.
-        """
-        modelfile.save(self, path, basis)
+    return field_weights(solution, model._blocks)

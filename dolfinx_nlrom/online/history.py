@@ -1,13 +1,17 @@
-"""The course of a training run."""
+"""The record of a training run."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
 
+def _no_iterations() -> np.ndarray:
+    return np.empty(0)
+
+
 @dataclass(frozen=True, eq=False)
 class History:
-    """The course of training: each array has an entry for each iteration.
+    """The record of training. Each array has an entry for each iteration, and ``len`` counts them.
 
     Attributes:
         objective: The weighted sum of squared residual norms, with the Tikhonov term.
@@ -15,11 +19,19 @@ class History:
             Training stops when it reaches ``tol``.
         frobenius_change: The relative change of the lifting matrix in the Frobenius norm.
         converged: Whether training stopped by that rule, or had nothing to iterate.
+
+    Example:
+        This continues the example of `AffineProblem`.
+
+        >>> blocks = nlrom.project(problem, nlrom.residual_basis(problem))
+        >>> history = nlrom.train(blocks, 2, tol=0.1, equation="least_residual").history
+        >>> print(history.converged, len(history) > 0, history.change[-1] <= 0.1)
+        True True True
     """
 
-    objective: np.ndarray = field(default_factory=lambda: np.empty(0))
-    change: np.ndarray = field(default_factory=lambda: np.empty(0))
-    frobenius_change: np.ndarray = field(default_factory=lambda: np.empty(0))
+    objective: np.ndarray = field(default_factory=_no_iterations)
+    change: np.ndarray = field(default_factory=_no_iterations)
+    frobenius_change: np.ndarray = field(default_factory=_no_iterations)
     converged: bool = True
 
     def __len__(self) -> int:

@@ -1,96 +1,48 @@
-"""All that the trainer and the model know about a problem."""
+"""A problem projected on a basis: all that training and a query know about it.
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager
+Nothing here has the size of the mesh, except the optional `BasisFields`. Letters in shapes: n
+queries, K basis vectors, G Dirichlet extensions.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from ..kernels.residuals import LOAD_ERROR
 from ..parameters.box import Box
 from ..parameters.expressions import Program
+from .basis_fields import BasisFields, SpaceDescription  # noqa: F401
 from .extension_norms import ExtensionNorms
 from .outputs import LinearOutput, QuadraticOutput, ReducedOutput, SensorArray
 from .reduced_system import ReducedSystem
 from .stability_bound import StabilityBound
-from .visual_mesh import VisualMesh
+from .visual_mesh import VisualFields  # noqa: F401
 
-if TYPE_CHECKING:
-    from dolfinx import fem
-
-T = TypeVar("T")
 Number = TypeVar("Number", bound=complex | np.ndarray)
+Output = TypeVar("Output", bound=ReducedOutput)
 # In a complex problem, an output's imaginary part is another output, whose name has this ending.
 IMAGINARY_SUFFIX = ".imag"
-# Plain data that identifies a mesh and an element.
-SpaceDescription: TypeAlias = dict[str, str | int | float | list[float]]
-# A mesh, and the values (r, points, components) of some fields on it.
-VisualFields: TypeAlias = tuple[VisualMesh, np.ndarray]
-
-
-@dataclass(frozen=True)
-class BasisStream:
-    """A basis on its way to or from a file, a few rows at a time.
-
-    Attributes:
-        space: Identifies the mesh and the element.
-        shape: The number of dofs, and that of basis vectors and Dirichlet lifts together.
-        keys: For each dof, a number that does not depend on the partition.
-        rows: For each dof, the values of the basis vectors and then of the lifts.
-        drawing: The mesh to draw them on, or None.
-        drawn: The like of ``rows`` for each component at each of its points, or None if ``rows``
-            is that.
-    """
-
-    space: SpaceDescription
-    shape: tuple[int, int]
-    keys: Iterable[np.ndarray]
-    rows: Iterable[np.ndarray]
-    drawing: VisualMesh | None
-    drawn: Iterable[np.ndarray] | None
-
-
-class BasisFields(Protocol):
-    """The part of a model that has the size of the mesh: the basis and the Dirichlet lifts."""
-
-    def on_root(self, task: Callable[[], T]) -> T:
-        """Run ``task`` on one rank, and return its result or raise its error on all."""
-
-    def collective(self) -> AbstractContextManager[None]:
-        """A block that all ranks leave with an error, or none."""
-
-    def function(self, weights: np.ndarray) -> "fem.Function":
-        """The combination of the basis vectors and the lifts with these ``weights`` (K + G,)."""
-
-    def visual_fields(self, weights: np.ndarray) -> VisualFields | None:
-        """The like for each row of ``weights`` (r, K + G), to be drawn. None off the first rank."""
-
-    def broadcast(self, item: T) -> T:
-        """The ``item`` of the first rank."""
-
-    def leading(self, size: int) -> "BasisFields":
-        """The same with only the first ``size`` basis vectors."""
-
-    def write(self, task: Callable[[BasisStream], None]) -> None:
-        """Run ``task`` on one rank, with the basis as a stream."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ReducedProblem:
-    """A problem projected on a basis. Users meet it as `Blocks`.
+    """A problem projected on an orthonormal basis. Users meet it as `Blocks`.
+
+    `TransientSurrogate` says how a transient lays out its ``thetas`` and its ``system``.
 
     Attributes:
-        box: The parameters.
-        thetas: The coefficients of the operator, of the load and of the Dirichlet lifts, and
+        box: The parameters, with their ranges and their constraint.
+        thetas: The coefficients of the operator, of the load and of the Dirichlet extensions, and
             then the interpolation errors of the load and of the operator.
-        system: The projected system for the solution less its lifts.
-        boundary: The lifts, for the norm of a solution.
-        coercivity: The lower bound of the coercivity constant.
-        outputs: The outputs by name.
+        system: The projected system for the solution less its Dirichlet extensions.
+        extension_norms: What the norm of a solution needs to know about those extensions.
+        stability: The lower bound of the coercivity constant, or of the inf-sup constant.
+        outputs: The outputs by name. All are real: see `IMAGINARY_SUFFIX`.
         interpolated: Whether empirical interpolation made the problem affine.
-        fields: The basis, where this process has it.
-        is_complex: Whether its fields are. Their coefficients are real all the same.
+        fields: The basis, or None if this process does not have it.
+        is_complex: Whether the fields are complex. Their coefficients are real all the same.
     """
 
     box: Box
@@ -103,74 +55,97 @@ class ReducedProblem:
     fields: BasisFields | None = None
     is_complex: bool = False
 
-    def joined(self, found: Mapping[str, Number], bounds: bool = False) -> dict[str, Number]:
-        """What was ``found`` for the outputs, in their order, with complex ones made whole."""
-        whole: dict[str, Any] = {name: found[name] for name in self.outputs if name in found}
-        for name in [
-            name for name in whole if self.is_complex and name + IMAGINARY_SUFFIX in whole
-        ]:
-            real, imag = whole[name], whole.pop(name + IMAGINARY_SUFFIX)
-            whole[name] = np.hypot(real, imag) if bounds else real + 1j * imag
-        return whole
-
     @property
     def duals(self) -> dict[str, LinearOutput]:
-        """The outputs that have a dual problem."""
-        return {name: o for name, o in self.outputs.items() if isinstance(o, LinearOutput)}
+        """The outputs that have a dual problem, by name."""
+        return self._outputs_of_type(LinearOutput)
 
     @property
     def quadratics(self) -> dict[str, QuadraticOutput]:
-        """The quadratic outputs."""
-        return {name: o for name, o in self.outputs.items() if isinstance(o, QuadraticOutput)}
+        """The stationary quadratic outputs, by name."""
+        return self._outputs_of_type(QuadraticOutput)
 
     @property
     def sensors(self) -> dict[str, SensorArray]:
-        """The outputs that are arrays."""
-        return {name: o for name, o in self.outputs.items() if isinstance(o, SensorArray)}
+        """The stationary arrays of sensors, by name."""
+        return self._outputs_of_type(SensorArray)
+
+    def _outputs_of_type(self, kind: type[Output]) -> dict[str, Output]:
+        return {name: output for name, output in self.outputs.items() if isinstance(output, kind)}
 
     @property
     def systems(self) -> list[ReducedSystem]:
-        """Those that have a space of their own: the primal one, and then each dual one."""
+        """The systems that a query solves, each in its own space: the primal, then the duals."""
         return [self.system, *(output.dual for output in self.duals.values())]
 
     @property
     def all_systems(self) -> list[ReducedSystem]:
-        """`systems`, and then that of each quadratic output."""
+        """The `systems`, and then the derivative of each quadratic output."""
         return [*self.systems, *(output.derivative for output in self.quadratics.values())]
 
     def with_systems(self, systems: Sequence[ReducedSystem]) -> Self:
-        """The same with these in place of `all_systems`."""
-        others, outputs = iter(systems[1:]), dict(self.outputs)
-        outputs |= {name: replace(o, dual=next(others)) for name, o in self.duals.items()}
-        outputs |= {
-            name: replace(o, derivative=next(others)) for name, o in self.quadratics.items()
-        }
-        return replace(self, system=systems[0], outputs=outputs)
+        """Return a copy with these ``systems`` in place of `all_systems`."""
+        remaining = iter(systems)
+        primal = next(remaining)
+        outputs = dict(self.outputs)
+        for name, linear in self.duals.items():
+            outputs[name] = replace(linear, dual=next(remaining))
+        for name, quadratic in self.quadratics.items():
+            outputs[name] = replace(quadratic, derivative=next(remaining))
+        return replace(self, system=primal, outputs=outputs)
 
     def triangular(self) -> Self:
-        """The same with triangular factors, which is how the online kernel reads them."""
-        return self.with_systems(
-            [
-                replace(s, residual_factor=np.ascontiguousarray(s.triangular_factor().T))
-                for s in self.all_systems
-            ]
-        )
+        """Return a copy with triangular residual factors, which is how the kernel reads them."""
+        systems = [
+            replace(system, residual_factor=np.ascontiguousarray(system.triangular_factor().T))
+            for system in self.all_systems
+        ]
+        return self.with_systems(systems)
+
+    @property
+    def output_names(self) -> list[str]:
+        """The names of the outputs as the user wrote them, without those of imaginary parts."""
+        return list(self.join_complex_values(dict.fromkeys(self.outputs, 0.0)))
+
+    def is_complex_output(self, name: str) -> bool:
+        """Whether the output with this ``name`` has an imaginary part."""
+        return self.is_complex and name + IMAGINARY_SUFFIX in self.outputs
+
+    def join_complex_values(self, parts: Mapping[str, Number]) -> dict[str, Number]:
+        """Put the outputs' values or gradients in their order, and make the complex ones whole."""
+        return self._join_complex(parts, lambda real, imaginary: real + 1j * imaginary)
+
+    def join_complex_bounds(self, parts: Mapping[str, Number]) -> dict[str, Number]:
+        """Put the outputs' bounds in their order, and bound the modulus of each complex error."""
+        return self._join_complex(parts, np.hypot)
+
+    def _join_complex(
+        self, parts: Mapping[str, Number], join: Callable[[Any, Any], Any]
+    ) -> dict[str, Number]:
+        joined = {name: parts[name] for name in self.outputs}
+        for name in filter(self.is_complex_output, self.outputs):
+            joined[name] = join(joined[name], joined.pop(name + IMAGINARY_SUFFIX))
+        return joined
 
     def __getstate__(self) -> dict[str, object]:
         # Function spaces and communicators cannot go to another process.
         return {**self.__dict__, "fields": None}
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        # Nothing here changes, and a true copy would lose the fields through __getstate__.
         return self
 
 
 def extension_thetas(blocks: ReducedProblem, thetas: np.ndarray) -> np.ndarray:
-    """The columns of ``thetas`` (n, len(blocks.thetas)) that multiply the Dirichlet lifts."""
+    """Return the columns (n, G) of the results of ``blocks.thetas`` that weigh the extensions."""
     return thetas[:, blocks.system.term_count + blocks.system.load_count : LOAD_ERROR]
 
 
 def restrict(blocks: ReducedProblem, change: np.ndarray) -> ReducedProblem:
-    """The blocks for the basis ``old @ change``, with orthonormal ``change``. Keeps ``fields``."""
+    """Return the problem on the basis ``old @ change``, for orthonormal columns ``change`` (K, k).
+
+    The ``fields`` remain those of the old basis.
+    """
     return replace(
         blocks,
         system=blocks.system.restrict(change),
@@ -180,8 +155,8 @@ def restrict(blocks: ReducedProblem, change: np.ndarray) -> ReducedProblem:
 
 
 def leading(blocks: ReducedProblem, size: int) -> ReducedProblem:
-    """The blocks for the first ``size`` basis vectors."""
+    """Return the problem on the first ``size`` basis vectors, with its fields cut to suit."""
     if size == blocks.system.size:
         return blocks
-    fields = blocks.fields and blocks.fields.leading(size)
+    fields = None if blocks.fields is None else blocks.fields.leading(size)
     return replace(restrict(blocks, np.eye(blocks.system.size, size)), fields=fields)

@@ -1,80 +1,132 @@
-"""The part of a model file by which fields are drawn without FEniCSx."""
+"""The visualisation mesh in a file, by which fields are shown without FEniCSx.
+
+Where the basis does not live on that mesh's points, the file also has the basis interpolated there.
+"""
 
 import math
 import re
 import zipfile
-from typing import Any
+from typing import Any, NamedTuple
 
-from ..online.reduced_problem import BasisStream
+from ..online.basis_fields import BasisStream
 from ..online.visual_mesh import CELL_TYPES, VisualMesh, node_count
-from . import archive
-from .archive import ModelFileError, Reader
+from .archive import FLOAT, INTEGER, ArchiveReader, write_array
+from .contents import require
 
+HEADER_ENTRY = "drawing"
 PREFIX = "drawing/"
-POINTS, CORNERS, DRAWN = (f"{PREFIX}{name}" for name in ("points", "cells", "rows"))
+VISUAL_ROWS = "drawing/rows"
+_POINTS = "drawing/points"
+_CELLS = "drawing/cells"
+# The words for this part of a file, in a refusal.
+_PART_NAME = "the mesh for drawing"
+# A higher degree is refused before the nodes of a cell are counted.
+_MAX_DEGREE = 99
 
 
-def describe(stream: BasisStream | None) -> dict[str, Any] | None:
-    """The header's entry for the drawing of ``stream``."""
-    if stream is None or stream.drawing is None:
+class _MeshEntry(NamedTuple):
+    """The header's entry. ``is_interpolated`` says whether the file has `VISUAL_ROWS`."""
+
+    cell: str
+    degree: int
+    gdim: int
+    shapes: tuple[tuple[int, ...], ...]
+    is_interpolated: bool
+
+
+def header_entry(stream: BasisStream) -> dict[str, Any] | None:
+    """Return the header's entry for the mesh of ``stream``, or None if it has none."""
+    mesh = stream.visual_mesh
+    if mesh is None:
         return None
-    entry = {name: getattr(stream.drawing, name) for name in ("cell", "degree", "gdim", "shapes")}
-    return entry | {"interpolated": stream.drawn is not None}
+    return {
+        "cell": mesh.cell,
+        "degree": mesh.degree,
+        "gdim": mesh.gdim,
+        "shapes": mesh.shapes,
+        "interpolated": stream.visual_rows is not None,
+    }
 
 
-def write(file: zipfile.ZipFile, stream: BasisStream) -> None:
-    """Add the arrays of the drawing of ``stream``, if it has one."""
-    if (drawing := stream.drawing) is None:
-        return
-    archive.write_array(file, POINTS, drawing.points.shape, "<f8", [drawing.points])
-    archive.write_array(file, CORNERS, drawing.cells.shape, "<i8", [drawing.cells])
-    if stream.drawn is not None:
-        shape = (len(drawing.points) * drawing.components, stream.shape[1])
-        archive.write_array(file, DRAWN, shape, "<f8", stream.drawn)
-
-
-def read(reader: Reader, basis: tuple[int, int]) -> tuple[VisualMesh | None, bool]:
-    """The drawing for a ``basis`` of this shape, and whether it has rows of its own.
-
-    VTK does not check indices, so this does.
-    """
-    match reader.header().get("drawing"):
-        case None:
-            return None, False
+def _parse_header_entry(entry: object) -> _MeshEntry | None:
+    """Return the fields of the header's ``entry``, or None if they are not valid."""
+    match entry:
         case {
             "cell": str(cell),
             "degree": int(degree),
             "gdim": 1 | 2 | 3 as gdim,
             "shapes": list(shapes),
             "interpolated": bool(is_interpolated),
-        } if cell in CELL_TYPES and 0 < degree < 100 and shapes and all(map(_is_shape, shapes)):
-            count = math.prod(reader.shape(POINTS)[:1])
-            is_complex = reader.header().get("complex") is True
-            size = count * sum(map(math.prod, shapes)) * (1 + is_complex)
-            if (
-                reader.shape(POINTS) == (count, 3)
-                and reader.shape(CORNERS, "<i8")[1:] == (node_count(cell, degree),)
-                and (reader.shape(DRAWN) if is_interpolated else basis) == (size, basis[1])
-            ):
-                points, cells = reader.array(POINTS), reader.array(CORNERS, "<i8")
-                if (
-                    cells.size
-                    and 0 <= cells.min() <= cells.max() < count
-                    and math.isfinite(points.sum())
-                ):
-                    kind = cell, degree, gdim, tuple(map(tuple, shapes))
-                    is_equispaced = _is_equispaced(reader.header().get("space"), is_interpolated)
-                    return VisualMesh(
-                        *kind, points, cells, is_complex, is_equispaced
-                    ), is_interpolated
-    raise ModelFileError("it is damaged: the mesh for drawing is not valid.")
-
-
-def _is_equispaced(space: object, is_interpolated: bool) -> bool:
-    """Whether the nodes are equispaced, by the header's description of the function ``space``."""
-    element = str(space.get("element")) if isinstance(space, dict) else ""
-    return ("iso" if is_interpolated else "equispaced") in re.findall(r"\w+", element)
+        }:
+            has_shapes = len(shapes) > 0 and all(map(_is_shape, shapes))
+            if cell in CELL_TYPES and 0 < degree <= _MAX_DEGREE and has_shapes:
+                return _MeshEntry(cell, degree, gdim, tuple(map(tuple, shapes)), is_interpolated)
+    return None
 
 
 def _is_shape(shape: object) -> bool:
-    return isinstance(shape, list) and all(type(n) is int and n > 0 for n in shape)
+    return isinstance(shape, list) and all(type(length) is int and length > 0 for length in shape)
+
+
+def write_mesh(file: zipfile.ZipFile, stream: BasisStream) -> None:
+    """Add the arrays of the mesh of ``stream``, if it has one."""
+    mesh = stream.visual_mesh
+    if mesh is None:
+        return
+    write_array(file, _POINTS, mesh.points.shape, FLOAT, [mesh.points])
+    write_array(file, _CELLS, mesh.cells.shape, INTEGER, [mesh.cells])
+    if stream.visual_rows is not None:
+        shape = (len(mesh.points) * mesh.components, stream.shape[1])
+        write_array(file, VISUAL_ROWS, shape, FLOAT, stream.visual_rows)
+
+
+def read_mesh(
+    archive: ArchiveReader, basis_shape: tuple[int, int]
+) -> tuple[VisualMesh | None, bool]:
+    """Return the file's mesh or None, and whether the fields on it are in `VISUAL_ROWS`.
+
+    Otherwise they are the rows of the basis, whose array has the ``basis_shape``. VTK does not
+    check indices, so this does.
+    """
+    header = archive.header()
+    if header.get(HEADER_ENTRY) is None:
+        return None, False
+    entry = _parse_header_entry(header[HEADER_ENTRY])
+    require(entry is not None, _PART_NAME)
+    assert entry is not None
+    is_complex = header.get("complex") is True
+
+    points_shape = archive.shape(_POINTS)
+    require(points_shape[1:] == (3,), _PART_NAME)
+    point_count = points_shape[0]
+    nodes = node_count(entry.cell, entry.degree)
+    require(archive.shape(_CELLS, INTEGER)[1:] == (nodes,), _PART_NAME)
+    components = sum(map(math.prod, entry.shapes)) * (2 if is_complex else 1)
+    rows_shape = archive.shape(VISUAL_ROWS) if entry.is_interpolated else basis_shape
+    require(rows_shape == (point_count * components, basis_shape[1]), _PART_NAME)
+
+    points = archive.array(_POINTS)
+    cells = archive.array(_CELLS, INTEGER)
+    require(cells.size and 0 <= cells.min() <= cells.max() < point_count, _PART_NAME)
+    require(math.isfinite(points.sum()), _PART_NAME)
+    mesh = VisualMesh(
+        cell=entry.cell,
+        degree=entry.degree,
+        gdim=entry.gdim,
+        shapes=entry.shapes,
+        points=points,
+        cells=cells,
+        is_complex=is_complex,
+        is_equispaced=_is_equispaced(header.get("space"), entry.is_interpolated),
+    )
+    return mesh, entry.is_interpolated
+
+
+def _is_equispaced(space: object, is_interpolated: bool) -> bool:
+    """Tell from the header's description of the function ``space`` if the nodes are equispaced.
+
+    They are if the element itself is equispaced and was not interpolated, or has an ``iso`` part.
+    """
+    element = str(space.get("element")) if isinstance(space, dict) else ""
+    words = re.findall(r"\w+", element)
+    return ("iso" if is_interpolated else "equispaced") in words

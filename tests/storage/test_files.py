@@ -1,5 +1,7 @@
 """Model files with a function space."""
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import numpy as np
@@ -9,17 +11,22 @@ from dolfinx import fem, mesh
 
 import dolfinx_nlrom as nlrom
 import problems
-from dolfinx_nlrom.offline.spaces import distributed_fields
+from dolfinx_nlrom.models.model import fields_of, stationary_surrogate_of
 
 COMM = MPI.COMM_WORLD
 
 
-def test_a_basis_travels_in_pieces(rich, folder, monkeypatch):
-    monkeypatch.setattr(distributed_fields, "PIECE_BYTES", 1000)
+def in_small_pieces(model):
+    """A copy of ``model`` whose basis is saved a few rows at a time."""
+    fields = replace(fields_of(model), piece_bytes=1000)
+    return nlrom.Model(stationary_surrogate_of(model).with_fields(fields))
+
+
+def test_a_basis_travels_in_pieces(rich, folder):
     _, problem, model = rich
-    model.save(folder / "model.nlrom")
+    in_small_pieces(model).save(folder / "model.nlrom")
     loaded = nlrom.load(folder / "model.nlrom", problem.V)
-    loaded.save(folder / "again.nlrom")
+    in_small_pieces(loaded).save(folder / "again.nlrom")
     again = nlrom.load(folder / "again.nlrom", problems.square(10)[1])
     first, second = (m.reconstruct(m.solve([0.4, 0.9])).x.array for m in (model, again))
     np.testing.assert_allclose(first, second, atol=1e-14)

@@ -1,4 +1,10 @@
-"""The ways to write input signals, and a batch of them with its parameter values."""
+"""The user's parameter values and input signals, read into one batch of transient queries.
+
+A signal is a number, a function of the time, or an array with a value for each time on its last
+axis. The leading axes of all signals broadcast with those of the parameter values.
+
+Letters in shapes: n queries, S parameters, I inputs.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -18,20 +24,20 @@ from .clock import Clock
 from .logs import check_finite, signals_by_name
 
 Signal: TypeAlias = ArrayLike | Callable[[Any], ArrayLike]
-# Keys are names or Inputs.
+# A signal for each input. A key is the input's name, or the `Input` itself.
 Inputs: TypeAlias = Mapping[Any, Signal]
 
 
 @dataclass(frozen=True, eq=False)
 class InputBatch:
-    """A batch of n queries, which stores nothing twice.
+    """A batch of n transient queries. What broadcasting would repeat is stored only once.
 
     Attributes:
-        values: The parameter values that were given, shape (P, S).
-        rows: Which of them each query has, shape (n,).
-        signals: Those that were given for each input, each of shape (m, steps + 1).
-        picks: Which of them each query has, for each input, shape (I, n).
-        shape: That of the batch.
+        values: The sets of parameter values that were given, shape (sets, S).
+        value_indices: The row of ``values`` that each query has, shape (n,).
+        signals: For each input, the signals that were given, shape (signals, steps + 1).
+        signal_indices: For each input, the row of its signals that each query has, shape (I, n).
+        shape: The shape of the batch. The queries are numbered in its C order.
         steps: The number of time steps.
     """
 
@@ -46,23 +52,29 @@ class InputBatch:
         return len(self.value_indices)
 
     def groups(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Parameter values (S,), and the queries that have them."""
-        order = np.argsort(self.value_indices, kind="stable")
-        return zip(self.values, order.reshape(len(self.values), -1) if len(order) else ())
+        """Yield each set of parameter values (S,), with the numbers of the queries that have it."""
+        if not len(self):
+            return
+        # Broadcasting uses every set equally often.
+        queries = np.argsort(self.value_indices, kind="stable").reshape(len(self.values), -1)
+        yield from zip(self.values, queries)
 
     def by_name(self, names: tuple[str, ...]) -> dict[str, np.ndarray]:
-        """The signals of the inputs with these ``names``, each in the shape of the batch."""
-        shape = *self.shape, self.steps + 1
+        """Return each input's signals, shape (*batch, steps + 1), under the inputs' ``names``."""
         return {
-            n: s[own].reshape(shape) for n, s, own in zip(names, self.signals, self.signal_indices)
+            name: signals[indices].reshape(*self.shape, self.steps + 1)
+            for name, signals, indices in zip(names, self.signals, self.signal_indices)
         }
 
     def channels(self, queries: np.ndarray, first: int, last: int) -> np.ndarray:
-        """A one and then each input, at these times and those between: (times, queries, 1 + I)."""
-        found = np.ones((last + 1 - first, len(queries), 1 + len(self.signals)))
-        for j, (signal, picks) in enumerate(zip(self.signals, self.signal_indices)):
-            found[..., 1 + j] = signal[picks[queries], first : last + 1].T
-        return found
+        """Return the channels of some ``queries``: a one, and then the value of each input.
+
+        The shape is (times, queries, 1 + I), for the time indices ``first`` to ``last`` inclusive.
+        """
+        channels = np.ones((last + 1 - first, len(queries), 1 + len(self.signals)))
+        for i, (signals, indices) in enumerate(zip(self.signals, self.signal_indices)):
+            channels[..., 1 + i] = signals[indices[queries], first : last + 1].T
+        return channels
 
 
 def parse(
@@ -73,48 +85,96 @@ def parse(
     inputs: Inputs | None,
     steps: int | None,
 ) -> InputBatch:
-    """Read the user's arguments of these names, for the inputs called ``names``."""
-    if isinstance(values, Mapping) and (strays := [n for n in map(name_of, values) if n in names]):
-        raise ValueError(f"values has the inputs {strays}. Give them apart, as inputs={{...}}.")
-    array, shape = box.parse(values)
+    """Check the arguments of a transient's ``solve``, and return their batch.
+
+    Args:
+        box: The parameters.
+        names: The names of the inputs.
+        clock: The problem's time steps.
+        values: The user's parameter values.
+        inputs: The user's signals.
+        steps: The user's number of steps, or None.
+    """
+    _refuse_inputs_among_values(values, names)
+    rows, values_shape = box.parse(values)
+
     given = signals_by_name(names, inputs, clock)
     arrays = {name: signal for name, signal in given.items() if not callable(signal)}
-    steps = _steps(clock, arrays, steps)
-    arrays |= {n: _sampled(s, clock.times(steps), n) for n, s in given.items() if callable(s)}
+    steps = _count_steps(clock, arrays, steps)
+    for name, signal in given.items():
+        if callable(signal):
+            arrays[name] = _sample(signal, clock.times(steps), name)
     signals = [np.atleast_1d(arrays[name]) for name in names]
-    shapes = [shape, *(signal.shape[:-1] for signal in signals)]
+
+    signal_shapes = [signal.shape[:-1] for signal in signals]
+    shape = _batch_shape(values_shape, dict(zip(names, signal_shapes)))
+    indices = _broadcast_indices([values_shape, *signal_shapes], shape)
+    return InputBatch(
+        values=rows,
+        value_indices=indices[0],
+        signals=[_as_rows(signal, steps) for signal in signals],
+        signal_indices=indices[1:],
+        shape=shape,
+        steps=steps,
+    )
+
+
+def _refuse_inputs_among_values(values: Values, input_names: tuple[str, ...]) -> None:
+    if not isinstance(values, Mapping):
+        return
+    misplaced = [name for name in map(name_of, values) if name in input_names]
+    if misplaced:
+        raise ValueError(f"values has the inputs {misplaced}. Give them apart, as inputs={{...}}.")
+
+
+def _batch_shape(
+    values_shape: tuple[int, ...], signal_shapes: dict[str, tuple[int, ...]]
+) -> tuple[int, ...]:
+    """Broadcast the batch shape of the parameter values with that of each input's signals."""
     try:
-        whole = np.broadcast_shapes(*shapes)
+        return np.broadcast_shapes(values_shape, *signal_shapes.values())
     except ValueError:
         raise ValueError(
-            f"values is a batch of shape {shape}, and inputs has the batches "
-            f"{dict(zip(names, shapes[1:]))} before the axis of time. Give shapes that broadcast: "
+            f"values is a batch of shape {values_shape}, and inputs has the batches "
+            f"{signal_shapes} before the axis of time. Give shapes that broadcast: "
             "equal ones for pairs, or signals of shape (m, 1, times) for all combinations."
         ) from None
-    picks = np.empty((len(shapes), *whole), dtype=np.int64)
-    for j, batch in enumerate(shapes):
-        picks[j] = np.arange(math.prod(batch)).reshape(batch)
-    picks = picks.reshape(len(shapes), -1)
-    rows = [signal.reshape(-1, signal.shape[-1]) for signal in signals]
-    rows = [np.broadcast_to(signal, (len(signal), steps + 1)) for signal in rows]
-    return InputBatch(array, picks[0], rows, picks[1:], whole, steps)
 
 
-def _steps(clock: Clock, arrays: Mapping[str, np.ndarray], steps: int | None) -> int:
-    """The user's ``steps``, or those of the arrays, or else those of the problem."""
-    lengths = {n: a.shape[-1] for n, a in arrays.items() if a.ndim == 1 or a.shape[1:][-1:] > (1,)}
-    lengths |= {name: 0 for name, array in arrays.items() if array.shape[-1:] == (0,)}
+def _broadcast_indices(shapes: list[tuple[int, ...]], batch_shape: tuple[int, ...]) -> np.ndarray:
+    """Return, for an array of each of the ``shapes``, the flat index that each query reads.
+
+    Example:
+        >>> _broadcast_indices([(3,), (2, 1)], (2, 3))
+        array([[0, 1, 2, 0, 1, 2],
+               [0, 0, 0, 1, 1, 1]])
+    """
+    indices = np.empty((len(shapes), *batch_shape), dtype=np.int64)
+    for i, shape in enumerate(shapes):
+        indices[i] = np.arange(math.prod(shape)).reshape(shape)
+    return indices.reshape(len(shapes), -1)
+
+
+def _as_rows(signals: np.ndarray, steps: int) -> np.ndarray:
+    """View ``signals`` as rows of ``steps + 1`` values. A single value stands for all times."""
+    rows = signals.reshape(-1, signals.shape[-1])
+    return np.broadcast_to(rows, (len(rows), steps + 1))
+
+
+def _count_steps(clock: Clock, arrays: Mapping[str, np.ndarray], steps: int | None) -> int:
+    """Return the number of steps of the run, and check that the signal ``arrays`` suit it.
+
+    It is the user's ``steps`` if that is given. Otherwise it is the problem's, or that of the
+    arrays if they are longer.
+    """
+    lengths = _signal_lengths(arrays)
     if steps is None:
-        for name, array in arrays.items():
-            if array.ndim == 2 and len(array) == clock.steps + 1 != array.shape[1]:
-                raise ValueError(
-                    f"inputs[{name!r}] has the shape {array.shape}, with a row for each time. Time "
-                    "is the last axis, so transpose it. If it is a batch as it stands, give steps."
-                )
+        _refuse_transposed_signals(clock, arrays)
         steps = max([clock.steps, *(length - 1 for length in lengths.values())])
         cure = "A signal may be longer than `times` if all are. For a shorter run, give steps."
     else:
-        steps, cure = checks.require_integer("steps", steps), "Leave out steps, or make them agree."
+        steps = checks.require_integer("steps", steps)
+        cure = "Leave out steps, or make them agree."
     for name, length in lengths.items():
         if length != steps + 1:
             raise ValueError(
@@ -124,12 +184,42 @@ def _steps(clock: Clock, arrays: Mapping[str, np.ndarray], steps: int | None) ->
     return steps
 
 
-def _sampled(function: Callable[[Any], ArrayLike], times: np.ndarray, name: str) -> np.ndarray:
-    """The values (..., times) of a ``function`` that takes all times at once, or one at a time."""
+def _signal_lengths(arrays: Mapping[str, np.ndarray]) -> dict[str, int]:
+    """Return the number of times of each array that is not constant in time, by name.
+
+    A number is constant, and so is a batch of numbers of the shape (..., 1).
+    """
+    lengths = {}
+    for name, array in arrays.items():
+        if array.ndim == 1 or (array.ndim > 1 and array.shape[-1] > 1):
+            lengths[name] = array.shape[-1]
+    for name, array in arrays.items():
+        if array.ndim > 1 and array.shape[-1] == 0:
+            lengths[name] = 0
+    return lengths
+
+
+def _refuse_transposed_signals(clock: Clock, arrays: Mapping[str, np.ndarray]) -> None:
+    """Refuse a matrix whose first axis, and not its last, has the length of the problem's times."""
+    times = clock.steps + 1
+    for name, array in arrays.items():
+        if array.ndim == 2 and array.shape[0] == times and array.shape[1] != times:
+            raise ValueError(
+                f"inputs[{name!r}] has the shape {array.shape}, with a row for each time. Time "
+                "is the last axis, so transpose it. If it is a batch as it stands, give steps."
+            )
+
+
+def _sample(function: Callable[[Any], ArrayLike], times: np.ndarray, name: str) -> np.ndarray:
+    """Return the values (..., times) of the ``function`` that the user gave for the input ``name``.
+
+    It is first called with all times at once. If it cannot take them, it is called for each.
+    """
     samples = None
     with suppress(TypeError, ValueError, IndexError):
         at_once = np.asarray(function(times.copy()))
-        if at_once.shape[-1:] == times.shape and at_once.dtype.kind in "fiub":
+        is_real = at_once.dtype.kind in "fiub"
+        if at_once.shape[-1:] == times.shape and is_real:
             samples = at_once.astype(float)
     if samples is None:
         one_by_one = [function(t) for t in times.tolist()]

@@ -1,128 +1,132 @@
-"""A batch of trajectories: their outputs and bounds, coefficients, gradients, and a state space."""
+"""The evaluation of a batch of transient queries: the steps, their error bound and the outputs.
+
+The work is nested in three levels:
+
+1. Queries with the same parameter values share a `Stepper` and the tables of the error bound.
+2. A chunk of those queries makes its steps together, with one `ErrorEstimator`.
+3. The steps come in windows. The outputs are read off each window, which is then dropped.
+
+Letters in shapes: n queries, K basis vectors, and m sensors in an array.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ...parameters.derivatives import derivatives
-from .error_estimator import Auditor, Ledger
+from .error_estimator import ErrorEstimator, ResidualNorms, StateBounds, recursion_constants
 from .signals import InputBatch
-from .stepper import Stepper, teams
-from .transient_outputs import GaugeThetas, weighted
-from .transient_surrogate import TransientSurrogate, TransientThetas
+from .stepper import Stepper, TimeWindow
+from .transient_outputs import OutputThetas, TransientOutput
+from .transient_surrogate import TransientSurrogate
 
 
 class TransientAnswers(NamedTuple):
-    """For n queries: the ``errors`` and ``relative`` bounds (n,), and each output's ``values``
-    and ``bounds`` (n, times, m)."""
+    """The numbers that a `TransientSolution` reports, with the queries on the first axis.
+
+    Attributes:
+        errors: The bounds on the errors of the trajectories, shape (n,).
+        relative: The bounds on their relative errors, shape (n,).
+        outputs: Each output at each time by name, shape (n, times), or (n, times, m) for sensors.
+        output_bounds: Bounds on their errors, in the same shapes.
+    """
 
     errors: np.ndarray
     relative: np.ndarray
-    values: dict[str, np.ndarray]
-    bounds: dict[str, np.ndarray]
+    outputs: dict[str, np.ndarray]
+    output_bounds: dict[str, np.ndarray]
 
 
-def _gauge_thetas(model: TransientSurrogate, row: np.ndarray) -> dict[str, GaugeThetas]:
-    names = model.blocks.box.names
-    return {
-        n: g.parts(g.thetas.evaluate_finite(row[None], names)[0]) for n, g in model.gauges.items()
-    }
-
-
+# Where no stability bound is known, infinities meet zeros on the way to an infinite bound.
 @np.errstate(all="ignore")
-def answer_batch(model: TransientSurrogate, drive: InputBatch) -> TransientAnswers:
-    """Make all the steps of ``drive``, and keep no state."""
-    shapes = {name: (len(drive), drive.steps + 1, g.width) for name, g in model.gauges.items()}
-    values, bounds = ({n: np.empty(shape) for n, shape in shapes.items()} for _ in range(2))
-    errors, relative = np.empty((2, len(drive)))
-    for row, group in drive.groups():
-        stepper, thetas = Stepper(model, row), _gauge_thetas(model, row)
-        auditor = Auditor(model, row, stepper, drive.steps, len(group))
-        gauges = {name: gauge.on(stepper.change) for name, gauge in model.gauges.items()}
-        for queries in teams(group):
-            ledger = Ledger(auditor, len(queries))
-            for stretch in stepper.stretches(drive, queries):
-                if not np.isfinite(stretch.states[-1]).all():
-                    raise OverflowError(
-                        f"The solution overflows at {model.blocks.box.describe(row)}. Keep to the "
-                        "parameter ranges, and check the units of inputs."
-                    )
-                # A later stretch starts where the one before has ended.
-                new = slice(int(stretch.first > 0), None)
-                parts = [part[new] for part in (stretch.states, *ledger.add(stretch))]
-                shape, times = parts[0].shape[:2], stretch.first + len(stretch.states)
-                states, *entries = (part.reshape(-1, *part.shape[2:]) for part in parts)
-                place = queries, slice(times - shape[0], times)
-                for name, gauge in gauges.items():
-                    own = gauge.values(thetas[name], states), gauge.bounds(thetas[name], *entries)
-                    for whole, part in zip((values, bounds), own):
-                        whole[name][place] = part.reshape(*shape, -1).swapaxes(0, 1)
-            errors[queries], relative[queries] = ledger.totals()
-    return TransientAnswers(errors, relative, values, bounds)
+def answer_batch(surrogate: TransientSurrogate, batch: InputBatch) -> TransientAnswers:
+    """Make all the steps of ``batch``, and return the outputs and bounds. No state is kept.
 
-
-def coefficients(model: TransientSurrogate, drive: InputBatch) -> np.ndarray:
-    """The coordinates in the basis, shape (n, times, K)."""
-    found = np.empty((len(drive), drive.steps + 1, model.latent_dim))
-    for row, group in drive.groups():
-        stepper = Stepper(model, row)
-        for queries in teams(group):
-            for first, _, states in stepper.stretches(drive, queries):
-                own = stepper.widened(states)[..., : model.latent_dim].swapaxes(0, 1)
-                found[queries, first : first + len(states)] = own
-    return found
-
-
-def gradients(model: TransientSurrogate, drive: InputBatch) -> dict[str, np.ndarray]:
-    """Those of each output by the parameters, shape (n, times, m, S).
-
-    The derivative of the state by each parameter takes the same steps as the state. Its load has
-    the derivatives of the thetas, those of the operator and of the mass on the state itself. That
-    load lies outside a shortcut, so none is taken.
+    Raises:
+        OverflowError: A state is not finite.
     """
-    model = model.without_shortcut
-    box, clock, size = model.blocks.box, model.clock, model.latent_dim
-    count, gauges, table = len(box.names), model.gauges, model.galerkin
-    found = {n: np.empty((len(drive), drive.steps + 1, g.width, count)) for n, g in gauges.items()}
-    for row, group in drive.groups() if gauges and count else ():
-        stepper, thetas = Stepper(model, row), _gauge_thetas(model, row)
-        slopes = model.counts.split_thetas(derivatives(model.blocks.thetas, box, row[None])[0])
-        own = {name: derivatives(g.thetas, box, row[None])[0] for name, g in gauges.items()}
-        by_parameter = [TransientThetas(*parts) for parts in zip(*slopes)]
-        for query in group:
-            start = np.zeros((count, size))
-            for first, channels, states in stepper.stretches(drive, np.array([query])):
-                x = states[:, 0]
-                more = np.tensordot(slopes.operator, clock.mean(x) @ table.operator, 1)
-                more += np.tensordot(slopes.mass, clock.rate(x) @ table.mass, 1)
-                more = stepper.solve(-more.reshape(-1, size)).reshape(more.shape).swapaxes(0, 1)
-                loads = np.hstack([channels @ slope.loads for slope in by_parameter])
-                lifts = np.hstack([stepper.lifts(slope, channels, first) for slope in by_parameter])
-                moves = stepper.march(start, loads, lifts, more)
-                start = moves[-1, :, :size]
-                for name, gauge in gauges.items():
-                    direct = np.stack([gauge.values(gauge.parts(s), x) for s in own[name]], axis=2)
-                    changes = gauge.changes(thetas[name], x, moves).mT
-                    found[name][query, first : first + len(x)] = direct + changes
-        for name in [name for name in found if not np.isfinite(found[name][group]).all()]:
-            raise ValueError(
-                f"The output {name!r} has no finite gradient at {box.describe(row)}. Keep to "
-                "values where every theta is differentiable."
-            )
-    return found
+    shapes = {
+        name: (len(batch), batch.steps + 1, *output.value_shape)
+        for name, output in surrogate.outputs.items()
+    }
+    answers = TransientAnswers(
+        errors=np.empty(len(batch)),
+        relative=np.empty(len(batch)),
+        outputs={name: np.empty(shape) for name, shape in shapes.items()},
+        output_bounds={name: np.empty(shape) for name, shape in shapes.items()},
+    )
+    for row, group in batch.groups():
+        _answer_group(surrogate, batch, row, group, answers)
+    return answers
 
 
-def state_space(model: TransientSurrogate, row: np.ndarray, names: list[str]) -> list[np.ndarray]:
-    """A, B, C and D from the inputs to the linear outputs called ``names``, at ``row`` (S,).
+def _answer_group(
+    surrogate: TransientSurrogate,
+    batch: InputBatch,
+    row: np.ndarray,
+    group: np.ndarray,
+    answers: TransientAnswers,
+) -> None:
+    """Fill in the ``answers`` of the ``group`` of queries whose parameter values are ``row``."""
+    stepper = Stepper(surrogate, row)
+    output_thetas = surrogate.output_thetas(row)
+    residual_norms = ResidualNorms(surrogate, stepper, residual_count=batch.steps * len(group))
+    mass_continuity = float(stepper.thetas.mass_continuity)
+    constants = recursion_constants(surrogate, row, batch.steps, mass_continuity)
+    outputs = surrogate.outputs
+    if stepper.basis is not None:
+        outputs = {name: output.restrict(stepper.basis.T) for name, output in outputs.items()}
 
-    An input u in the Dirichlet data enters with its derivative: M z' + A z = f u - N u'. The state
-    z + M^-1 N u does without that.
-    """
-    thetas, size, gauges = model.thetas(row), model.latent_dim, _gauge_thetas(model, row)
-    loads, operator, mass = model.galerkin.summed(thetas.operator, thetas.mass)
-    lifts = thetas.extensions[1:]
-    forcing = thetas.loads[1:] @ loads - lifts @ operator[size:]
-    right = np.vstack([-operator[:size], forcing, lifts @ mass[size:]]).T
-    A, B, N = np.split(np.linalg.solve(mass[:size].T, right), [size, size + len(lifts)], axis=1)
-    C = np.hstack([weighted(gauges[name].linear, model.gauges[name].linear) for name in names]).T
-    return [A, B - A @ N, C[:, :size], C[:, size:] @ lifts.T - C[:, :size] @ N]
+    for queries in stepper.chunks(group):
+        estimator = ErrorEstimator(residual_norms, constants, len(queries))
+        for window in stepper.windows(batch, queries):
+            if not np.isfinite(window.states[-1]).all():
+                raise OverflowError(
+                    f"The solution overflows at {surrogate.blocks.box.describe(row)}. Keep to the "
+                    "parameter ranges, and check the units of inputs."
+                )
+            state_bounds = estimator.advance(window)
+            _record_outputs(outputs, output_thetas, window, state_bounds, queries, answers)
+        answers.errors[queries], answers.relative[queries] = estimator.total_bounds()
+
+
+def _record_outputs(
+    outputs: dict[str, TransientOutput],
+    thetas: dict[str, OutputThetas],
+    window: TimeWindow,
+    state_bounds: StateBounds,
+    queries: np.ndarray,
+    answers: TransientAnswers,
+) -> None:
+    """Write the ``outputs`` and their bounds in one ``window`` of ``queries`` into ``answers``."""
+    # The first time of a later window has been recorded as the last of the one before.
+    skipped = 0 if window.is_initial else 1
+    times = slice(window.start + skipped, window.stop)
+
+    def flatten(series: np.ndarray) -> np.ndarray:
+        """Merge the axes of the new times and of the queries."""
+        return series[skipped:].reshape(-1, *series.shape[2:])
+
+    def by_query(rows: np.ndarray, value_shape: tuple[int, ...]) -> np.ndarray:
+        """Part those axes again, with the queries first."""
+        return rows.reshape(-1, len(queries), *value_shape).swapaxes(0, 1)
+
+    states = flatten(window.states)
+    magnitudes, errors, norms = map(flatten, state_bounds)
+    for name, output in outputs.items():
+        values = output.values(thetas[name], states)
+        bounds = output.bounds(thetas[name], magnitudes, errors, norms)
+        answers.outputs[name][queries, times] = by_query(values, output.value_shape)
+        answers.output_bounds[name][queries, times] = by_query(bounds, output.value_shape)
+
+
+def batch_coefficients(surrogate: TransientSurrogate, batch: InputBatch) -> np.ndarray:
+    """Make the steps of ``batch``, and return the coordinates in the basis, shape (n, times, K)."""
+    size = surrogate.latent_dim
+    coefficients = np.empty((len(batch), batch.steps + 1, size))
+    for row, group in batch.groups():
+        stepper = Stepper(surrogate, row)
+        for queries in stepper.chunks(group):
+            for window in stepper.windows(batch, queries):
+                coordinates = stepper.prolong(window.states)[..., :size]
+                coefficients[queries, window.start : window.stop] = coordinates.swapaxes(0, 1)
+    return coefficients
