@@ -19,6 +19,7 @@ import problems
 import shapes
 import transients
 from common import random_values
+from dolfinx_nlrom.models.model import blocks_of
 from dolfinx_nlrom.storage import archive
 from large_models import with_charts
 from processes import ROOT, WITHOUT_FENICSX, python, run
@@ -32,10 +33,12 @@ VALUES = np.array([[0.3, -0.8], [1.7, 0.5]])
 
 
 def answers(model, values=VALUES):
+    """Every number that ``model`` gives at ``values``, in the order of the fixtures' JSON files."""
     s = model.solve(values)
-    named = (s.outputs, s.output_bounds, s.output_gradients)
     parts = [s.coefficients, s.error_bound, s.relative_error_bound, s.certified]
-    return np.concatenate([np.ravel(x) for x in parts + [x for d in named for x in d.values()]])
+    for by_name in (s.outputs, s.output_bounds, s.output_gradients):
+        parts += by_name.values()
+    return np.concatenate([np.ravel(part) for part in parts])
 
 
 def rewritten(target, changes, compression=zipfile.ZIP_STORED, original=MODEL):
@@ -77,7 +80,7 @@ def test_version_2_files_open_whole(name, define):
     values, expected = json.loads((FIXTURES / "version2.json").read_text())[name]
     np.testing.assert_allclose(answers(model, values), expected, 1e-6, 1e-11)
     assert reference.check(model, values)[0].max() < 0.1
-    assert model.charts > 1 or model._blocks.stability.pointwise
+    assert model.charts > 1 or blocks_of(model).stability.pointwise
 
 
 def test_a_version_2_file_of_complex_waves_opens_in_the_real_build():
@@ -229,6 +232,7 @@ def test_a_custom_feature_map_is_asked_for_again(vortices, tmp_path):
 
 
 def huge_array():
+    """A .npy member that declares eight terabytes, and holds nothing."""
     header = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
     np.lib.format.write_array_header_1_0(buffer := io.BytesIO(), header)
     return buffer.getvalue()
@@ -321,7 +325,7 @@ def test_an_array_of_another_shape_never_reaches_a_kernel(tmp_path_factory, fixt
     assert shape == array.shape or (free and axis == 1) or unread
     values = random_values(model, 20)
     signals = [dict.fromkeys(model.inputs, 1)] if "transient" in fixture else []
-    solution = model.solve(values[model._blocks.box.allows(values)], *signals)
+    solution = model.solve(values[blocks_of(model).box.allows(values)], *signals)
     assert not np.isnan(solution.error_bound).any()
 
 

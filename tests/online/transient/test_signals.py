@@ -16,6 +16,7 @@ import dolfinx_nlrom as nlrom
 import transients
 from dolfinx_nlrom.models.transient_model import TransientModel, transient_surrogate_of
 from dolfinx_nlrom.online.transient.rational_krylov import RationalKrylov
+from dolfinx_nlrom.online.transient.tuning import SteppingTuning
 from time_loop import TimeLoop
 
 pytestmark = pytest.mark.serial
@@ -23,8 +24,9 @@ VALUES = np.array([[0.3, 2], [1.5, 1], [2, 0.5]])
 NOISE = np.random.default_rng(0).normal(size=(2, 3, 1500))
 
 
-def with_shortcut(model, shortcut):
-    return TransientModel(replace(transient_surrogate_of(model), rational_krylov=shortcut))
+def altered(model, **fields):
+    """A copy of ``model`` with other ``fields`` in its surrogate."""
+    return TransientModel(replace(transient_surrogate_of(model), **fields))
 
 
 @pytest.fixture(scope="module", params=["implicit_euler", "crank_nicolson"])
@@ -44,12 +46,12 @@ def block():
     arrays(float, (2, 13), elements=st.floats(-100, 100).map(lambda x: round(x, 3))),
     st.sampled_from([None, RationalKrylov((3.0,), 1), RationalKrylov((1.0, 30.0), 3)]),
 )
-def test_no_signal_and_no_shortcut_gives_a_false_bound(rich, values, signals, shortcut):
+def test_no_signal_and_no_krylov_subspace_gives_a_false_bound(rich, values, signals, krylov):
     model, loop = rich
-    loop.check(with_shortcut(model, shortcut), values, dict(zip(model.inputs, signals)))
+    loop.check(altered(model, rational_krylov=krylov), values, dict(zip(model.inputs, signals)))
 
 
-def test_a_shortcut_keeps_the_tolerance(block, rich):
+def test_a_krylov_subspace_keeps_the_tolerance(block, rich):
     model, loop = block
     assert 2 * transient_surrogate_of(model).rational_krylov.depth < model.latent_dim
     for values in ([0.1, 1, 0.1, 1], [0.4] * 4):
@@ -57,7 +59,8 @@ def test_a_shortcut_keeps_the_tolerance(block, rich):
     # A deep one holds all that drives a problem, or it would not reach the whole space's bound.
     model, signals = rich[0], dict(zip(rich[0].inputs, NOISE[:, 0, :13]))
     deep, none = (
-        with_shortcut(model, s).solve(VALUES, signals) for s in (RationalKrylov((9.0,), 13), None)
+        altered(model, rational_krylov=krylov).solve(VALUES, signals)
+        for krylov in (RationalKrylov((9.0,), 13), None)
     )
     assert (deep.error_bound <= 1.5 * none.error_bound + 1e-9).all()
 
@@ -124,19 +127,41 @@ def test_a_long_signal_keeps_its_bound_in_bounded_memory(rich, block):
     assert peak < 8 * 8 * 100_000 and solution.relative_error_bound <= 1e-4
 
 
+def test_the_sizes_of_windows_and_chunks_change_only_the_rounding(rich):
+    model, signals = rich[0], dict(zip(rich[0].inputs, NOISE[:, :, :13]))
+    small = altered(
+        model, tuning=SteppingTuning(window_states=5, min_window_steps=2, chunk_queries=2)
+    )
+    whole, cut = model.solve(VALUES[0], signals), small.solve(VALUES[0], signals)
+    np.testing.assert_allclose(cut.error_bound, whole.error_bound, 1e-2, 1e-9)
+    np.testing.assert_allclose(cut.coefficients, whole.coefficients, atol=1e-9)
+    for name, output in whole.outputs.items():
+        np.testing.assert_allclose(cut.outputs[name], output, 1e-9, 1e-9)
+        np.testing.assert_allclose(cut.output_bounds[name], whole.output_bounds[name], 1e-2, 1e-9)
+        np.testing.assert_allclose(
+            cut.output_gradients[name], whole.output_gradients[name], 1e-9, 1e-9
+        )
+    # Fields can be asked for in any order, across the windows.
+    expected, fields = model.reconstruct(whole)[1], small.reconstruct(cut)[1]
+    for index in (11, 0, 5, 6, 12, 3):
+        np.testing.assert_allclose(fields[index].x.array, expected[index].x.array, atol=1e-9)
+
+
 def test_gradients_against_differences_of_the_time_loop(rich):
     model, loop = rich
     signals, row = dict(zip(model.inputs, NOISE[:, 0, :13])), VALUES[1]
-    found = model.solve(row, signals).output_gradients
+    gradients = model.solve(row, signals).output_gradients
     for j, step in enumerate(1e-5 * np.eye(2)):
         ends = [(end, loop.trajectory(end, signals)) for end in (row + step, row - step)]
         for name in loop.outputs:
             slope = np.subtract(*(loop.output(name, *end) for end in ends)) / 2e-5
-            assert abs(found[name][:, j] - slope).max() <= 1e-3 * abs(slope).max()
+            assert abs(gradients[name][:, j] - slope).max() <= 1e-3 * abs(slope).max()
     signals = dict(zip(model.inputs, NOISE[:, 0]))
     ends = (model.solve(row + [h, 0], signals).outputs["sensors"] for h in (1e-5, -1e-5))
-    found = model.solve(row, signals).output_gradients["sensors"][..., 0]
-    np.testing.assert_allclose(found, np.subtract(*ends) / 2e-5, atol=1e-4 * abs(found).max())
+    gradients = model.solve(row, signals).output_gradients["sensors"][..., 0]
+    np.testing.assert_allclose(
+        gradients, np.subtract(*ends) / 2e-5, atol=1e-4 * abs(gradients).max()
+    )
 
 
 def test_the_state_space_has_the_response_of_the_time_loop(rich):
