@@ -33,6 +33,7 @@ A row of thetas
     `transient_equation`.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -172,7 +173,7 @@ def transient_equation(
     product = extensions.product
     terms = [*operator.terms, *mass.terms]
     written_loads = _written_loads(load, product, check) or [_zero_load(product)]
-    loads = _stack(written_loads + _extension_loads(terms, extensions), product)
+    loads = _stack([*written_loads, *_extension_loads(terms, extensions)], product)
     shift: Expression = ("parameter", shift_index)
     mass_thetas = [times(shift, theta) for theta in mass.thetas]
     equation = Equation(
@@ -268,20 +269,20 @@ def _written_loads(linear: AffineSum, product: InnerProduct, check: SelfCheck) -
     return [load for load in loads if global_max(product.comm, abs(load.vector)) > 0]
 
 
-def _extension_loads(terms: list[AffineTerm], extensions: DirichletExtensions) -> list[_LoadTerm]:
-    """Return the load -A_p e_g for each of the bilinear ``terms`` and extensions. Collective."""
+def _extension_loads(
+    terms: list[AffineTerm], extensions: DirichletExtensions
+) -> Iterator[_LoadTerm]:
+    """Yield the load -A_p e_g for each of the bilinear ``terms`` and extensions. Collective."""
     if not extensions.thetas:
-        return []
-    loads = []
+        return
     for term in terms:
         roundings = extensions.image_rounding(term.form)
         images = extensions.images(term.form)
         for theta, image, rounding in zip(extensions.thetas, images.T, roundings):
-            loads.append(_LoadTerm(times(term.theta, theta), -image, rounding))
-    return loads
+            yield _LoadTerm(times(term.theta, theta), -image, rounding)
 
 
-def _nonzero(extension_loads: list[_LoadTerm]) -> list[_LoadTerm]:
+def _nonzero(extension_loads: Iterable[_LoadTerm]) -> list[_LoadTerm]:
     """Leave out the loads without rounding: their term does not touch their extension."""
     return [load for load in extension_loads if load.rounding]
 

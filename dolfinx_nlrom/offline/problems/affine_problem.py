@@ -129,7 +129,7 @@ class AffineProblem:
         self.parameters = self._discrete.self_check.translator.parameters
 
     def solve(self, values: Values) -> fem.Function | list[fem.Function]:
-        """Solve the problem in full, as it was written and with no interpolation. Collective.
+        """Solve the problem in full, with its forms as they were written. Collective.
 
         Args:
             values: Parameter values, as for `Model.solve`.

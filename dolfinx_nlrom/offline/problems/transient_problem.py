@@ -126,7 +126,7 @@ class TransientProblem:
     def solve(
         self, values: Values, inputs: Inputs | None = None, *, steps: int | None = None
     ) -> list[fem.Function] | list[list[fem.Function]]:
-        """Make the time steps in full, with no interpolation. Collective.
+        """Make the time steps in full, with the forms as they were written. Collective.
 
         Args:
             values: Parameter values, as for `Model.solve`.
