@@ -86,8 +86,8 @@ class Statement:
 def has_complex_data(arguments: ProblemArguments) -> bool:
     """Return whether the problem has a complex number, and so needs complex arithmetic.
 
-    The Function ``u`` is first refused anywhere but in the outputs: the search skips it, because
-    its values are not data. Collective.
+    The Function ``u`` stands for the solution, so its values are not data. It is first refused in
+    the forms and the conditions, where they would count as such. Collective.
     """
     refuse_unknown(
         arguments.u,
