@@ -1,4 +1,7 @@
-"""Inputs of the kinds that once gave a wrong answer and called it certified, or hung or crashed."""
+"""Inputs on which a reduced model can easily be wrong and certified, or hang or crash.
+
+Most tests change one thing in a `Square`, which they call ``s``, and hand it to `assert_right`.
+"""
 
 import warnings
 
@@ -21,37 +24,74 @@ from reference import Reference
 
 
 class Square:
-    """The unit square with u = 0 at x = 0, a unit load, and p and q in [1, 2]."""
+    """The Poisson problem on the unit square with u = 0 at x = 0, a unit load, and two parameters.
+
+    Args:
+        cells: The cells along each side.
+        element: The element of the space ``V``, which has the trial and test functions u and v.
+        p: The range of the parameter ``p``.
+        q: The range of the parameter ``q``.
+
+    Attributes:
+        x: The spatial coordinate.
+        K: The integrand grad(u) . grad(v).
+    """
 
     def __init__(self, cells=10, element=("Lagrange", 1), p=(1, 2), q=(1, 2)):
         self.msh, self.V, self.u, self.v = problems.square(cells, element)
-        self.p, self.q = nlrom.Parameter(self.msh, "p", *p), nlrom.Parameter(self.msh, "q", *q)
-        self.x, self.K = ufl.SpatialCoordinate(self.msh), inner(grad(self.u), grad(self.v))
+        self.p = nlrom.Parameter(self.msh, "p", *p)
+        self.q = nlrom.Parameter(self.msh, "q", *q)
+        self.x = ufl.SpatialCoordinate(self.msh)
+        self.K = inner(grad(self.u), grad(self.v))
 
     def arguments(self, **changes):
-        bcs = changes["bcs"] if "bcs" in changes else [condition(self.V, 0, problems.left)]
-        plain = dict(a=self.K * dx, bcs=bcs, parameters=[self.p, self.q])
-        return plain | ({} if "L" in changes else dict(L=self.v * dx)) | changes
+        """Return the arguments of AffineProblem, with these ``changes``."""
+        arguments = dict(a=self.K * dx, parameters=[self.p, self.q]) | changes
+        # These two defaults exist on a scalar space only, so they are made only when needed.
+        if "bcs" not in changes:
+            arguments["bcs"] = [condition(self.V, 0, problems.left)]
+        if "L" not in changes:
+            arguments["L"] = self.v * dx
+        return arguments
 
     def function(self, element, formula):
+        """Return a Function of this ``element`` that interpolates a NumPy ``formula`` of x."""
         function = fem.Function(fem.functionspace(self.msh, element))
         function.interpolate(formula)
         return function
 
 
-def assert_right(arguments, rtol=1e-6, certified=True, truth=None, more=(), **tuning):
-    """The model meets ``rtol``, and no bound is below the error against LinearProblem."""
+def assert_right(arguments, rtol=1e-6, certified=True, reference_arguments=None, **tuning):
+    """Assert that a linear model meets ``rtol``, and that no bound is below its error.
+
+    The errors are those against DOLFINx's LinearProblem, at three random points and at the lowest
+    and the highest corner of the box.
+
+    Args:
+        arguments: The arguments of the problem.
+        rtol: The tolerance of the model.
+        certified: Whether its answers must be certified, or must not.
+        reference_arguments: The arguments for DOLFINx, if they are others.
+        **tuning: The problem's tuning constants.
+
+    Returns:
+        The model.
+    """
     model = nlrom.reduce(tuned.problem(arguments, **tuning), rtol, linear=True, samples=256)
-    values = np.vstack([random_values(model, 3), np.transpose([*model.parameters.values()]), *more])
+    corners = np.transpose(list(model.parameters.values()))
+    values = np.vstack([random_values(model, 3), corners])
     assert (model.solve(values).certified == certified).all()
-    assert Reference(**truth or arguments).check(model, values)[0].max() <= rtol
+    errors, _ = Reference(**(reference_arguments or arguments)).check(model, values)
+    assert errors.max() <= rtol
     return model
 
 
 @pytest.mark.parametrize("kind", ["quotient", "square", "root", "product", "tensor"])
 def test_whole_numbers_beside_a_parameter_are_real(kind):
+    """The C code of a conditional of whole numbers has integers, which truncate and overflow."""
     s = Square()
-    step, large = conditional(s.x[0] < 0.5, 1, 10), conditional(s.x[1] < 0.5, 100000, 1)
+    step = conditional(s.x[0] < 0.5, 1, 10)
+    large = conditional(s.x[1] < 0.5, 100000, 1)
     changes = {
         "quotient": dict(a=(s.p * s.K / step + s.u * s.v) * dx),
         "square": dict(L=(s.p * large) ** 2 * s.v * dx),
@@ -72,6 +112,7 @@ def test_whole_numbers_that_dolfinx_cuts_are_followed_with_a_warning():
 @pytest.mark.parametrize("as_theta", [False, True])
 @pytest.mark.parametrize("kind", ["tr", "det", "index", "diff"])
 def test_variables(kind, as_theta):
+    """A ``ufl.variable`` of parameters may be inside a form, or be part of its theta."""
     s = Square()
     F = ufl.variable(ufl.as_matrix([[s.p, 0], [0, s.q]]))
     factor = {
@@ -93,22 +134,27 @@ def test_a_quadrature_element_sets_the_rule_of_its_whole_integral(degree):
 
 @pytest.mark.parametrize("parametric", [True, False])
 def test_several_rules_in_one_form_give_the_sum_of_the_integrals(parametric):
+    """There is a warning exactly if DOLFINx assembles the user's forms to something else."""
     s = Square(p=(0.1, 10))
+    stiffness = s.p * s.K * dx
     mass = s.u * s.v
     integrals = [(1 + s.x[0]) * mass * dx(degree=1), exp(-s.x[0]) * mass * dx]
-    a = sum(integrals) + s.p * s.K * dx if parametric else [s.p * s.K * dx, sum(integrals)]
+    forms = [sum(integrals) + stiffness] if parametric else [stiffness, sum(integrals)]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        problem = nlrom.AffineProblem(**s.arguments(a=a))
-    model, reference = nlrom.reduce(problem, 1e-8), Reference(**s.arguments())
+        problem = nlrom.AffineProblem(**s.arguments(a=forms))
+    model = nlrom.reduce(problem, 1e-8)
+
+    reference = Reference(**s.arguments())
     with reference.at([0.1, 1]):
-        A = sum(map(reference.on_free, [s.p * s.K * dx, *integrals]))
-        whole = reference.on_free(sum(integrals) + s.p * s.K * dx if parametric else a[1])
-        wrong = not np.allclose(whole + (0 if parametric else reference.on_free(a[0])), A, 0, 1e-12)
-    assert any("sum of its integrals" in str(w.message) for w in caught) == wrong
-    exact = np.linalg.solve(A, reference.on_free(s.v * dx))
-    found = reference.gather(model.reconstruct(model.solve([0.1, 1])).x.array)
-    np.testing.assert_allclose(found[reference.gather(reference.free)], exact, 1e-7)
+        by_integral = sum(map(reference.on_free, [stiffness, *integrals]))
+        by_form = sum(map(reference.on_free, forms))
+    dolfinx_differs = not np.allclose(by_form, by_integral, rtol=0, atol=1e-12)
+    assert any("sum of its integrals" in str(w.message) for w in caught) == dolfinx_differs
+
+    exact = np.linalg.solve(by_integral, reference.on_free(s.v * dx))
+    reduced = reference.gather(model.reconstruct(model.solve([0.1, 1])).x.array)
+    np.testing.assert_allclose(reduced[reference.gather(reference.free)], exact, 1e-7)
 
 
 def test_dolfinx_s_mixing_of_rules_is_reported():
@@ -122,6 +168,7 @@ def test_dolfinx_s_mixing_of_rules_is_reported():
 
 
 def stiff_strip(highest):
+    """Return a problem with a contrast of 1e8, whose reaction is negative down to -``highest``."""
     s = Square(24, p=(0, highest))
     return s.arguments(a=(conditional(s.x[0] < 0.25, 1e8, 1.0) * s.K - s.p * s.u * s.v) * dx)
 
@@ -133,12 +180,9 @@ def test_a_stiff_region_does_not_raise_the_coercivity_bound():
     with reference.at(reference.centre):
         M = reference.on_free(reference.a)
     with reference.at([4.35, 1]):
-        true = scipy.linalg.eigvalsh(reference.on_free(reference.a), M)[0]
-    assert (
-        true / 3
-        < nlrom.AffineProblem(**arguments)._discrete.stability.bound(np.array([[4.35, 1]]))
-        <= true
-    )
+        coercivity = scipy.linalg.eigvalsh(reference.on_free(reference.a), M)[0]
+    bound = nlrom.AffineProblem(**arguments)._discrete.stability.bound(np.array([[4.35, 1]]))
+    assert coercivity / 3 < bound <= coercivity
     with pytest.raises(ValueError, match="not coercive at p = [56]"):
         nlrom.reduce(nlrom.AffineProblem(**stiff_strip(6)))
 
@@ -146,6 +190,7 @@ def test_a_stiff_region_does_not_raise_the_coercivity_bound():
 @pytest.mark.parametrize("proof", ["dominance", "inertia", "chance"])
 @pytest.mark.parametrize("stiff", [(0, 0.25), (0.5, 0.75), (2, 3)])
 def test_the_minorant_is_below_the_inner_product(proof, stiff):
+    """The ``stiff`` strip is at the Dirichlet boundary, floats inside, or is outside the square."""
     s = Square(12, ("Lagrange", 1 if proof == "dominance" else 2))
     solvers = tuned.NO_FACTOR if proof == "chance" else SolverTuning()
     k = conditional(ufl.And(s.x[0] > stiff[0], s.x[0] < stiff[1]), 1e5, 1.0)
@@ -158,11 +203,16 @@ def test_the_minorant_is_below_the_inner_product(proof, stiff):
     assert ("but for a chance of 1e-12" in str(nlrom.reduce(problem, 0.1))) == (proof == "chance")
 
 
+def right(x):
+    return np.isclose(x[0], 1)
+
+
 @pytest.mark.parametrize("case", ["tiny load", "loose solver", "two thetas", "reference"])
 def test_an_offset_in_the_dirichlet_data_does_not_count_towards_the_norm(case):
     s = Square()
-    k, right = conditional(s.x[0] < 0.5, s.p, 1.0), lambda x: np.isclose(x[0], 1)
-    hot, tiny = condition(s.V, 300, problems.left), 1e-6 * s.v * dx
+    k = conditional(s.x[0] < 0.5, s.p, 1.0)
+    hot = condition(s.V, 300, problems.left)
+    tiny = 1e-6 * s.v * dx
     loose = {"ksp_type": "gmres", "pc_type": "bjacobi", "ksp_rtol": 1e-5}
     changes = {
         "tiny load": dict(bcs=[hot], L=tiny),
@@ -173,14 +223,18 @@ def test_an_offset_in_the_dirichlet_data_does_not_count_towards_the_norm(case):
         ),
     }[case]
     arguments = s.arguments(a=k * s.K * dx, outputs={"slope": s.v.dx(0) * dx}, **changes)
-    problem, reference = nlrom.AffineProblem(**arguments), Reference(**arguments)
+    problem = nlrom.AffineProblem(**arguments)
+    reference = Reference(**arguments)
     model = nlrom.train(nlrom.project(problem, nlrom.eigenbasis(problem, 12)), 12)
     for row in ([1.0, 1.0], [1.9, 1.9]):
-        solution, exact = model.solve(row), reference.solve(row)
+        solution = model.solve(row)
+        exact = reference.solve(row)
         error = reference.norm(exact - model.reconstruct(solution).x.array)
-        norm = reference.norm(exact - (300 * row[0] if case == "two thetas" else 300))
+        offset = 300 * row[0] if case == "two thetas" else 300
+        norm = reference.norm(exact - offset)
         assert error / norm <= solution.relative_error_bound
-        assert case in ("two thetas", "reference") or solution.relative_error_bound < 0.2
+        if case in ("tiny load", "loose solver"):
+            assert solution.relative_error_bound < 0.2
         miss = solution.outputs["slope"] - reference.output("slope", row, exact)
         assert abs(miss) <= solution.output_bounds["slope"]
     if case == "tiny load":
@@ -190,7 +244,9 @@ def test_an_offset_in_the_dirichlet_data_does_not_count_towards_the_norm(case):
 @pytest.mark.parametrize("corner", [(1, 1), (0, 1), (1, 0), (0, 0)])
 def test_a_stated_coercivity_is_proved_at_every_corner(corner):
     s = Square(p=(0, 1), q=(0, 1))
-    p, q = (t if high else 1 - t for t, high in zip((s.p, s.q), corner))
+    # These are one at the corner, where the statement is wrong.
+    p = s.p if corner[0] == 1 else 1 - s.p
+    q = s.q if corner[1] == 1 else 1 - s.q
     a = (s.K + 20 * p * q * (s.x[1] - 0.5) * s.u * s.v) * dx
     arguments = s.arguments(a=a, inner_product=s.K * dx)
     with pytest.raises(ValueError, match=f"coercivity is 0.4 at p = {corner[0]}, q = {corner[1]}"):
@@ -227,13 +283,14 @@ def test_an_infinite_gradient_is_an_error():
 
 
 def test_dirichlet_dofs_in_any_order():
+    """DOLFINx's count of the owned dofs of a condition holds only if they are sorted."""
     s = Square(16)
     sides = [fem.locate_dofs_geometrical(s.V, lambda x, i=i: np.isclose(x[i], 0)) for i in (1, 0)]
-    unsorted, ordered = (
-        fem.dirichletbc(2.0, f(np.concatenate(sides)), s.V) for f in (np.array, np.unique)
-    )
+    dofs = np.concatenate(sides)
+    unsorted = fem.dirichletbc(2.0, dofs, s.V)
+    ordered = fem.dirichletbc(2.0, np.unique(dofs), s.V)
     arguments = s.arguments(a=(s.p * s.K + s.u * s.v) * dx, bcs=[unsorted])
-    assert_right(arguments, truth=arguments | dict(bcs=[ordered]))
+    assert_right(arguments, reference_arguments=arguments | dict(bcs=[ordered]))
 
 
 def test_a_high_contrast_is_not_taken_for_a_lack_of_coercivity():
@@ -243,14 +300,17 @@ def test_a_high_contrast_is_not_taken_for_a_lack_of_coercivity():
 
 def test_what_rounding_hides_is_not_called_not_coercive():
     s = Square(20, p=(1, 1e15))
+    a = conditional(s.x[0] < 0.5, 1.0, s.p) * s.K * dx
     with pytest.raises(ValueError, match="too ill-conditioned") as caught:
-        a = conditional(s.x[0] < 0.5, 1.0, s.p) * s.K * dx
         nlrom.reduce(nlrom.AffineProblem(**s.arguments(a=a)))
     assert "not coercive" not in str(caught.value)
 
 
 def interior_penalty(s, k, facet_k):
-    u, v, n, h = s.u, s.v, ufl.FacetNormal(s.msh), ufl.CellDiameter(s.msh)
+    """Return the symmetric interior penalty form, with the coefficient on cells and on facets."""
+    u, v = s.u, s.v
+    n = ufl.FacetNormal(s.msh)
+    h = ufl.CellDiameter(s.msh)
     consistency = dot(avg(grad(u)), jump(v, n)) + dot(avg(grad(v)), jump(u, n))
     penalty = 20 / avg(h) * jump(u) * jump(v)
     return (k * s.K + u * v) * dx + facet_k * (penalty - consistency) * dS
@@ -258,7 +318,7 @@ def interior_penalty(s, k, facet_k):
 
 def test_each_side_of_a_facet_has_its_own_branch():
     s = Square(6, ("DG", 1))
-    marker = s.function(("DG", 0), lambda x: 1.0 * (x[0] + x[1] / 2 > 0.6))
+    marker = s.function(("DG", 0), lambda x: np.where(x[0] + x[1] / 2 > 0.6, 1.0, 0.0))
     k = conditional(marker > 0.5, s.p, 1.0)
     a = interior_penalty(s, k, 2 * k("+") * k("-") / (k("+") + k("-")))
     assert_right(s.arguments(a=a, L=s.x[1] * s.v * dx, bcs=[]))
@@ -268,19 +328,21 @@ def test_each_side_of_a_facet_has_its_own_branch():
 def test_a_factor_that_needs_much_pivoting(options):
     msh = mesh.create_unit_square(MPI.COMM_WORLD, 80, 80, mesh.CellType.quadrilateral)
     V = fem.functionspace(msh, ("Lagrange", 1))
-    u, v, p = ufl.TrialFunction(V), ufl.TestFunction(V), nlrom.Parameter(msh, "p", 1, 2)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    p = nlrom.Parameter(msh, "p", 1, 2)
     a = (1e-7 * inner(grad(u), grad(v)) + p * (u.dx(0) + u.dx(1) / 2) * v) * dx
     arguments = dict(a=a, L=v * dx, bcs=[condition(V, 0, everywhere)], parameters=[p])
-    found = nlrom.AffineProblem(**arguments, petsc_options=options).solve(1.5).x.array
+    computed = nlrom.AffineProblem(**arguments, petsc_options=options).solve(1.5).x.array
     reference = Reference(**arguments, mumps={"mat_mumps_icntl_14": 2000})
     exact = reference.solve(1.5)
-    assert reference.norm(found - exact) < 1e-8 * reference.norm(exact)
+    assert reference.norm(computed - exact) < 1e-8 * reference.norm(exact)
 
 
 @pytest.mark.serial
 def test_an_upwind_flux_with_a_turning_wind():
     s = Square(10, ("DG", 1), p=(0.1, 1.2))
-    u, v, n = s.u, s.v, ufl.FacetNormal(s.msh)
+    u, v = s.u, s.v
+    n = ufl.FacetNormal(s.msh)
     b = ufl.as_vector([ufl.cos(s.p), ufl.sin(s.p)])
     a = (dot(b, grad(u)) + u) * v * dx + (abs(dot(b, n)) - dot(b, n)) / 2 * u * v * ufl.ds
     a += (abs(dot(b, n("+"))) / 2 * jump(v) - dot(b, n("+")) * avg(v)) * jump(u) * dS
@@ -288,6 +350,7 @@ def test_an_upwind_flux_with_a_turning_wind():
 
 
 def test_a_block_size_of_ten():
+    """DOLFINx's own matrix takes blocks up to nine, so this one is assembled by PETSc."""
     s = Square(4, ("Lagrange", 1, (10,)))
     coupling = sum(
         s.u[i].dx(0) * s.v[i + 1].dx(0) + s.u[i + 1].dx(0) * s.v[i].dx(0) for i in range(9)
@@ -307,26 +370,24 @@ def test_an_offset_at_an_inflow(inlet):
 
 def test_a_theta_that_dolfinx_cuts_is_refused():
     s = Square()
+    L = conditional(abs(s.q - 1.1) < 0.01, 3, 4) / 2 * s.v * dx
     with pytest.raises(ValueError, match="DOLFINx cuts .* in L"):
-        L = conditional(abs(s.q - 1.1) < 0.01, 3, 4) / 2 * s.v * dx
         nlrom.AffineProblem(**s.arguments(L=L))
 
 
 @pytest.mark.parametrize("kind", ["at an end", "everywhere", "pressure", "coordinates"])
 def test_a_load_that_cancels_is_no_fault(kind):
+    """The self-check must not take the rounding of terms that cancel for a wrong split."""
     s = Square(p=(0, 1))
     x, y = s.x
     pressure = s.function(("Lagrange", 1), lambda x: 101325 + x[0])
-    load = (
-        {
-            "at an end": ufl.det(ufl.as_matrix([[1 + s.p * x, 0], [0, 1]])) - 1,
-            "everywhere": ufl.div(s.q * grad(exp(3.3 * x) * ufl.sin(3.3 * y))),
-            "pressure": s.q * pressure - s.q * 101325,
-            "coordinates": (s.p + (x + 5e6)) - 5e6,
-        }[kind]
-        * s.v
-        * dx
-    )
+    source = {
+        "at an end": ufl.det(ufl.as_matrix([[1 + s.p * x, 0], [0, 1]])) - 1,
+        "everywhere": ufl.div(s.q * grad(exp(3.3 * x) * ufl.sin(3.3 * y))),
+        "pressure": s.q * pressure - s.q * 101325,
+        "coordinates": (s.p + (x + 5e6)) - 5e6,
+    }[kind]
+    load = source * s.v * dx
     arguments = s.arguments(L=[load, s.v * dx], outputs={"same": load})
     with warnings.catch_warnings(action="ignore"):  # An output of pure rounding meets no rtol.
         assert_right(arguments)

@@ -14,29 +14,34 @@ from hypothesis import strategies as st
 import dolfinx_nlrom as nlrom
 from dolfinx_nlrom.parameters import queries
 
+# The values of k and h that most files here hold, as numbers and in two notations.
 ROWS = [[1250.5, -0.5], [0.35, 2000.0], [7.0, 0.125]]
 BODY = "1250.5,-0.5\n0.35,2000\n7,0.125\n"
 EUROPEAN = "k;h\n1250,5;-0,5\n0,35;2000\n7;0,125\n"
 
 
 def read(text, **options):
+    """Return what pandas reads from a file with this ``text``."""
     return pd.read_csv(io.StringIO(text), **options)
 
 
 def parsed(values, names=("k", "h")):
+    """Return the rows that a model with the parameters ``names`` takes from ``values``."""
     return queries.parse(names, values, "values")[0].tolist()
 
 
 def refusal(values, names=("k", "h")):
+    """Return the message with which ``values`` are refused, which must be one short paragraph."""
     with pytest.raises((ValueError, TypeError)) as error:
         parsed(values, names)
     message = str(error.value)
-    assert len(message) < 330 and "\n" not in message
+    assert len(message) < 330
+    assert "\n" not in message
     return message
 
 
 def printed_options(message):
-    """The keywords that ``message`` says to give pandas.read_csv, the first if there are two."""
+    """Return the keywords that ``message`` advises for pandas.read_csv: the first of two."""
     keywords = re.search(r"read_csv ((?:\w+=(?:r?'[^']+'|\"'\"|\[.*?\]|\w+)(?:, )?)+)", message)
     return eval(f"dict({keywords[1]})")
 
@@ -107,7 +112,8 @@ def test_the_options_that_are_printed_read_the_file(text):
 
 
 def test_a_header_that_is_absent_or_elsewhere():
-    assert "header=None" in refusal(read(BODY)) and "header=None" in refusal(read("0.5,0.5\n1,2"))
+    assert "header=None" in refusal(read(BODY))
+    assert "header=None" in refusal(read("0.5,0.5\n1,2"))
     assert parsed(read(BODY, header=None, names=["k", "h"])) == ROWS
     assert printed_options(refusal(read(f"k,h\n{BODY}", header=None))) == {"header": 0}
     for values, expected in (
@@ -120,15 +126,14 @@ def test_a_header_that_is_absent_or_elsewhere():
 
 def test_a_sign_that_is_ambiguous_is_not_guessed():
     message = refusal(read('k,h\n"1,250",1\n'))
-    assert "decimal=','" in message and "thousands=','" in message
+    assert "decimal=','" in message
+    assert "thousands=','" in message
     text = "k;h\n1.250;0,5\n700;1,5\n"
     values = read(text, sep=";", decimal=",")
     message = refusal(values)
     assert parsed(read(text, sep=";", **printed_options(message))) == [[1250, 0.5], [700, 1.5]]
-    assert parsed(eval(re.search(r"values\.astype\(.*\)", message)[0])) == [
-        [1.25, 0.5],
-        [700, 1.5],
-    ]
+    as_floats = eval(re.search(r"values\.astype\(.*\)", message)[0])
+    assert parsed(as_floats) == [[1.25, 0.5], [700, 1.5]]
     # One comma among points is a slip, which no option reads.
     assert "read_csv" not in refusal(read('k,h\n0.5,1\n"1,5",1\n'))
 
@@ -154,7 +159,8 @@ def test_a_bad_cell_is_named(cell):
     table = read("\n".join(lines))
     for values in (table, table.to_dict("records"), dict(table.items())):
         message = refusal(values)
-        assert f"values['h'] has '{cell[:30]}" in message and " in row 40," in message
+        assert f"values['h'] has '{cell[:30]}" in message
+        assert " in row 40," in message
     assert "in row 30 (labelled 40)" in refusal(table[10:])
     assert len(parsed(table.drop(40))) == 59
 
@@ -194,29 +200,33 @@ def test_an_empty_row_gets_no_answer_and_a_missing_value_is_refused():
     with pytest.warns(UserWarning, match="do not line up") as warned:
         assert parsed(values) == [[1, 2], [3, 4]]
     cured = eval(re.search(r"values\.dropna\(.*\)", str(warned[0].message))[0])
-    assert cured.to_numpy().tolist() == parsed(cured) and list(cured.index) == [0, 1]
+    assert cured.to_numpy().tolist() == parsed(cured)
+    assert list(cured.index) == [0, 1]
     assert "h is NaN in row 2" in refusal(read("k,h\n1,2\n,\n3,\n"))
     assert "k is NaN in row 1" in refusal(read("k,h,case\n1,2,a\n,,b\n"))
     assert "row 1 (labelled b)" in refusal(read("k,h,case\n1,2,a\n,,b\n", index_col="case"))
     assert "k is NaN in row 1" in refusal(pd.DataFrame({"k": [1, np.nan]}), ("k",))
 
 
+NUMBER = st.floats(-1e9, 1e9).map(lambda x: round(x, 4))
+SPELLING = st.sampled_from([str.upper, " {} ".format, "{} [m/s]".format])
+
+
 @given(
-    st.lists(
-        st.tuples(*[st.floats(-1e9, 1e9).map(lambda x: round(x, 4))] * 3), min_size=1, max_size=5
-    ),
-    st.permutations(range(3)),
-    st.lists(
-        st.sampled_from([str.upper, " {} ".format, "{} [m/s]".format]), min_size=3, max_size=3
-    ),
-    st.sampled_from([",.", ";.", ";,", "\t.", "\t,"]),
-    st.booleans(),
+    rows=st.lists(st.tuples(NUMBER, NUMBER, NUMBER), min_size=1, max_size=5),
+    order=st.permutations(range(3)),
+    spellings=st.lists(SPELLING, min_size=3, max_size=3),
+    signs=st.sampled_from([",.", ";.", ";,", "\t.", "\t,"]),
+    has_title=st.booleans(),
 )
 def test_no_way_to_save_a_table_changes_its_numbers(rows, order, spellings, signs, has_title):
+    """A file is read rightly at once, or after the cure that its one refusal prints."""
     names = ("k", "width", "t")
     table = pd.DataFrame(rows, columns=[spell(name) for spell, name in zip(spellings, names)])
-    text = table.iloc[:, order].to_csv(index=False, sep=signs[0], decimal=signs[1])
-    text = f"Runs{signs[0] * 2}\n{text}" if has_title else text
+    separator, decimal = signs
+    text = table.iloc[:, order].to_csv(index=False, sep=separator, decimal=decimal)
+    if has_title:
+        text = f"Runs{separator * 2}\n{text}"
     try:
         result = parsed(read(text), names)
     except pd.errors.ParserError:  # pandas itself stops at rows with more commas than the first.

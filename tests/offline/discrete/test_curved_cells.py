@@ -20,13 +20,15 @@ COMM = MPI.COMM_WORLD
 
 
 def images(msh, X):
-    """The points with the reference coordinates ``X`` in all cells, by DOLFINx's own map."""
+    """Return the images of the reference points ``X`` in all cells, by DOLFINx's own map."""
     owned = msh.geometry.dofmaps[0][: msh.topology.index_map(msh.topology.dim).size_local]
-    x, cmap = msh.geometry.x[:, : msh.geometry.dim], msh.geometry.cmaps[0]
+    x = msh.geometry.x[:, : msh.geometry.dim]
+    cmap = msh.geometry.cmaps[0]
     return np.vstack(COMM.allreduce([cmap.push_forward(X, x[nodes]) for nodes in owned]))
 
 
-def test_probes_at_the_cell_centres_of_a_second_order_disk():
+def second_order_disk():
+    """Return Gmsh's mesh of the unit disk, with quadrilaterals of the degree two."""
     gmsh.initialize(interruptible=False)
     try:
         gmsh.option.setNumber("General.Terminal", 0)
@@ -37,12 +39,20 @@ def test_probes_at_the_cell_centres_of_a_second_order_disk():
         for name, value in options.items():
             gmsh.option.setNumber(f"Mesh.{name}", value)
         gmsh.model.mesh.generate(2)
-        msh = model_to_mesh(gmsh.model, COMM, 0, gdim=2).mesh
+        return model_to_mesh(gmsh.model, COMM, 0, gdim=2).mesh
     finally:
         gmsh.finalize()
-    V, x = fem.functionspace(msh, ("Lagrange", 2)), ufl.SpatialCoordinate(msh)
-    u, v, p = ufl.TrialFunction(V), ufl.TestFunction(V), nlrom.Parameter(msh, "p", 1, 2)
-    centres, dx = images(msh, np.array([[0.5, 0.5]])), ufl.dx(degree=6)
+
+
+def test_probes_at_the_cell_centres_of_a_second_order_disk():
+    """The solution is the projection of x + 2 y, which the space holds."""
+    msh = second_order_disk()
+    V = fem.functionspace(msh, ("Lagrange", 2))
+    x = ufl.SpatialCoordinate(msh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    p = nlrom.Parameter(msh, "p", 1, 2)
+    centres = images(msh, np.array([[0.5, 0.5]]))
+    dx = ufl.dx(degree=6)
     outputs = {"probes": nlrom.point_value(v, centres)}
     L = p * (x[0] + 2 * x[1]) * v * dx
     model = nlrom.reduce(nlrom.AffineProblem(u * v * dx, L, parameters=[p], outputs=outputs))
@@ -52,7 +62,8 @@ def test_probes_at_the_cell_centres_of_a_second_order_disk():
 def flat_corner(X):
     """Opens the corner at the origin to 180 degrees, so that the Jacobian is singular there."""
     x = X.copy()
-    x[:, 0], x[:, 1] = X[:, 0] - X[:, 1], X[:, 0] * X[:, 1] + 0.1 * (X[:, 0] + X[:, 1]) ** 2
+    x[:, 0] = X[:, 0] - X[:, 1]
+    x[:, 1] = X[:, 0] * X[:, 1] + 0.1 * (X[:, 0] + X[:, 1]) ** 2
     return x
 
 
@@ -67,7 +78,8 @@ def thin(X):
     """A bent and turned layer with the aspect ratio 1000."""
     x = X.copy()
     height = 1e-3 * X[:, 1] + 0.1 * X[:, 0] ** 2
-    x[:, 0], x[:, 1] = 0.8 * X[:, 0] - 0.6 * height, 0.6 * X[:, 0] + 0.8 * height
+    x[:, 0] = 0.8 * X[:, 0] - 0.6 * height
+    x[:, 1] = 0.6 * X[:, 0] + 0.8 * height
     return x
 
 
@@ -77,14 +89,18 @@ def shell(X):
 
 
 def one_cell(cell, degree, shape, size=1, offset=0):
-    """A mesh of one cell, the image of the reference cell under ``shape``. A rank may have none."""
+    """Return a mesh of one cell: the image of the reference cell under ``shape``.
+
+    It is moved by ``offset``, and then scaled by ``size``. All ranks but one have no cell.
+    """
     scalar = basix.ufl.element("P", cell, degree, basix.LagrangeVariant.equispaced)
     x = size * (shape(scalar.basix_element.points) + offset)
-    keep = slice(None if COMM.rank == 0 else 0)
+    keep = slice(None) if COMM.rank == 0 else slice(0)
     element = basix.ufl.blocked_element(scalar, shape=x.shape[1:])
     return mesh.create_mesh(COMM, np.arange(len(x))[None][keep], element, x[keep])
 
 
+# Triples of a cell type, the degree of its map, and the map.
 SHAPES = [
     (cell, degree, shape)
     for cell in ("triangle", "quadrilateral", "tetrahedron", "hexahedron", "prism")
@@ -102,10 +118,10 @@ def test_every_point_of_a_distorted_cell_is_found(cell, degree, shape, size, off
     X = basix.create_lattice(msh.basix_cell(), 7, basix.LatticeType.equispaced, True)
     points = images(msh, X)
     with collective_call(COMM):
-        places = locate(msh, points, "probes")
+        locations = locate(msh, points, "probes")
     tolerance = size * (1e-12 + 1e-14 * offset)
-    np.testing.assert_allclose(images(msh, places.reference), points, rtol=0, atol=tolerance)
-    np.testing.assert_allclose(places.reference, X, rtol=0, atol=1e-3 if offset else 1e-6)
+    np.testing.assert_allclose(images(msh, locations.reference), points, rtol=0, atol=tolerance)
+    np.testing.assert_allclose(locations.reference, X, rtol=0, atol=1e-3 if offset else 1e-6)
 
 
 @pytest.mark.parametrize("size", [1e-12, 1, 1e12])

@@ -16,14 +16,14 @@ from time_loop import TimeLoop
 
 
 def stripes(msh, count, axis=0):
-    """The tags 1 to ``count`` along an axis, on the owned cells alone."""
+    """Return the tags 1 to ``count`` in stripes along an ``axis``, on the owned cells alone."""
     cells = np.arange(msh.topology.index_map(2).size_local, dtype=np.int32)
     positions = mesh.compute_midpoints(msh, 2, cells)[:, axis]
     return mesh.meshtags(msh, 2, cells, 1 + (count * positions).astype(np.int32))
 
 
 def filled(msh, tags, numbers):
-    """What `piecewise` stands for at fixed values, as the tutorials of DOLFINx write it."""
+    """Return the DG0 Function with these ``numbers`` by tag, as DOLFINx's tutorials write it."""
     shape = np.shape(next(iter(numbers.values())))
     function = fem.Function(fem.functionspace(msh, ("DG", 0, shape)))
     for tag, number in numbers.items():
@@ -33,9 +33,13 @@ def filled(msh, tags, numbers):
 
 
 def assert_solves(arguments, values, fixed, terms):
-    """The problem has so many operator ``terms``, and at ``values`` the solution of ``fixed``."""
+    """Assert that a problem splits exactly into so many operator ``terms``, and return it.
+
+    At the parameter ``values`` it must have DOLFINx's solution with the arguments ``fixed``.
+    """
     problem = nlrom.AffineProblem(**arguments)
-    assert f" {terms} operator terms," in repr(problem) and "interpolate" not in repr(problem)
+    assert f" {terms} operator terms," in repr(problem)
+    assert "interpolate" not in repr(problem)
     exact = Reference(**arguments | fixed).solve(values)
     np.testing.assert_allclose(problem.solve(values).x.array, exact, 1e-8, 1e-11 * abs(exact).max())
     return problem
@@ -43,8 +47,10 @@ def assert_solves(arguments, values, fixed, terms):
 
 @pytest.fixture
 def plate():
+    """The arguments of a problem without ``a``, its mesh, u, v, and its parameters k and q."""
     msh, V, u, v = problems.square(6)
-    k, q = nlrom.Parameter(msh, "k", 1, 9), nlrom.Parameter(msh, "q", 0.1, 0.4)
+    k = nlrom.Parameter(msh, "k", 1, 9)
+    q = nlrom.Parameter(msh, "q", 0.1, 0.4)
     arguments = dict(L=v * dx, bcs=[condition(V, 0, problems.left)], parameters=[k, q])
     return arguments, msh, u, v, k, q
 
@@ -59,14 +65,15 @@ def test_a_material_follows_its_parameter_in_the_model_and_in_dolfinx(plate):
     kappa = nlrom.piecewise(msh, tags, {1: k, (2, 5): 10, 3: 3, 4: q * k, 6: np.int32(3)})
     fixed = filled(msh, tags, {1: 2, 2: 10, 3: 3, 4: 0.6, 5: 10, 6: 3})
     arguments |= dict(a=form(kappa))
-    model = nlrom.reduce(assert_solves(arguments, [2, 0.3], dict(a=form(fixed)), 5))
+    model = nlrom.reduce(assert_solves(arguments, [2, 0.3], dict(a=form(fixed)), terms=5))
     assert model.solve([2, 0.3]).certified
     assert Reference(**arguments).check(model, [[2, 0.3], [9, 0.1]])[0].max() < 1e-4
 
 
 def test_means_across_facets():
     msh, _, u, v = problems.square(4, ("DG", 0))
-    k, tags = nlrom.Parameter(msh, "k", 1, 9), stripes(msh, 4)
+    k = nlrom.Parameter(msh, "k", 1, 9)
+    tags = stripes(msh, 4)
 
     def form(kappa):
         harmonic = 2 * kappa("+") * kappa("-") / (kappa("+") + kappa("-"))
@@ -74,21 +81,23 @@ def test_means_across_facets():
 
     kappa = nlrom.piecewise(msh, tags, {1: 2, 2: k, 3: 5, 4: 7})
     arguments = dict(a=form(kappa), L=v * dx, parameters=[k])
-    assert_solves(arguments, 3, dict(a=form(filled(msh, tags, {1: 2, 2: 3, 3: 5, 4: 7}))), 4)
+    assert_solves(arguments, 3, dict(a=form(filled(msh, tags, {1: 2, 2: 3, 3: 5, 4: 7}))), terms=4)
 
 
 def test_lame_constants_from_two_sets_of_tags():
     msh, V, u, v = problems.square(4, ("Lagrange", 1, (2,)))
-    E, nu = nlrom.Parameter(msh, "E", 7e10, 2e11), nlrom.Parameter(msh, "nu", 0.2, 0.4)
-    columns, rows = stripes(msh, 2), stripes(msh, 2, axis=1)
+    E = nlrom.Parameter(msh, "E", 7e10, 2e11)
+    nu = nlrom.Parameter(msh, "nu", 0.2, 0.4)
+    columns = stripes(msh, 2)
+    rows = stripes(msh, 2, axis=1)
 
-    def form(make, modulus, ratio):
-        poisson = make(msh, rows, {1: ratio, 2: 0.3})
-        return make(msh, columns, {1: modulus, 2: 3e9}) * elasticity(u, v, poisson) * dx
+    def form(by_tag, modulus, ratio):
+        poisson = by_tag(msh, rows, {1: ratio, 2: 0.3})
+        return by_tag(msh, columns, {1: modulus, 2: 3e9}) * elasticity(u, v, poisson) * dx
 
     clamp = fem.dirichletbc(np.zeros(2), fem.locate_dofs_geometrical(V, problems.left), V)
     arguments = dict(a=form(nlrom.piecewise, E, nu), L=v[1] * dx, bcs=[clamp], parameters=[E, nu])
-    problem = assert_solves(arguments, [1e11, 0.25], dict(a=form(filled, 1e11, 0.25)), 6)
+    problem = assert_solves(arguments, [1e11, 0.25], dict(a=form(filled, 1e11, 0.25)), terms=6)
     assert nlrom.reduce(problem, 1e-3).solve([1e11, 0.25]).certified
 
 
@@ -99,24 +108,26 @@ def test_the_inverse_of_a_tensor(plate):
     def form(tensor):
         return inner(ufl.inv(tensor) * grad(u), grad(v)) * dx
 
-    whole = np.array([[2, 1], [1, 3]])
-    tensor = nlrom.piecewise(msh, tags, {1: [[k, 0], [0, q]], 2: whole, 3: k * ufl.Identity(2)})
-    fixed = filled(msh, tags, {1: np.diag([2, 0.3]), 2: whole, 3: 2 * np.eye(2)})
-    assert_solves(arguments | dict(a=form(tensor)), [2, 0.3], dict(a=form(fixed)), 3)
+    integers = np.array([[2, 1], [1, 3]])
+    tensor = nlrom.piecewise(msh, tags, {1: [[k, 0], [0, q]], 2: integers, 3: k * ufl.Identity(2)})
+    fixed = filled(msh, tags, {1: np.diag([2, 0.3]), 2: integers, 3: 2 * np.eye(2)})
+    assert_solves(arguments | dict(a=form(tensor)), [2, 0.3], dict(a=form(fixed)), terms=3)
 
 
 def test_sixty_materials_over_twenty_four_decades():
+    """Every sixth material is fixed, so the load has 50 terms with a parameter and one without."""
     msh = mesh.create_unit_square(MPI.COMM_WORLD, 60, 1)
-    V, tags = fem.functionspace(msh, ("DG", 0)), stripes(msh, 60)
+    V = fem.functionspace(msh, ("DG", 0))
+    tags = stripes(msh, 60)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     sizes = dict(enumerate(np.logspace(-12, 12, 60), 1))
     parameters = {tag: nlrom.Parameter(msh, f"k{tag}", s, 2 * s) for tag, s in sizes.items()}
-    parameters = {tag: parameter for tag, parameter in parameters.items() if tag % 6}
+    parameters = {tag: parameter for tag, parameter in parameters.items() if tag % 6 != 0}
     kappa = nlrom.piecewise(msh, tags, sizes | parameters)
-    other = nlrom.piecewise(msh, tags, {tag: tag for tag in sizes})
+    load = nlrom.piecewise(msh, tags, {tag: tag for tag in sizes})
     numbers = sizes | {tag: 1.25 * sizes[tag] for tag in parameters}
     problem = nlrom.AffineProblem(
-        u * v * dx, other / kappa * v * dx, parameters=list(parameters.values())
+        u * v * dx, load / kappa * v * dx, parameters=list(parameters.values())
     )
     assert " 51 load terms," in repr(problem)
     solution = problem.solve([numbers[tag] for tag in parameters])
@@ -126,7 +137,9 @@ def test_sixty_materials_over_twenty_four_decades():
 
 def test_a_source_by_material_in_a_transient(plate):
     arguments, msh, u, v, k, q = plate
-    power, x, tags = nlrom.Input(msh, "power"), ufl.SpatialCoordinate(msh), stripes(msh, 2)
+    power = nlrom.Input(msh, "power")
+    x = ufl.SpatialCoordinate(msh)
+    tags = stripes(msh, 2)
     arguments |= dict(
         m=nlrom.piecewise(msh, tags, {1: q, 2: 1}) * u * v * dx,
         a=nlrom.piecewise(msh, tags, {(1, 2): k}) * inner(grad(u), grad(v)) * dx,
@@ -140,12 +153,13 @@ def test_a_source_by_material_in_a_transient(plate):
 
 def test_tags_and_values_that_do_not_fit_are_named(plate):
     _, msh, u, _, k, _ = plate
-    tags, every_tag = stripes(msh, 3), {(1, 2, 3): 1}
-    some = mesh.meshtags(msh, 2, tags.find(1), 1)
+    tags = stripes(msh, 3)
+    every_tag = {(1, 2, 3): 1}
+    partial_tags = mesh.meshtags(msh, 2, tags.find(1), 1)
     facets = mesh.meshtags(msh, 1, mesh.locate_entities_boundary(msh, 1, problems.left), 1)
     for given, values, words in [
         (tags, {1: k, 3: 1}, "no entry for the tag 2 "),
-        (some, {1: k}, "48 cells untagged"),
+        (partial_tags, {1: k}, "48 cells untagged"),
         (facets, {1: k}, "dimension 1.*facet tags"),
         (stripes(problems.square(6)[0], 3), every_tag, "another mesh"),
         (None, every_tag, "cell_tags must be MeshTags"),
@@ -167,7 +181,8 @@ def test_a_measure_on_a_submesh_needs_tags_of_its_own():
     parent = problems.square(6)[0]
     right = mesh.locate_entities(parent, 2, lambda x: x[0] > 0.49)
     msh = mesh.create_submesh(parent, 2, right)[0]
-    V, k = fem.functionspace(msh, ("DG", 0)), nlrom.Parameter(msh, "k", 1, 2)
+    V = fem.functionspace(msh, ("DG", 0))
+    k = nlrom.Parameter(msh, "k", 1, 2)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
 
     def problem(tags):

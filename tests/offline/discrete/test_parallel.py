@@ -1,7 +1,8 @@
-"""No hang, whichever rank fails and wherever; large messages; and the machine's limits."""
+"""No hang, whichever rank fails and wherever; large messages; and the sharing of cores."""
 
 import gc
 import inspect
+import os
 import sys
 from pathlib import Path
 
@@ -15,92 +16,121 @@ import ufl
 
 import dolfinx_nlrom as nlrom
 import problems
-from dolfinx_nlrom.common import machine
 from dolfinx_nlrom.offline.discrete import parallel
 from reference import Reference
 
 COMM = MPI.COMM_WORLD
 PACKAGE = str(Path(nlrom.__file__).parent)
-several_ranks = pytest.mark.skipif(COMM.size == 1, reason="Needs two ranks.")
+needs_several_ranks = pytest.mark.skipif(COMM.size == 1, reason="Needs two ranks.")
+
+# Each fault costs a whole run, so one is injected into only every so many functions.
+FAULT_STRIDE = 53
+# These are called from a cleanup and from PETSc, and start with a roll call of their own.
+STARTS_WITH_ROLL_CALL = ("_destroy", "mult")
 
 
-class Injected(Exception):
+class InjectedError(Exception):
     pass
 
 
-class Saboteur:
-    """Lists the package's functions that are called inside a stage, or fails in one of them."""
+class FaultInjector:
+    """Lists the package's functions that a task calls, and raises on entering one of them.
+
+    A function is known by its file and its first line. Those of `parallel` itself are left out.
+
+    Args:
+        target: The function in which to raise, or None to raise in none.
+
+    Attributes:
+        called: The functions that were called, as the keys of a dict, in their order.
+    """
 
     def __init__(self, target=None):
-        self.seen, self.target = {}, target
-
-    def __call__(self, frame, event, _):
-        code = frame.f_code
-        ours = code.co_filename.startswith(PACKAGE) and not code.co_filename.endswith("parallel.py")
-        # Generators are resumed to be closed too. The two named ones start with a roll call.
-        skipped = code.co_flags & inspect.CO_GENERATOR or code.co_name in ("_destroy", "mult")
-        if ours and not skipped:
-            place = (code.co_filename, code.co_firstlineno)
-            if place == self.target:
-                raise Injected
-            if "lambda" not in code.co_name:
-                self.seen[place] = True
+        self.target = target
+        self.called = {}
 
     def run(self, task):
-        sys.settrace(self)
+        sys.settrace(self._on_call)
         try:
             task()
         finally:
             sys.settrace(None)
 
+    def _on_call(self, frame, _event, _argument):
+        code = frame.f_code
+        if not code.co_filename.startswith(PACKAGE) or code.co_filename == parallel.__file__:
+            return
+        yields = code.co_flags & inspect.CO_GENERATOR  # It is also entered to be closed.
+        if yields or code.co_name in STARTS_WITH_ROLL_CALL:
+            return
+        function = (code.co_filename, code.co_firstlineno)
+        if function == self.target:
+            raise InjectedError
+        if "lambda" not in code.co_name:
+            self.called[function] = True
 
-@several_ranks
+
+@needs_several_ranks
 @pytest.mark.parametrize(
-    "options", [None, pytest.param({"pc_type": "jacobi"}, marks=pytest.mark.slow)]
+    ("petsc_options", "first_fault"),
+    [(None, 0), pytest.param({"pc_type": "jacobi"}, 1, marks=pytest.mark.slow)],
 )
-def test_an_error_in_any_function_on_one_rank_reaches_all(options, folder):
+def test_an_error_in_any_function_on_one_rank_reaches_all(petsc_options, first_fault, folder):
     arguments = problems.rich(3)
-    (k, t), v = arguments["parameters"], arguments["outputs"]["mean"].arguments()[0]
-    arguments["a"].append(t * k * ufl.TrialFunction(v.ufl_function_space()) * v / 9 * ufl.dx)
+    k, t = arguments["parameters"]
+    (v,) = arguments["outputs"]["mean"].arguments()
+    V = v.ufl_function_space()
+    arguments["a"].append(t * k * ufl.TrialFunction(V) * v / 9 * ufl.dx)
 
-    def work():
-        with parallel.collective_call(v.ufl_function_space().mesh.comm):
-            problem = nlrom.AffineProblem(**arguments, petsc_options=options)
+    def offline_stage():
+        with parallel.collective_call(V.mesh.comm):
+            problem = nlrom.AffineProblem(**arguments, petsc_options=petsc_options)
             model = nlrom.reduce(problem, 1e-2, linear=True, samples=16)
             nlrom.validate(problem, model, [1, 0])
             model.save(folder / "model.nlrom")
             nlrom.load(folder / "model.nlrom", problem.V)
 
-    work()
-    (survey := Saboteur()).run(work)
-    targets = [
-        (r, place) for r, seen in enumerate(COMM.allgather([*survey.seen])) for place in seen
-    ]
-    assert len(targets) > 300
-    for rank, place in targets[bool(options) :: 53]:
+    offline_stage()  # This fills the caches, so that all further runs call the same functions.
+    survey = FaultInjector()
+    survey.run(offline_stage)
+    called_by_rank = COMM.allgather(list(survey.called))
+    faults = [(rank, function) for rank, called in enumerate(called_by_rank) for function in called]
+    assert len(faults) > 300
+    for rank, function in faults[first_fault::FAULT_STRIDE]:
         gc.collect()  # Tracebacks hold factors, and each of those a communicator.
-        with pytest.raises(Injected):
-            Saboteur(place if rank == COMM.rank else None).run(work)
+        injector = FaultInjector(function if rank == COMM.rank else None)
+        with pytest.raises(InjectedError):
+            injector.run(offline_stage)
 
 
-@several_ranks
+@needs_several_ranks
 def test_ranks_that_take_different_paths_are_told():
     with pytest.raises(RuntimeError, match="out of step"), parallel.collective_call(COMM):
         parallel.global_sum(COMM, np.ones(2 + COMM.rank))
 
 
-@several_ranks
+@needs_several_ranks
 def test_messages_above_mpi_s_largest_count(monkeypatch, rich):
-    monkeypatch.setattr(pkl5._bigmpi, "blocksize", 64)  # In place of 1 GiB.
-    sizes, cut = [], type(pkl5._bigmpi).__call__
-    monkeypatch.setattr(type(pkl5._bigmpi), "__call__", lambda s, b: sizes.append(1) or cut(s, b))
-    model = nlrom.reduce(nlrom.AffineProblem(**rich[0]), 1e-3, linear=True, samples=64)
-    assert len(sizes) > 100
-    assert Reference(**rich[0]).check(model, [[0.4, 0.5]])[0][0] < 1e-3
+    """mpi4py cuts a large message into blocks. Here those have 64 bytes in place of 1 GiB."""
+    cutter = pkl5._bigmpi
+    cut_into_blocks = type(cutter).__call__
+    calls = []
+
+    def counting_cut(self, message):
+        calls.append(True)
+        return cut_into_blocks(self, message)
+
+    monkeypatch.setattr(cutter, "blocksize", 64)
+    monkeypatch.setattr(type(cutter), "__call__", counting_cut)
+    arguments, _, _ = rich
+    model = nlrom.reduce(nlrom.AffineProblem(**arguments), 1e-3, linear=True, samples=64)
+    assert len(calls) > 100
+    errors, _ = Reference(**arguments).check(model, [[0.4, 0.5]])
+    assert errors[0] < 1e-3
 
 
 @pytest.mark.parametrize(
-    ("own", "everyones", "share"),
+    ("cores", "cores_by_rank", "share"),
     [
         (range(4), [range(4), range(4, 8)], 4),
         (range(8), [range(8), range(8)], 4),
@@ -108,45 +138,19 @@ def test_messages_above_mpi_s_largest_count(monkeypatch, rich):
         (range(2), [range(2)] * 3, 1),
     ],
 )
-def test_pinned_ranks_share_their_own_cores(own, everyones, share):
-    assert parallel.core_share(frozenset(own), list(map(frozenset, everyones))) == share
+def test_pinned_ranks_share_their_own_cores(cores, cores_by_rank, share):
+    assert parallel.core_share(frozenset(cores), list(map(frozenset, cores_by_rank))) == share
 
 
-@several_ranks
+@needs_several_ranks
 def test_a_blas_without_threads_does_not_hold_back_the_others(monkeypatch):
-    def threads():
+    def thread_counts():
         return [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
 
     with threadpoolctl.threadpool_limits(3):
-        before = threads()
-        monkeypatch.setattr(machine, "cores", lambda: frozenset([2 * COMM.rank, 2 * COMM.rank + 1]))
+        before = thread_counts()
+        two_cores = {2 * COMM.rank, 2 * COMM.rank + 1}
+        monkeypatch.setattr(os, "sched_getaffinity", lambda _pid: two_cores, raising=False)
         with parallel.collective_call(COMM):
-            assert max(threads()) == 2
-        assert threads() == before
-
-
-@pytest.mark.parametrize(
-    ("group", "mount", "limit"),
-    [
-        ("0::/slurm/job_7/task_0", "/ {} rw - cgroup2 cgroup2 rw", "slurm/job_7/memory.max"),
-        ("0::/", "/ {} rw shared:9 - cgroup2 cgroup2 rw", "memory.max"),
-        ("4:memory:/slurm/job_7/0", "/ {} rw - cgroup x rw,memory", "slurm/memory.limit_in_bytes"),
-        (
-            "4:cpu,memory:/docker/a",
-            "/docker/a {} ro - cgroup x rw,cpu,memory",
-            "memory.limit_in_bytes",
-        ),
-    ],
-)
-def test_the_memory_limit_of_a_control_group(tmp_path, monkeypatch, group, mount, limit):
-    top = tmp_path / "top"
-    (top / "slurm/job_7/task_0").mkdir(parents=True)
-    (top / "slurm/job_7/task_0/memory.max").write_text("max\n")
-    (tmp_path / "cgroup").write_text(f"7:pids:/other\n{group}\n")
-    (tmp_path / "mountinfo").write_text(
-        f"1 0 0:1 / / rw - ext4 /dev/a rw\n2 1 0:2 {mount.format(top)}\n"
-    )
-    monkeypatch.setattr(machine, "_PROCESS", tmp_path)
-    assert machine.memory_bytes() > 1e9
-    (top / limit).write_text("300000000\n")
-    assert machine.memory_bytes() == 3e8
+            assert max(thread_counts()) == 2
+        assert thread_counts() == before

@@ -1,5 +1,7 @@
 """Sources and probes at points, against DOLFINx's own evaluation and closed forms."""
 
+import ctypes
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -7,13 +9,14 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, geometry, mesh
+from petsc4py import PETSc
 from ufl import dx, grad, inner
 
 import dolfinx_nlrom as nlrom
 import problems
 from common import condition, random_values
+from dolfinx_nlrom.offline.discrete.parallel import collective_call
 from dolfinx_nlrom.offline.problems.affine_problem import discretisation_of
-from dolfinx_nlrom.offline.solvers.factor import Factor
 from reference import Reference
 
 COMM = MPI.COMM_WORLD
@@ -21,26 +24,28 @@ COMM = MPI.COMM_WORLD
 POINTS = np.array([(0.31, 0.47), (0.5, 0.43), (0.5, 0.5), (1, 0.37), (1, 0), (0.3 + 2e-8, 0.6)])
 
 
-def evaluated(V, dofs, points):
-    """The values (m, components) of a continuous field, by `Function.eval`."""
-    u, msh = fem.Function(V), V.mesh
-    u.x.array[:] = dofs
-    points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
-    owned = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
-    found = []
-    for point in points:
-        distances = geometry.squared_distance(
-            msh, msh.topology.dim, owned, np.tile(point, (len(owned), 1))
-        )
-        own = distances.min(), u.eval(point, owned[[distances.argmin()]])
-        found.append(min(COMM.allgather(own), key=lambda pair: pair[0])[1])
-    return np.array(found)
+def evaluate_with_dolfinx(V, dofs, points):
+    """Return the values (points, components) of a continuous field, by `Function.eval`."""
+    msh = V.mesh
+    field = fem.Function(V)
+    field.x.array[:] = dofs
+    dim = msh.topology.dim
+    cells = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
+    values = []
+    for point in np.pad(points, [(0, 0), (0, 3 - points.shape[1])]):
+        distances = geometry.squared_distance(msh, dim, cells, np.tile(point, (len(cells), 1)))
+        in_nearest_cell = field.eval(point, cells[[distances.argmin()]])
+        nearest_rank = np.argmin(COMM.allgather(distances.min()))
+        values.append(COMM.allgather(in_nearest_cell)[nearest_rank])
+    return np.array(values)
 
 
 @pytest.fixture(scope="module")
 def sensed():
+    """The reference, and a problem with an array of sensors, one probe, and a sum of both."""
     arguments = problems.rich()
-    (k, t), v = arguments["parameters"], arguments["L"][0][1].arguments()[0]
+    k, t = arguments["parameters"]
+    (v,) = arguments["outputs"]["mean"].arguments()
     outputs = {
         "sensors": nlrom.point_value(v, POINTS),
         "probe": nlrom.point_value(v, POINTS[0]),
@@ -50,78 +55,116 @@ def sensed():
     return Reference(**arguments), nlrom.AffineProblem(**arguments | {"outputs": outputs})
 
 
-@pytest.mark.parametrize("kind", ["linear", "charts", "manifold"])
-def test_row_41_probes_and_sensors_are_within_their_bounds(sensed, kind, folder):
+@pytest.fixture(scope="module", params=["linear", "charts", "manifold"])
+def model(request, sensed):
+    """A model of each kind for that problem."""
+    _, problem = sensed
+    if request.param == "linear":
+        model = nlrom.reduce(problem, 1e-3, linear=True)
+    elif request.param == "charts":
+        blocks = nlrom.project(problem, nlrom.residual_basis(problem, 1e-5), dual_rtol=1e-3)
+        model = nlrom.train(blocks, 5, chart_rtol=1e-3)
+    else:
+        model = nlrom.reduce(problem, 1e-2, latent_dim=5)
+    assert (model.charts > 1) == (request.param == "charts")
+    return model
+
+
+def test_probes_and_sensors_are_within_their_bounds(sensed, model):
     reference, problem = sensed
-    blocks = nlrom.project(problem, nlrom.residual_basis(problem, 1e-5), dual_rtol=1e-3)
-    model = {
-        "linear": lambda: nlrom.reduce(problem, 1e-3, linear=True),
-        "charts": lambda: nlrom.train(blocks, 5, chart_rtol=1e-3),
-        "manifold": lambda: nlrom.reduce(problem, 1e-2, latent_dim=5),
-    }[kind]()
-    assert (model.charts > 1) == (kind == "charts")
     values = random_values(model, 6)
     solution = model.solve(values)
     assert list(solution.outputs) == ["sensors", "probe", "drops", "mean"]
     for j, (k, t) in enumerate(values):
-        exact = evaluated(problem.V, reference.solve([k, t]), POINTS)[:, 0]
-        for name, truth in dict(
-            sensors=exact, probe=exact[0], drops=k * exact - t * exact[0]
-        ).items():
-            assert (abs(solution.outputs[name][j] - truth) <= solution.output_bounds[name][j]).all()
+        at_points = evaluate_with_dolfinx(problem.V, reference.solve([k, t]), POINTS)[:, 0]
+        exact_outputs = {
+            "sensors": at_points,
+            "probe": at_points[0],
+            "drops": k * at_points - t * at_points[0],
+        }
+        for name, exact in exact_outputs.items():
+            assert (abs(solution.outputs[name][j] - exact) <= solution.output_bounds[name][j]).all()
+    # An array of sensors has a bound of the first order, and a single probe one of the second.
     assert (solution.output_bounds["sensors"] < 2 * solution.error_bound[:, None]).all()
     assert np.median(solution.output_bounds["probe"] / solution.error_bound) < 0.01
 
-    one = model.solve(values[0])
-    assert one.outputs["drops"].shape == (6,) and one.output_gradients["drops"].shape == (6, 2)
-    ahead, behind = (model.solve(values[0] + h * np.eye(2)).outputs["drops"] for h in (1e-5, -1e-5))
-    np.testing.assert_allclose(one.output_gradients["drops"], (ahead - behind).T / 2e-5, 0, 1e-5)
-    check = nlrom.validate(problem, model, values[:2])
-    assert (check.output_errors["drops"] <= check.output_bounds["drops"]).all()
-    model.save(folder / "m.nlrom")
-    again = nlrom.load(folder / "m.nlrom").solve(values)
-    np.testing.assert_array_equal(again.output_bounds["drops"], solution.output_bounds["drops"])
-    np.testing.assert_array_equal(again.outputs["drops"], solution.outputs["drops"])
+    validation = nlrom.validate(problem, model, values[:2])
+    assert (validation.output_errors["drops"] <= validation.output_bounds["drops"]).all()
+
+
+def test_sensors_have_gradients_but_are_no_objective(model):
+    point = random_values(model, 1)[0]
+    solution = model.solve(point)
+    assert solution.outputs["drops"].shape == (6,)
+    assert solution.output_gradients["drops"].shape == (6, 2)
+
+    step = 1e-5
+    ahead = model.solve(point + step * np.eye(2)).outputs["drops"]
+    behind = model.solve(point - step * np.eye(2)).outputs["drops"]
+    differences = (ahead - behind).T / (2 * step)
+    np.testing.assert_allclose(solution.output_gradients["drops"], differences, rtol=0, atol=1e-5)
     with pytest.raises(ValueError, match="'sensors' is an array"):
         model.objective("sensors")
 
 
+def test_sensors_are_saved_with_the_model(model, folder):
+    values = random_values(model, 6)
+    solution = model.solve(values)
+    model.save(folder / "model.nlrom")
+    loaded = nlrom.load(folder / "model.nlrom").solve(values)
+    np.testing.assert_array_equal(loaded.output_bounds["drops"], solution.output_bounds["drops"])
+    np.testing.assert_array_equal(loaded.outputs["drops"], solution.outputs["drops"])
+
+
+def hide_petsc_from_ctypes(monkeypatch):
+    """Act as a build of PETSc whose C functions cannot be called, so that it gives no inverse."""
+    load_library = ctypes.CDLL
+
+    def load_other_library(name, *args, **kwargs):
+        if name == PETSc.__file__:
+            raise OSError(f"Cannot load {name}.")
+        return load_library(name, *args, **kwargs)
+
+    monkeypatch.setattr(ctypes, "CDLL", load_other_library)
+
+
 @pytest.mark.parametrize("solver", ["inverse", "solves", "iterative"])
 def test_the_dual_norms_of_sensors_against_a_dense_inverse(solver, monkeypatch):
-    if solver == "solves":
-        monkeypatch.setattr(Factor, "inverse_at", lambda *_: None)
+    """The norms come from a factor's inverse, from its solves, or from iterative solves."""
     arguments = problems.reaction(10)
-    v = arguments["L"][0].arguments()[0]
+    (v,) = arguments["L"][0].arguments()
     options = {"pc_type": "jacobi"} if solver == "iterative" else None
     outputs = {"slopes": nlrom.point_value(v + grad(v)[0], POINTS)}
-    discrete = discretisation_of(
-        nlrom.AffineProblem(**arguments, outputs=outputs, petsc_options=options)
-    )
+    problem = nlrom.AffineProblem(**arguments, outputs=outputs, petsc_options=options)
+    discrete = discretisation_of(problem)
     rows = discrete.outputs["slopes"].sensor_rows[0][:, discrete.dofs.free]
-    with nlrom.offline.discrete.parallel.stage(discrete.comm):
-        found = discrete.product.sparse_dual_norms(rows)
-    dense, M = (
-        np.hstack(COMM.allgather(rows.toarray())),
-        Reference(**arguments).on_free(arguments["inner_product"]),
-    )
-    exact = np.sqrt(np.sum(dense.T * np.linalg.solve(M, dense.T), axis=0))
-    assert (exact <= found).all() and (found <= 1.01 * exact).all()
+    if solver == "solves":
+        hide_petsc_from_ctypes(monkeypatch)
+    with collective_call(discrete.comm):
+        bounds = discrete.product.sparse_dual_norms(rows)
+
+    functionals = np.hstack(COMM.allgather(rows.toarray())).T
+    M = Reference(**arguments).on_free(arguments["inner_product"])
+    exact = np.sqrt(np.sum(functionals * np.linalg.solve(M, functionals), axis=0))
+    assert (exact <= bounds).all()
+    assert (bounds <= 1.01 * exact).all()
 
 
 @pytest.mark.parametrize(("length", "place"), [(1, 0.5), (1, 0.3), (1e-7, 0.5)])
-def test_row_41_a_point_source_counts_once(length, place):
+def test_a_point_source_counts_once(length, place):
     """Linear elements give Green's function exactly at their nodes. One of them is shared."""
     msh = mesh.create_interval(COMM, 8, [0, length])
     V = fem.functionspace(msh, ("Lagrange", 1))
-    u, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), nlrom.Parameter(msh, "k", 1, 2)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    k = nlrom.Parameter(msh, "k", 1, 2)
     walls = condition(V, 0, lambda x: abs(x[0] / length - 0.5) > 0.49)
     L = [(k**2, nlrom.point_value(v, place * length))]
     outputs = {"nodes": nlrom.point_value(v, length * np.array([0.5, 0.75]))}
     problem = nlrom.AffineProblem(
         k * u.dx(0) * v.dx(0) * dx, L, [walls], parameters=[k], outputs=outputs
     )
-    found = nlrom.reduce(problem, 1e-6).solve(1.5).outputs["nodes"]
-    np.testing.assert_allclose(found, 1.5 * length * place * np.array([0.5, 0.25]), 1e-12)
+    at_nodes = nlrom.reduce(problem, 1e-6).solve(1.5).outputs["nodes"]
+    np.testing.assert_allclose(at_nodes, 1.5 * length * place * np.array([0.5, 0.25]), 1e-12)
 
 
 @pytest.mark.parametrize(
@@ -129,9 +172,11 @@ def test_row_41_a_point_source_counts_once(length, place):
 )
 def test_components_and_derivatives_on_any_element(cell, family):
     """The solution is the projection of a linear field, which each space holds."""
-    kind, dim = mesh.CellType[cell], 2 + (cell == "tetrahedron")
-    create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
-    msh = create(COMM, *[2] * dim, kind)
+    if cell == "tetrahedron":
+        msh = mesh.create_unit_cube(COMM, 2, 2, 2, mesh.CellType[cell])
+    else:
+        msh = mesh.create_unit_square(COMM, 2, 2, mesh.CellType[cell])
+    dim = msh.topology.dim
     msh.geometry.x[:, 0] *= 1 + 0.3 * msh.geometry.x[:, 1]
     element = {
         "mixed": lambda: basix.ufl.mixed_element([basix.ufl.element("Q", cell, d) for d in (2, 1)]),
@@ -139,8 +184,10 @@ def test_components_and_derivatives_on_any_element(cell, family):
         "P": lambda: ("P", 3, (2,)),
     }[family]()
     V = fem.functionspace(msh, element)
-    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
-    p, points = nlrom.Parameter(msh, "p", 1, 2), np.random.default_rng(0).random((5, dim))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    x = ufl.SpatialCoordinate(msh)
+    p = nlrom.Parameter(msh, "p", 1, 2)
+    points = np.random.default_rng(0).random((5, dim))
     field = ufl.as_vector([x[1], 2 * x[0] + 3 * x[1], 1][:dim])
     outputs = {"stress": nlrom.point_value(v[1] + p**2 * x[0] * grad(v)[1, 0], points)}
     problem = nlrom.AffineProblem(
@@ -151,9 +198,10 @@ def test_components_and_derivatives_on_any_element(cell, family):
 
 
 def test_points_that_differ_in_the_tenth_digit_are_told_apart():
-    _, _, u, v = problems.square(2)
-    msh = v.ufl_function_space().mesh
-    p, x = nlrom.Parameter(msh, "p", 1, 2), ufl.SpatialCoordinate(msh)
+    """FFCx's cache knows the points of an expression by eight digits only."""
+    msh, _, u, v = problems.square(2)
+    p = nlrom.Parameter(msh, "p", 1, 2)
+    x = ufl.SpatialCoordinate(msh)
     outputs = {str(i): nlrom.point_value(v, [(0.3 + i * 1e-10, 0.1)]) for i in (0, 1)}
     problem = nlrom.AffineProblem(u * v * dx, p * x[0] * v * dx, parameters=[p], outputs=outputs)
     first, second = nlrom.reduce(problem).solve(1.0).outputs.values()
@@ -161,20 +209,24 @@ def test_points_that_differ_in_the_tenth_digit_are_told_apart():
 
 
 def test_far_from_the_origin_a_point_is_taken_in_the_cell_that_holds_it():
+    """Both cells hold the outer points up to rounding. The vertex goes to the first cell."""
     msh = mesh.create_interval(COMM, 8, [5e6, 5e6 + 1])
-    V, p = fem.functionspace(msh, ("DG", 0)), nlrom.Parameter(msh, "p", 1, 2)
-    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    V = fem.functionspace(msh, ("DG", 0))
+    p = nlrom.Parameter(msh, "p", 1, 2)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    x = ufl.SpatialCoordinate(msh)
     outputs = {"sides": nlrom.point_value(v, 5e6 + 0.5 + np.array([-1, 0, 1]) * 2.0**-25)}
     L = p * (x[0] - 5e6) * v * dx
     model = nlrom.reduce(nlrom.AffineProblem(u * v * dx, L, parameters=[p], outputs=outputs))
     np.testing.assert_allclose(model.solve(1).outputs["sides"], np.array([7, 7, 9]) / 16, 1e-7)
 
 
-def test_bad_points_are_named():
+def test_a_bad_point_value_is_refused():
     arguments = problems.reaction(4)
-    (k,), (v, u) = arguments["parameters"], arguments["a"][1].arguments()
-    msh, rule = v.ufl_function_space().mesh, basix.ufl.quadrature_element("triangle", degree=2)
-    x = ufl.SpatialCoordinate(msh)
+    (k,) = arguments["parameters"]
+    v, u = arguments["a"][1].arguments()
+    msh = v.ufl_function_space().mesh
+    rule = basix.ufl.quadrature_element("triangle", degree=2)
     for expression, points, message in [
         (u, (0.5, 0.5), "must hold the test function"),
         (grad(v), (0.5, 0.5), "such as v.0."),
@@ -187,6 +239,13 @@ def test_bad_points_are_named():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             nlrom.point_value(expression, points)
+
+
+def test_a_bad_output_of_point_values_is_named():
+    arguments = problems.reaction(4)
+    (k,) = arguments["parameters"]
+    (v,) = arguments["L"][0].arguments()
+    x = ufl.SpatialCoordinate(v.ufl_function_space().mesh)
     for terms, message in [
         (
             nlrom.point_value(v, [(0.5, 0.5), (1.000001, 0.25)]),
