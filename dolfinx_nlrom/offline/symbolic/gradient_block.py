@@ -1,6 +1,13 @@
 """The part C(x) grad(u) . grad(v) of a bilinear integrand: its coefficient, and the rest.
 
-Integrands here are lowered, so that `Grad` stands on the trial and test functions themselves.
+A pointwise bound of coercivity needs the matrix C at each quadrature point. If a gradient has d
+entries, C is d by d, and its entry (i, j) is the integrand with the i-th unit tensor in place of
+grad(v), the j-th in place of grad(u), and zero in place of u and v. `coefficient` computes all
+entries at once, by evaluating the integrand on NumPy arrays.
+
+Integrands here are lowered, so that `Grad` stands on the trial and test functions themselves. A
+node is *open* if it holds one of these functions or has a free index. The largest nodes that are
+not open are the data of the integrand, which DOLFINx evaluates.
 """
 
 from collections.abc import Callable, Mapping
@@ -10,32 +17,181 @@ import ufl
 from ufl import classes as uc
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from .cases import substituted
-from .index_notation import broadcastable, index_operation, literal_entries
-from .translation import varies_in_space
+from .index_notation import apply_index_operation, literal_entries, with_free_axes
+from .inspection import varies_in_space
+from .substitution import substitute
 
-
-def _is_gradient(node: uc.Expr) -> bool:
-    return isinstance(node, uc.Grad) and isinstance(node.ufl_operands[0], uc.Argument)
+# The open nodes that `coefficient` can evaluate, beside the two gradients.
+_SUPPORTED_NODES = (
+    uc.Sum,
+    uc.Product,
+    uc.Division,
+    uc.Conditional,
+    uc.Indexed,
+    uc.IndexSum,
+    uc.ComponentTensor,
+    uc.ListTensor,
+    uc.Argument,
+)
 
 
 def has_values(integrand: uc.Expr) -> bool:
     """Whether a trial or test function occurs in ``integrand`` without a derivative."""
-    nodes = (node for node in unique_pre_traversal(integrand) if not _is_gradient(node))
+    if isinstance(integrand, uc.Argument):
+        return True
     return any(
-        isinstance(o, uc.Argument) for node in nodes for o in [*node.ufl_operands]
-    ) or isinstance(integrand, uc.Argument)
+        isinstance(operand, uc.Argument)
+        for node in unique_pre_traversal(integrand)
+        if not _is_gradient(node)
+        for operand in node.ufl_operands
+    )
 
 
 def has_block(integrand: uc.Expr) -> bool:
-    """Whether ``integrand`` has first derivatives of both functions, and nothing else of them
-    that `coefficient` could not follow."""
-    nodes = list(unique_pre_traversal(integrand))
-    scalar = (uc.Sum, uc.Product, uc.Division, uc.Conditional, uc.Indexed, uc.IndexSum)
-    followed = (*scalar, uc.ComponentTensor, uc.ListTensor, uc.Argument)
-    return sum(map(_is_gradient, nodes)) == 2 and all(
-        isinstance(node, followed) or _is_gradient(node) or not _is_open(node) for node in nodes
+    """Whether ``integrand`` has the gradients of both functions, and `coefficient` can read it."""
+    if len(_gradients_in(integrand)) != 2:
+        return False
+    return all(
+        isinstance(node, _SUPPORTED_NODES) or _is_gradient(node) or not _is_open(node)
+        for node in unique_pre_traversal(integrand)
     )
+
+
+def without_block(integrand: uc.Expr) -> uc.Expr:
+    """Return all of ``integrand`` but the products of two gradients. It must have a block."""
+    grad_v, grad_u = sorted(_gradients_in(integrand), key=_argument_number)
+    (u,) = grad_u.ufl_operands
+    zero_gradient = uc.Zero(grad_u.ufl_shape)
+    with_u = substitute(integrand, {grad_u: zero_gradient})
+    # Mapped to itself, grad(u) is protected from the replacement of u.
+    with_grad_u_and_v = substitute(
+        integrand, {grad_u: grad_u, u: uc.Zero(u.ufl_shape), grad_v: zero_gradient}
+    )
+    return with_u + with_grad_u_and_v
+
+
+def vanishes(integrand: uc.Expr) -> bool:
+    """Whether ``integrand`` is zero, perhaps only once its tensors are written out."""
+    return bool(np.all(literal_entries(integrand) == 0))
+
+
+def spatial_fields(integrand: uc.Expr) -> list[uc.Expr]:
+    """List the largest parts of ``integrand`` that are not open, and that vary in space."""
+    fields = []
+    seen: set[uc.Expr] = set()
+    pending = [integrand]
+    while pending:
+        node = pending.pop()
+        if node in seen or _is_gradient(node):
+            continue
+        seen.add(node)
+        if _is_open(node):
+            pending += node.ufl_operands
+        elif varies_in_space(node):
+            fields.append(node)
+    return fields
+
+
+def scalar_components(field: uc.Expr) -> list[uc.Expr]:
+    """List the components of a tensor or a scalar. A condition has one, which is 1 or 0."""
+    if isinstance(field, uc.Condition):
+        return [ufl.conditional(field, 1.0, 0.0)]
+    if not field.ufl_shape:
+        return [field]
+    return [field[index] for index in np.ndindex(field.ufl_shape)]
+
+
+def coefficient(
+    integrand: uc.Expr,
+    field_values: Mapping[uc.Expr, np.ndarray],
+    constant_value: Callable[[uc.Expr], float],
+) -> np.ndarray:
+    """Return the symmetric part of C at some points, shape (points, d, d).
+
+    Args:
+        integrand: An integrand for which `has_block` holds.
+        field_values: The values (points, components) of each of its `spatial_fields`.
+        constant_value: Gives the value of a scalar that does not depend on x.
+    """
+    size = int(np.prod(_gradients_in(integrand)[0].ufl_shape))
+    evaluator = _BlockEvaluator(field_values, constant_value)
+    with np.errstate(all="ignore"):  # A branch that is not taken may be undefined.
+        tensor = evaluator.evaluate(integrand) + np.zeros((1, size, size))
+    return (tensor + tensor.mT) / 2
+
+
+class _BlockEvaluator:
+    """Evaluates an integrand with unit tensors for the gradients, and zero for the functions.
+
+    The array of a node has three leading axes: for the points, for the entry of grad(v), and for
+    the entry of grad(u). An axis on which the node does not depend has the length one. The further
+    axes are those of `index_notation`.
+    """
+
+    def __init__(
+        self,
+        field_values: Mapping[uc.Expr, np.ndarray],
+        constant_value: Callable[[uc.Expr], float],
+    ) -> None:
+        self._field_values = field_values
+        self._constant_value = constant_value
+        self._arrays: dict[uc.Expr, np.ndarray] = {}
+
+    def evaluate(self, node: uc.Expr) -> np.ndarray:
+        """Return the array of ``node``, which is computed once."""
+        if node not in self._arrays:
+            array = self._evaluate_leaf(node)
+            self._arrays[node] = self._evaluate_operator(node) if array is None else array
+        return self._arrays[node]
+
+    def _evaluate_leaf(self, node: uc.Expr) -> np.ndarray | None:
+        """Return the array of a ``node`` that needs none of its operands, and else None."""
+        shape = () if isinstance(node, uc.Condition) else node.ufl_shape
+        if node in self._field_values:
+            return self._field_values[node].reshape(-1, 1, 1, *shape)
+        if _is_gradient(node):
+            size = int(np.prod(shape))
+            is_test_function = _argument_number(node) == 0
+            leading_axes = (1, size, 1) if is_test_function else (1, 1, size)
+            return np.eye(size).reshape(leading_axes + shape)
+        if isinstance(node, (uc.Argument, uc.Zero)):
+            return np.zeros((1, 1, 1, *shape, *node.ufl_index_dimensions))
+        if isinstance(node, uc.ListTensor) or _is_open(node):
+            return None
+        values = [self._constant_value(component) for component in scalar_components(node)]
+        return np.reshape(values, (1, 1, 1, *shape))
+
+    def _evaluate_operator(self, node: uc.Expr) -> np.ndarray:
+        """Return the array of ``node`` from those of its operands."""
+        operands = node.ufl_operands
+        if isinstance(node, uc.ListTensor):
+            return np.stack(np.broadcast_arrays(*map(self.evaluate, operands)), axis=3)
+        if isinstance(node, uc.Sum):
+            return self.evaluate(operands[0]) + self.evaluate(operands[1])
+        if isinstance(node, (uc.Product, uc.Division)):
+            left = with_free_axes(self.evaluate(operands[0]), operands[0], node)
+            right = with_free_axes(self.evaluate(operands[1]), operands[1], node)
+            return left * right if isinstance(node, uc.Product) else left / right
+        if isinstance(node, uc.Conditional):
+            if_true, if_false = self.evaluate(operands[1]), self.evaluate(operands[2])
+            by_point = (-1,) + (1,) * (if_true.ndim - 1)
+            holds = self.evaluate(operands[0]).reshape(by_point) != 0
+            return np.where(holds, if_true, if_false)
+        return apply_index_operation(node, self.evaluate(operands[0]))
+
+
+def _is_gradient(node: uc.Expr) -> bool:
+    """Whether ``node`` is the gradient of the trial or the test function."""
+    return isinstance(node, uc.Grad) and isinstance(node.ufl_operands[0], uc.Argument)
+
+
+def _gradients_in(integrand: uc.Expr) -> list[uc.Expr]:
+    return [node for node in unique_pre_traversal(integrand) if _is_gradient(node)]
+
+
+def _argument_number(gradient: uc.Expr) -> int:
+    """Return 0 for the gradient of the test function, and 1 for that of the trial function."""
+    return gradient.ufl_operands[0].number()
 
 
 def _is_open(node: uc.Expr) -> bool:
@@ -45,93 +201,3 @@ def _is_open(node: uc.Expr) -> bool:
     if not isinstance(node, uc.Condition) and node.ufl_free_indices:
         return True
     return any(isinstance(terminal, uc.Argument) for terminal in traverse_unique_terminals(node))
-
-
-def without_block(integrand: uc.Expr) -> uc.Expr:
-    """All of ``integrand`` but the products of two gradients."""
-    test, trial = sorted(filter(_is_gradient, unique_pre_traversal(integrand)), key=_number)
-    u, zero = trial.ufl_operands[0], uc.Zero(trial.ufl_shape)
-    by_value = substituted(integrand, {trial: zero})
-    return by_value + substituted(integrand, {trial: trial, u: uc.Zero(u.ufl_shape), test: zero})
-
-
-def vanishes(integrand: uc.Expr) -> bool:
-    """Whether ``integrand`` is zero, perhaps only once its tensors are written out."""
-    return bool(np.all(literal_entries(integrand) == 0))
-
-
-def _number(gradient: uc.Expr) -> int:
-    return gradient.ufl_operands[0].number()
-
-
-def spatial_fields(integrand: uc.Expr) -> list[uc.Expr]:
-    """The largest parts of ``integrand`` that depend on x alone. A condition becomes 1 or 0."""
-    found: dict[uc.Expr, None] = {}
-    pending = [integrand]
-    seen: set[uc.Expr] = set()
-    while pending:
-        if (node := pending.pop()) not in seen and not _is_gradient(node):
-            seen.add(node)
-            if _is_open(node):
-                pending += node.ufl_operands
-            elif varies_in_space(node):
-                found[node] = None
-    return list(found)
-
-
-def scalar_components(field: uc.Expr) -> list[uc.Expr]:
-    """The components of one of the `spatial_fields`."""
-    if isinstance(field, uc.Condition):
-        return [ufl.conditional(field, 1.0, 0.0)]
-    return [field[i] if i else field for i in np.ndindex(field.ufl_shape)]
-
-
-def coefficient(
-    integrand: uc.Expr, known: Mapping[uc.Expr, np.ndarray], constant: Callable[[uc.Expr], float]
-) -> np.ndarray:
-    """The symmetric part of C at some points, shape (points, d, d), for a gradient of d entries.
-
-    Args:
-        integrand: One for which `has_block` holds.
-        known: The values (points, components) of its `spatial_fields`.
-        constant: Gives the value of a scalar that does not depend on x.
-    """
-    # The leading axes of each array are for the points, the test entry and the trial entry.
-    memo: dict[uc.Expr, np.ndarray] = {}
-
-    def visit(node: uc.Expr) -> np.ndarray:
-        if node not in memo:
-            memo[node] = value(node)
-        return memo[node]
-
-    def value(node: uc.Expr) -> np.ndarray:
-        operands = node.ufl_operands
-        shape = () if isinstance(node, uc.Condition) else node.ufl_shape
-        if node in known:
-            return known[node].reshape(-1, 1, 1, *shape)
-        if _is_gradient(node):
-            size = int(np.prod(shape))
-            return np.eye(size).reshape(1, *((1, size) if _number(node) else (size, 1)), *shape)
-        if isinstance(node, (uc.Argument, uc.Zero)):
-            return np.zeros((1, 1, 1, *shape, *node.ufl_index_dimensions))
-        if isinstance(node, uc.ListTensor):
-            return np.stack(np.broadcast_arrays(*map(visit, operands)), axis=3)
-        if not _is_open(node):
-            return np.reshape(
-                [constant(part) for part in scalar_components(node)], (1, 1, 1, *shape)
-            )
-        if isinstance(node, uc.Sum):
-            return visit(operands[0]) + visit(operands[1])
-        if isinstance(node, (uc.Product, uc.Division)):
-            left, right = (broadcastable(visit(operand), operand, node) for operand in operands)
-            return left * right if isinstance(node, uc.Product) else left / right
-        if isinstance(node, uc.Conditional):
-            yes, no = visit(operands[1]), visit(operands[2])
-            return np.where(visit(operands[0]).reshape(-1, *[1] * (yes.ndim - 1)) != 0, yes, no)
-        return index_operation(node, visit(operands[0]))
-
-    gradient = next(filter(_is_gradient, unique_pre_traversal(integrand)))
-    size = int(np.prod(gradient.ufl_shape))
-    with np.errstate(all="ignore"):  # A branch that is not taken may be undefined.
-        tensor = visit(integrand) + np.zeros((1, size, size))
-    return (tensor + tensor.mT) / 2

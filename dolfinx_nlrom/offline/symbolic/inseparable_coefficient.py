@@ -1,4 +1,10 @@
-"""A coefficient in which parameters and x cannot be separated, as a formula to interpolate."""
+"""A coefficient in which parameters and x cannot be separated, as a formula to interpolate.
+
+Its *leaves* are its largest parts that depend on x alone. In ``exp(-(x[0] - p) ** 2 * f)`` they are
+``x[0]`` and the Function ``f``. DOLFINx evaluates them once, at many points. The coefficient is
+then a plain expression in the parameters and the leaves, which is cheap to evaluate for any
+parameters. With the values of the leaves at one point put in, it is a theta.
+"""
 
 from functools import partial
 
@@ -11,33 +17,48 @@ from .translation import Translator
 
 
 class InseparableCoefficient:
-    """The real scalar ``varying`` of the term called ``label``, in the parameters and its leaves.
+    """A real scalar g(x, mu) as a function of S parameters and of its leaves.
+
+    Args:
+        field: The UFL expression of g.
+        translator: Knows the parameters.
+        label: What messages call the term in which it occurs.
 
     Attributes:
-        leaves: Its largest parts that depend on x alone. A *table* (points, leaves) has their
+        leaves: The largest parts of g that depend on x alone. A *table* (points, leaves) has their
             values at some points.
     """
 
-    def __init__(self, varying: uc.Expr, translator: Translator, label: str) -> None:
-        self._box, self._label, self._tuning = translator.box, label, translator.tuning
-        places: dict[uc.Expr, int] = {}
-        first = len(self._box.names)
-        self._expression = translator.translate_real(
-            varying, label, lambda leaf: ("parameter", first + places.setdefault(leaf, len(places)))
-        )
-        self._program, self.leaves = Program.of([self._expression]), list(places)
+    def __init__(self, field: uc.Expr, translator: Translator, label: str) -> None:
+        self._box = translator.box
+        self._tuning = translator.tuning
+        self._label = label
+        leaf_numbers: dict[uc.Expr, int] = {}
 
-    def theta_at(self, point: np.ndarray) -> Expression:
-        """The function of the parameters that it is at ``point``, which is a row of a table."""
-        return substitute(self._expression, len(self._box.names), point)
+        def as_further_parameter(leaf: uc.Expr) -> Expression:
+            leaf_number = leaf_numbers.setdefault(leaf, len(leaf_numbers))
+            return ("parameter", len(self._box.names) + leaf_number)
+
+        self._expression = translator.translate_real(field, label, as_further_parameter)
+        self._program = Program.of([self._expression])
+        self.leaves = list(leaf_numbers)
+
+    def theta_at(self, leaf_values: np.ndarray) -> Expression:
+        """Return g as a function of the parameters, at the point with this row of a table."""
+        return substitute(self._expression, len(self._box.names), leaf_values)
 
     def values(self, table: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        """The values (n, points) at the parameter values ``samples`` (n, S)."""
-        inputs = np.hstack([np.empty((len(table), samples.shape[1])), table])
+        """Return g (n, points) at the points of ``table`` and the parameters ``samples`` (n, S).
+
+        Raises:
+            ValueError: If a value is not finite.
+        """
+        parameter_count = samples.shape[1]
+        arguments = np.hstack([np.empty((len(table), parameter_count)), table])
         values = np.empty((len(samples), len(table)))
         for row, sample in zip(values, samples):
-            inputs[:, : len(sample)] = sample
-            row[:] = self._program(inputs)[:, 0]
+            arguments[:, :parameter_count] = sample
+            row[:] = self._program(arguments)[:, 0]
             if not np.isfinite(row).all():
                 raise ValueError(
                     f"A coefficient of {self._label} is not finite at "
@@ -46,5 +67,6 @@ class InseparableCoefficient:
         return values
 
     def find_magic_points(self, table: np.ndarray, tol: float) -> magic_points.MagicPoints:
-        """The points of ``table`` that interpolate it to ``tol`` of its peak, or come nearest."""
-        return magic_points.search(partial(self.values, table), self._box, tol, self._tuning)
+        """Choose points of ``table`` that interpolate g to ``tol`` of its peak, or come nearest."""
+        evaluate = partial(self.values, table)
+        return magic_points.find_magic_points(evaluate, self._box, tol, self._tuning)

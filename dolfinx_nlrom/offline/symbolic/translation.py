@@ -1,109 +1,100 @@
-"""Scalar UFL expressions of the parameters, turned into plain data."""
+"""The `Translator`, which turns scalar UFL expressions of the parameters into plain data.
+
+A saved model has to evaluate its thetas without UFL. So each theta becomes a nested tuple of
+`parameters.expressions`, in which a parameter is known by its index, and a Constant by the value
+that it has at the time. A theta that the user wrote is then compared with UFL's own evaluation.
+
+Example:
+    With the parameters of the example of `AffineProblem`:
+
+    >>> translator = Translator([k, c])
+    >>> theta = translator.translate_theta(ufl.exp(c) / k, "a[0]")
+    >>> theta
+    ('div', ('exp', ('parameter', 1)), ('parameter', 0))
+    >>> Program.of([theta])(np.array([[0.5, 0.0]]))
+    array([[2.]])
+"""
 
 import cmath
 import contextlib
 import functools
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from numbers import Complex
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes as uc
-from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
+from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.utils.stacks import StackDict
 
-from ...kernels.operations import OPERATIONS
 from ...parameters.box import Box
 from ...parameters.constraint import constrain_box
-from ...parameters.expressions import ONE, ZERO, Expression, Program
+from ...parameters.expressions import ZERO, Expression, Program
 from ...parameters.sampling import draw
 from . import complex_thetas
-from .channels import Nonlinear, split_by_channel
-from .complex_thetas import Parts
-from .conjugates import lowered
+from .channels import NonlinearInputError, split_by_channel
+from .complex_thetas import ComplexTheta
+from .inspection import Scalar, inputs_in, refuse_inputs, varies_in_space
+from .inspection import has_parameters as has_parameters
 from .parameter import Input, Parameter
+from .parameter_lists import ConstraintLike, read_constraint, read_inputs, read_parameters
+from .scalar_translation import LeafTranslation, ScalarTranslation
 from .tuning import SymbolicTuning
 
-Scalar: TypeAlias = complex | uc.Expr
-ConstraintLike: TypeAlias = uc.Condition | Sequence[uc.Condition]
-
-_RENAMED = {
-    "sum": "add",
-    "product": "mul",
-    "division": "div",
-    "power": "pow",
-    "min_value": "min",
-    "max_value": "max",
-    "conditional": "select",
-    "and_condition": "min",
-    "or_condition": "max",
-}
-_DERIVED = ("gt", "ge", "ne", "not_condition", "conj", "real", "imag")
-_COMPARISONS = ("lt", "le", "min", "max")
-_SPACE_FREE = (uc.Constant, uc.ConstantValue, uc.MultiIndex, uc.Label)
+# A translated theta is compared with UFL's own value at this many parameter values.
+_CHECK_SAMPLES = 32
+# Both sides do the same arithmetic. These margins, relative to the value and to the largest of all
+# values, are for sums that cancel.
+_CHECK_RTOL = 1e-9
+_CHECK_SHARE_OF_PEAK = 1e-12
+# The part of the box that meets a constraint is sought among this many samples.
+_CONSTRAINT_SAMPLES = 2**16
+# The text of a constraint, which models keep for their messages, is cut to this length.
+_CONSTRAINT_TEXT_LENGTH = 200
+# The argument of a root is tested for lying on the branch cut at this many parameter values.
+_CUT_SAMPLES = 8192
 
 
-def has_parameters(expression: uc.Expr) -> bool:
-    """Whether a `Parameter` occurs in ``expression``."""
-    return any(isinstance(t, Parameter) for t in traverse_unique_terminals(expression))
+class RootOnCut(NamedTuple):
+    """A root or a logarithm of a theta that is negative in a part of the box.
 
-
-def inputs_in(*expressions: Scalar | None) -> list[Input]:
-    """Those that occur in ``expressions``."""
-    trees = (traverse_unique_terminals(e) for e in expressions if isinstance(e, uc.Expr))
-    return [terminal for tree in trees for terminal in tree if isinstance(terminal, Input)]
-
-
-def refuse_inputs(label: str, *expressions: Scalar) -> None:
-    """Refuse an `Input` in ``expressions``, which are those of the argument called ``label``."""
-    for found in inputs_in(*expressions):
-        raise ValueError(
-            f"{label} has the input {found.name!r}. An Input may stand only in L and in bcs of a "
-            "TransientProblem. For a value that is constant in time, use a Parameter."
-            + " Or leave that part out, and add it to the answer."
-            * label.startswith("outputs")
-        )
-
-
-def varies_in_space(expression: uc.Expr) -> bool:
-    """Whether ``expression`` holds anything but constants."""
-    return not all(isinstance(t, _SPACE_FREE) for t in traverse_unique_terminals(expression))
-
-
-def is_plainly_real(node: uc.Expr) -> bool:
-    """Whether ``node`` has no Function and no complex number, or takes their real part."""
-    if isinstance(node, (uc.Real, uc.Imag, uc.Abs, uc.Condition, uc.MinValue, uc.MaxValue)):
-        return True
-    if isinstance(node, fem.Constant):
-        return not node.value.imag.any()
-    if isinstance(node, (uc.ComplexValue, uc.Coefficient)):
-        return False
-    return all(map(is_plainly_real, node.ufl_operands))
-
-
-def _unrestricted(node: uc.Expr) -> uc.Expr:
-    if isinstance(node, uc.Restricted):
-        return _unrestricted(node.ufl_operands[0])
-    if node._ufl_is_terminal_:
-        return node
-    return node._ufl_expr_reconstruct_(*map(_unrestricted, node.ufl_operands))
-
-
-class Root(NamedTuple):
-    """The ``value`` of a root in the term called ``label``, and ``rows`` (m, S) on its cut."""
+    Attributes:
+        label: What messages call the term in which it occurs.
+        value: The principal value.
+        rows: Parameter values at which the theta is negative, shape (m, S) for S parameters.
+    """
 
     label: str
-    value: Parts
+    value: ComplexTheta
     rows: np.ndarray
 
 
 class Translator:
-    """Knows the problem's ``parameters``, their places, their ``box``, and whether the problem
-    ``is_complex``. A transient's ``inputs`` follow the others among the parameters."""
+    """Knows the parameters of one problem, and translates UFL expressions of them.
+
+    Each ``label`` below is what messages call the term at hand, such as ``"a[1]"``. S is the number
+    of ``parameters``.
+
+    Args:
+        parameters: The user's argument of that name.
+        constraint: The user's argument of that name.
+        is_complex: Whether the problem is complex.
+        inputs: The user's argument of that name for a transient, and else None.
+        tuning: Replaces the default constants of splitting and interpolation.
+
+    Attributes:
+        parameters: The parameters, followed by the inputs. Expressions use the index in this tuple.
+        inputs: The inputs alone.
+        box: The ranges of all ``parameters``, with the constraint.
+        is_complex: Whether the problem is complex.
+        tuning: The constants of splitting and interpolation.
+        roots_on_cut: The roots, by their UFL node, whose branch the self-check has yet to compare
+            with the one that DOLFINx takes.
+    """
 
     def __init__(
         self,
@@ -115,60 +106,37 @@ class Translator:
     ) -> None:
         self.tuning = tuning or SymbolicTuning()
         self.is_complex = is_complex
-        self.roots_on_cut: dict[uc.Expr, Root] = {}
-        if isinstance(parameters, (Parameter, fem.Constant)):
-            parameters = [parameters]
-        self.inputs = _checked_inputs(inputs)
-        if not isinstance(parameters, Sequence) or not (parameters or self.inputs):
-            raise TypeError(
-                "parameters must be a list of at least one nlrom.Parameter."
-                + " With `inputs` it may be empty." * (inputs is not None)
-            )
-        for i, parameter in enumerate(parameters):
-            refuse_inputs(f"parameters[{i}]", parameter)
-            if not isinstance(parameter, Parameter):
-                raise TypeError(
-                    f"parameters[{i}] must be an nlrom.Parameter, not a "
-                    f"{type(parameter).__name__}. A Parameter is a fem.Constant with a name and a "
-                    'range. Create it in that place: k = nlrom.Parameter(msh, "k", lower, upper)'
-                )
-            if parameter.name in [other.name for other in (*parameters[:i], *self.inputs)]:
-                raise ValueError(
-                    f"parameters[{i}] repeats the name {parameter.name!r}. List each parameter "
-                    "once, under a name of its own."
-                )
-        self.parameters = parameters = (*parameters, *self.inputs)
-        ends = np.array([[p.lower, p.upper] for p in parameters]).T.copy()
-        self.box = Box(tuple(p.name for p in parameters), *ends)
-        self._checks = draw(self.box, 32, np.random.default_rng(2))
-        listed = constraint if isinstance(constraint, (list, tuple)) else [constraint]
-        if constraint is not None and listed:
-            self.box = self._constrained(listed)
-            self._checks = draw(self.box, 32, np.random.default_rng(2))
+        self.roots_on_cut: dict[uc.Expr, RootOnCut] = {}
+        self.inputs = read_inputs(inputs)
+        listed = read_parameters(parameters, self.inputs, is_transient=inputs is not None)
+        self.parameters = (*listed, *self.inputs)
 
-    def _constrained(self, conditions: Sequence[uc.Condition]) -> Box:
-        for condition in conditions:
-            if not isinstance(condition, uc.Condition):
-                raise TypeError(
-                    "constraint must be a UFL condition, such as ufl.lt(q**2, 0.7 * p), or a list "
-                    f"of them. It has a {type(condition).__name__}."
-                )
-            if varies_in_space(condition):
-                raise ValueError(
-                    "constraint depends on x or on a Function. Write it with parameters alone."
-                )
-        both = functools.reduce(ufl.And, conditions)
-        program = Program.of([self.translate_theta(ufl.conditional(both, 1.0, 0.0), "constraint")])
-        text = " and ".join(map(str, conditions))[:200]
-        return constrain_box(
-            self.box, program, text, draw(self.box, 2**16, np.random.default_rng(0))
-        )
+        names = tuple(parameter.name for parameter in self.parameters)
+        lower = np.array([parameter.lower for parameter in self.parameters])
+        upper = np.array([parameter.upper for parameter in self.parameters])
+        self.box = Box(names, lower, upper)
+        self._check_samples = self._draw(_CHECK_SAMPLES)
+        conditions = read_constraint(constraint)
+        if conditions:  # They are translated, and checked, on the whole box.
+            self.box = self._constrained_box(conditions)
+            self._check_samples = self._draw(_CHECK_SAMPLES)
+
+    def _draw(self, count: int) -> np.ndarray:
+        return draw(self.box, count, np.random.default_rng(2))
+
+    def _constrained_box(self, conditions: list[uc.Condition]) -> Box:
+        """Return the box with the constraint that all ``conditions`` hold."""
+        indicator = ufl.conditional(functools.reduce(ufl.And, conditions), 1.0, 0.0)
+        program = Program.of([self.translate_theta(indicator, "constraint")])
+        text = " and ".join(map(str, conditions))[:_CONSTRAINT_TEXT_LENGTH]
+        samples = draw(self.box, _CONSTRAINT_SAMPLES, np.random.default_rng(0))
+        return constrain_box(self.box, program, text, samples)
 
     def translate_parameter(self, parameter: Parameter, label: str) -> Expression:
-        """The expression for ``parameter``, which occurs in the term called ``label``."""
-        for i, listed in enumerate(self.parameters):
+        """Return the expression for ``parameter``, or refuse one that the problem does not list."""
+        for index, listed in enumerate(self.parameters):
             if listed is parameter:
-                return ("parameter", i)
+                return ("parameter", index)
         if isinstance(parameter, Input):
             raise ValueError(
                 f"{label} uses the input {parameter.name!r}, which is not in `inputs`. Add it "
@@ -178,47 +146,20 @@ class Translator:
             f"{label} uses the parameter {parameter.name!r}, which is not in `parameters`. Add it."
         )
 
-    @contextlib.contextmanager
-    def parameters_at(self, row: np.ndarray) -> Iterator[None]:
-        """A block in which the user's Parameters have the values ``row`` (S,)."""
-        before = [parameter.value.copy() for parameter in self.parameters]
-        try:
-            for parameter, value in zip(self.parameters, row):
-                parameter.value = value
-            yield
-        finally:
-            for parameter, value in zip(self.parameters, before):
-                parameter.value = value
-
-    def check_linear_in_inputs(
-        self, theta: Expression, varying: uc.Expr | None, label: str
-    ) -> None:
-        """Refuse a term of ``theta`` and the field ``varying``, unless linear in the inputs."""
-        culprits = inputs_in(varying)
-        try:
-            if self.inputs:
-                split_by_channel(theta, len(self.parameters) - len(self.inputs))
-        except Nonlinear as error:
-            culprits.append(self.inputs[error.channel - 1])
-        for found in culprits:
-            self.translate_parameter(found, label)
-            raise ValueError(
-                f"The input {found.name!r} enters {label} nonlinearly. Make the nonlinear "
-                "expression an Input of its own, and give its values as the signal. Write a source "
-                "that moves as a sum of fixed ones, each with an Input."
-            )
-
     def translate_theta(self, theta: Scalar, label: str) -> Expression:
-        """Translate a real number, or a real scalar UFL expression of parameters and constants."""
+        """Check and translate a theta that the user gave, which must be real and have no input."""
         refuse_inputs(label, theta)
-        return _real(self.translate_complex_theta(theta, label), label)
+        return _require_real(self.translate_complex_theta(theta, label), label)
 
-    def translate_complex_theta(self, theta: Scalar, label: str) -> Parts:
-        """Translate a number, or a scalar UFL expression of parameters, that may be complex."""
+    def translate_complex_theta(self, theta: Scalar, label: str) -> ComplexTheta:
+        """Check and translate a theta that the user gave, which may be complex or have inputs.
+
+        It is a number, or a scalar UFL expression of parameters and constants.
+        """
         if isinstance(theta, Complex):
             if not cmath.isfinite(theta):
                 raise ValueError(f"The theta of {label} must be finite, not {theta}.")
-            return Parts.of(complex(theta))
+            return ComplexTheta.constant(complex(theta))
         if not isinstance(theta, uc.Expr) or theta.ufl_shape or theta.ufl_free_indices:
             raise TypeError(
                 f"{label} needs a number or a scalar UFL expression of parameters, "
@@ -230,146 +171,139 @@ class Translator:
                 "and constants: move the rest into the form. Give Dirichlet data whole, as "
                 "nlrom.dirichletbc(expression, dofs, V), and likewise an initial state."
             )
-        parts = self.parts(theta, label)
-        ours, imaginary = Program.of(parts)(self._checks).T
-        if parts.imag != ZERO:
-            ours = ours + 1j * imaginary
-        theirs = self.evaluate_with_ufl(theta, self._checks)
-        defined = np.isfinite(theirs)
-        # Both sides do the same arithmetic. The margins are for sums that cancel.
-        floor = 1e-12 * abs(theirs[defined]).max(initial=0)
-        if (wrong := defined & ~np.isclose(ours, theirs, 1e-9, floor)).any():
-            k = int(np.argmax(wrong))
+        translated = self.translate_complex(theta, label)
+        self._compare_with_ufl(theta, translated, label)
+        return translated
+
+    def translate_real(
+        self, scalar: uc.Expr, label: str, translate_leaf: LeafTranslation | None = None
+    ) -> Expression:
+        """Translate ``scalar`` as `translate_complex` does, and refuse it unless it is real."""
+        return _require_real(self.translate_complex(scalar, label, translate_leaf), label)
+
+    def translate_complex(
+        self, scalar: uc.Expr, label: str, translate_leaf: LeafTranslation | None = None
+    ) -> ComplexTheta:
+        """Translate a ``scalar`` from within a form, with no comparison against UFL.
+
+        If it depends on x, ``translate_leaf`` gives the expression that stands in for each of its
+        largest real parts without a parameter.
+        """
+        translation = ScalarTranslation(
+            label=label,
+            is_complex=self.is_complex,
+            translate_parameter=self.translate_parameter,
+            translate_root=self._translate_root,
+            translate_leaf=translate_leaf,
+        )
+        return translation.translate(scalar)
+
+    def _translate_root(
+        self, node: uc.Expr, name: str, operands: list[ComplexTheta], label: str
+    ) -> ComplexTheta | None:
+        """Translate a root or a logarithm of a theta z in a complex problem.
+
+        On the negative axis it has the principal value, while DOLFINx's value follows the sign of a
+        zero. So if z is negative at some samples, the root is noted in ``roots_on_cut`` to be
+        compared. Otherwise it is left undefined on that axis.
+
+        Returns None for any other node, and for a root that real arithmetic gives.
+        """
+        if not self.is_complex or not complex_thetas.has_branch_cut(name, operands):
+            return None
+        z = operands[0]
+        if varies_in_space(node) or z.real == ZERO:
+            return None
+        is_on_cut = Program.of([complex_thetas.is_on_cut(z)])(self._cut_samples)[:, 0] != 0
+        if not is_on_cut.any() and all(operand.imag == ZERO for operand in operands):
+            return None
+        value = complex_thetas.apply_operation(name, *operands)
+        assert value is not None
+        if not is_on_cut.any():
+            return complex_thetas.undefined_on_cut(value, z)
+        self.roots_on_cut[node] = RootOnCut(label, value, self._cut_samples[is_on_cut])
+        return value
+
+    @functools.cached_property
+    def _cut_samples(self) -> np.ndarray:
+        return self._draw(_CUT_SAMPLES)
+
+    def _compare_with_ufl(self, theta: uc.Expr, translated: ComplexTheta, label: str) -> None:
+        """Raise a ValueError unless ``translated`` has UFL's values, where UFL has any."""
+        samples = self._check_samples
+        values, imaginary_parts = Program.of(translated)(samples).T
+        if translated.imag != ZERO:
+            values = values + 1j * imaginary_parts
+        expected = self.evaluate_with_ufl(theta, samples)
+        is_defined = np.isfinite(expected)
+        atol = _CHECK_SHARE_OF_PEAK * abs(expected[is_defined]).max(initial=0)
+        is_wrong = is_defined & ~np.isclose(values, expected, rtol=_CHECK_RTOL, atol=atol)
+        if is_wrong.any():
+            index = int(np.argmax(is_wrong))
             raise ValueError(
-                f"The theta of {label} was read as {ours[k]:.9g} at "
-                f"{self.box.describe(self._checks[k])}, where UFL makes it {theirs[k]:.9g}. "
+                f"The theta of {label} was read as {values[index]:.9g} at "
+                f"{self.box.describe(samples[index])}, where UFL makes it {expected[index]:.9g}. "
                 "Write it with scalar arithmetic and elementary functions."
             )
-        return parts
 
     def evaluate_with_ufl(self, theta: Scalar, values: np.ndarray) -> np.ndarray:
-        """UFL's own value of ``theta`` at ``values`` (n, S), or NaN where it has none."""
-        found = np.full(len(values), np.nan, dtype=complex)
+        """Return UFL's own value of ``theta`` at each row of the parameter ``values`` (n, S).
+
+        It is NaN where UFL has none, or where it has a complex one and the problem is real.
+        """
         expanded = expand_derivatives(ufl.as_ufl(theta))
-        constants = [t for t in traverse_unique_terminals(expanded) if isinstance(t, fem.Constant)]
-        mapping = {c: _plain(c.value).tolist() for c in constants}
-        for k, row in enumerate(values.tolist()):
-            mapping.update(zip(self.parameters, row))
+        numbers_by_constant = {
+            terminal: _real_if_possible(terminal.value).tolist()
+            for terminal in traverse_unique_terminals(expanded)
+            if isinstance(terminal, fem.Constant)
+        }
+        results = np.full(len(values), np.nan, dtype=complex)
+        for index, row in enumerate(values.tolist()):
+            numbers_by_constant.update(zip(self.parameters, row))
             # UFL warns of a domain error before it raises it.
             with warnings.catch_warnings(action="ignore"):
                 with contextlib.suppress(ArithmeticError, ValueError, TypeError):
-                    found[k] = expanded.evaluate((), mapping, (), StackDict())
-        return _plain(found) if self.is_complex else np.where(found.imag, np.nan, found.real)
+                    results[index] = expanded.evaluate((), numbers_by_constant, (), StackDict())
+        if self.is_complex:
+            return _real_if_possible(results)
+        return np.where(results.imag, np.nan, results.real)
 
-    def translate_real(
-        self, scalar: uc.Expr, label: str, leaf: Callable[[uc.Expr], Expression] | None = None
-    ) -> Expression:
-        """`parts` for a ``scalar`` that is real."""
-        return _real(self.parts(scalar, label, leaf), label)
+    @contextlib.contextmanager
+    def parameters_at(self, row: np.ndarray) -> Iterator[None]:
+        """Give the user's Parameters the values ``row`` (S,) for the length of a block."""
+        saved_values = [parameter.value.copy() for parameter in self.parameters]
+        try:
+            for parameter, value in zip(self.parameters, row):
+                parameter.value = value
+            yield
+        finally:
+            for parameter, value in zip(self.parameters, saved_values):
+                parameter.value = value
 
-    def parts(
-        self, scalar: uc.Expr, label: str, leaf: Callable[[uc.Expr], Expression] | None = None
-    ) -> Parts:
-        """Translate ``scalar``. ``leaf`` stands in for its real parts that depend on x alone."""
-        memo: dict[uc.Expr, Parts] = {}
-
-        def visit(node: uc.Expr) -> Parts:
-            if node not in memo:
-                memo[node] = convert(node)
-            return memo[node]
-
-        def convert(node: uc.Expr) -> Parts:
-            if isinstance(node, Parameter):
-                return Parts(self.translate_parameter(node, label))
-            if isinstance(node, uc.Restricted):
-                return visit(node.ufl_operands[0])
-            if leaf and varies_in_space(node) and not has_parameters(node):
-                node = _unrestricted(node)
-                if isinstance(node, uc.Condition):
-                    return Parts(leaf(ufl.conditional(node, 1.0, 0.0)))
-                if self.is_complex and not is_plainly_real(node):
-                    return Parts(leaf(uc.Real(node)), leaf(uc.Imag(node)))
-                return Parts(leaf(node))
-            if isinstance(node, (uc.ScalarValue, uc.Zero)):
-                return Parts.of(0 if isinstance(node, uc.Zero) else node.value())
-            if isinstance(node, fem.Constant):
-                return Parts.of(node.value.item())
-            if isinstance(node, uc.Indexed) and isinstance(node.ufl_operands[0], fem.Constant):
-                constant, index = node.ufl_operands
-                return Parts.of(constant.value[tuple(map(int, index))])
-            name = _RENAMED.get(node._ufl_handler_name_, node._ufl_handler_name_)
-            if name in (*OPERATIONS, *_DERIVED):
-                parts = [visit(operand) for operand in node.ufl_operands]
-                if found := self._root(node, name, parts, label) or self._applied(name, parts):
-                    return found
-            raise ValueError(
-                f"{label} applies {type(node).__name__} to a parameter, which a saved model "
-                "cannot evaluate. Use arithmetic, elementary functions and conditionals."
-            )
-
-        # expand_indices would take all components of a Variable for the first that it meets.
-        return visit(expand_indices(strip_variables(lowered(scalar))))
-
-    def _root(self, node: uc.Expr, name: str, parts: list[Parts], label: str) -> Parts | None:
-        """A root or a logarithm of a theta in a complex problem. None for anything else.
-
-        On the negative axis it has the principal value. There DOLFINx's follows the sign of a zero,
-        so it is either noted in ``roots`` to be compared, or left undefined.
-        """
-        z, exponent = parts[0], parts[-1]
-        whole = exponent.real[0] == "number" and exponent.real[1].is_integer()
-        is_root = name in ("sqrt", "ln") or (
-            name == "pow" and not (whole and exponent.imag == ZERO)
+    def check_linear_in_inputs(self, theta: Expression, field: uc.Expr | None, label: str) -> None:
+        """Refuse a term ``theta * field`` unless each input is a plain factor within ``theta``."""
+        nonlinear_inputs = inputs_in(field)
+        if self.inputs:
+            try:
+                split_by_channel(theta, len(self.parameters) - len(self.inputs))
+            except NonlinearInputError as error:
+                nonlinear_inputs.append(self.inputs[error.channel - 1])
+        if not nonlinear_inputs:
+            return
+        signal = nonlinear_inputs[0]
+        self.translate_parameter(signal, label)  # An input that is not listed has its own message.
+        raise ValueError(
+            f"The input {signal.name!r} enters {label} nonlinearly. Make the nonlinear "
+            "expression an Input of its own, and give its values as the signal. Write a source "
+            "that moves as a sum of fixed ones, each with an Input."
         )
-        if not (self.is_complex and is_root) or varies_in_space(node) or z.real == ZERO:
-            return None
-        rows = self._many[Program.of([complex_thetas.on_cut(z)])(self._many)[:, 0] != 0]
-        if not len(rows) and all(part.imag == ZERO for part in parts):
-            return None
-        found = complex_thetas.apply(name, *parts)
-        assert found is not None
-        if not len(rows):
-            return complex_thetas.off_cut(found, z)
-        self.roots_on_cut[node] = Root(label, found, rows)
-        return found
-
-    @functools.cached_property
-    def _many(self) -> np.ndarray:
-        return draw(self.box, 8192, np.random.default_rng(2))
-
-    def _applied(self, name: str, parts: list[Parts]) -> Parts | None:
-        """A comparison takes real parts."""
-        operands = [part.real for part in parts]
-        if name in ("gt", "ge"):
-            return Parts(("lt" if name == "gt" else "le", *operands[::-1]))
-        is_complex = any(part.imag != ZERO for part in parts) and name not in _COMPARISONS
-        if is_complex or name in ("conj", "real", "imag"):
-            return complex_thetas.apply(name, *parts)
-        if name in ("ne", "not_condition"):
-            return Parts(("select", ("eq", *operands) if name == "ne" else operands[0], ZERO, ONE))
-        return Parts((name, *operands))
 
 
-def _checked_inputs(inputs: Sequence[Input] | None) -> tuple[Input, ...]:
-    given = () if inputs is None else inputs if isinstance(inputs, (list, tuple)) else [inputs]
-    listed: list[Input] = []
-    for i, signal in enumerate(given):
-        if not isinstance(signal, Input):
-            raise TypeError(
-                f"inputs[{i}] must be an nlrom.Input, not a {type(signal).__name__}. Create it "
-                'with power = nlrom.Input(msh, "power"). Its values go to model.solve.'
-            )
-        if signal.name in [other.name for other in listed]:
-            raise ValueError(f"inputs[{i}] repeats the name {signal.name!r}. Give it its own.")
-        listed.append(signal)
-    return tuple(listed)
-
-
-def _plain(values: np.ndarray) -> np.ndarray:
+def _real_if_possible(values: np.ndarray) -> np.ndarray:
     return values if values.imag.any() else values.real
 
 
-def _real(parts: Parts, label: str) -> Expression:
-    if parts.imag != ZERO:
+def _require_real(theta: ComplexTheta, label: str) -> Expression:
+    if theta.imag != ZERO:
         raise ValueError(f"{label} must be real, and is complex. Take ufl.real of it.")
-    return parts.real
+    return theta.real

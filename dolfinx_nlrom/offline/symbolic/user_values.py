@@ -1,4 +1,7 @@
-"""A value that the user gives for a material, a boundary or an initial state, as UFL."""
+"""A value that the user gives for a material, a boundary or an initial state, as UFL.
+
+Each ``label`` is what messages call the value.
+"""
 
 import cmath
 from collections.abc import Sequence
@@ -13,14 +16,12 @@ from ufl.algorithms.analysis import has_type
 
 from .integers import as_real
 
+# A number, a UFL expression, or an array or nested lists of these for a vector or a tensor.
 Value: TypeAlias = "complex | uc.Expr | np.ndarray | Sequence[Value]"
 
 
 def as_expression(value: Value, label: str) -> uc.Expr:
-    """A number, a UFL expression, or nested lists of them, as one expression without integers.
-
-    Messages call it ``label``.
-    """
+    """Return ``value`` as one UFL expression, in which whole numbers have become floats."""
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if isinstance(value, (list, tuple)) and value:
@@ -36,23 +37,26 @@ def as_expression(value: Value, label: str) -> uc.Expr:
             )
         return as_real(value)
     if isinstance(value, Complex):
-        if not cmath.isfinite(value):
-            raise ValueError(f"{label} must be finite, not {value}.")
-        return ufl.as_ufl(complex(value) if value.imag else float(value.real))
+        return _as_finite_number(value, label)
     raise TypeError(
         f"{label} must be a number, a UFL expression, or a list of these for a vector, not a "
         f"{type(value).__name__}. Write a function of x with ufl.SpatialCoordinate(msh)."
     )
 
 
-def zero_like(node: uc.Expr) -> uc.Expr:
-    """Zero with the shape and the free indices of ``node``."""
-    return uc.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)
+def _as_finite_number(number: Complex, label: str) -> uc.Expr:
+    if not cmath.isfinite(number):
+        raise ValueError(f"{label} must be finite, not {number}.")
+    return ufl.as_ufl(complex(number) if number.imag else float(number.real))
 
 
 def as_field(value: Value, V: fem.FunctionSpace, label: str) -> uc.Expr:
-    """`as_expression` for a ``value`` that is to be interpolated into the (sub)space ``V``."""
-    expression, shape = as_expression(value, label), tuple(V.value_shape)
+    """Return ``value`` as an expression that can be interpolated into the (sub)space ``V``.
+
+    The number zero stands for a zero of any shape.
+    """
+    expression = as_expression(value, label)
+    shape = tuple(V.value_shape)
     if isinstance(expression, uc.Zero) and not expression.ufl_shape:
         return uc.Zero(shape)
     if expression.ufl_shape != shape:
@@ -65,18 +69,27 @@ def as_field(value: Value, V: fem.FunctionSpace, label: str) -> uc.Expr:
             f"{label} has a quantity of a facet, which cannot be interpolated. Write a normal by "
             "its components, as an expression of x."
         )
-    functions = ufl.algorithms.extract_coefficients(expression)
-    if any(f.ufl_function_space().ufl_domain() != V.ufl_domain() for f in functions):
-        raise ValueError(f"{label} has a Function on another mesh. Interpolate it onto this one.")
+    for function in ufl.algorithms.extract_coefficients(expression):
+        if function.ufl_function_space().ufl_domain() != V.ufl_domain():
+            raise ValueError(
+                f"{label} has a Function on another mesh. Interpolate it onto this one."
+            )
     return expression
 
 
 def slice_components(expression: uc.Expr, start: int, shape: tuple[int, ...]) -> uc.Expr:
-    """The tensor of this ``shape`` that the flattened ``expression`` holds from ``start`` on."""
+    """Return the tensor of this ``shape`` that the flattened ``expression`` has from ``start`` on.
+
+    This is how the value of one part of a mixed element lies in the value of the whole.
+
+    Example:
+        >>> print(slice_components(ufl.as_vector([1, 2, 3]), 1, (2,)))
+        [2, 3]
+    """
     if shape == expression.ufl_shape:
         return expression
-    positions = list(np.ndindex(expression.ufl_shape))
-    chosen = np.empty(shape, dtype=object)
-    for entry, position in zip(np.ndindex(shape), positions[start:]):
-        chosen[entry] = expression[position]
-    return ufl.as_tensor(chosen.tolist()) if shape else chosen.item()
+    source_indices = list(np.ndindex(expression.ufl_shape))[start:]
+    entries = np.empty(shape, dtype=object)
+    for index, source_index in zip(np.ndindex(shape), source_indices):
+        entries[index] = expression[source_index]
+    return ufl.as_tensor(entries.tolist()) if shape else entries.item()

@@ -18,7 +18,7 @@ from dolfinx_nlrom.offline.affine import decomposition
 from dolfinx_nlrom.offline.affine.decomposition import SplitSum, merge_and_check, split_term
 from dolfinx_nlrom.offline.discrete import unstable
 from dolfinx_nlrom.offline.problems.affine_problem import discretisation_of
-from dolfinx_nlrom.offline.symbolic import forms, translation
+from dolfinx_nlrom.offline.symbolic import forms, scalar_translation
 from dolfinx_nlrom.parameters.expressions import ONE
 
 # The thetas of the parameters p and q, and the keys of parts with the thetas one and p.
@@ -157,7 +157,8 @@ def test_a_theta_that_is_misread(parts, monkeypatch, where):
     plain, _, v, _, p, q, _ = parts
     theta = ufl.min_value(p, q) / 5
     given = {"L": [(theta, v * dx)], "bcs": [(theta, plain["bcs"][0])], "coercivity": theta}[where]
-    fault = translation, "_RENAMED", translation._RENAMED | {"min_value": "max"}
+    misread = scalar_translation.OPERATION_NAMES | {"min_value": "max"}
+    fault = scalar_translation, "OPERATION_NAMES", misread
     message = f"theta of {where}.* was read as"
     assert_problem_refused(monkeypatch, plain | {where: given}, message, fault)
 
