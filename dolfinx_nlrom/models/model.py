@@ -130,18 +130,17 @@ class Model:
             outputs = blocks.join_complex_values(outputs)
             output_bounds = blocks.join_complex_bounds(output_bounds)
 
-        # A query takes a few microseconds, and keywords would add noticeably to that.
         return Solution(
-            error_bound,
-            relative_error_bound,
-            converged,
-            certified,
-            outputs,
-            output_bounds,
-            surrogate,
-            rows,
-            shape,
-            answers,
+            error_bound=error_bound,
+            relative_error_bound=relative_error_bound,
+            converged=converged,
+            certified=certified,
+            outputs=outputs,
+            output_bounds=output_bounds,
+            _surrogate=surrogate,
+            _values=rows,
+            _shape=shape,
+            _answers=answers,
         )
 
     def reconstruct(self, solution: Solution) -> "fem.Function | list[fem.Function]":

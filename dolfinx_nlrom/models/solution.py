@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -160,6 +160,13 @@ class Solution(BaseSolution):
 
     _surrogate: StationarySurrogate = field(repr=False)
     _answers: QueryAnswers = field(repr=False)
+
+    # The constructor of a frozen dataclass makes a call for each field, which a single query would
+    # notice. This one sets all at once. The type checker still holds callers to the fields above.
+    if not TYPE_CHECKING:
+
+        def __init__(self, **fields: object) -> None:
+            self.__dict__.update(fields)
 
     @cached_property
     def latent(self) -> np.ndarray:

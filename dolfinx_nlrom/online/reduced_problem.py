@@ -123,8 +123,9 @@ class ReducedProblem:
         self, parts: Mapping[str, Number], join: Callable[[Any, Any], Any]
     ) -> dict[str, Number]:
         joined = {name: parts[name] for name in self.outputs}
-        for name in filter(self.is_complex_output, self.outputs):
-            joined[name] = join(joined[name], joined.pop(name + IMAGINARY_SUFFIX))
+        if self.is_complex:
+            for name in filter(self.is_complex_output, self.outputs):
+                joined[name] = join(joined[name], joined.pop(name + IMAGINARY_SUFFIX))
         return joined
 
     def __getstate__(self) -> dict[str, object]:

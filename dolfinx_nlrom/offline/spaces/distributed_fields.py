@@ -238,7 +238,7 @@ def free_basis(blocks: ReducedProblem, box: Box, dofs: Dofs, argument: str) -> n
         )
     if np.array_equal(fields.rows, dofs.free):
         return fields.basis
-    # Only a basis that was loaded from a file is stored on all owned dofs.
+    # A basis that was loaded from a file is stored on all owned dofs, and so suits any free ones.
     if len(fields.rows) < dofs.space.local_size:
         raise ValueError(f"{argument} has other Dirichlet conditions. Give the problem it reduces.")
     return fields.basis[dofs.free]
