@@ -25,7 +25,7 @@ LAYERS = [
     *("online", "storage", "models", "training"),
     *("offline.environment", "offline.symbolic", "offline.discrete", "offline.solvers"),
     *("offline.affine", "offline.stability", "offline.problems"),
-    *("offline.spaces", "offline", "loading", "reduction", "plot", ""),
+    *("offline.spaces", "offline.stages", "offline", "loading", "reduction", "plot", ""),
 ]
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text())

@@ -1,4 +1,4 @@
-"""The public ways to a `Basis`."""
+"""The public functions that make a `Basis`, for users who take the stages of `reduce` singly."""
 
 from collections.abc import Iterable
 
@@ -11,8 +11,13 @@ from .discrete.parallel import collective_call, require_same
 from .problems.affine_problem import AffineProblem, discretisation_of
 from .spaces import eigen, pod
 from .spaces.basis import Basis, as_basis, check_count
+from .spaces.cell_spaces import DEFAULT_MAX_SIZE
 from .spaces.family import EquationFamily
-from .spaces.growth import MAX_SIZE, Growth, growth_arguments
+from .spaces.growth.driver import GrowthGoal, grow_space
+from .stages.request import ReductionRequest, check_growth_arguments
+
+# The eigensolver holds about three vectors of doubles for each mode.
+_BYTES_PER_MODE_AND_DOF = 24.0
 
 
 def eigenbasis(problem: AffineProblem, size: int) -> Basis:
@@ -21,16 +26,29 @@ def eigenbasis(problem: AffineProblem, size: int) -> Basis:
     Where a factor fits on each rank, the ranks take a slice of the spectrum each, and matrix
     inertia proves that no mode is missed. Otherwise the search is repeated from new starts,
     away from the modes found, until it finds no lower one.
+
+    Args:
+        problem: The problem.
+        size: The number of modes.
+
+    Example:
+        With the problem of the example of `AffineProblem`:
+
+        >>> modes = nlrom.eigenbasis(problem, 6)
+        >>> modes
+        Basis(6 functions on 49 free dofs)
+        >>> bool((np.diff(modes.eigenvalues) >= 0).all())
+        True
     """
     discrete = discretisation_of(problem)
     with collective_call(discrete.comm):
         size = checks.require_integer("size", size)
         require_same(discrete.comm, size=size)
         check_count(discrete.dofs, "size", size)
-        needed = 24.0 * size * discrete.dofs.size / discrete.comm.size
-        checks.require_memory(f"A basis of size {size}", needed, "Ask for fewer modes.")
-        values, vectors = eigen.lowest_modes(discrete.product, discrete.assembler, size)
-    return Basis(discrete, vectors, eigenvalues=values)
+        needed_bytes = _BYTES_PER_MODE_AND_DOF * size * discrete.dofs.size / discrete.comm.size
+        checks.require_memory(f"A basis of size {size}", needed_bytes, "Ask for fewer modes.")
+        eigenvalues, vectors = eigen.lowest_modes(discrete.product, discrete.assembler, size)
+    return Basis(discrete, vectors, eigenvalues=eigenvalues)
 
 
 def residual_basis(
@@ -38,7 +56,7 @@ def residual_basis(
     rtol: float = 1e-6,
     *,
     samples: int | Values | None = None,
-    max_size: int = MAX_SIZE,
+    max_size: int = DEFAULT_MAX_SIZE,
     seed: int = 0,
 ) -> Basis:
     """A basis whose linear model has a relative bound under ``rtol`` at the samples. Collective.
@@ -53,21 +71,33 @@ def residual_basis(
         samples: Parameter values, or how many to draw from the box.
         max_size: The most vectors to grow.
         seed: Seeds the drawing of samples.
+
+    Example:
+        With the problem of the example of `AffineProblem`:
+
+        >>> basis = nlrom.residual_basis(problem, rtol=1e-6)
+        >>> len(basis) < 15, basis.factorizations
+        (True, 1)
     """
     discrete = discretisation_of(problem)
     with collective_call(discrete.comm):
-        values, _ = growth_arguments(discrete, rtol, samples, max_size, seed)
-        family = EquationFamily.of(discrete, values, rtol, with_outputs=False)
-        growth = Growth(family, family.primal, values, max_size, discrete.box.centre[0])
-        reached = growth.grow(rtol).bounds.max()
-        vectors, _, singular, count = growth.ordered(rtol)
-        obstacle = growth.obstacle(rtol) or "New vectors no longer lower it: raise rtol."
-    if reached > rtol:
+        request = ReductionRequest(rtol=rtol, samples=samples, max_size=max_size, seed=seed)
+        values, _ = check_growth_arguments(discrete.comm, discrete.box, request)
+        family = EquationFamily.of(discrete, values, rtol, request.basis_tuning, with_outputs=False)
+        goal = GrowthGoal(rtol=rtol, max_size=max_size, preconditioner_point=discrete.box.centre[0])
+        grown = grow_space(family, family.primal, values, goal)
+    if grown.reached > rtol:
+        advice = grown.obstacle or "New vectors no longer lower it: raise rtol."
         warn_user(
-            f"residual_basis reached a relative bound of {reached:.1e}, not rtol = {rtol:g}. "
-            f"{obstacle}"
+            f"residual_basis reached a relative bound of {grown.reached:.1e}, not rtol = {rtol:g}. "
+            f"{advice}"
         )
-    return Basis(discrete, vectors, singular_values=singular, factorizations=count)
+    return Basis(
+        discrete,
+        grown.space.vectors,
+        singular_values=grown.space.singular_values,
+        factorizations=grown.space.factorizations,
+    )
 
 
 def pod_basis(
@@ -87,6 +117,13 @@ def pod_basis(
         snapshots: A list of Functions, or parameter values at which to solve the problem.
         size: The most modes to keep.
         rtol: Keep only modes with a singular value above this share of the largest.
+
+    Example:
+        With the problem of the example of `AffineProblem`:
+
+        >>> snapshots = problem.solve([[0.1, 0], [0.1, 10], [1, 10]])
+        >>> nlrom.pod_basis(problem, snapshots, 2)
+        Basis(2 functions on 49 free dofs)
     """
     discrete = discretisation_of(problem)
     with collective_call(discrete.comm):
@@ -94,14 +131,17 @@ def pod_basis(
         if size is not None:
             check_count(discrete.dofs, "size", checks.require_integer("size", size))
         require_same(discrete.comm, size=size, rtol=rtol)
-        blocks = pod.snapshot_blocks(discrete, snapshots)
-        singular, vectors, count = pod.pod_modes(discrete.product, blocks, size, rtol)
-    if size is not None and len(singular) < size:
-        warn_user(
-            f"size is {size}, but the {count} snapshots have only {len(singular)} modes above "
-            f"rtol = {rtol:g}. The basis has {len(singular)}."
+        chunks = pod.snapshot_blocks(discrete, snapshots)
+        singular_values, vectors, snapshot_count = pod.pod_modes(
+            discrete.product, chunks, size, rtol
         )
-    return Basis(discrete, vectors, singular_values=singular)
+    mode_count = len(singular_values)
+    if size is not None and mode_count < size:
+        warn_user(
+            f"size is {size}, but the {snapshot_count} snapshots have only {mode_count} modes "
+            f"above rtol = {rtol:g}. The basis has {mode_count}."
+        )
+    return Basis(discrete, vectors, singular_values=singular_values)
 
 
 def function_basis(problem: AffineProblem, functions: Iterable[fem.Function]) -> Basis:
@@ -112,6 +152,14 @@ def function_basis(problem: AffineProblem, functions: Iterable[fem.Function]) ->
         functions: Functions on its space, such as analytic modes or a legacy basis. The
             problem's Dirichlet data is taken out of those that carry it. In a complex problem,
             i times each follows it.
+
+    Example:
+        With the problem of the example of `AffineProblem`:
+
+        >>> bubble = fem.Function(V)
+        >>> bubble.interpolate(lambda x: x[0] * (1 - x[0]) * x[1] * (1 - x[1]))
+        >>> len(nlrom.function_basis(problem, [bubble]))
+        1
     """
     discrete = discretisation_of(problem)
     with collective_call(discrete.comm):

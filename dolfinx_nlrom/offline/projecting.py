@@ -6,7 +6,8 @@ import numpy as np
 from dolfinx import fem
 
 from ..common import checks
-from ..models.model import Blocks, Model
+from ..models.blocks import Blocks
+from ..models.model import Model
 from ..online.manifold.features import FeatureMap
 from ..parameters import sampling
 from ..parameters.queries import Values
@@ -15,10 +16,12 @@ from ..training.train import QUADRATIC_FEATURES
 from .discrete.parallel import collective_call, require_same
 from .problems.affine_problem import AffineProblem, discretisation_of
 from .spaces.basis import Basis, as_basis, vectors_of
+from .spaces.cell_spaces import grow_duals
 from .spaces.distributed_fields import free_basis
-from .spaces.duals import with_basis, with_duals
 from .spaces.family import EquationFamily
 from .spaces.pod import snapshot_blocks
+from .spaces.projection.projected_problem import project_problem, with_basis
+from .spaces.tuning import BasisTuning
 
 
 def project(
@@ -30,6 +33,12 @@ def project(
         problem: The problem.
         basis: A `Basis`, or a list of Functions as for `function_basis`.
         dual_rtol: The relative bound to which the dual problem of each output is reduced.
+
+    Example:
+        With the problem of the example of `AffineProblem`:
+
+        >>> nlrom.project(problem, nlrom.eigenbasis(problem, 10))
+        Blocks(10 basis vectors, 2 operator terms, 1 load terms, parameters ['k', 'c'])
     """
     discrete = discretisation_of(problem)
     with collective_call(discrete.comm):
@@ -39,8 +48,9 @@ def project(
         values = sampling.parse_or_draw(discrete.box, None, np.random.default_rng(0))
         if discrete.is_interpolation_tol_free:
             discrete.warn_of_shortfalls()
-        family = EquationFamily.of(discrete, values, dual_rtol)
-        blocks, _ = with_duals(family, family.projected(vectors), values, dual_rtol)
+        family = EquationFamily.of(discrete, values, dual_rtol, BasisTuning())
+        primal = family.given_space(vectors)
+        blocks = project_problem(family, primal, grow_duals(family, values, dual_rtol))
         return Blocks(**vars(with_basis(blocks, discrete, vectors)))
 
 
@@ -69,6 +79,13 @@ def fit_snapshots(
         features: As for `train`.
         regularization: The Tikhonov weight.
         equation: The latent equation, as for `train`.
+
+    Example:
+        With the problem of the example of `AffineProblem`:
+
+        >>> blocks = nlrom.project(problem, nlrom.residual_basis(problem))
+        >>> nlrom.fit_snapshots(problem, blocks, latent_dim=2, samples=20).latent_dim
+        2
     """
     discrete = discretisation_of(problem)
     with collective_call(discrete.comm):
@@ -76,8 +93,10 @@ def fit_snapshots(
         basis = free_basis(blocks, discrete.box, discrete.dofs, "blocks")
         values = sampling.parse_or_draw(discrete.box, samples, np.random.default_rng(0))
         fit = prepare_snapshot_fit(blocks, latent_dim, values, features, regularization, equation)
-        given = values if snapshots is None else list(snapshots)
-        if len(given) != len(values):
-            raise ValueError(f"There are {len(given)} snapshots for {len(values)} samples.")
-        pieces = [discrete.product.gram(basis, b).T for b in snapshot_blocks(discrete, given)]
-        return fit(np.vstack(pieces))
+        sources = values if snapshots is None else list(snapshots)
+        if len(sources) != len(values):
+            raise ValueError(f"There are {len(sources)} snapshots for {len(values)} samples.")
+        coordinates = [
+            discrete.product.gram(basis, chunk).T for chunk in snapshot_blocks(discrete, sources)
+        ]
+        return fit(np.vstack(coordinates))

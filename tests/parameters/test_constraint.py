@@ -1,7 +1,5 @@
 """`constraint=`: only a part of the box counts."""
 
-from unittest import mock
-
 import numpy as np
 import pytest
 import ufl
@@ -11,8 +9,8 @@ from ufl import dot, dx, grad
 
 import dolfinx_nlrom as nlrom
 import problems
+import tuned
 from common import condition, random_values
-from dolfinx_nlrom.offline.spaces import growth, patches
 from dolfinx_nlrom.offline.symbolic.translation import Translator
 from dolfinx_nlrom.parameters.sampling import draw
 from reference import Reference
@@ -73,9 +71,7 @@ def test_patches_where_the_middle_of_the_box_is_left_out_and_undefined():
         constraint=lambda kxx, kxy, _: [ufl.gt(abs(kxx - 1.1), 0.4), kxy**2 <= 0.5 * kxx],
         L=lambda kxx, _, v: ufl.sqrt(abs(kxx - 1.1) - 0.39) * v * dx,
     )
-    limits = dict(_LARGEST_WHOLE=9, _LARGEST_PATCH=9, _DEEPEST=3)
-    with mock.patch.multiple(patches, **limits), mock.patch.multiple(growth, _FIRST_FORECAST=5):
-        model = nlrom.reduce(nlrom.AffineProblem(**arguments), 1e-3)
+    model = tuned.reduce(nlrom.AffineProblem(**arguments), 1e-3, tuned.SMALL_PATCHES)
     assert "patches" in str(model)
     assert_serves(model, arguments, lambda x, y: (abs(x - 1.1) > 0.4) & (y**2 <= 0.5 * x), 1e-3)
 

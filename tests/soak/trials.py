@@ -5,13 +5,12 @@ import re
 import traceback
 import warnings
 from collections import Counter
-from unittest import mock
 
 import numpy as np
 
 import dolfinx_nlrom as nlrom
-from dolfinx_nlrom.offline.spaces import growth, krylov_depth, patches
-from dolfinx_nlrom.training import enrichment
+import tuned
+from dolfinx_nlrom.offline.spaces.tuning import BasisTuning
 
 from .oracle import Oracle
 from .transient import Stepping
@@ -81,16 +80,12 @@ class Trial:
         problem, rng = nlrom.AffineProblem(**self.arguments), self.rng
         rtol = float(rng.choice([1e-3, 1e-5, 1e-7]))
         choices = [dict(), dict(), dict(linear=True), dict(latent_dim=2)][rng.integers(4)]
-        with contextlib.ExitStack() as stack:
-            if rng.random() < 0.35:  # Problems this small would never get patches or a sketch.
-                limits = dict(_LARGEST_WHOLE=9, _LARGEST_PATCH=9, _DEEPEST=3)
-                stack.enter_context(mock.patch.multiple(patches, **limits))
-                stack.enter_context(
-                    mock.patch.multiple(growth, _FIRST_FORECAST=5, _LARGEST_FRAME=9)
-                )
-                if "linear" in choices or rng.random() < 0.3:
-                    stack.enter_context(mock.patch.object(enrichment, "MANY_GENERATORS", 9))
-            fine = nlrom.reduce(problem, rtol, samples=128, **choices)
+        tuning = BasisTuning()
+        if rng.random() < 0.35:  # Problems this small would never get patches or a sketch.
+            tuning = tuned.SMALL_PATCHES
+            if "linear" in choices or rng.random() < 0.3:
+                tuning = tuned.with_few_residual_terms(tuning)
+        fine = tuned.reduce(problem, rtol, tuning, samples=128, **choices)
         # Large errors test the coercivity, as small ones do the allowances.
         blocks = nlrom.project(problem, nlrom.eigenbasis(problem, 4), dual_rtol=0.3)
         values = self.queries()
@@ -193,12 +188,12 @@ class TransientTrial(Trial):
     def compare(self):
         problem, rng = nlrom.TransientProblem(**self.arguments), self.rng
         rtol = float(rng.choice([1e-3, 1e-4, 1e-6]))
-        with contextlib.ExitStack() as stack:
-            if rng.random() < 0.5:  # Problems this small would never get a shortcut or a sketch.
-                stack.enter_context(mock.patch.multiple(krylov_depth, _LEAST_SIZE=1, _SAVED=0))
-                stack.enter_context(mock.patch.object(growth, "_LARGEST_FRAME", 9))
-            fine = nlrom.reduce(problem, rtol)
-        self.counts["models with a shortcut"] += bool(fine._surrogate.rational_krylov)
+        # Problems this small would never get a rational Krylov subspace or a sketch.
+        tuning = tuned.SMALL_TRANSIENT if rng.random() < 0.5 else BasisTuning()
+        fine = tuned.reduce(problem, rtol, tuning)
+        self.counts["models with a rational Krylov subspace"] += bool(
+            fine._surrogate.rational_krylov
+        )
         rough = nlrom.reduce(problem, rtol, max_size=3)
         for k, row in enumerate(self.queries()[::6]):
             # The last runs on beyond `times`.

@@ -1,67 +1,88 @@
-"""Parameter values at which the stability bound is far lower than it is close by.
+"""Finds parameter values at which the stability bound is far lower than it is close by.
 
-A bound that is pieced together from many anchors, as that from Korn's inequality is, has narrow
-dips between them. A residual varies smoothly there, so the error bound has spikes, which some
-thousand random samples miss. The stability bound is cheap, so its dips are sought separately.
+A bound that is pieced together from many reference fields, as that from Korn's inequality is, has
+narrow dips between them. A residual varies smoothly there, so the error bound has spikes, which
+some thousand random samples miss. The stability bound is cheap, so its dips are sought separately.
 """
 
 import numpy as np
 
 from ...online.stability_bound import StabilityBound
-from ...online.surrogates import StationarySurrogate
+from ...online.surrogate import StationarySurrogate
 from ...parameters import sampling
 from ...parameters.box import Box
+from ...training.fresh_bounds import relative_bounds
 from ...training.samples import without_rare_zeros
-from ...training.train import relative_bounds
-
-# A neighbour lies this share of the way to another sample, and each sample has so many.
-_STEP, _NEIGHBOURS = 0.03, 3
-# The bound dips where a neighbour's is larger by this factor.
-_DEEP = 2.0
-# So many values are searched, and at most so many of them join the samples.
-_SEARCHED, _KEPT = 2**16, 512
+from .tuning import DipTuning
 
 
-def depths(bound: StabilityBound, box: Box, values: np.ndarray) -> np.ndarray:
-    """For each row of ``values`` (n, S): the largest bound at some neighbours, over that at the
-    row. Zero where the row has no positive bound."""
-    rng, logarithmic = np.random.default_rng(0), box.is_logarithmic
-    nearby = np.zeros(len(values))
-    for _ in range(_NEIGHBOURS):
-        targets = box.lower + rng.random(values.shape) * (box.upper - box.lower)
-        neighbours = values + _STEP * (targets - values)
-        ratios = targets[:, logarithmic] / values[:, logarithmic]
-        neighbours[:, logarithmic] = values[:, logarithmic] * abs(ratios) ** _STEP
-        nearby = np.fmax(nearby, bound(neighbours) * box.allows(neighbours))
-    at_rows = bound(values)
-    return np.divide(nearby, at_rows, out=np.zeros(len(values)), where=at_rows > 0)
-
-
-def with_dips(bound: StabilityBound, box: Box, values: np.ndarray, seed: int) -> np.ndarray:
-    """The samples ``values`` (n, S), after the deepest dips of ``bound`` if they show any."""
-    if bound.pointwise is None or depths(bound, box, values).max() < _DEEP:
-        return values
-    searched = sampling.draw(box, _SEARCHED, np.random.default_rng([seed, 1]))
-    depth = depths(bound, box, searched)
-    deepest = np.argsort(-depth, kind="stable")[:_KEPT]
-    return np.vstack([searched[deepest[depth[deepest] > _DEEP]], values])
-
-
-def draw(bound: StabilityBound, box: Box, count: int, rng: np.random.Generator) -> np.ndarray:
-    """`sampling.draw`, without the rare values at which a dip of ``bound`` reaches zero."""
+def draw_stable(
+    bound: StabilityBound, box: Box, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw ``count`` values from ``box``, less the rare ones where a dip of ``bound`` is zero."""
     return without_rare_zeros(bound, sampling.draw(box, count, rng))
 
 
-def dip_as_obstacle(model: StationarySurrogate, box: Box, rtol: float) -> str | None:
-    """Words for a dip of the stability bound, if ``model`` misses ``rtol`` most in one."""
-    bound, values = model.blocks.stability, sampling.draw(box, _SEARCHED, np.random.default_rng(0))
-    relative = relative_bounds(model, values)
-    worst = values[[relative.argmax()]]
-    depth, at_worst = depths(bound, box, worst)[0], bound(worst)[0]
-    if relative.max() <= rtol or bound.is_inf_sup or (at_worst > 0 and depth < _DEEP):
+def with_dips(
+    bound: StabilityBound, box: Box, values: np.ndarray, seed: int, tuning: DipTuning
+) -> np.ndarray:
+    """Put the deepest dips of ``bound`` before the samples ``values``, if these show any dip."""
+    if bound.pointwise is None or _depths(bound, box, values, tuning).max() < tuning.min_depth:
+        return values
+    searched = sampling.draw(box, tuning.searched_values, np.random.default_rng([seed, 1]))
+    depths = _depths(bound, box, searched, tuning)
+    deepest = np.argsort(-depths, kind="stable")[: tuning.max_kept]
+    dips = searched[deepest[depths[deepest] > tuning.min_depth]]
+    return np.vstack([dips, values])
+
+
+def dip_obstacle(
+    surrogate: StationarySurrogate, box: Box, rtol: float, tuning: DipTuning
+) -> str | None:
+    """Name a dip of the stability bound and its cure, if ``rtol`` is missed most in one."""
+    bound = surrogate.blocks.stability
+    if bound.is_inf_sup:
         return None
-    fall = f"by a factor of {depth:.2g}" if at_worst > 0 else "to zero"
+    values = sampling.draw(box, tuning.searched_values, np.random.default_rng(0))
+    relative = relative_bounds(surrogate, values)
+    if relative.max() <= rtol:
+        return None
+    worst = values[[relative.argmax()]]
+    fall = "to zero"
+    if bound(worst)[0] > 0:
+        depth = _depths(bound, box, worst, tuning)[0]
+        if depth < tuning.min_depth:
+            return None
+        fall = f"by a factor of {depth:.2g}"
     return (
         f"The coercivity bound dips {fall} at {box.describe(worst[0])}, and the error bound peaks "
         "there. State `coercivity`, or narrow the parameter ranges."
     )
+
+
+def _depths(bound: StabilityBound, box: Box, values: np.ndarray, tuning: DipTuning) -> np.ndarray:
+    """For each row of ``values``, the largest bound at some neighbours over the bound at the row.
+
+    The depth is zero where the row has no positive bound.
+    """
+    rng = np.random.default_rng(0)
+    nearby_bounds = np.zeros(len(values))
+    for _ in range(tuning.neighbours):
+        neighbours = _random_neighbours(box, values, tuning.neighbour_distance, rng)
+        nearby_bounds = np.fmax(
+            nearby_bounds, np.where(box.allows(neighbours), bound(neighbours), 0)
+        )
+    bounds = bound(values)
+    return np.divide(nearby_bounds, bounds, out=np.zeros(len(values)), where=bounds > 0)
+
+
+def _random_neighbours(
+    box: Box, values: np.ndarray, distance: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Move each row of ``values`` the fraction ``distance`` of the way to a random point."""
+    targets = box.lower + rng.random(values.shape) * (box.upper - box.lower)
+    neighbours = values + distance * (targets - values)
+    on_log_scale = box.is_logarithmic
+    ratios = targets[:, on_log_scale] / values[:, on_log_scale]
+    neighbours[:, on_log_scale] = values[:, on_log_scale] * abs(ratios) ** distance
+    return neighbours

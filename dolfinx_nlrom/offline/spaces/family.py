@@ -1,4 +1,9 @@
-"""The equations for which spaces are grown, and the blocks that those spaces give."""
+"""The equations of a problem that need a reduced space, with all that growing one takes.
+
+These are the primal equation, and the dual equation of each linear output. They share an operator,
+an inner product and a stability bound. The family is the result of the stability stage of `reduce`,
+and the input of the basis stage.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,32 +14,37 @@ import numpy as np
 
 from ...common.warning import warn_user
 from ...online.extension_norms import ExtensionNorms
-from ...online.outputs import LinearOutput, ReducedOutput
-from ...online.reduced_problem import IMAGINARY_SUFFIX, ReducedProblem
 from ...online.reduced_system import ReducedSystem
 from ...parameters.box import Box
+from ...parameters.cell_tree import Path
 from ...training.samples import Samples
 from ..affine.equations import AnchorNorm, Equation
-from ..discrete.complex_pairs import times_i
 from ..discrete.matrix import Matrix, linear_combination
 from ..discrete.parallel import allgather, global_sum
 from ..problems.discretisation import Discretisation
 from ..solvers.inner_product import InnerProduct
 from ..solvers.inverse import MeasuredInverse
 from ..stability.result import StabilityResult
+from .imaginary_duals import RotatedDual, find_rotated_duals
 from .projection import sketch
-from .projection.projected_outputs import FullQuadratic, FullSensors
+from .projection.projected_outputs import FullLinear, FullStationaryOutput, full_output
 from .projection.projector import project_equation
+from .tuning import BasisTuning, GrowthTuning
 
-# The share of the tolerance that an iterative solver's residuals may take for one vector: less
-# where they enter the bound of an output at first order.
-_DEFECT_SHARE, _WITH_OUTPUTS = 0.05, 0.01
+# Representers are computed precisely once the inner product's distortion exceeds the relative error
+# that the tolerance would notice by this factor. The distortion is a worst case, and seldom met.
+_DISTORTION_MARGIN = 100
+_TINY = 1e-100
 
 
 class ReducedSpace(NamedTuple):
-    """Orthonormal ``vectors`` (n, K), and an equation's ``system`` on them.
+    """A basis of K vectors, with an equation projected on it.
 
-    A grown space also has its ``singular`` values, and its number of ``factorizations``.
+    Attributes:
+        vectors: The basis as orthonormal columns, on this rank's n free dofs, shape (n, K).
+        system: The projected equation.
+        singular_values: The importance (K,) of each vector, if the space was grown.
+        factorizations: How many operators were factored to grow it.
     """
 
     vectors: np.ndarray
@@ -43,181 +53,196 @@ class ReducedSpace(NamedTuple):
     factorizations: int = 0
 
 
+class ProjectionAccuracy(NamedTuple):
+    """How accurately the residual terms have to be projected, for a given tolerance.
+
+    Whatever error remains is measured and added to the bound. So these only save work.
+
+    Attributes:
+        relative_error: A relative error of the residual terms that the tolerance would not notice.
+        allowed_defects: The defect that each term of the operator may have when it is applied to a
+            unit vector, shape (terms,).
+        is_precise: Whether rounding is so large that `InnerProduct.precise_representers` is needed.
+    """
+
+    relative_error: float
+    allowed_defects: np.ndarray
+    is_precise: bool
+
+
 @dataclass(frozen=True, eq=False)
 class EquationFamily:
-    """The ``primal`` equation and the ``outputs``, over a ``box``. A linear output is its dual
-    equation.
+    """The primal equation and the outputs of a problem, over a box of parameter values.
 
-    ``shortfalls`` has words for each interpolant that misses its tolerance.
-    ``precise`` says whether representers need `InnerProduct.precise_representers`.
-    ``accuracy`` is the relative error of a generator that the tolerance would hardly notice.
-    ``allowed`` (A,) is such a defect, for each term applied to a unit vector.
+    Attributes:
+        box: The parameter values to serve.
+        stability: The stability bound, by which residuals become error bounds.
+        product: The inner product, with the solvers.
+        primal: The equation of the solution less its Dirichlet extensions.
+        outputs: The outputs by name. A linear one holds its dual equation.
+        is_interpolated: Whether empirical interpolation has made the problem affine.
+        interpolation_shortfalls: Words for each interpolant that misses its tolerance.
+        accuracy: How accurately to project.
+        tuning: The tuning of the basis stage.
     """
 
     box: Box
     stability: StabilityResult
     product: InnerProduct
     primal: Equation
-    outputs: Mapping[str, Equation | FullQuadratic | FullSensors]
-    interpolated: bool
-    shortfalls: list[str]
-    precise: bool
-    accuracy: float
-    allowed: np.ndarray
+    outputs: Mapping[str, FullStationaryOutput]
+    is_interpolated: bool
+    interpolation_shortfalls: list[str]
+    accuracy: ProjectionAccuracy
+    tuning: BasisTuning
 
     @classmethod
     def of(
-        cls, discrete: Discretisation, values: np.ndarray, rtol: float, with_outputs: bool = True
+        cls,
+        discrete: Discretisation,
+        values: np.ndarray,
+        rtol: float,
+        tuning: BasisTuning,
+        with_outputs: bool = True,
     ) -> "EquationFamily":
-        """The equations of a problem, for ``rtol`` at the samples ``values``. Collective."""
-        stability, product = discrete.stability, discrete.product
+        """Bound the stability of a problem, and gather its equations. Collective.
+
+        Args:
+            discrete: The problem.
+            values: Samples, one in each row, from which the needed accuracy is judged.
+            rtol: The relative error bound that the spaces are to meet.
+            tuning: The tuning of the basis stage.
+            with_outputs: Whether to include the outputs.
+        """
+        stability = discrete.stability
         for note in stability.notes:
             warn_user(note)
-        outputs = {name: _output(discrete, name) for name in discrete.outputs if with_outputs}
-        bounds = stability.bound.bound_or_estimate(values)
-        thetas = abs(
-            discrete.primal_equation.thetas(values)[:, : len(discrete.primal_equation.matrices)]
-        )
-        # A generator's error counts by the size of the operator over its stability bound. The
-        # largest bound stands for that size, unless the bound is weak everywhere.
-        size = bounds.max()
-        if not stability.bound.is_inf_sup:
-            size = max(
-                size, np.min(thetas @ _diagonal_ratios(product, discrete.primal_equation.matrices))
-            )
-        accuracy = 1e-3 * rtol * (bounds[bounds > 0].min() / size if bounds.max() > 0 else 1)
-        reach = np.min(bounds[:, None] / (thetas + 1e-100), axis=0)
-        precise = product.solvers.is_direct and product.distortion > 100 * accuracy
+        outputs = {name: full_output(discrete, name) for name in discrete.outputs if with_outputs}
         return cls(
-            discrete.box,
-            stability,
-            product,
-            replace(discrete.primal_equation, least_squares=bool(stability.bound.is_inf_sup)),
-            outputs,
-            discrete.is_interpolated,
-            discrete.interpolation_shortfalls(),
-            bool(precise),
-            accuracy,
-            np.fmax(
-                (_WITH_OUTPUTS if discrete.outputs else _DEFECT_SHARE) * rtol * reach / len(reach),
-                0,
-            ),
+            box=discrete.box,
+            stability=stability,
+            product=discrete.product,
+            primal=replace(discrete.primal_equation, least_squares=stability.bound.is_inf_sup),
+            outputs=outputs,
+            is_interpolated=discrete.is_interpolated,
+            accuracy=_needed_accuracy(discrete, values, rtol, tuning.growth),
+            interpolation_shortfalls=discrete.interpolation_shortfalls(),
+            tuning=tuning,
         )
 
-    def whole(self) -> "EquationFamily":
+    def replicated(self) -> "EquationFamily":
         """A copy that each rank holds whole, and can work on alone. Collective."""
         outputs = {name: output.whole() for name, output in self.outputs.items()}
-        product, primal = self.product.whole(), self.primal.whole()
-        alone = replace(self, product=product, primal=primal, outputs=outputs)
+        copy = replace(
+            self, product=self.product.whole(), primal=self.primal.whole(), outputs=outputs
+        )
         if self.can_sketch:
-            vars(alone)["probes"] = np.vstack(allgather(self.product.comm, self.probes))
-        return alone
+            # Fill the cached property, so that no rank has to solve for the probes again.
+            vars(copy)["probes"] = np.vstack(allgather(self.product.comm, self.probes))
+        return copy
 
-    def anchored(self, path: tuple[int, ...]) -> "EquationFamily":
-        """The same in that one of ``stability.cells`` that ``path`` leads to. Collective."""
-        row, sigma, bound = self.stability.cells[path]
-        thetas = self.primal.thetas(row[None])[0, : len(self.primal.matrices)]
-        anchor = AnchorNorm(
-            MeasuredInverse(self.product, linear_combination(thetas, self.primal.matrices)),
-            sigma,
-            thetas,
-        )
-        return replace(
-            self, stability=StabilityResult(bound), primal=replace(self.primal, anchor_norm=anchor)
-        )
+    def in_anchor_cell(self, path: Path) -> "EquationFamily":
+        """The family in one cell of an inf-sup proof, whose anchor gives a sharper residual norm.
+
+        The anchor's operator is factored here, and `release_anchor` frees it. Collective.
+        """
+        point, least_singular_value, bound = self.stability.cells[path]
+        thetas = self.primal.thetas(point[None])[0, : len(self.primal.matrices)]
+        inverse = MeasuredInverse(self.product, linear_combination(thetas, self.primal.matrices))
+        primal = replace(self.primal, anchor_norm=AnchorNorm(inverse, least_singular_value, thetas))
+        return replace(self, stability=StabilityResult(bound), primal=primal)
+
+    def release_anchor(self) -> None:
+        """Free the factor that `in_anchor_cell` has made, if there is one. Collective."""
+        if self.primal.anchor_norm:
+            self.primal.anchor_norm.inverse.release()
+
+    @cached_property
+    def rotated_duals(self) -> dict[str, RotatedDual]:
+        """The imaginary parts of outputs that reuse the dual space of the real part. Collective."""
+        return find_rotated_duals(self.product, self._all_duals)
 
     @property
     def duals(self) -> dict[str, Equation]:
-        """The dual equations that need a space of their own."""
-        own = (name for name in self.outputs if name not in self._twins)
-        return {name: o for name in own if isinstance(o := self.outputs[name], Equation)}
+        """The dual equations that need a space of their own, by output. Collective."""
+        rotated = self.rotated_duals
+        return {name: dual for name, dual in self._all_duals.items() if name not in rotated}
 
-    @cached_property
-    def _twins(self) -> dict[str, tuple[float, np.ndarray]]:
-        """The imaginary parts whose loads are +-i times those of their real parts: that sign,
-        and bounds on the difference. Their dual spaces are then that multiple too. Collective."""
-        twins = {}
-        for name, real in self.outputs.items() if self.product.dofs.space.rows_per_dof == 2 else ():
-            imag = self.outputs.get(name + IMAGINARY_SUFFIX)
-            if not (isinstance(real, Equation) and isinstance(imag, Equation)):
-                continue
-            for sign in (1.0, -1.0) if real.loads.shape == imag.loads.shape else ():
-                gaps = self.product.crude_dual_norms(imag.loads - sign * times_i(real.loads))
-                if (gaps <= real.load_rounding).all():
-                    twins[name + IMAGINARY_SUFFIX] = (
-                        sign,
-                        gaps + abs(imag.load_rounding - real.load_rounding),
-                    )
-        return twins
-
-    def _twin(self, name: str, duals: Mapping[str, ReducedSpace]) -> ReducedSpace:
-        (sign, gaps), real = self._twins[name], duals[name.removesuffix(IMAGINARY_SUFFIX)]
-        defect = real.system.defects + np.pad(gaps, (0, len(real.system.defects) - len(gaps)))
-        return ReducedSpace(sign * times_i(real.vectors), replace(real.system, defects=defect))
+    @property
+    def _all_duals(self) -> dict[str, Equation]:
+        outputs = self.outputs.items()
+        return {name: output.dual for name, output in outputs if isinstance(output, FullLinear)}
 
     @property
     def can_sketch(self) -> bool:
-        """Whether a sketch is sharp enough, and its solves are cheap."""
-        return self.product.solvers.is_direct and not (self.precise or self.primal.least_squares)
+        """Whether a sketch of the residual would be sharp enough, and its probes cheap."""
+        needs_exact_norms = self.accuracy.is_precise or self.primal.least_squares
+        return self.product.solvers.is_direct and not needs_exact_norms
 
     @cached_property
     def probes(self) -> np.ndarray:
-        """Those of a `Sketch`, which all spaces share. Collective."""
+        """The random vectors of a `Sketch`, which all spaces of the family share. Collective."""
         return sketch.draw_probes(self.product)
 
     @property
     def has_probes(self) -> bool:
-        """Whether they are paid for."""
+        """Whether `probes` has been paid for. A sketch is then cheaper from the first vector on."""
         return "probes" in vars(self)
 
-    def projected(self, vectors: np.ndarray) -> ReducedSpace:
-        """The primal system on the orthonormal ``vectors`` (n, K). Collective."""
-        return ReducedSpace(
-            vectors,
-            project_equation(self.product, self.primal, vectors, self.precise, self.accuracy),
-        )
-
     def samples(self, equation: Equation, values: np.ndarray) -> Samples:
-        """The thetas of ``equation`` at ``values``, which need a positive coercivity bound."""
+        """Evaluate the thetas of ``equation`` and the stability bound at each row of ``values``.
+
+        Values at which the bound is not positive are refused.
+        """
         samples = Samples.at(self.box, equation.thetas, self.stability.bound, values)
-        return samples.require_stable(
-            self.box, "Narrow the parameter ranges, or state `coercivity`."
-        )
+        cure = "Narrow the parameter ranges, or state `coercivity`."
+        return samples.require_stable(self.box, cure)
 
-    def yardstick(self, lifts: ExtensionNorms) -> ExtensionNorms:
-        """The ``lifts`` as they count in the norm that the samples' errors are held against."""
-        return lifts
+    def extension_norms(self, equation: Equation, vectors: np.ndarray) -> ExtensionNorms:
+        """The Dirichlet extensions beside the basis ``vectors``, as the samples' norms count them.
 
-    def blocks(self, primal: ReducedSpace, duals: Mapping[str, ReducedSpace]) -> ReducedProblem:
-        """The problem on these spaces, without its fields. Collective."""
-        comm, vectors = self.product.comm, primal.vectors
-        outputs: dict[str, ReducedOutput] = {}
-        for name, equation in self.outputs.items():
-            if not isinstance(equation, Equation):
-                outputs[name] = equation.on(self.product, vectors)
-                continue
-            psi, system, *_ = duals[name] if name in duals else self._twin(name, duals)
-            coupling = [
-                self.primal.loads.T @ psi,
-                *(vectors.T @ (A @ psi) for A in equation.matrices),
-            ]
-            outputs[name] = LinearOutput(
-                equation.thetas,
-                system,
-                global_sum(comm, equation.loads.T @ vectors),
-                global_sum(comm, np.vstack(coupling)),
-                equation.offset_defect,
-            )
-        return ReducedProblem(
-            self.box,
-            self.primal.thetas,
-            primal.system,
-            self.primal.extension_norms_on(self.product, vectors),
-            self.stability.bound,
-            outputs,
-            self.interpolated,
-            is_complex=self.product.dofs.space.rows_per_dof == 2,
+        Collective.
+        """
+        return equation.extension_norms_on(self.product, vectors)
+
+    def given_space(self, vectors: np.ndarray) -> ReducedSpace:
+        """Project the primal equation on the user's orthonormal ``vectors``. Collective."""
+        accuracy = self.accuracy
+        system = project_equation(
+            self.product, self.primal, vectors, accuracy.is_precise, accuracy.relative_error
         )
+        return ReducedSpace(vectors, system)
+
+
+def _needed_accuracy(
+    discrete: Discretisation, values: np.ndarray, rtol: float, tuning: GrowthTuning
+) -> ProjectionAccuracy:
+    """Judge from the samples ``values`` how accurately ``rtol`` needs the projection. Collective.
+
+    A relative error of the residual terms reaches the bound multiplied by the operator's size over
+    its stability bound.
+    """
+    product, equation, bound = discrete.product, discrete.primal_equation, discrete.stability.bound
+    stability = bound.evaluate(values).values
+    thetas = abs(equation.thetas(values)[:, : len(equation.matrices)])
+
+    # The largest stability bound stands for the operator's size, unless it is weak everywhere.
+    operator_size = stability.max()
+    if not bound.is_inf_sup:
+        sizes_from_diagonals = thetas @ _diagonal_ratios(product, equation.matrices)
+        operator_size = max(operator_size, sizes_from_diagonals.min())
+    relative_error = tuning.negligible_share * rtol
+    if stability.max() > 0:
+        relative_error *= stability[stability > 0].min() / operator_size
+
+    # A defect d of a term adds |theta| d / stability to the relative bound.
+    share = tuning.defect_share_with_outputs if discrete.outputs else tuning.defect_share
+    stability_per_theta = np.min(stability[:, None] / (thetas + _TINY), axis=0)
+    allowed_defects = np.fmax(share * rtol * stability_per_theta / len(equation.matrices), 0)
+
+    is_distorted = product.distortion > _DISTORTION_MARGIN * relative_error
+    is_precise = bool(product.solvers.is_direct and is_distorted)
+    return ProjectionAccuracy(relative_error, allowed_defects, is_precise)
 
 
 def _diagonal_ratios(product: InnerProduct, matrices: Sequence[Matrix]) -> np.ndarray:
@@ -225,14 +250,3 @@ def _diagonal_ratios(product: InnerProduct, matrices: Sequence[Matrix]) -> np.nd
     diagonal = product.matrix.diagonal()
     sums = [np.sum(abs(matrix.diagonal()) / diagonal) for matrix in matrices]
     return global_sum(product.comm, sums) / product.dofs.size
-
-
-def _output(discrete: Discretisation, name: str) -> Equation | FullQuadratic | FullSensors:
-    output = discrete.outputs[name]
-    if output.sensor_rows is not None:
-        return FullSensors.of(discrete, output)
-    if output.is_quadratic:
-        return FullQuadratic.of(discrete, output)
-    return replace(
-        discrete.dual_equation(name), least_squares=bool(discrete.stability.bound.is_inf_sup)
-    )

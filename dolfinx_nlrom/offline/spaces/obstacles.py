@@ -1,4 +1,9 @@
-"""What keeps the bound of a space above ``rtol``, as far as its parts show."""
+"""What to tell a user whose tolerance was missed: the cause that was measured, and its cure.
+
+The relative bound is (residual + slack) / stability, over a lower bound of the solution's norm.
+A larger space lowers the residual only. The slack holds the errors of interpolation, and the
+defects that rounding and the solver leave.
+"""
 
 from dataclasses import replace
 
@@ -6,12 +11,14 @@ import numpy as np
 
 from ...online.extension_norms import ExtensionNorms
 from ...online.reduced_system import ReducedSystem
-from ...training import enrichment
+from ...training.assessment import Assessment, assess
 from ...training.samples import Samples
 from .family import EquationFamily
 
-# A part of the bound counts as a cause if it is this share of the bound, and of rtol.
-_CAUSE = 1 / 3
+# A part of the bound counts as a cause if it is at least this fraction of the bound, and of rtol.
+_CAUSE_FRACTION = 1 / 3
+# A stability bound that varies by more than this factor points to a poorly chosen norm.
+_WIDE_STABILITY_SPAN = 1e3
 
 UNEXPLAINED = (
     "The last check of the space showed no cause. Possibly the samples have missed a small part of "
@@ -21,68 +28,100 @@ SMALL_BASIS = "The residual in the given basis accounts for it: give a larger on
 
 
 def missed_tolerance(reached: float, rtol: float, advice: str) -> str:
-    """The warning of `reduce` for a model whose bound has only ``reached`` so far."""
+    """The warning of `reduce` for a model whose bound has only come down to ``reached``."""
     return f"reduce reached a relative bound of {reached:.1e}, not rtol = {rtol:g}. {advice}"
+
+
+def size_limit_obstacle(max_size: int) -> str:
+    """The advice for a space that has stopped at the user's limit of size."""
+    return f"The space is at max_size = {max_size}: raise that, or rtol."
+
+
+def telling_samples(samples: Samples, assessment: Assessment) -> Samples:
+    """Pick the three samples that `measured_obstacle` needs.
+
+    They are the one with the largest error bound, and those with the least and the largest
+    stability bound.
+    """
+    rows = [assessment.relative.argmax(), samples.stability.argmin(), samples.stability.argmax()]
+    return samples[np.array(rows)]
 
 
 def measured_obstacle(
     family: EquationFamily,
     system: ReducedSystem,
-    boundary: ExtensionNorms,
+    extension_norms: ExtensionNorms,
     samples: Samples,
     rtol: float,
 ) -> str | None:
-    """What no larger space could mend at the worst of the ``samples``, with its cure.
+    """Name what no larger space could mend at the worst of the ``samples``, with its cure.
 
-    The bound is (residual + slack) / stability, over a lower bound of the solution's norm. The
-    slack has the errors of interpolation, and the defects that rounding and the solver leave. None
-    if neither the slack nor the norm accounts for the miss of ``rtol``.
+    Returns None if neither the slack nor the solution's norm accounts for a miss of ``rtol``.
     """
-    state = enrichment.assess(system, boundary, samples)
-    worst = np.lexsort((state.bounds, state.relative))[-1:]
-    sample, state = samples[worst], state[worst]
-    if not state.relative[0] > _CAUSE * rtol:
+    assessment = assess(system, extension_norms, samples)
+    worst_row = np.lexsort((assessment.bounds, assessment.relative))[-1:]
+    sample, worst = samples[worst_row], assessment[worst_row]
+    relative, slack = worst.relative[0], float(worst.slacks[0])
+    if not relative > _CAUSE_FRACTION * rtol:
         return None
-    parts = system.bounds(sample.thetas, state.coordinates, sample.stability, boundary)
-    if (boundary.signs < 0).any():
-        unsigned = replace(boundary, signs=abs(boundary.signs))
-        if enrichment.assess(system, unsigned, sample).relative[0] < _CAUSE * state.relative[0]:
-            return (
-                "The default inner product is negative on the Dirichlet data, as at an inflow, and "
-                "a solution's norm nearly vanishes. Give inner_product, such as the diffusion term."
-            )
-    if len(boundary) and np.isinf(state.relative[0]) and parts.least_norm[0] <= 0:
+    parts = system.bounds(sample.thetas, worst.coordinates, sample.stability, extension_norms)
+
+    if _norm_cancels(system, extension_norms, sample, relative):
+        return (
+            "The default inner product is negative on the Dirichlet data, as at an inflow, and "
+            "a solution's norm nearly vanishes. Give inner_product, such as the diffusion term."
+        )
+    if len(extension_norms) and np.isinf(relative) and parts.least_norm[0] <= 0:
         return (
             "A solution's norm cannot be told from zero. If it is a constant that the norm "
             "ignores, give an inner_product with a mass term. Otherwise use the absolute bound."
         )
-    floor = float(state.slacks[0])
-    if floor < _CAUSE * max(state.bounds[0], rtol):
+    if slack < _CAUSE_FRACTION * max(worst.bounds[0], rtol):
         return None
     load_error, operator_error = abs(sample.thetas[0, -2:])
     if load_error + operator_error * parts.norm[0] > parts.slack[0] / 2:
-        if family.shortfalls:
-            cure = "Narrow the ranges, smooth the coefficient, or raise rtol."
-            return f"{family.shortfalls[0]}. {cure}"
-        return f"Interpolation accounts for {floor:.0e} of it: give a lower interpolation_tol."
-    return _on_defects(family, floor, samples.stability.max() / samples.stability.min())
+        return _interpolation_obstacle(family, slack)
+    return _defect_obstacle(family, slack, samples.stability.max() / samples.stability.min())
 
 
-def _on_defects(family: EquationFamily, floor: float, span: float) -> str:
-    """Words for defects that add ``floor`` to the relative bound. The ``span`` is the ratio of the
-    largest stability bound to the least."""
+def _norm_cancels(
+    system: ReducedSystem, extension_norms: ExtensionNorms, sample: Samples, relative: float
+) -> bool:
+    """Whether the bound ``relative`` is large because the Dirichlet data have negative energy."""
+    if not (extension_norms.signs < 0).any():
+        return False
+    unsigned = replace(extension_norms, signs=abs(extension_norms.signs))
+    return bool(assess(system, unsigned, sample).relative[0] < _CAUSE_FRACTION * relative)
+
+
+def _interpolation_obstacle(family: EquationFamily, slack: float) -> str:
+    """The advice where interpolation adds ``slack`` to the relative bound."""
+    if family.interpolation_shortfalls:
+        cure = "Narrow the ranges, smooth the coefficient, or raise rtol."
+        return f"{family.interpolation_shortfalls[0]}. {cure}"
+    return f"Interpolation accounts for {slack:.0e} of it: give a lower interpolation_tol."
+
+
+def _defect_obstacle(family: EquationFamily, slack: float, stability_span: float) -> str:
+    """The advice where defects add ``slack`` to the relative bound.
+
+    The ``stability_span`` is the ratio of the largest stability bound to the least.
+    """
     solvers = family.product.solvers
-    is_factored = solvers.options.get("ksp_type") == "preonly"
-    is_factored |= solvers.options.get("pc_type") in ("lu", "cholesky")
-    if not (solvers.is_direct or is_factored):
+    is_factored = (
+        solvers.is_direct
+        or solvers.options.get("ksp_type") == "preonly"
+        or solvers.options.get("pc_type") in ("lu", "cholesky")
+    )
+    if not is_factored:
         return (
-            f"The iterative solver's residuals and rounding account for {floor:.0e} of it: lower "
+            f"The iterative solver's residuals and rounding account for {slack:.0e} of it: lower "
             "ksp_rtol in petsc_options, or raise rtol."
         )
-    if span > 1e3:
+    if stability_span > _WIDE_STABILITY_SPAN:
         return (
-            f"Rounding accounts for {floor:.0e} of it, and the stability bound spans a factor "
-            f"of {span:.0e}. Give as inner_product the form at moderate values, such as the "
-            "geometric means of the ranges. Or raise rtol."
+            f"Rounding accounts for {slack:.0e} of it, and the stability bound spans a factor "
+            f"of {stability_span:.0e}. Give as inner_product the form at moderate values, such as "
+            "the geometric means of the ranges. Or raise rtol."
         )
-    return f"Rounding accounts for {floor:.0e} of it: raise rtol."
+    return f"Rounding accounts for {slack:.0e} of it: raise rtol."

@@ -13,13 +13,15 @@ from ufl import ds, dx, grad, inner
 import dolfinx_nlrom as nlrom
 import problems
 import shapes
+import tuned
 from common import block_measure, condition, random_values
-from dolfinx_nlrom.offline.spaces import dips, krylov_depth
+from dolfinx_nlrom.offline.spaces.tuning import BasisTuning, DipTuning, KrylovDepthTuning
 from problems import left, square
 from reference import Reference
 from time_loop import TimeLoop, unseen_signals
 
 pytestmark = [pytest.mark.filterwarnings("error:reduce reached"), pytest.mark.slow]
+DEFAULT_TUNING = BasisTuning()
 
 
 def heated_wall(cells, steps, kind="signal"):
@@ -62,9 +64,10 @@ def heated_cube():
     )
 
 
-def assert_meets(arguments, rtol):
+def assert_meets(arguments, rtol, tuning=DEFAULT_TUNING):
     """At corners and inside, for a jump at the start and for signals that it has not seen."""
-    model, loop = nlrom.reduce(nlrom.TransientProblem(**arguments), rtol), TimeLoop(**arguments)
+    model = tuned.reduce(nlrom.TransientProblem(**arguments), rtol, tuning)
+    loop = TimeLoop(**arguments)
     lower, upper = np.transpose(list(model.parameters.values()))
     corner = np.where(np.arange(len(lower)) == 1, lower, upper)
     for row in [corner, lower, *random_values(model, 1)]:
@@ -73,7 +76,7 @@ def assert_meets(arguments, rtol):
     return model
 
 
-def test_crank_nicolson_with_a_dirichlet_signal_keeps_its_shortcut():
+def test_crank_nicolson_with_a_dirichlet_signal_keeps_its_krylov_subspace():
     model = assert_meets(heated_wall(24, 40), 1e-3)
     assert model.latent_dim < 240 and model._surrogate.rational_krylov
 
@@ -94,9 +97,9 @@ def test_crank_nicolson_meets_the_tolerance(define, rtol):
 
 
 @pytest.mark.serial
-def test_a_shortcut_that_spoils_the_bound_is_left_out(monkeypatch):
-    monkeypatch.setattr(krylov_depth, "_SHARE", 1e4)
-    model = assert_meets(heated_wall(8, 10) | dict(scheme="implicit_euler"), 1e-3)
+def test_a_krylov_subspace_that_spoils_the_bound_is_left_out():
+    too_shallow = BasisTuning(krylov_depth=KrylovDepthTuning(share=1e4))
+    model = assert_meets(heated_wall(8, 10) | dict(scheme="implicit_euler"), 1e-3, too_shallow)
     assert model.latent_dim > 32 and model._surrogate.rational_krylov is None
 
 
@@ -109,10 +112,10 @@ def test_mapped_elasticity_meets_a_loose_tolerance(rtol):
     Reference(**arguments).check(model, values[:3])
 
 
-def missed(problem, rtol, **options):
+def missed(problem, rtol, tuning=DEFAULT_TUNING, **options):
     """The warning of `reduce`."""
     with pytest.warns(UserWarning, match="reduce reached") as caught:
-        nlrom.reduce(problem, rtol, **options)
+        tuned.reduce(problem, rtol, tuning, **options)
     return str(caught[-1].message)
 
 
@@ -133,7 +136,7 @@ def sheared_beam():
     )
 
 
-def test_the_dips_of_a_coercivity_bound_are_served_or_named(monkeypatch):
+def test_the_dips_of_a_coercivity_bound_are_served_or_named():
     arguments = sheared_beam()
     problem = nlrom.AffineProblem(**arguments)
     for seed in range(6):
@@ -142,8 +145,8 @@ def test_the_dips_of_a_coercivity_bound_are_served_or_named(monkeypatch):
         solution = model.solve(values)
         assert solution.relative_error_bound[solution.certified].max() <= 0.1
     Reference(**arguments).check(model, values[:3])
-    monkeypatch.setattr(dips, "_KEPT", 0)
-    assert re.search("coercivity bound dips.*State `coercivity`", missed(problem, 0.1, seed=1))
+    message = missed(problem, 0.1, BasisTuning(dips=DipTuning(max_kept=0)), seed=1)
+    assert re.search("coercivity bound dips.*State `coercivity`", message)
 
 
 def test_a_coercivity_bound_that_is_weak_everywhere_meets_a_loose_tolerance():

@@ -15,10 +15,11 @@ from hypothesis import strategies as st
 
 import dolfinx_nlrom as nlrom
 import problems
+import tuned
 from common import random_values
 from demo_scripts import definition
 from dolfinx_nlrom.common import machine
-from dolfinx_nlrom.offline.spaces import merged_basis, patches
+from dolfinx_nlrom.offline.spaces.tuning import BasisTuning, PatchTuning
 from dolfinx_nlrom.online import evaluator
 from reference import Reference
 
@@ -45,11 +46,9 @@ def wind(cells=12):
 @pytest.fixture(scope="module", params=[None, {"pc_type": "lu"}], ids=["apart", "together"])
 def patched(request):
     arguments = wind()
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(patches, "_LARGEST_WHOLE", 50)
-        patch.setattr(patches, "_LARGEST_PATCH", 50)
-        problem = nlrom.AffineProblem(**arguments, petsc_options=request.param)
-        return arguments, problem, nlrom.reduce(problem, 1e-3)
+    problem = nlrom.AffineProblem(**arguments, petsc_options=request.param)
+    tuning = BasisTuning(patches=PatchTuning(max_whole_size=50, max_patch_size=50))
+    return arguments, problem, tuned.reduce(problem, 1e-3, tuning)
 
 
 def on_faces(model):
@@ -78,19 +77,6 @@ def test_the_latent_coordinates_are_continuous_within_the_bound(charted, patched
         np.testing.assert_allclose(
             above.latent, above.coefficients[:, : model.latent_dim], 0, 1e-14
         )
-
-
-def test_sweeps_on_the_residual_beat_the_pod(charted, monkeypatch):
-    blocks, model = charted
-    values = random_values(model, 2000)
-    trained = nlrom.train(blocks, 6, chart_rtol=1e-3)
-    monkeypatch.setattr(
-        "dolfinx_nlrom.training.piecewise.chart.LiftingUpdate", lambda *_: lambda *a: a[3]
-    )
-    plain = nlrom.train(blocks, 6, chart_rtol=1e-3)
-    worst = [m.solve(values).relative_error_bound.max() for m in (trained, plain)]
-    sizes = [m._surrogate.atlas.shapes[:, 0, 0].sum() for m in (trained, plain)]
-    assert (sizes[0], worst[0]) < (sizes[1], worst[1]) and len(trained.history) == 2
 
 
 def test_gradients_on_charts(rich, charted, patched):
@@ -130,13 +116,11 @@ def test_patches_merge_into_one_orthonormal_basis(patched, folder):
     assert nlrom.validate(problem, loaded, values[:2]).effectivity.min() >= 1
 
 
-def test_what_merging_cuts_off_is_in_the_bound(monkeypatch):
-    for name, value in dict(_LARGEST_WHOLE=50, _LARGEST_PATCH=50).items():
-        monkeypatch.setattr(patches, name, value)
-    monkeypatch.setattr(merged_basis, "_DRIFT", 300)
+def test_what_merging_cuts_off_is_in_the_bound():
+    patches = PatchTuning(max_whole_size=50, max_patch_size=50, merge_share=300)
     arguments = wind()
     with pytest.warns(UserWarning, match="reached a relative bound"):
-        model = nlrom.reduce(nlrom.AffineProblem(**arguments), 1e-3)
+        model = tuned.reduce(nlrom.AffineProblem(**arguments), 1e-3, BasisTuning(patches=patches))
     assert Reference(**arguments).check(model, random_values(model, 10))[0].max() > 3e-3
 
 

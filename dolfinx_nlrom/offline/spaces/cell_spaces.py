@@ -1,0 +1,160 @@
+"""The primal and the dual spaces of a stationary problem, in the box or in one cell of it."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...parameters.box import Box
+from ...parameters.cell_tree import ROOT, CellTree
+from ...parameters.cuts import best_cut, cell_middle
+from ..discrete.parallel import on_root
+from . import dips
+from .family import EquationFamily, ReducedSpace
+from .growth.driver import Acceptance, GrowthGoal, SpaceTooLarge, grow_space
+
+
+class _DefaultSize(int):
+    """A default that can be told from the same number given by the user."""
+
+
+# The default of ``max_size``. It is part of the public signatures.
+DEFAULT_MAX_SIZE = _DefaultSize(600)
+
+# A cut is expected to divide the size of a space by at most this. All cuts that are sure to be
+# needed are made at once, since each attempt at a space costs a factorisation.
+_GAIN_OF_A_CUT = 1.9
+_MAX_CUTS_AT_ONCE = 3
+# A half is cut again only if it has this many samples for each vector that is compared.
+_SAMPLES_PER_VECTOR = 8
+
+
+class CellSpaces(NamedTuple):
+    """The spaces that serve a cell, which may be the whole box.
+
+    Attributes:
+        primal: The space of the solution.
+        duals: A space for each of `EquationFamily.duals`.
+        values: The samples that they serve, one in each row.
+        reached: The primal space's largest bound at fresh values, or None if it was not grown.
+        obstacle: Words for what is shown to keep that bound above the tolerance, or None.
+    """
+
+    primal: ReducedSpace
+    duals: dict[str, ReducedSpace]
+    values: np.ndarray
+    reached: float | None
+    obstacle: str | None
+
+    @property
+    def factorizations(self) -> int:
+        """How many operators were factored for all these spaces."""
+        return sum(space.factorizations for space in [self.primal, *self.duals.values()])
+
+
+class CutPlan(NamedTuple):
+    """Says that a cell needs several spaces.
+
+    Attributes:
+        tree: How to cut the cell.
+        forecast_size: The number of vectors that one space would have needed.
+        factorizations: How many operators were factored to find that out.
+    """
+
+    tree: CellTree
+    forecast_size: float
+    factorizations: int
+
+
+def grow_duals(family: EquationFamily, values: np.ndarray, rtol: float) -> dict[str, ReducedSpace]:
+    """Grow each dual space until it meets ``rtol`` at the samples ``values``. Collective."""
+    goal = GrowthGoal(
+        rtol=rtol, max_size=DEFAULT_MAX_SIZE, preconditioner_point=family.box.centre[0]
+    )
+    return {
+        name: grow_space(family, equation, values, goal).space
+        for name, equation in family.duals.items()
+    }
+
+
+def grow_or_cut(
+    family: EquationFamily,
+    cell: Box,
+    values: np.ndarray,
+    *,
+    rtol: float,
+    max_size: int,
+    is_too_large: Callable[[float], bool],
+    rng: np.random.Generator,
+) -> CellSpaces | CutPlan:
+    """Grow the spaces of ``cell``, or plan its cuts if one of them would be too large. Collective.
+
+    Args:
+        family: The equations.
+        cell: ``family.box`` itself, or a part of it.
+        values: The first samples in the cell, one in each row.
+        rtol: The relative bound to meet, with room to spare for charts.
+        max_size: The most vectors to grow in one space.
+        is_too_large: Says whether to cut the cell, given the forecast size of a space.
+        rng: Draws fresh parameter values.
+    """
+    tuning = family.tuning
+    if cell is family.box:
+        point, fresh_count = cell.centre[0], tuning.acceptance.fresh_samples
+    else:
+        point = cell.or_feasible_point(cell_middle(cell)[None])[0]
+        fresh_count = 2 * tuning.patches.samples
+    acceptance = Acceptance(
+        draw=lambda: dips.draw_stable(family.stability.bound, cell, fresh_count, rng),
+        share=tuning.acceptance.sample_share,
+        leeway=tuning.acceptance.leeway,
+    )
+
+    def goal(acceptance: Acceptance | None) -> GrowthGoal:
+        return GrowthGoal(
+            rtol=rtol,
+            max_size=max_size,
+            preconditioner_point=point,
+            acceptance=acceptance,
+            is_too_large=is_too_large,
+        )
+
+    factorizations = 0
+    try:
+        primal = grow_space(family, family.primal, values, goal(acceptance))
+        factorizations += primal.space.factorizations
+        duals = {}
+        for name, equation in family.duals.items():
+            duals[name] = grow_space(family, equation, primal.values, goal(None)).space
+            factorizations += duals[name].factorizations
+    except SpaceTooLarge as abandoned:
+        tree = _plan_cuts(family, cell, abandoned)
+        return CutPlan(tree, abandoned.forecast_size, factorizations + abandoned.factorizations)
+    return CellSpaces(primal.space, duals, primal.values, primal.reached, primal.obstacle)
+
+
+def _plan_cuts(family: EquationFamily, cell: Box, abandoned: SpaceTooLarge) -> CellTree:
+    """Choose the cuts of ``cell`` from the solutions in an ``abandoned`` space. Collective."""
+    excess = max(abandoned.forecast_size / family.tuning.patches.max_patch_size, 1)
+    depth = min(1 + int(math.log(excess, _GAIN_OF_A_CUT)), _MAX_CUTS_AT_ONCE)
+    # The later vectors of the space have not settled, so the halves are compared at half its size.
+    size = abandoned.size // 2
+    return on_root(
+        family.product.comm,
+        lambda: _best_cuts(cell, abandoned.values, abandoned.solutions, size, depth),
+    )
+
+
+def _best_cuts(
+    cell: Box, values: np.ndarray, solutions: np.ndarray, size: int, depth: int
+) -> CellTree:
+    """The `best_cut` of ``cell`` for a space of ``size``, and of its halves down to ``depth``."""
+    cut = best_cut(cell, values, [solutions], [size])
+    tree = CellTree({ROOT: cut})
+    is_above = values[:, cut.axis] >= cut.level
+    for side, half in enumerate(cut.halves(cell)):
+        rows = is_above if side else ~is_above
+        if depth > 1 and rows.sum() > _SAMPLES_PER_VECTOR * size:
+            tree.graft((side,), _best_cuts(half, values[rows], solutions[rows], size, depth - 1))
+    return tree

@@ -1,0 +1,251 @@
+"""A space while it grows: its basis, its samples, and the rounds that add vectors."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ....common.progress import logger, progress_bar
+from ....training.assessment import Assessment, assess
+from ....training.samples import Samples
+from ...affine.equations import Equation
+from ...discrete.parallel import on_root
+from ...solvers.orthogonal import OrthonormalSet
+from ..family import EquationFamily
+from ..projection.projector import Projector
+from ..projection.sketch import PROBE_COUNT, Sketch
+from .directions import leading_directions, select_active_samples
+from .preconditioners import Preconditioners
+
+# A new vector is dropped if less than this fraction of it lies outside the space.
+_DROP_TOLERANCE = 1e-8
+# A round serves a preconditioner only if its worst sample has this fraction of the worst bound.
+_RELEVANT_BOUND = 0.1
+# The forecast takes the bound to have fallen by at least this, on the log scale.
+_LEAST_FALL = 1e-3
+
+
+class _Round(NamedTuple):
+    """The ``size`` of the space before a round, and the worst ``bound`` of the round's samples."""
+
+    size: int
+    bound: float
+
+
+class GrowingSpace:
+    """A space for one equation, which starts with the solution at one point. Collective.
+
+    Args:
+        family: The equations of the problem.
+        equation: The one to serve: the primal equation or a dual one.
+        values: The first samples, one in each row.
+        max_size: The most vectors to grow.
+        preconditioner_point: The parameter values at which the operator is factored first.
+
+    Attributes:
+        basis: The orthonormal vectors, in the order of growth.
+        system: The equation on that basis. If `is_sketched`, its residual norms are estimates.
+        extension_norms: The Dirichlet extensions beside that basis.
+        samples: The samples that the space has to serve.
+        assessment: The solution and the bound at each sample. A sample that has met the tolerance
+            keeps those of the smaller space in which it first did.
+        preconditioners: The operators that have been factored.
+        is_exhausted: Whether the space can grow no further.
+        forecast_size: If growth was abandoned, the size that the space would have needed.
+    """
+
+    def __init__(
+        self,
+        family: EquationFamily,
+        equation: Equation,
+        values: np.ndarray,
+        max_size: int,
+        preconditioner_point: np.ndarray,
+    ) -> None:
+        self.family = family
+        self.equation = equation
+        self.product = family.product
+        self.comm = family.product.comm
+        self.max_size = min(max_size, self.product.dofs.size)
+        self.samples = family.samples(equation, values)
+        self.forecast_size: float | None = None
+        self.basis = OrthonormalSet(self.product)
+        self._tuning = family.tuning.growth
+        self._history: list[_Round] = []
+        self._projector: Projector | Sketch
+        if family.has_probes:
+            self._projector = self._new_sketch()
+        else:
+            self._projector = Projector(self.product, equation, precise=family.accuracy.is_precise)
+        self.preconditioners = Preconditioners(self.product, equation, self._tuning)
+        self.preconditioners.add(preconditioner_point)
+        self._extend(self._first_vectors())
+        self.assessment = self._assess(self.samples)
+
+    @property
+    def is_sketched(self) -> bool:
+        """Whether residual norms come from a random sketch, and not from a residual basis."""
+        return isinstance(self._projector, Sketch)
+
+    def add_samples(self, samples: Samples) -> None:
+        """Let the space serve further ``samples``."""
+        self.samples = self.samples + samples
+        self.assessment = self.assessment + self._assess(samples)
+
+    def grow(self, rtol: float, is_too_large: Callable[[float], bool] | None = None) -> None:
+        """Add vectors until the relative bound at each sample is under ``rtol``, or cannot fall.
+
+        Args:
+            rtol: The relative bound to reach.
+            is_too_large: Is asked in each round about the size that the space is forecast to need.
+                If it says yes, growth is abandoned and ``forecast_size`` is set.
+        """
+        tol = rtol / (1 + rtol)  # The same tolerance for `Assessment.bounds`.
+        recent_bounds: list[float] = []
+        with progress_bar("growing the space", rank=self.comm.rank) as bar:
+            while True:
+                self._reassess_failed_samples(tol)
+                if self._is_finished(self.assessment, tol):
+                    return
+                rows = select_active_samples(self.assessment, tol, self._tuning.active_samples)
+                samples, assessment = self.samples[rows], self.assessment[rows]
+                for _ in range(self._tuning.rounds_per_selection):
+                    is_open = assessment.can_improve(tol)
+                    samples, assessment = samples[is_open], assessment[is_open]
+                    recent_bounds.append(self._record_round(assessment))
+                    bar.set_postfix_str(f"bound {recent_bounds[-1]:.1e}", refresh=False)
+                    bar.update()
+                    if is_too_large is not None and self._abandons(tol, is_too_large):
+                        break
+                    if self._is_slow(recent_bounds) and self.preconditioners.has_room:
+                        self.preconditioners.add(samples.values[assessment.bounds.argmax()])
+                        del recent_bounds[:-1]
+                    self._extend(self._next_vectors(samples, assessment, tol))
+                    assessment = self._assess(samples)
+                    if self._is_finished(assessment, tol):
+                        break
+
+    def _is_finished(self, assessment: Assessment, tol: float) -> bool:
+        is_stopped = self.is_exhausted or self.forecast_size is not None
+        return is_stopped or not assessment.can_improve(tol).any()
+
+    def _assess(self, samples: Samples) -> Assessment:
+        return on_root(self.comm, lambda: assess(self.system, self.extension_norms, samples))
+
+    def _reassess_failed_samples(self, tol: float) -> None:
+        """If the space has grown, solve again where the bound was above ``tol``."""
+        old = self.assessment
+        self.assessment = old.widened(self.basis.size)
+        failed = np.flatnonzero(old.bounds > tol)
+        if len(failed) and old.coordinates.shape[1] < self.basis.size:
+            self.assessment[failed] = self._assess(self.samples[failed])
+
+    def _record_round(self, assessment: Assessment) -> float:
+        """Note the worst bound of a round's samples in the history, and return it."""
+        bound = assessment.bounds.max()
+        logger.info("space: %d vectors, bound %.2e", self.basis.size, bound)
+        self._history.append(_Round(self.basis.size, bound))
+        return bound
+
+    def _is_slow(self, recent_bounds: list[float]) -> bool:
+        """Whether the last rounds since the last factorisation have gained too little."""
+        rounds = self._tuning.slow_rounds
+        if len(recent_bounds) <= rounds:
+            return False
+        return recent_bounds[-1] * self._tuning.slow_factor > recent_bounds[-1 - rounds]
+
+    def _abandons(self, tol: float, is_too_large: Callable[[float], bool]) -> bool:
+        """Forecast the size at which the bound reaches ``tol``, and stop if that is too large.
+
+        The bound is taken to keep falling exponentially, as it has since the space had half its
+        present size.
+        """
+        now = self._history[-1]
+        if now.size < self._tuning.first_forecast_size:
+            return False
+        history = [_Round(size=0, bound=1.0), *self._history]
+        earlier = next(past for past in reversed(history) if 2 * past.size <= now.size)
+        rate = max(math.log(earlier.bound / now.bound), _LEAST_FALL) / (now.size - earlier.size)
+        forecast = now.size + math.log(now.bound / tol) / rate
+        if is_too_large(forecast):
+            self.forecast_size = forecast
+        return self.forecast_size is not None
+
+    def _first_vectors(self) -> np.ndarray:
+        """The responses to the leading loads. A problem with no load gets an arbitrary vector."""
+        system = self._projector.system()
+        loads = self.samples.thetas[:, system.term_count : system.term_count + system.load_count]
+        if not (loads @ system.residual_factor).any():
+            return self.product.dofs.noise(1)
+
+        def leading_loads() -> np.ndarray:
+            return leading_directions(
+                system,
+                loads,
+                bounds=np.ones(len(loads)),
+                tol=0,
+                max_count=self._tuning.first_directions,
+                cutoff=self._tuning.direction_cutoff,
+            )
+
+        weights = on_root(self.comm, leading_loads)
+        return self._projector.preconditioned(weights, self.preconditioners.solvers[0])
+
+    def _next_vectors(self, samples: Samples, assessment: Assessment, tol: float) -> np.ndarray:
+        """The preconditioned leading residuals of ``samples``, as columns."""
+        directions = on_root(self.comm, lambda: self._directions(samples, assessment, tol))
+        rows = [
+            self._projector.preconditioned(weights, self.preconditioners.solvers[index]).T
+            for index, weights in directions.items()
+        ]
+        return np.vstack(rows).T
+
+    def _directions(
+        self, samples: Samples, assessment: Assessment, tol: float
+    ) -> dict[int, np.ndarray]:
+        """The `leading_directions` for each preconditioner, from the samples nearest to it."""
+        weights = self.system.residual_weights(samples.thetas, assessment.coordinates)
+        nearest = self.preconditioners.nearest(samples.values)
+        relevant_bound = _RELEVANT_BOUND * min(assessment.bounds.max(), 1)
+        # A round adds up to a quarter of the space, but no more than a sketch can tell apart.
+        max_count = int(np.clip(self.basis.size // 4, 4, PROBE_COUNT // 2))
+        directions = {}
+        for index in np.unique(nearest).tolist():
+            bounds = assessment.bounds[nearest == index]
+            if bounds.max() >= relevant_bound:
+                directions[index] = leading_directions(
+                    self.system,
+                    weights[nearest == index],
+                    bounds,
+                    tol=tol,
+                    max_count=max_count,
+                    cutoff=self._tuning.direction_cutoff,
+                )
+        return directions
+
+    def _extend(self, vectors: np.ndarray) -> None:
+        """Orthonormalise the columns ``vectors`` into the basis, and project on the result."""
+        old_size = self.basis.size
+        vectors = vectors[:, : self.max_size - old_size]
+        self.basis.add(vectors, _DROP_TOLERANCE * self.product.norms(vectors))
+        self._project(self.basis.vectors[:, old_size:])
+        self.system = self._projector.system()
+        self.extension_norms = self.family.extension_norms(self.equation, self.basis.vectors)
+        self.is_exhausted = self.basis.size in (old_size, self.max_size)
+
+    def _project(self, new_vectors: np.ndarray) -> None:
+        """Extend the projection by ``new_vectors``, and change to a sketch once that is cheaper."""
+        term_count = self.basis.size * len(self.equation.matrices)
+        if isinstance(self._projector, Sketch):
+            self._projector.extend(new_vectors)
+        elif term_count > self._tuning.max_exact_terms and self.family.can_sketch:
+            self._projector = self._new_sketch()
+        else:
+            # No solution has more of the new vectors in it than the bound that they improve on.
+            # So their residual terms may have defects that are larger in proportion.
+            weight = np.clip(self._history[-1].bound, 1e-4, 1) if self._history else 1
+            self._projector.extend(new_vectors, self.family.accuracy.allowed_defects / weight)
+
+    def _new_sketch(self) -> Sketch:
+        return Sketch(self.product, self.equation, self.basis, self.family.probes)

@@ -1,0 +1,168 @@
+"""One patch: whether a cell is cut, and else its spaces and its charts."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ....common.progress import logger
+from ....online.reduced_problem import ReducedProblem
+from ....parameters.box import Box
+from ....parameters.cell_tree import Path, is_inside
+from ....training.piecewise.chart_tree import ChartTree
+from ....training.piecewise.partition import fast_charts
+from ....training.tuning import ChartTuning
+from ...discrete.parallel import on_root
+from .. import dips
+from ..cell_spaces import DEFAULT_MAX_SIZE, CellSpaces, CutPlan, grow_or_cut
+from ..family import EquationFamily
+from ..projection.projected_problem import project_problem
+from ..tuning import PatchTuning
+
+# With g residual terms, growth takes about 400 + g / 8 nanoseconds for each dof of each of them.
+_NANOSECONDS_PER_ENTRY = 400
+_NANOSECONDS_PER_PRODUCT = 1 / 8
+# No cut brings a space below a few vectors for each load.
+_VECTORS_PER_LOAD = 4
+# A patch spends this fraction of the usual budget on charts. The cell of an anchor spends less,
+# since it is small already.
+_PATCH_BUDGET = 1 / 2
+_ANCHOR_CELL_BUDGET = 1 / 8
+
+
+@dataclass(frozen=True, eq=False)
+class PatchSettings:
+    """What all patches of a problem have in common.
+
+    Attributes:
+        values: The samples of the whole box, one in each row.
+        rtol: The relative error bound to meet.
+        max_size: The most vectors to grow in one space.
+        seed: Seeds, together with a cell's path, the samples of that cell.
+        chart_tuning: The tuning of the charts.
+    """
+
+    values: np.ndarray
+    rtol: float
+    max_size: int
+    seed: int
+    chart_tuning: ChartTuning
+
+
+class PendingCell(NamedTuple):
+    """A cell that is yet to be served.
+
+    Attributes:
+        path: Its place in the tree of patches.
+        box: Its part of the parameter box.
+        parent_size: The forecast size of the space of the cell that it was cut from.
+    """
+
+    path: Path
+    box: Box
+    parent_size: float
+
+
+class Patch(NamedTuple):
+    """A cell that has been served. It holds nothing of the size of the mesh.
+
+    Attributes:
+        charts: Its charts, in the coordinates of its own basis.
+        singular_values: The importance of each vector of that basis.
+        factorizations: How many operators were factored for it.
+        obstacle: Words for what is shown to keep its bound above the tolerance, or None.
+    """
+
+    charts: ChartTree
+    singular_values: np.ndarray
+    factorizations: int
+    obstacle: str | None
+
+
+def grow_whole_or_cut(
+    family: EquationFamily, settings: PatchSettings, rng: np.random.Generator
+) -> CellSpaces | CutPlan:
+    """Grow spaces for the whole box, unless patches would serve it better. Collective.
+
+    They do if an inf-sup proof has cells, whose anchors give sharper norms, or if one space would
+    be large and the operator has few parameters. A user who lowers ``max_size`` gets no patches.
+    """
+    tuning = family.tuning.patches
+    may_cut = settings.max_size >= DEFAULT_MAX_SIZE
+    if may_cut and family.stability.cells:
+        return CutPlan(family.stability.tree, forecast_size=math.inf, factorizations=0)
+    operator_parameters = family.primal.thetas.parameters_read_by(len(family.primal.matrices))
+    may_cut = may_cut and 0 < len(operator_parameters) <= tuning.max_parameters
+    return grow_or_cut(
+        family,
+        family.box,
+        settings.values,
+        rtol=settings.rtol,
+        max_size=settings.max_size,
+        is_too_large=lambda size: may_cut and size > tuning.max_whole_size,
+        rng=rng,
+    )
+
+
+def make_patch(
+    family: EquationFamily, cell: PendingCell, settings: PatchSettings
+) -> tuple[Patch, np.ndarray] | CutPlan:
+    """Make a patch of ``cell`` and return it with its basis, or else plan its cuts. Collective.
+
+    The result depends on the cell alone, and not on the order in which cells are served.
+    """
+    tuning = family.tuning.patches
+    rng = np.random.default_rng([settings.seed, len(cell.path), *cell.path])
+    drawn = dips.draw_stable(family.stability.bound, cell.box, tuning.samples, rng)
+    values = np.vstack([drawn, cell.box.rows_within(settings.values)[: tuning.samples]])
+    max_patch_size = max(tuning.max_patch_size, _VECTORS_PER_LOAD * family.primal.loads.shape[1])
+
+    depth = len(cell.path)
+    anchor_path = next((p for p in family.stability.cells if is_inside(cell.path, p)), None)
+    if anchor_path is not None:
+        family = family.in_anchor_cell(anchor_path)
+        depth -= len(anchor_path)
+
+    def is_too_large(size: float) -> bool:
+        was_cut_futile = tuning.futile_ratio * cell.parent_size < size < tuning.max_whole_size
+        return size > max_patch_size and depth < tuning.max_depth and not was_cut_futile
+
+    spaces = grow_or_cut(
+        family,
+        cell.box,
+        values,
+        rtol=settings.rtol,
+        max_size=settings.max_size,
+        is_too_large=is_too_large,
+        rng=rng,
+    )
+    family.release_anchor()
+    if isinstance(spaces, CutPlan):
+        logger.info("patches: cell %s would need %.0f vectors", cell.path, spaces.forecast_size)
+        return spaces
+
+    blocks = project_problem(family, spaces.primal, spaces.duals)
+    budget = chart_budget(family.product.dofs.size, blocks, tuning)
+    budget *= _PATCH_BUDGET if anchor_path is None else _ANCHOR_CELL_BUDGET
+    charts = on_root(
+        family.product.comm,
+        lambda: fast_charts(
+            blocks, cell.box, settings.rtol, rng, spaces.values, budget, settings.chart_tuning
+        ),
+    )
+    assert spaces.primal.singular_values is not None
+    patch = Patch(charts, spaces.primal.singular_values, spaces.factorizations, spaces.obstacle)
+    return patch, spaces.primal.vectors
+
+
+def chart_budget(dof_count: int, blocks: ReducedProblem, tuning: PatchTuning) -> float:
+    """The nanoseconds that the charts of ``blocks`` may take, as a part of the time of growth.
+
+    That time is estimated from counts. No clock is read, so the result can be repeated.
+    """
+    counts = [len(system.defects) + system.size for system in blocks.systems]
+    time_per_dof = sum(
+        count * (_NANOSECONDS_PER_ENTRY + count * _NANOSECONDS_PER_PRODUCT) for count in counts
+    )
+    return tuning.chart_time_ratio * dof_count * time_per_dof

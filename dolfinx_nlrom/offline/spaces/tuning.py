@@ -1,0 +1,218 @@
+"""The tuning constants of the basis stage.
+
+None of them enters an error bound. They decide how large a basis is and what it costs to find,
+and a poor choice shows as a missed tolerance or as a slow `reduce`.
+
+A *share* is a fraction of the user's ``rtol``. The shares leave room for one another. The samples
+get half of ``rtol``, growth aims at half of that so that compression has something to cut, and the
+rest is for the parameter values that were never drawn, and for the charts.
+"""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class GrowthTuning:
+    """How one space is grown from residuals.
+
+    Attributes:
+        active_samples: A round solves the reduced system at about this many samples only, since
+            those solves would otherwise cost more than the new vectors.
+        rounds_per_selection: After this many rounds all samples are looked at again, and the
+            active ones are chosen anew.
+        first_directions: The space starts with at most this many vectors, for the leading loads.
+        direction_cutoff: A direction of the residuals is added only if its singular value is at
+            least this fraction of the first. Weaker ones change once the strong ones are added.
+        slow_rounds: Convergence is slow if this many rounds have not gained ``slow_factor``.
+            Another operator is then factored.
+        slow_factor: See ``slow_rounds``.
+        max_direct_preconditioners: The most factors that one space holds at a time.
+        max_iterative_preconditioners: The like limit for iterative solvers, which serve the larger
+            meshes.
+        first_forecast_size: From this many vectors on, the fall of the bound is steady enough to
+            forecast the final size.
+        max_exact_terms: Beyond this many residual terms, a sketch and one final projection cost
+            less than an exact residual basis in every round.
+        many_residual_terms: A system with more residual terms is costly to project and to query,
+            so it is made smaller in every way: its POD is weighted, and its residual basis is cut
+            to low rank.
+        low_rank_share: The share that this cut may add to the bound. Charts could not afford it,
+            since they mix the residual terms, but they seldom pay for such systems.
+        defect_share: The share that an iterative solver's residuals may add for one vector.
+        defect_share_with_outputs: The same share where there are outputs, whose bounds a defect
+            enters at first order.
+        negligible_share: A relative error of the residual terms that adds only this share is not
+            worth any work to lower.
+    """
+
+    active_samples: int = 192
+    rounds_per_selection: int = 5
+    first_directions: int = 8
+    direction_cutoff: float = 0.1
+    slow_rounds: int = 4
+    slow_factor: float = 10.0
+    max_direct_preconditioners: int = 6
+    max_iterative_preconditioners: int = 3
+    first_forecast_size: int = 25
+    max_exact_terms: int = 180
+    many_residual_terms: int = 700
+    low_rank_share: float = 0.5
+    defect_share: float = 0.05
+    defect_share_with_outputs: float = 0.01
+    negligible_share: float = 1e-3
+
+
+@dataclass(frozen=True)
+class AcceptanceTuning:
+    """When a grown space is accepted, which is judged on fresh parameter values.
+
+    Attributes:
+        sample_share: The share that the compressed space meets at its samples.
+        manifold_share: The share for a space that is to hold a smooth manifold, whose lifting adds
+            an error of its own.
+        leeway: Fresh values may exceed the samples' tolerance by this factor.
+        projection_leeway: This is added to ``leeway`` for the exact bound of a sketched space,
+            since a sketch only estimates norms.
+        tightening: If the exact bound fails all the same, the tolerance is multiplied by this.
+        max_projections: A sketched space is projected at most this often, as that is the dear step.
+        max_attempts: After this many failed checks the space is taken as it is.
+        max_exhausted_attempts: The like limit for a space that can grow no more, where further
+            checks can only change which modes are kept.
+        fresh_samples: The number of values in one check on the whole box.
+        min_manifold_samples: A manifold starts its training with at least this many samples.
+        examined_samples: At this many samples, a user's basis is examined for what limits it.
+    """
+
+    sample_share: float = 0.5
+    manifold_share: float = 0.1
+    leeway: float = 1.4
+    projection_leeway: float = 0.3
+    tightening: float = 0.85
+    max_projections: int = 3
+    max_attempts: int = 20
+    max_exhausted_attempts: int = 2
+    fresh_samples: int = 2048
+    min_manifold_samples: int = 256
+    examined_samples: int = 128
+
+
+@dataclass(frozen=True)
+class PatchTuning:
+    """When the box is cut into patches, each with a space of its own.
+
+    The cost of growth rises faster than the size of a space, so several small spaces can cost less
+    than a large one, although each needs its own factorisations.
+
+    Attributes:
+        max_whole_size: The whole box is cut if its space is expected to pass this size.
+        max_patch_size: A patch is cut again if its space is expected to pass this size.
+        max_parameters: Patches multiply with each parameter of the operator, and do not pay beyond
+            this many.
+        max_depth: A cell that this many cuts lead to is not cut again.
+        futile_ratio: A cell is not cut again if the last cut left it this fraction of the expected
+            size.
+        samples: The number of samples that a patch draws. It takes as many again from those of the
+            whole box, and twice as many for each check.
+        merge_share: The share that merging the patches into one basis may add to a bound.
+        chart_time_ratio: Charts may take this fraction of the estimated time of growth.
+        min_chart_budget: The charts of an uncut box may always take this many nanoseconds, which
+            no user would notice.
+    """
+
+    max_whole_size: int = 350
+    max_patch_size: int = 125
+    max_parameters: int = 3
+    max_depth: int = 7
+    futile_ratio: float = 0.9
+    samples: int = 256
+    merge_share: float = 0.1
+    chart_time_ratio: float = 0.25
+    min_chart_budget: float = 8e7
+
+
+@dataclass(frozen=True)
+class DipTuning:
+    """The search for narrow dips of the stability bound.
+
+    Attributes:
+        neighbours: Each point is compared with this many neighbours.
+        neighbour_distance: A neighbour lies this fraction of the way to a random point of the box.
+        min_depth: The bound dips at a point if a neighbour's bound is larger by this factor.
+        searched_values: The number of values that are searched. Some thousand miss the dips.
+        max_kept: At most this many of the deepest join the samples.
+    """
+
+    neighbours: int = 3
+    neighbour_distance: float = 0.03
+    min_depth: float = 2.0
+    searched_values: int = 2**16
+    max_kept: int = 512
+
+
+@dataclass(frozen=True)
+class TransientTuning:
+    """How the space of a transient is grown at frequencies, and checked in time.
+
+    Attributes:
+        default_max_size: The default of ``max_size``. Frequencies take more vectors than parameters
+            alone.
+        samples: The number of parameter values, and of frequency samples for one channel. A
+            complex solution is worth two real ones.
+        leeway: Fresh frequencies may exceed the samples' tolerance by this factor. The bound of a
+            signal is a mean over frequencies, and so lies below that of the worst.
+        max_strict_size: If serving every frequency alike would take more vectors than this, the
+            fast ones are served less well.
+        strict_cycles: A frequency is fast if it has more cycles than this in ``times``.
+        fading: Crank-Nicolson's frequencies have no upper end. Beyond 1 / dt they hold a shrinking
+            part of any signal, and a body responds to them less and less. So the tolerance grows
+            with this power of the frequency. For Dirichlet data, whose response does not fall, the
+            power is less by one.
+        checked_values: The check in time draws this many parameter values.
+        checked_steps: That check leaves out values to stay near this many time steps in all.
+        accepted_share: A space is accepted once the check in time reaches this share.
+    """
+
+    default_max_size: int = 1000
+    samples: int = 384
+    leeway: float = 1.9
+    max_strict_size: int = 400
+    strict_cycles: int = 50
+    fading: float = 1.25
+    checked_values: int = 48
+    checked_steps: int = 200_000
+    accepted_share: float = 0.9
+
+
+@dataclass(frozen=True)
+class KrylovDepthTuning:
+    """The choice of the rational Krylov subspace in which a transient makes its steps.
+
+    Attributes:
+        min_model_size: A model with fewer vectors is quick enough without such a subspace.
+        min_saving: The subspace has to save this fraction of the vectors.
+        share: The share that the subspace may add to the bound.
+        decades_per_pole: One pole serves this many decades of frequency.
+        max_poles: Each pole costs every query a factorisation of the reduced matrix.
+        tried_values: The depth is tried at this many parameter values.
+        tried_frequencies: At each of them it is tried at this many frequencies.
+    """
+
+    min_model_size: int = 32
+    min_saving: float = 0.5
+    share: float = 0.2
+    decades_per_pole: int = 3
+    max_poles: int = 4
+    tried_values: int = 12
+    tried_frequencies: int = 24
+
+
+@dataclass(frozen=True)
+class BasisTuning:
+    """All tuning of the basis stage. It travels with the `EquationFamily`."""
+
+    growth: GrowthTuning = field(default_factory=GrowthTuning)
+    acceptance: AcceptanceTuning = field(default_factory=AcceptanceTuning)
+    patches: PatchTuning = field(default_factory=PatchTuning)
+    dips: DipTuning = field(default_factory=DipTuning)
+    transient: TransientTuning = field(default_factory=TransientTuning)
+    krylov_depth: KrylovDepthTuning = field(default_factory=KrylovDepthTuning)

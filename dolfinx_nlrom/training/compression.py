@@ -1,0 +1,209 @@
+"""Orders a reduced space by importance, and cuts it to the size that a tolerance needs.
+
+All of this works on coordinates, and touches nothing of the size of the mesh. The order comes
+from a proper orthogonal decomposition (POD) of the reduced solutions at the samples.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common.svd import thin_svd
+from ..online.extension_norms import ExtensionNorms
+from ..online.reduced_system import ReducedSystem, real_rows
+from .assessment import Assessment, assess
+from .samples import Samples
+
+# The POD is taken a second time if the first one shows that this share of the modes suffices.
+_SECOND_POD_SHARE = 0.8
+# A sample that even the whole space fails may have a bound that is worse by this factor.
+_ALLOWED_WORSENING = 1.2
+# The bisection for a size runs on about this many samples at a time.
+_BISECTED_SAMPLES = 32
+# Of the samples whose truncated coordinates fail, this many are solved in the smaller space.
+_SOLVED_SAMPLES = 12
+
+
+class CompressedSpace(NamedTuple):
+    """The k leading POD modes of a space of K vectors.
+
+    Attributes:
+        modes: The modes in the old basis, as orthonormal columns of shape (K, k).
+        singular_values: Their singular values, shape (k,).
+        system: The equation on the modes.
+        extension_norms: The Dirichlet extensions beside the modes.
+    """
+
+    modes: np.ndarray
+    singular_values: np.ndarray
+    system: ReducedSystem
+    extension_norms: ExtensionNorms
+
+
+def weighted_pod(
+    assessment: Assessment, weights: np.ndarray | float = 1.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """The POD of the assessed solutions, each divided by its norm and multiplied by its weight.
+
+    Returns:
+        The modes as the columns of a rotation (K, K) of the basis, and the singular values (K,)
+        as root mean squares over the samples.
+    """
+    scaled = real_rows(assessment.coordinates * (weights / assessment.norms)[:, None])
+    size = scaled.shape[1]
+    # The rows of zeros give a full set of modes, even from fewer samples than vectors.
+    triangle = np.linalg.qr(np.vstack([scaled, np.zeros((size, size))]), mode="r")
+    _, singular_values, right_vectors = thin_svd(triangle)
+    return right_vectors.T, singular_values / np.sqrt(len(assessment))
+
+
+def effectivity_weights(system: ReducedSystem, samples: Samples) -> np.ndarray:
+    """POD weights (n,) from one up, which favour samples whose bound far exceeds their error.
+
+    That excess is about the size of the operator over its stability bound.
+    """
+    term_sizes = np.linalg.norm(system.operator_rows(system.residual_factor), axis=(1, 2))
+    operator_sizes = np.linalg.norm(samples.thetas[:, : system.term_count] * term_sizes, axis=1)
+    excess = operator_sizes / samples.stability
+    return np.sqrt(excess / excess.min())
+
+
+def compress(
+    system: ReducedSystem,
+    extension_norms: ExtensionNorms,
+    samples: Samples,
+    assessment: Assessment,
+    tol: float,
+    min_size: int = 1,
+    weights: np.ndarray | float = 1.0,
+) -> CompressedSpace:
+    """Find the fewest POD modes with which every sample meets ``tol``.
+
+    The assessed solutions may come from smaller spaces, whose errors blur the last modes. So where
+    most modes can go, the samples are solved again in a few more modes than they need, and the POD
+    is taken anew.
+
+    Args:
+        system: The equation on the whole space.
+        extension_norms: The Dirichlet extensions beside that space.
+        samples: The samples to serve.
+        assessment: Their solutions.
+        tol: The largest value of `Assessment.bounds` to allow.
+        min_size: At least this many modes are kept, if the space has as many.
+        weights: The weight of each sample in the POD.
+    """
+
+    def rotated(
+        system: ReducedSystem, extension_norms: ExtensionNorms, assessment: Assessment
+    ) -> tuple[CompressedSpace, int]:
+        """All modes of the space, and how many of them are needed."""
+        modes, singular_values = weighted_pod(assessment, weights)
+        system, extension_norms = system.restrict(modes), extension_norms.restrict(modes)
+        # Known coordinates spare the search most of its solves. Only complex solves are slow
+        # enough for that to pay, since real ones run in SIMD.
+        is_complex = np.iscomplexobj(assessment.coordinates)
+        known = assessment.coordinates @ modes if is_complex else None
+        needed = fewest_leading_vectors(system, extension_norms, samples, tol, known)
+        space = CompressedSpace(modes, singular_values, system, extension_norms)
+        return space, max(needed, min_size)
+
+    space, size = rotated(system, extension_norms, assessment)
+    generous_size = size + size // 8 + 2
+    if generous_size < _SECOND_POD_SHARE * system.size:
+        leading_system, first_modes = space.system.leading(generous_size), space.modes
+        assessment = assess(leading_system, space.extension_norms, samples)
+        space, size = rotated(leading_system, space.extension_norms, assessment)
+        space = space._replace(modes=first_modes[:, :generous_size] @ space.modes)
+    size = min(size, space.system.size)
+    return CompressedSpace(
+        modes=space.modes[:, :size],
+        singular_values=space.singular_values[:size],
+        system=space.system.leading(size),
+        extension_norms=space.extension_norms,
+    )
+
+
+def fewest_leading_vectors(
+    system: ReducedSystem,
+    extension_norms: ExtensionNorms,
+    samples: Samples,
+    tol: float,
+    known: np.ndarray | None = None,
+) -> int:
+    """Count the leading basis vectors that meet ``tol``, or do about as well as all of them.
+
+    The size is found by bisection on a few samples, and then checked on all. The worst of those
+    that fail take the place of the few, and the bisection goes on from there.
+
+    Args:
+        system: The equation on a basis that is ordered by importance.
+        extension_norms: The Dirichlet extensions beside that basis.
+        samples: The n samples to serve.
+        tol: The largest value of `Assessment.bounds` to allow.
+        known: The solutions (n, K) in the whole basis. If they are given, a sample whose leading
+            coordinates already meet ``tol`` is not solved again.
+    """
+    search = _SizeSearch(system, extension_norms, samples, tol, known)
+    candidates = np.arange(len(samples))
+    # The first samples are corners, and the last have joined because they were hard.
+    evenly = candidates[:: len(samples) // _BISECTED_SAMPLES + 1]
+    hard = np.unique(np.r_[evenly, candidates[:16], candidates[-16:]])
+    size = 0
+    while True:
+        size = search.bisect(hard, too_small=size)
+        if size == system.size:
+            return size
+        bounds = search.bounds(size, candidates)
+        above_tol = candidates[bounds > tol]
+        excess = bounds[bounds > tol] / search.allowed_bounds(above_tol)
+        if not (excess > 1).any():
+            return size
+        hard = above_tol[np.argsort(-excess)[:_BISECTED_SAMPLES]]
+        # Only the samples that come near the tolerance can fail in a larger space.
+        candidates = candidates[bounds > tol / 2]
+
+
+@dataclass(frozen=True, eq=False)
+class _SizeSearch:
+    """The arguments of `fewest_leading_vectors`. Its methods take the ``rows`` of some samples."""
+
+    system: ReducedSystem
+    extension_norms: ExtensionNorms
+    samples: Samples
+    tol: float
+    known: np.ndarray | None
+
+    def bounds(self, size: int, rows: np.ndarray) -> np.ndarray:
+        """The `Assessment.bounds` of these samples with the first ``size`` vectors.
+
+        With known coordinates it is an estimate: only the worst samples are solved, and the others
+        are taken to gain as little from a solve as any of those did.
+        """
+        system = self.system.leading(size)
+        if self.known is None:
+            return assess(system, self.extension_norms, self.samples[rows]).bounds
+        truncated = self.known[rows, :size].copy()
+        bounds = assess(system, self.extension_norms, self.samples[rows], truncated).bounds
+        worst = np.argsort(-bounds)[: min(np.sum(bounds > self.tol), _SOLVED_SAMPLES)]
+        solved_bounds = assess(system, self.extension_norms, self.samples[rows[worst]]).bounds
+        if len(worst) == _SOLVED_SAMPLES:
+            bounds *= np.max(solved_bounds / bounds[worst])
+        bounds[worst] = solved_bounds
+        return bounds
+
+    def allowed_bounds(self, rows: np.ndarray) -> np.ndarray:
+        """The tolerance, or a little more than the whole basis reaches where that misses it."""
+        best = self.bounds(self.system.size, rows)
+        return np.where(best > self.tol, _ALLOWED_WORSENING * best, self.tol)
+
+    def bisect(self, rows: np.ndarray, too_small: int) -> int:
+        """The least size above ``too_small`` at which these samples have their allowed bounds."""
+        large_enough, allowed = self.system.size, self.allowed_bounds(rows)
+        while large_enough - too_small > 1:
+            middle = (too_small + large_enough) // 2
+            if (self.bounds(middle, rows) <= allowed).all():
+                large_enough = middle
+            else:
+                too_small = middle
+        return large_enough
