@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ...online.reduced_problem import SpaceDescription
+from ...online.basis_fields import SpaceDescription
 from .numbering import hash_keys, input_cell_indices, keyed_noise, unroll
 from .parallel import allgather, global_max, global_sum
 from .unstable import cell_orientations

@@ -10,11 +10,11 @@ import ufl
 from dolfinx import fem
 from ufl import classes as uc
 
-from ...symbolic import cases
 from ...symbolic.conjugates import for_compiler, with_real_comparisons
 from ...symbolic.gradient_block import scalar_components
 from ...symbolic.point_values import is_point_value, points_of
 from ...symbolic.quadrature import split_by_rule
+from ...symbolic.substitution import without_restriction
 from ...symbolic.translation import has_parameters
 from ..compiler_options import CompilerOptions, copy_options
 from ..complex_pairs import IMAGINARY_ROUNDING, real_part
@@ -288,7 +288,7 @@ class Assembler:
         return evaluate
 
     def distinct_values(
-        self, integral: ufl.Integral, quantities: list[uc.Expr], max_cases: int = cases.MOST_CASES
+        self, integral: ufl.Integral, quantities: list[uc.Expr], max_cases: int
     ) -> np.ndarray | None:
         """Find the few values that ``quantities`` take together on an integral. Collective.
 
@@ -308,7 +308,7 @@ class Assembler:
         tables = []
         for quantity in quantities:
             evaluate = self.compile_evaluator(
-                scalar_components(cases.without_restriction(quantity)), point
+                scalar_components(without_restriction(quantity)), point
             )
             if kind == "interior_facet":  # The entities are the two sides of each facet in turn.
                 is_minus_side = isinstance(quantity, uc.NegativeRestricted)

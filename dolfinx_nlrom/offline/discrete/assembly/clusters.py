@@ -15,6 +15,7 @@ import numpy as np
 from ufl import classes as uc
 
 from ...symbolic import cases
+from ...symbolic.substitution import without_restriction
 from ..matrix import ROUNDING
 from ..parallel import allgather, global_any, global_max
 
@@ -72,9 +73,7 @@ class _ComponentScales:
         self._quantities = quantities
         self._widths = [table.shape[1] for table in tables]
         self._ranges = [_size_range(comm, abs(table)) for table in tables]
-        is_geometry = [
-            isinstance(cases.without_restriction(q), uc.GeometricQuantity) for q in quantities
-        ]
+        is_geometry = [isinstance(without_restriction(q), uc.GeometricQuantity) for q in quantities]
         is_vector = [bool(quantity.ufl_shape) for quantity in quantities]
         # The arrays have an entry for each component.
         self._is_geometry = np.repeat(is_geometry, self._widths)

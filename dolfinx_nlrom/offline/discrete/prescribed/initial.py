@@ -154,6 +154,7 @@ def _with_checks(function: PointFunction, components: int, label: str) -> PointF
     """Wrap the user's ``function``, so that it gives real values (components, points) or raises."""
 
     def checked(x: np.ndarray) -> np.ndarray:
+        """Return the values at the points ``x`` (3, points)."""
         result = function(x)
         if isinstance(result, uc.Expr):
             raise TypeError(
