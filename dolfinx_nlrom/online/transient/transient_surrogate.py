@@ -59,14 +59,9 @@ class TransientSurrogate(Surrogate):
     counts: TermCounts
     shift: float
     mass_stability: StabilityBound
-    gauges: dict[str, TransientOutput]
     unshifted_stability: StabilityBound | None = None
     rational_krylov: RationalKrylov | None = None
     tuning: SteppingTuning = field(default_factory=SteppingTuning)
-
-    def __post_init__(self) -> None:
-        if self.gauges and not self.blocks.outputs:
-            object.__setattr__(self, "blocks", replace(self.blocks, outputs=dict(self.gauges)))
 
     @classmethod
     def of(
@@ -92,7 +87,6 @@ class TransientSurrogate(Surrogate):
             counts=counts,
             shift=shift,
             mass_stability=mass_stability,
-            gauges={},
             unshifted_stability=unshifted_stability,
             rational_krylov=rational_krylov,
             factorizations=factorizations,

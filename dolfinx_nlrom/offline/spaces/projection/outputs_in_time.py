@@ -197,11 +197,3 @@ class FullTransientOutput(FullOutput):
         of_basis = np.sqrt(2 * allowance) * basis_norms
         of_extensions = np.sqrt(2 * allowance + sum_share) * extension_norms
         return np.append(of_basis, of_extensions)
-
-
-def project_transient_output(
-    discrete: Discretisation, output: Functional, vectors: np.ndarray
-) -> TransientOutput:
-    """Return ``output`` on the orthonormal ``vectors`` (n, K). Collective."""
-    spaces = OutputSpaces(discrete.product, discrete.primal_equation, vectors)
-    return FullTransientOutput(discrete, output).project(spaces)

@@ -145,10 +145,7 @@ class FullQuadratic(FullStationaryOutput):
 
     def project(self, spaces: OutputSpaces) -> QuadraticOutput:
         """Project the derivative's equation on the primal basis. Collective."""
-        return self.on(spaces.product, spaces.vectors)
-
-    def on(self, product: InnerProduct, vectors: np.ndarray) -> QuadraticOutput:
-        equation = self.equation
+        product, vectors, equation = spaces.product, spaces.vectors, self.equation
         system = project_equation(product, equation, vectors, accuracy=_DERIVATIVE_ACCURACY)
         # The residual basis is orthonormal only up to the distortion. A norm can allow for that,
         # but a value cannot, so the residual terms are tested on the basis itself.
@@ -209,16 +206,13 @@ class FullSensors(FullStationaryOutput):
 
     def project(self, spaces: OutputSpaces) -> SensorArray:
         """Evaluate the sensors on the primal basis. Collective."""
-        return self.on(spaces.product, spaces.vectors)
-
-    def on(self, product: InnerProduct, vectors: np.ndarray) -> SensorArray:
         functional = []
         for rows in self.rows:
             touched_dofs = np.unique(rows.indices)
-            functional.append((rows[:, touched_dofs] @ vectors[touched_dofs]).T)
+            functional.append((rows[:, touched_dofs] @ spaces.vectors[touched_dofs]).T)
         return SensorArray(
             thetas=self.thetas,
-            functional=global_sum(product.comm, functional),
+            functional=global_sum(spaces.product.comm, functional),
             on_extensions=self.on_extensions,
             gains=self.gains,
         )
