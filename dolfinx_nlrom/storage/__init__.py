@@ -7,7 +7,7 @@ From the outside in:
 - `stored_stationary` and `stored_transient`: what each kind of model adds to its problem.
 - `stored_problem`, `stored_outputs` and `stored_parts`: the reduced problem and its pieces.
 - `stored_basis` and `stored_mesh`: the parts that have the size of the mesh, which are streamed.
-- `contents`: a header and named arrays, on their way in and out.
+- `file_contents`: a header and named arrays, on their way in and out.
 - `archive`: the zip file that holds them.
 
 Each part has a ``write_`` function, and below it the ``read_`` function that undoes it. Both spell

@@ -13,7 +13,7 @@ from ..online.reduced_problem import ReducedProblem
 from ..online.surrogate import Surrogate
 from . import archive, schema, stored_basis, stored_mesh
 from .archive import FLOAT, INTEGER, ArchiveReader, ModelFileError
-from .contents import CheckedFile
+from .file_contents import CheckedFile
 from .stored_basis import StoredBasis
 
 PathLike: TypeAlias = str | os.PathLike[str]

@@ -11,7 +11,7 @@ from ..online.reduced_problem import ReducedProblem
 from ..online.surrogate import Surrogate
 from ..online.transient.transient_surrogate import TransientSurrogate
 from .archive import ModelFileError
-from .contents import CheckedFile, FileContents, require
+from .file_contents import CheckedFile, FileContents, require
 from .stored_problem import read_stationary_problem, write_problem
 from .stored_stationary import (
     CUSTOM_FEATURES,

@@ -18,7 +18,7 @@ from ..online.reduced_problem import ReducedProblem
 from ..online.visual_mesh import VisualFields
 from . import stored_mesh
 from .archive import FLOAT, INTEGER, ITEM_BYTES, ArchiveReader, ModelFileError, reading, write_array
-from .contents import CheckedFile, require
+from .file_contents import CheckedFile, require
 
 T = TypeVar("T")
 PREFIX = "basis/"

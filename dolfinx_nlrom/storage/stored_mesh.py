@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from ..online.basis_fields import BasisStream
 from ..online.visual_mesh import CELL_TYPES, VisualMesh, node_count
 from .archive import FLOAT, INTEGER, ArchiveReader, write_array
-from .contents import require
+from .file_contents import require
 
 HEADER_ENTRY = "drawing"
 PREFIX = "drawing/"

@@ -10,7 +10,7 @@ from ..online.reduced_system import ReducedSystem
 from ..online.transient.transient_outputs import SCALAR_THETAS, TransientOutput
 from ..parameters.expressions import ZERO, Program
 from .archive import INTEGER
-from .contents import CheckedFile, FileContents, require
+from .file_contents import CheckedFile, FileContents, require
 from .stored_parts import read_program, read_system, write_program, write_system
 
 # After those of its system, a stationary output has thetas for its value on the extensions, and for

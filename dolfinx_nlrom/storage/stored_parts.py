@@ -12,7 +12,7 @@ from ..online.stability_bound import StabilityBound, StabilityEvidence, Stabilit
 from ..parameters.box import Box, Constraint
 from ..parameters.expressions import Program
 from .archive import INTEGER, ModelFileError
-from .contents import CheckedFile, FileContents, require
+from .file_contents import CheckedFile, FileContents, require
 
 # A row of a program's code has an operation and three operands.
 _CODE_COLUMNS = 4

@@ -2,7 +2,7 @@
 
 from ..online.extension_norms import ExtensionNorms
 from ..online.reduced_problem import IMAGINARY_SUFFIX, ReducedProblem
-from .contents import CheckedFile, FileContents, require
+from .file_contents import CheckedFile, FileContents, require
 from .stored_outputs import OutputOwner, read_outputs, write_outputs
 from .stored_parts import (
     read_box,

@@ -17,7 +17,7 @@ from ..online.reduced_problem import ReducedProblem
 from ..online.surrogate import StationarySurrogate
 from ..parameters.cell_tree import PackedTree
 from .archive import INTEGER, ModelFileError
-from .contents import CheckedFile, FileContents, require
+from .file_contents import CheckedFile, FileContents, require
 from .stored_problem import read_stationary_problem, write_problem
 
 # The header's entry "features" for a map of the user's own.

@@ -10,7 +10,7 @@ from ..online.transient.clock import SCHEMES, Clock
 from ..online.transient.rational_krylov import RationalKrylov
 from ..online.transient.term_tables import TermCounts
 from ..online.transient.transient_surrogate import TransientSurrogate
-from .contents import CheckedFile, FileContents, require
+from .file_contents import CheckedFile, FileContents, require
 from .stored_outputs import OutputOwner, read_outputs, write_outputs
 from .stored_parts import read_box, read_program, read_stability, read_system, write_stability
 from .stored_problem import read_extension_norms, write_problem

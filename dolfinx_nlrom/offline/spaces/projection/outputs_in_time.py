@@ -29,7 +29,7 @@ _CONTINUITY_EXCESS = 2
 _TINY = 1e-300
 
 
-class _ProjectedTerms(NamedTuple):
+class _OutputTerms(NamedTuple):
     """The linear or the bilinear terms of an output, with the terms on the first axis.
 
     Attributes:
@@ -99,24 +99,24 @@ class FullTransientOutput(FullOutput):
             ]
         )
 
-    def _project_sensors(self, spaces: OutputSpaces) -> _ProjectedTerms:
+    def _project_sensors(self, spaces: OutputSpaces) -> _OutputTerms:
         """Project an array as a stationary one is, and rearrange it by state entry. Collective."""
         sensors = FullSensors.of(self.discrete, self.functional).project(spaces)
         dual_norms, per_coordinate, per_extension = np.split(sensors.gains, [1, 2], axis=1)
         size = spaces.vectors.shape[1]
-        return _ProjectedTerms(
+        return _OutputTerms(
             tables=np.concatenate([sensors.functional, sensors.on_extensions], axis=1),
             norms=dual_norms[:, 0],
             roundings=np.concatenate([per_coordinate.repeat(size, axis=1), per_extension], axis=1),
         )
 
-    def _project_linear(self, vectors: np.ndarray) -> _ProjectedTerms:
+    def _project_linear(self, vectors: np.ndarray) -> _OutputTerms:
         """Project the terms of l on the orthonormal ``vectors`` (n, K). Collective."""
         discrete, linear = self.discrete, self.functional.linear
         product, extensions = discrete.product, discrete.extensions
         size = vectors.shape[1]
         shape = len(linear.terms), size + len(extensions.thetas), 1
-        projected = _ProjectedTerms(np.empty(shape), np.empty((shape[0], 1)), np.empty(shape))
+        projected = _OutputTerms(np.empty(shape), np.empty((shape[0], 1)), np.empty(shape))
         for q, term in enumerate(linear.terms):
             form = term.form
             entry_errors = linear.allowance * discrete.assembler.load_rounding(form.action.sizes)
@@ -141,13 +141,13 @@ class FullTransientOutput(FullOutput):
         rounding += self._sum_rounding * abs(form.corner) @ extensions.data_weights
         return rounding
 
-    def _project_bilinear(self, vectors: np.ndarray) -> _ProjectedTerms:
+    def _project_bilinear(self, vectors: np.ndarray) -> _OutputTerms:
         """Project the symmetric part of each term of b on ``vectors`` (n, K). Collective."""
         product, extensions = self.discrete.product, self.discrete.extensions
         terms = self.functional.bilinear.terms
         extension_count = len(extensions.thetas)
         state_size = vectors.shape[1] + extension_count
-        projected = _ProjectedTerms(
+        projected = _OutputTerms(
             tables=np.empty((len(terms), state_size, state_size)),
             norms=np.empty((len(terms), 1 + extension_count)),
             roundings=np.empty((len(terms), state_size)),
