@@ -38,6 +38,14 @@ class SymbolicTuning:
         data_tolerance: The error, relative to their peak, to which Dirichlet and initial data are
             interpolated. It is near their rounding, since one interpolant serves every ``rtol``.
         worst_data_error: Data whose interpolant has a larger relative error are refused.
+        rtol_share: Where the user gives no ``interpolation_tol``, `reduce` starts with this share
+            of its ``rtol``.
+        operator_error_share: The interpolation error of the operator, divided by the stability
+            bound, may be this share of ``rtol``.
+        retry_margin: If that error is larger, the tolerance is divided by the excess times this
+            margin, since there is only one retry.
+        max_retry_excess: The excess counts up to this factor. It is infinite where the stability
+            bound is zero.
     """
 
     max_cases: int = 32
@@ -56,3 +64,8 @@ class SymbolicTuning:
     max_lowest_points: int = 32
     data_tolerance: float = 1e-12
     worst_data_error: float = 1e-10
+
+    rtol_share: float = 2e-3
+    operator_error_share: float = 0.1
+    retry_margin: float = 3
+    max_retry_excess: float = 1e4
