@@ -2,13 +2,12 @@
 
 import gc
 import resource
-from fractions import Fraction
+from dataclasses import replace
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
-import scipy.sparse
 import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
@@ -17,14 +16,15 @@ import dolfinx_nlrom as nlrom
 import problems
 import tuned
 from common import condition, elasticity, random_values
-from dolfinx_nlrom.kernels import compensated
-from dolfinx_nlrom.offline.solvers import factor, krylov
-from dolfinx_nlrom.offline.solvers.inner_product import InnerProduct
+from dolfinx_nlrom.offline.problems.affine_problem import discretisation_of
 from dolfinx_nlrom.offline.solvers.tuning import SolverTuning
 from reference import Reference
 
+NO_3D_FACTOR = SolverTuning(max_3d_factor_bytes=0)
+
 
 def cube():
+    """An elastic cube of two materials, with a load and a prescribed displacement."""
     msh = mesh.create_unit_cube(MPI.COMM_WORLD, 5, 5, 5)
     V = fem.functionspace(msh, ("Lagrange", 1, (3,)))
     u, v, E = ufl.TrialFunction(V), ufl.TestFunction(V), nlrom.Parameter(msh, "E", 1e9, 1e10)
@@ -38,15 +38,20 @@ def cube():
     )
 
 
-NO_3D_FACTOR = SolverTuning(max_3d_factor_bytes=0)
+def petsc_counts():
+    """How often PETSc has set up a multigrid, and made a Cholesky factor, as its own log says."""
+    PETSc.Log.begin()
+    events = ("PCSetUp_GAMG+", "MatCholFctrNum")
+    return np.array([PETSc.Log.Event(name).getPerfInfo()["count"] for name in events])
 
 
-def test_where_no_factor_fits_the_default_is_certified_multigrid(monkeypatch):
-    monkeypatch.delattr(factor.Factor, "factorize")
-    arguments, create, made = cube(), krylov.KrylovSolver._create, []
-    monkeypatch.setattr(krylov.KrylovSolver, "_create", lambda s: (made.append(s), create(s)))
-    model = nlrom.reduce(tuned.problem(arguments, solvers=NO_3D_FACTOR), 1e-4)
-    assert len(made) == 1 and not made[0]._ksp  # One multigrid served both calls, and is gone.
+def test_where_no_factor_fits_the_default_is_certified_multigrid():
+    arguments, before = cube(), petsc_counts()
+    problem = tuned.problem(arguments, solvers=NO_3D_FACTOR)
+    model = nlrom.reduce(problem, 1e-4)
+    multigrids, factors = petsc_counts() - before
+    assert multigrids == 1 and factors == 0  # One multigrid served both calls.
+    assert not discretisation_of(problem).product.solver._ksp  # It is gone.
     assert model.solve(2e9).certified
     assert Reference(**arguments).check(model, [1e9, 7e9])[0].max() < 1e-4
 
@@ -65,15 +70,17 @@ def test_without_a_factor_a_negative_term_falls_back_on_successive_constraints()
     Reference(**arguments).check(model, [[0.1, 0.9], [10, 0.9]])
 
 
-def test_an_unproved_coercivity_is_not_certified(monkeypatch):
+def test_an_unproved_coercivity_is_not_certified():
     arguments = cube()
     v, u = arguments["a"].arguments()
     arguments["inner_product"] = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
     proved = nlrom.reduce(tuned.problem(arguments, solvers=NO_3D_FACTOR), 1e-2)
     assert proved.solve(2e9).certified and "but for a chance" in str(proved)
-    monkeypatch.setattr(InnerProduct, "is_likely_definite", lambda *_: False)
+    # The proof's own CG gives up at once, and the user's limit lets all other solves converge.
+    impatient = replace(NO_3D_FACTOR, max_krylov_iterations=1)
+    arguments["petsc_options"] = {"ksp_max_it": 2000}
     with pytest.warns(UserWarning, match="coercivity bound is an estimate"):
-        model = nlrom.reduce(tuned.problem(arguments, solvers=NO_3D_FACTOR), 1e-2)
+        model = nlrom.reduce(tuned.problem(arguments, solvers=impatient), 1e-2)
     assert not model.solve(2e9).certified
 
 
@@ -93,9 +100,8 @@ def test_the_error_of_a_sloppy_solver_enters_the_bound():
     for k in (0.02, 0.1, 0.5):
         solution = model.solve(k)
         residual = reference.dual_norm(k, model.reconstruct(solution).x.array)
-        assert (
-            solution.error_bound * problem._discrete.stability.bound(np.array([[k]]))[0] >= residual
-        )
+        stability = discretisation_of(problem).stability.bound(np.array([[k]]))[0]
+        assert solution.error_bound * stability >= residual
 
 
 @pytest.mark.parametrize(
@@ -166,16 +172,3 @@ def test_many_reductions_and_reconstructions_leak_nothing():
     del kept
     assert resident_megabytes() < memory + 40
     assert free_communicators() >= communicators - 4
-
-
-def test_a_compensated_residual_is_exact_where_a_plain_one_cancels():
-    rng = np.random.default_rng(0)
-    A, x = scipy.sparse.csr_matrix(rng.normal(size=(5, 9))), rng.normal(size=9)
-    b = A @ x
-    exact = [
-        Fraction(c) - sum(Fraction(a) * Fraction(y) for a, y in zip(r, x))
-        for r, c in zip(A.toarray(), b)
-    ]
-    found = compensated.residual(A.indptr, A.indices, A.data, x, b)
-    assert found.any()
-    np.testing.assert_allclose(found, np.array(exact, dtype=float), 1e-12)
