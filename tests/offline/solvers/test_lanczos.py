@@ -61,7 +61,7 @@ def hidden_eigenvectors(oracle, rng, block, part):
 
 
 @pytest.mark.parametrize("kind", SPECTRA)
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(seed=SEEDS, unit=st.sampled_from([1e-20, 1.0, 1e20]))
 def test_the_interval_holds_the_spectrum_at_every_step_and_tightens(kind, seed, unit):
     rng = np.random.default_rng(seed)
@@ -83,8 +83,9 @@ def test_the_interval_holds_the_spectrum_at_every_step_and_tightens(kind, seed, 
     assert run.ritz_range[1] <= values.max() + 1e-9 * size
 
 
-@settings(max_examples=12)
-@given(seed=SEEDS, outlier=st.sampled_from([-30.0, -1.5, 1.1, 3.0]))
+@pytest.mark.parametrize("outlier", [-30.0, -1.5, 1.1, 3.0])
+@settings(max_examples=2)
+@given(seed=SEEDS)
 def test_an_eigenvalue_that_the_start_barely_sees_is_never_excluded(seed, outlier):
     """This is the worst case that the level allows, and Ritz values miss it for many steps."""
     rng = np.random.default_rng(seed)

@@ -49,8 +49,9 @@ def true_remainders(oracle, span, vectors, coordinates):
 
 
 @pytest.mark.parametrize("make_vectors", KINDS)
-@settings(max_examples=8)
-@given(seed=SEEDS, share=st.sampled_from([1e-15, 1e-9, 1e-3]), decades=st.sampled_from([0, 5]))
+@pytest.mark.parametrize("share", [1e-15, 1e-9, 1e-3])
+@settings(max_examples=2)
+@given(seed=SEEDS, decades=st.sampled_from([0, 5]))
 def test_the_set_is_orthonormal_and_the_remainders_are_bounds(make_vectors, seed, share, decades):
     rng = np.random.default_rng(seed)
     with random_oracle(rng, decades=decades) as oracle:

@@ -35,15 +35,21 @@ def telling_weights(dense, basis, rng):
     return np.vstack([np.eye(terms.shape[1]), galerkin, cancelling]).T
 
 
-def assert_norms_are_bounds(dense, basis, system, rng):
-    """Check the residual norms of ``system``, and return how far above the truth each is."""
+def assert_norms_are_bounds(dense, basis, system, rng, two_sided=False):
+    """Check the residual norms of ``system``, and return how far above the truth each is.
+
+    If ``two_sided``, the defects must also cover all that a computed norm is too large by.
+    """
     oracle = dense.oracle
     weights = telling_weights(dense, basis, rng)
     true = oracle.dual_norms(dense.residual_terms(basis) @ extended(weights))
     stretch = 1 + oracle.product.distortion
     computed = np.linalg.norm(system.residual_factor.T @ weights, axis=0)
-    bounds = stretch * computed + system.defects @ abs(weights)
+    slack = system.defects @ abs(weights)
+    bounds = stretch * computed + slack
     assert (true <= bounds).all()
+    if two_sided:
+        assert (computed <= stretch * (true + slack)).all()
     return (bounds - true) / abs(weights).sum(axis=0)
 
 
@@ -83,8 +89,9 @@ def test_each_defect_bounds_what_the_residual_basis_misses(petsc_options, precis
 
 
 @SOLVERS
-@settings(max_examples=5)
-@given(seed=SEEDS, materials=st.sampled_from([1, 2, 6]), accuracy=st.sampled_from([0.0, 1e-5]))
+@pytest.mark.parametrize("materials", [1, 2, 6])
+@settings(max_examples=2)
+@given(seed=SEEDS, accuracy=st.sampled_from([0.0, 1e-5]))
 def test_a_projection_at_once_bounds_every_residual(petsc_options, seed, materials, accuracy):
     """With one material the unsymmetric term is only measured, and with six all terms are."""
     rng = np.random.default_rng(seed)
@@ -101,8 +108,9 @@ def test_a_projection_at_once_bounds_every_residual(petsc_options, seed, materia
 
 
 @SOLVERS
-@settings(max_examples=5)
-@given(seed=SEEDS, tolerance=st.sampled_from([1e-8, 1e-2, 0.1]))
+@pytest.mark.parametrize("tolerance", [1e-8, 0.3, 1.0])
+@settings(max_examples=2)
+@given(seed=SEEDS)
 def test_a_projection_of_low_rank_measures_what_it_drops(petsc_options, seed, tolerance):
     rng = np.random.default_rng(seed)
     with random_oracle(rng, SIZE, petsc_options=petsc_options) as oracle:
@@ -111,7 +119,7 @@ def test_a_projection_of_low_rank_measures_what_it_drops(petsc_options, seed, to
         allowed = tolerance * 10 ** rng.uniform(-1, 0, 2 + 8 * len(dense.terms))
         system = project_low_rank(oracle.product, dense.equation, oracle.local(basis), allowed)
 
-    assert_norms_are_bounds(dense, basis, system, rng)
+    assert_norms_are_bounds(dense, basis, system, rng, two_sided=True)
     assert_galerkin_blocks(dense, basis, system)
     if petsc_options is None:
         assert (system.defects <= 2 * allowed + 1e-9).all()
@@ -130,8 +138,9 @@ def test_a_looser_tolerance_gives_a_lower_rank():
     assert ranks[0] > ranks[1] > ranks[2] == 8
 
 
-@settings(max_examples=5)
-@given(seed=SEEDS, error=st.sampled_from([0.0, 1e-6]))
+@pytest.mark.parametrize("error", [0.0, 1e-6])
+@settings(max_examples=2)
+@given(seed=SEEDS)
 def test_the_norm_of_an_anchor_is_bounded_too(seed, error):
     """The solver inverts a matrix that is off by ``error``, so its residuals have to count."""
     rng = np.random.default_rng(seed)
