@@ -38,8 +38,9 @@ def test_every_way_to_write_a_query_agrees(rich):
 
 
 def labelled(kind, **columns):
-    """A table or a record with ``columns`` in their order."""
-    frame, Row = pandas.DataFrame(columns), collections.namedtuple("Row", columns)
+    """A table of this ``kind`` with the ``columns`` in their order, or its first record."""
+    frame = pandas.DataFrame(columns)
+    Row = collections.namedtuple("Row", columns)
     rows = [Row(*row) for row in zip(*columns.values())]
     return {
         "DataFrame": frame,
@@ -56,28 +57,38 @@ def labelled(kind, **columns):
 
 
 LABELLED = [
-    *("DataFrame", "Series", "namedtuple", "namedtuple of arrays", "list of namedtuples"),
-    *("list of Series", "structured array", "record", "deque", "Series of namedtuples"),
+    "DataFrame",
+    "Series",
+    "namedtuple",
+    "namedtuple of arrays",
+    "list of namedtuples",
+    "deque",
+    "Series of namedtuples",
+    "list of Series",
+    "structured array",
+    "record",
 ]
 
 
 @pytest.mark.parametrize("kind", LABELLED)
 def test_labels_are_honoured(rich, kind):
-    model, k, t = rich[2], [0.3, 0.9], [0.8, 0.4]
+    _, _, model = rich
+    k, t = [0.3, 0.9], [0.8, 0.4]
     expected = model.solve({"k": k, "t": t}).outputs["mean"]
     for columns in (dict(t=t, k=k), dict(t=t, run=[5.0, 6.0], k=k), dict(T=t, K=k)):
-        found = np.atleast_1d(model.solve(labelled(kind, **columns)).outputs["mean"])
-        np.testing.assert_allclose(found, expected[: len(found)], 1e-12)
+        means = np.atleast_1d(model.solve(labelled(kind, **columns)).outputs["mean"])
+        np.testing.assert_allclose(means, expected[: len(means)], 1e-12)
     with pytest.raises(ValueError, match=r"Unknown: \['s'\]. Missing: \['t'\]"):
         model.solve(labelled(kind, s=t, k=k))
     with pytest.warns(UserWarning, match="name no parameter, so it is read by position"):
-        found = np.atleast_1d(model.solve(labelled(kind, a=k, b=t)).outputs["mean"])
-    np.testing.assert_allclose(found, expected[: len(found)], 1e-12)
+        means = np.atleast_1d(model.solve(labelled(kind, a=k, b=t)).outputs["mean"])
+    np.testing.assert_allclose(means, expected[: len(means)], 1e-12)
 
 
 def test_labels_count_wherever_values_are_taken(rich):
     _, problem, model = rich
-    table, row = pandas.DataFrame({"t": [0.8, 0.4], "k": [0.3, 0.9]}), [0.3, 0.8]
+    table = pandas.DataFrame({"t": [0.8, 0.4], "k": [0.3, 0.9]})
+    row = [0.3, 0.8]  # The first row, in the order of the parameters.
     np.testing.assert_array_equal(problem.solve(table)[0].x.array, problem.solve(row).x.array)
     assert nlrom.validate(problem, model, table).parameters["k"].tolist() == [0.3, 0.9]
     assert model.objective("mean")(table.iloc[0])[0] == model.objective("mean")(row)[0]
@@ -90,7 +101,8 @@ def test_labels_count_wherever_values_are_taken(rich):
 
 
 def test_labels_that_are_positions_or_ambiguous(rich, vortices):
-    model, array = rich[2], np.array([[0.3, 0.8], [0.9, 0.4]])
+    _, _, model = rich
+    array = np.array([[0.3, 0.8], [0.9, 0.4]])
     assert (model.solve(pandas.DataFrame(array)).latent == model.solve(array).latent).all()
     with pytest.raises(ValueError, match="more than once"):
         model.solve(pandas.DataFrame([[1, 1, 0]], columns=["k", "k", "t"]))
@@ -102,11 +114,13 @@ def test_labels_that_are_positions_or_ambiguous(rich, vortices):
     with pytest.raises(ValueError, match="Transpose"):
         model.solve(pandas.DataFrame(array, index=["t", "k"]))
     column = pandas.Series([-3, -2.5], index=[4, 9], name="mu")
-    assert nlrom.train(vortices[2], 40).solve(column).error_bound.shape == (2,)
+    _, _, blocks = vortices
+    assert nlrom.train(blocks, 40).solve(column).error_bound.shape == (2,)
 
 
 def test_one_parameter_takes_a_number_or_a_vector(vortices):
-    model = nlrom.train(vortices[2], 4, tol=1e-2)
+    _, _, blocks = vortices
+    model = nlrom.train(blocks, 4, tol=1e-2)
     assert model.solve(-3).latent.shape == (4,)
     assert model.solve([-3]).latent.shape == (1, 4)
     assert len(model.reconstruct(model.solve([-3, -2]))) == 2
@@ -114,10 +128,11 @@ def test_one_parameter_takes_a_number_or_a_vector(vortices):
 
 @pytest.mark.parametrize("values", [[], np.empty((0, 2)), {"k": [], "t": 0}])
 def test_an_empty_batch(rich, values):
-    solution = rich[2].solve(values)
+    _, _, model = rich
+    solution = model.solve(values)
     assert solution.latent.shape == (0, 6) and solution.error_bound.shape == (0,)
     assert solution.output_gradients["mean"].shape == (0, 2)
-    assert rich[2].reconstruct(solution) == []
+    assert model.reconstruct(solution) == []
 
 
 @pytest.mark.parametrize(
@@ -136,14 +151,16 @@ def test_an_empty_batch(rich, values):
     ],
 )
 def test_bad_queries_are_named(rich, values, error, message):
+    _, _, model = rich
     with pytest.raises(error, match=message):
-        rich[2].solve(values)
+        model.solve(values)
 
 
 def test_outside_the_box_the_computed_coercivity_still_certifies(rich):
+    arguments, _, model = rich
     with pytest.warns(UserWarning, match="outside the range"):
-        solution = rich[2].solve([[0.05, 3], [-1, 0]])
-        Reference(**rich[0]).check(rich[2], [[0.05, 3], [9, -4]])
+        solution = model.solve([[0.05, 3], [-1, 0]])
+        Reference(**arguments).check(model, [[0.05, 3], [9, -4]])
     assert solution.certified.tolist() == [True, False]
     assert solution.error_bound[1] == solution.output_bounds["mean"][1] == np.inf
 
@@ -158,19 +175,22 @@ def test_outside_the_box_a_stated_coercivity_is_not_trusted():
 
 
 def test_a_theta_that_overflows_is_refused(vortices):
-    model = nlrom.train(vortices[2], 40)
+    _, _, blocks = vortices
+    model = nlrom.train(blocks, 40)
     with pytest.raises(ValueError, match="not finite at {'mu': 1000"):
         model.solve(1000)
 
 
 def test_a_solution_of_another_model_is_refused(rich, vortices):
+    _, _, model = rich
+    _, _, other_blocks = vortices
     with pytest.raises(ValueError, match="another model"):
-        rich[2].reconstruct(nlrom.train(vortices[2], 40).solve(-3))
+        model.reconstruct(nlrom.train(other_blocks, 40).solve(-3))
 
 
 @pytest.mark.serial
 def test_a_large_batch_takes_little_more_memory_than_its_answer(rich):
-    model = rich[2]
+    _, _, model = rich
     values = random_values(model, 100_000)
     tracemalloc.start()
     solution = model.solve(values)
@@ -182,7 +202,7 @@ def test_a_large_batch_takes_little_more_memory_than_its_answer(rich):
 
 @pytest.mark.serial
 def test_a_process_pool_gives_the_same_answers(rich):
-    model = rich[2]
+    _, _, model = rich
     values = random_values(model, 4)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         solution = pool.submit(model.solve, values).result(120)

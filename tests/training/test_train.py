@@ -4,32 +4,55 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from petsc4py import PETSc
 
 import dolfinx_nlrom as nlrom
-from dolfinx_nlrom.offline.affine import full_order
-from dolfinx_nlrom.offline.solvers import factor
 from dolfinx_nlrom.training.manifold import start
 from dolfinx_nlrom.training.tuning import ManifoldTuning
 from reference import Reference
 
 SAMPLES = np.linspace(-4.25, -1.75, 201)
-TESTS = np.linspace(-4, -2, 5)
+FRESH = np.linspace(-4, -2, 5)
 CUBIC = nlrom.PolynomialFeatures(3, homogeneous=True)
 
 
-def test_training_solves_nothing_of_full_size(vortices, monkeypatch):
-    def forbidden(*_):
-        raise AssertionError("a full-order solve")
+def factorization_count():
+    """How many matrices PETSc has factored since its log began."""
+    return event_count("MatLUFactorNum", "MatCholFctrNum")
 
+
+def solve_count():
+    """How many solves, with a factor or by iteration, PETSc has made since its log began."""
+    return event_count("MatSolve", "MatMatSolve", "KSPSolve", "KSPMatSolve")
+
+
+def event_count(*names):
+    return sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in names)
+
+
+def lifting_matrix(model):
+    """The paper's X of a manifold model."""
+    surrogate, latent_dim = model._surrogate, model.latent_dim
+    return surrogate.embedding[latent_dim:, latent_dim:] @ surrogate.manifold.lifting
+
+
+def test_training_solves_nothing_of_full_size(vortices):
     _, problem, _ = vortices
     basis = nlrom.eigenbasis(problem, 40)
-    monkeypatch.setattr(full_order, "solutions", forbidden)
-    monkeypatch.setattr(factor.Factor, "factorize", forbidden)  # Only M's factor exists.
+    PETSc.Log.begin()
+
+    # Projection solves with the factor of the inner product, which exists already.
+    factorizations = factorization_count()
     blocks = nlrom.project(problem, basis)
-    monkeypatch.setattr(factor.Factor, "solve", forbidden)
+    assert factorization_count() == factorizations
+
+    solves = solve_count()
     assert nlrom.train(blocks, 8, SAMPLES).history.converged
-    with pytest.raises(AssertionError, match="full-order"):
-        problem.solve(-3)
+    assert (factorization_count(), solve_count()) == (factorizations, solves)
+
+    # A full-order solve does show in both counts.
+    problem.solve(-3)
+    assert factorization_count() > factorizations and solve_count() > solves
 
 
 @pytest.mark.parametrize(
@@ -44,23 +67,26 @@ def test_training_solves_nothing_of_full_size(vortices, monkeypatch):
 def test_the_manifold_is_as_good_as_its_whole_basis(vortices, choices):
     arguments, problem, blocks = vortices
     model = nlrom.train(blocks, 8, SAMPLES, tol=1e-3, **choices)
-    errors, effectivities = Reference(**arguments).check(model, TESTS)
-    best = nlrom.validate(problem, model, TESTS)
+    errors, effectivities = Reference(**arguments).check(model, FRESH)
+    best = nlrom.validate(problem, model, FRESH)
     assert (errors < 1.25 * best.best_error / best.norm).all() and effectivities.max() < 3
     assert (model.latent_dim, model.lifting_dim) == (8, 40)
     assert model.solve(SAMPLES[20:-20]).converged.all()
 
 
 def test_both_starts_reach_the_same_model(vortices):
-    quick, slow = (nlrom.train(vortices[2], 8, SAMPLES, start=name) for name in ("lifted", "zero"))
-    assert len(quick.history) < len(slow.history) / 2
-    assert slow.history.change[-1] <= 1e-4 < slow.history.change[:-1].min()
-    first, second = (model.solve(TESTS).coefficients for model in (quick, slow))
-    assert abs(first - second).max() < 1e-3 * abs(first).max()
+    _, _, blocks = vortices
+    from_fit = nlrom.train(blocks, 8, SAMPLES, start="lifted")
+    from_zero = nlrom.train(blocks, 8, SAMPLES, start="zero")
+    assert len(from_fit.history) < len(from_zero.history) / 2
+    assert from_zero.history.change[-1] <= 1e-4 < from_zero.history.change[:-1].min()
+    coefficients = from_fit.solve(FRESH).coefficients
+    difference = coefficients - from_zero.solve(FRESH).coefficients
+    assert abs(difference).max() < 1e-3 * abs(coefficients).max()
 
 
 def test_the_start_from_a_few_dense_solves_is_that_from_all(vortices):
-    problem = vortices[1]
+    _, problem, _ = vortices
     blocks = nlrom.project(problem, nlrom.eigenbasis(problem, 120))
     thetas = blocks.thetas(SAMPLES[:, None])
     quick = start.unconstrained_solutions(blocks.system, thetas, 4, "galerkin", ManifoldTuning())
@@ -69,16 +95,24 @@ def test_the_start_from_a_few_dense_solves_is_that_from_all(vortices):
 
 @pytest.mark.parametrize("penalty", [0, 1e-4])
 def test_the_least_residual_objective_never_rises(vortices, penalty):
+    _, _, blocks = vortices
     with pytest.warns(UserWarning, match="did not reach"):
         history = nlrom.train(
-            vortices[2], 3, SAMPLES, features=CUBIC, equation="least_residual", start="zero",
-            tol=1e-12, max_iterations=25, regularization=penalty,
-        ).history  # fmt: skip
+            blocks,
+            3,
+            SAMPLES,
+            features=CUBIC,
+            equation="least_residual",
+            start="zero",
+            tol=1e-12,
+            max_iterations=25,
+            regularization=penalty,
+        ).history
     assert len(history) == 25 and (np.diff(history.objective) <= 0).all()
 
 
 def test_the_whole_basis_gives_the_galerkin_model(vortices):
-    blocks = vortices[2]
+    _, _, blocks = vortices
     model, system = nlrom.train(blocks, 40), blocks.system
     diffusion, advection = system.operator_rows(system.galerkin)
     expected = np.linalg.solve((np.exp(-3) * diffusion + advection).T, system.galerkin[0])
@@ -87,12 +121,14 @@ def test_the_whole_basis_gives_the_galerkin_model(vortices):
 
 
 def test_the_online_model_does_not_grow_with_the_lifting(vortices):
-    manifold = nlrom.train(vortices[2], 3, SAMPLES, tol=0.1)._surrogate.manifold
+    _, _, blocks = vortices
+    manifold = nlrom.train(blocks, 3, SAMPLES, tol=0.1)._surrogate.manifold
+    # Three latent coordinates have six features. The problem has one load and two terms.
     assert manifold.system.size <= 3 + 6 and manifold.system.residual_factor.shape[1] <= 1 + 2 * 9
 
 
 def test_the_guard_rejects_a_spurious_root(vortices):
-    blocks = vortices[2]
+    _, _, blocks = vortices
     model = nlrom.train(blocks, 8, SAMPLES, feature_cutoff=1e-10, tol=1e-3)
     manifold, thetas = model._surrogate.manifold, blocks.thetas(np.full((200, 1), -3.0))
     starts = np.random.default_rng(0).normal(size=(200, 8)) * abs(model.solve(-3).latent).max()
@@ -101,22 +137,24 @@ def test_the_guard_rejects_a_spurious_root(vortices):
         points, converged = manifold.solve(thetas, starts)
         return np.linalg.norm(manifold.system.residual(thetas, points), axis=1)[converged]
 
-    right = model.solve(-3).error_bound * np.exp(-3)
-    assert residuals(replace(manifold, guard=np.inf)).max() > 10 * right
-    assert len(residuals(manifold)) == 200 and residuals(manifold).max() < 4 * right
+    true_residual = model.solve(-3).error_bound * np.exp(-3)
+    assert residuals(replace(manifold, guard=np.inf)).max() > 10 * true_residual
+    assert len(residuals(manifold)) == 200 and residuals(manifold).max() < 4 * true_residual
 
 
 def test_a_tolerance_below_rounding_ends_with_what_was_reached(vortices):
+    arguments, _, blocks = vortices
     with pytest.warns(UserWarning, match=r"did not reach tol = 1e-30.*reached \d"):
-        model = nlrom.train(vortices[2], 8, SAMPLES[::4], tol=1e-30, max_iterations=10**6)
+        model = nlrom.train(blocks, 8, SAMPLES[::4], tol=1e-30, max_iterations=10**6)
     assert not model.history.converged
-    Reference(**vortices[0]).check(model, TESTS)
+    Reference(**arguments).check(model, FRESH)
 
 
 def test_more_features_than_samples(vortices):
+    _, problem, blocks = vortices
     with pytest.warns(UserWarning, match="210 features, more than the 21 samples"):
-        model = nlrom.train(vortices[2], 20, SAMPLES[::10])
-    check = nlrom.validate(vortices[1], model, [-3.94, -3.05, -2.2])
+        model = nlrom.train(blocks, 20, SAMPLES[::10])
+    check = nlrom.validate(problem, model, [-3.94, -3.05, -2.2])
     assert (check.error < 1.1 * check.best_error).all() and (check.effectivity >= 1).all()
 
 
@@ -144,8 +182,9 @@ def test_more_features_than_samples(vortices):
     ],
 )
 def test_bad_choices_are_refused_on_every_rank(vortices, choices, error, message):
+    _, _, blocks = vortices
     with pytest.raises(error, match=message):
-        nlrom.train(vortices[2], **{"latent_dim": 3} | choices)
+        nlrom.train(blocks, **{"latent_dim": 3} | choices)
 
 
 def test_the_snapshot_fit_is_ridge_regression(vortices):
@@ -153,6 +192,7 @@ def test_the_snapshot_fit_is_ridge_regression(vortices):
     reference, samples = Reference(**arguments), SAMPLES[::20]
     modes = [mode.x.array for mode in nlrom.eigenbasis(problem, 40)]
     solutions = [reference.solve(mu) for mu in samples]
+    # The coefficients of the snapshots, from their norms by polarisation.
     C = np.array(
         [
             [(reference.norm(u + m) ** 2 - reference.norm(u - m) ** 2) / 4 for m in modes]
@@ -161,15 +201,14 @@ def test_the_snapshot_fit_is_ridge_regression(vortices):
     )
     H = nlrom.PolynomialFeatures()(C[:, :3])
     X = np.linalg.solve(H.T @ H + 1e-6 * np.eye(6), H.T @ C[:, 3:]).T
-    for given in (None, problem.solve(samples)):
+    for snapshots in (None, problem.solve(samples)):
         model = nlrom.fit_snapshots(
-            problem, blocks, 3, samples, snapshots=given, regularization=1e-6
+            problem, blocks, 3, samples, snapshots=snapshots, regularization=1e-6
         )
-        ours = model._surrogate.embedding[3:, 3:] @ model._surrogate.manifold.lifting
-        np.testing.assert_allclose(ours, X, atol=1e-7 * abs(X).max())
-    reference.check(model, TESTS)
+        np.testing.assert_allclose(lifting_matrix(model), X, atol=1e-7 * abs(X).max())
+    reference.check(model, FRESH)
     with pytest.raises(ValueError, match="2 snapshots for 11 samples"):
-        nlrom.fit_snapshots(problem, blocks, 3, samples, snapshots=given[:2])
+        nlrom.fit_snapshots(problem, blocks, 3, samples, snapshots=snapshots[:2])
 
 
 def test_blocks_and_models_with_other_parameters_are_refused(vortices):
