@@ -4,7 +4,7 @@
     derivatives.py    Their derivatives.
     box.py            The names and ranges of the parameters, and a constraint on them.
     constraint.py     Finding points that meet a constraint, and moving others there.
-    sampling.py       Drawing samples of a box.
+    sampling.py       Random samples of a box.
     queries.py        The parameter values that a user gives, and the shape of their batch.
     query_formats.py  The dicts, tables, records and grids in which they may be written.
     cuts.py           Where to cut a cell of the box in two.

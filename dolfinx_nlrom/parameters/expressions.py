@@ -166,7 +166,7 @@ class Program:
 
     @classmethod
     def joined(cls, programs: Sequence["Program"]) -> "Program":
-        """One program for the expressions of all ``programs``, in their order."""
+        """The program that evaluates the expressions of all ``programs``, in their order."""
         builder = _ProgramBuilder()
         results = []
         for program in programs:

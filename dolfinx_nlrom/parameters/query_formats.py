@@ -19,7 +19,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..common.warning import warn_user
-from ..tables import column_names, entries, reading
+from ..tables import column_names, entries, misread_header, reading
 from ..tables.entries import DuckTyped
 from ..tables.table import LabelledTable
 
@@ -87,7 +87,7 @@ def _from_table(names: tuple[str, ...], table: LabelledTable, argument: str) -> 
     if len(matched) == len(names):
         return _from_columns(names, table, [matched[name] for name in names], argument)
 
-    reading.refuse_misread_header(table, names, argument)
+    misread_header.refuse_misread_header(table, names, argument)
     positions = [i for i in range(len(table.labels)) if not _is_padding_column(table, i)]
     if not _may_be_read_by_position(names, table, matched, positions):
         raise reading.missing_names_error(table, names, matched, argument, "parameters")

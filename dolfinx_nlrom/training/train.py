@@ -104,8 +104,8 @@ def train(
 
         Charts of at most three unknowns each:
 
-        >>> charts = nlrom.train(blocks, 3, chart_rtol=1e-3)
-        >>> print(charts.charts > 1, charts.solve(query).relative_error_bound <= 1e-3)
+        >>> charts = nlrom.train(blocks, 3, chart_rtol=1e-4)
+        >>> print(charts.charts > 1, charts.solve(query).relative_error_bound <= 1e-4)
         True True
     """
     checks.require_instance("blocks", blocks, Blocks, "project")
@@ -286,7 +286,7 @@ def _train_smooth_manifold(
 
 
 def _inverse_norms(blocks: ReducedProblem, samples: Samples, solutions: np.ndarray) -> np.ndarray:
-    """One over the norm of each of the ``solutions`` (n, K) with its Dirichlet extension.
+    """The inverse norm of each of the ``solutions`` (n, K) with its Dirichlet extension.
 
     A solution that is zero gets the largest norm of the others, or 1 if all are zero.
     """

@@ -61,6 +61,7 @@ def prepare_snapshot_fit(
         notes = check_feature_count(blocks, check_features(features), latent_guess)
 
     def fit_surrogate(coefficients: np.ndarray) -> ManifoldSurrogate:
+        """The part that runs on one rank."""
         if is_linear:
             return linear_surrogate(blocks, equation)
         cutoff = _REGULARIZED_CUTOFF if regularization else _PLAIN_CUTOFF
