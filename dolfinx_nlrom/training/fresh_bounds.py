@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..online.surrogates import StationarySurrogate
+from ..online.surrogate import StationarySurrogate
 
 
 def relative_bounds(surrogate: StationarySurrogate, values: np.ndarray) -> np.ndarray:

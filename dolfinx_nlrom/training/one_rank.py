@@ -10,8 +10,9 @@ from typing import TypeAlias
 from ..common.warning import warn_user
 from ..models.model import Model
 from ..online.manifold.features import FeatureMap, PolynomialFeatures
+from ..online.manifold.manifold_surrogate import ManifoldSurrogate
 from ..online.reduced_problem import ReducedProblem
-from ..online.surrogates import ManifoldSurrogate, StationarySurrogate
+from ..online.surrogate import StationarySurrogate
 
 # A trained model, and the warnings for the user about it.
 SurrogateWithNotes: TypeAlias = tuple[StationarySurrogate, Sequence[str]]

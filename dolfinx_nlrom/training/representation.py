@@ -22,10 +22,9 @@ import numpy as np
 from ..online.evaluator import query_cost
 from ..online.manifold.features import FeatureMap
 from ..online.reduced_problem import leading
-from .enrichment import fewest_leading_vectors
+from .compression import fewest_leading_vectors
 from .fresh_bounds import relative_bounds, worst_bound
 from .manifold.dimension_search import ManifoldSearch
-from .manifold.dimension_search import lifting_may_help as lifting_may_help
 from .manifold.folding import linear_surrogate
 from .piecewise.partition import ChartPartition, are_charts_affordable
 from .representation_task import Representation, RepresentationTask

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..online.reduced_problem import ReducedProblem
-from ..online.surrogates import StationarySurrogate
+from ..online.surrogate import StationarySurrogate
 from .samples import Samples, stable_samples
 from .tuning import TrainingTuning
 

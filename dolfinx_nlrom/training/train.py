@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..common import checks
-from ..models.model import Blocks, Model
+from ..models.blocks import Blocks
+from ..models.model import Model
 from ..online.manifold.features import FeatureMap, PolynomialFeatures
 from ..online.manifold.latent_equation import EQUATIONS
 from ..online.reduced_problem import ReducedProblem, leading
@@ -19,7 +20,6 @@ from .arguments import (
     check_features,
     check_weights,
 )
-from .fresh_bounds import relative_bounds as relative_bounds
 from .fresh_bounds import worst_bound
 from .manifold.algorithm1 import IterationSettings, train_manifold
 from .manifold.folding import linear_surrogate

@@ -36,8 +36,8 @@ from tqdm import tqdm
 from ...common.progress import logger, progress_bar
 from ...online.history import History
 from ...online.manifold.latent_equation import Manifold
+from ...online.manifold.manifold_surrogate import ManifoldSurrogate
 from ...online.reduced_problem import ReducedProblem
-from ...online.surrogates import ManifoldSurrogate
 from ..tuning import ManifoldTuning
 from .folding import fold_into_surrogate, manifold_of
 from .lifting import Lifting, ManifoldIterate, feature_values, largest_relative_norm

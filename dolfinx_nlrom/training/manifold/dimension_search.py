@@ -12,9 +12,10 @@ import numpy as np
 
 from ...common.progress import logger
 from ...online.manifold.features import FeatureMap, PolynomialFeatures, polynomial_count
-from ...online.surrogates import ManifoldSurrogate
+from ...online.manifold.manifold_surrogate import ManifoldSurrogate
 from ..arguments import check_feature_count
-from ..enrichment import Assessment, assess, weighted_pod
+from ..assessment import Assessment, assess
+from ..compression import weighted_pod
 from ..fresh_bounds import relative_bounds
 from ..representation_task import Representation, RepresentationTask
 from ..samples import Samples

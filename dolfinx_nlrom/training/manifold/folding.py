@@ -11,9 +11,9 @@ import numpy as np
 from ...online.history import History
 from ...online.manifold.features import FeatureMap
 from ...online.manifold.latent_equation import Manifold, linear_manifold
+from ...online.manifold.manifold_surrogate import ManifoldSurrogate
 from ...online.reduced_problem import ReducedProblem, restrict
 from ...online.reduced_system import ReducedSystem
-from ...online.surrogates import ManifoldSurrogate
 from ..tuning import ManifoldTuning
 from .lifting import Lifting, ManifoldIterate
 

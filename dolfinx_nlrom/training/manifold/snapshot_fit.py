@@ -13,8 +13,8 @@ from ...models.model import Model
 from ...online.history import History
 from ...online.manifold.features import FeatureMap
 from ...online.manifold.latent_equation import EQUATIONS
+from ...online.manifold.manifold_surrogate import ManifoldSurrogate
 from ...online.reduced_problem import ReducedProblem
-from ...online.surrogates import ManifoldSurrogate
 from ..arguments import check_dimension, check_feature_count, check_features
 from ..one_rank import on_one_rank
 from ..tuning import ManifoldTuning

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...common.svd import thin_svd
-from ..enrichment import assess
+from ..assessment import assess
 from .cell_system import CellSystem
 
 

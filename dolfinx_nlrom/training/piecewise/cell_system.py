@@ -12,7 +12,7 @@ import numpy as np
 from ...online.extension_norms import ExtensionNorms
 from ...online.reduced_problem import ReducedProblem
 from ...online.reduced_system import ReducedSystem
-from ..enrichment import Assessment, assess
+from ..assessment import Assessment, assess
 from ..samples import Samples, stable_samples, without_rare_zeros
 from ..tuning import ChartTuning
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...online.history import History
 from ...online.piecewise.atlas import Atlas, Chart
+from ...online.piecewise.piecewise_surrogate import PiecewiseSurrogate
 from ...online.reduced_problem import ReducedProblem, restrict
-from ...online.surrogates import PiecewiseSurrogate
 from ...parameters.cell_tree import CellTree, Path
 
 

@@ -22,7 +22,6 @@ import numpy as np
 
 from ...online.evaluator import query_cost
 from ...online.reduced_problem import ReducedProblem
-from ...online.surrogates import PiecewiseSurrogate
 from ...parameters import sampling
 from ...parameters.box import Box
 from ...parameters.cell_tree import ROOT, CellTree, Path, half_paths
@@ -290,41 +289,3 @@ class ChartPartition:
             pod = CellPod(pod.cell_system.with_samples_of(fresh), pod.size)
             trained = train_basis(pod, max_size)
         return trained
-
-
-class Charted(NamedTuple):
-    """The interface of `ChartTree` that offline/spaces/patches.py uses."""
-
-    tree: CellTree
-    charts: list
-    sweeps: np.ndarray
-
-    @classmethod
-    def joined(cls, cut: Cut, below: "Charted", above: "Charted") -> "Charted":
-        """The charts of the two sides of ``cut``."""
-        parts: dict[Path, ChartTree] = {(0,): ChartTree(*below), (1,): ChartTree(*above)}
-        return cls(*ChartTree.joined(CellTree({ROOT: cut}), parts))
-
-    def model(self, embedding: np.ndarray) -> PiecewiseSurrogate:
-        """See `ChartTree.surrogate`."""
-        return ChartTree(*self).surrogate(embedding)
-
-
-class Partition(ChartPartition):
-    """The interface of `ChartPartition` that offline/spaces/patches.py uses."""
-
-    def __init__(
-        self,
-        blocks: ReducedProblem,
-        box: Box,
-        rtol: float,
-        rng: np.random.Generator,
-        extra: np.ndarray,
-    ) -> None:
-        super().__init__(blocks, box, rtol, rng, extra, ChartTuning())
-
-    for_speed = ChartPartition.cut_for_speed
-
-    def charted(self) -> Charted:
-        """See `ChartPartition.train_charts`."""
-        return Charted(*self.train_charts())

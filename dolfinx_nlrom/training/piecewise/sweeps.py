@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..enrichment import Assessment, assess
+from ..assessment import Assessment, assess
 from ..manifold.algorithm1 import IterationMeasures
 from ..manifold.lifting import Lifting
 from ..manifold.lifting_update import LiftingUpdate, UpdateSettings, WeightedSamples
