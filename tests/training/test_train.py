@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from petsc4py import PETSc
@@ -27,7 +29,9 @@ def solve_count():
 
 
 def event_count(*names):
-    return sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in names)
+    """The sum over the ranks, since one of them may make a solve for all."""
+    count = sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in names)
+    return MPI.COMM_WORLD.allreduce(count)
 
 
 def lifting_matrix(model):
