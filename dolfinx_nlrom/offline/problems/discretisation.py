@@ -1,7 +1,10 @@
-"""The discretised problem, as the stages take it."""
+"""A stationary problem after assembly, in the form that the stages of `reduce` take.
+
+The public `AffineProblem` holds a `Discretisation`, and so hides it from the user. The stages ask
+it for its stability bound, its equations and its full-order solutions.
+"""
 
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -11,7 +14,6 @@ from mpi4py import MPI
 import numpy as np
 
 from ...common.warning import warn_user
-from ...online.stability_bound import StabilityBound
 from ...parameters.box import Box
 from ...parameters.expressions import Expression, Program
 from ...parameters.queries import ParsedValues, Values
@@ -24,35 +26,46 @@ from ..affine.terms import AffineSum
 from ..affine.written_outputs import WrittenOutputs
 from ..discrete.assembly.assembler import Assembler
 from ..discrete.dofs import Dofs
-from ..discrete.parallel import agreed, collective_call, require_same
-from ..solvers.factor import SolverError
+from ..discrete.parallel import agreed, require_same
 from ..solvers.inner_product import InnerProduct
-from ..stability import advice
-from ..stability.coercive import coercivity
-from ..stability.inf_sup import routes
+from ..stability.chooser import choose_stability
 from ..stability.result import StabilityResult
+from ..stability.stability_problem import StabilityProblem
 from ..stability.tuning import StabilityTuning
 
 # An error relative to a coefficient's peak is allowed this share of the bound's tolerance.
-_INTERPOLATION_SHARE = 2e-3
+_RTOL_SHARE = 2e-3
+# The operator's interpolation error, over the stability bound, may be this share of that tolerance.
+_OPERATOR_ERROR_SHARE = 0.1
+# If it is more, the tolerance is divided by the excess times this, since there is only one retry.
+_RETRY_MARGIN = 3
+# The excess counts up to this. It is infinite where the stability bound is zero.
+_MAX_RETRY_EXCESS = 1e4
+# Below this tolerance, an interpolant would only fit the rounding of its coefficient.
+_LEAST_INTERPOLATION_TOL = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
 class Discretisation:
     """Everything that `AffineProblem` has assembled. What is derived is computed on first use.
 
+    In shapes, n is the number of this rank's free dofs, and S that of the parameters.
+
     Attributes:
-        box: The parameters.
+        box: The parameters, with their ranges and their constraint.
         operator: The terms of ``a``.
         load: The terms of ``L``.
         outputs: The terms of each output, by name.
-        written_outputs: The same as the user wrote them, for `validate`.
+        written_outputs: The outputs as the user wrote them, for `validate`.
         product: The inner product, with its solvers and dofs.
-        lifts: The Dirichlet data, extended into the domain.
-        check: The self-check, which knows the scale of each term's rounding.
-        stated: The user's own coercivity bound, or None.
-        free_tol: Whether the user has left the tolerance of interpolation to the package.
-        own_norm: Whether the inner product is the user's, so that the problem need not be coercive.
+        extensions: The Dirichlet data, extended into the domain.
+        self_check: The self-check, which knows the scale of each term's rounding.
+        stated_coercivity: The user's own coercivity bound, or None.
+        is_interpolation_tol_free: Whether the user has left the tolerance of interpolation to the
+            package.
+        has_user_norm: Whether the inner product is the user's, so that the problem need not be
+            coercive.
+        stability_tuning: How much work goes into the stability bound.
     """
 
     box: Box
@@ -83,122 +96,113 @@ class Discretisation:
         """Assembles further forms on these dofs."""
         return self.self_check.assembler
 
-    @property
-    def is_interpolated(self) -> bool:
-        """Whether any term, or the data, is only approximated by its affine terms."""
-        return self.extensions.data_errors is not None or any(s.non_affine for s in self.sums)
-
-    @property
-    def sums(self) -> list[AffineSum]:
-        """The operator, the load, and the parts of each output."""
-        outputs = (terms for o in self.outputs.values() for terms in (o.linear, o.bilinear))
-        return [self.operator, self.load, *outputs]
-
-    def with_interpolation_for(self, rtol: float, values: np.ndarray) -> Self:
-        """The same, interpolated as finely as ``rtol`` needs at ``values``. Collective.
-
-        A tolerance that the user has given stays. An operator's error counts over the coercivity,
-        so the tolerance is lowered once more where that is small.
-        """
-        if not (self.is_interpolation_tol_free and self.is_interpolated):
-            return self
-        first = self.interpolated_to(_INTERPOLATION_SHARE * rtol)
-        errors = Program.of([first.operator_error])(values)[:, 0]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            excess = np.max(errors / first.stability.bound.bound_or_estimate(values)) / (0.1 * rtol)
-        if excess <= 1 or first.interpolation_shortfalls():
-            return first
-        return self.interpolated_to(first.operator.interpolation_tol / (3 * np.fmin(excess, 1e4)))
-
-    def interpolated_to(self, tol: float) -> Self:
-        """The same with this tolerance of interpolation."""
-        tol = max(tol, 1e-13)
-        operator, load = (
-            replace(self.operator, interpolation_tol=tol),
-            replace(self.load, interpolation_tol=tol),
-        )
-        outputs = {
-            name: output.with_interpolation_tol(tol) for name, output in self.outputs.items()
-        }
-        return replace(self, operator=operator, load=load, outputs=outputs)
-
-    def interpolation_shortfalls(self) -> list[str]:
-        """Words for each interpolant that misses its tolerance. Collective."""
-        return [part.shortfall for s in self.sums for part in s.interpolants if part.shortfall]
-
-    def warn_of_shortfalls(self) -> None:
-        """Warn of those, at the caller of a public function. Collective."""
-        for reached in self.interpolation_shortfalls():
-            warn_user(
-                f"{reached}, not interpolation_tol = {self.operator.interpolation_tol:g}. The error bound "
-                "includes this. Narrow the ranges, or smooth the coefficient."
-            )
-
     @cached_property
     def stability(self) -> StabilityResult:
-        """The coercivity bound if there is one, else an inf-sup bound in the user's norm.
-
-        Collective.
-        """
-        with collective_call(self.comm):
-            product, operator = self.product, self.operator
-            if self.stated_coercivity is not None:
-                return StabilityResult(
-                    coercivity.checked(product, self.box, operator, self.stated_coercivity)
-                )
-            if not self.has_user_norm:
-                return self._coercive_or_refused()
-            if not coercivity.fails_at_centre(product, operator):
-                with suppress(coercivity.Unbounded, SolverError), agreed(self.comm):
-                    return self._coercive()
-            return routes.bounded(product, operator)
-
-    def _coercive(self) -> StabilityResult:
-        return self.noted(coercivity.automatic(self.product, self.operator, self.self_check))
-
-    def _coercive_or_refused(self) -> StabilityResult:
-        try:
-            with agreed(self.comm):
-                return self._coercive()
-        except advice.Unbounded as error:
-            cure = advice.on_lost_coercivity(self.dofs, self.operator)
-            raise advice.Unbounded(error.verdict, error.where, cure) from None
-
-    def noted(self, found: StabilityBound) -> StabilityResult:
-        """A coercivity bound, with a warning if it is an estimate."""
-        note = (
-            "The coercivity bound is an estimate, because no factor fits and CG could not prove "
-            "it. Solutions will not be certified unless you state `coercivity`."
-        )
-        return StabilityResult(found, [note] * (not found.rigorous and self.product.risk < 1))
-
-    @cached_property
-    def operator_error(self) -> Expression:
-        """An estimate of what interpolation leaves out of the operator. Collective."""
-        return self.operator.interpolation_error(self.product)
+        """A lower bound of the coercivity constant, or else of the inf-sup constant. Collective."""
+        return choose_stability(self._stability_problem())
 
     @cached_property
     def primal_equation(self) -> Equation:
-        """The equation of the solution less its lifts. Collective."""
-        error = self.operator_error
+        """The equation of the solution less its Dirichlet extensions. Collective."""
         return equations.primal_equation(
-            self.operator, self.load, self.extensions, error, self.self_check
+            self.operator, self.load, self.extensions, self.operator_error, self.self_check
         )
 
     def dual_equation(self, name: str) -> Equation:
-        """The dual equation of the output called ``name``. Collective."""
-        error = self.operator_error
+        """Return the dual equation of the output called ``name``. Collective."""
         return equations.dual_equation(
-            self.operator, self.outputs[name], self.extensions, error, self.self_check
+            self.operator, self.outputs[name], self.extensions, self.operator_error, self.self_check
         )
 
     def parse_values(self, values: Values, argument: str) -> ParsedValues:
-        """`Box.parse` for values that all ranks must share. Collective."""
+        """Parse the user's parameter ``values``, which must be the same on all ranks. Collective.
+
+        The result is that of `Box.parse`. Messages call the values ``argument``.
+        """
         with agreed(self.comm):
-            array, shape = self.box.parse(values, argument)
-            require_same(self.comm, **{argument: array})
-        return array, shape
+            parsed = self.box.parse(values, argument)
+            require_same(self.comm, **{argument: parsed[0]})
+        return parsed
 
     def full_order_solutions(self, values: np.ndarray) -> Iterator[np.ndarray]:
-        """The free parts (n,) of the full-order solutions at ``values``, one after the other."""
+        """Yield the free part (n,) of the solution at each row of ``values`` (m, S). Collective."""
         return full_order.solutions(self.operator, self.load, self.extensions, self.box, values)
+
+    @property
+    def is_interpolated(self) -> bool:
+        """Whether any term, or the data, is only approximated by its affine terms."""
+        has_interpolated_data = self.extensions.data_errors is not None
+        return has_interpolated_data or any(terms.non_affine for terms in self._affine_sums())
+
+    @cached_property
+    def operator_error(self) -> Expression:
+        """An estimate of the norm of what interpolation leaves out of the operator. Collective."""
+        return self.operator.interpolation_error(self.product)
+
+    def with_interpolation_for(self, rtol: float, values: np.ndarray) -> Self:
+        """Return the problem interpolated as finely as ``rtol`` needs. Collective.
+
+        A tolerance that the user has given stays. Otherwise it is a share of ``rtol``. An error in
+        the operator counts over the stability bound. So where that is small at one of the parameter
+        ``values`` (m, S), the tolerance is lowered once more.
+        """
+        if not (self.is_interpolation_tol_free and self.is_interpolated):
+            return self
+        trial = self._with_interpolation_tol(_RTOL_SHARE * rtol)
+        errors = Program.of([trial.operator_error])(values)[:, 0]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            stability = trial.stability.bound.evaluate(values).values
+            excess = np.max(errors / stability) / (_OPERATOR_ERROR_SHARE * rtol)
+        # An interpolant that misses this tolerance would miss a lower one too.
+        if excess <= 1 or trial.interpolation_shortfalls():
+            return trial
+        reduction = _RETRY_MARGIN * np.fmin(excess, _MAX_RETRY_EXCESS)
+        return self._with_interpolation_tol(trial.operator.interpolation_tol / reduction)
+
+    def interpolation_shortfalls(self) -> list[str]:
+        """Return words for each interpolant that misses its tolerance. Collective."""
+        return [
+            interpolant.shortfall
+            for terms in self._affine_sums()
+            for interpolant in terms.interpolants
+            if interpolant.shortfall
+        ]
+
+    def warn_of_shortfalls(self) -> None:
+        """Warn the user of each interpolant that misses its tolerance. Collective."""
+        tol = self.operator.interpolation_tol
+        for shortfall in self.interpolation_shortfalls():
+            warn_user(
+                f"{shortfall}, not interpolation_tol = {tol:g}. The error bound includes this. "
+                "Narrow the ranges, or smooth the coefficient."
+            )
+
+    def _stability_problem(self) -> StabilityProblem:
+        """Return what the strategies for a stability bound may read."""
+        return StabilityProblem(
+            product=self.product,
+            operator=self.operator,
+            self_check=self.self_check,
+            tuning=self.stability_tuning,
+            stated_coercivity=self.stated_coercivity,
+            has_user_norm=self.has_user_norm,
+        )
+
+    def _affine_sums(self) -> list[AffineSum]:
+        """Return the operator, the load, and the two parts of each output."""
+        sums = [self.operator, self.load]
+        for output in self.outputs.values():
+            sums += [output.linear, output.bilinear]
+        return sums
+
+    def _with_interpolation_tol(self, tol: float) -> Self:
+        """Return a copy with this tolerance of interpolation, in which nothing is derived yet."""
+        tol = max(tol, _LEAST_INTERPOLATION_TOL)
+        return replace(
+            self,
+            operator=replace(self.operator, interpolation_tol=tol),
+            load=replace(self.load, interpolation_tol=tol),
+            outputs={
+                name: output.with_interpolation_tol(tol) for name, output in self.outputs.items()
+            },
+        )

@@ -1,10 +1,13 @@
 """What a user is told when a problem is refused for its norm, its mass or its stability.
 
-A cause is named only if a test of `diagnosis` shows it. Otherwise the text lists what is possible.
+Each public function answers one kind of refusal with the cause and its cure. It tries the tests of
+`diagnosis.py` from the most specific on. A cause is named only if a test shows it, and otherwise
+the text lists what is possible. Each `_explain` function returns None if its test shows nothing.
+
 The functions are collective and may factor matrices, so call them once a refusal is certain.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,12 +15,12 @@ from ...parameters.sampling import draw
 from ..affine.terms import AffineSum
 from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
-from ..discrete.parallel import global_max
+from ..discrete.parallel import global_any
 from . import diagnosis
 from .diagnosis import FreeMode
 
 # Beside the centre of the box, so many parameter values are examined. The first are corners.
-_EXAMINED = 16
+_EXAMINED_SAMPLES = 16
 
 _WAVE_NORM = (
     "If the problem is well posed all the same, as a wave is, it needs inner_product. For waves "
@@ -37,49 +40,36 @@ _TRANSIENT_CLASS = "A transient needs a coercive or semidefinite `a`."
 MASS_CLASS = "A transient needs a symmetric `m` that is positive for every field."
 
 
-class Unbounded(ValueError):
-    """A search has met a sample that has no positive lower bound.
-
-    Attributes:
-        verdict: What is known of the problem there.
-        where: Words for the parameter values.
-        advice: The cause and the cure, if the problem has been examined.
-    """
-
-    def __init__(self, verdict: str, where: str, advice: str = "") -> None:
-        super().__init__(verdict, where, advice)
-        self.verdict, self.where, self.advice = verdict, where, advice
-
-    def __str__(self) -> str:
-        return f"{self.verdict} at {self.where}, so there is no error bound. {self.advice}".strip()
-
-
 def on_default_norm(dofs: Dofs, operator: Matrix) -> str:
-    """Why the symmetric part of a stationary ``operator`` is no norm, and the cure."""
-    if (field := _multiplier(dofs, operator)) is not None:
+    """Return why the symmetric part of a stationary ``operator`` is no norm, and the cure."""
+    field = _multiplier_field(dofs, operator)
+    if field is not None:
         return f"Its block for V.sub({field}) is zero, as in a saddle point. {_SADDLE_NORM}"
-    if cause := _singularity(dofs, operator, diagnosis.free_modes(dofs)):
+    if cause := _explain_singularity(dofs, operator, diagnosis.free_modes(dofs)):
         return cause
-    if cause := _open_boundary(dofs, operator):
+    if cause := _explain_open_boundary(dofs, operator):
         return f"{cause} To keep the problem as it is, give inner_product."
-    if cause := _wrong_sign(dofs, operator) or _strong_coupling(dofs, operator):
+    if cause := _explain_wrong_sign(dofs, operator) or _explain_strong_coupling(dofs, operator):
         return cause
     if diagnosis.is_indefinite(dofs, operator.symmetric_part()):
         return f"It has a negative eigenvalue. {_WAVE_NORM}"
-    if dofs.space.rows_per_dof == 2:
+    if dofs.space.is_complex:
         return (
             "It has only the real part of each coefficient. If the problem is well posed through "
             "an imaginary one, as eddy currents are, give as inner_product the terms of `a` with "
-            f"the moduli of their coefficients. {_undiagnosed(dofs, operator)}"
+            f"the moduli of their coefficients. {_list_possible_causes(dofs, operator)}"
         ).strip()
-    return _undiagnosed(dofs, operator)
+    return _list_possible_causes(dofs, operator)
 
 
 def on_user_norm(dofs: Dofs, norm: Matrix) -> str:
-    """Why the user's inner product is no ``norm``, and the cure. Empty if it is not symmetric."""
+    """Return why the user's inner product is no ``norm``, and the cure.
+
+    The text is empty if the matrix is not symmetric, since that refusal has its own cure.
+    """
     if diagnosis.unsymmetric_fields(dofs, norm):
         return ""
-    if rows := _zero_rows(dofs, norm):
+    if rows := _describe_zero_rows(dofs, norm):
         return f"It is zero on {rows}. Give it a term for every field and every region."
     if any(mode.is_in_kernel(dofs, norm) for mode in diagnosis.free_modes(dofs)):
         return (
@@ -88,21 +78,21 @@ def on_user_norm(dofs: Dofs, norm: Matrix) -> str:
         )
     if diagnosis.is_indefinite(dofs, norm.symmetric_part()):
         return "It has a negative eigenvalue. Give a sum of positive terms."
-    return _undiagnosed(dofs, norm)
+    return _list_possible_causes(dofs, norm)
 
 
 def on_lost_coercivity(dofs: Dofs, operator: AffineSum) -> str:
-    """Why a stationary ``operator`` is not coercive in a part of its box, and the cure."""
+    """Return why a stationary ``operator`` is not coercive in a part of its box, and the cure."""
     modes = diagnosis.free_modes(dofs)
-    if cause := _anywhere(operator, lambda matrix: _singularity(dofs, matrix, modes)):
+    if cause := _examine_box(operator, lambda matrix: _explain_singularity(dofs, matrix, modes)):
         return f"{cause} Or narrow the parameter ranges."
-    if cause := _anywhere(operator, lambda matrix: _open_boundary(dofs, matrix)):
+    if cause := _examine_box(operator, lambda matrix: _explain_open_boundary(dofs, matrix)):
         return f"{cause} To keep the problem as it is, give inner_product."
 
     def doubt(matrix: Matrix) -> str | None:
         return None if diagnosis.is_definite(dofs, matrix.symmetric_part()) else "not definite"
 
-    if operator.non_affine and not _anywhere(operator, doubt):
+    if operator.non_affine and not _examine_box(operator, doubt):
         return (
             "As written, `a` is definite at all the values that were examined, so possibly only "
             "the proof fails. State `coercivity`, or narrow the parameter ranges."
@@ -111,10 +101,11 @@ def on_lost_coercivity(dofs: Dofs, operator: AffineSum) -> str:
 
 
 def on_singular_operator(dofs: Dofs, operator: Matrix) -> str:
-    """Why an ``operator`` that need not be coercive is singular, and the cure."""
-    if cause := _singularity(dofs, operator, diagnosis.free_modes(dofs)):
+    """Return why an ``operator`` that need not be coercive is singular, and the cure."""
+    if cause := _explain_singularity(dofs, operator, diagnosis.free_modes(dofs)):
         return cause
-    if (field := _multiplier(dofs, operator)) is not None:
+    field = _multiplier_field(dofs, operator)
+    if field is not None:
         return (
             f"Its block for V.sub({field}) is zero, as in a saddle point. Possible causes are a "
             "pair of elements that is not stable (Taylor-Hood is), or weights of the fields in "
@@ -129,29 +120,34 @@ def on_singular_operator(dofs: Dofs, operator: Matrix) -> str:
     return f"Possible causes are {_POSSIBLY_SINGULAR}."
 
 
-def on_mass(dofs: Dofs, mass: AffineSum, operator: AffineSum | None = None) -> str | None:
-    """What is shown to put ``mass`` out of class, with the cures. None if nothing is.
+def on_mass(dofs: Dofs, mass: AffineSum, operator: AffineSum) -> str | None:
+    """Return all that is shown to put ``mass`` out of class, with the cures, or None.
 
     The ``operator`` tells whether a field without a mass is a Lagrange multiplier.
     """
-    central = operator and operator.assembled_at(operator.box.centre[0])
-    multiplier = _multiplier(dofs, central.free) if central else None
+    central = operator.assembled_at(operator.box.centre[0])
+    multiplier = _multiplier_field(dofs, central.free) if central else None
 
-    def causes(matrix: Matrix) -> str:
-        shown = [_unsymmetric_mass(dofs, matrix), _missing_mass(dofs, matrix, multiplier)]
-        if global_max(dofs.comm, matrix.diagonal() < 0):
+    def causes_at(matrix: Matrix) -> str:
+        shown = [
+            _explain_unsymmetric_mass(dofs, matrix),
+            _explain_missing_mass(dofs, matrix, multiplier),
+        ]
+        if global_any(dofs.comm, matrix.diagonal() < 0):
             shown.append("m is negative on some dofs: check the sign of its coefficient.")
         return " ".join(filter(None, shown))
 
-    cause = _anywhere(mass, causes)
-    return cause and f"{cause} {MASS_CLASS}"
+    cause = _examine_box(mass, causes_at)
+    return f"{cause} {MASS_CLASS}" if cause else None
 
 
 def on_transient_operator(dofs: Dofs, shifted: AffineSum) -> str:
-    """Why ``shifted``, which is a + s m with a definite m, is not coercive, and the cure."""
+    """Return why ``shifted``, which is a + s m with a definite m, is not coercive, and the cure."""
 
     def cause_at(matrix: Matrix) -> str | None:
-        return _open_boundary(dofs, matrix) or _strong_coupling(dofs, matrix, is_transient=True)
+        return _explain_open_boundary(dofs, matrix) or _explain_strong_coupling(
+            dofs, matrix, is_transient=True
+        )
 
     def growth_at(matrix: Matrix) -> str | None:
         if not diagnosis.is_indefinite(dofs, matrix.symmetric_part()):
@@ -161,60 +157,63 @@ def on_transient_operator(dofs: Dofs, shifted: AffineSum) -> str:
             "not meant, check the signs in `a`. Else shorten `times`, or narrow the ranges."
         )
 
-    cause = _anywhere(shifted, cause_at) or _anywhere(shifted, growth_at)
-    cause = cause or (
-        "Possible causes are a negative term in `a`, or a mass in some region that is below 1e-10 "
-        "of `a` times the span of `times`."
-    )
+    cause = _examine_box(shifted, cause_at) or _examine_box(shifted, growth_at)
+    if not cause:
+        cause = (
+            "Possible causes are a negative term in `a`, or a mass in some region that is below "
+            "1e-10 of `a` times the span of `times`."
+        )
     return f"{_TRANSIENT_CLASS} {cause}"
 
 
-def _anywhere(terms: AffineSum, examine: Callable[[Matrix], str | None]) -> str | None:
-    """What ``examine`` finds at the centre of the box, or else first at some other values."""
-
-    def matrices() -> Iterator[Matrix]:
-        others = draw(terms.box, _EXAMINED, np.random.default_rng(0))
-        for row in np.vstack([terms.box.centre, others]):
-            if form := terms.assembled_at(row):
-                yield form.free
-
-    for index, matrix in enumerate(matrices()):
-        if cause := examine(matrix):
-            return f"In a part of the parameter box: {cause}" if index else cause
+def _examine_box(terms: AffineSum, examine: Callable[[Matrix], str | None]) -> str | None:
+    """Return what ``examine`` finds at the centre of the box, or else first at other values."""
+    others = draw(terms.box, _EXAMINED_SAMPLES, np.random.default_rng(0))
+    for index, row in enumerate(np.vstack([terms.box.centre, others])):
+        form = terms.assembled_at(row)
+        cause = examine(form.free) if form else None
+        if cause:
+            return cause if index == 0 else f"In a part of the parameter box: {cause}"
     return None
 
 
-def _undiagnosed(dofs: Dofs, matrix: Matrix) -> str:
-    """What is left to say of a norm in which no test has found a fault."""
+def _list_possible_causes(dofs: Dofs, matrix: Matrix) -> str:
+    """Return what is left to say of a norm in which no test has found a fault."""
     is_definite = diagnosis.is_definite(dofs, matrix.symmetric_part())
     if is_definite:  # The solver has failed, and its own message says so.
         return ""
-    untested = f" Its eigenvalues could not be counted. {_WAVE_NORM}" if is_definite is None else ""
-    return f"Possible causes are {_POSSIBLY_SINGULAR}.{untested}"
+    causes = f"Possible causes are {_POSSIBLY_SINGULAR}."
+    if is_definite is None:
+        return f"{causes} Its eigenvalues could not be counted. {_WAVE_NORM}"
+    return causes
 
 
-def _zero_rows(dofs: Dofs, matrix: Matrix) -> str | None:
-    """Words for the rows of ``matrix`` that are zero, if it has any."""
-    share = diagnosis.share_of(dofs, matrix.abs_row_sums() == 0)
-    if share is None:
+def _describe_zero_rows(dofs: Dofs, matrix: Matrix) -> str | None:
+    """Return words for the rows of ``matrix`` that are zero, if it has any."""
+    zero_rows = diagnosis.locate_marked(dofs, matrix.abs_row_sums() == 0)
+    if zero_rows is None:
         return None
-    if share.field is None:
-        return f"{share.marked} of the {share.total} free dofs"
-    return f"the whole field V.sub({share.field})"
+    if zero_rows.field is None:
+        return f"{zero_rows.marked} of the {zero_rows.total} free dofs"
+    return f"the whole field V.sub({zero_rows.field})"
 
 
-def _multiplier(dofs: Dofs, operator: Matrix) -> int | None:
-    """A field on which the diagonal of ``operator`` is zero, though its rows are not."""
-    share = diagnosis.share_of(dofs, operator.diagonal() == 0)
-    empty = diagnosis.share_of(dofs, operator.abs_row_sums() == 0)
-    return None if share is None or (empty and empty.field is not None) else share.field
+def _multiplier_field(dofs: Dofs, operator: Matrix) -> int | None:
+    """Return the field of a Lagrange multiplier: its diagonal is zero, but its rows are not."""
+    zero_diagonal = diagnosis.locate_marked(dofs, operator.diagonal() == 0)
+    zero_rows = diagnosis.locate_marked(dofs, operator.abs_row_sums() == 0)
+    has_empty_field = zero_rows is not None and zero_rows.field is not None
+    if zero_diagonal is None or has_empty_field:
+        return None
+    return zero_diagonal.field
 
 
-def _singularity(dofs: Dofs, operator: Matrix, modes: list[FreeMode]) -> str | None:
-    """Zero rows, or one of the ``modes`` in the kernel of ``operator`` or of its transpose."""
+def _explain_singularity(dofs: Dofs, operator: Matrix, modes: list[FreeMode]) -> str | None:
+    """Name zero rows, or one of the ``modes`` in the kernel of ``operator`` or its transpose."""
     # In a saddle point, a zero row may be that of a pressure whose cell has no free velocity.
-    is_saddle = _multiplier(dofs, operator) is not None
-    if (rows := _zero_rows(dofs, operator)) and not is_saddle:
+    is_saddle = _multiplier_field(dofs, operator) is not None
+    rows = _describe_zero_rows(dofs, operator)
+    if rows and not is_saddle:
         return (
             f"`a` is zero on {rows}. Give every field and every region a term with a coefficient "
             "that is not zero, or hold those dofs in bcs."
@@ -222,11 +221,12 @@ def _singularity(dofs: Dofs, operator: Matrix, modes: list[FreeMode]) -> str | N
     for side in (operator, operator.transpose()):
         for mode in modes:
             if mode.is_in_kernel(dofs, side):
-                return _free_mode(dofs, mode)
+                return _explain_free_mode(dofs, mode)
     return None
 
 
-def _free_mode(dofs: Dofs, mode: FreeMode) -> str:
+def _explain_free_mode(dofs: Dofs, mode: FreeMode) -> str:
+    """Name a ``mode`` that nothing holds. For a scalar, spell out the code that pins one dof."""
     if not mode.is_scalar:
         field = "the solution" if mode.field is None else f"V.sub({mode.field})"
         return (
@@ -250,7 +250,8 @@ def _free_mode(dofs: Dofs, mode: FreeMode) -> str:
     )
 
 
-def _open_boundary(dofs: Dofs, operator: Matrix) -> str | None:
+def _explain_open_boundary(dofs: Dofs, operator: Matrix) -> str | None:
+    """Name an inflow without Dirichlet data, or an outflow that lets nothing out."""
     boundary = diagnosis.open_boundary(dofs, operator)
     if boundary is None:
         return None
@@ -267,15 +268,22 @@ def _open_boundary(dofs: Dofs, operator: Matrix) -> str | None:
     )
 
 
-def _wrong_sign(dofs: Dofs, operator: Matrix) -> str | None:
+def _explain_wrong_sign(dofs: Dofs, operator: Matrix) -> str | None:
+    """Name an operator that is negative definite."""
     if diagnosis.is_definite(dofs, operator.symmetric_part() * -1.0):
         return "It is negative definite. Change the signs of both `a` and `L`."
     return None
 
 
-def _strong_coupling(dofs: Dofs, operator: Matrix, is_transient: bool = False) -> str | None:
-    """An unsymmetric coupling, or any in a transient, of fields that are each coercive."""
-    symmetric, pair = operator.symmetric_part(), diagnosis.unsymmetric_fields(dofs, operator)
+def _explain_strong_coupling(
+    dofs: Dofs, operator: Matrix, is_transient: bool = False
+) -> str | None:
+    """Name a coupling that makes an operator indefinite, though each field alone is coercive.
+
+    In a stationary problem only an unsymmetric coupling counts. In a transient any does.
+    """
+    symmetric = operator.symmetric_part()
+    pair = diagnosis.unsymmetric_fields(dofs, operator)
     is_one_way = pair is not None and pair[0] != pair[1]
     if not (is_one_way or (is_transient and dofs.space.V.ufl_element().is_mixed)):
         return None
@@ -291,7 +299,8 @@ def _strong_coupling(dofs: Dofs, operator: Matrix, is_transient: bool = False) -
     )
 
 
-def _unsymmetric_mass(dofs: Dofs, mass: Matrix) -> str | None:
+def _explain_unsymmetric_mass(dofs: Dofs, mass: Matrix) -> str | None:
+    """Name a mass that is not symmetric, within one field or between two."""
     pair = diagnosis.unsymmetric_fields(dofs, mass)
     if pair is None:
         return None
@@ -307,18 +316,19 @@ def _unsymmetric_mass(dofs: Dofs, mass: Matrix) -> str | None:
     )
 
 
-def _missing_mass(dofs: Dofs, mass: Matrix, multiplier: int | None) -> str | None:
-    share = diagnosis.share_of(dofs, mass.abs_row_sums() == 0)
-    if share is None:
+def _explain_missing_mass(dofs: Dofs, mass: Matrix, multiplier: int | None) -> str | None:
+    """Name a region or a field that has no mass. The field ``multiplier`` is a constraint's."""
+    zero_rows = diagnosis.locate_marked(dofs, mass.abs_row_sums() == 0)
+    if zero_rows is None:
         return None
-    if share.field is None:
+    if zero_rows.field is None:
         return (
-            f"m is zero on {share.marked} of the {share.total} free dofs: a region with no time "
-            "derivative is out of class. Give its coefficient a small positive value there, such "
-            "as 1 S/m in the air around eddy currents."
+            f"m is zero on {zero_rows.marked} of the {zero_rows.total} free dofs: a region with "
+            "no time derivative is out of class. Give its coefficient a small positive value "
+            "there, such as 1 S/m in the air around eddy currents."
         )
-    cause = f"m is zero on the whole field V.sub({share.field})"
-    if share.field == multiplier:
+    cause = f"m is zero on the whole field V.sub({zero_rows.field})"
+    if zero_rows.field == multiplier:
         return (
             f"{cause}: a constraint, as in unsteady Stokes flow, is out of class. Relax it by a "
             "penalty. For a pressure p, write the coupling as -p * div(v) + q * div(u), add "

@@ -1,7 +1,11 @@
-"""Proofs that a symmetric matrix is not below a multiple of the inner product.
+"""Proofs that a symmetric matrix A is not below a multiple of the inner product M.
 
-An eigensolver's answer is an estimate from above, and it may have missed an eigenvalue. So each
-one is lowered, and then proved by diagonal dominance or by the inertia of a factor.
+The spectrum of A means that of A v = lambda M v throughout. An eigensolver's answer is an estimate
+from above, and it may have missed an eigenvalue. So each one is lowered, and then proved by
+`is_at_least`: by diagonal dominance, by the inertia of a factor or, where no factor fits, by solves
+for random vectors. Every proof leaves room for the rounding of assembly and of the factorisation.
+
+All functions are collective. n is the number of this rank's free dofs.
 """
 
 from typing import NamedTuple
@@ -13,174 +17,242 @@ from ...online.reduced_system import row_chunks
 from ..affine.terms import SourceForm
 from ..discrete.assembly.assembler import Assembler
 from ..discrete.matrix import ROUNDING, Matrix
-from ..discrete.parallel import global_max
+from ..discrete.parallel import global_any
 from ..discrete.scaling import field_scales
 from ..solvers.choice import LinearSolver
 from ..solvers.factor import SolverError
 from ..solvers.inner_product import InnerProduct
 from ..solvers.spectra import largest_eigenpairs
+from .tuning import EigenvalueTuning
+
+# A matrix counts as a multiple of M only if its difference from one leaves this share of it.
+_LEAST_SHARE_OF_MULTIPLE = 0.9
+# An element matrix is tested with this share of its diagonal added, for its own rounding.
+_ELEMENT_MARGIN = 200 * ROUNDING
+# A row that is all rounding has no diagonal to speak of. It gets this share of the largest one.
+_SHARE_OF_PEAK = 1e-3
+# This lets an element matrix that is exactly zero have a Cholesky factor.
+_TINY_DIAGONAL = 1e-290
 
 
 class SymmetricMatrix(NamedTuple):
-    """A symmetric ``matrix``, and the sum of the `InnerProduct.majorant` of its summands.
+    """A symmetric matrix, with the sizes to which its rounding is relative.
 
-    Its rounding is relative to these ``sizes``, also where the summands cancel.
+    Attributes:
+        matrix: The matrix on the free dofs.
+        sizes: The sum of the `InnerProduct.majorant` of its summands, shape (n,). This measures the
+            rounding also where the summands cancel.
     """
 
     matrix: Matrix
     sizes: np.ndarray
 
-    def less(self, factor: float, other: "SymmetricMatrix") -> "SymmetricMatrix":
-        """The difference from ``factor`` times ``other``."""
+    def minus(self, factor: float, other: "SymmetricMatrix") -> "SymmetricMatrix":
+        """Return this matrix less ``factor`` times ``other``."""
         return SymmetricMatrix(
             self.matrix - other.matrix * factor, self.sizes + abs(factor) * other.sizes
         )
 
 
-class Least(NamedTuple):
-    """A lower bound ``value`` of a spectrum, whether it is ``proved``, and a ``vector`` (n, 1)
-    that comes near it."""
+class LeastEigenvalue(NamedTuple):
+    """The outcome of a search for a positive lower bound of a spectrum.
+
+    Attributes:
+        value: The lower bound, or zero if none was found.
+        is_proved: False if the value is only an estimate.
+        vector: A vector (n, 1) whose Rayleigh quotient is near the value, or None if that is zero.
+    """
 
     value: float
-    proved: bool
-    vector: np.ndarray | None = None
+    is_proved: bool
+    vector: np.ndarray | None
 
 
-def at_least(
-    product: InnerProduct, A: SymmetricMatrix, level: float, solve: bool = False
+_NOT_POSITIVE = LeastEigenvalue(value=0.0, is_proved=True, vector=None)
+
+
+def is_at_least(
+    product: InnerProduct, A: SymmetricMatrix, level: float, may_solve: bool = False
 ) -> bool | None:
-    """Whether A >= level M is proved, or None if that needs a factor that does not fit.
+    """Return whether A >= level M is proved, or None if that needs a factor that does not fit.
 
-    With ``solve``, `InnerProduct.is_likely_definite` then takes the factor's place. The proof is
-    for A - level M - slack, with the diagonal slack = 4 allowance (sizes of A + |level| sizes of
-    M), so it survives rounding. Dominance can take the slack only as a multiple of M, which is
-    crude where M has a high contrast.
+    The proof is for A - level M - slack, so that it survives rounding. The slack is the diagonal
+
+        4 allowance (sizes of A + |level| sizes of M).
+
+    Dominance is tried first, as it costs no factor. It can take the slack only as a multiple of M,
+    which is crude where M has a high contrast.
+
+    With ``may_solve``, `InnerProduct.is_likely_definite` takes the place of a factor that does not
+    fit, which adds to the risk of the ``product``.
     """
     slack = 4 * product.allowance * (A.sizes + abs(level) * product.majorant(product.matrix))
     margin = product.diagonal_ratio(slack)
     if product.gershgorin_bound(A.matrix - product.matrix * (level + 2 * margin)) >= -margin:
         return True
-    if not (product.solvers.factor_fits or solve):
+    if not (product.solvers.factor_fits or may_solve):
         return None
     difference = (A.matrix - product.matrix * level).plus_diagonal(-slack)
-    return (
-        product.solvers.is_definite if product.solvers.factor_fits else product.is_likely_definite
-    )(difference)
+    if product.solvers.factor_fits:
+        return product.solvers.is_definite(difference)
+    return product.is_likely_definite(difference)
 
 
-def as_multiple(product: InnerProduct, A: SymmetricMatrix) -> float:
-    """If A = c M + E with E at the level of rounding: c less the most that E can be. Else zero."""
+def is_shown_not_definite(product: InnerProduct, A: SymmetricMatrix) -> bool:
+    """Return whether A is shown to have an eigenvalue that is not positive, beyond its rounding."""
+    raised = A.matrix.plus_diagonal(4 * product.allowance * A.sizes)
+    if product.solvers.factor_fits:
+        return not product.solvers.is_definite(raised)
+    return global_any(product.comm, raised.diagonal() <= 0)
+
+
+def bound_as_multiple(product: InnerProduct, A: SymmetricMatrix) -> float:
+    """Return a lower bound of the spectrum of A if A is a positive multiple of M, and else zero.
+
+    For A = c M + E with E at the level of rounding, the bound is c less the most that E can be.
+    That is the usual case at the centre of the box, and it needs no eigensolver.
+    """
     ratio = A.matrix.multiple_of(product.matrix)
     if ratio is None:
         return 0.0
     gap = product.majorant(A.matrix - product.matrix * ratio) + 4 * product.allowance * A.sizes
     level = ratio - product.diagonal_ratio(gap)
-    return level if level > 0.9 * abs(ratio) else 0.0
+    return level if level > _LEAST_SHARE_OF_MULTIPLE * abs(ratio) else 0.0
 
 
-def is_indefinite(product: InnerProduct, A: SymmetricMatrix) -> bool:
-    """Whether A is shown to have an eigenvalue that is not positive, whatever its rounding."""
-    raised = A.matrix.plus_diagonal(4 * product.allowance * A.sizes)
-    if product.solvers.factor_fits:
-        return not product.solvers.is_definite(raised)
-    return global_max(product.comm, raised.diagonal() <= 0) > 0
-
-
-def semidefinite_floor(
+def semidefinite_bound(
     product: InnerProduct, A: SymmetricMatrix, sources: list[SourceForm]
 ) -> float | None:
-    """A lower bound at the level of rounding, if A, the sum of ``sources``, is semidefinite."""
+    """Return a lower bound of the spectrum that is zero up to rounding, or None if none is proved.
+
+    The proof is by dominance, else by a factor, else by the element matrices of the ``sources``,
+    whose sum is A. With no sources, the last is left out.
+    """
     level = -product.eigenvalue_rounding(A.matrix)
-    dominance = product.gershgorin_bound(A.matrix)
-    if dominance >= level:
-        return dominance
-    proved = at_least(product, A, 4 * level)
-    if proved is None and sources:
-        margins = np.zeros(len(A.sizes))
-        for source in sources:
-            if (margin := _margin_by_element(*source)) is None:
-                return None
-            margins += margin
-        return level - product.diagonal_ratio(margins)
-    return 4 * level if proved else None
+    by_dominance = product.gershgorin_bound(A.matrix)
+    if by_dominance >= level:
+        return by_dominance
+    is_proved = is_at_least(product, A, 4 * level)
+    if is_proved is not None or not sources:
+        return 4 * level if is_proved else None
+    margins = np.zeros(len(A.sizes))
+    for source in sources:
+        margin = margin_by_element(source.factor, source.form, source.assembler)
+        if margin is None:
+            return None
+        margins += margin
+    return level - product.diagonal_ratio(margins)
 
 
-def _margin_by_element(factor: float, form: ufl.Form, assembler: Assembler) -> np.ndarray | None:
-    """A tiny diagonal (n,) that makes ``factor * form`` semidefinite, if one does so on each cell.
+def margin_by_element(factor: float, form: ufl.Form, assembler: Assembler) -> np.ndarray | None:
+    """Return a tiny diagonal (n,) that makes ``factor * form`` semidefinite, or None.
 
-    This works at any size. Each element matrix gets 200 eps of its diagonal, and a thousandth of
-    that of its largest entry, in the scaling of the fields, for rows that are all rounding. The
-    result is twice their sum: the other half covers the rounding of the Cholesky factorisations
-    that test them.
+    A sum of semidefinite element matrices is semidefinite, and that can be tested at any size of
+    the mesh. Each element matrix gets 200 eps of its diagonal, and a thousandth of that of its
+    largest entry, in the scaling of the fields. The result is twice the sum of these margins: the
+    other half covers the rounding of the Cholesky factorisations that test them.
     """
     matrices = assembler.element_matrices(form)
     if matrices is None:
         return None
-    failed, identity = False, np.eye(matrices.shape[1])
+    dofs = assembler.dofs
+    space = dofs.space
     diagonals = abs(factor * np.einsum("eii->ei", matrices))
-    dofs, space = assembler.dofs, assembler.dofs.space
     units = field_scales(dofs, assembler.scales[dofs.free])[space.cell_dofs()] ** 2
     peaks = units * (diagonals / units).max(axis=1, keepdims=True)
-    margins = 200 * ROUNDING * (diagonals + 1e-3 * peaks)
+    margins = _ELEMENT_MARGIN * (diagonals + _SHARE_OF_PEAK * peaks)
+    if global_any(assembler.comm, not _have_cholesky_factors(factor, matrices, margins)):
+        return None
+    summed = space.accumulate(lambda array: np.add.at(array, space.cell_dofs(), 2 * margins))
+    return summed[dofs.free]
+
+
+def _have_cholesky_factors(factor: float, matrices: np.ndarray, margins: np.ndarray) -> bool:
+    """Return whether ``factor`` times each of the ``matrices`` (cells, k, k) has a definite
+    symmetric part, once its row of ``margins`` (cells, k) is added to the diagonal."""
+    identity = np.eye(matrices.shape[1])
     try:
         for rows in row_chunks(len(matrices), identity.size):
             stack = factor * matrices[rows]
-            np.linalg.cholesky((stack + stack.mT) / 2 + (margins[rows, None] + 1e-290) * identity)
+            added = (margins[rows, None] + _TINY_DIAGONAL) * identity
+            np.linalg.cholesky((stack + stack.mT) / 2 + added)
     except np.linalg.LinAlgError:
-        failed = True
-    if global_max(assembler.comm, failed):
-        return None
-    total = space.accumulate(lambda array: np.add.at(array, space.cell_dofs(), 2 * margins))
-    return total[dofs.free]
+        return False
+    return True
 
 
-def lowest_end(product: InnerProduct, A: SymmetricMatrix) -> float:
-    """A lower bound of the spectrum of any symmetric A."""
-    value, _ = _largest(product, A.matrix * -1.0, product.matrix, product.solver)
-    # A proof by solves takes the longer, the nearer it goes.
-    margin = (1e-3 if product.solvers.factor_fits else 0.1) * abs(
-        value
-    ) + 4 * product.eigenvalue_rounding(A.matrix)
-    if not product.solvers.factor_fits:
-        margin += 0.01 * _largest(product, A.matrix, product.matrix, product.solver)[0]
-    for _ in range(30 if product.solvers.factor_fits else 4):
-        if at_least(product, A, -value - margin, True):
-            return -value - margin
-        margin *= 4
+def spectrum_lower_bound(
+    product: InnerProduct, A: SymmetricMatrix, tuning: EigenvalueTuning
+) -> float:
+    """Return a proved lower bound of the spectrum of any symmetric A, definite or not.
+
+    The eigensolver's estimate is lowered by a growing margin until a proof succeeds. If none does,
+    the result is Gershgorin's bound.
+    """
+    M = product.matrix
+    estimate = -_largest_eigenpair(product, A.matrix * -1.0, M, product.solver, tuning)[0]
+    rounding = 4 * product.eigenvalue_rounding(A.matrix)
+    if product.solvers.factor_fits:
+        trials = tuning.trials_with_factor
+        margin = tuning.margin_with_factor * abs(estimate) + rounding
+    else:
+        trials = tuning.trials_without_factor
+        margin = tuning.margin_without_factor * abs(estimate) + rounding
+        upper_end = _largest_eigenpair(product, A.matrix, M, product.solver, tuning)[0]
+        margin += tuning.margin_of_upper_end * upper_end
+    for _ in range(trials):
+        if is_at_least(product, A, estimate - margin, may_solve=True):
+            return estimate - margin
+        margin *= tuning.margin_growth
     return product.gershgorin_bound(A.matrix)
 
 
-def least_eigenvalue(product: InnerProduct, A: SymmetricMatrix) -> Least:
-    """A positive lower bound of the spectrum of A, or zero if none can be found."""
-    if product.solvers.factor_fits and not at_least(product, A, 0.0):
-        return Least(0.0, True)
+def least_eigenvalue(
+    product: InnerProduct, A: SymmetricMatrix, tuning: EigenvalueTuning
+) -> LeastEigenvalue:
+    """Find a positive lower bound of the spectrum of A, if it has one.
+
+    The least eigenvalue is estimated as the inverse of the largest of A^-1 M, and falling shares of
+    it are tried. Where no factor fits and solves prove none of them, the result is an estimate.
+    """
+    factor_fits = product.solvers.factor_fits
+    if factor_fits and not is_at_least(product, A, 0.0):
+        return _NOT_POSITIVE
     try:
         solver = product.solvers(A.matrix)
-        inverse, vector = _largest(product, product.matrix, A.matrix, solver)
+        inverse, vector = _largest_eigenpair(product, product.matrix, A.matrix, solver, tuning)
     except SolverError:
         if product.solvers.is_direct:
-            return Least(0.0, True)
+            return _NOT_POSITIVE
         raise
     solver.release()
-    shares = (
-        (0.995, 0.97, 0.85, 0.5, *10.0 ** -np.arange(1, 13))
-        if product.solvers.factor_fits
-        else (0.8, 0.4)
-    )
-    for share in shares if inverse > 0 else ():
-        if at_least(product, A, share / inverse, True):
-            return Least(share / inverse, True, vector)
-    return (
-        Least(0.0, True)
-        if product.solvers.factor_fits or inverse <= 0
-        else Least(0.4 / inverse, False, vector)
-    )
+    if inverse <= 0:
+        return _NOT_POSITIVE
+    shares = tuning.shares_with_factor if factor_fits else tuning.shares_without_factor
+    for share in shares:
+        if is_at_least(product, A, share / inverse, may_solve=True):
+            return LeastEigenvalue(share / inverse, is_proved=True, vector=vector)
+    if factor_fits:
+        return _NOT_POSITIVE
+    return LeastEigenvalue(shares[-1] / inverse, is_proved=False, vector=vector)
 
 
-def _largest(
-    product: InnerProduct, left: Matrix, right: Matrix, solver: LinearSolver
+def _largest_eigenpair(
+    product: InnerProduct,
+    left: Matrix,
+    right: Matrix,
+    solver: LinearSolver,
+    tuning: EigenvalueTuning,
 ) -> tuple[float, np.ndarray]:
-    for tol in (3e-3 if product.solvers.factor_fits else 3e-2, 1e-1, 1e3):
+    """Estimate the largest eigenvalue of left v = lambda right v, and its vector (n, 1).
+
+    The ``solver`` is that of ``right``. If no tolerance gives a pair, the value is zero.
+    """
+    if product.solvers.factor_fits:
+        tolerances = tuning.tolerances_with_factor
+    else:
+        tolerances = tuning.tolerances_without_factor
+    for tol in tolerances:
         values, vectors = largest_eigenpairs(left.__matmul__, right, solver, product.dofs, 1, tol)
         if len(values):
             return float(values[0]), vectors
@@ -188,15 +260,18 @@ def _largest(
 
 
 def continuity_bound(product: InnerProduct, A: SymmetricMatrix, excess: float = 10) -> float:
-    """A number that is at least |v^T A v| / v^T M v for all v.
+    """Return a number that is at least |v^T A v| / v^T M v for all v.
 
-    It may be about ``excess`` times too large, and is cheap.
+    It is cheap, and may be about ``excess`` times too large. A few steps of power iteration give
+    the first trial, which grows by that factor until it is proved. The trials stop near the crude
+    bound from the sizes of A, which needs no proof.
     """
     crude = (1 + 4 * product.allowance) * product.diagonal_ratio(A.sizes)
     level = excess * product.estimate_norm(A.matrix, 2) + 4 * product.eigenvalue_rounding(A.matrix)
     while 0 < excess * level < crude:
         if all(
-            at_least(product, SymmetricMatrix(A.matrix * s, A.sizes), -level, True) for s in (1, -1)
+            is_at_least(product, SymmetricMatrix(A.matrix * sign, A.sizes), -level, may_solve=True)
+            for sign in (1, -1)
         ):
             return level
         level *= excess

@@ -1,4 +1,4 @@
-"""The result of the stability stage."""
+"""What a strategy for a stability bound returns, and the error with which a search fails."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,10 +10,16 @@ from ...online.stability_bound import StabilityBound
 from ...parameters.cell_tree import CellTree, Path
 
 
-class Anchored(NamedTuple):
-    """A cell in which |error| <= ``sigma`` |B^-1 residual| / ``bound``, for B at ``anchor`` (S,).
+class AnchoredCell(NamedTuple):
+    """A cell of an inf-sup proof, in which the error has a sharper bound than the usual one.
 
-    This is sharper than the dual norm of the residual, which is never smaller.
+    For the operator B at the anchor, |error| <= sigma |B^-1 residual| / bound. The numerator is
+    never larger than the dual norm of the residual, which the usual bound has in its place.
+
+    Attributes:
+        anchor: The parameter values of B, shape (S,).
+        sigma: A lower bound of the least singular value of B, or an estimate if none was proved.
+        bound: The inf-sup bound in this cell.
     """
 
     anchor: np.ndarray
@@ -23,13 +29,42 @@ class Anchored(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class StabilityResult:
-    """The ``bound``, the warnings to give as ``notes``, and the ``factorizations`` spent.
+    """A stability bound, with what the later stages need to know of how it was found.
 
-    Where anchors give sharper norms, ``tree`` leads to their ``cells``.
+    Attributes:
+        bound: The bound. It says itself what kind it is, and what it rests on. That of a transient
+            is for a + s m, and takes s after the parameters.
+        notes: The warnings to give when a model is built with it.
+        factorizations: The number of anchors that an inf-sup bound has cost.
+        tree: The cuts that lead to the ``cells``.
+        cells: The cells in which anchors give sharper norms, by their paths. Most bounds have none.
+        shift: The s for which the bound of a transient was found. It is zero if a alone serves.
+        unshifted_bound: Beside a shift, a proved bound for a alone, if one was found.
     """
 
     bound: StabilityBound
     notes: list[str] = field(default_factory=list)
     factorizations: int = 0
     tree: CellTree = field(default_factory=CellTree)
-    cells: Mapping[Path, Anchored] = field(default_factory=dict)
+    cells: Mapping[Path, AnchoredCell] = field(default_factory=dict)
+    shift: float = 0.0
+    unshifted_bound: StabilityBound | None = None
+
+
+class NoCoercivityBound(ValueError):
+    """A search for a coercivity bound has met a sample that has no positive one.
+
+    Attributes:
+        verdict: Words for what is known of the problem there.
+        where: Words for the parameter values.
+        advice: The cause and the cure, if the problem has been examined.
+    """
+
+    def __init__(self, verdict: str, where: str, advice: str = "") -> None:
+        super().__init__(verdict, where, advice)
+        self.verdict = verdict
+        self.where = where
+        self.advice = advice
+
+    def __str__(self) -> str:
+        return f"{self.verdict} at {self.where}, so there is no error bound. {self.advice}".strip()

@@ -256,6 +256,12 @@ class InfSupTuning:
         phase_count: The number of phases to choose from. It has to be a multiple of four.
         phase_trials: The number of those that are evaluated.
         balance_steps: The steps of power iteration that estimate how the fields move each other.
+        least_coupling: Every coupling of two fields is raised by this before they are balanced, so
+            that one which is nearly zero does not ask for extreme weights.
+        least_coupling_share: It is raised by this share of the strongest mutual coupling, if that
+            is more.
+        balanced_weight: Fields are left as they are if balancing gives none a weight below this.
+            Weights weaken the bound, and cost the cells their sharper norms.
         estimate_anchors: The number of factorisations for an estimate of the inf-sup constant.
         estimate_steps: The number of Lanczos steps at each of them.
         estimate_share: The estimate is this share of the least singular value that they meet.
@@ -272,6 +278,9 @@ class InfSupTuning:
     phase_count: int = 2**13
     phase_trials: int = 16
     balance_steps: int = 3
+    least_coupling: float = 0.3
+    least_coupling_share: float = 0.2
+    balanced_weight: float = 0.5
     estimate_anchors: int = 8
     estimate_steps: int = 6
     estimate_share: float = 0.5

@@ -28,7 +28,7 @@ CAUSES = "Taylor-Hood|SUPG|waves|signs|Neumann|saddle point|wind|rigid motion|Po
 
 
 def refusal(arguments, shown, allowed=()):
-    """The message for ``arguments``, which has to match ``shown`` and name no other cause."""
+    """Return the refusal of ``arguments``. It matches ``shown``, and names ``allowed`` causes."""
     kind = nlrom.TransientProblem if "m" in arguments else nlrom.AffineProblem
     with pytest.raises(ValueError, match=shown) as caught:
         nlrom.reduce(kind(**arguments), 1e-2)
@@ -53,7 +53,7 @@ def assert_solved(arguments, rtol=1e-3):
 
 
 def printed_condition(message, V):
-    """The Dirichlet condition that ``message`` spells out, evaluated as it stands."""
+    """Return the Dirichlet condition that ``message`` spells out, evaluated as it stands."""
     names = dict(fem=fem, np=np, V=V)
     if collapse := re.search(r"Q, _ = \S+\.collapse\(\)", message):
         exec(collapse[0], names)
@@ -93,7 +93,7 @@ def test_a_region_without_a_mass_needs_a_small_one(dim):
 
 
 def distance(first, second, norm):
-    """That of two trajectories, relative to the second."""
+    """Return the distance of two trajectories in the ``norm``, relative to the second."""
     return norm(first - second) / norm(second)
 
 
@@ -119,7 +119,8 @@ def test_a_penalty_gives_unsteady_stokes_flow():
         parameters=[nu],
         times=TIMES,
     )
-    model, loop = assert_solved(arguments), TimeLoop(**arguments)
+    model = assert_solved(arguments)
+    loop = TimeLoop(**arguments)
     fields = loop.fields(model.reconstruct(model.solve(0.3)))
     share.value = 0.0
     assert distance(fields, loop.trajectory([0.3], {}), loop.norm) < 5e-3
@@ -156,7 +157,8 @@ def test_the_cures_for_a_coupling_in_the_mass():
     assert_solved(thermoelastic(heat=1e-3, back=2e-3, weight=0.5))
     # Leave the weak coupling out, and give the displacement a thousandth of a step to settle.
     cured, meant = thermoelastic(), thermoelastic(heat=1e-3, relaxation=0.0)
-    model, loop = assert_solved(cured), TimeLoop(**cured)
+    model = assert_solved(cured)
+    loop = TimeLoop(**cured)
     fields = loop.fields(model.reconstruct(model.solve(1.0)))
     assert distance(fields, TimeLoop(**meant).trajectory([1.0], {}), loop.norm) < 2e-3
 
@@ -212,7 +214,8 @@ def neumann(length=1.0):
 def test_pure_neumann_data_are_named_with_or_without_a_norm(length, with_norm):
     arguments = neumann(length) | ({} if with_norm else dict(inner_product=None))
     message = refusal(arguments, "A constant is free.*Robin", ["Neumann"])
-    pin, (v, u) = printed_condition(message, space_of(arguments)), arguments["a"].arguments()
+    pin = printed_condition(message, space_of(arguments))
+    v, u = arguments["a"].arguments()
     assert MPI.COMM_WORLD.allreduce(pin.dof_indices()[1]) == 1
     assert_solved(arguments | dict(bcs=[pin]))
     h = fem.Constant(space_of(arguments).mesh, 1 / length)
@@ -262,13 +265,15 @@ def test_a_rigid_motion_is_named(pinned):
     assert_solved(arguments | dict(bcs=bcs, a=arguments["a"] + 1e12 * inner(u, v) * ds))
 
 
-def advection(inflow="free", least=0.05, most=0.1, degree=1, is_conservative=False):
+def advection(inflow="free", least=0.05, largest=0.1, degree=1, is_conservative=False):
     """A wind along x. The ``inflow`` is "free" or "held", and the wall y = 0 is held."""
     msh = mesh.create_unit_square(MPI.COMM_WORLD, 6, 6)
     V = fem.functionspace(msh, ("Lagrange", degree))
-    u, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), nlrom.Parameter(msh, "k", least, most)
+    u, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), nlrom.Parameter(msh, "k", least, largest)
     transport = -u * v.dx(0) if is_conservative else u.dx(0) * v
-    bcs = [condition(V, 0, lambda x: x[1] < 1e-9)] + [condition(V, 0, left)] * (inflow == "held")
+    bcs = [condition(V, 0, lambda x: x[1] < 1e-9)]
+    if inflow == "held":
+        bcs.append(condition(V, 0, left))
     return dict(a=(k * inner(grad(u), grad(v)) + transport) * dx, L=v * dx, bcs=bcs, parameters=[k])
 
 
@@ -276,7 +281,7 @@ def normal_wind(arguments):
     return dot(ufl.as_vector([1.0, 0.0]), ufl.FacetNormal(space_of(arguments).mesh))
 
 
-@pytest.mark.parametrize("changes", [{}, dict(most=2.0), dict(degree=2)])
+@pytest.mark.parametrize("changes", [{}, dict(largest=2.0), dict(degree=2)])
 def test_a_free_inflow_is_named(changes):
     arguments = advection(**changes)
     v, u = arguments["a"].arguments()
@@ -311,7 +316,8 @@ def test_a_wave_in_a_wind_is_not_blamed_on_the_inflow():
 
 def test_the_wrong_sign_and_growth():
     arguments = advection("held")
-    (v, u), a, L = arguments["a"].arguments(), arguments["a"], arguments["L"]
+    a, L = arguments["a"], arguments["L"]
+    v, u = a.arguments()
     refusal(arguments | dict(a=-a, L=-L), "negative definite. Change the signs", ["signs"])
     assert_solved(arguments)
     growing = arguments | dict(m=u * v * dx, a=a - 3 * u * v * dx)
@@ -321,7 +327,8 @@ def test_the_wrong_sign_and_growth():
 
 def test_a_region_without_a_coefficient_is_named():
     arguments = advection("held")
-    (v, u), (k,) = arguments["a"].arguments(), arguments["parameters"]
+    v, u = arguments["a"].arguments()
+    (k,) = arguments["parameters"]
     msh = space_of(arguments).mesh
     x, void = ufl.SpatialCoordinate(msh), fem.Constant(msh, 0.0)
     arguments["a"] = ufl.conditional(x[0] < 0.5, k, void) * inner(grad(u), grad(v)) * dx

@@ -1,1 +1,18 @@
-"""Lower bounds of the coercivity constant."""
+"""Lower bounds of the coercivity constant.
+
+The three strategies of the chooser:
+
+- `stated.py`: the user's own bound, which is checked at some parameter values.
+- `computed.py`: a bound that needs no statement. It tries the three methods below in turn.
+- `shifted.py`: the bound of a transient, for a or for a + s m. `mass_bounds.py` proves m definite.
+
+The methods, all of which collect their results in the `ConstraintSearch` of `constraint_search.py`:
+
+- `min_theta.py`: for semidefinite terms whose thetas keep their signs.
+- `pointwise_comparison.py`: for many indefinite terms whose sum has a definite coefficient. It
+  compares `gradient_part.py` on the groups of `cell_groups.py`, or through `korn.py`.
+- `successive_constraints.py`: for any coercive operator.
+
+The pointwise comparison reads the coefficients from `coefficient_table.py`, which is built with
+`integral_table.py` and `gradient_quadrature.py`, and checked with `cellwise_form.py`.
+"""

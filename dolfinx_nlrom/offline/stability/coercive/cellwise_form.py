@@ -1,4 +1,8 @@
-"""A table of coefficients as a form again, assembled by DOLFINx."""
+"""A table of coefficients as a form again, assembled by DOLFINx.
+
+The form checks a table against the matrices that it was read from, and gives the matrices on which
+Korn's inequality is proved.
+"""
 
 from functools import cached_property
 
@@ -6,7 +10,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ...discrete.assembly.assembler import AssembledForm, Assembler, CompiledForm
+from ...discrete.assembly.assembled_form import AssembledForm
+from ...discrete.assembly.assembler import Assembler, CompiledForm
 from ...discrete.matrix import Matrix
 from ...discrete.parallel import global_max, roll_call
 
@@ -14,95 +19,115 @@ from ...discrete.parallel import global_max, roll_call
 class CellwiseForm:
     """The integral of C g(u) . g(v), for a matrix C (d, d) on each kind of cell.
 
-    g is the gradient as a vector of d entries, each times its weight. All methods are collective.
+    g is the gradient as a vector of d entries, each times its weight. Below, z is the assembler's
+    random vector on the free dofs, and phi_i is the basis function of dof i. The constructor and
+    all methods are collective.
 
     Args:
-        assembler: That of the problem.
+        assembler: The assembler of the problem.
         kinds: The kind of each of this rank's cells.
-        weights: Shape (d,).
+        weights: The weight of each entry of the gradient, shape (d,).
         rule: The metadata of the quadrature rule.
     """
 
     def __init__(
         self, assembler: Assembler, kinds: np.ndarray, weights: np.ndarray, rule: dict[str, object]
     ) -> None:
-        self._assembler, self._kinds, self._weights = assembler, kinds, weights
-        self._V, size = assembler.dofs.space.V, len(weights)
+        self._assembler = assembler
+        self._kinds = kinds
+        self._weights = weights
+        self._V = assembler.dofs.space.V
         self._dx = ufl.dx(self._V.mesh, metadata=rule)
         roll_call(assembler.comm)
-        self._field = fem.Function(fem.functionspace(self._V.mesh, ("DG", 0, (size, size))))
+        element = ("DG", 0, (len(weights), len(weights)))
+        self._coefficient = fem.Function(fem.functionspace(self._V.mesh, element))
 
     def matrix(self, coefficients: np.ndarray) -> Matrix:
-        """The matrix on the free dofs, for the symmetric ``coefficients`` (kinds, d, d)."""
-        self._fill(coefficients)
-        return self._assembler(self._bilinear, "a").free.symmetric_part()
+        """Return the matrix on the free dofs, for the symmetric ``coefficients`` (kinds, d, d)."""
+        self._set_coefficient(coefficients)
+        return self._assembler.assemble_compiled(self._bilinear_form, "a").free.symmetric_part()
 
     def miss(self, form: AssembledForm[Matrix], means: np.ndarray, radii: np.ndarray) -> float:
-        """By what share of a row the symmetric part of ``form`` is not one whose coefficient is
-        within ``radii`` (kinds,) of ``means`` (kinds, d, d).
+        """Return the largest share of a row of ``form`` that its table does not explain.
 
-        Both act on one random vector z. By Cauchy and Schwarz, the radii explain a difference in
-        row i of up to |g(phi_i)| times the norm of radius * g(z) over the cells of that dof.
+        The table says that the symmetric part of ``form`` has a coefficient within ``radii``
+        (kinds,) of ``means`` (kinds, d, d). That part and the form of the means both act on z, and
+        whatever the radii can explain is taken off their difference.
         """
-        assembler, dofs = self._assembler, self._assembler.dofs
+        assembler = self._assembler
+        free = assembler.dofs.free
         matrix = form.free.symmetric_part()
-        sizes = np.maximum(form.action.sizes[dofs.free], matrix.majorant())
-        self._fill(means)
-        tabulated = assembler.assemble_on_all_dofs(self._action)
+        sizes = np.maximum(form.action.sizes[free], matrix.majorant())
+        self._set_coefficient(means)
+        tabulated = assembler.assemble_on_all_dofs(self._action_form)
         assert isinstance(tabulated, np.ndarray)
-        difference = abs(matrix @ assembler.random_vector[dofs.free] - tabulated[dofs.free])
+        difference = abs(matrix @ assembler.random_vector[free] - tabulated[free])
         if radii.any():
-            squares = radii[self._kinds] ** 2 * self._energies
-            cell_dofs = dofs.space.cell_dofs(slice(len(squares)))
-            nearby = dofs.space.accumulate(
-                lambda sums: np.add.at(sums, cell_dofs, squares[:, None])
-            )
-            difference -= np.sqrt(self._unit_diagonal * nearby[dofs.free])
+            difference -= self._explained_by(radii)
         return global_max(assembler.comm, difference * matrix.scales / np.maximum(sizes, 1e-300))
 
-    def _fill(self, coefficients: np.ndarray) -> None:
-        dofs = self._field.function_space.dofmap.list[: len(self._kinds), 0]
+    def _explained_by(self, radii: np.ndarray) -> np.ndarray:
+        """Bound the action on z, in each free row, of any coefficient of the norms ``radii``.
+
+        By Cauchy and Schwarz, row i is at most |g(phi_i)| times the norm of radius * g(z) over the
+        cells of that dof.
+        """
+        dofs = self._assembler.dofs
+        squares = radii[self._kinds] ** 2 * self._cell_energies
+        cell_dofs = dofs.space.cell_dofs(slice(len(squares)))
+        around = dofs.space.accumulate(lambda sums: np.add.at(sums, cell_dofs, squares[:, None]))
+        return np.sqrt(self._basis_energies * around[dofs.free])
+
+    def _set_coefficient(self, coefficients: np.ndarray) -> None:
+        """Give each cell the matrix of its kind among ``coefficients``, with the weights of g."""
+        cell_dofs = self._coefficient.function_space.dofmap.list[: len(self._kinds), 0]
         weighted = coefficients * np.outer(self._weights, self._weights)
-        self._field.x.array.reshape(-1, *weighted.shape[1:])[dofs] = weighted[self._kinds]
+        by_dof = self._coefficient.x.array.reshape(-1, *weighted.shape[1:])
+        by_dof[cell_dofs] = weighted[self._kinds]
+
+    def _set_identity(self) -> None:
+        kind_count = self._kinds.max(initial=0) + 1
+        self._set_coefficient(np.tile(np.eye(len(self._weights)), (kind_count, 1, 1)))
 
     def _integrand(self, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-        first, second = (
-            ufl.as_vector([g[i] for i in np.ndindex(g.ufl_shape)]) for g in map(ufl.grad, (u, v))
-        )
-        return ufl.dot(self._field * first, second)
-
-    def _fill_with_identity(self) -> None:
-        self._fill(np.tile(np.eye(len(self._weights)), (self._kinds.max(initial=0) + 1, 1, 1)))
+        return ufl.dot(self._coefficient * _flat_gradient(u), _flat_gradient(v))
 
     @cached_property
-    def _bilinear(self) -> list[CompiledForm]:
+    def _bilinear_form(self) -> list[CompiledForm]:
         integrand = self._integrand(ufl.TrialFunction(self._V), ufl.TestFunction(self._V))
         return self._assembler.compile(integrand * self._dx)
 
     @cached_property
     def _random_function(self) -> fem.Function:
+        """The vector z as a function, which is zero on the constrained dofs."""
         dofs = self._assembler.dofs
         return dofs.space.to_function(dofs.embed(self._assembler.random_vector[dofs.free]))
 
     @cached_property
-    def _action(self) -> list[CompiledForm]:
+    def _action_form(self) -> list[CompiledForm]:
+        """The linear form that is the action on z."""
         integrand = self._integrand(self._random_function, ufl.TestFunction(self._V))
         return self._assembler.compile(integrand * self._dx)
 
     @cached_property
-    def _unit_diagonal(self) -> np.ndarray:
+    def _basis_energies(self) -> np.ndarray:
         """The square of the norm of g(phi_i), for each free dof i."""
-        self._fill_with_identity()
-        return self._assembler(self._bilinear, "a").free.diagonal()
+        self._set_identity()
+        return self._assembler.assemble_compiled(self._bilinear_form, "a").free.diagonal()
 
     @cached_property
-    def _energies(self) -> np.ndarray:
+    def _cell_energies(self) -> np.ndarray:
         """The square of the norm of g(z) on each of this rank's cells."""
-        self._fill_with_identity()
+        self._set_identity()
         roll_call(self._assembler.comm)
-        cells = fem.functionspace(self._V.mesh, ("DG", 0))
+        constants = fem.functionspace(self._V.mesh, ("DG", 0))
         square = self._integrand(self._random_function, self._random_function)
-        (form,) = self._assembler.compile(square * ufl.TestFunction(cells) * self._dx)
-        energies = np.zeros(len(cells.dofmap.list), self._field.dtype)
+        (form,) = self._assembler.compile(square * ufl.TestFunction(constants) * self._dx)
+        energies = np.zeros(len(constants.dofmap.list), self._coefficient.dtype)
         fem.assemble_vector(energies, form)
-        return abs(energies[cells.dofmap.list[: len(self._kinds), 0]])
+        return abs(energies[constants.dofmap.list[: len(self._kinds), 0]])
+
+
+def _flat_gradient(function: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    gradient = ufl.grad(function)
+    return ufl.as_vector([gradient[index] for index in np.ndindex(gradient.ufl_shape)])

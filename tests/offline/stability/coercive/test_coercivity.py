@@ -13,18 +13,24 @@ from ufl import dot, dx, grad, inner
 
 import dolfinx_nlrom as nlrom
 import problems
+import tuned
 from common import condition, everywhere, strain
 from demo_scripts import definition
-from dolfinx_nlrom.offline.stability.definiteness import _margin_by_element
+from dolfinx_nlrom.offline.problems.affine_problem import discretisation_of
+from dolfinx_nlrom.offline.stability.definiteness import margin_by_element
+from dolfinx_nlrom.offline.stability.tuning import PointwiseTuning, StabilityTuning
 from reference import Reference
 
+# As on a mesh whose table of coefficients does not fit in memory.
+NO_TABLE = StabilityTuning(pointwise=PointwiseTuning(table_memory_divisor=np.inf))
 
-def sharpness(arguments, values):
-    """The package's bound over the true constant. It must never exceed one."""
-    bounds = nlrom.AffineProblem(**arguments)._discrete.stability.bound(
-        np.array(values, dtype=float)
-    )
-    reference, exact = Reference(**arguments), []
+
+def sharpness(arguments, values, **tuning):
+    """Return the package's bound over the true constant, which must never exceed one."""
+    bound = discretisation_of(tuned.problem(arguments, **tuning)).stability.bound
+    bounds = bound(np.array(values, dtype=float))
+    reference = Reference(**arguments)
+    exact = []
     with reference.at(reference.centre):
         M = reference.on_free(arguments.get("inner_product") or reference.a)
     for row in values:
@@ -38,18 +44,18 @@ def sharpness(arguments, values):
 @given(st.integers(0, 10**6), st.booleans(), st.booleans())
 @settings(max_examples=12)
 @pytest.mark.serial
-def test_the_bound_is_below_the_constant_of_random_problems(seed, definite, own_product):
+def test_the_bound_is_below_the_constant_of_random_problems(seed, definite, has_user_norm):
     rng = np.random.default_rng(seed)
     msh, V, u, v = problems.square(int(rng.integers(3, 8)))
     p, q = nlrom.Parameter(msh, "p", 0.1 if definite else -1, 1), nlrom.Parameter(msh, "q", 0, 2)
 
     def term(symmetric):
         K = rng.uniform(-0.15, 0.15, (2, 2))
-        K, b, c = (
-            fem.Constant(msh, x)
-            for x in (5 * K @ K.T if symmetric else K, K[0] * (not symmetric), rng.random())
-        )
-        return (dot(K * grad(u), grad(v)) + dot(b, grad(u)) * v + c * u * v / 9) * dx
+        diffusion = fem.Constant(msh, 5 * K @ K.T if symmetric else K)
+        wind = fem.Constant(msh, np.zeros(2) if symmetric else K[0].copy())
+        reaction = fem.Constant(msh, rng.random())
+        transport = dot(diffusion * grad(u), grad(v)) + dot(wind, grad(u)) * v
+        return (transport + reaction * u * v / 9) * dx
 
     stiffness = inner(grad(u), grad(v)) * dx
     arguments = dict(
@@ -57,7 +63,7 @@ def test_the_bound_is_below_the_constant_of_random_problems(seed, definite, own_
         L=v * dx,
         bcs=[condition(V, 0, problems.left)],
         parameters=[p, q],
-        inner_product=stiffness + u * v * dx if own_product else None,
+        inner_product=stiffness + u * v * dx if has_user_norm else None,
     )
     inside = rng.uniform([p.lower, 0], [1, 2], (8, 2))
     assert sharpness(arguments, [*inside, [5, 7], [-2, 1]])[:8].min() > 0.01
@@ -72,12 +78,8 @@ def test_min_theta_is_sharp_on_the_thermal_block(caplog):
 
 @pytest.mark.parametrize("pointwise", [True, False])
 @pytest.mark.serial
-def test_a_rotated_anisotropy_gets_a_sharp_bound(caplog, monkeypatch, pointwise):
-    if not pointwise:
-        monkeypatch.setattr(
-            "dolfinx_nlrom.offline.stability.coercive.pointwise_comparison.minorant",
-            lambda *_: None,
-        )
+def test_a_rotated_anisotropy_gets_a_sharp_bound(caplog, pointwise):
+    tuning = StabilityTuning() if pointwise else NO_TABLE
     msh, V, u, v = problems.square()
     angle = nlrom.Parameter(msh, "angle", 0, np.pi)
     along = ufl.as_vector([ufl.cos(angle), ufl.sin(angle)])
@@ -89,9 +91,9 @@ def test_a_rotated_anisotropy_gets_a_sharp_bound(caplog, monkeypatch, pointwise)
     )
     values = np.linspace(0, np.pi, 23)[:, None]
     with caplog.at_level(logging.INFO, "dolfinx_nlrom"):
-        assert sharpness(arguments, values).min() > (0.25 if pointwise else 0.3)
+        assert sharpness(arguments, values, stability=tuning).min() > (0.25 if pointwise else 0.3)
     assert ("successive constraints" in caplog.text) != pointwise
-    model = nlrom.reduce(nlrom.AffineProblem(**arguments), 1e-3)
+    model = nlrom.reduce(tuned.problem(arguments, stability=tuning), 1e-3)
     assert model.solve(values).certified.all()
     assert Reference(**arguments).check(model, values[::4, 0])[0].max() < 1e-3
 
@@ -126,12 +128,10 @@ def test_element_matrices_prove_semidefiniteness(volumetric, expected):
     msh, _, u, v = problems.square(4, ("Lagrange", 1, (2,)))
     k = nlrom.Parameter(msh, "k", 1, 2)
     problem = nlrom.AffineProblem((k, inner(u, v) * dx), v[0] * dx, parameters=[k])
-    density = inner(strain(u), strain(v)) + fem.Constant(msh, float(volumetric)) * ufl.div(
-        u
-    ) * ufl.div(v)
-    assert (
-        _margin_by_element(1, density * dx, problem._discrete.assembler) is not None
-    ) == expected
+    modulus = fem.Constant(msh, float(volumetric))
+    density = inner(strain(u), strain(v)) + modulus * ufl.div(u) * ufl.div(v)
+    margin = margin_by_element(1, density * dx, discretisation_of(problem).assembler)
+    assert (margin is not None) == expected
 
 
 def test_the_norm_stays_a_norm_at_a_strong_inflow():
@@ -148,6 +148,6 @@ def test_the_norm_stays_a_norm_at_a_strong_inflow():
     )
     problem = nlrom.AffineProblem(**arguments)
     check = nlrom.validate(problem, nlrom.reduce(problem, 1e-4), [0.02, 0.05])
-    assert (
-        (check.norm > 0.1).all() and (check.relative_error < 1e-4).all() and check.certified.all()
-    )
+    assert (check.norm > 0.1).all()
+    assert (check.relative_error < 1e-4).all()
+    assert check.certified.all()

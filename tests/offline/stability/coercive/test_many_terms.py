@@ -1,5 +1,7 @@
 """Mapped geometries, random fields and piecewise constant coefficients, with nothing stated."""
 
+import re
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -20,7 +22,6 @@ import tuned
 from common import condition, elasticity, random_values
 from demo_scripts import definition, run_demo
 from dolfinx_nlrom.offline.problems.affine_problem import discretisation_of
-from dolfinx_nlrom.offline.solvers import krylov
 from dolfinx_nlrom.offline.stability.coercive import pointwise_comparison
 from dolfinx_nlrom.offline.symbolic.tuning import SymbolicTuning
 from reference import DIRECT, Reference
@@ -33,6 +34,7 @@ BODIES = {
 
 
 def assert_meets(arguments, rtol, certified=True, **options):
+    """Return a model that meets ``rtol`` at random values, and whose bound holds at a few."""
     model = nlrom.reduce(nlrom.AffineProblem(**arguments), rtol, **options)
     values = random_values(model, 500)
     solution = model.solve(values)
@@ -62,6 +64,7 @@ def body(request):
 
 
 def least_eigenvalue(reference, values):
+    """Return the true coercivity constant at ``values``, from dense matrices."""
     free = reference.gather(reference.free)
     with reference.at(values):
         A = reference.dense(reference.linear.a)[free][:, free]
@@ -74,16 +77,19 @@ def least_eigenvalue(reference, values):
 @settings(max_examples=12)
 def test_the_pointwise_bound_is_below_the_least_eigenvalue(body, seed, reach):
     _, model, reference = body
-    coercivity, box = model._blocks.stability, model._blocks.box
+    coercivity = model._blocks.stability
+    box = model._blocks.box
     signs = np.random.default_rng(seed).choice([-1, 1, 0.3], len(box.names))
     values = box.centre + reach * signs * (box.upper - box.lower) / 2
-    bound, exact = coercivity(values)[0], least_eigenvalue(reference, values[0])
+    bound = coercivity(values)[0]
+    exact = least_eigenvalue(reference, values[0])
     assert coercivity.pointwise and bound <= max(exact, 0)
     assert reach > 1 or bound > 0.01 * exact
 
 
 def test_a_pointwise_bound_is_saved(body, folder):
-    model, values = body[1], random_values(body[1], 20)
+    _, model, _ = body
+    values = random_values(model, 20)
     model.save(folder / "body.nlrom")
     loaded = nlrom.load(folder / "body.nlrom")
     np.testing.assert_array_equal(loaded.solve(values).error_bound, model.solve(values).error_bound)
@@ -92,29 +98,23 @@ def test_a_pointwise_bound_is_saved(body, folder):
 @pytest.mark.parametrize("name", BODIES)
 def test_the_bound_is_proved_where_no_factor_fits(name):
     arguments = BODIES[name]()
-    discrete, reference = (
-        discretisation_of(tuned.problem(arguments, solvers=tuned.NO_FACTOR)),
-        Reference(**arguments),
-    )
+    discrete = discretisation_of(tuned.problem(arguments, solvers=tuned.NO_FACTOR))
+    reference = Reference(**arguments)
     assert not discrete.product.solvers.factor_fits and discrete.stability.bound.rigorous
     for corner in (discrete.box.lower, discrete.box.upper):
         assert 0 < discrete.stability.bound(corner[None])[0] <= least_eigenvalue(reference, corner)
 
 
-def test_iterative_solves_stop_early_unless_their_tolerance_is_given(monkeypatch):
-    solve, counts = krylov.KrylovSolver._solve, []
-
-    def counted(solver):
-        reason = solve(solver)
-        counts[-1] += solver._ksp.getIterationNumber()
-        return reason
-
-    monkeypatch.setattr(krylov.KrylovSolver, "_solve", counted)
-    for options in ({}, {"ksp_rtol": 1e-10}):
-        counts.append(0)
+def test_iterative_solves_stop_early_unless_their_tolerance_is_given(capfd):
+    def iterations(**options):
+        """Return the sum of the iterations that PETSc reports, on the first rank, for a model."""
+        petsc_options = {"pc_type": "gamg", "ksp_converged_reason": None} | options
         arguments = definition("thermal_block", cells=24)
-        assert_meets(arguments | dict(petsc_options={"pc_type": "gamg"} | options), 1e-3)
-    assert counts[0] < 0.8 * counts[1]
+        assert_meets(arguments | dict(petsc_options=petsc_options), 1e-3)
+        counts = re.findall(r"iterations (\d+)", capfd.readouterr().out)
+        return MPI.COMM_WORLD.bcast(sum(map(int, counts)))
+
+    assert 0 < iterations() < 0.8 * iterations(ksp_rtol=1e-10)
 
 
 @pytest.mark.serial
@@ -136,6 +136,7 @@ def test_terms_that_share_a_few_dofs_stay_apart(count, boundary):
 
 
 def assert_bounded(V, a, L, parameters, values):
+    """With its walls held, the problem has true error and coercivity bounds at ``values``."""
     walls = fem.Function(V)
     V.mesh.topology.create_connectivity(1, 2)
     dofs = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(V.mesh.topology))
@@ -230,6 +231,7 @@ def test_a_contrast_that_magnifies_rounding_gets_advice_that_works():
 
 
 def lognormal(modes, cells):
+    """Return a diffusion problem whose coefficient is the exponential of a sum of cosines."""
     msh, V, u, v = problems.square(cells)
     x = ufl.SpatialCoordinate(msh)
     waves = [(i, j) for i in range(3) for j in range(3)][1 : modes + 1]
@@ -278,7 +280,8 @@ def test_a_function_that_changes_later_does_not_reach_the_interpolant():
     p, g = nlrom.Parameter(msh, "p", 0, 1), fem.Function(V)
     g.interpolate(lambda x: x[0] + x[1] ** 2)
     a, L = (ufl.exp(p * g) * inner(grad(u), grad(v)) + u * v) * dx, g * v * dx
-    problem, kept = nlrom.AffineProblem(a, L, parameters=[p]), g.x.array.copy()
+    problem = nlrom.AffineProblem(a, L, parameters=[p])
+    kept = g.x.array.copy()
     g.x.array[:] = 3
     model = nlrom.reduce(problem, 1e-5)
     g.x.array[:] = kept
@@ -291,20 +294,18 @@ def test_the_monte_carlo_demo(folder):
 
 
 @pytest.mark.parametrize("outputs", [False, pytest.param(True, marks=pytest.mark.serial)])
-def test_a_frame_of_low_rank_still_bounds_the_residual(outputs):
+def test_a_residual_basis_of_low_rank_still_bounds_the_residual(outputs):
     arguments = definition("random_field", cells=24)
     arguments["outputs"] = arguments["outputs"] if outputs else None
-    model, reference = assert_meets(arguments, 1e-2, linear=True), Reference(**arguments)
+    model = assert_meets(arguments, 1e-2, linear=True)
+    reference = Reference(**arguments)
     blocks = model._blocks
     assert blocks.system.residual_factor.shape[1] < 450 and len(blocks.system.defects) > 700
     for row in random_values(model, 3):
         solution = model.solve(row)
         residual = reference.dual_norm(row, model.reconstruct(solution).x.array)
-        assert (
-            residual
-            <= solution.error_bound * blocks.stability(row[None])[0]
-            < 1.5 * residual + 2e-4
-        )
+        residual_bound = solution.error_bound * blocks.stability(row[None])[0]
+        assert residual <= residual_bound < 1.5 * residual + 2e-4
         assert all(b < 1e-4 * abs(solution.outputs[n]) for n, b in solution.output_bounds.items())
 
 
@@ -322,7 +323,7 @@ def test_only_semidefinite_gradient_terms_are_marked_so():
     )
     discrete = discretisation_of(problem)
     marked = pointwise_comparison.with_semidefinite_marked(
-        discrete.operator.split_terms, discrete.self_check
+        discrete.operator.split_terms, discrete.self_check, discrete.stability_tuning.pointwise
     )
     assert [term.is_semidefinite for term in marked] == [True, False, False]
 

@@ -12,9 +12,11 @@ from hypothesis import strategies as st
 import dolfinx_nlrom as nlrom
 import indefinite
 import problems
+import tuned
 from common import random_values
 from demo_scripts import definition
-from dolfinx_nlrom.offline.stability.inf_sup import anchors
+from dolfinx_nlrom.offline.problems.affine_problem import discretisation_of
+from dolfinx_nlrom.offline.stability.tuning import CoverTuning, InfSupTuning, StabilityTuning
 from indefinite import assert_certified
 from reference import Reference
 
@@ -33,7 +35,8 @@ def test_a_membrane_between_two_resonances(membrane):
 
 def test_gradients_and_files(membrane, folder):
     arguments, model, _ = membrane
-    reference, solution = Reference(**arguments), model.solve([5.1, 6.5])
+    reference = Reference(**arguments)
+    solution = model.solve([5.1, 6.5])
     for k, slope in zip([5.1, 6.5], solution.output_gradients["mean"][:, 0]):
         ahead, behind = (
             reference.output("mean", p, reference.solve(p)) for p in k + np.r_[1e-5, -1e-5]
@@ -93,6 +96,17 @@ def test_a_resonance_is_named_and_only_its_neighbours_are_uncertified():
     reference.check(model, resonance + np.array([-1, -0.011, 1e-4, 0.011, 0.3]))
 
 
+@pytest.mark.serial
+def test_a_bound_has_an_estimate_where_it_proves_nothing():
+    arguments = indefinite.membrane(4, 5)
+    bound = discretisation_of(nlrom.AffineProblem(**arguments)).stability.bound
+    points = np.linspace(4, 5, 10001)[:, None]
+    values, is_proved = bound.evaluate(points)
+    assert 0.99 < is_proved.mean() < 1
+    assert (values > 0).all()
+    np.testing.assert_array_equal(bound(points), np.where(is_proved, values, 0))
+
+
 def test_a_free_pressure_is_refused_with_a_cure_that_works():
     with pytest.raises(ValueError, match="singular at nu.*Pin one of its dofs"):
         nlrom.reduce(nlrom.AffineProblem(**indefinite.cavity()))
@@ -107,11 +121,11 @@ def test_without_a_norm_the_usual_one_is_shown(name, norm):
 
 
 @pytest.mark.serial
-def test_a_proof_that_costs_too_much_leaves_a_good_model_with_an_estimate(monkeypatch):
-    monkeypatch.setattr(anchors, "MOST_ANCHORS", 1)
+def test_a_proof_that_costs_too_much_leaves_a_good_model_with_an_estimate():
+    one_anchor = StabilityTuning(inf_sup=InfSupTuning(cover=CoverTuning(max_anchors=1)))
     arguments = indefinite.membrane(4.55, 7.1)
     with pytest.warns(UserWarning, match="would take more than 1 factorisations.*an estimate"):
-        model = nlrom.reduce(nlrom.AffineProblem(**arguments), 1e-4)
+        model = nlrom.reduce(tuned.problem(arguments, stability=one_anchor), 1e-4)
     check = nlrom.validate(nlrom.AffineProblem(**arguments), model, random_values(model, 5))
     assert not check.certified.any() and check.relative_error.max() < 1e-4
     assert np.isfinite(check.error_bound).all() and "bound: an estimate" in str(model)
@@ -139,13 +153,11 @@ def test_the_bound_is_below_the_singular_value_in_any_units(k0, wind, unit):
     scale = nlrom.Parameter(u.ufl_function_space().mesh, "scale", unit, 2 * unit)
     arguments |= dict(a=[(scale * theta, form) for theta, form in terms], outputs=None)
     arguments["parameters"].append(scale)
-    bound, reference = (
-        nlrom.AffineProblem(**arguments)._discrete.stability.bound,
-        Reference(**arguments),
-    )
+    bound = discretisation_of(nlrom.AffineProblem(**arguments)).stability.bound
+    reference = Reference(**arguments)
     values = np.column_stack([k0 * np.linspace(0.9, 1.1, 21), unit * np.linspace(0.5, 3, 21)])
     assert (bound(values) <= [reference.singular_value(row) for row in values]).all()
-    assert (bound(values[10:14]) > 0).sum() >= 3
+    assert bound.evaluate(values[10:14]).is_proved.sum() >= 3
 
 
 def test_an_inner_product_that_is_symmetric_but_for_rounding():

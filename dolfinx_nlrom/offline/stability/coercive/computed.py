@@ -1,0 +1,212 @@
+"""A coercivity bound that needs no statement from the user.
+
+Three methods are tried in the order of `_METHODS`, from the cheapest. The result holds for every
+parameter value, in the box or not.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ....online.stability_bound import StabilityBound
+from ....parameters import sampling
+from ....parameters.expressions import Expression, Program
+from ...affine.terms import AffineTerm
+from ...discrete.matrix import Matrix
+from ...discrete.parallel import agreed, broadcast, global_any, global_sum
+from ...solvers.factor import SolverError
+from ...solvers.inner_product import InnerProduct
+from .. import advice
+from ..definiteness import SymmetricMatrix, semidefinite_bound
+from ..result import NoCoercivityBound, StabilityResult
+from ..stability_problem import StabilityProblem
+from . import min_theta, pointwise_comparison
+from .constraint_search import ConstraintSearch
+from .successive_constraints import complete_search
+
+# The smooth vector only has to show the sign of an energy, so a rough solve is enough.
+_SMOOTH_VECTOR_RESIDUAL = 1e-4
+
+
+def from_coercivity(problem: StabilityProblem) -> StabilityResult | None:
+    """Return a computed coercivity bound of a stationary problem. Collective.
+
+    If there is none, a problem with the user's norm is passed on to the inf-sup strategies. One
+    with the default norm is refused, with the cause that can be shown.
+    """
+    if problem.has_user_norm:
+        if not _fails_at_centre(problem):
+            with suppress(NoCoercivityBound, SolverError), agreed(problem.comm):
+                return with_notes(coercivity_bound(problem), problem.product)
+        return None
+    try:
+        with agreed(problem.comm):
+            return with_notes(coercivity_bound(problem), problem.product)
+    except NoCoercivityBound as error:
+        cure = advice.on_lost_coercivity(problem.product.dofs, problem.operator)
+        raise NoCoercivityBound(error.verdict, error.where, cure) from None
+
+
+def with_notes(bound: StabilityBound, product: InnerProduct) -> StabilityResult:
+    """Return the result for a computed ``bound``, with a warning if it is an estimate.
+
+    There is no such warning if the ``product`` itself is not proved definite, since a stated bound
+    would not help then.
+    """
+    if bound.rigorous or product.risk >= 1:
+        return StabilityResult(bound)
+    note = (
+        "The coercivity bound is an estimate, because no factor fits and CG could not prove "
+        "it. Solutions will not be certified unless you state `coercivity`."
+    )
+    return StabilityResult(bound, [note])
+
+
+def coercivity_bound(problem: StabilityProblem) -> StabilityBound:
+    """Return a lower bound of the coercivity constant of the problem's operator. Collective.
+
+    An interpolant has many terms that change sign. So a single term that lies below it is tried in
+    its place first, where there is one.
+
+    Raises:
+        NoCoercivityBound: If the operator has no positive lower bound at some sample.
+    """
+    operator = problem.operator
+    minorants = _terms_below_interpolants(problem)
+    interpolant_terms = operator.terms[len(operator.merged_terms) :]
+    if len(minorants) >= len(interpolant_terms):
+        return _by_first_method(problem, minorants)
+    # A sum that lies below the operator may be indefinite where the operator is not.
+    with suppress(NoCoercivityBound), agreed(problem.comm):
+        return _by_first_method(problem, minorants)
+    return _by_first_method(problem, interpolant_terms)
+
+
+class _MethodInput(NamedTuple):
+    """What the methods for a coercivity bound share.
+
+    Attributes:
+        problem: The problem.
+        stand_ins: The terms that stand for the interpolated parts of the operator.
+        can_tabulate: Whether the operator's forms can be read for a table of coefficients.
+        search: The search on the terms as they were split. It keeps the ranges that a method has
+            proved before it failed.
+        subject: What a refusal calls the problem.
+    """
+
+    problem: StabilityProblem
+    stand_ins: list[AffineTerm]
+    can_tabulate: bool
+    search: ConstraintSearch
+    subject: str
+
+
+def _by_min_theta(given: _MethodInput) -> StabilityBound | None:
+    """Return the min-theta bound if its conditions hold, with more constraints if it is weak."""
+    if not min_theta.prove_conditions(given.search, stop_early=True):
+        return None
+    return complete_search(given.search, True, given.subject)
+
+
+def _by_pointwise_comparison(given: _MethodInput) -> StabilityBound | None:
+    """Return the bound of the pointwise minorant, if it is positive at all samples."""
+    problem = given.problem
+    samples = given.search.samples
+    minorant = pointwise_comparison.minorant(problem, samples) if given.can_tabulate else None
+    if minorant is None:
+        return None
+    search = ConstraintSearch(problem, minorant.terms + given.stand_ins, minorant.pointwise)
+    # The lowered operator may be indefinite, and CG then fails on it.
+    with suppress(NoCoercivityBound, SolverError), agreed(problem.comm):
+        bound = complete_search(search, min_theta.prove_conditions(search), given.subject)
+        # An estimate is not accepted while the next method could still give a proof.
+        is_acceptable = bound.rigorous or not given.search.is_rigorous
+        if is_acceptable and broadcast(problem.comm, bound.evaluate(samples).is_proved.all()):
+            return bound
+    return None
+
+
+def _by_successive_constraints(given: _MethodInput) -> StabilityBound:
+    """Return the bound of the successive constraint method, on as few terms as possible."""
+    operator = given.problem.operator
+    search = given.search
+    if len(operator.merged_terms) < len(operator.split_terms):
+        search = ConstraintSearch(given.problem, operator.merged_terms + given.stand_ins)
+    return complete_search(search, min_theta.prove_conditions(search), given.subject)
+
+
+# A method returns None to pass the problem on to the next. The last one always applies.
+_METHODS: tuple[Callable[[_MethodInput], StabilityBound | None], ...] = (
+    _by_min_theta,
+    _by_pointwise_comparison,
+    _by_successive_constraints,
+)
+
+
+def _by_first_method(problem: StabilityProblem, stand_ins: list[AffineTerm]) -> StabilityBound:
+    """Return the bound of the first method that applies, with ``stand_ins`` for interpolants."""
+    operator = problem.operator
+    product = problem.product
+    # The table of coefficients reads the forms again, whose Functions may have changed since they
+    # were assembled. Nor does it know complex coefficients.
+    has_changed = global_any(problem.comm, not operator.is_unchanged)
+    can_tabulate = not has_changed and not product.dofs.space.is_complex
+    terms = operator.split_terms
+    if can_tabulate and not product.solvers.factor_fits:
+        # The table proves a term semidefinite far more quickly than its element matrices do.
+        terms = pointwise_comparison.with_semidefinite_marked(
+            terms, problem.self_check, problem.tuning.pointwise
+        )
+    given = _MethodInput(
+        problem=problem,
+        stand_ins=stand_ins,
+        can_tabulate=can_tabulate,
+        search=ConstraintSearch(problem, terms + stand_ins),
+        subject="The interpolated problem" if operator.non_affine else "The problem",
+    )
+    bounds = (method(given) for method in _METHODS)
+    return next(bound for bound in bounds if bound is not None)
+
+
+def _terms_below_interpolants(problem: StabilityProblem) -> list[AffineTerm]:
+    """Return for each interpolant one semidefinite term below it, or else its own terms."""
+    count = problem.tuning.coercivity.sign_sample_count
+    samples = sampling.draw(problem.box, count, np.random.default_rng(0))
+    terms = []
+    for interpolant in problem.operator.interpolants:
+        minorant = interpolant.minorant()
+        if minorant is not None:
+            theta, form = minorant
+            if _is_semidefinite_term(problem.product, theta, form.free, samples):
+                terms.append(AffineTerm(theta, form))
+                continue
+        terms += [AffineTerm(theta, form) for theta, form in interpolant.terms]
+    return terms
+
+
+def _is_semidefinite_term(
+    product: InnerProduct, theta: Expression, matrix: Matrix, samples: np.ndarray
+) -> bool:
+    """Return whether ``theta`` times ``matrix`` is proved semidefinite at all the ``samples``."""
+    # This is +1 or -1 if theta keeps its sign, where it is not zero.
+    sign = float(np.unique(np.sign(Program.of([theta])(samples))).sum())
+    if abs(sign) != 1:
+        return False
+    signed = matrix.symmetric_part() * sign
+    A = SymmetricMatrix(signed, product.majorant(signed))
+    return semidefinite_bound(product, A, sources=[]) is not None
+
+
+def _fails_at_centre(problem: StabilityProblem) -> bool:
+    """Return whether a dof or a smooth vector shows cheaply that the operator is not coercive."""
+    comm = problem.comm
+    matrices = [term.form.free for term in problem.operator.terms]
+    thetas = problem.operator.thetas_at(problem.box.centre)[0]
+    diagonal = thetas @ [matrix.diagonal() for matrix in matrices]
+    if global_any(comm, diagonal <= 0):
+        return True
+    smooth = problem.product.smooth_vector(_SMOOTH_VECTOR_RESIDUAL)
+    energies = global_sum(comm, [np.sum(smooth * (matrix @ smooth)) for matrix in matrices])
+    return bool(broadcast(comm, thetas @ energies < 0))
