@@ -83,8 +83,3 @@ def geometric_means(space: FullOrderSpace, labels: np.ndarray, scales: np.ndarra
     counts = global_sum(space.comm, np.bincount(labels, minlength=field_count))
     sums = global_sum(space.comm, np.bincount(labels, logarithms, minlength=field_count))
     return np.exp(sums / np.maximum(counts, 1))
-
-
-def field_labels(space: FullOrderSpace) -> np.ndarray:
-    """Return `FullOrderSpace.component_labels`."""
-    return space.component_labels()
