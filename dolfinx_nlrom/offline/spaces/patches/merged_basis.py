@@ -88,7 +88,7 @@ def merge_bases(
     )
 
 
-class _TruncatedPod(NamedTuple):
+class _MergingPod(NamedTuple):
     """All POD ``modes``, the patches' ``coordinates`` in them, and the ``size`` to keep."""
 
     modes: np.ndarray
@@ -98,7 +98,7 @@ class _TruncatedPod(NamedTuple):
 
 def _truncated_pod(
     coordinates: np.ndarray, weights: list[np.ndarray], allowed_loss: float
-) -> _TruncatedPod:
+) -> _MergingPod:
     """Find the fewest modes with which no patch loses more than ``allowed_loss``."""
     all_weights = np.concatenate(weights)
     modes = thin_svd(coordinates * all_weights)[0]
@@ -106,7 +106,7 @@ def _truncated_pod(
     # Row j has the weighted norm that each vector would lose if only j modes were kept.
     losses = np.sqrt(np.cumsum(coordinates[::-1] ** 2, axis=0))[::-1] * all_weights
     worst_losses = np.max([part.sum(axis=1) for part in _by_patch(losses, weights)], axis=0)
-    return _TruncatedPod(modes, coordinates, max(int((worst_losses > allowed_loss).sum()), 1))
+    return _MergingPod(modes, coordinates, max(int((worst_losses > allowed_loss).sum()), 1))
 
 
 def _by_patch(table: np.ndarray, weights: list[np.ndarray]) -> list[np.ndarray]:
