@@ -1,4 +1,10 @@
-"""Sparse residuals as if in twice the working precision (Ogita, Rump and Oishi's Dot2)."""
+"""Residuals of a sparse system, as if they were computed in twice the working precision.
+
+The residual of an accurate solution is the difference of two nearly equal vectors, so that plain
+arithmetic leaves little but rounding of it. Here the rounding error of each product and each sum is
+found exactly, and these errors are added up on the side. This is the algorithm Dot2 of Ogita, Rump
+and Oishi. The compiler must not reorder it, or it would simplify the errors to zero.
+"""
 
 import functools
 
@@ -14,22 +20,33 @@ _SPLITTER = 2.0**27 + 1
 def residual(
     pointers: np.ndarray, columns: np.ndarray, entries: np.ndarray, x: np.ndarray, b: np.ndarray
 ) -> np.ndarray:
-    """``b - A x`` for the CSR matrix A and vectors x and b.
+    """Return ``b - A x`` for the vectors ``x`` and ``b``.
 
-    A row of n entries is off by at most eps |result| + (n eps)^2 (|b| + |A| |x|).
+    The matrix A is given by the ``pointers``, ``columns`` and ``entries`` of the CSR format. The
+    result for a row of n entries is off by at most eps |result| + (n eps)^2 (|b| + |A| |x|).
     """
     result = np.empty(b.size)
     for i in range(b.size):
-        total, lost = b[i], 0.0
+        total = b[i]
+        error = 0.0
         for k in range(pointers[i], pointers[i + 1]):
-            left, right = -entries[k], x[columns[k]]
+            # Dekker's product: left * right = product + product_error, exactly.
+            left = -entries[k]
             left_high = _SPLITTER * left - (_SPLITTER * left - left)
+            left_low = left - left_high
+            right = x[columns[k]]
             right_high = _SPLITTER * right - (_SPLITTER * right - right)
-            left_low, right_low, product = left - left_high, right - right_high, left * right
+            right_low = right - right_high
+            product = left * right
             rest = product - left_high * right_high - left_low * right_high - left_high * right_low
-            added = total + product
-            taken = added - total
-            lost += (total - (added - taken)) + (product - taken) + (left_low * right_low - rest)
-            total = added
-        result[i] = total + lost
+            product_error = left_low * right_low - rest
+
+            # Knuth's sum: total + product = new_total + sum_error, exactly.
+            new_total = total + product
+            absorbed = new_total - total
+            sum_error = (total - (new_total - absorbed)) + (product - absorbed)
+
+            error += sum_error + product_error
+            total = new_total
+        result[i] = total + error
     return result
