@@ -1,1 +1,30 @@
-"""All compiled code. It works on plain arrays, and speeds up NumPy code of the other layers."""
+"""All compiled code. It works on plain arrays, and speeds up NumPy code of the other layers.
+
+The tools:
+
+- `jit`: the decorators that compile a function. `cache`: the machine code on disk.
+- `simd`: a vector type that holds a number for each of several queries. `sums`: sums of those.
+
+A stationary query, whose definition in NumPy is `online.query`:
+
+- `layout`: how a model and the work space are laid out in flat arrays.
+- `compiled_query`: the steps in their order, with the charts, the thetas and the stability bound.
+- `chart_systems`: the solve and the residual. `query_bounds`: the field's bounds, and the outputs.
+- `bounds`: the scalar formulas that end each bound. `sensors`: the arrays of sensors.
+
+What those steps call, and other layers too:
+
+- `operations`: the interpreter of thetas.
+- `simplex` and `matrix_inequalities`: the linear program and the pointwise part of a stability
+  bound.
+- `galerkin_table`, `batch_solve` and `single_solve`: small dense solves, for many queries or one.
+
+The rest:
+
+- `residuals`: bounds at the samples of growth and training.
+- `latent`: the Newton and Gauss-Newton solver on a manifold.
+- `arnoldi` and `recurrences`: the rational Krylov subspace and the time steps of a transient.
+- `sparse_product` and `compensated`: sparse products that have the size of the mesh.
+
+No kernel checks an index. Whoever calls one answers for the shapes of the arrays.
+"""

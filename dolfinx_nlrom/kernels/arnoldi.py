@@ -1,41 +1,64 @@
-"""The rational Arnoldi process on small dense matrices."""
+"""The rational Arnoldi process on small dense matrices, for `RationalKrylov`.
+
+A query of a transient makes some tens of solves with one right-hand side each, between which it
+orthogonalises. The whole process is compiled, solves included, because up to a few hundred
+unknowns the calls from Python would take much of the time. The Cholesky factor and its solve are
+also faster than LAPACK's, and the LU solve is as fast: see benchmarks/rational_krylov.py.
+"""
 
 import numpy as np
 
 from . import single_solve
-from .batch_solve import aligned
-from .jit import jit
-from .simd import LANES, pointer
+from .galerkin_table import GalerkinTable
+from .jit import inline, jit
+from .simd import LANES, aligned, pointer
+
+# A chain ends when orthogonalisation leaves less than this of a vector whose largest entry is one.
+_DROP_TOLERANCE = 1e-10
 
 
 @jit
-def cholesky(matrix: np.ndarray, room: np.ndarray) -> bool:
-    """Put the factor in ``room``, if there is one. LAPACK takes several times as long."""
+def factor_by_cholesky(matrix: np.ndarray, room: np.ndarray) -> bool:
+    """Factor a symmetric ``matrix`` into ``room``, and return whether it is positive definite.
+
+    ``room`` has `single_solve.cholesky_doubles`.
+    """
     size = len(matrix)
-    z = np.ones(LANES * size)  # First the one theta, and then the solution for no load.
-    done = single_solve.by_cholesky(
-        pointer(matrix), size, 1, 0, pointer(z), aligned(room), pointer(z)
+    # The matrix is passed as a system with one term and no load. This array first holds the theta
+    # of that term, and then the solution, which is zero if the factor is finite.
+    packs = np.ones(LANES * size)
+    table = GalerkinTable(pointer(matrix), size, 1, 0, True)
+    is_definite = single_solve.solve_by_cholesky(
+        table, pointer(packs), aligned(room), pointer(packs)
     )
-    return done and z[0] == 0
+    return is_definite and packs[0] == 0
 
 
 @jit
-def _solve(factor: np.ndarray, pivots: np.ndarray, x: np.ndarray) -> None:
-    """LAPACK's getrs in place, at a fraction of its cost for one vector. Or Cholesky's solve, if
-    there are no ``pivots``."""
+def substitute(factor: np.ndarray, pivots: np.ndarray, x: np.ndarray) -> None:
+    """Overwrite the right-hand side ``x`` with the solution.
+
+    Args:
+        factor: The room of `factor_by_cholesky`, or the flat LU factors of LAPACK's ``getrf``.
+        pivots: The row exchanges of ``getrf``, or no entries for a Cholesky factor.
+        x: A contiguous vector.
+    """
     size = len(x)
     if not len(pivots):
-        single_solve.solve_again(aligned(factor), size, pointer(x))
+        single_solve.substitute_cholesky(aligned(factor), size, pointer(x))
         return
     for i in range(size):
         x[i], x[pivots[i]] = x[pivots[i]], x[i]
+    # LAPACK stores by columns. Loops over slices that start at zero are those that vectorise.
     for j in range(size):
-        known, column, rest = x[j], factor[j * size + j + 1 :], x[j + 1 :]
-        for i in range(len(rest)):
-            rest[i] -= known * column[i]
+        known = x[j]
+        below_diagonal, unknown = factor[j * size + j + 1 :], x[j + 1 :]
+        for i in range(len(unknown)):
+            unknown[i] -= known * below_diagonal[i]
     for j in range(size - 1, -1, -1):
         column = factor[j * size :]
-        x[j] = known = x[j] / column[j]
+        known = x[j] / column[j]
+        x[j] = known
         for i in range(j):
             x[i] -= known * column[i]
 
@@ -44,33 +67,60 @@ def _solve(factor: np.ndarray, pivots: np.ndarray, x: np.ndarray) -> None:
 def rational_arnoldi(
     factors: np.ndarray, pivots: np.ndarray, mass: np.ndarray, loads: np.ndarray, depth: int
 ) -> np.ndarray:
-    """Each load starts a chain, which ends early once it adds nothing."""
-    size, count = len(mass), 0
-    rows, images = np.empty((depth * len(loads), size)), loads.copy()
-    alive = np.ones(len(loads), np.bool_)
-    for j in range(depth):
+    """An orthonormal basis of the rational Krylov subspace of all ``loads``, as rows (k, K).
+
+    Each load starts a chain. A chain's next vector is the solution for the mass times its last one.
+    The chains take turns, and one ends early once it adds nothing new.
+
+    Args:
+        factors: A row for each pole s, with the factor of s M + A that `substitute` takes.
+        pivots: A row for each pole, with the pivots of that factor.
+        mass: The matrix M (K, K), which multiplies rows.
+        loads: Shape (chains, K).
+        depth: The largest number of vectors in a chain.
+    """
+    size = len(mass)
+    basis = np.empty((depth * len(loads), size))
+    count = 0
+    right_sides = loads.copy()
+    is_alive = np.ones(len(loads), np.bool_)
+    for level in range(depth):
+        pole = level % len(factors)
         for chain in range(len(loads)):
-            if not alive[chain]:
+            if not is_alive[chain]:
                 continue
-            x, peak = images[chain], 0.0
-            _solve(factors[j % len(factors)], pivots[j % len(factors)], x)
-            for i in range(size):
-                peak = max(peak, abs(x[i]))
-            for i in range(size):
-                x[i] /= peak
-            for k in range(2 * count):  # Twice, for orthogonality to the last digit.
-                row = rows[k % count]
-                share = _dot(row, x)
-                for i in range(size):
-                    x[i] -= share * row[i]
+            x = right_sides[chain]
+            substitute(factors[pole], pivots[pole], x)
+            _scale_to_unit_peak(x)
+            _orthogonalise(x, basis, count)
             length = np.sqrt(_dot(x, x))
-            alive[chain] = length > 1e-10
-            if alive[chain]:
+            is_alive[chain] = length > _DROP_TOLERANCE
+            if is_alive[chain]:
                 for i in range(size):
-                    rows[count, i] = x[i] / length
-                np.dot(rows[count], mass, x)
+                    basis[count, i] = x[i] / length
+                np.dot(basis[count], mass, x)
                 count += 1
-    return rows[:count]
+    return basis[:count]
+
+
+@inline
+def _scale_to_unit_peak(x: np.ndarray) -> None:
+    peak = 0.0
+    for i in range(len(x)):
+        peak = max(peak, abs(x[i]))
+    for i in range(len(x)):
+        x[i] /= peak
+
+
+@inline
+def _orthogonalise(x: np.ndarray, basis: np.ndarray, count: int) -> None:
+    """Take the first ``count`` rows of ``basis`` out of ``x``: twice, to reach the last digit."""
+    for _ in range(2):
+        for k in range(count):
+            row = basis[k]
+            overlap = _dot(row, x)
+            for i in range(len(x)):
+                x[i] -= overlap * row[i]
 
 
 @jit

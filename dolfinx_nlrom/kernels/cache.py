@@ -21,36 +21,42 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.serialize import dumps
 
 
-def _digest(*parts: bytes) -> bytes:
-    """A checksum of ``parts`` that also depends on where each ends."""
+def _checksum(*parts: bytes) -> bytes:
+    """A checksum of ``parts`` that also depends on where each of them ends."""
     return hashlib.sha256(b"".join(hashlib.sha256(part).digest() for part in parts)).digest()
 
 
 # Machine code holds the kernels that it calls, the constants that it reads and the layouts of its
 # arguments. These may be defined in any file of this folder, and Numba watches only one.
-_SHARED_SOURCES = _digest(
+_FOLDER_CHECKSUM = _checksum(
     f"{numba.__version__} {llvmlite.__version__} {np.__version__}".encode(),
-    *map(Path.read_bytes, sorted(Path(__file__).parent.rglob("*.py"))),
+    *(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))),
 )
 
 
-class _CheckedFiles(IndexDataCacheFile):
-    """The files of one kernel. Numba's ``key`` holds the types of its arguments and the CPU."""
+class _CheckedCacheFiles(IndexDataCacheFile):
+    """The index and the data files of one kernel, in which each entry proves what it is.
 
-    def __init__(self, folder: str, name: str, sources: bytes) -> None:
-        super().__init__(folder, name, sources)
-        self._sources = sources
+    An entry holds its own ``key``, which has the types of the arguments and the CPU. It also holds
+    a checksum of its content together with the sources that it was compiled from.
+    """
+
+    def __init__(self, folder: str, name: str, source_checksum: bytes) -> None:
+        super().__init__(folder, name, source_checksum)
+        self._source_checksum = source_checksum
 
     def save(self, key: Hashable, data: object) -> None:
         payload = dumps((key, data))
-        super().save(key, (_digest(self._sources, payload), payload))
+        super().save(key, (_checksum(self._source_checksum, payload), payload))
 
     def load(self, key: Hashable) -> object:
+        """The machine code for ``key``, or None if it is missing, damaged, stale or foreign."""
         match super().load(key):
-            case (checksum, bytes(payload)) if checksum == _digest(self._sources, payload):
+            case (checksum, bytes(payload)):
+                if checksum != _checksum(self._source_checksum, payload):
+                    return None
                 saved_key, data = pickle.loads(payload)
-                if saved_key == key:
-                    return data
+                return data if saved_key == key else None
         return None
 
 
@@ -59,10 +65,13 @@ class KernelCache(FunctionCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        sources = _digest(_SHARED_SOURCES, Path(inspect.getfile(function)).read_bytes())
-        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, sources)
+        source = Path(inspect.getfile(function)).read_bytes()
+        self._cache_file = _CheckedCacheFiles(
+            self.cache_path, self._impl.filename_base, _checksum(_FOLDER_CHECKSUM, source)
+        )
 
     def load_overload(self, *arguments: object) -> object:
+        """Load the machine code. If that fails in any way, empty the index and return None."""
         try:
             return super().load_overload(*arguments)
         except Exception:
@@ -71,5 +80,6 @@ class KernelCache(FunctionCache):
             return None
 
     def save_overload(self, *arguments: object) -> None:
+        """Save the machine code if the disk allows it."""
         with contextlib.suppress(Exception):
             super().save_overload(*arguments)

@@ -1,33 +1,63 @@
-"""The Numba settings that all kernels share."""
+"""The three ways in which Numba compiles the functions of this folder.
+
+- `jit` makes a *kernel*, which Python can call and whose machine code is cached on disk.
+- `helper` makes a function that only compiled code can call.
+- `inline` makes a helper that is copied into each place that calls it.
+
+In all of them a division by zero gives an infinity or a NaN, as it does in NumPy. A helper has no
+floating-point settings of its own: Numba gives it those of the first kernel that calls it. So
+arithmetic that must not be reordered belongs in the body of a kernel with ``reorder=False``.
+
+Numba compiles a function again for each constant integer that it is called with. A call passes
+``intp(constant)`` where that would only cost time.
+"""
 
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
 
 from .cache import KernelCache
 
-# Reordering lets sums vectorise. Infinities and NaNs keep their meaning.
-_REORDER = {"reassoc", "contract"}
-_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# LLVM may reorder sums, which lets them vectorise, and fuse a product with a sum. Its other
+# liberties stay off, so that infinities and NaNs keep their meaning.
+_REORDERING_FLAGS = {"reassoc", "contract"}
+# A helper gets no entry point for Python or C, so it may take pointers and SIMD packs.
+_NO_ENTRY_POINTS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def jit(function: Callable[..., Any], reorder: bool = True) -> Callable[..., Any]:
-    """Compile ``function`` on first use, and cache it on disk where that is possible."""
+    """Compile ``function`` on first use, and cache it on disk where that is possible.
+
+    The kernel releases the interpreter's lock. With ``reorder``, the compiler may change the order
+    of its floating-point operations.
+    """
     if numba.config.DISABLE_JIT:
         return _interpreted(function)
-    fastmath = _REORDER if reorder else False
+    fastmath = _REORDERING_FLAGS if reorder else False
     kernel = numba.njit(error_model="numpy", nogil=True, fastmath=fastmath)(function)
     with contextlib.suppress(RuntimeError, OSError):  # No folder is writable.
         kernel._cache = KernelCache(function)
     return kernel
 
 
+def helper(function: Function) -> Function:
+    """Compile ``function`` as a routine that other compiled code calls."""
+    return numba.njit(error_model="numpy", forceinline=False, **_NO_ENTRY_POINTS)(function)
+
+
+def inline(function: Function) -> Function:
+    """Compile a small ``function`` into each place of compiled code that calls it."""
+    return numba.njit(error_model="numpy", forceinline=True, **_NO_ENTRY_POINTS)(function)
+
+
 def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
-    """``function`` as plain Python, with an error that says why if it cannot run so.
+    """Run ``function`` as plain Python, with an error that says why if it cannot run so.
 
     Most kernels use pointers and LLVM's vector instructions, which exist in compiled code only.
     """
@@ -45,13 +75,3 @@ def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
             ) from error
 
     return kernel
-
-
-def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a small ``function`` into the kernels that call it, with no reordering."""
-    return numba.njit(error_model="numpy", forceinline=True, **_INTERNAL)(function)
-
-
-def helper(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile ``function`` for other kernels only. It may take packs."""
-    return numba.njit(error_model="numpy", **_INTERNAL)(function)

@@ -1,4 +1,4 @@
-"""The recurrences of a transient: its time steps, and its error bounds."""
+"""The recurrences of a transient, which NumPy cannot vectorise: its steps and their bounds."""
 
 import math
 
@@ -7,10 +7,17 @@ import numpy as np
 from .bounds import error_bound
 from .jit import jit
 
+# Smaller entries of a state are set to zero. A state that decays would turn denormal, and slow.
+_SMALLEST_ENTRY = 1e-200
+
 
 @jit
 def propagate(z: np.ndarray, propagator: np.ndarray) -> None:
-    """Add z[n - 1] @ ``propagator`` to each z[n] (b, K) in turn."""
+    """Make the time steps ``z[n] += z[n - 1] @ propagator`` in place, for n = 1, 2, ...
+
+    ``z`` has shape (times, queries, K). It comes with the first state in ``z[0]``, and with what
+    the loads add in each later step.
+    """
     count, size = z.shape[1:]
     image = np.empty((count, size))
     for n in range(1, len(z)):
@@ -18,31 +25,51 @@ def propagate(z: np.ndarray, propagator: np.ndarray) -> None:
             np.dot(z[n - 1], propagator, image)
         else:
             np.dot(z[n - 1, 0], propagator, image[0])
-        for b in range(count):
+        for query in range(count):
             for i in range(size):
-                entry = z[n, b, i] + image[b, i]
-                # A state that decays would turn denormal, and slow.
-                z[n, b, i] = 0.0 if abs(entry) < 1e-200 else entry
+                entry = z[n, query, i] + image[query, i]
+                z[n, query, i] = 0.0 if abs(entry) < _SMALLEST_ENTRY else entry
 
 
 @jit
 def bound_step_errors(
-    residuals: np.ndarray,
+    residual_norms: np.ndarray,
     slack: np.ndarray,
-    alpha: float,
+    stability: float,
     growth: float,
-    retained: float,
-    felt: float,
+    retention: float,
+    energy_weight: float,
     sums: np.ndarray,
     energies: np.ndarray,
 ) -> np.ndarray:
-    """Zero, and then a bound on the error after each step. Updates ``sums`` and ``energies``."""
-    errors = np.zeros((len(residuals) + 1, len(sums)))
-    for n in range(len(residuals)):
-        for b in range(len(sums)):
-            own = error_bound(residuals[n, b], slack[n, b], alpha)
-            sums[b] = growth * sums[b] + own * own
-            recent = (own + math.sqrt(own * own + felt * energies[b])) / 2
-            energies[b] = retained * (energies[b] + own * own)
-            errors[n + 1, b] = recent if recent * recent < sums[b] else math.sqrt(sums[b])
+    """Bound the error after each of some time steps, by the lesser of two recursions.
+
+    `online.transient.error_estimator` proves them. With R_n for the `error_bound` of step n,
+
+        S_n = growth S_n-1 + R_n^2,        |e_n| <= sqrt(S_n),
+        E_n = retention (E_n-1 + R_n^2),   |e_n| <= (R_n + sqrt(R_n^2 + energy_weight E_n-1)) / 2.
+
+    Args:
+        residual_norms: The norm of each step's residual, shape (steps, queries).
+        slack: What defects, rounding and interpolation add to each, of the same shape.
+        stability: The coercivity bound.
+        growth: The factor on the sum S in each step.
+        retention: The factor on the energy E in each step.
+        energy_weight: The weight of E in the second bound. Infinity leaves only the first.
+        sums: S before these steps, shape (queries,). It is updated in place.
+        energies: E before these steps, shape (queries,). It is updated in place.
+
+    Returns:
+        A row of zeros, and then the bound after each step, shape (steps + 1, queries).
+    """
+    errors = np.zeros((len(residual_norms) + 1, len(sums)))
+    for n in range(len(residual_norms)):
+        for query in range(len(sums)):
+            R = error_bound(residual_norms[n, query], slack[n, query], stability)
+            sums[query] = growth * sums[query] + R * R
+            recent = (R + math.sqrt(R * R + energy_weight * energies[query])) / 2
+            energies[query] = retention * (energies[query] + R * R)
+            # An infinite weight on a zero energy gives NaN, which fails this test.
+            is_sharper = recent * recent < sums[query]
+            errors[n + 1, query] = recent if is_sharper else math.sqrt(sums[query])
     return errors

@@ -1,44 +1,63 @@
-"""The values and bounds of an array of sensors."""
+"""The values and the bounds of an array of sensors. `online.query.read_sensors` defines them."""
 
 import numpy as np
 
-from .jit import jit
+from .jit import inline, jit
 
 
 @jit
-def read(
+def read_sensors(
     tables: np.ndarray,
     places: np.ndarray,
-    on_lifts: np.ndarray,
+    on_extensions: np.ndarray,
     gains: np.ndarray,
     thetas: np.ndarray,
-    points: np.ndarray,
+    coordinates: np.ndarray,
     charts: np.ndarray,
     errors: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The values and the bounds (n, m) of `SensorArray`, for n queries that have been answered.
+    """The values (n, m) of a `SensorArray` and their bounds (n, m), for n answered queries.
 
-    A row of ``places`` says where a chart's ``functional`` starts in ``tables``, and its K.
+    The m sensors have Q terms, and the model has G Dirichlet extensions. The arguments are in no
+    record, because Numba takes longer to pass one than a single query takes here.
+
+    Args:
+        tables: The tables of the `Atlas`, which hold the functional (Q, K, m) of each chart.
+        places: For each chart, where its functional starts in ``tables``, and its size K.
+        on_extensions: The terms on the extensions, shape (Q, G, m).
+        gains: What the bound gains for a unit of the field's bound, of the norm of the field's free
+            part, and of each extension's theta. The shape is (Q, 2 + G, m).
+        thetas: Those of the terms and then those of the extensions, shape (n, Q + G).
+        coordinates: The solutions, each in the basis of its chart.
+        charts: The number of each query's chart, shape (n,).
+        errors: The bound on each solution's error, shape (n,).
     """
-    terms, lifts, count = on_lifts.shape
-    values, bounds = np.zeros((len(points), count)), np.zeros((len(points), count))
-    for k in range(len(points)):
-        start, size = places[int(charts[k])]
-        value, bound, square = values[k], bounds[k], 0.0
-        for i in range(size):
-            square += points[k, i] ** 2
-        for q in range(terms):
-            for i in range(size + lifts):
-                at = start + (q * size + i) * count
-                row = tables[at : at + count] if i < size else on_lifts[q, i - size]
-                weight = thetas[k, q] * (points[k, i] if i < size else thetas[k, terms + i - size])
-                for j in range(count):
-                    value[j] += weight * row[j]
-            for i in range(2 + lifts):
-                row, own = gains[q, i], thetas[k, terms + i - 2] if i > 1 else np.sqrt(square)
-                weight = abs(thetas[k, q] * (own if i else errors[k]))
-                for j in range(count):
-                    bound[j] += weight * row[j]
-        if not errors[k] < np.inf:
+    term_count, extension_count, sensor_count = on_extensions.shape
+    values = np.zeros((len(coordinates), sensor_count))
+    bounds = np.zeros((len(coordinates), sensor_count))
+    for query in range(len(coordinates)):
+        start, size = places[int(charts[query])]
+        value, bound = values[query], bounds[query]
+        square = 0.0
+        for k in range(size):
+            square += coordinates[query, k] ** 2
+        for q in range(term_count):
+            theta = thetas[query, q]
+            for k in range(size):
+                row = tables[start + (q * size + k) * sensor_count :]
+                _add_multiple(theta * coordinates[query, k], row, value)
+            _add_multiple(abs(theta * errors[query]), gains[q, 0], bound)
+            _add_multiple(abs(theta * np.sqrt(square)), gains[q, 1], bound)
+            for g in range(extension_count):
+                weight = theta * thetas[query, term_count + g]
+                _add_multiple(weight, on_extensions[q, g], value)
+                _add_multiple(abs(weight), gains[q, 2 + g], bound)
+        if not errors[query] < np.inf:
             bound[:] = np.inf
     return values, bounds
+
+
+@inline
+def _add_multiple(factor: float, source: np.ndarray, target: np.ndarray) -> None:
+    for j in range(len(target)):
+        target[j] += factor * source[j]

@@ -5,11 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..kernels.compiled_query import CHART as CHART_ROW
-from ..kernels.compiled_query import CONVERGED as CONVERGED_ROW
-from ..kernels.compiled_query import ERROR as ERROR_ROW
-from ..kernels.compiled_query import FIRST_OUTPUT as FIRST_OUTPUT_ROW
-from ..kernels.compiled_query import RELATIVE as RELATIVE_ROW
+from ..kernels.layout import CHART_ROW, CONVERGED_ROW, ERROR_ROW, FIRST_OUTPUT_ROW, RELATIVE_ROW
 
 # The values and the bounds of each array of m sensors at n queries, by name. Both are (n, m).
 SensorReadings: TypeAlias = dict[str, tuple[np.ndarray, np.ndarray]]
@@ -17,6 +13,11 @@ SensorReadings: TypeAlias = dict[str, tuple[np.ndarray, np.ndarray]]
 # From the first output's row on, values and bounds take turns.
 _OUTPUT_ROWS = slice(FIRST_OUTPUT_ROW, None, 2)
 _OUTPUT_BOUND_ROWS = slice(FIRST_OUTPUT_ROW + 1, None, 2)
+
+
+def answer_rows(output_count: int) -> int:
+    """The number of rows in `QueryAnswers.numbers`, for so many scalar outputs."""
+    return FIRST_OUTPUT_ROW + 2 * output_count
 
 
 class ShapedAnswers(NamedTuple):
@@ -50,6 +51,12 @@ class QueryAnswers(NamedTuple):
     numbers: np.ndarray
     first_outside: int | None
 
+    @classmethod
+    def zeros(cls, count: int, size: int, output_count: int) -> "QueryAnswers":
+        """A record for ``count`` queries with ``size`` coordinates, to be filled in."""
+        numbers = np.zeros((answer_rows(output_count), count))
+        return cls(np.zeros((count, size)), numbers, None)
+
     @property
     def error_bounds(self) -> np.ndarray:
         """The bounds on the norms of the errors, shape (n,)."""
@@ -81,8 +88,12 @@ class QueryAnswers(NamedTuple):
         return self.numbers[_OUTPUT_BOUND_ROWS]
 
     def set_converged(self, converged: np.ndarray) -> None:
-        """Record which solves converged, for coordinates that were computed elsewhere."""
+        """Record whether the reduced equation of each query was solved."""
         self.numbers[CONVERGED_ROW] = converged
+
+    def set_charts(self, charts: np.ndarray) -> None:
+        """Record the number of each query's chart."""
+        self.numbers[CHART_ROW] = charts
 
     def in_shape(self, shape: tuple[int, ...]) -> ShapedAnswers:
         """The answers for a batch of this ``shape``, or for one query if the shape is empty."""

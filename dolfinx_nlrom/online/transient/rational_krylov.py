@@ -1,8 +1,12 @@
 """A far smaller space that serves every signal at one parameter value.
 
-The model's space has to serve the whole box. At one point of it, the response to a load f lies
-close to the rational Krylov space of q_1 = (s_1 M + A)^-1 f and q_j = (s_j M + A)^-1 M q_j-1. The
-steps are made there. The bound is that of the states which result, so it does not rely on this.
+The space of a transient model has to serve the whole box. At one point of the box, with the reduced
+mass M and operator A, the response to a load f lies close to the rational Krylov subspace of
+
+    q_1 = (s_1 M + A)^-1 f,    q_j = (s_j M + A)^-1 M q_j-1.
+
+A query makes its time steps there. Its bound is that of the states which result, so it does not
+rely on how well this subspace serves.
 """
 
 from typing import NamedTuple
@@ -10,12 +14,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dgetrf
 
-from ...kernels.arnoldi import cholesky, rational_arnoldi
-from ...kernels.simd import LANES
+from ...kernels.arnoldi import factor_by_cholesky, rational_arnoldi
+from ...kernels.single_solve import cholesky_doubles
 
 
 class RationalKrylov(NamedTuple):
-    """The ``poles`` s, which take turns, and the ``depth``: the number of vectors for each load."""
+    """How a query builds its rational Krylov subspace. A model file has these fields by name.
+
+    Attributes:
+        poles: The real numbers s, which take turns.
+        depth: The number of vectors for each load.
+    """
 
     poles: tuple[float, ...]
     depth: int
@@ -23,18 +32,35 @@ class RationalKrylov(NamedTuple):
     def basis(
         self, operator: np.ndarray, mass: np.ndarray, loads: np.ndarray, symmetric: bool
     ) -> np.ndarray:
-        """Orthonormal rows (k, K) in the order of j, for ``loads`` (b, K). The matrices (K, K)
-        multiply rows. There are none if some s M + A is singular, or if there is no load."""
+        """An orthonormal basis of the subspace as rows (k, K), in the order of j.
+
+        It has no rows if there is no load, or if some s M + A has no factor.
+
+        Args:
+            operator: A, which multiplies rows, shape (K, K).
+            mass: M, likewise.
+            loads: Shape (loads, K).
+            symmetric: Whether A and M are symmetric. Each s M + A must then be definite.
+        """
         size, count = len(mass), len(self.poles)
-        pivots = np.empty((count, 0 if symmetric else size), np.int32)
-        factors = np.empty((count, (size + 10) * (size + 3 * LANES) if symmetric else size**2))
-        for pole, factor, order in zip(self.poles, factors, pivots):
-            matrix = np.multiply(mass, pole, None if symmetric else factor.reshape(size, size))
-            matrix += operator
+        if symmetric:
+            factors = np.empty((count, cholesky_doubles(size)))
+            pivots = np.empty((count, 0), np.int32)
+        else:
+            factors = np.empty((count, size**2))
+            pivots = np.empty((count, size), np.int32)
+
+        for index, pole in enumerate(self.poles):
             if symmetric:
-                failed = not cholesky(matrix, factor)
+                matrix = mass * pole
+                matrix += operator
+                is_factored = factor_by_cholesky(matrix, factors[index])
             else:
-                _, order[:], failed = dgetrf(matrix.T, overwrite_a=True)
-            if failed:
+                # The transpose of this matrix is in LAPACK's order, so it is factored in place.
+                matrix = np.multiply(mass, pole, out=factors[index].reshape(size, size))
+                matrix += operator
+                _, pivots[index], zero_pivot = dgetrf(matrix.T, overwrite_a=True)
+                is_factored = zero_pivot == 0
+            if not is_factored:
                 return loads[:0]
         return rational_arnoldi(factors, pivots, mass, loads, self.depth)
