@@ -10,12 +10,21 @@ from dolfinx_nlrom.parameters.cell_tree import PackedTree
 
 
 def with_charts(model, count):
-    """A model of ``count`` charts, a power of two: copies of the first of ``model``."""
-    old, inner = model._surrogate, np.arange(count - 1)
-    children = 2 * inner[:, None] + [1, 2]
-    children = np.where(children < count - 1, children, count - 2 - children)
-    tree = PackedTree(0 * inner, random_values(model, count - 1)[:, 0], children)
-    first = slice(old.atlas.system_starts(old.blocks)[len(old.blocks.systems)])
-    shapes, patches = (np.repeat(a[:1], count, 0) for a in (old.atlas.shapes, old.atlas.patches))
-    atlas = Atlas(tree, shapes, patches, np.tile(old.atlas.tables[first], count))
-    return type(model)(dataclasses.replace(old, atlas=atlas))
+    """A model of ``count`` charts, a power of two, which are copies of the first of ``model``."""
+    surrogate = model._surrogate
+    atlas, blocks = surrogate.atlas, surrogate.blocks
+
+    # A complete binary tree, numbered level by level, that cuts the first parameter at random.
+    cuts = np.arange(count - 1)
+    children = 2 * cuts[:, None] + [1, 2]
+    children = np.where(children < len(cuts), children, ~(children - len(cuts)))
+    levels = random_values(model, len(cuts))[:, 0]
+
+    first_chart_end = atlas.system_starts(blocks)[len(blocks.all_systems)]
+    copies = Atlas(
+        tree=PackedTree(axes=np.zeros_like(cuts), levels=levels, children=children),
+        shapes=np.repeat(atlas.shapes[:1], count, axis=0),
+        patches=np.repeat(atlas.patches[:1], count, axis=0),
+        tables=np.tile(atlas.tables[:first_chart_end], count),
+    )
+    return type(model)(dataclasses.replace(surrogate, atlas=copies))

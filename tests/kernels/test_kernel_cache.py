@@ -43,19 +43,21 @@ class Installation:
         (self.folder / "kernels" / name).write_text(text)
 
     def query(self, disk="roomy", cache="cache", **variables):
+        """Call the kernel in a new process. Returns its answer, and whether it was cached."""
         variables |= {"NUMBA_CACHE_DIR": str(self.folder / cache), "PYTHONDONTWRITEBYTECODE": "1"}
-        answer, cached = run(
-            sys.executable, "-c", QUERY, disk, cwd=self.folder, **variables
-        ).split()
+        printed = run(sys.executable, "-c", QUERY, disk, cwd=self.folder, **variables)
+        answer, cached = printed.split()
         return float(answer), cached == "True"
 
     def file(self, suffix, cache="cache"):
+        """The kernel's index (".nbi") or its machine code (".nbc") in the folder ``cache``."""
         (path,) = (self.folder / cache).rglob(f"scaling*{suffix}")
         return path
 
 
 @pytest.fixture
 def installation(tmp_path):
+    """An installation whose kernel has been compiled once, and is in the cache."""
     installation = Installation(tmp_path)
     assert installation.query() == (2, False)
     return installation

@@ -19,8 +19,8 @@ from reference import Reference
 COMM = MPI.COMM_WORLD
 
 
-def space(name):
-    """A space, and Dirichlet conditions on it."""
+def space_with_conditions(name):
+    """The function space of the case ``name``, and a list of Dirichlet conditions on it."""
     msh = mesh.create_unit_square(COMM, 4, 4)
     if name == "quadrilateral":
         msh = mesh.create_unit_square(COMM, 5, 5, mesh.CellType.quadrilateral)
@@ -44,8 +44,9 @@ def space(name):
     "name", ["P2", "one component", "quadrilateral", "tetrahedral", "mixed", "no condition"]
 )
 def test_the_bound_is_the_dual_norm_over_the_coercivity(name):
-    V, bcs = space(name)
-    u, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), nlrom.Parameter(V.mesh, "k", 0.1, 1)
+    V, bcs = space_with_conditions(name)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    k = nlrom.Parameter(V.mesh, "k", 0.1, 1)
     stiffness, mass = inner(grad(u), grad(v)) * dx, inner(u, v) * dx
     arguments = dict(
         a=[(k, stiffness), mass],
@@ -64,16 +65,14 @@ def test_the_bound_is_the_dual_norm_over_the_coercivity(name):
         reference.check(model, [0.1, 0.23, 1])
 
 
-def in_units(stiffness, load, length):
+def errors_in_units(stiffness, load, length):
+    """The relative errors and the effectivities of three models of one problem, in these units."""
     msh = mesh.create_rectangle(
         COMM, [[0, 0], [length, length]], [8, 8], diagonal=mesh.DiagonalType.left
     )
     V = fem.functionspace(msh, ("Lagrange", 1))
-    u, v, k = (
-        ufl.TrialFunction(V),
-        ufl.TestFunction(V),
-        nlrom.Parameter(msh, "k", 0.05 * stiffness, stiffness),
-    )
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    k = nlrom.Parameter(msh, "k", 0.05 * stiffness, stiffness)
     problem = nlrom.AffineProblem(
         [(k, inner(grad(u), grad(v)) * dx), (stiffness / length, u.dx(0) * v * dx)],
         [(load, v * dx)],
@@ -89,12 +88,16 @@ def in_units(stiffness, load, length):
     return [[check.relative_error, check.effectivity] for check in checks]
 
 
-@given(*[st.integers(-12, 12).map(lambda power: 10.0**power)] * 2, st.sampled_from([1e-3, 1e3]))
+powers_of_ten = st.integers(-12, 12).map(lambda power: 10.0**power)
+
+
+@given(powers_of_ten, powers_of_ten, st.sampled_from([1e-3, 1e3]))
 @example(2e11, 1e-9, 1e3)
 @settings(max_examples=4)
 @pytest.mark.serial
 def test_units_change_nothing(stiffness, load, length):
-    np.testing.assert_allclose(in_units(stiffness, load, length), in_units(1, 1, 1), 2e-3)
+    expected = errors_in_units(1, 1, 1)
+    np.testing.assert_allclose(errors_in_units(stiffness, load, length), expected, 2e-3)
 
 
 @pytest.mark.parametrize("staged", [True, False])
@@ -159,9 +162,8 @@ def test_extreme_sizes_are_balanced_or_refused():
 def test_a_residual_whose_square_underflows():
     model = nlrom.reduce(nlrom.AffineProblem(**problems.vortices(8, load_factor=True)))
     tiny, unit = model.solve([-3, 1e-200]), model.solve([-3, 1])
-    assert tiny.error_bound >= 1e-200 * np.linalg.norm(
-        1e200 * tiny.coefficients - unit.coefficients
-    )
+    rescaled_error = np.linalg.norm(1e200 * tiny.coefficients - unit.coefficients)
+    assert tiny.error_bound >= 1e-200 * rescaled_error
 
 
 def test_validate_warns_of_a_model_of_another_problem():

@@ -11,14 +11,20 @@ pytestmark = pytest.mark.serial
 @pytest.mark.parametrize("symmetric", [True, False])
 @pytest.mark.parametrize(("size", "unit", "decades"), [(9, 1, 2), (130, 1e50, 2), (130, 1e-50, 9)])
 def test_solutions_have_the_accuracy_of_double_precision(symmetric, size, unit, decades):
+    """A pencil A + s I in some ``unit``, whose A has a condition number of so many ``decades``."""
     rng = np.random.default_rng(0)
-    Q, skew = np.linalg.qr(rng.normal(size=(size, size)))[0], rng.normal(size=(size, size))
+    Q = np.linalg.qr(rng.normal(size=(size, size)))[0]
+    noise = rng.normal(size=(size, size))
     terms = np.array([Q * np.logspace(0, -decades, size) @ Q.T, np.eye(size)])
-    terms[0] += (not symmetric) * 10.0**-decades * (skew - skew.T)
+    if not symmetric:
+        terms[0] += 10.0**-decades * (noise - noise.T)
     thetas = unit * np.column_stack([np.ones(15), 1j * np.logspace(-12, 1, 15)])
-    thetas[4], loads = 0, rng.normal(size=(15, size)) + 1j
-    found, regular = pencils.solve(terms, symmetric, thetas, loads)
-    assert np.flatnonzero(~regular) == [4] and not found[4].any()
-    for row, z, load in zip(thetas[regular], found[regular], loads[regular]):
+    singular = 4
+    thetas[singular] = 0
+    loads = rng.normal(size=(15, size)) + 1j
+
+    solutions, is_regular = pencils.solve(terms, symmetric, thetas, loads)
+    assert np.flatnonzero(~is_regular) == [singular] and not solutions[singular].any()
+    for row, z, load in zip(thetas[is_regular], solutions[is_regular], loads[is_regular]):
         exact = np.linalg.solve(np.tensordot(row, terms, 1).T, load)
         assert abs(z - exact).max() <= max(1e-9, 10.0 ** (decades - 14)) * abs(exact).max()
