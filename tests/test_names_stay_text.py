@@ -39,6 +39,7 @@ def edited(folder, fixture, change):
 
 
 def rename(header, entry, name):
+    """Make ``name`` the header's ``entry``, or the first of that list."""
     header[entry] = [name, *header[entry][1:]] if isinstance(header[entry], list) else name
 
 
@@ -109,7 +110,8 @@ def test_curves_in_time_show_names_as_they_are(tmp_path):
     assert {"$^$ (input)", DOLLARS, ESCAPED, r"\$"} < {axes.get_ylabel() for axes in figure.axes}
 
 
-def test_a_new_problem_and_its_pictures_show_names_as_they_are(tmp_path, monkeypatch):
+def test_a_new_problem_and_its_pictures_show_names_as_they_are(tmp_path):
+    """Dollar signs, bars and a leading underscore mean something to Matplotlib or to VTK."""
     _, _, u, v = problems.square(2)
     names = [DOLLARS, "k|\n"]
     p, q = (nlrom.Parameter(v.ufl_function_space().mesh, name, 1, 2) for name in names)
@@ -123,22 +125,29 @@ def test_a_new_problem_and_its_pictures_show_names_as_they_are(tmp_path, monkeyp
     axes = nlrom.plot.error_curves(dict.fromkeys(labels, validation), tmp_path / "b.png").axes[0]
     assert [text.get_text() for text in axes.get_legend().texts] == labels
 
-    titles, add_panel = [], maps._add_panel
-    monkeypatch.setattr(maps, "_add_panel", lambda *a: (titles.append(a[1].title), add_panel(*a)))
     nlrom.plot.error_maps(problem, {"$a$|b": model}, [[1, 1]], tmp_path / "c.png")
     field = model.reconstruct(model.solve([1, 1]))
     field.name = "$u$|v"
     nlrom.plot.fields(field, tmp_path / "d.png")
-    nlrom.plot.fields([field] * 3, tmp_path / "e.png", titles=["|u|", DOLLARS, "$u_h$"])
+    given_titles = ["|u|", DOLLARS, "$u_h$"]
+    nlrom.plot.fields([field] * 3, tmp_path / "e.png", titles=given_titles)
+    pictures = [
+        maps.error_panels(problem, {"$a$|b": model}, [[1, 1]]),
+        maps.field_panels([field], None, columns=5, shared_scale=False),
+        maps.field_panels([field] * 3, given_titles, columns=5, shared_scale=False),
+    ]
+    titles = [panel.title for picture in pictures for row in picture.rows for panel in row]
     # Only a title that is written as a formula is typeset.
     assert list(map(is_plain_for_vtk, titles)) == [True, True, True, True, False]
 
 
 def numbers_of(explorer):
+    """The text in the explorer's right panel."""
     return next(a for a in explorer.plotter.renderers[2].actors.values() if hasattr(a, "input"))
 
 
 def assert_not_cut_off(explorer):
+    """There is dark text on the right, and none of it touches an edge of the window."""
     image = explorer.plotter.screenshot()
     assert (image[:, -200:] < 100).any()
     assert (image[:, -3:] > 200).all() and (image[:, :3] > 200).all()
@@ -154,9 +163,12 @@ def test_the_explorer_shows_the_name_and_the_whole_bound_of_a_complex_output(mon
 
 
 def test_the_explorer_draws_every_character_of_a_name(tmp_path, monkeypatch):
+    """Names that differ in one letter give different pictures of the sliders and the numbers."""
     monkeypatch.setattr(pyvista, "OFF_SCREEN", True)
 
     def picture(letter):
+        """A screenshot of a model that has ``letter`` in the names of a parameter and an output."""
+
         def change(header):
             header["parameters"] = [f"{letter} $a$|", "the_heat_capacity_of_the_mould_compound"]
             header["inputs"] = [FORGED, "wall"]
@@ -174,7 +186,7 @@ def test_the_explorer_draws_every_character_of_a_name(tmp_path, monkeypatch):
         return image
 
     # Two Greek letters, and a Chinese one that the font lacks.
-    first, *others = map(picture, "\u03ba\u03bb\u6e29")
+    kappa, *others = map(picture, "\u03ba\u03bb\u6e29")
     for other in others:
-        assert not np.array_equal(first[:, :240], other[:, :240])
-        assert not np.array_equal(first[:, -280:], other[:, -280:])
+        assert not np.array_equal(kappa[:, :240], other[:, :240])
+        assert not np.array_equal(kappa[:, -280:], other[:, -280:])

@@ -1,8 +1,9 @@
-"""The cells of a piecewise linear model, over two parameters."""
+"""The cells of a piecewise linear model, in a slice of the box along one or two parameters."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -10,11 +11,14 @@ from matplotlib.ticker import MaxNLocator
 from ..common import checks
 from ..common.text import matplotlib_properties
 from ..models.model import Model, stationary_surrogate_of
-from ..online.surrogates import PiecewiseSurrogate
-from ..parameters.cell_tree import CellTree
+from ..online.piecewise.piecewise_surrogate import PiecewiseSurrogate
+from ..parameters.box import Box
+from ..parameters.cell_tree import CellTree, PackedTree
 from ..parameters.queries import Values, changed_point
 from ..storage.modelfile import PathLike
-from .figures import figure_of
+from .figures import make_figure
+
+_FIGURE_SIZE = (7, 4.5)
 
 
 def charts(
@@ -34,42 +38,79 @@ def charts(
 
     Returns:
         The Matplotlib figure on rank 0.
+
+    Example:
+        With the model of the example of `reduce`:
+
+        >>> figure = nlrom.plot.charts(model, "charts.png", parameters=["c", "k"])
+        >>> figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()
+        ('c', 'k')
     """
     surrogate = stationary_surrogate_of(model)
-    box, tree, sizes = surrogate.blocks.box, CellTree().packed(), np.array([model.latent_dim])
+    box = surrogate.blocks.box
     if isinstance(surrogate, PiecewiseSurrogate):
-        tree, sizes = surrogate.atlas.tree, surrogate.atlas.shapes[:, 0, 0]
-    if parameters is None:
-        cuts = np.bincount(tree.axes, minlength=len(box.names))
-        parameters = [box.names[i] for i in sorted(np.argsort(-cuts, kind="stable")[:2])]
-    if isinstance(parameters, str) or not len(set(parameters)) == len(parameters) in (1, 2):
-        raise ValueError(f"parameters must be a list of one or two of {list(box.names)}.")
-    shown = [
-        box.names.index(checks.require_choice("parameters", name, box.names)) for name in parameters
-    ]
+        tree = surrogate.atlas.tree
+        chart_dimensions = surrogate.atlas.shapes[:, 0, 0]
+    else:
+        tree = CellTree().packed()
+        chart_dimensions = np.array([model.latent_dim])
+    shown = _shown_parameters(parameters, box, tree)
     point = changed_point(box.names, box.centre[0], {} if at is None else at, "at")
+    # A cell does not hold its upper faces.
     point = np.clip(point, box.lower, np.nextafter(box.upper, -np.inf))
-    corners, colours = [], []
-    for j, cell in tree.cells(box):
-        if np.delete((cell.lower <= point) & (point < cell.upper), shown).all():
-            (left, right), (bottom, top) = [
-                *((cell.lower[i], cell.upper[i]) for i in shown),
-                (0, 1),
-            ][:2]
-            corners.append([(left, bottom), (right, bottom), (right, top), (left, top)])
-            colours.append(sizes[j])
+
+    rectangles, dimensions = [], []
+    for chart, cell in tree.cells(box):
+        holds_coordinate = (cell.lower <= point) & (point < cell.upper)
+        if np.delete(holds_coordinate, shown).all():
+            rectangles.append(_corners(cell.lower[shown], cell.upper[shown]))
+            dimensions.append(chart_dimensions[chart])
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
-        cells = PolyCollection(corners, array=colours, edgecolors="white", linewidths=0.6)
+        cells = PolyCollection(rectangles, array=dimensions, edgecolors="white", linewidths=0.6)
         axes.add_collection(cells)
-        for name, i in zip("xy", shown):
-            scale = "log" if box.is_logarithmic[i] and box.lower[i] > 0 else "linear"
-            axes.set(**{f"{name}scale": scale, f"{name}lim": (box.lower[i], box.upper[i])})
-            getattr(axes, f"{name}axis").label.set(**matplotlib_properties(box.names[i]))
-        if len(shown) == 1:
-            axes.set(ylim=(0, 1), yticks=[])
-        axes.set_title(f"{len(corners)} of {model.charts} charts")
+        _set_up_axes(axes, box, shown)
+        axes.set_title(f"{len(rectangles)} of {model.charts} charts")
         figure.colorbar(cells, label="dimension", ticks=MaxNLocator(integer=True, min_n_ticks=1))
 
-    return figure_of(draw, path, (7, 4.5))
+    return make_figure(draw, path, _FIGURE_SIZE)
+
+
+def _shown_parameters(parameters: Sequence[str] | None, box: Box, tree: PackedTree) -> list[int]:
+    """Return the indices of the user's ``parameters``, or of the two that ``tree`` cuts most."""
+    if parameters is None:
+        cut_counts = np.bincount(tree.axes, minlength=len(box.names))
+        return sorted(np.argsort(-cut_counts, kind="stable")[:2].tolist())
+    if (
+        isinstance(parameters, str)
+        or len(set(parameters)) != len(parameters)
+        or len(parameters) not in (1, 2)
+    ):
+        raise ValueError(f"parameters must be a list of one or two of {list(box.names)}.")
+    names = [checks.require_choice("parameters", name, box.names) for name in parameters]
+    return [box.names.index(name) for name in names]
+
+
+def _corners(lower: np.ndarray, upper: np.ndarray) -> list[tuple[float, float]]:
+    """List the corners of a rectangle. An interval becomes one of height one."""
+    left, right = lower[0], upper[0]
+    bottom, top = (lower[1], upper[1]) if len(lower) == 2 else (0, 1)
+    return [(left, bottom), (right, bottom), (right, top), (left, top)]
+
+
+def _set_up_axes(axes: Axes, box: Box, shown: list[int]) -> None:
+    """Give ``axes`` the names, the ranges and the scales of the ``shown`` parameters."""
+
+    def scale(index: int) -> str:
+        return "log" if box.is_logarithmic[index] and box.lower[index] > 0 else "linear"
+
+    x = shown[0]
+    axes.set(xscale=scale(x), xlim=(box.lower[x], box.upper[x]))
+    axes.xaxis.label.set(**matplotlib_properties(box.names[x]))
+    if len(shown) == 1:
+        axes.set(ylim=(0, 1), yticks=[])
+        return
+    y = shown[1]
+    axes.set(yscale=scale(y), ylim=(box.lower[y], box.upper[y]))
+    axes.yaxis.label.set(**matplotlib_properties(box.names[y]))

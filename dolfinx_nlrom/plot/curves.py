@@ -1,5 +1,6 @@
 """Errors, bounds, outputs in time and training history as Matplotlib figures."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -11,12 +12,22 @@ from matplotlib.ticker import MaxNLocator
 from ..common import checks
 from ..common.text import matplotlib_properties
 from ..models.model import Model
-from ..models.transient_model import TransientSolution, signals_of
+from ..models.transient_solution import TransientSolution, signals_of
 from ..storage.modelfile import PathLike
-from .figures import figure_of
+from .figures import make_figure
 
 if TYPE_CHECKING:
     from ..offline.validation import Validation
+
+# Sizes of figures, in inches.
+_WIDTH = 10
+_HEIGHT = 4
+_ROW_HEIGHT = 1.8
+_MARGIN_HEIGHT = 0.6
+_GRID_OPACITY = 0.3
+# An output with more curves than this gets no legend.
+_MAX_LEGEND_ENTRIES = 8
+_LEGEND_ROWS = 4
 
 
 def error_curves(
@@ -34,64 +45,109 @@ def error_curves(
 
     Returns:
         The Matplotlib figure on rank 0.
+
+    Example:
+        With the problem and the model of the example of `reduce`:
+
+        >>> sweep = nlrom.validate(problem, model, {"k": 0.5, "c": [0, 5, 10]})
+        >>> figure = nlrom.plot.error_curves(sweep, "errors.png")
+        >>> [(axes.get_title(), axes.get_xlabel()) for axes in figure.axes]
+        [('Error', 'c'), ('Error bound', 'c')]
     """
     from ..offline.validation import Validation, ratio_without_nan
 
     named = validations if isinstance(validations, Mapping) else {"model": validations}
-    for validation in named.values() or [None]:
+    for validation in named.values() or [None]:  # An empty dict is refused like None.
         checks.require_instance("validations", validation, Validation, "validate")
-    values = next(iter(named.values())).parameters
+    abscissa = _choose_abscissa(parameter, next(iter(named.values())).parameters)
+
+    def draw(figure: Figure) -> None:
+        """Put the errors on the left, and their bounds on the right."""
+        error_axes, bound_axes = _side_by_side(figure, share_y=True)
+        for label, validation in named.items():
+            x = validation.parameters[abscissa]
+            order = np.argsort(x)
+            errors = ratio_without_nan(validation.error, validation.norm, 0)
+            bounds = ratio_without_nan(validation.error_bound, validation.norm, 0)
+            error_axes.plot(x[order], errors[order], ".-", label=label)
+            bound_axes.plot(x[order], bounds[order], ".-", label=label)
+        error_axes.set(ylabel="relative to the solution's norm", title="Error", yscale="log")
+        bound_axes.set(title="Error bound")
+        for axes in (error_axes, bound_axes):
+            axes.xaxis.label.set(**matplotlib_properties(abscissa))
+        _add_literal_legend(error_axes, [str(label) for label in named])
+
+    return make_figure(draw, path, (_WIDTH, _HEIGHT))
+
+
+def _choose_abscissa(parameter: str | None, values: Mapping[str, np.ndarray]) -> str:
+    """Return the user's ``parameter``, or else the first name whose ``values`` are not all one."""
     if not values:
         raise ValueError("validations has no parameter to plot against. Print it instead.")
     varying = [name for name, column in values.items() if len(set(column)) > 1]
-    name = checks.require_choice("parameter", parameter or (varying or list(values))[0], values)
+    default = varying[0] if varying else next(iter(values))
+    return checks.require_choice("parameter", parameter or default, values)
 
-    def draw(figure: Figure) -> None:
-        left, right = _panels(figure, True)
-        for label, validation in named.items():
-            x = validation.parameters[name]
-            order = np.argsort(x)
-            for axes, y in ((left, validation.error), (right, validation.error_bound)):
-                axes.plot(
-                    x[order], ratio_without_nan(y, validation.norm, 0)[order], ".-", label=label
-                )
-        left.set(ylabel="relative to the solution's norm", title="Error", yscale="log")
-        right.set(title="Error bound")
-        for axes in (left, right):
-            axes.xaxis.label.set(**matplotlib_properties(name))
-        # The names go in afterwards, since a legend omits a label that starts with an underscore.
-        for text, label in zip(left.legend(left.lines, ["model"] * len(named)).texts, named):
-            text.set(**matplotlib_properties(str(label)))
 
-    return figure_of(draw, path, (10, 4))
+def _add_literal_legend(axes: Axes, labels: list[str]) -> None:
+    """Add a legend that shows the ``labels`` of the lines of ``axes`` exactly as they are."""
+    # The labels go in afterwards, since a legend omits one that starts with an underscore.
+    legend = axes.legend(axes.lines, ["model"] * len(labels))
+    for text, label in zip(legend.texts, labels):
+        text.set(**matplotlib_properties(label))
 
 
 def history(model: Model, path: PathLike | None = None) -> Figure | None:
-    """Plot the two change measures and the objective of training.
+    """Plot the two measures of change and the objective, for each iteration of training.
+
+    Args:
+        model: A model from `train` or `reduce`. One that was not trained gives empty panels.
+        path: The file to write.
 
     Returns:
         The Matplotlib figure on rank 0.
+
+    Example:
+        With the problem of the example of `AffineProblem`:
+
+        >>> projected = nlrom.project(problem, nlrom.residual_basis(problem, rtol=1e-4))
+        >>> trained = nlrom.train(projected, latent_dim=2, samples=32, equation="least_residual")
+        >>> figure = nlrom.plot.history(trained, "history.png")
+        >>> [axes.get_title() for axes in figure.axes]
+        ['Change', 'Objective']
     """
     checks.require_instance("model", model, Model, "train or reduce")
-    course = model.history
-    steps = np.arange(1, len(course) + 1)
+    record = model.history
+    iterations = np.arange(1, len(record) + 1)
 
     def draw(figure: Figure) -> None:
-        left, right = _panels(figure, False)
-        left.plot(steps, course.change, ".-", label="reconstruction (stopping rule)")
-        left.plot(steps, course.frobenius_change, ".--", label="lifting matrix (Frobenius)")
-        left.set(xlabel="iteration", ylabel="relative change", title="Change")
-        left.legend()
-        if not len(course):
-            figure.suptitle("No training history: the model is linear, or fitted to snapshots")
-        right.plot(steps, course.objective, ".-")
-        right.set(xlabel="iteration", ylabel="weighted squared residual", title="Objective")
-        for axes in (left, right):
+        """Put the changes on the left, and the objective on the right."""
+        change_axes, objective_axes = _side_by_side(figure, share_y=False)
+        change_axes.plot(iterations, record.change, ".-", label="reconstruction (stopping rule)")
+        change_axes.plot(
+            iterations, record.frobenius_change, ".--", label="lifting matrix (Frobenius)"
+        )
+        change_axes.set(xlabel="iteration", ylabel="relative change", title="Change")
+        change_axes.legend()
+        objective_axes.plot(iterations, record.objective, ".-")
+        objective_axes.set(
+            xlabel="iteration", ylabel="weighted squared residual", title="Objective"
+        )
+        for axes in (change_axes, objective_axes):
             if any(np.any(np.greater(line.get_ydata(), 0)) for line in axes.lines):
                 axes.set_yscale("log")
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        if not len(record):
+            figure.suptitle("No training history: the model is linear, or fitted to snapshots")
 
-    return figure_of(draw, path, (10, 4))
+    return make_figure(draw, path, (_WIDTH, _HEIGHT))
+
+
+def _side_by_side(figure: Figure, share_y: bool) -> list[Axes]:
+    panels = list(figure.subplots(1, 2, sharey=share_y))
+    for axes in panels:
+        axes.grid(alpha=_GRID_OPACITY)
+    return panels
 
 
 def outputs(
@@ -109,55 +165,76 @@ def outputs(
 
     Returns:
         The Matplotlib figure on rank 0.
+
+    Example:
+        With the transient model of the example of `reduce`:
+
+        >>> response = transient_model.solve({"k": 0.5, "c": 2}, {"power": np.cos})
+        >>> figure = nlrom.plot.outputs(response, "outputs.png")
+        >>> [axes.get_ylabel() for axes in figure.axes]
+        ['power (input)', 'mean', 'error bound']
     """
-    signals, times = signals_of(solution), solution.times
+    signals = signals_of(solution)
     listed = [names] if isinstance(names, str) else names or solution.outputs
     shown = [checks.require_choice("names", name, solution.outputs) for name in listed]
     if not shown:
         raise ValueError("solution has no outputs. Give the problem `outputs`, or use plot.series.")
-
-    def curves(array: np.ndarray) -> np.ndarray:
-        return np.moveaxis(array, np.ndim(solution.error_bound), -1).reshape(-1, len(times))
+    row_count = len(signals) + len(shown)
 
     def draw(figure: Figure) -> None:
-        panels = figure.subplots(len(signals) + len(shown), 2, sharex=True, squeeze=False)
-        for (left, right), (name, signal) in zip(panels, signals.items()):
-            left.plot(times, np.unique(curves(signal), axis=0).T, color="dimgray", linewidth=1)
-            left.yaxis.label.set(**matplotlib_properties(f"{name} (input)"))
-            right.remove()
-        for (left, right), name in zip(panels[len(signals) :], shown):
-            values, bounds = curves(solution.outputs[name]), curves(solution.output_bounds[name])
-            labels = _labels(solution.outputs[name].shape, np.ndim(solution.error_bound))
-            for value, bound, label in zip(values, bounds, labels):
-                colour = left.plot(times, value, label=label)[0].get_color()
-                left.fill_between(times, value - bound, value + bound, color=colour, alpha=0.25)
-                right.plot(times[1:], bound[1:], color=colour)
-            positive = ((bounds > 0) & (bounds < np.inf))[:, 1:].any()
-            left.yaxis.label.set(**matplotlib_properties(name))
-            if 1 < len(labels) <= 8:
-                left.legend(fontsize="x-small", ncols=-(-len(labels) // 4))
-            right.set(ylabel="error bound", yscale="log" if positive else "linear")
+        """Give each input a row, and then each output a row with its bound on the right."""
+        rows = figure.subplots(row_count, 2, sharex=True, squeeze=False)
+        for (signal_axes, unused_axes), (name, signal) in zip(rows, signals.items()):
+            distinct_signals = np.unique(_as_curves(signal, solution), axis=0)
+            signal_axes.plot(solution.times, distinct_signals.T, color="dimgray", linewidth=1)
+            signal_axes.yaxis.label.set(**matplotlib_properties(f"{name} (input)"))
+            unused_axes.remove()
+        for (value_axes, bound_axes), name in zip(rows[len(signals) :], shown):
+            _draw_output(value_axes, bound_axes, solution, name)
         for axes in figure.axes:
-            axes.grid(alpha=0.3)
-        for axes in panels[-1]:
+            axes.grid(alpha=_GRID_OPACITY)
+        for axes in rows[-1]:
             axes.set(xlabel="t")
         if not np.all(solution.certified):
             figure.suptitle("Not certified")
 
-    return figure_of(draw, path, (10, 0.6 + 1.8 * (len(signals) + len(shown))))
+    return make_figure(draw, path, (_WIDTH, _MARGIN_HEIGHT + _ROW_HEIGHT * row_count))
 
 
-def _labels(shape: tuple[int, ...], axes: int) -> list[str]:
-    """One for each curve of an output with this ``shape``, whose first ``axes`` are a batch."""
-    queries = [
-        f"query {', '.join(map(str, index))}" * bool(axes) for index in np.ndindex(shape[:axes])
-    ]
-    sensors = [f"sensor {j}" for j in range(shape[-1])] if len(shape) > axes + 1 else [""]
+def _draw_output(
+    value_axes: Axes, bound_axes: Axes, solution: TransientSolution, name: str
+) -> None:
+    """Draw the curves of the output ``name`` with their bands, and their bounds after the start."""
+    times = solution.times
+    values = _as_curves(solution.outputs[name], solution)
+    bounds = _as_curves(solution.output_bounds[name], solution)
+    labels = _curve_labels(solution.outputs[name].shape, np.ndim(solution.error_bound))
+    for value, bound, label in zip(values, bounds, labels):
+        (line,) = value_axes.plot(times, value, label=label)
+        colour = line.get_color()
+        value_axes.fill_between(times, value - bound, value + bound, color=colour, alpha=0.25)
+        bound_axes.plot(times[1:], bound[1:], color=colour)
+    value_axes.yaxis.label.set(**matplotlib_properties(name))
+    if 1 < len(labels) <= _MAX_LEGEND_ENTRIES:
+        value_axes.legend(fontsize="x-small", ncols=math.ceil(len(labels) / _LEGEND_ROWS))
+    fits_log_scale = ((bounds > 0) & (bounds < np.inf))[:, 1:].any()
+    bound_axes.set(ylabel="error bound", yscale="log" if fits_log_scale else "linear")
+
+
+def _as_curves(array: np.ndarray, solution: TransientSolution) -> np.ndarray:
+    """Rearrange an ``array`` (batch..., times, sensors...) of ``solution`` as (curves, times)."""
+    time_axis = np.ndim(solution.error_bound)
+    return np.moveaxis(array, time_axis, -1).reshape(-1, len(solution.times))
+
+
+def _curve_labels(shape: tuple[int, ...], batch_ndim: int) -> list[str]:
+    """Name each curve of an output of this ``shape``, whose first axes are those of the batch."""
+    queries = [""]
+    if batch_ndim:
+        queries = [
+            f"query {', '.join(map(str, index))}" for index in np.ndindex(shape[:batch_ndim])
+        ]
+    sensors = [""]
+    if len(shape) > batch_ndim + 1:
+        sensors = [f"sensor {j}" for j in range(shape[-1])]
     return [f"{query} {sensor}".strip() for query in queries for sensor in sensors]
-
-
-def _panels(figure: Figure, shared: bool) -> list[Axes]:
-    panels = list(figure.subplots(1, 2, sharey=shared))
-    for axes in panels:
-        axes.grid(alpha=0.3)
-    return panels

@@ -1,156 +1,175 @@
-"""`explore`: a slider for each parameter, and the field that follows them."""
+"""`explore`: a slider for each parameter, and the field that follows them.
 
-import math
+The window has three panels: the sliders, the field, and the numbers. Each move of a slider asks
+the subject for a new view, and gives the field of that view to the scene.
+"""
+
 import sys
 
 import numpy as np
 import pyvista
 
 from ..common import checks
-from ..models.model import Model, Solution, blocks_of, fields_of
-from ..models.transient_model import TransientSolution
+from ..models.model import Model, blocks_of, fields_of
+from ..models.solution import Solution
+from ..models.transient_solution import TransientSolution
 from ..online.transient.signals import Inputs
-from ..parameters.box import Box
 from ..parameters.queries import Values, changed_point
-from .figures import label_format
-from .labels import literal, set_font, shrink_to_fit
-from .scene import Scene
-from .subjects import InTime, Stationary, View, subject_of
+from .figures import is_rank_zero
+from .labels import label_format, literal, set_font, shrink_to_fit
+from .scene import FieldScene
+from .sliders import ParameterSlider, SliderRange, column_count
+from .subjects import SliderView, Subject, TransientSubject, make_subject
 
-_WINDOW = [1100, 620]
-_COLUMN = 11  # The most sliders above each other.
+_WINDOW_SIZE = [1100, 620]
+_SLIDER_PANEL = 0
+_FIELD_PANEL = 1
+_NUMBER_PANEL = 2
+_SIDE_PANEL_COLOUR = "whitesmoke"
 _FONT_SIZE = 17  # Of the numbers, if they fit.
-_TITLE_HEIGHT = 0.027  # Of a slider's title, as a share of the window's height, if it fits.
 
 
 class Explorer:
     """The view that `explore` makes.
 
     Attributes:
-        plotter: PyVista's, for a screenshot or for more things to draw.
+        plotter: PyVista's plotter, for a screenshot or for more things to draw.
         values: The parameter values on show, by name, and a transient's time ``t``.
         solution: The model's answer there.
     """
 
     solution: Solution | TransientSolution
 
-    def __init__(self, subject: Stationary | InTime, scene: Scene, start: np.ndarray) -> None:
-        self._subject, self._scene, self._box, self._held = subject, scene, subject.box, False
+    def __init__(self, subject: Subject, scene: FieldScene, start: np.ndarray) -> None:
+        self._subject = subject
+        self._scene = scene
+        self._box = subject.box
+        self._is_scale_held = False
         self.values = dict(zip(self._box.names, start.tolist()))
-        self._draw(subject.view(start))
-        self._logarithmic = self._box.is_logarithmic
-        self._logarithmic[-1] &= isinstance(subject, Stationary)
-        columns = math.ceil(len(start) / _COLUMN)
-        self.plotter = plotter = pyvista.Plotter(
+        self._show_view(subject.view(start))  # The surface needs its colours before it is added.
+
+        # The panel of the sliders widens for up to three columns, but less than in proportion.
+        slider_width = 0.22 * min(column_count(len(start)), 3) ** 0.7
+        self.plotter = pyvista.Plotter(
             shape=(1, 3),
-            col_weights=[0.22 * min(columns, 3) ** 0.7, 0.52, 0.26],
-            window_size=_WINDOW,
+            col_weights=[slider_width, 0.52, 0.26],
+            window_size=_WINDOW_SIZE,
             border=False,
             title="dolfinx_nlrom",
         )
-        plotter.subplot(0, 0)
-        plotter.set_background("whitesmoke", all_renderers=False)
-        self._sliders = [self._slider(j, columns) for j in range(len(start))]
-        plotter.subplot(0, 2)
-        plotter.set_background("whitesmoke", all_renderers=False)
-        self._numbers = plotter.add_text("", position=(0.05, 0.96), color="black", viewport=True)
-        self._numbers.prop.justification_vertical = "top"
-        self._numbers.prop.SetLineSpacing(1.3)
-        set_font(self._numbers.prop)
-        plotter.subplot(0, 1)
-        self._actor = plotter.add_mesh(
-            scene.surface,
-            scalars=scene.label,
-            lighting=scene.gdim == 3,
-            ambient=0.3 if scene.gdim == 3 else 0,
+        self._sliders = self._add_sliders()
+        self._numbers = self._add_numbers()
+        self._field_actor = self._add_field()  # It comes last, so its panel stays the active one.
+        self.plotter.add_key_event("h", self._toggle_scale_hold)
+        self.move({})
+
+    def _add_sliders(self) -> list[ParameterSlider]:
+        """Fill the left panel. A range of a decade or more is logarithmic, unless it is time."""
+        self.plotter.subplot(0, _SLIDER_PANEL)
+        self.plotter.set_background(_SIDE_PANEL_COLOUR, all_renderers=False)
+        box = self._box
+        is_logarithmic = box.is_logarithmic.tolist()
+        if isinstance(self._subject, TransientSubject):
+            is_logarithmic[-1] = False
+        sliders = []
+        for index, name in enumerate(box.names):
+            values = SliderRange(name, box.lower[index], box.upper[index], is_logarithmic[index])
+            sliders.append(ParameterSlider(self.plotter, values, index, len(box.names), self.move))
+        return sliders
+
+    def _add_numbers(self) -> pyvista.Text:
+        """Give the right panel a text that is empty as yet."""
+        self.plotter.subplot(0, _NUMBER_PANEL)
+        self.plotter.set_background(_SIDE_PANEL_COLOUR, all_renderers=False)
+        numbers = self.plotter.add_text("", position=(0.05, 0.96), color="black", viewport=True)
+        numbers.prop.justification_vertical = "top"
+        numbers.prop.SetLineSpacing(1.3)
+        set_font(numbers.prop)
+        return numbers
+
+    def _add_field(self) -> pyvista.Actor:
+        """Fill the middle panel with the surface of the scene, and its colour bar."""
+        self.plotter.subplot(0, _FIELD_PANEL)
+        is_solid = self._scene.gdim == 3
+        actor = self.plotter.add_mesh(
+            self._scene.surface,
+            scalars=self._scene.label,
+            lighting=is_solid,
+            ambient=0.3 if is_solid else 0,
             line_width=4,
-            scalar_bar_args=dict(
-                n_labels=3, width=0.7, height=0.1, position_x=0.15, position_y=0.01,
-                title_font_size=16, label_font_size=16, color="black",
-            ),
-        )  # fmt: skip
-        plotter.scalar_bar.GetTitleTextProperty().SetLineOffset(-8)  # Clear of the labels.
-        plotter.scalar_bar.SetTitle(literal(scene.label))
-        set_font(plotter.scalar_bar.GetTitleTextProperty())
-        set_font(plotter.scalar_bar.GetLabelTextProperty())
-        scene.frame(plotter)
-        plotter.add_key_event("h", self._hold)
-        self.move({})
-
-    def _slider(self, j: int, columns: int) -> "pyvista._vtk.vtkSliderRepresentation2D":
-        name, rows = self._box.names[j], math.ceil(len(self._box.names) / columns)
-        column, row = divmod(j, rows)
-        height = 0.96 - min(0.13, 0.92 / rows) * (row + 0.3)
-        # A character is about 0.6 times as wide as it is high.
-        panel_width, panel_height = self.plotter.renderer.GetSize()
-        longest_title = 0.6 * len(literal(f"{name} = -1.234e-05")) * panel_height
-        title_height = min(_TITLE_HEIGHT, panel_width / columns / longest_title)
-        ready = False  # PyVista calls back as it makes the slider.
-
-        def dragged(place: float) -> None:
-            if ready:
-                self.move({name: _value(self._box, j, place, self._logarithmic[j])})
-
-        slider = self.plotter.add_slider_widget(
-            dragged,
-            (0.0, 1.0),
-            title=literal(name),
-            pointa=((column + 0.08) / columns, height),
-            pointb=((column + 0.92) / columns, height),
-            color="black",
-            style="modern",
-            interaction_event="always",
-            title_height=title_height,
-            slider_width=0.024,
-            tube_width=0.008,
-        ).GetRepresentation()
-        slider.ShowSliderLabelOff()
-        slider.SetSliderLength(0.05 / columns)
-        slider.GetSliderProperty().SetColor(0.13, 0.4, 0.67)
-        slider.GetTitleProperty().BoldOff()
-        set_font(slider.GetTitleProperty())
-        ready = True
-        return slider
-
-    def _hold(self) -> None:
-        self._held = not self._held
-        self.move({})
-
-    def _draw(self, view: View) -> None:
-        self.solution, limits = view.solution, self._scene.show(view.weights, view.others)
-        if not self._held:
-            self._limits = limits
+            scalar_bar_args={
+                "n_labels": 3,
+                "width": 0.7,
+                "height": 0.1,
+                "position_x": 0.15,
+                "position_y": 0.01,
+                "title_font_size": 16,
+                "label_font_size": 16,
+                "color": "black",
+            },
+        )
+        bar = self.plotter.scalar_bar
+        bar.GetTitleTextProperty().SetLineOffset(-8)  # Clear of the labels.
+        bar.SetTitle(literal(self._scene.label))
+        set_font(bar.GetTitleTextProperty())
+        set_font(bar.GetLabelTextProperty())
+        self._scene.aim_camera(self.plotter)
+        return actor
 
     def move(self, values: Values) -> None:
-        """Set some parameters, as their sliders would, and draw the new field."""
-        box = self._box
-        row = changed_point(box.names, np.array(list(self.values.values())), values, "values")
+        """Set some parameters, as their sliders would, and draw the new field.
+
+        Args:
+            values: The new values by name. The other parameters keep theirs.
+        """
+        row = changed_point(self._box.names, self._row, values, "values")
         try:
             view = self._subject.view(row)
-        except (
-            ValueError,
-            OverflowError,
-        ):  # A theta may be undefined beyond the constraint.
-            lines, shown = ["The problem is not defined here."], False
+        except (ValueError, OverflowError):  # A theta may be undefined beyond the constraint.
+            lines = ["The problem is not defined here."]
+            self._field_actor.visibility = False
         else:
-            self._draw(view)
-            row, lines, shown = view.row, view.lines, True
-        self.values = dict(zip(box.names, row.tolist()))
-        for j, slider in enumerate(self._sliders):
-            slider.SetValue(_place(box, j, row[j], self._logarithmic[j]))
-            slider.SetTitleText(literal(f"{box.names[j]} = {row[j]:.4g}"))
-        if not box.allows(row[None])[0]:
-            lines[:0] = ["Outside the constraint", ""]
-        lines += ["", f"Displacement x {self._scene.scale:g}"] * bool(self._scene.scale)
-        lines += ["", f"Key h: {'free' if self._held else 'hold'} the colour scale"]
-        self._numbers.input, self._actor.visibility = literal(*lines), shown
-        shrink_to_fit(self._numbers, self.plotter.renderers[2], _FONT_SIZE, 0.92)
-        self._actor.mapper.scalar_range = self._limits
-        self.plotter.scalar_bar.SetLabelFormat(label_format(*self._limits, 3))
+            self._show_view(view)
+            row = view.row
+            lines = view.lines
+            self._field_actor.visibility = True
+
+        self.values = dict(zip(self._box.names, row.tolist()))
+        for slider, value in zip(self._sliders, row):
+            slider.show_value(value)
+        self._write_numbers(row, lines)
+        self._field_actor.mapper.scalar_range = self._colour_limits
+        self.plotter.scalar_bar.SetLabelFormat(label_format(*self._colour_limits, digits=3))
         self.plotter.render()
 
+    @property
+    def _row(self) -> np.ndarray:
+        return np.array(list(self.values.values()))
+
+    def _show_view(self, view: SliderView) -> None:
+        self.solution = view.solution
+        limits = self._scene.show(view.weights, view.scale_weights)
+        if not self._is_scale_held:
+            self._colour_limits = limits
+
+    def _write_numbers(self, row: np.ndarray, lines: list[str]) -> None:
+        """Show the ``lines`` of a view at the slider values ``row``, with notes around them."""
+        text = []
+        if not self._box.allows(row[None])[0]:
+            text += ["Outside the constraint", ""]
+        text += lines
+        if self._scene.warp_factor:
+            text += ["", f"Displacement x {self._scene.warp_factor:g}"]
+        text += ["", f"Key h: {'free' if self._is_scale_held else 'hold'} the colour scale"]
+        self._numbers.input = literal(*text)
+        shrink_to_fit(self._numbers, self.plotter.renderers[_NUMBER_PANEL], _FONT_SIZE, share=0.92)
+
+    def _toggle_scale_hold(self) -> None:
+        self._is_scale_held = not self._is_scale_held
+        self.move({})
+
     def __repr__(self) -> str:
-        return f"Explorer at {self._box.describe(np.array(list(self.values.values())))}"
+        return f"Explorer at {self._box.describe(self._row)}"
 
 
 def explore(
@@ -179,51 +198,52 @@ def explore(
 
     Returns:
         The `Explorer` on rank 0.
+
+    Example:
+        With the model of the example of `reduce`, move a slider from a script, with no window:
+
+        >>> explorer = nlrom.plot.explore(model, at={"k": 0.5}, show=False)
+        >>> explorer.move({"c": 2})
+        >>> explorer.values
+        {'k': 0.5, 'c': 2.0}
+        >>> print(explorer.solution.certified)
+        True
+        >>> explorer.plotter.close()
     """
-    fields, blocks = fields_of(model), blocks_of(model)
+    basis = fields_of(model)
+    weight_count = model.lifting_dim + len(blocks_of(model).extension_norms)
     explorer = None
-    with fields.collective():
-        box = (subject := subject_of(model, inputs)).box
-        start = changed_point(box.names, subject.start, {} if at is None else at, "at")
-        if not isinstance(warp, (bool, type(None))):
+    with basis.collective():
+        subject = make_subject(model, inputs)
+        start = changed_point(
+            subject.box.names, subject.default_row, {} if at is None else at, "at"
+        )
+        if warp is not None and not isinstance(warp, bool):
             checks.require_positive("warp", warp, or_zero=True)
-        basis = fields.visual_fields(np.eye(model.lifting_dim + len(blocks.extension_norms)))
-        mpi = sys.modules.get("mpi4py.MPI")
-        if basis is not None and not (mpi and mpi.COMM_WORLD.rank):
+        visual_basis = basis.visual_fields(np.eye(weight_count))
+        if visual_basis is not None and is_rank_zero():
             with pyvista.vtk_verbosity("error"):  # It warns where there is no display.
-                explorer = Explorer(subject, Scene(basis, subject.typical(), field, warp), start)
+                scene = FieldScene(visual_basis, subject.typical_weights(), field, warp)
+                explorer = Explorer(subject, scene, start)
                 if show:
                     _show(explorer.plotter)
     return explorer
 
 
 def _show(plotter: pyvista.Plotter) -> None:
+    """Open the window of ``plotter``, or draw it in the notebook."""
     if not plotter.notebook:
         plotter.show()
         return
     # VTK draws the sliders, so a notebook has to get the kernel's pictures. That needs no VTK in
     # the browser, which trame would download as it starts, or print a traceback if it is offline.
-    unneeded = "trame.widgets.vtklocal"
-    if hidden := unneeded not in sys.modules:
-        sys.modules[unneeded] = None  # type: ignore[assignment]
+    # None in sys.modules makes the import of that part of trame fail.
+    browser_vtk = "trame.widgets.vtklocal"
+    is_blocked = browser_vtk not in sys.modules
+    if is_blocked:
+        sys.modules[browser_vtk] = None  # type: ignore[assignment]
     try:
         plotter.show(jupyter_backend="server", jupyter_kwargs={"add_menu": False})
     finally:
-        if hidden:
-            del sys.modules[unneeded]
-
-
-def _value(box: Box, j: int, place: float, logarithmic: bool) -> float:
-    """That of parameter ``j`` with its slider at ``place``, from zero to one."""
-    low, high = box.lower[j], box.upper[j]
-    value = low * (high / low) ** place if logarithmic else low + place * (high - low)
-    return float(np.clip(value, low, high))
-
-
-def _place(box: Box, j: int, value: float, logarithmic: bool) -> float:
-    """The inverse of `_value`."""
-    low, high = box.lower[j], box.upper[j]
-    value = min(max(value, low), high)
-    if logarithmic:
-        return math.log(value / low) / math.log(high / low)
-    return (value - low) / (high - low)
+        if is_blocked:
+            del sys.modules[browser_vtk]

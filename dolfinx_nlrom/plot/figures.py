@@ -1,6 +1,5 @@
-"""A Matplotlib figure that rank 0 writes or shows, and the labels of a scale."""
+"""A Matplotlib figure that rank 0 writes or shows."""
 
-import math
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -9,27 +8,33 @@ from matplotlib.figure import Figure
 
 from ..storage.modelfile import PathLike
 
-
-def label_format(low: float, high: float, digits: int) -> str:
-    """One with so many ``digits`` of the range, so that 300 and 300.4 get different labels."""
-    hidden = int(math.log10(max(-low, high) / (high - low) * 5)) if high > low else 0
-    return f"%.{digits + min(hidden, 10)}g"
+_DOTS_PER_INCH = 110
 
 
-def figure_of(
+def is_rank_zero() -> bool:
+    """Whether this process is rank 0, or runs without MPI. The question does not start MPI."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi is None or mpi.COMM_WORLD.rank == 0
+
+
+def make_figure(
     draw: Callable[[Figure], None], path: PathLike | None, size: tuple[float, float]
 ) -> Figure | None:
-    """Let ``draw`` fill a figure of ``size`` inches, and write or show it. None off rank 0."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi is not None and mpi.COMM_WORLD.rank:
+    """Let ``draw`` fill a new figure, and write it to ``path``, or show it if there is none.
+
+    ``size`` is its width and its height in inches. Returns the figure on rank 0, and else None.
+    """
+    if not is_rank_zero():
         return None
     if path is None:
-        from matplotlib import pyplot
-    figure = (pyplot.figure if path is None else Figure)(figsize=size, layout="constrained")
-    draw(figure)
-    if path is None:
+        from matplotlib import pyplot  # It manages windows, which a file does not need.
+
+        figure = pyplot.figure(figsize=size, layout="constrained")
+        draw(figure)
         pyplot.show()
     else:
+        figure = Figure(figsize=size, layout="constrained")
+        draw(figure)
         Path(path).parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path, dpi=110)
+        figure.savefig(path, dpi=_DOTS_PER_INCH)
     return figure

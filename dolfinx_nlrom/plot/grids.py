@@ -1,21 +1,25 @@
-"""Fields as PyVista grids and surfaces. None of this needs FEniCSx."""
+"""Fields as PyVista grids. None of this needs FEniCSx."""
 
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import TypeAlias, cast
 
 import numpy as np
 import pyvista
 
-from ..models.model import Model, Solution, field_weights_of, fields_of
-from ..models.transient_model import Frames, TransientModel, TransientSolution, frames_of
-from ..online.reduced_problem import BasisFields, VisualFields
-from ..online.visual_mesh import VisualMesh
+from ..models.frames import Frames
+from ..models.model import Model, field_weights_of, fields_of
+from ..models.solution import Solution
+from ..models.transient_model import TransientModel, frames_of
+from ..models.transient_solution import TransientSolution
+from ..online.basis_fields import BasisFields
+from ..online.visual_mesh import VisualFields, VisualMesh
 from ..parameters.queries import as_nested_lists
 from .nodes import on_equispaced_nodes
 
-_TOGETHER = 16
 Grid: TypeAlias = pyvista.UnstructuredGrid
+
+# The fields of so many times are computed together, since a basis in a file is read anew each time.
+_TIMES_PER_CHUNK = 16
 
 
 def grid(
@@ -30,91 +34,90 @@ def grid(
 
     A model from ``load(path)`` needs no FEniCSx for this. For one that has its function space the
     call is collective, and every rank gets the whole grid.
+
+    Args:
+        model: A model that has its basis.
+        solution: From its ``solve``.
+
+    Example:
+        With the model and the solution of the example of `reduce`:
+
+        >>> field = nlrom.plot.grid(model, solution)
+        >>> field.n_cells, field["u"].shape
+        (128, (81,))
+        >>> field.save("field.vtu")
     """
-    fields = fields_of(model)
-    with fields.collective():
+    basis = fields_of(model)
+    grids: list[object]
+    with basis.collective():
         if isinstance(model, TransientModel):
-            states = frames_of(model, cast(TransientSolution, solution), np.array)
-            found: Sequence[object] = [in_time(fields, own, True) for own in states]
+            trajectories = frames_of(model, cast(TransientSolution, solution), np.array)
+            grids = [grids_in_time(basis, states, on_all_ranks=True) for states in trajectories]
         else:
-            picture = fields.broadcast(
-                fields.visual_fields(field_weights_of(model, cast(Solution, solution)))
-            )
-            assert picture is not None
-            found = [_filled(picture[0], values) for values in picture[1]]
-    return as_nested_lists(list(found), np.shape(solution.error_bound))
+            weights = field_weights_of(model, cast(Solution, solution))
+            fields = basis.broadcast(basis.visual_fields(weights))
+            assert fields is not None
+            grids = [_grid_with_field(fields.mesh, values) for values in fields.values]
+    return as_nested_lists(grids, np.shape(solution.error_bound))
 
 
-def in_time(
-    fields: BasisFields, states: Frames[np.ndarray], everywhere: bool
+def grids_in_time(
+    basis: BasisFields, states: Frames[np.ndarray], on_all_ranks: bool
 ) -> Frames[Grid | None]:
-    """The grid of each of the ``states``, on the first rank or ``everywhere``. Collective.
+    """Return a sequence that builds the grid of each state on demand. Indexing it is collective.
 
-    A few are computed together, since a basis in a file is read anew each time.
+    Args:
+        basis: The basis vectors and the Dirichlet extensions of a model.
+        states: Their weights at each time.
+        on_all_ranks: Give the grids to every rank. Otherwise all but the first get None.
     """
 
     @lru_cache(maxsize=1)
-    def pictures(part: int) -> VisualFields | None:
-        with fields.collective():
-            found = fields.visual_fields(
-                np.array(states[part * _TOGETHER : (part + 1) * _TOGETHER])
-            )
-            return fields.broadcast(found) if everywhere else found
+    def fields_of_chunk(chunk: int) -> VisualFields | None:
+        start = chunk * _TIMES_PER_CHUNK
+        with basis.collective():
+            fields = basis.visual_fields(np.array(states[start : start + _TIMES_PER_CHUNK]))
+            return basis.broadcast(fields) if on_all_ranks else fields
 
-    def make(index: int) -> Grid | None:
-        found = pictures(index // _TOGETHER)
-        return found and _filled(found[0], found[1][index % _TOGETHER])
+    def grid_at(index: int) -> Grid | None:
+        chunk, position = divmod(index, _TIMES_PER_CHUNK)
+        fields = fields_of_chunk(chunk)
+        return None if fields is None else _grid_with_field(fields.mesh, fields.values[position])
 
-    return Frames(make, range(len(states)))
-
-
-def _filled(drawing: VisualMesh, values: np.ndarray) -> Grid:
-    drawing, values = on_equispaced_nodes(drawing, values)
-    filled = _empty(drawing)
-    for name, (components, shape) in drawing.parts.items():
-        part = values[:, components]
-        filled.point_data[name] = (
-            in_space(part) if is_vector(drawing, shape) else part if shape else part[:, 0]
-        )
-        if is_vector(drawing, shape) and filled.active_vectors_name is None:
-            filled.active_vectors_name = name
-    return filled
+    return Frames(grid_at, range(len(states)))
 
 
-def is_vector(drawing: VisualMesh, shape: tuple[int, ...]) -> bool:
-    """Whether values of this ``shape`` can be a displacement."""
-    return shape == (drawing.gdim,)
+def empty_grid(visual_mesh: VisualMesh) -> Grid:
+    """Return the cells of ``visual_mesh`` as a grid with no data, and with points of its own."""
+    cell_count, nodes_per_cell = visual_mesh.cells.shape
+    # VTK lists each cell as the number of its points, followed by their indices.
+    cells = np.column_stack([np.full(cell_count, nodes_per_cell), visual_mesh.cells])
+    cell_types = np.full(cell_count, visual_mesh.vtk_type, np.uint8)
+    return pyvista.UnstructuredGrid(cells.ravel(), cell_types, visual_mesh.points.copy())
 
 
-def in_space(vectors: np.ndarray) -> np.ndarray:
-    """``vectors`` (points, gdim) with three components."""
+def is_vector(visual_mesh: VisualMesh, shape: tuple[int, ...]) -> bool:
+    """Whether values of this ``shape`` can be a displacement of ``visual_mesh``."""
+    return shape == (visual_mesh.gdim,)
+
+
+def pad_to_3d(vectors: np.ndarray) -> np.ndarray:
+    """Return ``vectors`` (points, gdim) with zeros appended, as shape (points, 3)."""
     return np.pad(vectors, [(0, 0), (0, 3 - vectors.shape[1])])
 
 
-def _empty(drawing: VisualMesh) -> pyvista.UnstructuredGrid:
-    count, nodes = drawing.cells.shape
-    cells = np.column_stack([np.full(count, nodes), drawing.cells])
-    return pyvista.UnstructuredGrid(
-        cells.ravel(), np.full(count, drawing.vtk_type, np.uint8), drawing.points.copy()
-    )
-
-
-def skin(drawing: VisualMesh, values: np.ndarray) -> tuple[pyvista.PolyData, np.ndarray]:
-    """What can be seen of ``drawing``, cut into flat pieces, and ``values`` (points, r) on that."""
-    drawing, values = on_equispaced_nodes(drawing, values)
-    whole = _empty(drawing)
-    # VTK subdivides in single precision, which is too coarse for a mesh far from the origin.
-    corner = drawing.points.min(axis=0)
-    whole.points = drawing.points - corner
-    whole.point_data["values"] = values
-    newer = {"algorithm": "dataset_surface"} if pyvista.version_info >= (0, 47) else {}
-    surface = whole.extract_surface(nonlinear_subdivision=min(drawing.degree, 3), **newer)
-    surface_values = np.array(surface.point_data["values"]).reshape(surface.n_points, -1)
-    surface.clear_data()
-    surface.points = surface.points + corner
-    return surface, surface_values
-
-
-def graph(points: np.ndarray, values: np.ndarray, peak: float) -> np.ndarray:
-    """The ``points`` of an interval raised to ``values``, which fit a square up to ``peak``."""
-    return points + np.outer(0.4 * np.ptp(points[:, 0]) * values / (peak or 1.0), [0, 1, 0])
+def _grid_with_field(visual_mesh: VisualMesh, values: np.ndarray) -> Grid:
+    """Return a grid with an array for each part of the field ``values`` (points, components)."""
+    visual_mesh, values = on_equispaced_nodes(visual_mesh, values)
+    result = empty_grid(visual_mesh)
+    for name, part in visual_mesh.parts.items():
+        part_values = values[:, part.components]
+        if is_vector(visual_mesh, part.shape):
+            result.point_data[name] = pad_to_3d(part_values)
+            if result.active_vectors_name is None:
+                result.active_vectors_name = name
+        elif part.shape:
+            result.point_data[name] = part_values
+        else:
+            result.point_data[name] = part_values[:, 0]
+    return result

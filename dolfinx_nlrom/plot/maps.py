@@ -1,33 +1,27 @@
-"""Fields, modes and error maps as grids of PyVista panels."""
+"""Fields, modes and error maps as grids of panels.
+
+All ranks compute a `PanelGrid` together, and rank 0 draws it. These functions need FEniCSx, and
+import it only when they are called, so that the rest of `plot` works without it.
+"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING
-
-import numpy as np
-import pyvista
 
 from ..common import checks
 from ..models.model import Model
 from ..parameters.queries import Values
 from ..storage.modelfile import PathLike
-from .figures import label_format
-from .labels import caption, literal, set_font, shrink_to_fit
+from .labels import caption, literal
+from .panels import Panel, PanelGrid, draw_panels
 
 if TYPE_CHECKING:
-    from dolfinx import fem, mesh
+    from dolfinx import fem
 
     from ..offline.problems.affine_problem import AffineProblem
     from ..offline.spaces.basis import Basis
 
-_PANEL = (380, 440)
-
-
-@dataclass
-class _Panel:
-    surface: pyvista.PolyData
-    title: str
+# A longer description of parameter values does not fit above a panel. The query's number does.
+_MAX_TITLE_LENGTH = 35
 
 
 def fields(
@@ -46,31 +40,63 @@ def fields(
         titles: One for each Function, in which ``$...$`` is typeset. The default is their names.
         columns: The most panels in a row.
         shared_scale: Give the panels of a row one colour scale.
+
+    Example:
+        With the model of the example of `reduce`, compare two conductivities on one scale:
+
+        >>> pair = model.reconstruct(model.solve({"k": [0.2, 1.0], "c": 0}))
+        >>> nlrom.plot.fields(pair, "fields.png", titles=["$k=0.2$", "$k=1$"], shared_scale=True)
     """
     from dolfinx import fem
 
-    from ..offline.discrete.parallel import collective_call
+    from ..offline.discrete.parallel import collective_call, on_root
 
     functions = list(functions) if isinstance(functions, Sequence) else [functions]
     if not functions or not all(isinstance(function, fem.Function) for function in functions):
         raise TypeError("functions must be a fem.Function, or a list of at least one.")
-    msh, rows = functions[0].function_space.mesh, []
-    with collective_call(msh.comm):
-        if titles is None:
-            titles = [literal(function.name) for function in functions]
-        elif isinstance(titles, str) or len(titles) != len(functions):
-            raise ValueError(f"titles must be a list of {len(functions)}, one for each function.")
-        else:
-            titles = [caption(title) for title in titles]
-        for start in range(0, len(functions), checks.require_integer("columns", columns)):
-            rows += _rows(functions[start : start + columns], titles[start : start + columns])
-        _draw(msh, rows, path, shared_scale, False)
+    comm = functions[0].function_space.mesh.comm
+    with collective_call(comm):
+        panels = field_panels(functions, titles, columns, shared_scale)
+        on_root(comm, lambda: draw_panels(panels, path))
+
+
+def field_panels(
+    functions: "Sequence[fem.Function]",
+    titles: Sequence[str] | None,
+    columns: int,
+    shared_scale: bool,
+) -> PanelGrid:
+    """Compute the panels that `fields` draws for these arguments. Collective."""
+    if titles is None:
+        vtk_titles = [literal(function.name) for function in functions]
+    elif isinstance(titles, str) or len(titles) != len(functions):
+        raise ValueError(f"titles must be a list of {len(functions)}, one for each function.")
+    else:
+        vtk_titles = [caption(title) for title in titles]
+    rows = []
+    for start in range(0, len(functions), checks.require_integer("columns", columns)):
+        side_by_side = slice(start, start + columns)
+        rows += _component_rows(functions[side_by_side], vtk_titles[side_by_side])
+    gdim = functions[0].function_space.mesh.geometry.dim
+    return PanelGrid(rows, gdim, shared_scale=shared_scale, symmetric_scale=False)
 
 
 def modes(
     basis: "Basis", path: PathLike | None = None, *, count: int = 10, columns: int = 5
 ) -> None:
-    """Draw the first ``count`` functions of a `Basis`."""
+    """Draw the first functions of a basis, with a row for each component.
+
+    Args:
+        basis: A `Basis`.
+        path: The PNG file to write.
+        count: The most functions to draw.
+        columns: The most panels in a row.
+
+    Example:
+        With the problem of the example of `AffineProblem`:
+
+        >>> nlrom.plot.modes(nlrom.residual_basis(problem, rtol=1e-3), "modes.png", count=2)
+    """
     if not hasattr(basis, "__getitem__"):
         raise TypeError(
             f"basis must be a Basis, as from residual_basis, but it is a {type(basis).__name__}."
@@ -96,133 +122,77 @@ def error_maps(
         models: A `Model`, or a dict of them by the name to show.
         values: Parameter values.
         path: The PNG file to write.
+
+    Example:
+        With the problem and the model of the example of `reduce`:
+
+        >>> nlrom.plot.error_maps(problem, model, {"k": 0.1, "c": [0, 10]}, "errors.png")
     """
-    from ..offline.discrete.parallel import collective_call, global_max
+    from ..offline.discrete.parallel import collective_call, on_root
+    from ..offline.problems.affine_problem import discretisation_of
+
+    comm = discretisation_of(problem).comm
+    with collective_call(comm):
+        panels = error_panels(problem, models, values)
+        on_root(comm, lambda: draw_panels(panels, path))
+
+
+def error_panels(
+    problem: "AffineProblem", models: Model | Mapping[str, Model], values: Values
+) -> PanelGrid:
+    """Compute the panels that `error_maps` draws for these arguments. Collective."""
+    from ..offline.discrete.parallel import global_max
     from ..offline.problems.affine_problem import discretisation_of
 
     discrete = discretisation_of(problem)
-    comm = discrete.comm
-    with collective_call(comm):
-        named = models if isinstance(models, Mapping) else {"error": models}
-        for model in named.values() or [None]:
-            checks.require_instance("models", model, Model, "reduce, train or load")
-        array = discrete.parse_values(values, "values")[0]
-        if not len(array):
-            raise ValueError("values is empty. Give at least one parameter value.")
-        exact, rows = problem.solve(array), []
-        for name, model in named.items():
-            errors = model.reconstruct(model.solve(array))
-            for error, u in zip(errors, exact):
-                error.x.array[:] = (u.x.array - error.x.array) / (
-                    global_max(comm, abs(u.x.array)) or 1
-                )
-            where = [discrete.box.describe(row) for row in array]
-            where = [text if len(text) < 36 else f"query {k}" for k, text in enumerate(where)]
-            rows += _rows(errors, [literal(str(name), text) for text in where])
-        _draw(problem.V.mesh, rows, path, True, True)
+    named = models if isinstance(models, Mapping) else {"error": models}
+    for model in named.values() or [None]:  # An empty dict is refused like None.
+        checks.require_instance("models", model, Model, "reduce, train or load")
+    queries = discrete.parse_values(values, "values")[0]
+    if not len(queries):
+        raise ValueError("values is empty. Give at least one parameter value.")
+    descriptions = []
+    for index, query in enumerate(queries):
+        text = discrete.box.describe(query)
+        descriptions.append(text if len(text) <= _MAX_TITLE_LENGTH else f"query {index}")
+
+    exact_solutions = problem.solve(queries)
+    rows = []
+    for name, model in named.items():
+        errors = model.reconstruct(model.solve(queries))  # Each is overwritten by its error.
+        for error, exact in zip(errors, exact_solutions):
+            peak = global_max(discrete.comm, abs(exact.x.array)) or 1
+            error.x.array[:] = (exact.x.array - error.x.array) / peak
+        rows += _component_rows(errors, [literal(str(name), text) for text in descriptions])
+    return PanelGrid(rows, problem.V.mesh.geometry.dim, shared_scale=True, symmetric_scale=True)
 
 
-def _rows(functions: "Sequence[fem.Function]", titles: Sequence[str]) -> list[list[_Panel]]:
+def _component_rows(
+    functions: "Sequence[fem.Function]", titles: Sequence[str]
+) -> list[list[Panel]]:
+    """Return a row for each component, with a panel for each of the ``functions``. Collective.
+
+    If one of them has an imaginary part, each component has two rows.
+    """
     from ..offline.discrete.parallel import global_max
-    from .surfaces import components
+    from .surfaces import component_surfaces
 
     comm = functions[0].function_space.mesh.comm
     is_complex = bool(global_max(comm, [function.x.array.imag.any() for function in functions]))
-    columns = [components(function, is_complex) for function in functions]
-    if len(set(map(len, columns))) > 1:
+    surfaces_by_function = [component_surfaces(function, is_complex) for function in functions]
+    if len(set(map(len, surfaces_by_function))) > 1:
         raise ValueError("functions must all have the same number of components.")
-    parts = [", real part", ", imaginary part"] if is_complex else [""]
-    count = len(columns[0]) // len(parts)
-    names = [f", component {i + 1}" * (count > 1) + part for i in range(count) for part in parts]
+    suffixes = _title_suffixes(len(surfaces_by_function[0]), is_complex)
     return [
-        [_Panel(surface, title + name) for surface, title in zip(row, titles)]
-        for name, row in zip(names, zip(*columns))
+        [Panel(surface, title + suffix) for surface, title in zip(surfaces, titles)]
+        for suffix, surfaces in zip(suffixes, zip(*surfaces_by_function))
     ]
 
 
-def _limits(panels: list[_Panel], symmetric: bool) -> tuple[float, float]:
-    values = np.concatenate([panel.surface.point_data["values"] for panel in panels])
-    low, high = float(values.min()), float(values.max())
-    peak = max(-low, high) or 1.0
-    if symmetric or min(-low, high) > 0.05 * peak or low == high == 0:
-        return -peak, peak
-    return (low, high) if high - low > 1e-10 * peak else (low - 0.01 * peak, high + 0.01 * peak)
-
-
-def _draw(
-    msh: "mesh.Mesh", rows: list[list[_Panel]], path: PathLike | None, shared: bool, symmetric: bool
-) -> None:
-    from ..offline.discrete.parallel import on_root
-
-    def draw() -> None:
-        width = max(map(len, rows))
-        plotter = pyvista.Plotter(
-            shape=(len(rows), width),
-            off_screen=True if path is not None else None,
-            window_size=[_PANEL[0] * width, _PANEL[1] * len(rows)],
-            border=False,
-        )
-        for i, row in enumerate(rows):
-            for j, panel in enumerate(row):
-                plotter.subplot(i, j)
-                limits = _limits(row if shared else [panel], symmetric)
-                _add_panel(plotter, panel, limits, f"{i} {j}", msh.geometry.dim)
-        if path is None:
-            plotter.show()
-            return
-        try:
-            Path(path).parent.mkdir(parents=True, exist_ok=True)
-            plotter.screenshot(path)
-        finally:
-            plotter.close()
-
-    def draw_quietly() -> None:
-        # With no display VTK warns about X, and then renders off screen all the same.
-        with pyvista.vtk_verbosity("error"):
-            draw()
-
-    on_root(msh.comm, draw_quietly)
-
-
-def _add_panel(
-    plotter: pyvista.Plotter, panel: _Panel, limits: tuple[float, float], key: str, dim: int
-) -> None:
-    plotter.add_mesh(
-        panel.surface,
-        scalars="values",
-        clim=limits,
-        cmap="RdBu_r" if limits[0] == -limits[1] else "viridis",
-        lighting=dim == 3,
-        ambient=0.3 if dim == 3 else 0,
-        diffuse=0.7 if dim == 3 else 1,
-        line_width=4,
-        show_scalar_bar=False,
-    )
-    # PyVista joins the scales of bars that have one title, so each gets its own and then none.
-    bar = plotter.add_scalar_bar(
-        key,
-        n_labels=3,
-        fmt=label_format(*limits, 2),
-        label_font_size=16,
-        width=0.7,
-        height=0.09,
-        position_x=0.15,
-        position_y=0.01,
-    )
-    bar.SetTitle("")
-    set_font(bar.GetLabelTextProperty())
-    title = plotter.add_text(panel.title, position=(0.5, 0.89), viewport=True, font_size=8)
-    title.prop.justification_horizontal, title.prop.justification_vertical = "center", "bottom"
-    set_font(title.prop)
-    title.prop.SetLineSpacing(1.3)
-    shrink_to_fit(title, plotter.renderer, title.prop.font_size, 0.98)
-    if dim == 3:
-        plotter.view_isometric()
-        plotter.camera.zoom(1.05)
-        return
-    left, right, bottom, top = panel.surface.bounds[:4]
-    plotter.view_xy()
-    plotter.enable_parallel_projection()
-    plotter.camera.parallel_scale = max(
-        0.67 * (top - bottom), 0.53 * (right - left) * _PANEL[1] / _PANEL[0]
-    )
+def _title_suffixes(row_count: int, is_complex: bool) -> list[str]:
+    """Say for each row which component it shows, and whether its real or its imaginary part."""
+    parts = [", real part", ", imaginary part"] if is_complex else [""]
+    component_count = row_count // len(parts)
+    if component_count == 1:
+        return parts
+    return [f", component {i + 1}{part}" for i in range(component_count) for part in parts]

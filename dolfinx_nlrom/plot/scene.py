@@ -1,91 +1,153 @@
-"""The field of the explorer: one surface whose colours and shape follow a solution."""
+"""The field of the explorer: one surface whose colours and shape follow a solution.
+
+A field is given by its *weights* (K + G,): the factors on the K basis vectors and the G Dirichlet
+extensions of the model.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 import pyvista
 
 from ..common import checks
-from ..online.reduced_problem import VisualFields
-from .grids import graph, in_space, is_vector, skin
+from ..online.visual_mesh import VisualFields, VisualMesh
+from .grids import is_vector, pad_to_3d
+from .visible_surface import graph_points, visible_surface
 
 # The largest displacement in the box is drawn as this share of the body's size.
-_WARP = 0.12
+_DISPLACEMENT_SHARE = 0.12
 
 
-class Scene:
+class FieldScene:
     """Keeps the basis on the visible surface, so that a new field is one small product.
 
     Args:
-        basis: The basis vectors and the lifts.
-        typical: Their weights (r, K + G) in solutions from all over the box.
+        basis: The basis vectors and the Dirichlet extensions.
+        typical_weights: The weights (r, K + G) of r solutions from all over the box. They set the
+            scale of a displacement, or of the graph over an interval.
         field: The name of the part to colour by, or None for the first.
         warp: As for `explore`.
 
     Attributes:
-        surface: What is drawn. Its point data ``label`` gives the colours.
-        scale: The factor on the displacement, or zero.
+        surface: What is drawn.
+        label: The name of the point data of ``surface`` that gives the colours.
+        gdim: The dimension of space.
+        warp_factor: The factor on the displacement, or zero if the surface does not move.
     """
 
     def __init__(
-        self, basis: VisualFields, typical: np.ndarray, field: str | None, warp: bool | float | None
+        self,
+        basis: VisualFields,
+        typical_weights: np.ndarray,
+        field: str | None,
+        warp: bool | float | None,
     ) -> None:
-        drawing, values = basis
-        parts, self.gdim = drawing.parts, drawing.gdim
+        visual_mesh, values = basis
+        self.gdim = visual_mesh.gdim
+        parts = visual_mesh.parts
         name = next(iter(parts)) if field is None else checks.require_choice("field", field, parts)
-        self.surface, table = skin(drawing, values.transpose(1, 2, 0).reshape(values.shape[1], -1))
-        self._table, self._rest = table.reshape(-1, len(values)), np.array(self.surface.points)
-        self._colours, shape = parts[name]
-        self.label = f"|{name}|" if shape else name
-        vectors = [part for part, shape in parts.values() if is_vector(drawing, shape)]
-        # A vector beside other fields is more often a velocity or a flux than a displacement.
-        self._moves = vectors[0] if vectors and self.gdim > 1 else None
-        if warp is None:
-            warp = self._moves is not None and len(drawing.shapes) == 1
-        if warp and self._moves is None:
-            raise ValueError("warp needs a vector field, and this model has none. Leave it out.")
-        self._others: list[np.ndarray] = []
-        self._ends: list[float] = []
-        self._peak, reach = 0.0, 0.0
-        for weights in typical if warp or self.gdim == 1 else ():
-            found = self._values(weights)
-            self._peak = max(self._peak, float(abs(self._scalars(found)).max()))
-            reach = max(reach, np.linalg.norm(found[:, self._moves or slice(0)], axis=1).max())
-        self.scale = float(warp)
-        if warp is True:
-            self.scale = float(f"{_WARP * self.surface.length / (reach or 1):.1g}")
+        self._coloured_part = parts[name]
+        self.label = f"|{name}|" if self._coloured_part.shape else name
 
-    def _values(self, weights: np.ndarray) -> np.ndarray:
-        return (self._table @ weights).reshape(len(self._rest), -1)
+        vector_count, point_count, _ = values.shape
+        by_point = values.transpose(1, 2, 0).reshape(point_count, -1)
+        self.surface, on_surface = visible_surface(visual_mesh, by_point)
+        # It has a row for each point and component, and a column for each weight.
+        self._basis_on_surface = on_surface.reshape(-1, vector_count)
+        self._points_at_rest = np.array(self.surface.points)
 
-    def _scalars(self, values: np.ndarray) -> np.ndarray:
-        own = values[:, self._colours]
-        return np.linalg.norm(own, axis=1) if self.label[0] == "|" else own[:, 0]
-
-    def show(self, weights: np.ndarray, others: list[np.ndarray]) -> tuple[float, float]:
-        """Put the field with the ``weights`` (K + G,) on the surface. Returns its range together
-        with those that have the ``others``."""
-        values = self._values(weights)
-        self.surface.point_data[self.label] = scalars = self._scalars(values)
+        self._displacement_components = _first_vector(visual_mesh)
+        self.warp_factor = self._choose_warp_factor(warp, visual_mesh, typical_weights)
+        self._graph_peak = 0.0
         if self.gdim == 1:
-            self.surface.points = graph(self._rest, scalars, self._peak)
-        elif self.scale:
-            self.surface.points = self._rest + self.scale * in_space(values[:, self._moves])
-        if others is not self._others:
-            ranges = [self._scalars(self._values(own)) for own in others]
-            self._others, self._ends = others, [end for r in ranges for end in (r.min(), r.max())]
-        ends = [scalars.min(), scalars.max(), *self._ends]
-        low, high = float(min(ends)), float(max(ends))
-        return (low, high) if low < high else (low - (abs(low) or 1), high + (abs(high) or 1))
+            for weights in typical_weights:
+                peak = float(abs(self._colours(self._field(weights))).max())
+                self._graph_peak = max(self._graph_peak, peak)
+        self._scale_weights: Sequence[np.ndarray] = ()
+        self._scale_extremes: list[float] = []
 
-    def frame(self, plotter: pyvista.Plotter) -> None:
-        """Point the camera of ``plotter`` at the body."""
+    def _choose_warp_factor(
+        self, warp: bool | float | None, visual_mesh: VisualMesh, typical_weights: np.ndarray
+    ) -> float:
+        """Return the factor that the argument ``warp`` asks for. One that is chosen is round."""
+        components = self._displacement_components
+        if warp is None:
+            # A vector beside other fields is more often a velocity or a flux than a displacement.
+            warp = components is not None and len(visual_mesh.shapes) == 1
+        if warp and components is None:
+            raise ValueError("warp needs a vector field, and this model has none. Leave it out.")
+        if warp is not True:
+            return float(warp)
+        largest = 0.0
+        for weights in typical_weights:
+            displacements = self._field(weights)[:, components]
+            largest = max(largest, np.linalg.norm(displacements, axis=1).max())
+        factor = _DISPLACEMENT_SHARE * self.surface.length / (largest or 1)
+        return float(f"{factor:.1g}")
+
+    def _field(self, weights: np.ndarray) -> np.ndarray:
+        """Return the field with these ``weights`` on the surface, shape (points, components)."""
+        return (self._basis_on_surface @ weights).reshape(len(self._points_at_rest), -1)
+
+    def _colours(self, field: np.ndarray) -> np.ndarray:
+        """Return the coloured part of ``field`` if it is a scalar, and else its norm."""
+        values = field[:, self._coloured_part.components]
+        return np.linalg.norm(values, axis=1) if self._coloured_part.shape else values[:, 0]
+
+    def show(
+        self, weights: np.ndarray, scale_weights: Sequence[np.ndarray] = ()
+    ) -> tuple[float, float]:
+        """Put the field with these ``weights`` on the surface, and return the ends of its scale.
+
+        The scale also covers the fields that have the ``scale_weights``. Their range is computed
+        again only when another list is given.
+        """
+        field = self._field(weights)
+        colours = self._colours(field)
+        self.surface.point_data[self.label] = colours
+        if self.gdim == 1:
+            self.surface.points = graph_points(self._points_at_rest, colours, self._graph_peak)
+        elif self.warp_factor:
+            displacements = pad_to_3d(field[:, self._displacement_components])
+            self.surface.points = self._points_at_rest + self.warp_factor * displacements
+
+        if scale_weights is not self._scale_weights:
+            self._scale_weights = scale_weights
+            self._scale_extremes = []
+            for other_weights in scale_weights:
+                other_colours = self._colours(self._field(other_weights))
+                self._scale_extremes += [other_colours.min(), other_colours.max()]
+        extremes = [colours.min(), colours.max(), *self._scale_extremes]
+        low, high = float(min(extremes)), float(max(extremes))
+        if low < high:
+            return low, high
+        return low - (abs(low) or 1), high + (abs(high) or 1)
+
+    def aim_camera(self, plotter: pyvista.Plotter) -> None:
+        """Point the camera of ``plotter`` at the body, with room for its displacement."""
         if self.gdim == 3:
             plotter.view_isometric()
             return
         plotter.view_xy()
         plotter.enable_parallel_projection()
-        low, high = self._rest.min(axis=0), self._rest.max(axis=0)
-        width, height, _ = high - low + 2 * _WARP * np.linalg.norm(high - low) * bool(self.scale)
-        plotter.camera.focal_point = middle = (low + high) / 2
+        low = self._points_at_rest.min(axis=0)
+        high = self._points_at_rest.max(axis=0)
+        extent = high - low
+        if self.warp_factor:
+            extent = extent + 2 * _DISPLACEMENT_SHARE * np.linalg.norm(extent)
+        width, height, _ = extent
+        middle = (low + high) / 2
+        plotter.camera.focal_point = middle
         plotter.camera.position = middle + [0, 0, 3 * self.surface.length]
-        plotter.camera.parallel_scale = max(0.7 * height, 0.55 * width)
+        plotter.camera.parallel_scale = max(0.7 * height, 0.55 * width)  # Half the height in view.
         plotter.reset_camera_clipping_range()
+
+
+def _first_vector(visual_mesh: VisualMesh) -> slice | None:
+    """Return the components of the first part that can displace the mesh, or None."""
+    if visual_mesh.gdim == 1:  # An interval shows a graph.
+        return None
+    for part in visual_mesh.parts.values():
+        if is_vector(visual_mesh, part.shape):
+            return part.components
+    return None

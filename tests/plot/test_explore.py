@@ -17,7 +17,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_nlrom as nlrom
-from dolfinx_nlrom.plot.figures import label_format
+from dolfinx_nlrom.plot.labels import label_format
 from processes import ROOT, WITHOUT_FENICSX, python, run
 
 COMM = MPI.COMM_WORLD
@@ -27,12 +27,18 @@ TENSOR_PRODUCT = basix.create_tp_element(
 )
 
 
+def field_mapper(explorer):
+    """The mapper of the explorer's surface, which has its data and its colour scale."""
+    actors = explorer.plotter.actors.values()
+    return next(actor.mapper for actor in actors if hasattr(actor, "mapper"))
+
+
 def projection(cell, element):
     """A model of the field p (1 + x), whose component i is 1 + x_i, which each space holds."""
     kind = mesh.CellType[cell]
     dim = mesh.cell_dim(kind)
     create = [mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube][dim - 1]
-    msh = create(COMM, *[3] * dim, *[kind] * (dim > 1))
+    msh = create(COMM, 3) if dim == 1 else create(COMM, *[3] * dim, kind)
     V, x = fem.functionspace(msh, element), ufl.SpatialCoordinate(msh)
     u, v, p = ufl.TrialFunction(V), ufl.TestFunction(V), nlrom.Parameter(msh, "p", 1, 100)
     field = ufl.as_vector([1 + x[i % dim] for i in range(len(v))]) if v.ufl_shape else 1 + x[0]
@@ -54,6 +60,7 @@ def projection(cell, element):
     ],
 )
 def test_a_grid_has_the_field_from_memory_and_from_a_file(folder, cell, element, names):
+    """The file has been loaded and saved again without its function space."""
     model, V = projection(cell, element)
     model.save(folder / "a.nlrom")
     if COMM.rank == 0:
@@ -66,8 +73,10 @@ def test_a_grid_has_the_field_from_memory_and_from_a_file(folder, cell, element,
         centres = grid.cell_centers().sample(grid)
         for places in (grid, centres):
             for name in names:
-                found = places[name].reshape(places.n_points, -1)[:, : V.mesh.geometry.dim]
-                np.testing.assert_allclose(found, 3 + 3 * places.points[:, : found.shape[1]], 1e-6)
+                values = places[name].reshape(places.n_points, -1)[:, : V.mesh.geometry.dim]
+                np.testing.assert_allclose(
+                    values, 3 + 3 * places.points[:, : values.shape[1]], 1e-6
+                )
         sizes = grid.compute_cell_sizes()
         assert sum(
             abs(sizes[name]).sum() for name in ("Length", "Area", "Volume")
@@ -99,6 +108,7 @@ def test_a_file_without_a_mesh_says_what_to_do(rich, tmp_path):
 @pytest.mark.serial
 @pytest.mark.parametrize("change", [{"degree": 2}, {"cell": "prism"}, {"shapes": [[2]]}, "cells"])
 def test_a_damaged_mesh_never_reaches_vtk(rich, tmp_path, change):
+    """The header disagrees with the arrays, or a cell names a point that does not exist."""
     rich[2].save(tmp_path / "a.nlrom")
     with (
         zipfile.ZipFile(tmp_path / "a.nlrom") as a,
@@ -118,13 +128,12 @@ def test_a_damaged_mesh_never_reaches_vtk(rich, tmp_path, change):
 
 
 def test_a_displacement_is_a_warp_that_follows_the_parameters():
+    """The unit square moves by 0.01 p (1 + x), and is coloured by the norm of the field."""
     model = projection("triangle", P2)[0]
     explorer = nlrom.plot.explore(model, at={"p": 2}, warp=0.01, show=False)
     if COMM.rank == 0:
         explorer.plotter.render()
-        surface = next(
-            a for a in explorer.plotter.actors.values() if hasattr(a, "mapper")
-        ).mapper.dataset
+        surface = field_mapper(explorer).dataset
         assert surface.bounds[:2] == pytest.approx((0.02, 1.04))
         explorer.move({"p": 50})
         assert surface.bounds[:2] == pytest.approx((0.5, 2))
@@ -170,6 +179,7 @@ def test_the_command_line_describes_a_file(rich, tmp_path):
 
 @pytest.mark.serial
 def test_a_transient_from_a_file_has_a_time_slider_curves_and_a_series(tmp_path):
+    """The explorer, the files for ParaView and the curves all agree with `solve` and `grid`."""
     model = nlrom.load(ROOT / "tests" / "fixtures" / "version2-transient.nlrom")
     signals = {"power": np.cos, "wall": 2}
     solution = model.solve([0.5, 1], signals, steps=40)
@@ -178,13 +188,13 @@ def test_a_transient_from_a_file_has_a_time_slider_curves_and_a_series(tmp_path)
     assert [grids[n]["u"][at_corner] for n in (0, 1, 40)] == pytest.approx([1, 2, 2])
 
     explorer = nlrom.plot.explore(model, at={"k": 0.5, "c": 1}, inputs=signals, show=False)
-    surface = next(a for a in explorer.plotter.actors.values() if hasattr(a, "mapper")).mapper
-    limits = surface.scalar_range
+    mapper = field_mapper(explorer)
+    limits = mapper.scalar_range
     for time, index in ((1.26, 3), (0, 0), (2, 12)):
         explorer.move({"t": time})
         assert explorer.values["t"] == pytest.approx(model.times[index])
-        np.testing.assert_allclose(np.sort(surface.dataset["u"]), np.sort(grids[index]["u"]))
-        assert surface.scalar_range == pytest.approx(limits, rel=0.1)
+        np.testing.assert_allclose(np.sort(mapper.dataset["u"]), np.sort(grids[index]["u"]))
+        assert mapper.scalar_range == pytest.approx(limits, rel=0.1)
     explorer.plotter.close()
 
     reader = pyvista.get_reader(nlrom.plot.series(model, solution, tmp_path / "u.pvd", every=2))

@@ -27,7 +27,7 @@ def unit_mesh(cell):
     kind = mesh.CellType[cell]
     dim = mesh.cell_dim(kind)
     create = [mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube][dim - 1]
-    return create(COMM, *[2] * dim, *[kind] * (dim > 1))
+    return create(COMM, 2) if dim == 1 else create(COMM, *[2] * dim, kind)
 
 
 def projection(V, degree):
@@ -38,6 +38,7 @@ def projection(V, degree):
 
 
 def assert_exact_between_nodes(grid, degree):
+    """VTK's own interpolation gives the `polynomial` at a point inside each cell."""
     for index in range(grid.n_cells):
         nodes = grid.get_cell(index).point_ids
         weights = np.empty(len(nodes))
@@ -53,9 +54,11 @@ def assert_exact_between_nodes(grid, degree):
 def test_the_surface_of_a_function(cell, element):
     u = fem.Function(fem.functionspace(unit_mesh(cell), element))
     u.interpolate(lambda x: polynomial(x, element[1]))
-    (surface,) = surfaces.components(u)
+    (surface,) = surfaces.component_surfaces(u)
     if COMM.rank == 0:
-        x = surface.points.T * [[1], [cell != "interval"], [1]]  # An interval shows a graph.
+        x = np.array(surface.points.T)
+        if cell == "interval":  # It shows a graph, whose height is no coordinate.
+            x[1] = 0
         np.testing.assert_allclose(surface["values"], polynomial(x, element[1]), atol=1e-5)
 
 
@@ -69,6 +72,7 @@ def test_the_surface_of_a_function(cell, element):
     ids=["default", "equispaced", "interpolated"],
 )
 def test_grids_and_the_explorer_from_memory_and_from_a_file(folder, element):
+    """Cubic fields are exact, whichever nodes or moments their element has."""
     V = fem.functionspace(unit_mesh(element.cell_type.name), element)
     model = nlrom.reduce(nlrom.AffineProblem(**projection(V, 3)))
     model.save(folder / "a.nlrom")
@@ -84,7 +88,7 @@ def test_grids_and_the_explorer_from_memory_and_from_a_file(folder, element):
 
 @pytest.mark.serial
 def test_the_series_of_a_released_file(tmp_path):
-    """Its state is the cubic at all times. The file's name has characters that XML must escape."""
+    """The state is the cubic at all times. The file's name has characters that XML must escape."""
     model = nlrom.load(ROOT / "tests" / "fixtures" / "version2-cubic.nlrom")
     solution = model.solve(1)
     reader = pyvista.get_reader(nlrom.plot.series(model, solution, tmp_path / 'a&b<"\u03ba.pvd'))
@@ -95,6 +99,7 @@ def test_the_series_of_a_released_file(tmp_path):
 
 
 def test_a_macro_element_is_right_at_the_points_of_its_grid(folder):
+    """The field has a kink inside cells, so its points must not be moved like a polynomial's."""
     V = fem.functionspace(unit_mesh("triangle"), ("iso", 2))
     u, v, p = ufl.TrialFunction(V), ufl.TestFunction(V), nlrom.Parameter(V.mesh, "p", 1, 2)
     kinked = fem.Function(V)
@@ -112,7 +117,7 @@ def test_a_surface_far_from_the_origin_keeps_its_shape():
     msh = mesh.create_rectangle(COMM, [[5e6, 0], [5e6 + 1, 1]], [2, 2])
     u = fem.Function(fem.functionspace(msh, ("P", 3)))
     u.interpolate(lambda x: x[0] - 5e6)
-    (surface,) = surfaces.components(u)
+    (surface,) = surfaces.component_surfaces(u)
     if COMM.rank == 0:
         np.testing.assert_allclose(surface["values"], surface.points[:, 0] - 5e6, atol=1e-6)
 
@@ -124,6 +129,6 @@ def test_cubic_prisms_are_refused_and_quadratic_ones_are_drawn(folder):
     with pytest.raises(ValueError, match="degree two only. Interpolate"):
         nlrom.plot.fields(cubic, folder / "u.png")
     quadratic.interpolate(cubic)
-    (surface,) = surfaces.components(quadratic)
+    (surface,) = surfaces.component_surfaces(quadratic)
     if COMM.rank == 0:
         np.testing.assert_allclose(surface["values"], polynomial(surface.points.T, 2), atol=1e-5)

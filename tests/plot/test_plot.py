@@ -28,20 +28,22 @@ def assert_panels(path, rows, columns):
     [(1, ("P", 1), 1), (2, ("P", 3), 1), (2, ("RT", 2), 2), (3, ("P", 2, (3,)), 3)],
 )
 def test_fields_of_any_element(folder, dim, element, count):
+    """Component i of the field is 1 + x_i, and has a row of its own."""
     create = {1: mesh.create_unit_interval, 2: mesh.create_unit_square, 3: mesh.create_unit_cube}
     u = fem.Function(fem.functionspace(create[dim](COMM, *[4] * dim), element))
     u.interpolate(lambda x: x[:count] + 1)
-    found = surfaces.components(u)
-    assert len(found) == count
+    components = surfaces.component_surfaces(u)
+    assert len(components) == count
     if COMM.rank == 0:
-        assert found[0].bounds[:2] == pytest.approx((0, 1))
-        for i, surface in enumerate(found):
+        assert components[0].bounds[:2] == pytest.approx((0, 1))
+        for i, surface in enumerate(components):
             np.testing.assert_allclose(surface["values"], surface.points[:, i] + 1, atol=1e-6)
     nlrom.plot.fields([u, u], folder / "new" / "fields.png")
     assert_panels(folder / "new" / "fields.png", count, 2)
 
 
 def test_a_mixed_function_has_a_row_for_each_component():
+    """A vector that is zero and a scalar that is seven make three surfaces."""
     parts = [
         basix.ufl.element("P", "triangle", 2, shape=(2,)),
         basix.ufl.element("DG", "triangle", 0),
@@ -50,26 +52,27 @@ def test_a_mixed_function_has_a_row_for_each_component():
         fem.functionspace(mesh.create_unit_square(COMM, 3, 3), basix.ufl.mixed_element(parts))
     )
     u.sub(1).interpolate(lambda x: 7 + 0 * x[0])
-    found = surfaces.components(u)
-    assert len(found) == 3
-    assert COMM.rank or [round(surface["values"].max(), 9) for surface in found] == [0, 0, 7]
+    components = surfaces.component_surfaces(u)
+    assert len(components) == 3
+    assert COMM.rank or [round(surface["values"].max(), 9) for surface in components] == [0, 0, 7]
 
 
-def test_modes_error_maps_and_curves(vortices, folder, monkeypatch):
+def test_modes_error_maps_and_curves(vortices, folder):
+    """Each picture has the right panels, and shows the numbers of its model."""
     _, problem, blocks = vortices
     models = {"small": nlrom.train(blocks, 8, 100), "whole": nlrom.train(blocks, 40)}
     nlrom.plot.modes(nlrom.eigenbasis(problem, 4), folder / "modes.png", columns=2)
     assert_panels(folder / "modes.png", 2, 2)
 
-    scales, add_panel = [], maps._add_panel
-    monkeypatch.setattr(maps, "_add_panel", lambda *a: (scales.append(a[2]), add_panel(*a)))
     nlrom.plot.error_maps(problem, models, [-4, -3.8, -3.6], folder / "errors.png")
     assert_panels(folder / "errors.png", 2, 3)
+    panels = maps.error_panels(problem, models, [-4, -3.8, -3.6])
     check = nlrom.validate(problem, models["small"], [-2, -4, -3])
     curves = nlrom.plot.error_curves(check, folder / "curves.png")
     history = nlrom.plot.history(models["small"], folder / "history.png")
     if COMM.rank == 0:
-        assert len(set(scales[:3])) == 1 and scales[0][0] == -scales[0][1] < 0
+        scales = [panels.colour_limits(0, column) for column in range(3)]
+        assert len(set(scales)) == 1 and scales[0][0] == -scales[0][1] < 0
         np.testing.assert_array_equal(
             curves.axes[0].lines[0].get_ydata(), check.relative_error[[1, 2, 0]]
         )
