@@ -19,6 +19,9 @@ parameters mu. The user need not write it so. Take, with parameters k and c::
    1         sin(c * x[1])   v * u.dx(0)
    ========  ==============  ==========================
 
+   (To keep both factors moderate, the middle of the range of c is in fact moved from the first
+   exponential into the second.)
+
 4. On the way, `translation` turns each theta into plain data, which a saved model can evaluate
    without UFL.
 5. A product without a field is an exact affine term. A field is interpolated empirically, by

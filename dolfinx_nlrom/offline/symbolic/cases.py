@@ -38,9 +38,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from . import substitution
 from .inspection import has_parameters, varies_in_space
 from .substitution import without_restriction
-from .tuning import SymbolicTuning
 
-MOST_CASES = SymbolicTuning.max_cases
 # A point belongs to a case if its values differ from the case's by less than this, summed over all
 # components, each relative to its entry of `distance_scales`.
 SAME_CASE_DISTANCE = 1e-9

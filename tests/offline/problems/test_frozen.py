@@ -36,6 +36,7 @@ def mean_at(value, arguments):
 
 
 def test_a_function_that_was_filled_with_a_parameter_and_the_cure(bar):
+    """The warning points at the user's line, and its advice gives the true answer."""
     arguments, V, k, tags = bar
     cure = nlrom.piecewise(V.mesh, tags, {1: k, 2: 1.0})
     assert mean_at(1, arguments(cure)) == pytest.approx(1 / 3)
@@ -78,6 +79,7 @@ def test_data_that_were_interpolated_from_an_expression_and_the_cure(bar):
 
 
 def test_no_alarm_for_the_user_s_own_solves(bar):
+    """Setting, printing and restoring a value are harmless, and so is a later reading."""
     arguments, V, k, _ = bar
     source = fem.Function(V)
     source.x.array[:] = 1
@@ -110,6 +112,7 @@ def test_an_output_of_the_solution_s_function_and_the_cure(bar):
 
 
 def test_no_alarm_for_outputs_of_data(bar):
+    """A measurement, a coefficient and a material show at most one sign of being the solution."""
     arguments, V, k, tags = bar
     measured, coefficient = fem.Function(V), fem.Function(V)
     measured.x.array[:], coefficient.x.array[:] = 1, 2
@@ -125,6 +128,7 @@ def test_no_alarm_for_outputs_of_data(bar):
 
 @pytest.mark.parametrize("fill", ["array", "printed", "expression"])
 def test_a_trial_sweep_or_a_print_does_not_erase_the_evidence(bar, fill):
+    """A reading that would be excused still counts if a Function holds its number."""
     arguments, V, k, _ = bar
     source, x = fem.Function(V), ufl.SpatialCoordinate(V.mesh)
     if fill == "expression":

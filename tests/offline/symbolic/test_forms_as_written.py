@@ -13,21 +13,26 @@ import problems
 from common import block_measure, condition, elasticity, random_values
 from demo_scripts import definition
 from dolfinx_nlrom.offline.symbolic.gradient_block import vanishes
+from dolfinx_nlrom.offline.symbolic.splitting import split_form
+from dolfinx_nlrom.offline.symbolic.translation import Translator
+from dolfinx_nlrom.offline.symbolic.tuning import SymbolicTuning
 from reference import Reference
 
 
 def scalar_problem():
+    """The mesh, u, v, two parameters and x, and all arguments of a problem but ``a``."""
     msh, V, u, v = problems.square(6)
-    p, q = nlrom.Parameter(msh, "p", 0.5, 2), nlrom.Parameter(msh, "q", 1, 3)
+    p = nlrom.Parameter(msh, "p", 0.5, 2)
+    q = nlrom.Parameter(msh, "q", 1, 3)
     rest = dict(L=v * dx, bcs=[condition(V, 1, problems.left)], parameters=[p, q])
     return msh, u, v, p, q, ufl.SpatialCoordinate(msh), rest
 
 
-def written(name):
+def separable_problem(name):
+    """The arguments of a problem whose operator has parameters inside, and splits exactly."""
     if name == "graetz":
         return definition("graetz_channel", cells=3)
     msh, u, v, p, q, x, rest = scalar_problem()
-    energy, blocks = inner(grad(u), grad(v)), block_measure(msh, 2)
     if name == "elasticity":
         V = fem.functionspace(msh, ("Lagrange", 1, (2,)))
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -36,29 +41,27 @@ def written(name):
             L=v[0] * dx,
             bcs=[condition(V, [0, 0], problems.left)],
         )
-    F = grad(ufl.as_vector([p * x[0] + q * x[1] / 9, x[1] / q]))
-    tensor = fem.Constant(msh, np.array([[2, 0.5], [0.5, 1.0]]))
-    a = {
-        "sums, products, quotients": (
-            (p + q * x[0] ** 3) ** 2 * energy + u * v / (p * exp(x[1])) / (1 + q)
-        )
-        * dx,
-        "tensors": dot(
-            (ufl.as_matrix([[p, 0.1 * q], [0.1 * q, q]]) + p * tensor) * grad(u), grad(v)
-        )
-        * dx,
-        "measures": p * energy * blocks((0, 1))
-        + energy * blocks
-        + q * u * v * ds
-        + ufl.avg(p * u) * ufl.avg(q * v) * dS,
-        "shear and stretch": dot(ufl.inv(F).T * grad(u), ufl.inv(F).T * grad(v))
-        * abs(ufl.det(F))
-        * dx,
-        "branches": energy / conditional(x[0] < 0.5, p, q) * dx
-        + conditional(p > 1, q * x[0], 1) * u * v * dx,
-        "functions": exp(p + x[0]) * energy * dx
-        + ufl.sqrt(q * (1 + x[1])) * abs(p * (x[0] - 0.3)) * u * v * dx,
-    }[name]
+    energy = inner(grad(u), grad(v))
+    if name == "sums, products, quotients":
+        a = ((p + q * x[0] ** 3) ** 2 * energy + u * v / (p * exp(x[1])) / (1 + q)) * dx
+    elif name == "tensors":
+        constant = fem.Constant(msh, np.array([[2, 0.5], [0.5, 1.0]]))
+        conductivity = ufl.as_matrix([[p, 0.1 * q], [0.1 * q, q]]) + p * constant
+        a = dot(conductivity * grad(u), grad(v)) * dx
+    elif name == "measures":
+        blocks = block_measure(msh, 2)
+        a = p * energy * blocks((0, 1)) + energy * blocks
+        a += q * u * v * ds + ufl.avg(p * u) * ufl.avg(q * v) * dS
+    elif name == "shear and stretch":
+        F = grad(ufl.as_vector([p * x[0] + q * x[1] / 9, x[1] / q]))
+        a = dot(ufl.inv(F).T * grad(u), ufl.inv(F).T * grad(v)) * abs(ufl.det(F)) * dx
+    elif name == "branches":
+        a = energy / conditional(x[0] < 0.5, p, q) * dx
+        a += conditional(p > 1, q * x[0], 1) * u * v * dx
+    else:
+        assert name == "functions"
+        a = exp(p + x[0]) * energy * dx
+        a += ufl.sqrt(q * (1 + x[1])) * abs(p * (x[0] - 0.3)) * u * v * dx
     return rest | dict(a=a)
 
 
@@ -76,7 +79,8 @@ def written(name):
     ],
 )
 def test_split_terms_add_up_to_the_form(name, count):
-    arguments = written(name)
+    """The sum is the matrix that DOLFINx assembles, and has ``count`` terms unless that is None."""
+    arguments = separable_problem(name)
     problem, reference = nlrom.AffineProblem(**arguments), Reference(**arguments)
     operator, box = problem._discrete.operator, problem._discrete.box
     assert not operator.non_affine and count in (None, len(operator.terms))
@@ -91,6 +95,7 @@ def test_split_terms_add_up_to_the_form(name, count):
 
 
 def test_thetas_of_every_kind_match_ufl():
+    """Conditions, extrema, powers and tensors of parameters give DOLFINx's solution."""
     msh, u, v, p, q, _, rest = scalar_problem()
     vector = fem.Constant(msh, np.array([2.0, 3.0]))
     both = ufl.And(p >= 1, ufl.Not(ufl.Or(q > 2.5, ufl.eq(p, q))))
@@ -109,24 +114,23 @@ def test_thetas_of_every_kind_match_ufl():
 
 @pytest.mark.parametrize("where", ["load", "coefficient", "boundary", "interface", "velocity"])
 def test_what_cannot_be_split_is_interpolated(where, folder):
+    """The bound holds and is called an estimate, also in a saved model."""
     _, u, v, p, q, x, rest = scalar_problem()
     energy, field = inner(grad(u), grad(v)), fem.Function(u.ufl_function_space())
     field.interpolate(lambda x: x[0] * x[1])
-    arguments = (
-        rest
-        | {
-            "load": dict(a=q * energy * dx, L=exp(-4 * (x[0] - p / 2) ** 2) * v * dx),
-            "coefficient": dict(a=exp(p * field) * energy * dx + q * u * v * dx),
-            "boundary": dict(
-                a=energy * dx + u * v / (p + x[1]) * ds, outputs={"s": ufl.cos(q * x[0]) * v * ds}
-            ),
-            "interface": dict(a=energy * dx, L=ufl.avg(ufl.sin(p * x[0]) * v) * dS),
-            "velocity": dict(
-                a=(q * energy + 0.5 * ufl.sin(2 * p * x[1] - 1) * u.dx(0) * v) * dx,
-                inner_product=energy * dx,
-            ),
-        }[where]
-    )
+    changes = {
+        "load": dict(a=q * energy * dx, L=exp(-4 * (x[0] - p / 2) ** 2) * v * dx),
+        "coefficient": dict(a=exp(p * field) * energy * dx + q * u * v * dx),
+        "boundary": dict(
+            a=energy * dx + u * v / (p + x[1]) * ds, outputs={"s": ufl.cos(q * x[0]) * v * ds}
+        ),
+        "interface": dict(a=energy * dx, L=ufl.avg(ufl.sin(p * x[0]) * v) * dS),
+        "velocity": dict(
+            a=(q * energy + 0.5 * ufl.sin(2 * p * x[1] - 1) * u.dx(0) * v) * dx,
+            inner_product=energy * dx,
+        ),
+    }
+    arguments = rest | changes[where]
     reference = Reference(**arguments)
     before = reference.centre
     problem = nlrom.AffineProblem(**arguments)
@@ -196,3 +200,20 @@ def test_a_vanishing_integrand_is_recognised_without_writing_it_out():
     assert vanishes(in_plane[2] * x[0])
     assert not vanishes(in_plane[1] * x[0])
     assert vanishes(ufl.as_vector([1, -1])[i] * ufl.as_vector([2, 2])[i] * x[0])
+
+
+@pytest.mark.parametrize(
+    ("tuning", "is_exact"),
+    [
+        (SymbolicTuning(), True),
+        (SymbolicTuning(max_products=7), False),
+        (SymbolicTuning(max_expanded_power=2), False),
+    ],
+)
+def test_the_tuning_limits_which_powers_are_multiplied_out(tuning, is_exact):
+    """The cube of a sum of two has eight products, which make four terms."""
+    _, _, v, p, q, x, _ = scalar_problem()
+    translator = Translator([p, q], tuning=tuning)
+    terms = split_form((p + x[0]) ** 3 * v * dx, translator, "L", lambda *_: None)
+    has_no_field = [field is None for _, field in terms]
+    assert has_no_field == ([True, True, True, True] if is_exact else [False])

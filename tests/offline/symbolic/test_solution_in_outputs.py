@@ -36,6 +36,7 @@ def assert_as_written(arguments, uh, outputs, values, written=None):
 
 @pytest.fixture
 def plate():
+    """The arguments of a problem with no outputs, a Function for its solution, and x."""
     arguments = problems.rich(5)
     del arguments["outputs"]
     V = arguments["L"][0][1].arguments()[0].ufl_function_space()
@@ -43,9 +44,12 @@ def plate():
 
 
 def test_scalar_outputs_of_each_degree(plate):
+    """Constant, linear and quadratic parts, on cells and on both kinds of facet."""
     arguments, uh, x = plate
-    (k, t), (_, stiffness) = arguments["parameters"], arguments["a"][0]
-    n, flux = ufl.FacetNormal(uh.function_space.mesh), ufl.variable(-k * grad(uh))
+    k, t = arguments["parameters"]
+    _, stiffness = arguments["a"][0]
+    n = ufl.FacetNormal(uh.function_space.mesh)
+    flux = ufl.variable(-k * grad(uh))
     outputs = {
         # No rule is exact for this, so the parts have to keep that of the whole.
         "misfit": (uh - t * ufl.sin(9 * x[0])) ** 2 * dx,
@@ -59,12 +63,14 @@ def test_scalar_outputs_of_each_degree(plate):
 
 
 def test_parts_of_a_mixed_solution():
+    """Both ``ufl.split`` and sub-Functions stand for parts of the solution."""
     elements = [basix.ufl.element("Lagrange", "triangle", 1, shape=s) for s in [(), (2,)]]
     msh, W, w, z = problems.square(3, basix.ufl.mixed_element(elements))
     k, wh = nlrom.Parameter(msh, "k", 1, 2), fem.Function(W)
     load = dot(ufl.as_vector([1, 2, 3]), z) * ds
     arguments = dict(a=(k * inner(grad(w), grad(z)) + inner(w, z)) * dx, L=load, parameters=[k])
-    (p, q), (p_view, q_view) = ufl.split(wh), wh.split()
+    p, q = ufl.split(wh)
+    p_view, q_view = wh.split()
     outputs = {
         "split": (p * q[1] + ufl.div(q) + wh[1]) * dx,
         "views": (inner(grad(q_view), grad(q_view)) + p_view + wh.sub(1).sub(1)) * dx,
@@ -73,6 +79,7 @@ def test_parts_of_a_mixed_solution():
 
 
 def test_point_values(plate):
+    """A point value of uh is that of the test function."""
     arguments, uh, _ = plate
     k, v = arguments["parameters"][0], ufl.TestFunction(uh.function_space)
     outputs = {
@@ -87,6 +94,7 @@ def test_point_values(plate):
 
 
 def test_in_a_transient():
+    """The misfit at each time is what DOLFINx assembles on its own trajectory."""
     msh, V, u, v = problems.square(4)
     k, uh = nlrom.Parameter(msh, "k", 1, 2), fem.Function(V)
     arguments = dict(m=u * v * dx, a=k * inner(grad(u), grad(v)) * dx, L=v * dx, parameters=[k])
@@ -94,14 +102,15 @@ def test_in_a_transient():
     misfit = (uh - k) ** 2 * dx
     problem = nlrom.TransientProblem(**arguments, u=uh, outputs={"misfit": misfit})
     solution, loop = nlrom.reduce(problem, 1e-7).solve(1.5), TimeLoop(**arguments)
-    first, last = V.dofmap.index_map.local_range
+    start, stop = V.dofmap.index_map.local_range
     for step, field in enumerate(loop.trajectory([1.5], {})):
-        uh.x.array[: last - first] = field[first:last]
+        uh.x.array[: stop - start] = field[start:stop]
         uh.x.scatter_forward()
         assert solution.outputs["misfit"][step] == pytest.approx(assembled(misfit), 1e-6)
 
 
 def test_what_is_no_polynomial_of_degree_two_is_named(plate):
+    """The refusal names the output, and says what is wrong with it."""
     arguments, uh, _ = plate
     for form, words in [
         (uh**3 * dx, "higher degree than two"),
@@ -120,6 +129,7 @@ def test_what_is_no_polynomial_of_degree_two_is_named(plate):
 
 
 def test_the_solution_stands_in_outputs_only(plate):
+    """In the equation itself uh is refused, while a copy of it is an ordinary coefficient."""
     arguments, uh, _ = plate
     V = uh.function_space
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
