@@ -172,10 +172,6 @@ class StabilityBound:
         encoded = self._encoded_values(values)
         return np.maximum(encoded, 0) if self.is_inf_sup else encoded
 
-    def bound_or_estimate(self, values: np.ndarray) -> np.ndarray:
-        """Return the ``values`` of `evaluate`."""
-        return self.evaluate(values).values
-
     def _encoded_values(self, values: np.ndarray) -> np.ndarray:
         """Return what the stored programs give, in the encoding of `encode_bound_or_estimate`."""
         if self.stated.results.size:
