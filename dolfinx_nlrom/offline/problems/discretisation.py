@@ -33,14 +33,6 @@ from ..stability.result import StabilityResult
 from ..stability.stability_problem import StabilityProblem
 from ..stability.tuning import StabilityTuning
 
-# An error relative to a coefficient's peak is allowed this share of the bound's tolerance.
-_RTOL_SHARE = 2e-3
-# The operator's interpolation error, over the stability bound, may be this share of that tolerance.
-_OPERATOR_ERROR_SHARE = 0.1
-# If it is more, the tolerance is divided by the excess times this, since there is only one retry.
-_RETRY_MARGIN = 3
-# The excess counts up to this. It is infinite where the stability bound is zero.
-_MAX_RETRY_EXCESS = 1e4
 # Below this tolerance, an interpolant would only fit the rounding of its coefficient.
 _LEAST_INTERPOLATION_TOL = 1e-13
 
@@ -148,15 +140,16 @@ class Discretisation:
         """
         if not (self.is_interpolation_tol_free and self.is_interpolated):
             return self
-        trial = self._with_interpolation_tol(_RTOL_SHARE * rtol)
+        tuning = self.self_check.translator.tuning
+        trial = self._with_interpolation_tol(tuning.rtol_share * rtol)
         errors = Program.of([trial.operator_error])(values)[:, 0]
         with np.errstate(divide="ignore", invalid="ignore"):
             stability = trial.stability.bound.evaluate(values).values
-            excess = np.max(errors / stability) / (_OPERATOR_ERROR_SHARE * rtol)
+            excess = np.max(errors / stability) / (tuning.operator_error_share * rtol)
         # An interpolant that misses this tolerance would miss a lower one too.
         if excess <= 1 or trial.interpolation_shortfalls():
             return trial
-        reduction = _RETRY_MARGIN * np.fmin(excess, _MAX_RETRY_EXCESS)
+        reduction = tuning.retry_margin * np.fmin(excess, tuning.max_retry_excess)
         return self._with_interpolation_tol(trial.operator.interpolation_tol / reduction)
 
     def interpolation_shortfalls(self) -> list[str]:
