@@ -18,7 +18,7 @@ The proof from anchors, in reading order:
 - `numerical_ranges.py`: the Lanczos steps that prove the numbers at one anchor.
 - `cell_proof.py`: the proof of one cell, or the finding that it has to be cut.
 - `cut_planning.py`: along which axes, and into how many pieces, such a cell is cut.
-- `covering.py`: the loop that proves and cuts until the box is covered.
+- `box_cover.py`: the loop that proves and cuts until the box is covered.
 - `resonance_gaps.py`: the parts of the box that are left without a bound, and their warning.
 - `field_structure.py`: the fields of a coupled problem, and weights that balance them.
 """

@@ -13,7 +13,7 @@ from ..result import AnchoredCell, StabilityResult
 from ..stability_problem import StabilityProblem
 from . import estimate
 from .anchored_operator import AnchoredOperator, box_samples
-from .covering import Cover, cover_box
+from .box_cover import Cover, cover_box
 from .field_structure import with_balanced_fields
 from .resonance_gaps import ResonanceGap, describe_gaps, find_gaps, total_volume
 

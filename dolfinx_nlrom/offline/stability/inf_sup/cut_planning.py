@@ -37,7 +37,7 @@ _FORECAST_HORIZON = 1e3
 _GROWTH_DIVISOR = 8
 
 
-class CutPlan(NamedTuple):
+class PlannedPieces(NamedTuple):
     """How to cut a cell.
 
     Attributes:
@@ -51,7 +51,7 @@ class CutPlan(NamedTuple):
 
 def plan_cuts(
     losses: np.ndarray, total_loss: float, fineness: np.ndarray, tuning: CoverTuning
-) -> CutPlan | None:
+) -> PlannedPieces | None:
     """Return the cuts for a cell whose c is too small, or None if its worst axis is too fine.
 
     Args:
@@ -82,7 +82,7 @@ def plan_cuts(
     pieces = np.clip(pieces, 1, np.maximum(max_pieces, 1))
     if pieces.prod() == 1:  # A tie may have gone to an axis that is too fine.
         pieces[worst_axis] += 1
-    return CutPlan(pieces.astype(int), needed.prod())
+    return PlannedPieces(pieces.astype(int), needed.prod())
 
 
 def _pieces_for_target(

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from ....parameters.box import Box
 from ....parameters.expressions import Program
 from ...discrete.parallel import broadcast
-from .covering import Cover
+from .box_cover import Cover
 
 # Gaps that are closer than this share of every range are named as one place.
 _TOUCHING = 0.005

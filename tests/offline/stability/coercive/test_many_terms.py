@@ -200,7 +200,7 @@ def test_the_small_values_of_a_marker_are_kept(low, source):
 def test_a_marker_that_mixes_two_materials_is_split_exactly():
     msh, V, u, v = problems.square(6, ("Lagrange", 1, (2,)))
     marker = fem.Function(fem.functionspace(msh, ("DG", 0)))
-    marker.interpolate(lambda x: 1.0 * (x[0] > 0.5))
+    marker.interpolate(lambda x: np.where(x[0] > 0.5, 1.0, 0.0))
     E, nu = nlrom.Parameter(msh, "E", 0.5, 5), nlrom.Parameter(msh, "nu", 0.1, 0.4)
     young, poisson = marker * E + (1 - marker), marker * nu + (1 - marker) * 0.3
     arguments = dict(
