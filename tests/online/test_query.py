@@ -17,6 +17,7 @@ from dolfinx_nlrom.kernels.layout import GROUP_SIZE
 from dolfinx_nlrom.kernels.simd import LANES
 from dolfinx_nlrom.online.evaluator import Evaluator
 from dolfinx_nlrom.online.query import PlainEvaluator
+from dolfinx_nlrom.online.reduced_problem import extension_thetas
 from dolfinx_nlrom.online.tuning import OnlineTuning
 from dolfinx_nlrom.parameters.expressions import ZERO, Program
 from processes import ROOT
@@ -119,6 +120,15 @@ def test_given_coordinates_are_bounded_and_left_alone(name, count):
     answers = assert_same_answers(compiled, plain, values, 1.01 * solved.coordinates)
     np.testing.assert_array_equal(answers.coordinates, 1.01 * solved.coordinates)
     assert (answers.error_bounds != solved.error_bounds).all()
+
+
+def test_dirichlet_extensions_that_cancel_the_free_part():
+    """The outputs' bounds then take the norm of the free part, which is the larger one."""
+    common, _ = RandomModel(sizes=(9,), outer_scale=0.01).build()
+    values = draw_values(common.box, 3)
+    thetas = extension_thetas(common, common.thetas(values))
+    coordinates = -thetas @ common.extension_norms.coordinates[:, :9]
+    assert_same_answers(*evaluators(common, None), values, coordinates)
 
 
 @pytest.mark.parametrize("name", ["charts", "large symmetric", "least squares", "pointwise"])
