@@ -53,11 +53,11 @@ class Matrices:
         )
 
     def solutions(self, values):
-        """Full-order solutions less their lifts, as columns like those."""
+        """Full-order solutions less their Dirichlet extensions, as columns like those."""
         found = np.transpose(list(self._discrete.full_order_solutions(values)))
         return found if self._discrete.dofs.space.rows_per_dof == 1 else unpaired(found)
 
     def mass(self):
         assembler, V = self._discrete.assembler, self._discrete.dofs.space.V
         form = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
-        return assembler(assembler.compile(form), "mass").free.local_block
+        return assembler.assemble_compiled(assembler.compile(form), "mass").free.local_block

@@ -4,7 +4,9 @@ import importlib
 from typing import TYPE_CHECKING
 
 from .loading import load
-from .models.model import Blocks, Model, Solution
+from .models.blocks import Blocks
+from .models.model import Model
+from .models.solution import Solution
 from .online.history import History
 from .online.manifold.features import PolynomialFeatures
 from .storage.archive import ModelFileError

@@ -29,7 +29,6 @@ from ..online.surrogate import StationarySurrogate
 from ..parameters.box import Box
 from ..parameters.queries import Values, as_nested_lists, in_batch_shape
 from ..storage import modelfile
-from .blocks import Blocks  # noqa: F401
 from .solution import Solution, batch_shape_of, field_weights
 
 if TYPE_CHECKING:

@@ -21,7 +21,7 @@ from ..parameters.queries import Values, as_nested_lists, in_batch_shape
 from .frames import Frames
 from .model import Model, fields_of, warn_outside
 from .solution import batch_shape_of
-from .transient_solution import TransientSolution, signals_of, trajectories_of  # noqa: F401
+from .transient_solution import TransientSolution, trajectories_of
 
 if TYPE_CHECKING:
     from dolfinx import fem

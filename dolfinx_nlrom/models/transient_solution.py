@@ -73,7 +73,7 @@ class TransientSolution(BaseSolution):
 def signals_of(solution: TransientSolution) -> dict[str, np.ndarray]:
     """Return the signals (*batch, times) that the user's ``solution`` answers, by name."""
     checks.require_instance("solution", solution, TransientSolution, "a transient model's solve")
-    return solution._batch.by_name(solution._surrogate.inputs)
+    return solution._batch.named_signals(solution._surrogate.inputs)
 
 
 def trajectories_of(

@@ -15,13 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.warning import warn_user
-from ..models.model import Model, Solution, blocks_of, field_weights_of, stationary_surrogate_of
-from ..models.transient_model import (
-    TransientModel,
-    TransientSolution,
-    frames_of,
-    transient_surrogate_of,
-)
+from ..models.model import Model, blocks_of, field_weights_of, stationary_surrogate_of
+from ..models.solution import Solution
+from ..models.transient_model import TransientModel, frames_of, transient_surrogate_of
+from ..models.transient_solution import TransientSolution
 from ..online.reduced_problem import ReducedProblem
 from ..online.transient.signals import Inputs
 from ..parameters.box import Box
@@ -191,7 +188,7 @@ def _validate_transient(
 
     comparison = _FieldComparison(discrete, discrete.parameter_box, blocks)
     batch = discrete.parse_inputs(values, inputs, steps)
-    solution = model.solve(values, batch.by_name(surrogate.inputs), steps=batch.steps)
+    solution = model.solve(values, batch.named_signals(surrogate.inputs), steps=batch.steps)
     for query, model_states in enumerate(frames_of(model, solution, np.array)):
         for time, (row, free, thetas) in enumerate(discrete.trajectory(batch, query)):
             comparison.add(row, free, thetas, model_states[time])

@@ -19,8 +19,8 @@ Each kind of model has a folder, with a file for its surrogate:
 A stationary query comes from `Model.solve` to its surrogate's ``answer``, and then:
 
 - `query` defines the whole evaluation in plain NumPy. Read it beside docs/bound.md.
-- `evaluator` gets the same `answers` from the compiled kernel, and is what runs. `tuning` has its
-  sizes.
+- `evaluator` gets the same `answers` from the compiled kernel, and is what runs. `packing` lays a
+  model out for that kernel, and `tuning` has its sizes.
 - `gradients` differentiates the outputs, if that is asked for.
 
 `pencils` solves the complex systems that a transient's space is grown on.

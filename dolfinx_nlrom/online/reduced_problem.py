@@ -13,12 +13,11 @@ import numpy as np
 from ..kernels.residuals import LOAD_ERROR
 from ..parameters.box import Box
 from ..parameters.expressions import Program
-from .basis_fields import BasisFields, SpaceDescription  # noqa: F401
+from .basis_fields import BasisFields
 from .extension_norms import ExtensionNorms
 from .outputs import LinearOutput, QuadraticOutput, ReducedOutput, SensorArray
 from .reduced_system import ReducedSystem
 from .stability_bound import StabilityBound
-from .visual_mesh import VisualFields  # noqa: F401
 
 Number = TypeVar("Number", bound=complex | np.ndarray)
 Output = TypeVar("Output", bound=ReducedOutput)

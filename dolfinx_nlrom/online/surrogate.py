@@ -88,7 +88,7 @@ class Surrogate(ABC):
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
 
-class QueryGroup(NamedTuple):
+class SpaceQueries(NamedTuple):
     """The queries of a batch that were answered in one and the same small space.
 
     Attributes:
@@ -123,7 +123,7 @@ class StationarySurrogate(Surrogate):
         """Return the first ``size`` coefficients (n, size) of ``answers`` in the whole basis."""
 
     @abstractmethod
-    def query_groups(self, answers: QueryAnswers) -> Iterator[QueryGroup]:
+    def query_groups(self, answers: QueryAnswers) -> Iterator[SpaceQueries]:
         """Yield the queries of ``answers`` in groups that share a small space."""
 
     @cached_property

@@ -36,7 +36,7 @@ class UnitDesign(NamedTuple):
     """
 
     unit: np.ndarray
-    log: np.ndarray
+    is_logarithmic: np.ndarray
 
 
 def draw_design(size: int, count: int, rng: np.random.Generator) -> UnitDesign:
@@ -55,7 +55,7 @@ def draw_design(size: int, count: int, rng: np.random.Generator) -> UnitDesign:
     is_logarithmic = rng.permutation(sobol_count) % _LINEAR_ONE_IN > 0
     return UnitDesign(
         unit=np.vstack([corners, points]),
-        log=np.concatenate([np.zeros(len(corners), dtype=bool), is_logarithmic]),
+        is_logarithmic=np.concatenate([np.zeros(len(corners), dtype=bool), is_logarithmic]),
     )
 
 

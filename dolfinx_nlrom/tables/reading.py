@@ -7,7 +7,6 @@ import numpy as np
 from . import misread_columns
 from .column_names import quoted, quoted_list
 from .entries import parse_numbers
-from .misread_header import refuse_misread_header as refuse_misread_header
 from .table import LabelledTable
 
 

@@ -13,7 +13,7 @@ from ..online.manifold.latent_equation import EQUATIONS
 from ..online.reduced_problem import ReducedProblem, leading
 from ..parameters import sampling
 from ..parameters.queries import Values
-from .arguments import (
+from .argument_checks import (
     check_cutoff,
     check_dimension,
     check_feature_count,

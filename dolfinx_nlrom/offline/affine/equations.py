@@ -116,7 +116,7 @@ class Equation:
         coordinates = np.ascontiguousarray(np.vstack([inside, outside]).T)
         return replace(norms, coordinates=coordinates, inner_defects=norms.inner_defects + lost)
 
-    def whole(self) -> "Equation":
+    def replicated(self) -> "Equation":
         """Return a copy of which each rank holds all rows. Collective."""
         comm = self.matrices[0].comm
         matrices = [matrix.replicated() for matrix in self.matrices]

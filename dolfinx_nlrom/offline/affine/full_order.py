@@ -15,7 +15,8 @@ from ...common.progress import logger, progress_bar
 from ...parameters.box import Box
 from ..discrete.parallel import agreed, alltoall, global_any
 from ..solvers.choice import SolverFactory
-from ..solvers.factor import BEST_ORDERING, Factor, SolverError, distribute_by_rows
+from ..solvers.factor import BEST_ORDERING, Factor, distribute_by_rows
+from ..solvers.linear_solver import SolverError
 from ..solvers.refinement import LinearSystem, solve_and_refine
 from .extensions import DirichletExtensions
 from .terms import AffineSum

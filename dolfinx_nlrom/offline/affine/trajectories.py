@@ -18,7 +18,7 @@ from ...common.progress import progress_bar
 from ...online.transient.clock import Clock
 from ...parameters.box import Box
 from ..discrete.matrix import linear_combination
-from ..solvers.factor import SolverError
+from ..solvers.linear_solver import SolverError
 from ..solvers.refinement import LinearSystem, solve_and_refine
 from .extensions import DirichletExtensions
 from .terms import AffineSum

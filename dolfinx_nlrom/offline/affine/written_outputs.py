@@ -12,16 +12,17 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..discrete.arguments.contents import walk_argument
+from ..discrete.arguments.traversal import walk_argument
 from ..discrete.assembly.assembler import Assembler, CompiledForm
 from ..discrete.parallel import global_sum
 from ..discrete.probes.probe import Probe
 from ..discrete.unstable import values_of
 from ..symbolic import forms
 from ..symbolic.forms import Terms
+from ..symbolic.inspection import Scalar
 from ..symbolic.output_expansion import SolutionFunction
 from ..symbolic.parameter import Parameter
-from ..symbolic.translation import Scalar, Translator
+from ..symbolic.translation import Translator
 
 
 class WrittenOutputs:

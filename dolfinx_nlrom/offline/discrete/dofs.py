@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from ...common.warning import warn_user
 from ...parameters.expressions import ONE
-from ..symbolic.translation import Scalar
+from ..symbolic.inspection import Scalar
 from .affine_field import AffineField
 from .full_order_space import FullOrderSpace
 from .matrix import Matrix, row_starts

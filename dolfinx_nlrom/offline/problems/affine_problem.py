@@ -11,8 +11,9 @@ from ..discrete.parallel import collective_call
 from ..discrete.prescribed.conditions import BcsArgument
 from ..solvers.krylov import PetscOptions
 from ..symbolic.forms import Terms
+from ..symbolic.inspection import Scalar
 from ..symbolic.parameter import Parameter
-from ..symbolic.translation import ConstraintLike, Scalar
+from ..symbolic.parameter_lists import ConstraintLike
 from .arguments import UNSET_TOL, ProblemArguments
 from .discretisation import Discretisation
 from .stationary_recipe import discretise_stationary

@@ -12,8 +12,9 @@ from ..discrete.compiler_options import CompilerOptions
 from ..discrete.prescribed.conditions import BcsArgument
 from ..solvers.krylov import PetscOptions
 from ..symbolic.forms import Terms
+from ..symbolic.inspection import Scalar
 from ..symbolic.parameter import Parameter
-from ..symbolic.translation import ConstraintLike, Scalar
+from ..symbolic.parameter_lists import ConstraintLike
 from .tuning import ProblemTuning
 
 

@@ -20,7 +20,7 @@ from ufl import classes as uc
 
 from ...common.warning import warn_user
 from ..discrete import unstable
-from ..discrete.arguments.contents import functions_in, walk_argument
+from ..discrete.arguments.traversal import functions_in, walk_argument
 from ..discrete.dofs import Dofs
 from ..discrete.parallel import allgather, global_max
 from ..symbolic.channels import split_by_channel

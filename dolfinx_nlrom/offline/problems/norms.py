@@ -18,8 +18,8 @@ from ..discrete.assembly.assembled_form import AssembledForm
 from ..discrete.dofs import Dofs
 from ..discrete.parallel import agreed
 from ..solvers.choice import SolverFactory
-from ..solvers.factor import SolverError
 from ..solvers.inner_product import InnerProduct
+from ..solvers.linear_solver import SolverError
 from ..stability import advice
 from .arguments import ProblemArguments
 

@@ -15,14 +15,15 @@ from dolfinx import fem
 from ...common import checks
 from ...parameters.expressions import Expression
 from ..affine.functionals import TermsByRank
-from ..discrete.arguments.contents import has_complex_numbers
+from ..discrete.arguments.traversal import has_complex_numbers
 from ..discrete.arguments.unknown import read_unknown, refuse_unknown
 from ..discrete.assembly import measures
 from ..discrete.parallel import agreed, require_same
 from ..symbolic import forms
 from ..symbolic.forms import Terms, WrittenTerm
+from ..symbolic.inspection import has_parameters, refuse_inputs
 from ..symbolic.output_expansion import SolutionFunction
-from ..symbolic.translation import Translator, has_parameters, refuse_inputs
+from ..symbolic.translation import Translator
 from .arguments import ProblemArguments
 
 # The number of arguments of a form.

@@ -40,7 +40,7 @@ def _read(arguments: ProblemArguments) -> Statement:
             arguments.parameters,
             arguments.constraint,
             is_complex=has_complex_data(arguments),
-            tuning=arguments.tuning.interpolation,
+            tuning=arguments.tuning.symbolic,
         )
         settings = read_settings(arguments, translator)
         statement = read_forms(arguments, translator, settings)

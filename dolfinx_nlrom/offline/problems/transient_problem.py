@@ -13,8 +13,9 @@ from ..discrete.prescribed.conditions import BcsArgument
 from ..discrete.prescribed.initial import InitialArgument
 from ..solvers.krylov import PetscOptions
 from ..symbolic.forms import Terms
+from ..symbolic.inspection import Scalar
 from ..symbolic.parameter import Input, Parameter
-from ..symbolic.translation import ConstraintLike, Scalar
+from ..symbolic.parameter_lists import ConstraintLike
 from .arguments import UNSET_TOL
 from .transient_discretisation import TransientDiscretisation
 from .transient_recipe import TransientArguments, discretise_transient

@@ -111,7 +111,7 @@ def _read(arguments: TransientArguments) -> tuple[Statement, Clock]:
             arguments.constraint,
             is_complex=False,
             inputs=arguments.inputs,
-            tuning=arguments.tuning.interpolation,
+            tuning=arguments.tuning.symbolic,
         )
         settings = read_settings(arguments, translator)
         clock = Clock.of(arguments.times, arguments.scheme)

@@ -19,6 +19,6 @@ class ProblemTuning:
         stability: For the proofs of coercivity and of the inf-sup condition.
     """
 
-    interpolation: SymbolicTuning = field(default_factory=SymbolicTuning)
+    symbolic: SymbolicTuning = field(default_factory=SymbolicTuning)
     solvers: SolverTuning = field(default_factory=SolverTuning)
     stability: StabilityTuning = field(default_factory=StabilityTuning)

@@ -19,7 +19,6 @@ from ..discrete.complex_pairs import SCALAR, paired, unpaired, unpaired_matrix
 from ..discrete.matrix import SYMMETRY_TOLERANCE, Matrix, petsc_dense
 from ..discrete.parallel import agreed, alltoall
 from ..environment import COMPLEX_BUILD
-from .linear_solver import SolverError as SolverError
 from .mumps_errors import OUT_OF_ROOM_CODES, SPARE_ROOM, raise_mumps_failure
 
 # The positions in MUMPS's array of controls, ICNTL.

@@ -148,8 +148,6 @@ class InnerProduct:
         replica._amplification = whole(self._amplification)
         return replica
 
-    whole = replicated
-
     def prepare_solves(self, count: int) -> None:
         """Factor M again with the best ordering, if ``count`` right-hand sides pay for that."""
         solver = self.solver

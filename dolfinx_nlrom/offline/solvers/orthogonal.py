@@ -132,8 +132,6 @@ class OrthonormalSet:
         """
         return global_sum(self.product.comm, self.vectors.T @ functionals)
 
-    test = evaluate
-
     def add(
         self, vectors: np.ndarray, drop_tolerances: np.ndarray, are_projected: bool = False
     ) -> Expansion:

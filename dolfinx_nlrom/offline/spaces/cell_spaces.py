@@ -53,7 +53,7 @@ class CellSpaces(NamedTuple):
         return sum(space.factorizations for space in [self.primal, *self.duals.values()])
 
 
-class CutPlan(NamedTuple):
+class PatchPlan(NamedTuple):
     """Says that a cell needs several spaces.
 
     Attributes:
@@ -87,7 +87,7 @@ def grow_or_cut(
     max_size: int,
     is_too_large: Callable[[float], bool],
     rng: np.random.Generator,
-) -> CellSpaces | CutPlan:
+) -> CellSpaces | PatchPlan:
     """Grow the spaces of ``cell``, or plan its cuts if one of them would be too large. Collective.
 
     Args:
@@ -130,7 +130,7 @@ def grow_or_cut(
             factorizations += duals[name].factorizations
     except SpaceTooLarge as abandoned:
         tree = _plan_cuts(family, cell, abandoned)
-        return CutPlan(tree, abandoned.forecast_size, factorizations + abandoned.factorizations)
+        return PatchPlan(tree, abandoned.forecast_size, factorizations + abandoned.factorizations)
     return CellSpaces(primal.space, duals, primal.values, primal.reached, primal.obstacle)
 
 

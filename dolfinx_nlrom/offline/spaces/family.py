@@ -132,9 +132,12 @@ class EquationFamily:
 
     def replicated(self) -> "EquationFamily":
         """A copy that each rank holds whole, and can work on alone. Collective."""
-        outputs = {name: output.whole() for name, output in self.outputs.items()}
+        outputs = {name: output.replicated() for name, output in self.outputs.items()}
         copy = replace(
-            self, product=self.product.whole(), primal=self.primal.whole(), outputs=outputs
+            self,
+            product=self.product.replicated(),
+            primal=self.primal.replicated(),
+            outputs=outputs,
         )
         if self.can_sketch:
             # Fill the cached property, so that no rank has to solve for the probes again.

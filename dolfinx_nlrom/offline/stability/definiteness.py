@@ -19,9 +19,8 @@ from ..discrete.assembly.assembler import Assembler
 from ..discrete.matrix import ROUNDING, Matrix
 from ..discrete.parallel import global_any
 from ..discrete.scaling import field_scales
-from ..solvers.choice import LinearSolver
-from ..solvers.factor import SolverError
 from ..solvers.inner_product import InnerProduct
+from ..solvers.linear_solver import LinearSolver, SolverError
 from ..solvers.spectra import largest_eigenpairs
 from .tuning import EigenvalueTuning
 

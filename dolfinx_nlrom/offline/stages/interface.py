@@ -12,7 +12,7 @@ Spaces = TypeVar("Spaces")
 
 
 class Stages(ABC, Generic[Family, Spaces]):
-    """One run of `reduce` on one problem. All methods are collective.
+    """A run of `reduce` on one problem. All methods are collective.
 
     The constructor of a subclass checks the arguments, and draws the first samples.
     """

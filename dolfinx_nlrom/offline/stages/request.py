@@ -12,7 +12,7 @@ from ...common import checks
 from ...parameters import sampling
 from ...parameters.box import Box
 from ...parameters.queries import Values
-from ...training.arguments import check_features
+from ...training.argument_checks import check_features
 from ...training.representation import ModelRequest
 from ...training.tuning import TrainingTuning
 from ..discrete.parallel import agreed, require_same

@@ -11,7 +11,7 @@ import numpy as np
 from ...models.model import Model
 from ...online.reduced_problem import ReducedProblem
 from ...online.surrogate import StationarySurrogate
-from ...training.arguments import check_dimension
+from ...training.argument_checks import check_dimension
 from ...training.assessment import Assessment, assess
 from ...training.fresh_bounds import worst_bound
 from ...training.manifold.dimension_search import lifting_may_help
@@ -22,7 +22,7 @@ from ..discrete.parallel import agreed, on_root, require_same
 from ..problems.discretisation import Discretisation
 from ..spaces import dips, obstacles
 from ..spaces.basis import as_basis, vectors_of
-from ..spaces.cell_spaces import CellSpaces, CutPlan, grow_duals
+from ..spaces.cell_spaces import CellSpaces, PatchPlan, grow_duals
 from ..spaces.family import EquationFamily, ReducedSpace
 from ..spaces.growth.driver import Acceptance, GrowthGoal, grow_space
 from ..spaces.patches.covering import PatchedBox, cover_with_patches
@@ -72,7 +72,7 @@ class StationaryStages(Stages[EquationFamily, _Spaces]):
             values, request.rtol, request.max_size, request.seed, request.training_tuning.charts
         )
         spaces = grow_whole_or_cut(family, settings, self._rng)
-        if isinstance(spaces, CutPlan):
+        if isinstance(spaces, PatchPlan):
             return cover_with_patches(family, spaces, settings)
         return spaces
 

@@ -39,7 +39,6 @@ from . import complex_thetas
 from .channels import NonlinearInputError, split_by_channel
 from .complex_thetas import ComplexTheta
 from .inspection import Scalar, inputs_in, refuse_inputs, varies_in_space
-from .inspection import has_parameters as has_parameters
 from .parameter import Input, Parameter
 from .parameter_lists import ConstraintLike, read_constraint, read_inputs, read_parameters
 from .scalar_translation import LeafTranslation, ScalarTranslation

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..answers import QueryAnswers
 from ..reduced_system import row_chunks
-from ..surrogate import QueryGroup, StationarySurrogate
+from ..surrogate import SpaceQueries, StationarySurrogate
 from .features import PolynomialFeatures
 from .latent_equation import Manifold
 
@@ -71,6 +71,6 @@ class ManifoldSurrogate(StationarySurrogate):
             return answers.coordinates[:, :size].copy()
         return answers.coordinates @ self.embedding[:size].T
 
-    def query_groups(self, answers: QueryAnswers) -> Iterator[QueryGroup]:
+    def query_groups(self, answers: QueryAnswers) -> Iterator[SpaceQueries]:
         """Yield all queries as one group, since there is one space."""
-        yield QueryGroup(np.arange(len(answers.coordinates)), self.blocks, self.manifold)
+        yield SpaceQueries(np.arange(len(answers.coordinates)), self.blocks, self.manifold)

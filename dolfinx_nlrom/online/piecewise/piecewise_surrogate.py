@@ -14,7 +14,7 @@ import numpy as np
 from ..answers import QueryAnswers
 from ..evaluator import Evaluator
 from ..manifold.latent_equation import linear_manifold
-from ..surrogate import QueryGroup, StationarySurrogate
+from ..surrogate import SpaceQueries, StationarySurrogate
 from .atlas import Atlas, Chart
 
 
@@ -69,10 +69,10 @@ class PiecewiseSurrogate(StationarySurrogate):
             coefficients[queries] = answers.coordinates[queries, : basis.shape[1]] @ basis.T
         return coefficients
 
-    def query_groups(self, answers: QueryAnswers) -> Iterator[QueryGroup]:
+    def query_groups(self, answers: QueryAnswers) -> Iterator[SpaceQueries]:
         """Yield a group for each chart that has answered a query."""
         for queries, chart in self._queries_by_chart(answers):
-            yield QueryGroup(queries, chart.blocks, linear_manifold(chart.blocks.system))
+            yield SpaceQueries(queries, chart.blocks, linear_manifold(chart.blocks.system))
 
     def _queries_by_chart(self, answers: QueryAnswers) -> Iterator[tuple[np.ndarray, Chart]]:
         """Yield the numbers of the queries that each chart has answered, and that chart."""

@@ -128,13 +128,13 @@ class ResidualNorms:
         self.clock = surrogate.clock
         self.thetas = thetas
         self.extension_norms = surrogate.blocks.extension_norms
-        self.term_bounds = surrogate.defects_and_norms.summed(
+        self.term_bounds = surrogate.defects_and_norms.assemble(
             abs(thetas.operator), abs(thetas.mass)
         )
         self._unrestricted_term_bounds = self.term_bounds
         self._prolongation = prolongation
 
-        factor = surrogate.residual_factor.summed(thetas.operator, thetas.mass)
+        factor = surrogate.residual_factor.assemble(thetas.operator, thetas.mass)
         if prolongation is not None:
             factor = factor.restrict(prolongation)
             self.term_bounds = self.term_bounds.restrict(abs(prolongation))

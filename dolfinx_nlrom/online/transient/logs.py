@@ -10,6 +10,7 @@ import numpy as np
 
 from ...tables import column_names, entries, reading
 from ...tables.entries import DuckTyped
+from ...tables.misread_header import refuse_misread_header
 from ...tables.table import LabelledTable
 from .clock import Clock
 from .stamps.resampling import LogCode, resampling_advice
@@ -47,7 +48,7 @@ def _column_positions(names: tuple[str, ...], table: LabelledTable) -> dict[str,
     """Return the position of each input's column, in the order of the ``names``."""
     positions = column_names.match_labels(names, table.labels, "inputs")
     if len(positions) < len(names):
-        reading.refuse_misread_header(table, names, "inputs")
+        refuse_misread_header(table, names, "inputs")
     elif "T" in positions and str(table.labels[positions["T"]]).strip().startswith("t"):
         del positions["T"]  # The time `t` is not taken for an input called `T`.
     if len(positions) < len(names):

@@ -59,7 +59,7 @@ class InputBatch:
         queries = np.argsort(self.value_indices, kind="stable").reshape(len(self.values), -1)
         yield from zip(self.values, queries)
 
-    def by_name(self, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+    def named_signals(self, names: tuple[str, ...]) -> dict[str, np.ndarray]:
         """Return each input's signals, shape (*batch, steps + 1), under the inputs' ``names``."""
         return {
             name: signals[indices].reshape(*self.shape, self.steps + 1)

@@ -44,7 +44,7 @@ def state_space_matrices(
     size, input_count = surrogate.latent_dim, len(surrogate.inputs)
     thetas = surrogate.thetas(row)
     output_thetas = surrogate.output_thetas(row)
-    loads, operator, mass = surrogate.galerkin.summed(thetas.operator, thetas.mass)
+    loads, operator, mass = surrogate.galerkin.assemble(thetas.operator, thetas.mass)
 
     # Channel zero is the part that no input drives. It has no place in a state space.
     input_extensions = thetas.extensions[1:]

@@ -127,7 +127,7 @@ class Stepper:
         self.basis: np.ndarray | None = None
         self.prolongation: np.ndarray | None = None
 
-        galerkin = surrogate.galerkin.summed(self.thetas.operator, self.thetas.mass)
+        galerkin = surrogate.galerkin.assemble(self.thetas.operator, self.thetas.mass)
         if surrogate.rational_krylov is not None:
             basis = krylov_basis(surrogate, self.thetas, galerkin, surrogate.rational_krylov)
             if len(basis):

@@ -94,7 +94,7 @@ class TermTable(NamedTuple):
     operator: np.ndarray
     mass: np.ndarray
 
-    def summed(self, operator_thetas: np.ndarray, mass_thetas: np.ndarray) -> "TermTable":
+    def assemble(self, operator_thetas: np.ndarray, mass_thetas: np.ndarray) -> "TermTable":
         """Return the table with the terms of the operator and of the mass each summed up."""
         return TermTable(
             loads=self.loads,

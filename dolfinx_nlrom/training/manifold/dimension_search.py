@@ -13,7 +13,7 @@ import numpy as np
 from ...common.progress import logger
 from ...online.manifold.features import FeatureMap, PolynomialFeatures, polynomial_count
 from ...online.manifold.manifold_surrogate import ManifoldSurrogate
-from ..arguments import check_feature_count
+from ..argument_checks import check_feature_count
 from ..assessment import Assessment, assess
 from ..compression import weighted_pod
 from ..fresh_bounds import relative_bounds

@@ -15,7 +15,7 @@ from ...online.manifold.features import FeatureMap
 from ...online.manifold.latent_equation import EQUATIONS
 from ...online.manifold.manifold_surrogate import ManifoldSurrogate
 from ...online.reduced_problem import ReducedProblem
-from ..arguments import check_dimension, check_feature_count, check_features
+from ..argument_checks import check_dimension, check_feature_count, check_features
 from ..one_rank import on_one_rank
 from ..tuning import ManifoldTuning
 from .folding import fold_into_surrogate, linear_surrogate

@@ -195,7 +195,7 @@ def test_the_estimate_includes_the_error_of_interpolated_data():
     v = ufl.TestFunction(V)
     arguments |= dict(L=t * v * dx, outputs={"edge": v * ufl.ds})
     bcs = [nlrom.dirichletbc(ufl.sin(k * x[1]), dofs, V)]
-    problem = tuned.problem(arguments | dict(bcs=bcs), interpolation=rough)
+    problem = tuned.problem(arguments | dict(bcs=bcs), symbolic=rough)
     with pytest.warns(UserWarning, match="rtol"):
         model = nlrom.reduce(problem, 1e-9, linear=True)
     data = interpolated(V, lambda x: np.sin(7.3 * x[1]))

@@ -13,9 +13,9 @@ from dolfinx import fem, mesh
 from ufl import classes as uc
 
 from ....common.warning import warn_user
+from ...symbolic.inspection import has_parameters
 from ...symbolic.materials import MaterialMarker, select_by_material
 from ...symbolic.substitution import without_restriction
-from ...symbolic.translation import has_parameters
 from ...symbolic.user_values import Value, as_expression
 from ..assembly.measures import CELL_AND_FACET_INTEGRALS, integration_entities, owned_entities
 from ..parallel import agreed, allgather, global_sum, require_same, roll_call

@@ -10,7 +10,7 @@ from ufl import classes as uc
 from ...symbolic.output_expansion import SolutionFunction
 from ...symbolic.user_values import slice_components
 from ..unstable import same_space, share_values
-from .contents import functions_in
+from .traversal import functions_in
 
 # What to do if u occurs in an argument other than the outputs.
 _CURE_BY_ARGUMENT = {

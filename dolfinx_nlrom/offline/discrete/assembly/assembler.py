@@ -12,10 +12,10 @@ from ufl import classes as uc
 
 from ...symbolic.conjugates import for_compiler, with_real_comparisons
 from ...symbolic.gradient_block import scalar_components
+from ...symbolic.inspection import has_parameters
 from ...symbolic.point_values import is_point_value, points_of
 from ...symbolic.quadrature import split_by_rule
 from ...symbolic.substitution import without_restriction
-from ...symbolic.translation import has_parameters
 from ..compiler_options import CompilerOptions, copy_options
 from ..complex_pairs import IMAGINARY_ROUNDING, real_part
 from ..dofs import Dofs
@@ -111,8 +111,6 @@ class Assembler:
     def assemble_compiled(self, forms: list[CompiledForm], label: str) -> AssembledForm:
         """Assemble the sum of ``forms``, which come from the term called ``label``. Collective."""
         return self._cut_into_blocks(self.assemble_on_all_dofs(forms), label)
-
-    __call__ = assemble_compiled
 
     def _cut_into_blocks(self, full: Matrix | np.ndarray, label: str) -> AssembledForm:
         """Return the blocks of a result of `assemble_on_all_dofs`, if it is finite. Collective."""

@@ -11,7 +11,8 @@ import numpy as np
 from dolfinx import fem
 
 from ....parameters.expressions import ONE, times
-from ...symbolic.translation import Scalar, Translator
+from ...symbolic.inspection import Scalar
+from ...symbolic.translation import Translator
 from .. import complex_pairs, unstable
 from ..affine_field import AffineField
 from ..compiler_options import CompilerOptions

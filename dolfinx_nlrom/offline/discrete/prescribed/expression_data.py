@@ -11,8 +11,9 @@ from ufl import classes as uc
 
 from ....parameters.expressions import times
 from ....parameters.sampling import draw
+from ...symbolic.inspection import has_parameters
 from ...symbolic.splitting import split_expression
-from ...symbolic.translation import Translator, has_parameters
+from ...symbolic.translation import Translator
 from ..affine_field import AffineField
 from ..parallel import global_any, global_max
 from .inseparable import interpolant_on_dofs

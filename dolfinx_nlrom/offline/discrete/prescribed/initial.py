@@ -20,7 +20,8 @@ from dolfinx import fem
 from ufl import classes as uc
 
 from ....parameters.expressions import ONE, times
-from ...symbolic.translation import Scalar, Translator, refuse_inputs, varies_in_space
+from ...symbolic.inspection import Scalar, refuse_inputs, varies_in_space
+from ...symbolic.translation import Translator
 from ...symbolic.user_values import Value, as_expression, as_field
 from ..affine_field import AffineField
 from ..compiler_options import CompilerOptions

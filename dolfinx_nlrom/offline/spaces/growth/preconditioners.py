@@ -4,8 +4,8 @@ import numpy as np
 
 from ...affine.equations import Equation
 from ...discrete.matrix import linear_combination
-from ...solvers.choice import LinearSolver
 from ...solvers.inner_product import InnerProduct
+from ...solvers.linear_solver import LinearSolver
 from ..tuning import GrowthTuning
 
 # A theta that can vanish is compared as if it were at least this fraction of its peak.

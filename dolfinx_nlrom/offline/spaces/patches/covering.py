@@ -15,13 +15,13 @@ from ....parameters.cell_tree import ROOT, CellTree, Path
 from ....training.piecewise.chart_tree import ChartTree
 from ...discrete.parallel import allgather, on_root
 from ...solvers.factor import distribute_by_rows
-from ..cell_spaces import CutPlan
+from ..cell_spaces import PatchPlan
 from ..family import EquationFamily
 from .merged_basis import MergedBasis, merge_bases
 from .patch import Patch, PatchSettings, PendingCell, make_patch
 
 # What has become of each cell that was tried, by its path.
-_Outcomes: TypeAlias = dict[Path, Patch | CutPlan]
+_Outcomes: TypeAlias = dict[Path, Patch | PatchPlan]
 # With this many cells for each rank, all ranks have work, and each keeps the halves that it cuts.
 _CELLS_PER_RANK = 4
 
@@ -43,7 +43,7 @@ class PatchedBox(NamedTuple):
 
 
 def cover_with_patches(
-    family: EquationFamily, plan: CutPlan, settings: PatchSettings
+    family: EquationFamily, plan: PatchPlan, settings: PatchSettings
 ) -> PatchedBox:
     """Cut the box as ``plan`` says, and further where needed, until every cell is a patch.
 
@@ -62,7 +62,7 @@ def cover_with_patches(
 
     tree = CellTree()
     for path, outcome in outcomes.items():
-        if isinstance(outcome, CutPlan):
+        if isinstance(outcome, PatchPlan):
             tree.graft(path, outcome.tree)
     patches = {
         path: outcome for path in tree.leaves() if isinstance(outcome := outcomes[path], Patch)
@@ -87,7 +87,7 @@ def cover_with_patches(
 
 def _serve_cells(
     family: EquationFamily,
-    plan: CutPlan,
+    plan: PatchPlan,
     settings: PatchSettings,
     workers: MPI.Comm,
     comm: MPI.Comm,
@@ -114,7 +114,7 @@ def _serve_cells(
             while queue:
                 cell = queue.pop(0)
                 result = make_patch(family, cell, settings)
-                if isinstance(result, CutPlan):
+                if isinstance(result, PatchPlan):
                     new_outcomes[cell.path] = result
                     if len(cells) >= _CELLS_PER_RANK * workers.size:
                         queue += _pending_cells(cell, new_outcomes)

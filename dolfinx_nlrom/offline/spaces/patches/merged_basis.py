@@ -22,7 +22,7 @@ _TRUNCATION_PART = 0.7
 
 
 class MergedBasis(NamedTuple):
-    """One basis of K vectors for all patches. Each list has an entry for each patch of k vectors.
+    """A basis of K vectors for all patches. Each list has an entry for each patch of k vectors.
 
     Attributes:
         vectors: The basis, on this rank's n free dofs, shape (n, K).

@@ -15,7 +15,7 @@ from ....training.piecewise.partition import fast_charts
 from ....training.tuning import ChartTuning
 from ...discrete.parallel import on_root
 from .. import dips
-from ..cell_spaces import DEFAULT_MAX_SIZE, CellSpaces, CutPlan, grow_or_cut
+from ..cell_spaces import DEFAULT_MAX_SIZE, CellSpaces, PatchPlan, grow_or_cut
 from ..family import EquationFamily
 from ..projection.projected_problem import project_problem
 from ..tuning import PatchTuning
@@ -82,7 +82,7 @@ class Patch(NamedTuple):
 
 def grow_whole_or_cut(
     family: EquationFamily, settings: PatchSettings, rng: np.random.Generator
-) -> CellSpaces | CutPlan:
+) -> CellSpaces | PatchPlan:
     """Grow spaces for the whole box, unless patches would serve it better. Collective.
 
     They do if an inf-sup proof has cells, whose anchors give sharper norms, or if one space would
@@ -91,7 +91,7 @@ def grow_whole_or_cut(
     tuning = family.tuning.patches
     may_cut = settings.max_size >= DEFAULT_MAX_SIZE
     if may_cut and family.stability.cells:
-        return CutPlan(family.stability.tree, forecast_size=math.inf, factorizations=0)
+        return PatchPlan(family.stability.tree, forecast_size=math.inf, factorizations=0)
     operator_parameters = family.primal.thetas.parameters_read_by(len(family.primal.matrices))
     may_cut = may_cut and 0 < len(operator_parameters) <= tuning.max_parameters
     return grow_or_cut(
@@ -107,7 +107,7 @@ def grow_whole_or_cut(
 
 def make_patch(
     family: EquationFamily, cell: PendingCell, settings: PatchSettings
-) -> tuple[Patch, np.ndarray] | CutPlan:
+) -> tuple[Patch, np.ndarray] | PatchPlan:
     """Make a patch of ``cell`` and return it with its basis, or else plan its cuts. Collective.
 
     The result depends on the cell alone, and not on the order in which cells are served.
@@ -138,7 +138,7 @@ def make_patch(
         rng=rng,
     )
     family.release_anchor()
-    if isinstance(spaces, CutPlan):
+    if isinstance(spaces, PatchPlan):
         logger.info("patches: cell %s would need %.0f vectors", cell.path, spaces.forecast_size)
         return spaces
 

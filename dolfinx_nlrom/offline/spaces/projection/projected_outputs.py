@@ -71,7 +71,7 @@ class FullStationaryOutput(FullOutput):
     """An output of a stationary problem, which one rank may have to project on a patch alone."""
 
     @abstractmethod
-    def whole(self) -> Self:
+    def replicated(self) -> Self:
         """Return a copy of which each rank holds all rows. Collective."""
 
 
@@ -96,8 +96,8 @@ class FullLinear(FullStationaryOutput):
 
     dual: Equation
 
-    def whole(self) -> "FullLinear":
-        return FullLinear(self.dual.whole())
+    def replicated(self) -> "FullLinear":
+        return FullLinear(self.dual.replicated())
 
     def project(self, spaces: OutputSpaces) -> LinearOutput:
         """Test l on the primal basis, and the primal residual terms on the dual. Collective."""
@@ -140,8 +140,8 @@ class FullQuadratic(FullStationaryOutput):
         continuity = Program.of([total(continuities)])
         return cls(equation, Program.joined([equation.offset_defect, continuity]))
 
-    def whole(self) -> "FullQuadratic":
-        return replace(self, equation=self.equation.whole())
+    def replicated(self) -> "FullQuadratic":
+        return replace(self, equation=self.equation.replicated())
 
     def project(self, spaces: OutputSpaces) -> QuadraticOutput:
         """Project the derivative's equation on the primal basis. Collective."""
@@ -164,7 +164,7 @@ class FullSensors(FullStationaryOutput):
     """An array of m point values.
 
     Attributes:
-        comm: The ranks over which ``rows`` are distributed, until `whole` gathers them.
+        comm: The ranks over which ``rows`` are distributed, until `replicated` gathers them.
         rows: For each term, the sensors' weights on the free dofs, shape (m, n).
         thetas: `SensorArray.thetas`, which like the next two does not depend on the basis.
         on_extensions: `SensorArray.on_extensions`.
@@ -200,7 +200,7 @@ class FullSensors(FullStationaryOutput):
             gains=np.array(gains),
         )
 
-    def whole(self) -> "FullSensors":
+    def replicated(self) -> "FullSensors":
         whole_rows = [sp.hstack(allgather(self.comm, rows), "csr") for rows in self.rows]
         return replace(self, rows=whole_rows)
 

@@ -68,7 +68,7 @@ def _shallowest(
     for start in range(0, len(samples), tuning.tried_frequencies):
         group = samples[np.arange(start, start + tuning.tried_frequencies)]
         thetas = surrogate.thetas(group.values[0, :-2].copy())
-        galerkin = surrogate.galerkin.summed(thetas.operator, thetas.mass)
+        galerkin = surrogate.galerkin.assemble(thetas.operator, thetas.mass)
         while True:
             basis = krylov_basis(surrogate, thetas, galerkin, RationalKrylov(poles, depth))
             if not len(basis):  # There is no load at these values.

@@ -16,8 +16,8 @@ from ....parameters.expressions import Expression, Program
 from ...affine.terms import AffineTerm
 from ...discrete.matrix import Matrix
 from ...discrete.parallel import agreed, broadcast, global_any, global_sum
-from ...solvers.factor import SolverError
 from ...solvers.inner_product import InnerProduct
+from ...solvers.linear_solver import SolverError
 from .. import advice
 from ..definiteness import SymmetricMatrix, semidefinite_bound
 from ..result import NoCoercivityBound, StabilityResult

@@ -15,9 +15,9 @@ from ...affine.terms import AffineSum
 from ...discrete.matrix import SYMMETRY_TOLERANCE, Matrix
 from ...discrete.parallel import agreed
 from ...solvers.choice import SolverFactory
-from ...solvers.factor import SolverError
 from ...solvers.inner_product import InnerProduct
 from ...solvers.krylov import KrylovSolver
+from ...solvers.linear_solver import SolverError
 from .. import advice
 from ..result import NoCoercivityBound
 from ..stability_problem import StabilityProblem

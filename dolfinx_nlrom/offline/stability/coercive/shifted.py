@@ -18,7 +18,7 @@ from ....parameters.expressions import Program
 from ....parameters.sampling import draw
 from ...affine.terms import AffineSum
 from ...discrete.parallel import agreed, broadcast
-from ...solvers.factor import SolverError
+from ...solvers.linear_solver import SolverError
 from .. import advice
 from ..result import NoCoercivityBound, StabilityResult
 from ..stability_problem import StabilityProblem, TransientTerms

@@ -14,9 +14,9 @@ from ....parameters.expressions import Expression, Program
 from ...affine.terms import AffineTerm
 from ...discrete.matrix import Matrix, linear_combination
 from ...discrete.parallel import agreed, broadcast
-from ...solvers.factor import SolverError
 from ...solvers.inner_product import InnerProduct
 from ...solvers.inverse import MeasuredInverse
+from ...solvers.linear_solver import SolverError
 from .. import advice
 from ..stability_problem import StabilityProblem
 from ..tuning import InfSupTuning

@@ -18,8 +18,8 @@ from ...affine.terms import AffineTerm
 from ...discrete import complex_pairs
 from ...discrete.matrix import Matrix, linear_combination
 from ...discrete.parallel import agreed, broadcast, global_any, global_sum, on_root
-from ...solvers.factor import SolverError
 from ...solvers.inner_product import InnerProduct
+from ...solvers.linear_solver import SolverError
 from ...solvers.orthogonal import OrthonormalSet
 from ..coercive import min_theta
 from ..coercive.constraint_search import ConstraintSearch
@@ -101,7 +101,7 @@ def _find_phase(
     projections = []
     for matrix in matrices:
         image = matrix @ space.vectors
-        projections.append([space.test(image), space.test(complex_pairs.times_i(image))])
+        projections.append([space.evaluate(image), space.evaluate(complex_pairs.times_i(image))])
     judged_thetas = thetas[:: len(thetas) // tuning.phase_samples + 1]
     return on_root(product.comm, lambda: _best_phase(np.array(projections), judged_thetas, tuning))
 

@@ -259,7 +259,7 @@ def test_a_lognormal_field_of_eight_modes():
 def test_a_field_that_outgrows_the_interpolation_gets_one_advice():
     few_terms = SymbolicTuning(max_interpolation_terms=12)
     with pytest.warns(UserWarning) as caught:
-        nlrom.reduce(tuned.problem(lognormal(8, 6), interpolation=few_terms), 1e-3)
+        nlrom.reduce(tuned.problem(lognormal(8, 6), symbolic=few_terms), 1e-3)
     (message,) = (str(warning.message) for warning in caught)
     assert "with 12 terms. Narrow the ranges" in message and "interpolation_tol" not in message
 
