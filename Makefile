@@ -48,7 +48,7 @@ test-complex: setup-complex
 PROMISES := $(addprefix tests/, \
     test_soak.py test_ranks.py test_manual.py plot/test_high_degree_fields.py \
     offline/stability/test_advice.py offline/spaces/test_tolerance.py \
-    offline/discrete/test_curved_cells.py kernels/test_kernel_cache.py)
+    offline/discrete/test_curved_cells.py kernels/test_kernel_cache.py kernels/test_other_width.py)
 PARALLEL_PROMISES := $(addprefix tests/offline/, \
     affine/test_units.py discrete/test_materials.py discrete/test_data_as_expressions.py) \
     tests/test_soak.py::test_coupled_fields_have_the_same_answers_in_other_units
@@ -89,7 +89,8 @@ paper: $(READY)
 
 bench: setup-complex
 	$(BIN)/python -m pip install -q -c constraints.txt pymor
-	for name in beside_release scaling outputs beside_pymor not_coercive transient signals start_up accuracy; do \
+	for name in beside_release scaling outputs beside_pymor not_coercive transient signals start_up \
+	    accuracy sparse_product rational_krylov; do \
 	    $(ONE_THREAD) $(BIN)/python benchmarks/$$name.py || exit 1; \
 	done
 	$(ONE_THREAD) $(COMPLEX)/python benchmarks/not_coercive.py

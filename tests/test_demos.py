@@ -127,7 +127,7 @@ def test_the_other_scripts(folder):
 
 @pytest.mark.serial
 @pytest.mark.slow
-def test_the_papers_studies(folder, monkeypatch):
+def test_the_papers_studies(folder):
     mean, linear, by_tolerance, worst = advection_figures.main(folder, cells=20, scale=0.2)
     assert mean[5, 100] < 1.3 * linear[100] < 0.3 * linear[5]
     assert by_tolerance["lifting 102"][1e-4] < by_tolerance["lifting 102"][1e-1]
@@ -135,8 +135,10 @@ def test_the_papers_studies(folder, monkeypatch):
     first = plate_figures.main(folder, coarsening=12, lifting_dim=40, samples=32)
     assert len(list((folder / "paper").glob("*.png"))) == 15
 
-    monkeypatch.delattr("dolfinx_nlrom.offline.bases.eigenbasis")  # A second run reuses the blocks.
+    # A second run reuses the saved blocks, and so does not write them again.
+    written = {path: path.stat().st_mtime_ns for path in folder.rglob("plate-*.nlrom")}
     second = plate_figures.main(folder, coarsening=12, lifting_dim=40, samples=32)
+    assert written and all(path.stat().st_mtime_ns == time for path, time in written.items())
     np.testing.assert_allclose(first["linear"].error, second["linear"].error, 1e-10)
 
 

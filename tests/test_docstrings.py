@@ -43,3 +43,8 @@ def test_the_examples_of_a_module_run(name, shared_names, tmp_path, monkeypatch)
     assert any(test.examples for test in tests)
     for test in tests:
         run_examples(test)
+
+
+def test_every_public_name_has_an_example():
+    public = {name: getattr(owner, name) for owner in (nlrom, nlrom.plot) for name in owner.__all__}
+    assert [name for name, item in public.items() if ">>>" not in item.__doc__] == []

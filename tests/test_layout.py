@@ -5,6 +5,7 @@ import graphlib
 import re
 import sys
 import tomllib
+from collections import Counter
 from types import SimpleNamespace
 
 import numpy as np
@@ -95,6 +96,40 @@ def test_only_one_module_calls_mpi_s_collectives():
     collective = r"comm\.([Bb]cast|[Bb]arrier|[Aa]ll\w+|[Gg]ather|[Ss]catter|[Rr]educe|Split\w*)\("
     users = [name for name, tree in MODULES.items() if re.search(collective, ast.unparse(tree))]
     assert users == ["offline.discrete.parallel"]
+
+
+def test_no_two_files_or_classes_share_a_name():
+    files = [path.stem for path in PACKAGE.rglob("*.py") if path.stem not in ("__init__", "tuning")]
+    nodes = [node for tree in MODULES.values() for node in tree.body]
+    classes = [node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef)]
+    for names in (files, classes):
+        assert [name for name, count in Counter(names).items() if count > 1] == []
+
+
+def test_the_map_of_each_folder_names_all_that_it_holds():
+    for init in PACKAGE.glob("*/**/__init__.py"):
+        entries = [
+            *init.parent.glob("*.py"),
+            *(p.parent for p in init.parent.glob("*/__init__.py")),
+        ]
+        words = re.findall(r"\w+", ast.get_docstring(ast.parse(init.read_text())))
+        assert {entry.stem for entry in entries} - {"__init__", *words} == set(), init
+
+
+def test_the_folders_of_tests_mirror_those_of_the_package():
+    folders = {path.parent.relative_to(ROOT / "tests") for path in ROOT.glob("tests/**/test_*.py")}
+    # The tests of the complex build are apart, since they run in another environment.
+    assert [str(folder) for folder in folders if not (PACKAGE / folder).is_dir()] == ["complex"]
+
+
+def test_the_files_that_the_manual_names_exist():
+    folders = ("dolfinx_nlrom", "tests", "benchmarks", "demos", "scripts", "docker")
+    paths = [
+        f"/{path.relative_to(ROOT)}" for name in folders for path in (ROOT / name).rglob("*.py")
+    ]
+    for page in (ROOT / "docs").glob("*.md"):
+        for name in re.findall(r"`([\w/]+\.py)`", page.read_text()):
+            assert any(path.endswith(f"/{name}") for path in paths), (page.name, name)
 
 
 def test_every_public_name_loads_and_is_documented():

@@ -1,5 +1,7 @@
 """`reduce`: its tolerance, its choices, and their overrides."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 
@@ -7,8 +9,9 @@ import dolfinx_nlrom as nlrom
 import problems
 from common import random_values
 from demo_scripts import definition
-from dolfinx_nlrom.offline.affine import full_order
+from dolfinx_nlrom.offline.problems.affine_problem import discretisation_of
 from dolfinx_nlrom.parameters import sampling
+from petsc_log import factorization_count
 from reference import Reference
 
 
@@ -20,13 +23,17 @@ from reference import Reference
         (lambda: definition("thermal_block", cells=24), 1e-5, 3, 10),
     ],
 )
-def test_unseen_parameters_meet_the_tolerance(define, rtol, degree, most, monkeypatch):
-    monkeypatch.delattr(full_order, "solutions")
+def test_unseen_parameters_meet_the_tolerance(define, rtol, degree, most):
     arguments = define()
     problem = nlrom.AffineProblem(**arguments)
+    assert discretisation_of(problem).stability.bound.rigorous  # Its proof has its own factors.
+    before = factorization_count()
     values = random_values(default := nlrom.reduce(problem, rtol), 1000)
     assert default.solve(values).relative_error_bound.max() <= rtol
     model = nlrom.reduce(problem, rtol, features=nlrom.PolynomialFeatures(degree, True))
+    # A snapshot would have needed a factor beside those of the preconditioners.
+    reported = default.factorizations + model.factorizations
+    assert factorization_count() - before <= MPI.COMM_WORLD.size * reported
     solution = model.solve(values)
     assert model.latent_dim <= most < model.lifting_dim
     assert solution.relative_error_bound.max() <= rtol

@@ -17,7 +17,7 @@ The other files serve both:
     assessment.py           The linear model's solutions and bounds at samples.
     compression.py          Ordering a basis by importance, and cutting it to size.
     fresh_bounds.py         The bounds by which a trained model is judged.
-    argument_checks.py            Checks of the user's arguments.
+    argument_checks.py      Checks of the user's arguments.
     one_rank.py             Training on one MPI rank for all.
     tuning.py               The constants that trade the time of training against its result.
 """

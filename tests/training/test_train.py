@@ -2,36 +2,18 @@
 
 from dataclasses import replace
 
-from mpi4py import MPI
-
 import numpy as np
 import pytest
-from petsc4py import PETSc
 
 import dolfinx_nlrom as nlrom
 from dolfinx_nlrom.training.manifold import start
 from dolfinx_nlrom.training.tuning import ManifoldTuning
+from petsc_log import factorization_count, solve_count
 from reference import Reference
 
 SAMPLES = np.linspace(-4.25, -1.75, 201)
 FRESH = np.linspace(-4, -2, 5)
 CUBIC = nlrom.PolynomialFeatures(3, homogeneous=True)
-
-
-def factorization_count():
-    """How many matrices PETSc has factored since its log began."""
-    return event_count("MatLUFactorNum", "MatCholFctrNum")
-
-
-def solve_count():
-    """How many solves, with a factor or by iteration, PETSc has made since its log began."""
-    return event_count("MatSolve", "MatMatSolve", "KSPSolve", "KSPMatSolve")
-
-
-def event_count(*names):
-    """The sum over the ranks, since one of them may make a solve for all."""
-    count = sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in names)
-    return MPI.COMM_WORLD.allreduce(count)
 
 
 def lifting_matrix(model):
@@ -43,7 +25,6 @@ def lifting_matrix(model):
 def test_training_solves_nothing_of_full_size(vortices):
     _, problem, _ = vortices
     basis = nlrom.eigenbasis(problem, 40)
-    PETSc.Log.begin()
 
     # Projection solves with the factor of the inner product, which exists already.
     factorizations = factorization_count()

@@ -1,14 +1,13 @@
 """Piecewise linear models: charts in one space, and patches."""
 
 import multiprocessing
-import os
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
-import threadpoolctl
 import ufl
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -18,9 +17,8 @@ import problems
 import tuned
 from common import random_values
 from demo_scripts import definition
-from dolfinx_nlrom.common import machine
 from dolfinx_nlrom.offline.spaces.tuning import BasisTuning, PatchTuning
-from dolfinx_nlrom.online import evaluator
+from dolfinx_nlrom.online.tuning import OnlineTuning
 from reference import Reference
 
 
@@ -49,6 +47,11 @@ def patched(request):
     problem = nlrom.AffineProblem(**arguments, petsc_options=request.param)
     tuning = BasisTuning(patches=PatchTuning(max_whole_size=50, max_patch_size=50))
     return arguments, problem, tuned.reduce(problem, 1e-3, tuning)
+
+
+def with_threads(model, count):
+    """A copy of ``model`` that shares a large batch among ``count`` threads."""
+    return nlrom.Model(replace(model._surrogate, tuning=OnlineTuning(threads=count)))
 
 
 def on_faces(model):
@@ -162,30 +165,19 @@ def test_charts_that_cannot_be_had(charted):
 
 
 @pytest.mark.serial
-def test_threads_keep_to_the_limits_and_change_nothing(charted, monkeypatch):
-    model, values = charted[1], random_values(charted[1], 50_001)
-    for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
-        monkeypatch.delenv(name, raising=False)
-    monkeypatch.setattr(machine, "cores", lambda: frozenset(range(8)))
-    monkeypatch.setattr(machine, "_quota", lambda: 6)
-    with threadpoolctl.threadpool_limits(1):
-        assert machine.threads() == 1
-        expected = model.solve(values)
-    with threadpoolctl.threadpool_limits(3):
-        assert machine.threads() == 3
-        np.testing.assert_allclose(model.solve(values).error_bound, expected.error_bound, 1e-6)
-        values[[40_000, 45_000], 0] = 7, 8
-        with pytest.warns(UserWarning, match="k = 7"):
-            model.solve(values)
-        monkeypatch.setitem(os.environ, "NUMBA_NUM_THREADS", "2")
-        assert machine.threads() == 2
+def test_threads_change_nothing(charted):
+    values = random_values(charted[1], 50_001)
+    expected, threaded = with_threads(charted[1], 1).solve(values), with_threads(charted[1], 3)
+    np.testing.assert_allclose(threaded.solve(values).error_bound, expected.error_bound, 1e-6)
+    values[[40_000, 45_000], 0] = 7, 8
+    with pytest.warns(UserWarning, match="k = 7"):
+        threaded.solve(values)
 
 
 @pytest.mark.serial
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_a_forked_pool_works_after_a_threaded_batch(charted, monkeypatch):
-    monkeypatch.setattr(evaluator.machine, "threads", lambda: 2)
-    model, values = charted[1], random_values(charted[1], 20_000)
+def test_a_forked_pool_works_after_a_threaded_batch(charted):
+    model, values = with_threads(charted[1], 2), random_values(charted[1], 20_000)
     expected = model.solve(values).error_bound
     with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
         np.testing.assert_array_equal(

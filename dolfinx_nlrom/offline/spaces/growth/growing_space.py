@@ -13,6 +13,7 @@ from ...affine.equations import Equation
 from ...discrete.parallel import on_root
 from ...solvers.orthogonal import OrthonormalSet
 from ..family import EquationFamily
+from ..projection.growing import GrowingProjection
 from ..projection.projector import Projector
 from ..projection.sketch import PROBE_COUNT, Sketch
 from .directions import leading_directions, select_active_samples
@@ -73,7 +74,7 @@ class GrowingSpace:
         self.basis = OrthonormalSet(self.product)
         self._tuning = family.tuning.growth
         self._history: list[_Round] = []
-        self._projector: Projector | Sketch
+        self._projector: GrowingProjection
         if family.has_probes:
             self._projector = self._new_sketch()
         else:
@@ -237,15 +238,14 @@ class GrowingSpace:
     def _project(self, new_vectors: np.ndarray) -> None:
         """Extend the projection by ``new_vectors``, and change to a sketch once that is cheaper."""
         term_count = self.basis.size * len(self.equation.matrices)
-        if isinstance(self._projector, Sketch):
-            self._projector.extend(new_vectors)
-        elif term_count > self._tuning.max_exact_terms and self.family.can_sketch:
+        is_large = term_count > self._tuning.max_exact_terms
+        if is_large and self.family.can_sketch and not self.is_sketched:
             self._projector = self._new_sketch()
-        else:
-            # No solution has more of the new vectors in it than the bound that they improve on.
-            # So their residual terms may have defects that are larger in proportion.
-            weight = np.clip(self._history[-1].bound, 1e-4, 1) if self._history else 1
-            self._projector.extend(new_vectors, self.family.accuracy.allowed_defects / weight)
+            return
+        # No solution has more of the new vectors in it than the bound that they improve on. So
+        # their residual terms may have defects that are larger in proportion.
+        weight = np.clip(self._history[-1].bound, 1e-4, 1) if self._history else 1
+        self._projector.extend(new_vectors, self.family.accuracy.allowed_defects / weight)
 
     def _new_sketch(self) -> Sketch:
         return Sketch(self.product, self.equation, self.basis, self.family.probes)

@@ -4,6 +4,7 @@ Every residual is a combination of the *residual terms*: the loads, and each ter
 applied to each basis vector. A projection is their values on the basis, and their coordinates in an
 orthonormal *residual basis*, in which a dual norm is a plain sum of squares.
 
+- `projected_problem`: the projection stage of `reduce`, which gives the whole `ReducedProblem`.
 - `growing`: the interface of a projection that follows a basis as it grows.
 - `projector`: the exact projection, with the defects that make its norms bounds.
 - `sketch`: a cheaper projection with estimated norms, which only steers growth.

@@ -1,10 +1,12 @@
-"""The memory of a process is the least limit of its control groups."""
+"""A process keeps to the least limit on its memory and on its threads."""
 
+import sys
 from pathlib import Path
 
 import pytest
 
 from dolfinx_nlrom.common import machine
+from processes import run
 
 
 def pretend_files(monkeypatch, texts):
@@ -58,3 +60,24 @@ def test_the_memory_limit_of_a_control_group(tmp_path, monkeypatch, group, mount
     assert machine.memory_bytes() > 1e9
     (top / limit_file).write_text("300000000\n")
     assert machine.memory_bytes() == 3e8
+
+
+THREADS = """
+import os, pathlib, numpy, threadpoolctl
+from dolfinx_nlrom.common import machine
+# A machine of eight cores, with no control groups.
+os.sched_getaffinity, pathlib.Path.read_text = lambda _: set(range(8)), lambda *_, **__: ""
+for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+    os.environ.pop(name, None)
+with threadpoolctl.threadpool_limits(1):
+    print(machine.threads())
+with threadpoolctl.threadpool_limits(3):
+    print(machine.threads())
+    os.environ["NUMBA_NUM_THREADS"] = "2"
+    print(machine.threads())
+"""
+
+
+@pytest.mark.serial
+def test_threads_keep_to_the_limits_of_blas_and_of_numba():
+    assert run(sys.executable, "-c", THREADS).split() == ["1", "3", "2"]
