@@ -11,7 +11,8 @@ Each folder uses only those before it:
 - `spaces/`: reduced bases, and the projection on them.
 - `stages/`: the four stages of `reduce`, for each class of problem.
 
-`bases`, `projecting` and `validation` hold the other public functions.
+`bases`, `projecting` and `validation` hold the other public functions. `environment` refuses
+versions of FEniCSx that the package does not support.
 """
 
 from . import environment as environment  # It refuses a wrong stack.

@@ -18,7 +18,7 @@ from ...solvers.factor import distribute_by_rows
 from ..cell_spaces import PatchPlan
 from ..family import EquationFamily
 from .merged_basis import MergedBasis, merge_bases
-from .patch import Patch, PatchSettings, PendingCell, make_patch
+from .patch import Patch, PatchSettings, UnservedCell, make_patch
 
 # What has become of each cell that was tried, by its path.
 _Outcomes: TypeAlias = dict[Path, Patch | PatchPlan]
@@ -106,7 +106,7 @@ def _serve_cells(
     """
     outcomes: _Outcomes = {ROOT: plan} if plan.tree.cuts else {}
     bases: dict[Path, np.ndarray] = {}
-    whole_box = PendingCell(ROOT, family.box, parent_size=math.inf)
+    whole_box = UnservedCell(ROOT, family.box, parent_size=math.inf)
     with progress_bar("patches", rank=comm.rank) as bar:
         while cells := _pending_cells(whole_box, outcomes):
             queue = _share_of(cells, workers)
@@ -126,7 +126,7 @@ def _serve_cells(
     return outcomes, bases
 
 
-def _share_of(cells: list[PendingCell], workers: MPI.Comm) -> list[PendingCell]:
+def _share_of(cells: list[UnservedCell], workers: MPI.Comm) -> list[UnservedCell]:
     """The ``cells`` that this worker takes.
 
     Neighbours cost alike, and the two halves of a cut do not. So the workers take turns, in an
@@ -136,7 +136,7 @@ def _share_of(cells: list[PendingCell], workers: MPI.Comm) -> list[PendingCell]:
     return [cell for i, cell in enumerate(cells) if (i + i // count) % count == workers.rank]
 
 
-def _pending_cells(cell: PendingCell, outcomes: _Outcomes) -> list[PendingCell]:
+def _pending_cells(cell: UnservedCell, outcomes: _Outcomes) -> list[UnservedCell]:
     """The parts of ``cell`` that have no outcome yet."""
     outcome = outcomes.get(cell.path)
     if outcome is None:
@@ -145,7 +145,7 @@ def _pending_cells(cell: PendingCell, outcomes: _Outcomes) -> list[PendingCell]:
         return []
     pending = []
     for path, box in outcome.tree.cells(cell.box).items():
-        part = PendingCell(cell.path + path, box, outcome.forecast_size)
+        part = UnservedCell(cell.path + path, box, outcome.forecast_size)
         pending += _pending_cells(part, outcomes)
     return pending
 

@@ -50,7 +50,7 @@ class PatchSettings:
     chart_tuning: ChartTuning
 
 
-class PendingCell(NamedTuple):
+class UnservedCell(NamedTuple):
     """A cell that is yet to be served.
 
     Attributes:
@@ -106,7 +106,7 @@ def grow_whole_or_cut(
 
 
 def make_patch(
-    family: EquationFamily, cell: PendingCell, settings: PatchSettings
+    family: EquationFamily, cell: UnservedCell, settings: PatchSettings
 ) -> tuple[Patch, np.ndarray] | PatchPlan:
     """Make a patch of ``cell`` and return it with its basis, or else plan its cuts. Collective.
 
