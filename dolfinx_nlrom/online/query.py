@@ -37,12 +37,27 @@ class QueryPoint(NamedTuple):
 
 
 class MeasuredResidual(NamedTuple):
-    """A residual r of a reduced system, with |r|_* <= norm + slack.
+    """A residual r of a reduced system, with |error| <= (norm + slack) / stability.
+
+    The error is that of the coordinates whose residual r is, and the stability is the model's own
+    bound at the query. The inequality holds for one of two reasons:
+
+    - As a rule |r|_* <= norm + slack, and |error| <= |r|_* / stability.
+    - In the cell of an inf-sup anchor, the primal system measures sigma |B^-1 r|, where B is the
+      operator at the anchor and sigma bounds its least singular value from below. Only that is at
+      most norm + slack, and |r|_* can be far larger. But the cell's proof is the stronger statement
+      sigma |B^-1 A v| >= stability |v| for all v, and A maps the error to r. See "Anchors" under
+      "Problems that are not coercive".
+
+    A model does not record which case it is in. So never divide the ``norm`` of a primal residual
+    by another inf-sup bound, not even by the exact constant, and never take it for |r|_*. The
+    systems of outputs are always in the first case.
 
     Attributes:
         weights: The weights w of the residual terms in r.
         norm: The norm of r's coordinates in the residual basis.
-        slack: A bound on the dual norm of what those coordinates miss.
+        slack: A bound on what those coordinates miss. In both cases it also covers the dual norm
+            of the rounding and the interpolation error in the residual terms themselves.
     """
 
     weights: np.ndarray
@@ -199,6 +214,10 @@ def residual_slack(
 def error_bound(residual_norm: float, slack: float, stability: float) -> float:
     """The first line of "The error bound": |u_h - u| <= (|r|_* + defects) / stability.
 
+    `MeasuredResidual` says what takes the place of |r|_* in the cell of an inf-sup anchor. The
+    residual basis is orthonormal only up to the distortion. That needs no term here, because the
+    stability bound has been lowered by the distortion offline.
+
     The two margins are those of "Rounding online". With no positive stability bound the result is
     infinite, as in "When `certified` is false".
     """
@@ -258,6 +277,9 @@ def linear_output(
     of the value is s(u_h - u). That is at most |s|_* |u_h - u|, which is the stability bound times
     both error bounds. But r(psi) and l(u) are computed from residual terms, whose defects enter at
     first order: the primal slack times |psi|, and the dual slack times |u|.
+
+    This holds in the cell of an inf-sup anchor too, since it never uses |r|_*. The dual residual is
+    measured in the dual norm there as well, and r(psi) comes from the residual terms themselves.
     """
     dual, z = output.dual, field.coordinates
     thetas = evaluate_thetas(output.thetas, point)

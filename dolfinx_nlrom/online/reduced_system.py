@@ -64,12 +64,20 @@ class ReducedSystem:
     ``w @ galerkin = 0``. The K rows of one operator term are the *transpose* of its reduced matrix.
 
     **The residual factor** has the residual terms' Riesz representers, as coordinates in an
-    orthonormal residual basis. It is a factor F of their Gram matrix F F^T in the dual norm, and
+    orthonormal residual basis. So the products of its rows are their Gram matrix in the dual norm.
+    With the stability bound that the system was built for,
 
-        |r|_*  <=  |w @ residual_factor| + |w| @ defects.
+        |error|  <=  (|w @ residual_factor| + |w| @ defects) / stability.
 
-    The first summand is the root of a sum of squares. The expanded form ``w F F^T w`` would cancel,
-    and lose half of the digits of a small residual.
+    The first summand is the root of a sum of squares. The quadratic form of the Gram matrix would
+    cancel, and lose half of the digits of a small residual.
+
+    **The norm of a residual** is as a rule the dual norm, and the numerator then bounds |r|_*. The
+    exception is the primal system in the cell of an inf-sup anchor, with the operator B and the
+    bound sigma of its least singular value. Its factor has sigma B^-1 g in place of the representer
+    of each residual term g. The numerator then bounds only sigma |B^-1 r|, which is at most |r|_*.
+    The error bound holds because that cell's proof gives sigma |B^-1 A v| >= stability |v|. No
+    attribute tells the two cases apart, so never pair the numerator with another inf-sup bound.
 
     **Thetas** have shape (n, P + Q or more) for n queries: those of the operator, then those of the
     loads, and then any others. A transient at a frequency has complex thetas and coordinates.
@@ -78,7 +86,7 @@ class ReducedSystem:
         term_count: The number P of operator terms.
         galerkin: The Galerkin table, shape (C, K).
         residual_factor: The residual factor, shape (C, R) for R vectors in the residual basis.
-        defects: Bounds on the dual norm of what the factor misses of each residual term, through
+        defects: Bounds on the norm of what the factor misses of each residual term, through
             rounding, truncation and inexact solves, shape (C,).
         least_squares: Whether the solution is that of least residual, and not Galerkin's. That
             choice is stable for any well-posed problem.
