@@ -12,7 +12,10 @@ import numpy as np
 from .bounds import NormParts, error_bound, least_norm, relative_bound
 from .jit import inline, jit
 
-# The thetas of every system end with the interpolation errors of its load and of its operator.
+# A row of thetas is read by position, and offline/affine/equations.py writes it. It starts with the
+# thetas of the operator and of the loads, and ends with the interpolation errors of the load and of
+# the operator.
+INTERPOLATION_ERROR_COUNT = 2
 LOAD_ERROR = -2
 OPERATOR_ERROR = -1
 # Before these, the thetas of an output have its offset: its value on the Dirichlet extensions.

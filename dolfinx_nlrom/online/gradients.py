@@ -91,7 +91,7 @@ def _linear_gradient(
     dual_residual = dual.sum_loads(output.functional, dual_thetas.values)
     dual_residual -= np.matvec(primal.sum_operator(output.coupling, thetas.values), psi)
     primal_residual = primal.residual_weights(thetas.values, z.values) @ output.coupling
-    load_slopes = dual_thetas.slopes[..., dual.term_count : dual.term_count + dual.load_count]
+    load_slopes = dual.load_thetas(dual_thetas.slopes)
     return (
         dual_thetas.slopes[..., OFFSET]
         + np.matvec(load_slopes @ output.functional, z.values)

@@ -25,7 +25,7 @@ from .answers import QueryAnswers, SensorReadings
 from .extension_norms import ExtensionNorms
 from .outputs import LinearOutput, QuadraticOutput, SensorArray
 from .piecewise.atlas import Atlas, Chart
-from .reduced_problem import ReducedProblem
+from .reduced_problem import ReducedProblem, extension_thetas
 from .reduced_system import ReducedSystem
 
 
@@ -104,8 +104,7 @@ def answer_query(chart: Chart, point: QueryPoint, given: np.ndarray | None = Non
     stability = bound_stability(problem, point)
     z, converged = solve_system(system, thetas) if given is None else (given, True)
 
-    extension_thetas = thetas[system.term_count + system.load_count : LOAD_ERROR]
-    norm, norm_parts = solution_norm(problem.extension_norms, extension_thetas, z)
+    norm, norm_parts = solution_norm(problem.extension_norms, extension_thetas(problem, thetas), z)
     residual = measure_residual(system, thetas, z, norm)
     error = error_bound(residual.norm, residual.slack, stability)
     error_with_drift = error + drift_bound(chart, z)
@@ -189,9 +188,8 @@ def measure_residual(
 
     See "Dual norm of the residual" in the table of "Every number in a certified bound".
     """
-    operator_thetas = thetas[: system.term_count]
-    load_thetas = thetas[system.term_count : system.term_count + system.load_count]
-    weights = np.concatenate([load_thetas, -np.outer(operator_thetas, z).ravel()])
+    operator_weights = -np.outer(system.operator_thetas(thetas), z).ravel()
+    weights = np.concatenate([system.load_thetas(thetas), operator_weights])
     in_residual_basis = weights @ system.residual_factor
     return MeasuredResidual(
         weights=weights,
@@ -349,14 +347,13 @@ def read_sensors(
     dual norm is at most sum_q |theta_q| |l_q|_*. Rounding adds a multiple of the norm of u's free
     part, and one of each Dirichlet extension's theta.
     """
-    term_thetas, extension_thetas = np.split(
-        evaluate_thetas(sensors.thetas, point), [len(sensors.functional)]
-    )
-    values = term_thetas @ (z @ sensors.functional + extension_thetas @ sensors.on_extensions)
+    thetas = evaluate_thetas(sensors.thetas, point)
+    of_terms, of_extensions = np.split(thetas, [len(sensors.functional)])
+    values = of_terms @ (z @ sensors.functional + of_extensions @ sensors.on_extensions)
     if not error < math.inf:
         return values, np.full(len(values), math.inf)
-    sizes = np.concatenate([[error, np.sqrt(z @ z)], abs(extension_thetas)])
-    return values, abs(term_thetas) @ (sizes @ sensors.gains)
+    sizes = np.concatenate([[error, np.sqrt(z @ z)], abs(of_extensions)])
+    return values, abs(of_terms) @ (sizes @ sensors.gains)
 
 
 class PlainEvaluator:

@@ -137,8 +137,8 @@ class ReducedProblem:
 
 
 def extension_thetas(blocks: ReducedProblem, thetas: np.ndarray) -> np.ndarray:
-    """Return the columns (n, G) of the results of ``blocks.thetas`` that weigh the extensions."""
-    return thetas[:, blocks.system.term_count + blocks.system.load_count : LOAD_ERROR]
+    """Return the G thetas of the extensions, from the last axis of ``blocks.thetas``' results."""
+    return thetas[..., blocks.system.theta_count : LOAD_ERROR]
 
 
 def restrict(blocks: ReducedProblem, change: np.ndarray) -> ReducedProblem:

@@ -43,18 +43,18 @@ class FieldBounds(NamedTuple):
 class ReducedSystem:
     """The system ``sum_p theta_p A_p u = sum_q theta_q f_q`` on an orthonormal basis.
 
-    **The residual terms.** There are P operator terms, Q loads, and K basis vectors phi_k. The
+    **The residual terms.** There are P operator terms, F loads, and K basis vectors phi_k. The
     residual of ``u = sum_k z_k phi_k`` is
 
         r = sum_q theta_q f_q - sum_p sum_k theta_p z_k A_p phi_k.
 
-    So whatever the query, r is a combination of the same C = Q + P K functionals, the *residual
+    So whatever the query, r is a combination of the same C = F + P K functionals, the *residual
     terms* ``f_q`` and ``A_p phi_k``. Only their *weights* w depend on the thetas and on z.
 
     **Their order.** The loads come first. The operator terms follow one by one, with k running
-    fastest, so ``A_p phi_k`` is number ``Q + p K + k``:
+    fastest, so ``A_p phi_k`` is number ``F + p K + k``:
 
-        residual terms:  f_0 ... f_Q-1 | A_0 phi_0 ... A_0 phi_K-1 | A_1 phi_0 ...
+        residual terms:  f_0 ... f_F-1 | A_0 phi_0 ... A_0 phi_K-1 | A_1 phi_0 ...
         weights:         theta_q       | -theta_0 z_k              | -theta_1 z_k
 
     A *table* is an array with a row for each residual term, in this order. If the rows are some
@@ -79,7 +79,7 @@ class ReducedSystem:
     The error bound holds because that cell's proof gives sigma |B^-1 A v| >= stability |v|. No
     attribute tells the two cases apart, so never pair the numerator with another inf-sup bound.
 
-    **Thetas** have shape (n, P + Q or more) for n queries: those of the operator, then those of the
+    **Thetas** have shape (n, P + F or more) for n queries: those of the operator, then those of the
     loads, and then any others. A transient at a frequency has complex thetas and coordinates.
 
     Attributes:
@@ -119,8 +119,21 @@ class ReducedSystem:
 
     @property
     def load_count(self) -> int:
-        """The number Q of load terms."""
+        """The number F of load terms."""
         return len(self.galerkin) - self.term_count * self.size
+
+    @property
+    def theta_count(self) -> int:
+        """The number P + F of the system's own thetas. Any others in a row come after these."""
+        return self.term_count + self.load_count
+
+    def operator_thetas(self, thetas: np.ndarray) -> np.ndarray:
+        """The P thetas of the operator, from the last axis of ``thetas``."""
+        return thetas[..., : self.term_count]
+
+    def load_thetas(self, thetas: np.ndarray) -> np.ndarray:
+        """The F thetas of the loads, from the last axis of ``thetas``."""
+        return thetas[..., self.term_count : self.theta_count]
 
     @cached_property
     def is_symmetric(self) -> bool:
@@ -141,12 +154,11 @@ class ReducedSystem:
 
     def sum_loads(self, table: np.ndarray, thetas: np.ndarray) -> np.ndarray:
         """The load ``sum_q theta_q f_q`` of each query in the columns of ``table``: (n, width)."""
-        load_thetas = thetas[:, self.term_count : self.term_count + self.load_count]
-        return load_thetas @ table[: self.load_count]
+        return self.load_thetas(thetas) @ table[: self.load_count]
 
     def sum_operator(self, table: np.ndarray, thetas: np.ndarray) -> np.ndarray:
         """The rows ``sum_p theta_p A_p phi_k`` of each query, from ``table``: (n, K, width)."""
-        return np.tensordot(thetas[:, : self.term_count], self.operator_rows(table), 1)
+        return np.tensordot(self.operator_thetas(thetas), self.operator_rows(table), 1)
 
     def residual_weights(self, thetas: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         """The weights w (n, C) of the residual terms in the residuals of ``coordinates`` (n, K)."""
@@ -162,7 +174,7 @@ class ReducedSystem:
         term_count = self.term_count
         if np.iscomplexobj(thetas):
             terms, loads = self.operator_rows(table), self.sum_loads(table, thetas)
-            return pencils.solve(terms, self.is_symmetric, thetas[:, :term_count], loads)
+            return pencils.solve(terms, self.is_symmetric, self.operator_thetas(thetas), loads)
         if self.least_squares:
             table, thetas = self.normal_equations, self._normal_thetas(thetas)
             term_count, _ = self.normal_counts
@@ -195,8 +207,7 @@ class ReducedSystem:
 
     def _normal_thetas(self, thetas: np.ndarray) -> np.ndarray:
         """The products of ``thetas`` that are the thetas of `normal_equations`."""
-        of_operator = thetas[:, : self.term_count]
-        of_loads = thetas[:, self.term_count : self.term_count + self.load_count]
+        of_operator, of_loads = self.operator_thetas(thetas), self.load_thetas(thetas)
         p, q = np.triu_indices(self.term_count)
         blocks = [of_operator[:, p] * of_operator[:, q]]
         blocks += [theta[:, None] * of_loads for theta in of_operator.T]
@@ -265,7 +276,7 @@ class ReducedSystem:
             defect_sums,
             stability,
             thetas,
-            self.term_count + self.load_count,
+            self.theta_count,
             coordinates,
             _as_arrays(extensions),
         )
@@ -281,8 +292,8 @@ def field_norms(extensions: ExtensionNorms, states: np.ndarray) -> tuple[np.ndar
     count = len(extensions)
     size = states.shape[1] - count
     coordinates = np.ascontiguousarray(states[:, :size])
-    # Thetas end with the two interpolation errors, which are zero here.
-    thetas = np.zeros((len(states), count + 2))
+    # There is no system, so the thetas are those of the extensions and errors of zero.
+    thetas = np.zeros((len(states), count + residuals.INTERPOLATION_ERROR_COUNT))
     thetas[:, :count] = states[:, size:]
     zeros = np.zeros(len(states))
     bounds = FieldBounds(

@@ -1,5 +1,6 @@
 """The reduced problem in a file. It is all of a file of `Blocks`, and the start of any other."""
 
+from ..kernels.residuals import INTERPOLATION_ERROR_COUNT
 from ..online.extension_norms import ExtensionNorms
 from ..online.reduced_problem import IMAGINARY_SUFFIX, ReducedProblem
 from .file_contents import CheckedFile, FileContents, require
@@ -14,9 +15,6 @@ from .stored_parts import (
     write_stability,
     write_system,
 )
-
-# The thetas end with the interpolation errors of the load and of the operator.
-_INTERPOLATION_THETAS = 2
 
 
 def write_problem(file: FileContents, blocks: ReducedProblem) -> None:
@@ -47,9 +45,7 @@ def read_stationary_problem(file: CheckedFile) -> ReducedProblem:
     stability = read_stability(file, "coercivity", parameter_count)
     owner = OutputOwner(parameter_count, system, len(extension_norms))
     outputs = read_outputs(file, owner, is_transient=False)
-    theta_count = (
-        system.term_count + system.load_count + len(extension_norms) + _INTERPOLATION_THETAS
-    )
+    theta_count = system.theta_count + len(extension_norms) + INTERPOLATION_ERROR_COUNT
     blocks = ReducedProblem(
         box=box,
         thetas=read_program(file, "thetas", parameter_count, theta_count),

@@ -78,7 +78,7 @@ def fold_into_surrogate(
     newton_starts = None
     if equation == "galerkin":
         rows = np.unique(np.linspace(0, len(thetas) - 1, tuning.newton_starts).astype(int))
-        system_thetas = thetas[rows, : system.term_count + system.load_count]
+        system_thetas = thetas[rows, : system.theta_count]
         newton_starts = np.hstack([system_thetas, points[rows, : iterate.latent_dim]])
 
     worst_residual = _worst_relative_residual(system, thetas, points)
