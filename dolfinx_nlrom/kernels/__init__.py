@@ -1,5 +1,9 @@
 """All compiled code. It works on plain arrays, and speeds up NumPy code of the other layers.
 
+Three words recur. A *pack* is a SIMD vector of `LANES` doubles, which is 4 or 8. A *lane* is one
+slot of a pack, and mostly belongs to one query. A *tile* is the work space of the `LANES` queries
+that share their packs.
+
 The tools:
 
 - `jit`: the decorators that compile a function. `cache`: the machine code on disk.

@@ -1,6 +1,8 @@
 """The reduced systems of a chart in the compiled query: their solves, residuals and slacks.
 
-Each public step has the name of the step of `online.query` that it computes.
+`solve_system`, `measure_residual` and `residual_slack` compute the steps of `online.query` that have
+these names. They work on a `Tile` of queries at a time, whose numbers are in packs: SIMD vectors
+with a lane for each query.
 """
 
 from typing import NamedTuple

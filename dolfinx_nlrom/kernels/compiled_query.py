@@ -1,8 +1,21 @@
 """The one compiled call from parameter values to coordinates, outputs and bounds.
 
-It accelerates `online.query`, which defines the results and whose steps it follows by name. What
-differs is the order of the work. The queries are sorted by chart, and those of one chart go through
-each step in groups, with a SIMD lane for each query. `layout` says where the data are.
+It accelerates `online.query`, which defines the results. What differs is the order of the work. The
+queries are sorted by chart, and those of one chart go through each step in groups. A group is cut
+into *tiles* of `LANES` queries. In a tile each quantity is a *pack*, which is a SIMD vector, and
+each query has one *lane* of it. `layout` says where the data are.
+
+The steps of `online.query` are compiled in these places:
+
+    step                                                file             name there
+    answer_query                                        this one         answer
+    locate_charts, evaluate_thetas, bound_stability     this one         the same
+    solve_system, measure_residual, residual_slack      chart_systems    the same
+    solution_norm, linear_output, quadratic_output      query_bounds     the same
+    drift_bound, and the field's part of answer_query   query_bounds     bound_field
+    error_bound, least_norm, relative_bound             bounds           the same
+    output_bound                                        bounds           the same
+    read_sensors                                        sensors          the same
 """
 
 import math

@@ -11,6 +11,9 @@ fills them by keyword, and `pack` flattens them. Compiled code gets the same nam
 the readers at the end of this module, with a pointer in place of each array. The order of their
 fields is therefore free: to add a field, declare it here and fill it in `online.packing`.
 
+The work space is made of *tiles*. A `Tile` serves `LANES` queries, and holds each quantity as a
+*pack*: a SIMD vector, in which each of those queries has one *lane*.
+
 ``plan`` starts with a head: the `ModelCounts`, and then the offset of each field of
 `IntegerArrays`, of `SharedArrays` and of `Tile`. The integer arrays follow.
 """

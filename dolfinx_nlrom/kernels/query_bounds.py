@@ -1,8 +1,11 @@
 """The last steps of the compiled query: the bounds on the field, and the scalar outputs.
 
-Each public step has the name of the step of `online.query` that it computes, and the formulas are
-derived there. A step follows `measure_residual` for its system. It forms its sums for all lanes at
-once, ends each bound lane by lane, and writes into the array of answers.
+The formulas are derived in `online.query`, under the same names. The exception is `bound_field`: it
+joins `drift_bound` and the lines of `answer_query` that bound the field.
+
+A step follows `measure_residual` for its system. It works on a `Tile` of queries at a time, and
+forms its sums on packs, which are SIMD vectors with a lane for each query. It then ends each bound
+lane by lane, and writes into the array of answers.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,11 @@
 
 These kernels serve `ReducedSystem`, and so the samples of growth and training. They compute steps
 of `online.query` for a table of thetas, with a row for each query.
+
+So the field's bound exists three times: as its definition in `online.query`, in
+`query_bounds.bound_field` for a model's queries, and in `field_bounds` here. The last decides when
+a basis or a chart is good enough, and leaves out the drift, which arises only later.
+tests/online/test_query.py holds both kernels against the definition.
 """
 
 import math

@@ -18,10 +18,14 @@ Each kind of model has a folder, with a file for its surrogate:
 
 A stationary query comes from `Model.solve` to its surrogate's ``answer``, and then:
 
-- `query` defines the whole evaluation in plain NumPy. Read it beside docs/bound.md.
+- `manifold.latent_equation` finds the coordinates, if the model is a curved manifold.
+- `query` defines the linear solve, the outputs and all bounds in plain NumPy. Read it beside
+  docs/bound.md.
 - `evaluator` gets the same `answers` from the compiled kernel, and is what runs. `packing` lays a
   model out for that kernel, and `tuning` has its sizes.
 - `gradients` differentiates the outputs, if that is asked for.
+
+Whether the answer is ``certified`` is decided by `Model.solve` itself, in models/model.py.
 
 `pencils` solves the complex systems that a transient's space is grown on.
 """

@@ -1,9 +1,19 @@
 """The evaluation of a stationary query in plain NumPy, from parameter values to bounds.
 
 This file is the definition, and is meant to be read beside docs/bound.md. Each step names the
-section of that page which it implements. `answer_query` has the steps in their order. A model
-answers through `evaluator.Evaluator`, whose compiled kernel is an accelerator of this code and is
-tested against it. So a formula changes here first, and then in the kernel's step of the same name.
+section of that page which it implements. `answer_query` has the steps in their order.
+
+Two parts of a query are elsewhere. A manifold's latent equation is solved beforehand, in
+`manifold.latent_equation`, and its point arrives here as given coordinates. And `Model.solve`, in
+models/model.py, decides afterwards whether a bound is ``certified``.
+
+A formula changes here first, and then in its compiled copies, which tests/online/test_query.py
+holds against this file:
+
+- `kernels.compiled_query` answers a model's queries, through `evaluator.Evaluator`. Its docstring
+  has a table of where each step of this file is compiled.
+- `kernels.residuals.field_bounds` has the field's bounds once more, for `ReducedSystem.bounds`.
+  These steer the growth of a basis and training.
 
 The only compiled code that is called here evaluates the programs of thetas, and the stability
 bound's linear program and matrix inequalities. Each of those has a test against NumPy or SciPy.

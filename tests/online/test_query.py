@@ -14,10 +14,13 @@ import indefinite
 import problems
 import tuned
 from dolfinx_nlrom.kernels.layout import GROUP_SIZE
+from dolfinx_nlrom.kernels.residuals import LOAD_ERROR
 from dolfinx_nlrom.kernels.simd import LANES
+from dolfinx_nlrom.online import query
 from dolfinx_nlrom.online.evaluator import Evaluator
 from dolfinx_nlrom.online.query import PlainEvaluator
 from dolfinx_nlrom.online.reduced_problem import extension_thetas
+from dolfinx_nlrom.online.reduced_system import FieldBounds
 from dolfinx_nlrom.online.tuning import OnlineTuning
 from dolfinx_nlrom.parameters.expressions import ZERO, Program
 from processes import ROOT
@@ -176,6 +179,38 @@ def test_pieces_and_threads_change_nothing(threads):
     values[[70, 95], 0] = -2, -3
     with pytest.raises(ValueError, match="not finite at {'a': -2.0"):
         compiled(values)
+
+
+def plain_field_bounds(problem, thetas, z, stability):
+    """The entries of `FieldBounds` for one query, from the steps of the definition."""
+    norm, parts = query.solution_norm(problem.extension_norms, extension_thetas(problem, thetas), z)
+    residual = query.measure_residual(problem.system, thetas, z, norm)
+    error = query.error_bound(residual.norm, residual.slack, stability)
+    return FieldBounds(
+        error=error,
+        relative=query.relative_bound(error, parts),
+        norm=norm,
+        least_norm=query.least_norm(0.0, parts),
+        slack=residual.slack,
+    )
+
+
+@pytest.mark.parametrize("name", ["charts", "no Dirichlet data", "inflow", "dominant inflow"])
+@pytest.mark.parametrize("phase", [1.0, np.exp(0.7j)], ids=["real", "complex"])
+def test_the_bounds_that_steer_growth_and_training(name, phase):
+    """A common phase of the loads, the Dirichlet data and the solution changes no bound."""
+    problem, _ = RANDOM_MODELS[name].build()
+    system = problem.system
+    thetas = problem.thetas(draw_values(problem.box, 20))
+    coordinates, _ = system.solve(thetas)
+    stability = np.linspace(-0.2, 2, len(thetas))
+    desired = [plain_field_bounds(problem, *row) for row in zip(thetas, coordinates, stability)]
+
+    phases = np.ones(thetas.shape[1], dtype=type(phase))
+    phases[system.term_count : LOAD_ERROR] = phase
+    actual = system.bounds(phases * thetas, phase * coordinates, stability, problem.extension_norms)
+    assert np.isinf(actual.error[0]) and np.isfinite(actual.relative).any()
+    np.testing.assert_allclose(np.transpose(actual), desired, rtol=TIGHT, equal_nan=False)
 
 
 def without(record, path):
