@@ -1,8 +1,8 @@
 """The reduced systems of a chart in the compiled query: their solves, residuals and slacks.
 
-`solve_system`, `measure_residual` and `residual_slack` compute the steps of `online.query` that have
-these names. They work on a `Tile` of queries at a time, whose numbers are in packs: SIMD vectors
-with a lane for each query.
+`solve_system`, `measure_residual` and `residual_slack` compute the steps of `online.query` that
+have these names. They work on a `Tile` of queries at a time, whose numbers are in packs: SIMD
+vectors with a lane for each query.
 """
 
 from typing import NamedTuple
@@ -36,7 +36,7 @@ class ChartSystem(NamedTuple):
         factor: The triangular residual factor, which has a column for each residual term.
         defects: The defect of each residual term.
         normal: The normal equations. They have no terms unless the solve is by least squares.
-        further_arrays: The arrays that follow those of the system in the atlas.
+        further_arrays: The arrays that follow those four in the atlas. `query_bounds` reads them.
         first_theta: Where the system's thetas start among those of a tile.
         first_margin: Where they end, and its margins start.
         is_primal: Whether this is the system of the field.
@@ -57,7 +57,10 @@ class ChartSystem(NamedTuple):
 
 @inline
 def read_system(plan: IntegerPointer, tables: Pointer, chart: int, index: int) -> ChartSystem:
-    """The system ``index`` of a ``chart``, of which system 0 is the primal one."""
+    """The system ``index`` of a ``chart``, of which system 0 is the primal one.
+
+    The offsets follow `online.piecewise.atlas.chart_layout`, and must change with it.
+    """
     model, arrays = read_counts(plan), read_integer_arrays(plan)
     counts = read_system_counts(arrays.systems, index)
     size, factor_rows, start = read_system_place(arrays.places, model.systems * chart + index)

@@ -4,7 +4,7 @@ Passing an array to a kernel costs a tenth of a whole query. So a model travels 
 
 - ``plan`` has its integers,
 - ``shared`` has the doubles that all its charts share, and
-- ``tables`` has the arrays of the charts, as `Atlas` describes them.
+- ``tables`` has the arrays of the charts, as `online.piecewise.atlas.chart_layout` declares them.
 
 The named tuples of this module declare what is in the first two, and in the work space. Python
 fills them by keyword, and `pack` flattens them. Compiled code gets the same named tuples back from

@@ -6,6 +6,10 @@ joins `drift_bound` and the lines of `answer_query` that bound the field.
 A step follows `measure_residual` for its system. It works on a `Tile` of queries at a time, and
 forms its sums on packs, which are SIMD vectors with a lane for each query. It then ends each bound
 lane by lane, and writes into the array of answers.
+
+The offsets into a system's ``further_arrays`` follow `online.piecewise.atlas.chart_layout`, and
+must change with it. They lead to the extensions' coordinates and the drift of the primal system,
+and to the functional and the coupling of a dual one.
 """
 
 from typing import NamedTuple

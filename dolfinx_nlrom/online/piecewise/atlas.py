@@ -2,21 +2,25 @@
 
 The charts of a model share their thetas and their stability bound, and differ only in the arrays
 that depend on a basis. An `Atlas` keeps those in one flat array, which the compiled kernel reads
-and a model file stores as it is. So the order of the arrays belongs to the file format.
+and a model file stores as it is. `chart_layout` declares the order of the arrays, which therefore
+belongs to the file format.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ...parameters.cell_tree import PackedTree
-from ..outputs import SensorArray
 from ..reduced_problem import ReducedProblem
 from ..reduced_system import ReducedSystem
+
+# An array of a chart is known by the number of its system in `all_systems`, and by a name.
+ArrayKey: TypeAlias = tuple[int, str]
+_PRIMAL = 0
 
 
 class Chart(NamedTuple):
@@ -24,7 +28,9 @@ class Chart(NamedTuple):
 
     Attributes:
         blocks: The problem on that space, with a small dual space for each linear output.
-        lifting: The chart's orthonormal basis in that of its patch, shape (patch size, K).
+        lifting: The chart's orthonormal basis in that of its patch, shape (patch size, K). It is
+            called so because it lifts the chart's K coordinates to the patch, as the paper's
+            lifting does for a manifold. Here the map is linear, and includes the latent part.
         patch: The number of that patch.
         drift: Bounds on the norm of what the model's merged basis misses of each of the chart's
             vectors, shape (K,).
@@ -42,27 +48,66 @@ class Chart(NamedTuple):
         return cls(blocks, lifting=np.empty((0, size)), patch=0, drift=np.zeros(size))
 
 
+def chart_layout(
+    common: ReducedProblem,
+    shapes: Sequence[Sequence[int]] | np.ndarray,
+    patch_size: int | np.ndarray,
+) -> dict[ArrayKey, tuple[Any, ...]]:
+    """The shape of each array of a chart, in the order in which an `Atlas` stores them by rows.
+
+    The systems are the primal one, the dual one of each linear output, and the derivative of each
+    quadratic output. Packing, unpacking and all offsets in this file derive from this declaration.
+    Compiled code restates it in two places, which must change with it:
+    `kernels.chart_systems.read_system` for the four arrays that every system has, and
+    `kernels.query_bounds` for the ``further_arrays`` that follow those.
+
+    Args:
+        common: Any chart's problem, for what all charts share.
+        shapes: For each system, its basis size and the rows of its triangular factor.
+        patch_size: The size of the chart's patch. This and each number of ``shapes`` may be an
+            array with an entry for each chart, and the lengths in the result are then too.
+    """
+    primal_size = shapes[_PRIMAL][0]
+    primal_terms = common.system.load_count + common.system.term_count * primal_size
+    extensions, solved_systems = len(common.extension_norms), len(common.systems)
+
+    layout: dict[ArrayKey, tuple[Any, ...]] = {}
+    for index, (system, (size, factor_rows)) in enumerate(zip(common.all_systems, shapes)):
+        residual_terms = system.load_count + system.term_count * size
+        normal_terms, normal_loads = system.normal_counts  # Both are zero in a Galerkin system.
+        layout[index, "galerkin"] = (residual_terms, size)
+        layout[index, "triangular factor"] = (factor_rows, residual_terms)
+        layout[index, "defects"] = (residual_terms,)
+        layout[index, "normal equations"] = (normal_loads + normal_terms * size, size)
+        if index == _PRIMAL:
+            layout[index, "extension coordinates"] = (extensions, size + extensions)
+            layout[index, "drift"] = (size,)
+            layout[index, "lifting"] = (patch_size, size)
+            for name, sensors in common.sensors.items():
+                term_count, _, sensor_count = sensors.functional.shape
+                layout[_sensors_key(name)] = (term_count, size, sensor_count)
+        elif index < solved_systems:
+            layout[index, "functional"] = (system.load_count, primal_size)
+            layout[index, "transposed coupling"] = (size, primal_terms)
+    return layout
+
+
+def _sensors_key(name: str) -> ArrayKey:
+    """The key of the functional of the array of sensors with this ``name``."""
+    return _PRIMAL, f"functional of {name}"
+
+
 @dataclass(frozen=True, eq=False)
 class Atlas:
     """All charts of a model, with their arrays one after the other in ``tables``.
 
-    A chart has the primal system, then the dual system of each linear output, and then the
-    derivative of each quadratic output. Let a system have K basis vectors, C residual terms, and R
-    rows in its triangular factor. Its arrays are, each by rows:
-
-        every system:    galerkin (C, K), triangular factor (R, C), defects (C,),
-                         normal equations (no rows unless it is solved by least squares)
-        the primal one:  then the coordinates of the G Dirichlet extensions (G, K + G), drift (K,),
-                         lifting (patch size, K), and the functional (Q, K, m) of each array of m
-                         sensors with Q terms
-        a dual one:      then the output's functional (loads, primal K), and the transpose of its
-                         coupling (K, primal C)
-
-    The methods take ``common``: any chart's problem, for what all charts share.
+    `chart_layout` lists the arrays of a chart. The methods take ``common``: any chart's problem,
+    for what all charts share.
 
     Attributes:
         tree: Finds the chart of a query.
-        shapes: K and R for each system of each chart, shape (charts, systems, 2).
+        shapes: The basis size and the rows of the triangular factor, for each system of each chart.
+            The shape is (charts, systems, 2).
         patches: The patch of each chart, and the size of that patch, shape (charts, 2).
         tables: The entries of all arrays.
     """
@@ -75,18 +120,22 @@ class Atlas:
     @classmethod
     def of(cls, tree: PackedTree, charts: Sequence[Chart]) -> "Atlas":
         """Pack ``charts``, which are in the order of the cells of ``tree``."""
-        arrays, shapes = [], []
+        entries, shapes = [], []
         for chart in charts:
-            for system, further_arrays in _systems_with_arrays(chart):
-                triangle = system.triangular_factor()
-                arrays += [system.galerkin, triangle, system.defects, system.normal_equations]
-                arrays += further_arrays
-                shapes.append((system.size, len(triangle)))
+            arrays = _arrays_of(chart)
+            chart_shapes = [
+                (system.size, len(arrays[index, "triangular factor"]))
+                for index, system in enumerate(chart.blocks.all_systems)
+            ]
+            shapes.append(chart_shapes)
+            for key, shape in chart_layout(chart.blocks, chart_shapes, len(chart.lifting)).items():
+                assert arrays[key].shape == shape, key  # No kernel checks an index.
+                entries.append(arrays[key].ravel())
         return cls(
             tree=tree,
-            shapes=np.array(shapes).reshape(len(charts), -1, 2),
+            shapes=np.array(shapes),
             patches=np.array([(chart.patch, len(chart.lifting)) for chart in charts]),
-            tables=np.concatenate([array.ravel() for array in arrays]),
+            tables=np.concatenate(entries),
         )
 
     def __len__(self) -> int:
@@ -107,102 +156,90 @@ class Atlas:
 
         The shape is (charts * systems + 1,).
         """
-        systems = common.all_systems
-        sizes, factor_rows = self.shapes[..., 0], self.shapes[..., 1]
-        loads = np.array([system.load_count for system in systems])
-        terms = np.array([system.term_count for system in systems])
-        normal_terms, normal_loads = np.transpose([system.normal_counts for system in systems])
-        residual_terms = loads + terms * sizes
-        lengths = residual_terms * (sizes + factor_rows + 1)
-        lengths += (normal_loads + normal_terms * sizes) * sizes
-
-        extensions, patch_sizes = len(common.extension_norms), self.patches[:, 1]
-        sensor_entries = sum(map(_entries_per_vector, common.sensors.values()))
-        lengths[:, 0] += extensions * (self.sizes + extensions)
-        lengths[:, 0] += (1 + patch_sizes + sensor_entries) * self.sizes
-
-        duals = slice(1, len(common.systems))
-        lengths[:, duals] += loads[duals] * sizes[:, :1] + sizes[:, duals] * residual_terms[:, :1]
-        return np.concatenate([[0], np.cumsum(lengths)])
+        starts, end = self._array_starts(common)
+        by_system = [starts[index, "galerkin"] for index in range(self.shapes.shape[1])]
+        return np.append(np.column_stack(by_system), end)
 
     def sensor_places(self, common: ReducedProblem) -> dict[str, np.ndarray]:
         """Where the functional of each array of sensors lies in ``tables``, by name.
 
         Each entry has shape (charts, 2): the start of the functional, and the chart's size.
         """
-        system_count = self.shapes.shape[1]
-        # The functionals are the last arrays of the primal system, so count back from its end.
-        starts = self.system_starts(common)[1::system_count]
-        places = {}
-        for name, sensors in reversed(common.sensors.items()):
-            starts = starts - _entries_per_vector(sensors) * self.sizes
-            places[name] = np.column_stack([starts, self.sizes])
-        return places
+        starts, _ = self._array_starts(common)
+        return {
+            name: np.column_stack([starts[_sensors_key(name)], self.sizes])
+            for name in reversed(common.sensors)
+        }
 
     def chart(self, index: int, common: ReducedProblem, starts: np.ndarray) -> Chart:
         """Unpack chart ``index`` as views of ``tables``. ``starts`` are the `system_starts`."""
+        patch, patch_size = self.patches[index].tolist()
         start = int(starts[index * self.shapes.shape[1]])
-        reader = _ChartReader(self.tables, start, self.shapes[index])
-        patch, patch_size = self.patches[index]
-        extensions = len(common.extension_norms)
+        arrays = {}
+        for key, shape in chart_layout(common, self.shapes[index].tolist(), patch_size).items():
+            stop = start + math.prod(shape)
+            arrays[key] = self.tables[start:stop].reshape(shape)
+            start = stop
+        return _chart_of(arrays, common, patch)
 
-        primal = reader.next_system(common.system)
-        extension_coordinates = reader.next_array(extensions, primal.size + extensions)
-        drift = reader.next_array(primal.size)
-        lifting = reader.next_array(patch_size, primal.size)
-
-        outputs = dict(common.outputs)
-        for name, sensors in common.sensors.items():
-            term_count, _, sensor_count = sensors.functional.shape
-            functional = reader.next_array(term_count, primal.size, sensor_count)
-            outputs[name] = replace(sensors, functional=functional)
-        for name, linear in common.duals.items():
-            dual = reader.next_system(linear.dual)
-            functional = reader.next_array(dual.load_count, primal.size)
-            coupling = reader.next_array(dual.size, len(primal.defects)).T
-            outputs[name] = replace(linear, dual=dual, functional=functional, coupling=coupling)
-        for name, quadratic in common.quadratics.items():
-            outputs[name] = replace(quadratic, derivative=reader.next_system(quadratic.derivative))
-
-        norms = replace(common.extension_norms, coordinates=extension_coordinates)
-        blocks = replace(common, system=primal, extension_norms=norms, outputs=outputs)
-        return Chart(blocks, lifting, int(patch), drift)
+    def _array_starts(self, common: ReducedProblem) -> tuple[dict[ArrayKey, np.ndarray], int]:
+        """Where each array starts in ``tables``, shape (charts,), and where the last one ends."""
+        layout = chart_layout(common, np.moveaxis(self.shapes, 0, -1), self.patches[:, 1])
+        lengths = np.column_stack([math.prod(shape) for shape in layout.values()])
+        ends = np.cumsum(lengths).reshape(lengths.shape)
+        return dict(zip(layout, (ends - lengths).T)), int(ends[-1, -1])
 
 
-class _ChartReader:
-    """Hands out the arrays of one chart in their order, from ``start`` in ``tables`` on."""
-
-    def __init__(self, tables: np.ndarray, start: int, shapes: np.ndarray) -> None:
-        self._tables = tables
-        self._position = start
-        self._shapes = iter(shapes)
-
-    def next_array(self, *shape: int) -> np.ndarray:
-        start = self._position
-        self._position += math.prod(shape)
-        return self._tables[start : self._position].reshape(shape)
-
-    def next_system(self, template: ReducedSystem) -> ReducedSystem:
-        """The next system, which has the terms and the loads of ``template``."""
-        size, factor_rows = next(self._shapes)
-        residual_terms = template.load_count + template.term_count * size
-        galerkin = self.next_array(residual_terms, size)
-        factor = self.next_array(factor_rows, residual_terms).T
-        defects = self.next_array(residual_terms)
-        normal_terms, normal_loads = template.normal_counts
-        self.next_array(normal_loads + normal_terms * size, size)  # A system computes its own.
-        return replace(template, galerkin=galerkin, residual_factor=factor, defects=defects)
-
-
-def _systems_with_arrays(chart: Chart) -> Iterator[tuple[ReducedSystem, list[np.ndarray]]]:
-    """Each system of ``chart``, with the further arrays that follow it in an atlas."""
+def _arrays_of(chart: Chart) -> dict[ArrayKey, np.ndarray]:
+    """The arrays of ``chart`` under the keys of `chart_layout`, in no particular order."""
     blocks = chart.blocks
-    functionals = [sensors.functional for sensors in blocks.sensors.values()]
-    yield blocks.system, [_extension_coordinates(blocks), chart.drift, chart.lifting, *functionals]
-    for linear in blocks.duals.values():
-        yield linear.dual, [linear.functional, linear.coupling.T]
-    for quadratic in blocks.quadratics.values():
-        yield quadratic.derivative, []
+    arrays = {
+        (_PRIMAL, "extension coordinates"): _extension_coordinates(blocks),
+        (_PRIMAL, "drift"): chart.drift,
+        (_PRIMAL, "lifting"): chart.lifting,
+    }
+    for index, system in enumerate(blocks.all_systems):
+        arrays[index, "galerkin"] = system.galerkin
+        arrays[index, "triangular factor"] = system.triangular_factor()
+        arrays[index, "defects"] = system.defects
+        arrays[index, "normal equations"] = system.normal_equations
+    for index, linear in enumerate(blocks.duals.values(), start=1):
+        arrays[index, "functional"] = linear.functional
+        arrays[index, "transposed coupling"] = linear.coupling.T
+    for name, sensors in blocks.sensors.items():
+        arrays[_sensors_key(name)] = sensors.functional
+    return arrays
+
+
+def _chart_of(arrays: dict[ArrayKey, np.ndarray], common: ReducedProblem, patch: int) -> Chart:
+    """The chart that has these ``arrays``, and is otherwise ``common``. It undoes `_arrays_of`."""
+
+    def system(index: int, template: ReducedSystem) -> ReducedSystem:
+        # The stored normal equations serve the kernel alone. A system computes its own.
+        return replace(
+            template,
+            galerkin=arrays[index, "galerkin"],
+            residual_factor=arrays[index, "triangular factor"].T,
+            defects=arrays[index, "defects"],
+        )
+
+    outputs, duals = dict(common.outputs), common.duals
+    for name, sensors in common.sensors.items():
+        outputs[name] = replace(sensors, functional=arrays[_sensors_key(name)])
+    for index, (name, linear) in enumerate(duals.items(), start=1):
+        outputs[name] = replace(
+            linear,
+            dual=system(index, linear.dual),
+            functional=arrays[index, "functional"],
+            coupling=arrays[index, "transposed coupling"].T,
+        )
+    for index, (name, quadratic) in enumerate(common.quadratics.items(), start=1 + len(duals)):
+        outputs[name] = replace(quadratic, derivative=system(index, quadratic.derivative))
+
+    norms = replace(common.extension_norms, coordinates=arrays[_PRIMAL, "extension coordinates"])
+    primal = system(_PRIMAL, common.system)
+    blocks = replace(common, system=primal, extension_norms=norms, outputs=outputs)
+    return Chart(blocks, arrays[_PRIMAL, "lifting"], patch, arrays[_PRIMAL, "drift"])
 
 
 def _extension_coordinates(blocks: ReducedProblem) -> np.ndarray:
@@ -212,8 +249,3 @@ def _extension_coordinates(blocks: ReducedProblem) -> np.ndarray:
     padded = np.zeros((count, size + count))
     padded[:, : compressed.shape[1]] = compressed
     return padded
-
-
-def _entries_per_vector(sensors: SensorArray) -> int:
-    """How many entries the functional of ``sensors`` has for each basis vector."""
-    return sensors.functional[:, 0].size
