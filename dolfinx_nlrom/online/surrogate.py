@@ -152,7 +152,7 @@ class StationarySurrogate(Surrogate):
         for group in self.query_groups(answers):
             system = group.blocks.system
             work_per_query = max(system.size, parameter_count) * len(system.defects)
-            for chunk in row_chunks(len(group.queries), work_per_query):
+            for chunk in row_chunks(len(group.queries), work_per_query, self.tuning):
                 queries = group.queries[chunk]
                 coordinates = answers.coordinates[queries, : system.size]
                 parts = output_gradients(group.blocks, group.manifold, values[queries], coordinates)

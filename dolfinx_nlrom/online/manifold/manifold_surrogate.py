@@ -58,7 +58,7 @@ class ManifoldSurrogate(StationarySurrogate):
         blocks = self.blocks
         coordinates = np.empty((len(values), blocks.system.size))
         is_converged = np.empty(len(values), dtype=bool)
-        for chunk in row_chunks(len(values), _WORK_PER_QUERY):
+        for chunk in row_chunks(len(values), _WORK_PER_QUERY, self.tuning):
             thetas = blocks.thetas.evaluate_finite(values[chunk], blocks.box.names)
             coordinates[chunk], is_converged[chunk] = self.manifold.solve(thetas)
         answers = self.evaluator(values, coordinates)
