@@ -63,7 +63,7 @@ class Model:
 
     @property
     def history(self) -> History:
-        """The record of training."""
+        """The record of training. `History` says what it holds for each kind of model."""
         return self._surrogate.history
 
     @property
@@ -83,7 +83,13 @@ class Model:
 
     @property
     def factorizations(self) -> int | None:
-        """How many operators `reduce` factored to grow its spaces, or None if it grew none."""
+        """How many operators `reduce` factored to grow its spaces.
+
+        A stationary model counts those of its primal and dual spaces, those of spaces that were
+        abandoned for smaller cells, and the anchors of an inf-sup proof. A transient counts only
+        those of its last space. The value is None if `reduce` was given a basis, or if the model
+        comes from `train` or `fit_snapshots`.
+        """
         return self._surrogate.factorizations
 
     @property

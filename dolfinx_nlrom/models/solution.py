@@ -170,7 +170,12 @@ class Solution(BaseSolution):
 
     @cached_property
     def latent(self) -> np.ndarray:
-        """The leading ``latent_dim`` of the `coefficients`."""
+        """The leading ``latent_dim`` of the `coefficients`.
+
+        In a linear model these are all of them. On a manifold they are the latent coordinates c,
+        which determine the others. With charts they are a mere truncation: they are not the
+        unknowns that the query's chart has solved for, and do not determine the solution.
+        """
         latent = self._surrogate.coefficients(self._answers, self._surrogate.latent_dim)
         return in_batch_shape(latent, self._shape)
 

@@ -13,6 +13,18 @@ def _no_iterations() -> np.ndarray:
 class History:
     """The record of training. Each array has an entry for each iteration, and ``len`` counts them.
 
+    What an iteration is depends on the kind of model:
+
+    - A manifold has the iterations of Algorithm 1, as the attributes below describe them. `reduce`
+      allows only a few and judges the result by its error bound, so ``converged`` can be false in a
+      model that meets its tolerance.
+    - Charts have a fixed number of sweeps. The ``objective`` is then the mean over the charts of
+      the mean square of each sample's error bound over the norm of its reduced solution. A chart
+      with nothing to train counts as zero. Both changes are the largest in any chart. No rule stops
+      the sweeps, so ``converged`` is always true and says nothing of accuracy.
+    - A linear model, a transient and the result of `fit_snapshots` have no iterations. Their arrays
+      are empty, and ``converged`` is true.
+
     Attributes:
         objective: The weighted sum of squared residual norms, with the Tikhonov term.
         change: The largest relative change that the lifting update made to a reconstruction.
