@@ -86,7 +86,10 @@ def train(
         max_iterations: Stop after these, or sooner if the change stops falling, with a warning.
         chart_rtol: Make the lifting piecewise linear: cut the box until charts of at most
             ``latent_dim`` vectors meet this relative bound, or do as well as the whole basis. Of
-            the other keywords only ``samples`` and ``lifting_dim`` apply then.
+            the other keywords only ``samples`` and ``lifting_dim`` apply then. ``tol``,
+            ``weighting``, ``start``, ``feature_cutoff`` and ``max_iterations`` are checked but have
+            no effect. ``features``, ``equation``, ``weights`` and ``regularization`` are refused
+            unless they have their defaults.
 
     Example:
         With the problem of the example of `AffineProblem`, a manifold with two latent coordinates

@@ -11,6 +11,17 @@ sum bounds the mean squared error (18). The algorithm solves in turn for the c_k
 
 `identify_lifting` is its loop. The lines before the loop compute the blocks (26) and (28), which
 `project` has done: they are in the `ReducedSystem`.
+tests/training/manifold/test_paper_formulas.py holds those blocks, and one iteration, against the
+paper's formulas in dense matrices.
+
+When it runs:
+
+- `train` runs it until it converges, unless ``chart_rtol`` asks for charts.
+- `reduce` with ``latent_dim`` or ``features`` runs a few iterations from a fit to reduced
+  solutions, and judges the result by its error bound: see dimension_search.py.
+- The default `reduce` does not run it. It makes charts, or one linear space if that is faster. The
+  sweeps that train a chart use this algorithm's `LiftingUpdate` in a loop of their own, which is in
+  piecewise/sweeps.py.
 
 We depart from the paper in these ways:
 
@@ -38,6 +49,7 @@ from ...online.history import History
 from ...online.manifold.latent_equation import Manifold
 from ...online.manifold.manifold_surrogate import ManifoldSurrogate
 from ...online.reduced_problem import ReducedProblem
+from ...online.reduced_system import ReducedSystem
 from ..tuning import ManifoldTuning
 from .folding import fold_into_surrogate, manifold_of
 from .lifting import Lifting, ManifoldIterate, feature_values, largest_relative_norm
@@ -66,37 +78,50 @@ class IterationSettings:
 
 
 def identify_lifting(
-    update: LiftingUpdate, start: ManifoldIterate, settings: IterationSettings
+    system: ReducedSystem,
+    samples: WeightedSamples,
+    start: ManifoldIterate,
+    settings: IterationSettings,
 ) -> tuple[ManifoldIterate, History]:
     """Run Algorithm 1 of the paper, and return its best iterate and its history.
 
+    Two bases meet here. A ``lifting`` maps into the whole basis, as the paper's X does. What is
+    called ``folded`` is in the smaller basis of the manifold's own span, which changes with X: see
+    folding.py. Both are orthonormal and start with V, so they share latent coordinates and norms.
+
     Args:
-        update: Step 2, which holds the reduced system and the weighted samples.
+        system: The reduced system on the whole basis.
+        samples: The thetas and the weight of each sample.
         start: The lifting X_0, and a guess of each sample's latent coordinates.
         settings: The latent equation, the feature map and when to stop.
     """
-    system, features, thetas = update.system, settings.update.features, update.samples.thetas
+    features = settings.update.features
+    update = LiftingUpdate(system, start.latent_dim, samples, settings.update)
+    if settings.equation == "galerkin" and not start.lifting.is_zero:
+        start = settle(update, start, settings.tol, settings.tuning)
     lifting, latent = start
-    manifold = manifold_of(system, features, lifting, settings.equation)
+    folded_manifold = manifold_of(system, features, lifting, settings.equation)
 
     with progress_bar("training") as bar:
         monitor = _ConvergenceMonitor(start, settings, bar)
         while not monitor.is_finished:
-            # Step 1, the latent update (21): with X fixed, solve for each c_k.
-            points, _ = manifold.solve(thetas, starts=latent)
-            latent = points[:, : manifold.latent_dim]
+            # Step 1, the latent update (21): with X fixed, solve for each c_k. A solve that has not
+            # converged is used all the same. Step 2 is defined for any c_k, and the model's bounds
+            # come from the residual of each query.
+            folded_points, _ = folded_manifold.solve(samples.thetas, starts=latent)
+            latent = folded_points[:, : folded_manifold.latent_dim]
 
             # Step 2, the lifting update (22): with each c_k fixed, solve for X.
             h = feature_values(features, latent)
             previous = lifting
             lifting = update(latent, h, previous)
-            manifold = manifold_of(system, features, lifting, settings.equation)
+            folded_manifold = manifold_of(system, features, lifting, settings.equation)
 
             # Step 3, the convergence check (23): how far has that moved the reconstructions?
-            points = np.hstack([latent, h @ manifold.lifting.T])
+            folded_points = np.hstack([latent, h @ folded_manifold.lifting.T])
             measures = IterationMeasures(
-                objective=_objective(update, manifold, points),
-                change=largest_relative_norm(lifting(h) - previous(h), points),
+                objective=_objective(update, folded_manifold, folded_points),
+                change=largest_relative_norm(lifting(h) - previous(h), folded_points),
                 frobenius_change=_frobenius_change(previous, lifting),
             )
             monitor.record(ManifoldIterate(lifting, latent), measures)
@@ -111,10 +136,7 @@ def train_manifold(
     settings: IterationSettings,
 ) -> ManifoldSurrogate:
     """Train a manifold in the basis of ``blocks`` by Algorithm 1, and return it as a model."""
-    update = LiftingUpdate(blocks.system, start.latent_dim, samples, settings.update)
-    if settings.equation == "galerkin" and not start.lifting.is_zero:
-        start = settle(update, start, settings.tol, settings.tuning)
-    iterate, history = identify_lifting(update, start, settings)
+    iterate, history = identify_lifting(blocks.system, samples, start, settings)
     return fold_into_surrogate(
         blocks,
         iterate,
