@@ -258,10 +258,27 @@ def test_the_comparison_fails_if_the_kernel_loses_a_term_of_a_bound(term):
         assert_same_answers(spoilt, plain, draw_values(charts[0].blocks.box, 5))
 
 
-def least_symmetric_chart(common, atlas):
-    """The problem of a chart from which the kernel takes no symmetry that other charts lack."""
+def chart_problems(surrogate):
+    """The problem of each chart of a model. One without charts has a single problem."""
+    common, atlas = surrogate.blocks, getattr(surrogate, "atlas", None)
+    if atlas is None:
+        return [common]
     starts = atlas.system_starts(common)
-    charts = [atlas.chart(index, common, starts).blocks for index in range(len(atlas))]
+    return [atlas.chart(index, common, starts).blocks for index in range(len(atlas))]
+
+
+def has_false_symmetry(surrogate):
+    """Whether the kernel takes a system for symmetric that is not so on some chart."""
+    return any(
+        assumed.is_symmetric and not actual.is_symmetric
+        for chart in chart_problems(surrogate)
+        for assumed, actual in zip(surrogate.blocks.systems, chart.systems, strict=True)
+    )
+
+
+def least_symmetric_chart(surrogate):
+    """The problem of a chart from which the kernel takes no symmetry that other charts lack."""
+    charts = chart_problems(surrogate)
     return min(charts, key=lambda chart: sum(system.is_symmetric for system in chart.systems))
 
 
@@ -272,19 +289,22 @@ def least_symmetric_chart(common, atlas):
 )
 def test_a_dual_system_that_is_symmetric_only_where_it_has_one_unknown():
     surrogate = nlrom.load(FIXTURES / "version2-outputs.nlrom")._surrogate
-    compiled, plain = evaluators(surrogate.blocks, surrogate.atlas)
+    compiled, plain = surrogate.evaluator, PlainEvaluator(surrogate.blocks, surrogate.atlas)
     values = draw_values(surrogate.blocks.box, 20)
     assert_same_answers(compiled, plain, values, rtol=1e-7, noise=1e-13)
 
 
 def assert_same_on_a_model(model):
-    """Compare on a real model, whose small residuals lose digits to cancellation."""
+    """Compare on a real model, whose small residuals lose digits to cancellation.
+
+    The compiled evaluator is the one that users get, unless the fault above touches the model.
+    """
     surrogate = model._surrogate
     box, manifold = surrogate.blocks.box, getattr(surrogate, "manifold", None)
     common, atlas = surrogate.blocks, getattr(surrogate, "atlas", None)
-    if atlas:
-        common = least_symmetric_chart(common, atlas)
-    compiled, plain = evaluators(common, atlas)
+    compiled, plain = surrogate.evaluator, PlainEvaluator(common, atlas)
+    if has_false_symmetry(surrogate):
+        compiled = Evaluator(least_symmetric_chart(surrogate), atlas)
     batches = [draw_values(box, count, seed=count) for count in BATCH_SIZES]
     for values in [*batches, draw_values(box, 20, reach=0.01), 1.05 * box.upper[None]]:
         coordinates = None
@@ -306,7 +326,9 @@ def assert_same_on_a_model(model):
     ],
 )
 def test_saved_models(name):
-    assert_same_on_a_model(nlrom.load(FIXTURES / f"{name}.nlrom"))
+    model = nlrom.load(FIXTURES / f"{name}.nlrom")
+    assert has_false_symmetry(model._surrogate) == (name == "version2-outputs")
+    assert_same_on_a_model(model)
 
 
 def test_a_model_with_a_stated_coercivity():
