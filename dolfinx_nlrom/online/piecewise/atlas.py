@@ -29,7 +29,7 @@ class Chart(NamedTuple):
     Attributes:
         blocks: The problem on that space, with a small dual space for each linear output.
         lifting: The chart's orthonormal basis in that of its patch, shape (patch size, K). It is
-            called so because it lifts the chart's K coordinates to the patch, as the paper's
+            called so because it maps the chart's K coordinates into the patch, as the paper's
             lifting does for a manifold. Here the map is linear, and includes the latent part.
         patch: The number of that patch.
         drift: Bounds on the norm of what the model's merged basis misses of each of the chart's
