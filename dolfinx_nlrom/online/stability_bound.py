@@ -5,6 +5,7 @@ inf-sup constant. An error bound is the dual norm of a residual divided by it. E
 `offline/stability/` delivers its result in the one form of `StabilityBound`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import NamedTuple
@@ -70,12 +71,26 @@ class StabilityBound:
 
     So the least theta(mu) @ y under these constraints is a lower bound of the coercivity constant
     at any mu, in the box or not. This is the successive constraint method. Min-theta is its case of
-    one point and ``lower = 0``. An inf-sup bound that is a closed formula is the case P = 1 and
-    y = 1, with the formula as the only theta: see `of_formula`.
+    one point and ``lower = 0``. A bound of either kind that is a closed formula is the case P = 1
+    and y = 1, with the formula as the only theta: see `of_formula`.
+
+    A bound that the user has stated is their word for the box, with its constraint, and for no
+    other point. Its linear constraints come from the points at which it was checked, and hold
+    anywhere. This record does not know the box, so its methods return the stated value at every
+    point, and each query applies the rule itself. Inside the box, all take the stated value.
+    Outside:
+
+    - A stationary query takes the lesser of the stated value and the bound from the constraints.
+      `query.bound_stability` is the reference, and `kernels.compiled_query.bound_stability` is the
+      same rule in compiled code.
+    - A transient query takes the bound from the constraints alone, even where that is the larger:
+      see `TransientSurrogate.best_coercivity`.
+
+    Both rules are sound, since neither exceeds the bound from the constraints.
 
     Attributes:
         thetas: The P coefficients of the operator's symmetric part.
-        stated: The user's own bound, or no expression. It is trusted inside the box alone.
+        stated: The user's own bound, or no expression.
         points: The thetas at the J parameter values where the constant was bounded, shape (J, P).
         values: The lower bounds of the constant there, shape (J,).
         lower: A lower bound of each quotient, shape (P,).
@@ -85,7 +100,9 @@ class StabilityBound:
         pointwise: If given, its multiple l(mu) is a factor of the first theta, and its deduction
             is subtracted from the bound.
         kind: Whether the constant is that of coercivity or the inf-sup constant.
-        derivation: Words for how an inf-sup bound was found. They are shown, and decide nothing.
+        derivation: Words for how an inf-sup bound was found, which a model shows. A model file
+            tells the ``kind`` by whether there are any. So an inf-sup bound must have some, and a
+            coercivity bound must have none.
 
     Example:
         This is min-theta for two semidefinite terms with the thetas k and 1, whose sum has the
@@ -118,13 +135,27 @@ class StabilityBound:
     kind: StabilityKind = StabilityKind.COERCIVITY
     derivation: str = ""
 
+    def __post_init__(self) -> None:
+        if self.is_inf_sup != bool(self.derivation):
+            raise ValueError(
+                "An inf-sup bound must have a derivation and a coercivity bound must have none, "
+                "since a model file tells them apart by it."
+            )
+
     @classmethod
     def of_formula(
-        cls, formula: Expression, rests_on: StabilityEvidence, risk: float, derivation: str
+        cls,
+        formula: Expression,
+        *,
+        kind: StabilityKind,
+        rests_on: StabilityEvidence,
+        risk: float,
+        derivation: str = "",
     ) -> "StabilityBound":
-        """Return the inf-sup bound whose value is the ``formula``.
+        """Return the bound whose value is the ``formula``, just as it is given.
 
-        A formula that holds only in a part of the box comes from `encode_bound_or_estimate`.
+        A strategy that claims a proof calls `bound_from_formula` of `offline/stability/` instead,
+        which allows for the rounding and the risk of the inner product.
         """
         one = np.ones(1)
         return cls(
@@ -136,7 +167,7 @@ class StabilityBound:
             upper=one,
             rests_on=rests_on,
             risk=risk,
-            kind=StabilityKind.INF_SUP,
+            kind=kind,
             derivation=derivation,
         )
 
@@ -158,7 +189,8 @@ class StabilityBound:
     def evaluate(self, values: np.ndarray) -> StabilityValues:
         """Return the bound or an estimate at the parameter ``values`` (n, S), and which it is.
 
-        The rows count as inside the box, so a stated bound is taken at the user's word.
+        A stated bound is returned, and counts as proved, at every row. That is right only for rows
+        inside the box: the class's docstring has the rules for the others.
         """
         encoded = self._encoded_values(values)
         return StabilityValues(abs(encoded) if self.is_inf_sup else encoded, encoded > 0)
@@ -167,7 +199,7 @@ class StabilityBound:
         """Return lower bounds (n,) of the constant at the parameter ``values`` (n, S).
 
         This is `evaluate` without the estimates: where nothing is proved, the result is not
-        positive.
+        positive. Here too a stated bound is returned at every row, even outside the box.
         """
         encoded = self._encoded_values(values)
         return np.maximum(encoded, 0) if self.is_inf_sup else encoded
@@ -189,9 +221,9 @@ class StabilityBound:
 
 
 def encode_bound_or_estimate(
-    is_proved: Expression, bound: Expression, estimate_factors: list[Expression]
+    is_proved: Expression, bound: Expression, estimate_factors: Sequence[Expression]
 ) -> Expression:
-    """Return one expression for an inf-sup ``bound`` and for an estimate where that fails.
+    """Return one expression for a ``bound`` and for an estimate where that fails.
 
     Near a resonance nothing is proved, but training still needs a size to divide residuals by. The
     model file has one number for both: the positive ``bound`` where ``is_proved`` holds, and

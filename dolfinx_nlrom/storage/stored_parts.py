@@ -115,6 +115,7 @@ def write_stability(file: FileContents, prefix: str, bound: StabilityBound) -> N
     """Add a bound of a coercivity or inf-sup constant. Each bound needs a header of its own."""
     file.header["rigorous_coercivity"] = bool(bound.rigorous)
     file.header["pointwise"] = bound.pointwise is not None
+    # This one entry holds both the kind of the bound and its derivation.
     file.header["inf_sup"] = bound.derivation if bound.is_inf_sup else None
     file.header["risk"] = float(bound.risk)
     file.arrays[f"{prefix}/points"] = bound.points
@@ -135,6 +136,7 @@ def read_stability(file: CheckedFile, prefix: str, parameter_count: int) -> Stab
     thetas = read_program(file, f"{prefix}/thetas", parameter_count, theta_count)
     stated = read_program(file, f"{prefix}/stated", parameter_count, length=None)
     derivation = file.optional_entry("inf_sup", str)
+    require(derivation != "", "the header's entry 'inf_sup'")
     bound = StabilityBound(
         thetas=thetas,
         stated=stated,
@@ -151,7 +153,6 @@ def read_stability(file: CheckedFile, prefix: str, parameter_count: int) -> Stab
         derivation=derivation or "",
     )
     require(len(stated) <= 1, "the stated coercivity")
-    require(derivation != "", "the header's entry 'inf_sup'")
     return bound
 
 

@@ -1,4 +1,23 @@
-"""What a strategy for a stability bound returns, and the error with which a search fails."""
+"""What a strategy for a stability bound returns, and the error with which a search fails.
+
+No later stage checks a bound: one that is too large gives error bounds that are false, and still
+called certified. So a strategy that claims a proof has these duties.
+
+1. Prove the bound for the assembled matrices, with room for their rounding. The proofs of
+   `definiteness.py` leave that room. An eigensolver's answer is not a proof.
+2. Make it true at every parameter value, or else not positive there. Queries use it outside the
+   box too, and a transient uses it at smaller shifts than the one for which it was found.
+3. Return the same numbers on all ranks.
+4. Multiply it by 1 - ``product.distortion``, for the rounding that the norm of a residual is
+   subject to.
+5. Give it the risk ``product.risk``, as that stands after all proofs, plus the risk of any proof
+   from random vectors that the product has not counted.
+6. Claim no proof if ``product.risk`` is one, which says that the inner product is not proved
+   definite. The bound then rests on `StabilityEvidence.ESTIMATE`, and has the risk zero.
+
+The last three are done by `proved_formula.bound_from_formula` for a closed formula, and by
+`ConstraintSearch.bound` for linear constraints.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,7 +30,7 @@ from ...parameters.cell_tree import CellTree, Path
 
 
 class AnchoredCell(NamedTuple):
-    """A cell of an inf-sup proof, in which the error has a sharper bound than the usual one.
+    """A cell of the box, in which an anchor gives the error a sharper bound than the usual one.
 
     For the operator B at the anchor, |error| <= sigma |B^-1 residual| / bound. The numerator is
     never larger than the dual norm of the residual, which the usual bound has in its place.
@@ -33,11 +52,13 @@ class StabilityResult:
 
     Attributes:
         bound: The bound. It says itself what kind it is, and what it rests on. That of a transient
-            is for a + s m, and takes s after the parameters.
+            is called with s after the parameters. With a ``shift`` it is for a + s m. With none,
+            and so whenever it is stated, it is for a alone and ignores s.
         notes: The warnings to give when a model is built with it.
         factorizations: The number of anchors that an inf-sup bound has cost.
         tree: The cuts that lead to the ``cells``.
-        cells: The cells in which anchors give sharper norms, by their paths. Most bounds have none.
+        cells: The cells of the box in which anchors give sharper norms, by their paths. Most bounds
+            have none.
         shift: The s for which the bound of a transient was found. It is zero if a alone serves.
         unshifted_bound: Beside a shift, a proved bound for a alone, if one was found.
     """

@@ -38,7 +38,8 @@ class TransientSurrogate(Surrogate):
     - The terms of ``blocks.system`` are those of a and then those of m. Its loads are the F loads
       of the problem, and then minus each term applied to each extension.
     - ``blocks.thetas`` gives the `TransientThetas`.
-    - ``blocks.stability`` bounds the coercivity of a + s m, and takes s after the parameters.
+    - ``blocks.stability`` bounds the coercivity of a + s m, and takes s after the parameters. If
+      the ``shift`` is zero, as it is for a stated bound, it is for a alone and ignores s.
     - Each of ``blocks.outputs`` is a `TransientOutput`.
 
     Attributes:
@@ -158,6 +159,10 @@ class TransientSurrogate(Surrogate):
         A larger shift s raises the coercivity alpha of a + s m, but makes a residual of the age t
         count exp(s t) times. So of the shifts 0, 1 / T and the model's own, for a run of the length
         T, this takes the one with the largest alpha exp(-s T). None exceeds the model's own.
+
+        Outside the box or its constraint, a stated bound is replaced by the bound from the points
+        at which it was checked. Unlike a stationary query, this does not cap that by the stated
+        value: `StabilityBound` compares the two rules.
 
         Args:
             row: The parameter values, shape (S,).

@@ -30,13 +30,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ....parameters.expressions import ONE, ZERO, Expression, number, times, total
+from ..proved_formula import ProvedFormula
 from .numerical_ranges import AnchorSpectra
 
 # Where a proof is missing, sigma is this share of the estimate. The rounding of the terms over such
 # a sigma outweighs any c, so that no bound is claimed.
 _UNPROVED_SIGMA = 1e-30
-# The bound is lowered by this share, for the rounding in the evaluation of the formula.
-_EVALUATION_ROUNDING = 1e-12
 
 
 def as_expressions(array: np.ndarray) -> list[Expression]:
@@ -47,7 +46,7 @@ def as_expressions(array: np.ndarray) -> list[Expression]:
 class AnchorConstants(NamedTuple):
     """The numbers that an anchor gives to the formula.
 
-    They are expressions, so that they can be piecewise constant over the cells of several anchors.
+    They are expressions, so that they can be piecewise constant over several cells of the box.
     V is the number of terms that have a range, and so also that of their combinations.
 
     Attributes:
@@ -95,20 +94,6 @@ class AnchorConstants(NamedTuple):
             weights=list(map(select, self.weights, others.weights)),
             estimate=select(self.estimate, others.estimate),
         )
-
-
-class ConditionalBound(NamedTuple):
-    """An inf-sup bound that holds in a part of the parameter space.
-
-    Attributes:
-        is_proved: One where the bound holds and is positive, and zero elsewhere.
-        value: The bound.
-        estimate_factors: The factors of the estimate that serves elsewhere.
-    """
-
-    is_proved: Expression
-    value: Expression
-    estimate_factors: list[Expression]
 
 
 def _difference(left: Expression, right: Expression) -> Expression:
@@ -186,15 +171,10 @@ class AnchorFormula:
         ]
         return total([ONE, *least_changes])
 
-    def bound(
-        self, constants: AnchorConstants, distortion: float, least_share: float
-    ) -> ConditionalBound:
-        """Return the inf-sup bound, with the conditions under which it holds.
+    def bound(self, constants: AnchorConstants, least_share: float) -> ProvedFormula:
+        """Return the inf-sup bound from the ``constants`` of an anchor, and where it holds.
 
-        Args:
-            constants: The numbers of the anchor.
-            distortion: The distortion of a norm, by which the bound is lowered.
-            least_share: No bound is claimed where c is below this.
+        No bound is claimed where c is below ``least_share``.
         """
         scale = self.scale(constants.thetas)
         rounding = self._relative_rounding(constants, scale)
@@ -207,10 +187,9 @@ class AnchorFormula:
             for sign, theta in zip(self.signs, self.thetas):
                 if sign:
                     conditions.append(("le", ZERO, times(number(sign), theta)))
-        safety = number((1 - distortion) * (1 - _EVALUATION_ROUNDING))
-        return ConditionalBound(
+        return ProvedFormula(
             is_proved=times(*conditions),
-            value=times(safety, scale, constants.sigma, factor),
+            factors=[scale, constants.sigma, factor],
             estimate_factors=[("abs", scale), constants.estimate],
         )
 

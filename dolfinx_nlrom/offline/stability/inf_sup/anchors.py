@@ -6,9 +6,10 @@ Chen, Hesthaven and Patera (2010).
 
 from dataclasses import replace
 
-from ....online.stability_bound import StabilityBound, StabilityEvidence, encode_bound_or_estimate
+from ....online.stability_bound import StabilityBound, StabilityKind
 from ....parameters.cell_tree import ROOT, Path
 from ...solvers import lanczos
+from ..proved_formula import bound_from_formula
 from ..result import AnchoredCell, StabilityResult
 from ..stability_problem import StabilityProblem
 from . import estimate
@@ -21,7 +22,8 @@ from .resonance_gaps import ResonanceGap, describe_gaps, find_gaps, total_volume
 def from_anchors(problem: StabilityProblem) -> StabilityResult | None:
     """Return the bound from anchors that assume nothing of the operator. Collective.
 
-    The result is None if no proof could certify the problem.
+    The result is None only if a proof is not worth trying: see `can_be_proved`. A proof that is
+    tried and fails gives an estimate.
     """
     if not can_be_proved(problem):
         return None
@@ -106,11 +108,12 @@ def _describe_proof(cover: Cover, has_gaps: bool) -> str:
 
 
 def _bound_within(cover: Cover, path: Path, derivation: str) -> StabilityBound:
-    """Return the bound from the anchors inside the cell at ``path``."""
+    """Return the bound from the anchors inside the cell of the box at ``path``."""
     operator = cover.operator
-    product = operator.product
-    least_share = operator.tuning.cover.least_share
-    bound = operator.formula.bound(cover.constants(path), product.distortion, least_share)
-    formula = encode_bound_or_estimate(bound.is_proved, bound.value, bound.estimate_factors)
-    risk = product.risk + lanczos.RISK * cover.end_count
-    return StabilityBound.of_formula(formula, StabilityEvidence.PROOF, risk, derivation)
+    return bound_from_formula(
+        operator.formula.bound(cover.constants(path), operator.tuning.cover.least_share),
+        operator.product,
+        StabilityKind.INF_SUP,
+        own_risk=lanczos.RISK * cover.end_count,
+        derivation=derivation,
+    )

@@ -5,7 +5,7 @@ A model is built with it all the same, but none of its answers is certified.
 
 import numpy as np
 
-from ....online.stability_bound import StabilityBound, StabilityEvidence
+from ....online.stability_bound import StabilityBound, StabilityEvidence, StabilityKind
 from ....parameters.expressions import Program, number, times
 from ..result import StabilityResult
 from ..stability_problem import StabilityProblem
@@ -35,6 +35,10 @@ def from_samples(problem: StabilityProblem) -> StabilityResult:
     scales = Program.of([scale])(np.array(points))[:, 0]
     least = tuning.estimate_share * np.min(np.array(sigmas) / scales)
     bound = StabilityBound.of_formula(
-        times(number(least), scale), StabilityEvidence.ESTIMATE, risk=0.0, derivation="estimated"
+        times(number(least), scale),
+        kind=StabilityKind.INF_SUP,
+        rests_on=StabilityEvidence.ESTIMATE,
+        risk=0.0,
+        derivation="estimated",
     )
     return StabilityResult(bound, factorizations=tuning.estimate_anchors)

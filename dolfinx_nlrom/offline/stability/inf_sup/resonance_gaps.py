@@ -17,7 +17,7 @@ _NAMED_PLACES = 8
 
 
 class ResonanceGap(NamedTuple):
-    """The samples of one cell at which no bound is proved.
+    """The samples of one cell of the box at which no bound is proved.
 
     Attributes:
         lower: The least value of each parameter among them, shape (S,).
@@ -41,7 +41,7 @@ def find_gaps(cover: Cover) -> list[ResonanceGap]:
     gaps = []
     for cell in cover.cells.values():
         samples = cover.samples(cell.box)
-        bound = operator.formula.bound(cell.constants, distortion=0, least_share=least_share)
+        bound = operator.formula.bound(cell.constants, least_share)
         is_missed = Program.of([bound.is_proved])(samples)[:, 0] == 0
         if is_missed.any():
             gap = ResonanceGap(
