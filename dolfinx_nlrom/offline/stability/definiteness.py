@@ -167,8 +167,8 @@ def margin_by_element(factor: float, form: ufl.Form, assembler: Assembler) -> np
 
 
 def _have_cholesky_factors(factor: float, matrices: np.ndarray, margins: np.ndarray) -> bool:
-    """Return whether ``factor`` times each of the ``matrices`` (cells, k, k) has a definite
-    symmetric part, once its row of ``margins`` (cells, k) is added to the diagonal."""
+    """Return whether ``factor`` times each of the ``matrices`` (mesh cells, k, k) has a definite
+    symmetric part, once its row of ``margins`` (mesh cells, k) is added to the diagonal."""
     identity = np.eye(matrices.shape[1])
     try:
         for rows in row_chunks(len(matrices), identity.size):

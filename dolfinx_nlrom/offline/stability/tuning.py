@@ -53,7 +53,7 @@ class CoercivityTuning:
         sample_count: The number of parameter values at which a bound is judged. More find a
             narrower dip, and each costs a small linear program in every round.
         sign_sample_count: The number of parameter values at which the theta of an interpolated
-            part's minorant has to keep its sign.
+            part's minorant, the single term that lies below it, has to keep its sign.
         negligible_range: A term whose quotients are below this share of the operator's size is
             skew, up to quadrature. No work is spent on narrowing its range.
         min_theta_span: Min-theta is refined by eigenvalue problems if it falls below this share of
@@ -84,7 +84,7 @@ class CoercivityTuning:
 
 @dataclass(frozen=True)
 class PointwiseTuning:
-    """The table of coefficients, and the groups of cells of the pointwise comparison.
+    """The table of coefficients, and the groups of mesh cells of the pointwise comparison.
 
     Attributes:
         table_memory_divisor: The table may take the machine's memory divided by this. A larger
@@ -184,7 +184,7 @@ class RangeTuning:
 
 @dataclass(frozen=True)
 class CoverTuning:
-    """The cells of an inf-sup proof. The share c is that of `inf_sup/anchor_formula.py`.
+    """The cells of the box in an inf-sup proof. The share c is that of `inf_sup/anchor_formula.py`.
 
     Attributes:
         max_anchors: The largest number of anchors, each of which is a factorisation.
@@ -261,12 +261,12 @@ class InfSupTuning:
         least_coupling_share: It is raised by this share of the strongest mutual coupling, if that
             is more.
         balanced_weight: Fields are left as they are if balancing gives none a weight below this.
-            Weights weaken the bound, and cost the cells their sharper norms.
+            Weights weaken the bound, and cost the cells of the box their sharper norms.
         estimate_anchors: The number of factorisations for an estimate of the inf-sup constant.
         estimate_steps: The number of Lanczos steps at each of them.
         estimate_share: The estimate is this share of the least singular value that they meet.
         ranges: The Lanczos steps at one anchor.
-        cover: The cells of the proof.
+        cover: The cells into which the proof cuts the box.
     """
 
     sample_count: int = 1024

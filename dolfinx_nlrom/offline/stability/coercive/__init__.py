@@ -3,14 +3,15 @@
 The three strategies of the chooser:
 
 - `stated.py`: the user's own bound, which is checked at some parameter values.
-- `computed.py`: a bound that needs no statement. It tries the three methods below in turn.
+- `computed.py`: a bound that needs no statement. Its `COERCIVITY_METHODS` are the three methods
+  below, and a new coercivity bound joins that list.
 - `shifted.py`: the bound of a transient, for a or for a + s m. `mass_bounds.py` proves m definite.
 
 The methods, all of which collect their results in the `ConstraintSearch` of `constraint_search.py`:
 
 - `min_theta.py`: for semidefinite terms whose thetas keep their signs.
 - `pointwise_comparison.py`: for many indefinite terms whose sum has a definite coefficient. It
-  compares `gradient_part.py` on the groups of `cell_groups.py`, or through `korn.py`.
+  compares `gradient_part.py` on the groups of mesh cells of `cell_groups.py`, or through `korn.py`.
 - `successive_constraints.py`: for any coercive operator.
 
 The pointwise comparison reads the coefficients from `coefficient_table.py`, which is built with

@@ -26,7 +26,7 @@ _CUT_TOLERANCE = 1e-9
 
 
 class _Enclosures(NamedTuple):
-    """Balls around the coefficients of the terms, for each of some sets of cells.
+    """Balls around the coefficients of the terms, for each of some sets of mesh cells.
 
     For a single set, the first axis of both arrays is left out.
 
@@ -54,7 +54,7 @@ class _Enclosures(NamedTuple):
 
 
 def compare(gradient_part: GradientPart, tuning: PointwiseTuning) -> PointwiseBound | None:
-    """Return the bound G(mu) >= l(mu) B from groups of cells, or None if B is zero."""
+    """Return the bound G(mu) >= l(mu) B from groups of mesh cells, or None if B is zero."""
     kinds = _relative_to_centre(gradient_part)
     if kinds is None:
         return None

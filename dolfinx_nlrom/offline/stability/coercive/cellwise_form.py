@@ -17,7 +17,7 @@ from ...discrete.parallel import global_max, roll_call
 
 
 class CellwiseForm:
-    """The integral of C g(u) . g(v), for a matrix C (d, d) on each kind of cell.
+    """The integral of C g(u) . g(v), for a matrix C (d, d) on each kind of mesh cell.
 
     g is the gradient as a vector of d entries, each times its weight. Below, z is the assembler's
     random vector on the free dofs, and phi_i is the basis function of dof i. The constructor and

@@ -1,4 +1,4 @@
-"""The operator's gradient part as a table: each term's coefficient on each kind of cell.
+"""The operator's gradient part as a table: each term's coefficient on each kind of mesh cell.
 
 The gradient part of a term is the sum of its cell integrals of C grad u . grad v. Two cells are of
 one kind if all terms have the same coefficient on both. The table is read from the UFL forms, and

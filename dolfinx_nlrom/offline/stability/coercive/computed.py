@@ -1,7 +1,11 @@
 """A coercivity bound that needs no statement from the user.
 
-Three methods are tried in the order of `_METHODS`, from the cheapest. The result holds for every
-parameter value, in the box or not.
+The `COERCIVITY_METHODS` are tried in their order, from the cheapest. The result holds for every
+parameter value, in the box or not. They are given the operator of a stationary problem, the a and
+the a + s m of a transient (`shifted.py`), and its mass in the mass's own norm (`mass_bounds.py`).
+
+A new method is a file of this folder, and a short function here that calls it. `result.py` lists
+its duties.
 """
 
 from collections.abc import Callable
@@ -67,8 +71,9 @@ def with_notes(bound: StabilityBound, product: InnerProduct) -> StabilityResult:
 def coercivity_bound(problem: StabilityProblem) -> StabilityBound:
     """Return a lower bound of the coercivity constant of the problem's operator. Collective.
 
-    An interpolant has many terms that change sign. So a single term that lies below it is tried in
-    its place first, where there is one.
+    An interpolant has many terms that change sign. So its *minorant* is tried in its place first,
+    where it has one. That is a single semidefinite term whose energy is at most that of the
+    interpolated term: see `Interpolant.minorant`. It is not the inner product's diagonal minorant.
 
     Raises:
         NoCoercivityBound: If the operator has no positive lower bound at some sample.
@@ -111,13 +116,15 @@ def _by_min_theta(given: _MethodInput) -> StabilityBound | None:
 
 
 def _by_pointwise_comparison(given: _MethodInput) -> StabilityBound | None:
-    """Return the bound of the pointwise minorant, if it is positive at all samples."""
+    """Return the bound of the pointwise comparison, if it is positive at all samples."""
     problem = given.problem
     samples = given.search.samples
-    minorant = pointwise_comparison.minorant(problem, samples) if given.can_tabulate else None
-    if minorant is None:
+    if not given.can_tabulate:
         return None
-    search = ConstraintSearch(problem, minorant.terms + given.stand_ins, minorant.pointwise)
+    lowered = pointwise_comparison.lowered_operator(problem, samples)
+    if lowered is None:
+        return None
+    search = ConstraintSearch(problem, lowered.terms + given.stand_ins, lowered.pointwise)
     # The lowered operator may be indefinite, and CG then fails on it.
     with suppress(NoCoercivityBound, SolverError), agreed(problem.comm):
         bound = complete_search(search, min_theta.prove_conditions(search), given.subject)
@@ -137,8 +144,10 @@ def _by_successive_constraints(given: _MethodInput) -> StabilityBound:
     return complete_search(search, min_theta.prove_conditions(search), given.subject)
 
 
-# A method returns None to pass the problem on to the next. The last one always applies.
-_METHODS: tuple[Callable[[_MethodInput], StabilityBound | None], ...] = (
+# A method is collective, and returns None on all ranks to pass the problem on to the next.
+# Min-theta keeps every problem that meets its conditions. The last method returns a bound or raises
+# `NoCoercivityBound`, so nothing after it would be called.
+COERCIVITY_METHODS: tuple[Callable[[_MethodInput], StabilityBound | None], ...] = (
     _by_min_theta,
     _by_pointwise_comparison,
     _by_successive_constraints,
@@ -166,12 +175,12 @@ def _by_first_method(problem: StabilityProblem, stand_ins: list[AffineTerm]) -> 
         search=ConstraintSearch(problem, terms + stand_ins),
         subject="The interpolated problem" if operator.non_affine else "The problem",
     )
-    bounds = (method(given) for method in _METHODS)
+    bounds = (method(given) for method in COERCIVITY_METHODS)
     return next(bound for bound in bounds if bound is not None)
 
 
 def _terms_below_interpolants(problem: StabilityProblem) -> list[AffineTerm]:
-    """Return for each interpolant one semidefinite term below it, or else its own terms."""
+    """Return for each interpolant its minorant if that is semidefinite, or else its own terms."""
     count = problem.tuning.coercivity.sign_sample_count
     samples = sampling.draw(problem.box, count, np.random.default_rng(0))
     terms = []

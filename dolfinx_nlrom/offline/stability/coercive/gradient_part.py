@@ -10,7 +10,7 @@ from .coefficient_table import CoefficientTable
 
 
 class CentralCoefficient(NamedTuple):
-    """The coefficient of G at the centre of the box, on each kind of cell.
+    """The coefficient of G at the centre of the box, on each kind of mesh cell.
 
     Attributes:
         matrices: The coefficient, shape (kinds, d, d), for the d entries of a gradient.
@@ -35,7 +35,7 @@ class GradientPart:
     """The sum G(mu) over P terms of theta_p(mu) times the integral of C_p grad u . grad v.
 
     Attributes:
-        table: The coefficients C_p on each kind of cell.
+        table: The coefficients C_p on each kind of mesh cell.
         thetas: The thetas of the terms.
         samples: The m parameter values that a bound has to serve, shape (m, S). The first is the
             centre of the box.

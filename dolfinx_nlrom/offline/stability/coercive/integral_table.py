@@ -1,4 +1,4 @@
-"""The coefficient of one integral with two gradients, on each of this rank's cells.
+"""The coefficient of one integral with two gradients, on each of this rank's mesh cells.
 
 Cells on which the coefficient is the same are of one kind, so a piecewise constant coefficient has
 a small table on any mesh. In shapes, d is the number of entries of a gradient and c the number of

@@ -1,13 +1,13 @@
-"""Coercivity proved cell by cell, for mapped geometries and for fields of many modes.
+"""Coercivity proved on each mesh cell, for mapped geometries and for fields of many modes.
 
 The operator is its gradient part G(mu) plus a rest. `PointwiseBound` gives G(mu) >= l(mu) B, where
 B is G at the centre of the box. So l(mu) B stands in for G's many indefinite terms, as one term.
 How l is found depends on the kernel of G's coefficient.
 
 - If no parameter moves the kernel, as in diffusion, the coefficient is compared with B's on each
-  cell: see `cell_groups.py`. This needs no factor and no eigenvalue of the whole problem.
-- A map does move it in elasticity, where it is the rotations. A cell cannot tell how much these
-  cost: that is Korn's inequality. `korn.py` proves it for the whole body, at a few points.
+  mesh cell: see `cell_groups.py`. This needs no factor and no eigenvalue of the whole problem.
+- A map does move it in elasticity, where it is the rotations. A mesh cell cannot tell how much
+  these cost: that is Korn's inequality. `korn.py` proves it for the whole body, at a few points.
 """
 
 from dataclasses import replace
@@ -42,7 +42,7 @@ _LEAST_ROUNDINGS = 4
 _SEMIDEFINITE_TOLERANCE = 16 * ROUNDING
 
 
-class PointwiseMinorant(NamedTuple):
+class LoweredOperator(NamedTuple):
     """A sum that lies below the operator.
 
     Attributes:
@@ -54,8 +54,8 @@ class PointwiseMinorant(NamedTuple):
     pointwise: PointwiseBound
 
 
-def minorant(problem: StabilityProblem, samples: np.ndarray) -> PointwiseMinorant | None:
-    """Return a minorant of the operator's affine terms, or None. Collective.
+def lowered_operator(problem: StabilityProblem, samples: np.ndarray) -> LoweredOperator | None:
+    """Return a sum that lies below the operator's affine terms, or None. Collective.
 
     There is one only if l is positive at all ``samples`` (m, S), whose first is the centre.
     """
@@ -93,7 +93,7 @@ def minorant(problem: StabilityProblem, samples: np.ndarray) -> PointwiseMinoran
         return None
     # Its coefficient has no negative eigenvalue, which proves B semidefinite if it is exact.
     base_term = AffineTerm(ONE, B, is_semidefinite=not table.radii.any())
-    return PointwiseMinorant([base_term, *table.rest], pointwise)
+    return LoweredOperator([base_term, *table.rest], pointwise)
 
 
 def _central_coefficient(
@@ -158,8 +158,8 @@ def with_semidefinite_marked(
 ) -> list[AffineTerm]:
     """Return the ``terms``, with those marked that the table proves semidefinite. Collective.
 
-    Such a term is all gradient part. Its coefficient is constant on each cell, and is semidefinite
-    there once its diagonal is scaled to one.
+    Such a term is all gradient part. Its coefficient is constant on each mesh cell, and is
+    semidefinite there once its diagonal is scaled to one.
     """
     table = tabulate(terms, self_check, tuning)
     if table is None:

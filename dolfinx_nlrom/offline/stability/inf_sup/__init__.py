@@ -2,7 +2,8 @@
 
 The inf-sup constant is the operator's least singular value, in the norm of the inner product. An
 anchor is a parameter value at which the operator is factored, and from which a bound reaches over a
-cell of the box.
+cell of the box. In this folder a cell is always such a part of the parameter box, and never a mesh
+cell.
 
 The four strategies of the chooser:
 

@@ -1,4 +1,4 @@
-"""Along which axes, and into how many pieces, a cell of an inf-sup proof is cut.
+"""Along which axes, and into how many pieces, an inf-sup proof cuts a cell of the box.
 
 The loss 1 - c of `anchor_formula.py` grows about linearly with the distance from the anchor, and
 the losses along the axes add up at a corner. So if a cell has the loss l_j along axis j and is cut

@@ -1,7 +1,7 @@
 """The fields of a coupled problem, and weights that balance them.
 
 A change of the operator may move one field much more through another than the other way round. Its
-numerical range is then wider than it need be, and a proof needs more cells. Osborne's balancing
+numerical range is then wider than it need be, and a proof needs more anchors. Osborne's balancing
 evens that out, with a diagonal D <= 1 that is constant on each field. The singular values of D A D
 are no larger than those of A, so a bound for the balanced operator holds for the problem itself.
 

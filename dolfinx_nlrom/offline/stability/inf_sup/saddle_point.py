@@ -3,7 +3,8 @@
 In a saddle point, a sign J for the equation of each field makes the symmetric part of every term
 theta_q J A_q semidefinite. J is an isometry, so it changes no singular value. Those symmetric parts
 then need no numerical range: `anchor_formula.py` bounds them by the contrast of their thetas. So a
-few anchors serve any number of viscosities, and only the parameters of the constraint need cells.
+few anchors serve any number of viscosities, and the box is cut only along the parameters of the
+constraint.
 """
 
 import itertools
