@@ -3,6 +3,14 @@
 A transient m(du/dt, v) + a(u, v) = L(v) is reduced through the stationary problems with the
 operator a + s m. So it is a `Discretisation` whose equation and stability bound take s as one more
 parameter, and which also has a mass, time steps and inputs.
+
+An expression reads its arguments from a row, by their columns. The S parameters come first, and the
+column after them, the *shared column*, has two meanings:
+
+    (parameters, inputs)    for the thetas of the load and of the Dirichlet data
+    (parameters, s)         for the thetas of a + s m, and for the stability bound
+
+The two never meet in one expression, since neither a nor m may have an input.
 """
 
 from collections.abc import Iterator
@@ -58,8 +66,8 @@ class FullOrderState(NamedTuple):
 class TransientDiscretisation(Discretisation):
     """Everything that `TransientProblem` has assembled.
 
-    Its ``box`` has the parameters and then the inputs. Its ``stability`` is the coercivity bound of
-    a + s m, which takes s after the parameters.
+    Its ``box`` has the parameters and then the inputs. Its ``stability`` is a coercivity bound
+    of a + s m or, if the `shift` is zero, of a alone.
 
     Attributes:
         mass: The terms of ``m``.
@@ -154,11 +162,16 @@ class TransientDiscretisation(Discretisation):
         """Return the problem interpolated as finely as ``rtol`` needs. Collective.
 
         The ``values`` (m, S) have the parameters alone. The stability bound is taken at the
-        `mass_shift`, which it reads from the column after them.
+        `mass_shift`.
         """
         rows = np.hstack([values, np.zeros((len(values), max(len(self.input_names), 1)))])
-        rows[:, values.shape[1]] = mass_shift(self.clock)
+        rows[:, self._shared_column] = mass_shift(self.clock)
         return super().with_interpolation_for(rtol, rows)
+
+    @property
+    def _shared_column(self) -> int:
+        """The column of the first input, and also that of s: see the top of this file."""
+        return len(self.parameter_box.names)
 
     @cached_property
     def _transient_terms(self) -> TransientTerms:
@@ -184,9 +197,13 @@ class TransientDiscretisation(Discretisation):
     @cached_property
     def _equation_and_load_thetas(self) -> tuple[Equation, list[Expression]]:
         """The equation of a + s m, and the thetas of the loads that the user has written."""
-        shift_index = len(self.parameter_box.names)
         return equations.transient_equation(
-            self.operator, self.mass, self.load, self.extensions, self.self_check, shift_index
+            self.operator,
+            self.mass,
+            self.load,
+            self.extensions,
+            self.self_check,
+            shift_index=self._shared_column,
         )
 
     @property
@@ -199,8 +216,7 @@ class TransientDiscretisation(Discretisation):
 
         See `split_by_channel` for the parts and for ``modulus``.
         """
-        first_input = len(self.parameter_box.names)
-        parts = [split_by_channel(theta, first_input, modulus) for theta in thetas]
+        parts = [split_by_channel(theta, self._shared_column, modulus) for theta in thetas]
         return [part.get(channel, ZERO) for channel in range(self._channel_count) for part in parts]
 
     def _extension_thetas(self, is_active: np.ndarray) -> list[Expression]:

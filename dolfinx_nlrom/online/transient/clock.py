@@ -20,7 +20,7 @@ _NEVER_EQUAL = 0.01
 class Clock:
     """Equal time steps. With the weight w of the scheme, step n solves
 
-        M (u_n - u_n-1) / dt + A (w u_n + (1 - w) u_n-1) = w f_n + (1 - w) f_n-1.
+        C (u_n - u_n-1) / dt + A (w u_n + (1 - w) u_n-1) = w f_n + (1 - w) f_n-1.
 
     Attributes:
         start: The first time.

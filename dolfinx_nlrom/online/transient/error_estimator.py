@@ -4,9 +4,10 @@
 
     w d_n + (1 - w) d_n-1 = (x_n - x_n-1) / dt.
 
-The error starts at zero and solves M D e + A e = r, where r_0 = 0 and w r_n + (1 - w) r_n-1 is the
-residual of step n. With the weights g^2n of `Clock.damping`, the sum of m(D e, e) up to any step is
-at least s times that of m(e, e). So if a + s m has the coercivity alpha, and R_n = |r_n|_* / alpha,
+With the mass C and the operator A, the error starts at zero and solves C D e + A e = r, where
+r_0 = 0 and w r_n + (1 - w) r_n-1 is the residual of step n. With the weights g^2n of
+`Clock.damping`, the sum of m(D e, e) up to any step is at least s times that of m(e, e). So if
+a + s m has the coercivity alpha, and R_n = |r_n|_* / alpha,
 
     sum over k <= n of |e_k|^2  <=  sum over k <= n of g^2(k - n) R_k^2.                        (1)
 
@@ -62,7 +63,7 @@ class RecursionConstants(NamedTuple):
 
 
 class ResidualWeights(NamedTuple):
-    """The residuals r_n of a window, up to their sign, as ``operator`` A + ``mass`` M - ``loads``.
+    """The residuals r_n of a window, up to their sign, as ``operator`` A + ``mass`` C - ``loads``.
 
     Attributes:
         operator: The state that the operator acts on, shape (n, b, k + G).
@@ -160,11 +161,11 @@ class ResidualNorms:
     def defects(self, weights: ResidualWeights) -> np.ndarray:
         """Bound what the defects of the residual terms add to each residual's norm, shape (n, b).
 
-        In a rational Krylov subspace, the weights of the model's residual terms are x C, for a
-        state x and the prolongation C. So their defects d add at most |x C| d, and that is at most
-        |x| |C| d. The second is cheaper, but loses the decay of x C along the basis, against which
+        In a rational Krylov subspace, the weights of the model's residual terms are x Z, for a
+        state x and the prolongation Z. So their defects d add at most |x Z| d, and that is at most
+        |x| |Z| d. The second is cheaper, but loses the decay of x Z along the basis, against which
         the defects were allowed to rise. Crank-Nicolson's rates are too large for that, and get the
-        first. The rounding of x C is at most k eps |x| |C| for k entries of x, which is added.
+        first. The rounding of x Z is at most k eps |x| |Z| for k entries of x, which is added.
         """
         restricted, prolongation = self.term_bounds, self._prolongation
         of_loads = abs(weights.loads) @ restricted.loads[:, DEFECT]
@@ -310,7 +311,7 @@ class ErrorEstimator:
         For implicit Euler, r_n is the residual of step n. For Crank-Nicolson, the recurrences for r
         and d in the module's docstring have the solutions
 
-            r_n = A (x_n - (-1)^n x_0) + M d_n - (f_n - (-1)^n f_0),
+            r_n = A (x_n - (-1)^n x_0) + C d_n - (f_n - (-1)^n f_0),
             d_n = 2 (-1)^n sum over k <= n of (-1)^k q_k.
         """
         states = window.states

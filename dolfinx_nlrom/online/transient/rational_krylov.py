@@ -1,9 +1,9 @@
 """A far smaller space that serves every signal at one parameter value.
 
 The space of a transient model has to serve the whole box. At one point of the box, with the reduced
-mass M and operator A, the response to a load f lies close to the rational Krylov subspace of
+mass C and operator A, the response to a load f lies close to the rational Krylov subspace of
 
-    q_1 = (s_1 M + A)^-1 f,    q_j = (s_j M + A)^-1 M q_j-1.
+    q_1 = (s_1 C + A)^-1 f,    q_j = (s_j C + A)^-1 C q_j-1.
 
 A query makes its time steps there. Its bound is that of the states which result, so it does not
 rely on how well this subspace serves.
@@ -34,13 +34,13 @@ class RationalKrylov(NamedTuple):
     ) -> np.ndarray:
         """An orthonormal basis of the subspace as rows (k, K), in the order of j.
 
-        It has no rows if there is no load, or if some s M + A has no factor.
+        It has no rows if there is no load, or if some s C + A has no factor.
 
         Args:
             operator: A, which multiplies rows, shape (K, K).
-            mass: M, likewise.
+            mass: C, likewise.
             loads: Shape (loads, K).
-            symmetric: Whether A and M are symmetric. Each s M + A must then be definite.
+            symmetric: Whether A and C are symmetric. Each s C + A must then be definite.
         """
         size, count = len(mass), len(self.poles)
         if symmetric:

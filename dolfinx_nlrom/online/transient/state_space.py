@@ -2,13 +2,14 @@
 
 For the inputs u, the coordinates z and the linear outputs y, the reduced equations are
 
-    M z' + K z = F u - N u',        y = L z + L_c E u.
+    C_m z' + K z = F u - N u',        y = L z + L_c E u.
 
-Here K is the projected operator, and E u are the weights of the Dirichlet extensions. An input in
-the Dirichlet data enters with its derivative, through the mass N on those extensions. The state
-x = z + M^-1 N u does without that derivative, and gives x' = A x + B u and y = C x + D u with
+Here K is the projected operator. C_m is the projected mass, which has an index in this file because
+a state space calls its output matrix C. E u are the weights of the Dirichlet extensions. An input
+in the Dirichlet data enters with its derivative, through the mass N on those extensions. The state
+x = z + C_m^-1 N u does without that derivative, and gives x' = A x + B u and y = C x + D u with
 
-    A = -M^-1 K,    B = M^-1 F - A M^-1 N,    C = L,    D = L_c E - L M^-1 N.
+    A = -C_m^-1 K,    B = C_m^-1 F - A C_m^-1 N,    C = L,    D = L_c E - L C_m^-1 N.
 
 Vectors are columns here, as in SciPy, so the model's tables are transposed.
 """

@@ -1,16 +1,16 @@
 """The time steps of the reduced system at one parameter value.
 
 The state x = (z, c) of `term_tables` is a row, and its weights c of the extensions are known from
-the signals. Split the projected operator into its rows A for z and A_c for c, and the mass into M
-and M_c. With the ``mean`` and the ``rate`` of `Clock`, the Galerkin equation of step n is
+the signals. Split the projected operator into its rows A for z and A_c for c, and the mass into C
+and C_c. With the ``mean`` and the ``rate`` of `Clock`, the Galerkin equation of step n is
 
-    z_n B = z_n-1 (M / dt - (1 - w) A) + mean(f)_n - mean(c)_n A_c - rate(c)_n M_c,
+    z_n B = z_n-1 (C / dt - (1 - w) A) + mean(f)_n - mean(c)_n A_c - rate(c)_n C_c,
 
-for the step matrix B = M / dt + w A. B is factored once, and applied to every matrix on the right.
+for the step matrix B = C / dt + w A. B is factored once, and applied to every matrix on the right.
 That leaves the recurrence z_n = z_n-1 P + h_n, with the propagator P and the forcing h.
 
 The steps are made in *windows* of some hundred states, so that a long run takes no more memory than
-a short one. Letters in shapes: n steps, b queries, C channels, F loads, G extensions, and k
+a short one. Letters in shapes: n steps, b queries, 1 + I channels, F loads, G extensions, and k
 coordinates. k is the size K of the model's basis, or that of the rational Krylov subspace.
 """
 
@@ -33,7 +33,7 @@ class TimeWindow(NamedTuple):
 
     Attributes:
         start: The index of its first time.
-        channels: The channels at that time and after each of its n steps, shape (n + 1, b, C).
+        channels: The channels at that time and after each of its n steps, shape (n + 1, b, 1 + I).
         states: The states at those times, shape (n + 1, b, k + G).
     """
 

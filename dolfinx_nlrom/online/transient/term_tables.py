@@ -7,10 +7,11 @@ at all times. So z starts at zero, the initial state is exact, and a constant th
 data never reaches z.
 
 The weights of the loads and of the extensions are linear in the inputs. So they are sums over
-C = 1 + I *channels*: the part that no input drives, and then one for each of the I inputs.
+1 + I *channels*: the part that no input drives, and then one for each of the I inputs.
 
-Further letters in shapes: A terms of the operator, M terms of the mass, F loads, S parameters.
-States are rows, and so multiply matrices from the left.
+Further letters in shapes: Q_a terms of the operator, Q_m terms of the mass, F loads, S parameters.
+In formulas, A is the operator and C the mass. States are rows, and so multiply matrices from the
+left.
 """
 
 import math
@@ -25,13 +26,13 @@ class TransientThetas(NamedTuple):
     Derivatives by the parameters have the same fields, each with a leading axis of length S.
 
     Attributes:
-        operator: The coefficients of the operator's terms, shape (A,).
-        mass: The coefficients of the mass's terms, shape (M,).
-        loads: The weights of the loads for a unit of each channel, shape (C, F).
+        operator: The coefficients of the operator's terms, shape (Q_a,).
+        mass: The coefficients of the mass's terms, shape (Q_m,).
+        loads: The weights of the loads for a unit of each channel, shape (1 + I, F).
         extensions: The weights of the extensions for a unit of each channel, at all times after
-            the start, shape (C, G).
+            the start, shape (1 + I, G).
         initial: The weights of the extensions at the start, shape (G,).
-        load_errors: The interpolation error of the load for a unit of each channel, shape (C,).
+        load_errors: The load's interpolation error for a unit of each channel, shape (1 + I,).
         operator_error: The interpolation error of the operator, for a field of unit norm.
         mass_error: The interpolation error of the mass, for a field of unit norm.
         mass_continuity: An upper bound of m(v, v) / |v|^2 over all v.
@@ -49,7 +50,7 @@ class TransientThetas(NamedTuple):
 
 
 class TermCounts(NamedTuple):
-    """The numbers A, M, C, F and G of a transient, which fix the layout of its thetas."""
+    """The numbers Q_a, Q_m, 1 + I, F and G of a transient, which fix the layout of its thetas."""
 
     operator: int
     mass: int
@@ -60,8 +61,8 @@ class TermCounts(NamedTuple):
     @property
     def _theta_shapes(self) -> tuple[tuple[int, ...], ...]:
         """The shape of each field of `TransientThetas`, in order."""
-        A, M, C, F, G = self
-        return (A,), (M,), (C, F), (C, G), (G,), (C,), (), (), ()
+        Q_a, Q_m, channels, F, G = self
+        return (Q_a,), (Q_m,), (channels, F), (channels, G), (G,), (channels,), (), (), ()
 
     @property
     def theta_count(self) -> int:
@@ -86,8 +87,8 @@ class TermTable(NamedTuple):
     Attributes:
         loads: The row of each load, shape (F, width).
         operator: The row of each term of the operator applied to each entry of the state, shape
-            (A, K + G, width). An assembled table lacks the first axis.
-        mass: The corresponding rows of the mass, shape (M, K + G, width).
+            (Q_a, K + G, width). An assembled table lacks the first axis.
+        mass: The corresponding rows of the mass, shape (Q_m, K + G, width).
     """
 
     loads: np.ndarray

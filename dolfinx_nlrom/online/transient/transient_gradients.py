@@ -4,7 +4,7 @@ Write a prime for the derivative by one parameter. Differentiating a step of `st
 the sensitivity x' takes the same steps as the state x. Its loads and extensions have the
 derivatives of their thetas, and it has the further load
 
-    -(mean(x) A' + rate(x) M').
+    -(mean(x) A' + rate(x) C').
 
 That load lies outside the rational Krylov subspace of the state, so these steps are made in the
 model's whole space. An output s then has the derivative s'(x) + l(x') + 2 b(x, x'), where s' is the
@@ -91,7 +91,7 @@ class _Sensitivities:
         """
         clock, galerkin = self._surrogate.clock, self._surrogate.galerkin
         states = window.states[:, 0]
-        # mean(x) A' + rate(x) M', of the shape (S, steps, K).
+        # mean(x) A' + rate(x) C', of the shape (S, steps, K).
         images = np.tensordot(self._slopes.operator, clock.mean(states) @ galerkin.operator, 1)
         images += np.tensordot(self._slopes.mass, clock.rate(states) @ galerkin.mass, 1)
         forcing = self._stepper.solve(-images.reshape(-1, images.shape[2])).reshape(images.shape)
