@@ -72,6 +72,8 @@ class AffineSum:
         fingerprint: The `fingerprint_of` the split terms when they were assembled.
         allowance: The relative error to allow for in the entries of all these terms.
         interpolation_tol: The error allowed in an interpolated coefficient, relative to its peak.
+        counts_as_changed: Whether the sources are known not to give the split terms, whatever the
+            fingerprint says. See `plus`.
     """
 
     box: Box
@@ -81,6 +83,7 @@ class AffineSum:
     fingerprint: int
     allowance: float
     interpolation_tol: float
+    counts_as_changed: bool = False
 
     @property
     def interpolants(self) -> list[Interpolant]:
@@ -129,13 +132,14 @@ class AffineSum:
     @property
     def is_unchanged(self) -> bool:
         """Whether, on this rank, the sources of the terms would still assemble as they did."""
-        return fingerprint_of(self.split_terms) == self.fingerprint
+        return not self.counts_as_changed and fingerprint_of(self.split_terms) == self.fingerprint
 
     def plus(self, factor: Expression, other: "AffineSum", box: Box) -> "AffineSum":
         """Return this sum plus ``factor`` times ``other``, over the parameters of ``box``.
 
         If ``other`` has non-affine terms, their interpolants stand in for them. Those have no
-        sources to assemble again, so the result does not count as unchanged. Collective.
+        sources to assemble again, so the result counts as changed. It also does if either sum has
+        changed, which its new fingerprint would hide. Collective.
         """
 
         def with_factor(terms: list[AffineTerm]) -> list[AffineTerm]:
@@ -148,15 +152,14 @@ class AffineSum:
         split_terms = self.split_terms + with_factor(added_split)
         merged_terms = self.merged_terms + with_factor(added_merged)
 
-        fingerprint = fingerprint_of(split_terms)
-        if other.non_affine or not (self.is_unchanged and other.is_unchanged):
-            fingerprint += 1  # A wrong fingerprint marks the sum as changed.
+        are_unchanged = self.is_unchanged and other.is_unchanged
         return replace(
             self,
             box=box,
             split_terms=split_terms,
             merged_terms=merged_terms,
-            fingerprint=fingerprint,
+            fingerprint=fingerprint_of(split_terms),
+            counts_as_changed=bool(other.non_affine) or not are_unchanged,
         )
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from dolfinx import fem
 
 from ...common import checks
-from ...parameters.expressions import Expression
+from ...parameters.expressions import Expression, Program
 from ..affine.functionals import TermsByRank
 from ..discrete.arguments.traversal import has_complex_numbers
 from ..discrete.arguments.unknown import read_unknown, refuse_unknown
@@ -195,8 +195,7 @@ def _read_inner_product(form: Terms | None, translator: Translator) -> list[Writ
     if form is not None and not terms:
         raise ValueError("inner_product is zero. Give a positive definite form, or leave it out.")
     for term in terms:
-        # A theta is a nested tuple, in which a parameter is ("parameter", index).
-        in_theta = "parameter" in repr(term.theta)
+        in_theta = bool(Program.of([term.theta]).parameters_read_by(1))
         in_form = any(has_parameters(integral.integrand()) for integral in term.form.integrals())
         if in_theta or in_form:
             raise ValueError(
