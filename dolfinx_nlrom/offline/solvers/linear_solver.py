@@ -21,6 +21,28 @@ class LinearSolver(Protocol):
 
     No bound trusts a solver: where its error matters, the caller measures the residual. An inexact
     solver therefore makes bounds less sharp, but never false.
+
+    These methods are not all that the package asks of a solver. The places below test for the
+    classes `SharedFactor` and `KrylovSolver`, to use what only those can do. A solver of another
+    class takes the other branch, except where noted.
+
+    Of a `SharedFactor`:
+
+    - The count of negative pivots, to refuse an indefinite norm early:
+      `InnerProduct._is_plainly_indefinite`.
+    - A copy that each rank holds whole: `InnerProduct.replicated`. This has no other branch, so
+      `SolverFactory.is_direct` must be false for any other solver.
+    - Its ordering, to factor again with a better one: `InnerProduct.prepare_solves`.
+    - Single entries of the inverse, for the dual norms of sensors:
+      `InnerProduct._dual_norms_from_inverse`.
+    - Solves with the transpose from the same factor: `MeasuredInverse.solve`.
+
+    Of a `KrylovSolver`:
+
+    - ``lingers``, which keeps the multigrid for the next call: `InnerProduct.__init__`.
+    - CG, which the proof from random vectors needs: `MinorantProver._bound_without_factor`. Beside
+      any other solver, that builds a `KrylovSolver` of its own.
+    - An early `release`, once the mass is proved definite: `mass_bounds.prove_mass_definite`.
     """
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
