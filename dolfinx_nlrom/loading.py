@@ -66,5 +66,5 @@ def load(
         return TransientModel(item.with_fields(fields))
     if isinstance(item, StationarySurrogate):
         return Model(item.with_fields(fields))
-    assert isinstance(item, ReducedProblem)
+    assert isinstance(item, ReducedProblem), "Each kind of surrogate needs its public class here."
     return Blocks(**vars(replace(item, fields=fields)))

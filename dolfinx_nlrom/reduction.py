@@ -12,7 +12,7 @@
 Each class of problem implements these in `offline.stages`.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from dolfinx import fem
@@ -32,6 +32,12 @@ from .offline.stages.transient_stages import TransientStages
 from .online.manifold.features import FeatureMap
 from .parameters.queries import Values
 from .training.representation import ModelRequest
+
+# The stages of each class of problem, by the exact class of its discretisation.
+STAGES: dict[type[Discretisation], Callable[[Any, ReductionRequest], Stages[Any, Any]]] = {
+    Discretisation: StationaryStages,
+    TransientDiscretisation: TransientStages,
+}
 
 
 def reduce(
@@ -56,7 +62,7 @@ def reduce(
     Args:
         problem: The problem.
         rtol: The relative error bound to meet.
-        linear: Return one linear space.
+        linear: Return one linear space. With ``latent_dim`` it has that size.
         latent_dim: Return a smooth manifold of this dimension, if the space has as many.
         features: Return a smooth manifold with this feature map, of the least dimension that
             meets ``rtol`` and saves a third. With ``latent_dim`` alone the features are
@@ -64,7 +70,8 @@ def reduce(
         basis: A `Basis` or a list of Functions, in place of one grown from residuals.
         samples: The first training parameters, or how many to draw from the box.
         max_size: The most vectors to grow in one space. Below the default there are no patches.
-            For a transient the default is 1000.
+            For a transient the default is 1000. With ``linear``, ``latent_dim``, ``features`` or
+            ``basis``, the dual spaces of outputs keep the default.
         seed: Seeds the drawing of parameters.
 
     Example:
@@ -93,18 +100,11 @@ def run_stages(problem: AffineProblem | TransientProblem, request: ReductionRequ
     """Take ``problem`` through the four stages. Collective."""
     discrete = _discretisation(problem)
     with collective_call(discrete.comm):
-        stages = stages_for(discrete, request)
+        stages = STAGES[type(discrete)](discrete, request)
         family = stages.bound_stability()
         spaces = stages.build_basis(family)
         blocks = stages.project(family, spaces)
         return stages.represent(family, spaces, blocks)
-
-
-def stages_for(discrete: Discretisation, request: ReductionRequest) -> Stages[Any, Any]:
-    """Check ``request``, and set up the stages of the class of ``discrete``. Collective."""
-    if isinstance(discrete, TransientDiscretisation):
-        return TransientStages(discrete, request)
-    return StationaryStages(discrete, request)
 
 
 def _discretisation(problem: AffineProblem | TransientProblem) -> Discretisation:

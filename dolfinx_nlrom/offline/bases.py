@@ -87,7 +87,9 @@ def residual_basis(
         goal = GrowthGoal(rtol=rtol, max_size=max_size, preconditioner_point=discrete.box.centre[0])
         grown = grow_space(family, family.primal, values, goal)
     if grown.reached > rtol:
-        advice = grown.obstacle or "New vectors no longer lower it: raise rtol."
+        advice = "New vectors no longer lower it: raise rtol."
+        if grown.obstacle is not None:
+            advice = grown.obstacle.advice
         warn_user(
             f"residual_basis reached a relative bound of {grown.reached:.1e}, not rtol = {rtol:g}. "
             f"{advice}"

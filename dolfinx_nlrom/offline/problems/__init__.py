@@ -27,6 +27,5 @@ To add a problem class, write its three files, with those of the transient as a 
    assembled.
 3. The face calls the recipe.
 
-Then export the face in the package's __init__.py, and let `reduce` in reduction.py and `validate`
-in offline/validation.py take it.
+"A new class of problem" in docs/contributing.md lists the further steps, outside this folder.
 """

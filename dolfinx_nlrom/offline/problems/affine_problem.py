@@ -24,7 +24,10 @@ from .tuning import ProblemTuning
 class AffineProblem:
     """Find u with ``a(u, v; mu) = L(v; mu)`` for all v. Collective.
 
-    The forms are assembled here: later changes to their Functions and Constants have no effect.
+    The forms are assembled here, so later changes to their Functions and Constants do not change
+    the problem. But the pointwise proof of coercivity reads them again in the first `reduce` or
+    `project`. If they have changed by then, a slower or weaker proof takes its place.
+
     A *term* is a form, or a pair ``(theta, form)`` with a number or a scalar UFL expression of
     parameters. A form may hold parameters itself. It is then split into affine terms, and what
     cannot be split is interpolated. In DOLFINx's complex build all but the parameters may be
@@ -130,7 +133,10 @@ class AffineProblem:
         self.parameters = self._discrete.self_check.translator.parameters
 
     def solve(self, values: Values) -> fem.Function | list[fem.Function]:
-        """Solve the problem in full, with its forms as they were written. Collective.
+        """Solve the problem in full, with no interpolation of its coefficients. Collective.
+
+        The matrix is the sum of the terms into which the forms were split. The self-check has
+        compared those with DOLFINx's assembly of the forms as written.
 
         Args:
             values: Parameter values, as for `Model.solve`.

@@ -13,6 +13,8 @@ from ..discrete.parallel import on_root
 from . import dips
 from .family import EquationFamily, ReducedSpace
 from .growth.driver import Acceptance, GrowthGoal, SpaceTooLarge, grow_space
+from .obstacles import Obstacle
+from .tuning import PatchTuning
 
 
 class _DefaultSize(int):
@@ -21,13 +23,6 @@ class _DefaultSize(int):
 
 # The default of ``max_size``. It is part of the public signatures.
 DEFAULT_MAX_SIZE = _DefaultSize(600)
-
-# A cut is expected to divide the size of a space by at most this. All cuts that are sure to be
-# needed are made at once, since each attempt at a space costs a factorisation.
-_GAIN_OF_A_CUT = 1.9
-_MAX_CUTS_AT_ONCE = 3
-# A half is cut again only if it has this many samples for each vector that is compared.
-_SAMPLES_PER_VECTOR = 8
 
 
 class CellSpaces(NamedTuple):
@@ -38,14 +33,14 @@ class CellSpaces(NamedTuple):
         duals: A space for each of `EquationFamily.duals`.
         values: The samples that they serve, one in each row.
         reached: The primal space's largest bound at fresh values, or None if it was not grown.
-        obstacle: Words for what is shown to keep that bound above the tolerance, or None.
+        obstacle: What is shown to keep that bound above the tolerance, or None.
     """
 
     primal: ReducedSpace
     duals: dict[str, ReducedSpace]
     values: np.ndarray
     reached: float | None
-    obstacle: str | None
+    obstacle: Obstacle | None
 
     @property
     def factorizations(self) -> int:
@@ -136,18 +131,19 @@ def grow_or_cut(
 
 def _plan_cuts(family: EquationFamily, cell: Box, abandoned: SpaceTooLarge) -> CellTree:
     """Choose the cuts of ``cell`` from the solutions in an ``abandoned`` space. Collective."""
-    excess = max(abandoned.forecast_size / family.tuning.patches.max_patch_size, 1)
-    depth = min(1 + int(math.log(excess, _GAIN_OF_A_CUT)), _MAX_CUTS_AT_ONCE)
+    tuning = family.tuning.patches
+    excess = max(abandoned.forecast_size / tuning.max_patch_size, 1)
+    depth = min(1 + int(math.log(excess, tuning.gain_of_a_cut)), tuning.max_cuts_at_once)
     # The later vectors of the space have not settled, so the halves are compared at half its size.
     size = abandoned.size // 2
     return on_root(
         family.product.comm,
-        lambda: _best_cuts(cell, abandoned.values, abandoned.solutions, size, depth),
+        lambda: _best_cuts(cell, abandoned.values, abandoned.solutions, size, depth, tuning),
     )
 
 
 def _best_cuts(
-    cell: Box, values: np.ndarray, solutions: np.ndarray, size: int, depth: int
+    cell: Box, values: np.ndarray, solutions: np.ndarray, size: int, depth: int, tuning: PatchTuning
 ) -> CellTree:
     """The `best_cut` of ``cell`` for a space of ``size``, and of its halves down to ``depth``."""
     cut = best_cut(cell, values, [solutions], [size])
@@ -155,6 +151,7 @@ def _best_cuts(
     is_above = values[:, cut.axis] >= cut.level
     for side, half in enumerate(cut.halves(cell)):
         rows = is_above if side else ~is_above
-        if depth > 1 and rows.sum() > _SAMPLES_PER_VECTOR * size:
-            tree.graft((side,), _best_cuts(half, values[rows], solutions[rows], size, depth - 1))
+        if depth > 1 and rows.sum() > tuning.samples_per_vector * size:
+            subtree = _best_cuts(half, values[rows], solutions[rows], size, depth - 1, tuning)
+            tree.graft((side,), subtree)
     return tree

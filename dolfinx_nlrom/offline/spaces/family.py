@@ -6,7 +6,7 @@ and the input of the basis stage.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -34,6 +34,7 @@ from .tuning import BasisTuning, GrowthTuning
 # Representers are computed precisely once the inner product's distortion exceeds the relative error
 # that the tolerance would notice by this factor. The distortion is a worst case, and seldom met.
 _DISTORTION_MARGIN = 100
+# This keeps a quotient finite where a theta is zero, and far enough below overflow to be scaled.
 _TINY = 1e-100
 
 
@@ -70,6 +71,26 @@ class ProjectionAccuracy(NamedTuple):
     is_precise: bool
 
 
+@dataclass(eq=False)
+class SketchProbes:
+    """The random vectors of a `Sketch`, which all spaces of a family share.
+
+    Drawing them takes a solve for each. Once they are drawn, a sketch is cheaper than an exact
+    projection from the first vector on, so every later space starts with one.
+
+    Attributes:
+        vectors: The probes on this rank's free dofs, or None until they are drawn.
+    """
+
+    vectors: np.ndarray | None = None
+
+    def draw_once(self, product: InnerProduct) -> np.ndarray:
+        """Return the probes, and draw them if this is the first call. Collective."""
+        if self.vectors is None:
+            self.vectors = sketch.draw_probes(product)
+        return self.vectors
+
+
 @dataclass(frozen=True, eq=False)
 class EquationFamily:
     """The primal equation and the outputs of a problem, over a box of parameter values.
@@ -84,6 +105,7 @@ class EquationFamily:
         interpolation_shortfalls: Words for each interpolant that misses its tolerance.
         accuracy: How accurately to project.
         tuning: The tuning of the basis stage.
+        probes: The probes of the sketches.
     """
 
     box: Box
@@ -95,6 +117,7 @@ class EquationFamily:
     interpolation_shortfalls: list[str]
     accuracy: ProjectionAccuracy
     tuning: BasisTuning
+    probes: SketchProbes = field(default_factory=SketchProbes, kw_only=True)
 
     @classmethod
     def of(
@@ -114,7 +137,7 @@ class EquationFamily:
             tuning: The tuning of the basis stage.
             with_outputs: Whether to include the outputs.
         """
-        stability = discrete.stability
+        stability = discrete.stability  # The first read runs `stability.chooser`.
         for note in stability.notes:
             warn_user(note)
         outputs = {name: full_output(discrete, name) for name in discrete.outputs if with_outputs}
@@ -133,16 +156,12 @@ class EquationFamily:
     def replicated(self) -> "EquationFamily":
         """A copy that each rank holds whole, and can work on alone. Collective."""
         outputs = {name: output.replicated() for name, output in self.outputs.items()}
-        copy = replace(
-            self,
-            product=self.product.replicated(),
-            primal=self.primal.replicated(),
-            outputs=outputs,
-        )
+        product, primal = self.product.replicated(), self.primal.replicated()
+        probes = SketchProbes()
         if self.can_sketch:
-            # Fill the cached property, so that no rank has to solve for the probes again.
-            vars(copy)["probes"] = np.vstack(allgather(self.product.comm, self.probes))
-        return copy
+            local_rows = self.probes.draw_once(self.product)
+            probes.vectors = np.vstack(allgather(self.product.comm, local_rows))
+        return replace(self, product=product, primal=primal, outputs=outputs, probes=probes)
 
     def in_anchor_cell(self, path: Path) -> "EquationFamily":
         """The family in one cell of an inf-sup proof, whose anchor gives a sharper residual norm.
@@ -181,16 +200,6 @@ class EquationFamily:
         """Whether a sketch of the residual would be sharp enough, and its probes cheap."""
         needs_exact_norms = self.accuracy.is_precise or self.primal.least_squares
         return self.product.solvers.is_direct and not needs_exact_norms
-
-    @cached_property
-    def probes(self) -> np.ndarray:
-        """The random vectors of a `Sketch`, which all spaces of the family share. Collective."""
-        return sketch.draw_probes(self.product)
-
-    @property
-    def has_probes(self) -> bool:
-        """Whether `probes` has been paid for. A sketch is then cheaper from the first vector on."""
-        return "probes" in vars(self)
 
     def samples(self, equation: Equation, values: np.ndarray) -> Samples:
         """Evaluate the thetas of ``equation`` and the stability bound at each row of ``values``.

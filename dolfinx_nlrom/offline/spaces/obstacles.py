@@ -6,9 +6,11 @@ defects that rounding and the solver leave.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from ...kernels.residuals import LOAD_ERROR, OPERATOR_ERROR
 from ...online.extension_norms import ExtensionNorms
 from ...online.reduced_system import ReducedSystem
 from ...training.assessment import Assessment, assess
@@ -24,7 +26,21 @@ UNEXPLAINED = (
     "The last check of the space showed no cause. Possibly the samples have missed a small part of "
     "the box: give more `samples`, or raise rtol."
 )
-SMALL_BASIS = "The residual in the given basis accounts for it: give a larger one."
+
+
+class Obstacle(NamedTuple):
+    """A measured cause of a missed tolerance.
+
+    Attributes:
+        advice: The cause and its cure, in words for the user.
+        is_rounding: Whether the cause is rounding alone.
+    """
+
+    advice: str
+    is_rounding: bool = False
+
+
+SMALL_BASIS = Obstacle("The residual in the given basis accounts for it: give a larger one.")
 
 
 def missed_tolerance(reached: float, rtol: float, advice: str) -> str:
@@ -32,9 +48,9 @@ def missed_tolerance(reached: float, rtol: float, advice: str) -> str:
     return f"reduce reached a relative bound of {reached:.1e}, not rtol = {rtol:g}. {advice}"
 
 
-def size_limit_obstacle(max_size: int) -> str:
+def size_limit_obstacle(max_size: int) -> Obstacle:
     """The advice for a space that has stopped at the user's limit of size."""
-    return f"The space is at max_size = {max_size}: raise that, or rtol."
+    return Obstacle(f"The space is at max_size = {max_size}: raise that, or rtol.")
 
 
 def telling_samples(samples: Samples, assessment: Assessment) -> Samples:
@@ -53,7 +69,7 @@ def measured_obstacle(
     extension_norms: ExtensionNorms,
     samples: Samples,
     rtol: float,
-) -> str | None:
+) -> Obstacle | None:
     """Name what no larger space could mend at the worst of the ``samples``, with its cure.
 
     Returns None if neither the slack nor the solution's norm accounts for a miss of ``rtol``.
@@ -67,18 +83,18 @@ def measured_obstacle(
     parts = system.bounds(sample.thetas, worst.coordinates, sample.stability, extension_norms)
 
     if _norm_cancels(system, extension_norms, sample, relative):
-        return (
+        return Obstacle(
             "The default inner product is negative on the Dirichlet data, as at an inflow, and "
             "a solution's norm nearly vanishes. Give inner_product, such as the diffusion term."
         )
     if len(extension_norms) and np.isinf(relative) and parts.least_norm[0] <= 0:
-        return (
+        return Obstacle(
             "A solution's norm cannot be told from zero. If it is a constant that the norm "
             "ignores, give an inner_product with a mass term. Otherwise use the absolute bound."
         )
     if slack < _CAUSE_FRACTION * max(worst.bounds[0], rtol):
         return None
-    load_error, operator_error = abs(sample.thetas[0, -2:])
+    load_error, operator_error = abs(sample.thetas[0, [LOAD_ERROR, OPERATOR_ERROR]])
     if load_error + operator_error * parts.norm[0] > parts.slack[0] / 2:
         return _interpolation_obstacle(family, slack)
     return _defect_obstacle(family, slack, samples.stability.max() / samples.stability.min())
@@ -94,15 +110,16 @@ def _norm_cancels(
     return bool(assess(system, unsigned, sample).relative[0] < _CAUSE_FRACTION * relative)
 
 
-def _interpolation_obstacle(family: EquationFamily, slack: float) -> str:
+def _interpolation_obstacle(family: EquationFamily, slack: float) -> Obstacle:
     """The advice where interpolation adds ``slack`` to the relative bound."""
     if family.interpolation_shortfalls:
         cure = "Narrow the ranges, smooth the coefficient, or raise rtol."
-        return f"{family.interpolation_shortfalls[0]}. {cure}"
-    return f"Interpolation accounts for {slack:.0e} of it: give a lower interpolation_tol."
+        return Obstacle(f"{family.interpolation_shortfalls[0]}. {cure}")
+    cure = "give a lower interpolation_tol."
+    return Obstacle(f"Interpolation accounts for {slack:.0e} of it: {cure}")
 
 
-def _defect_obstacle(family: EquationFamily, slack: float, stability_span: float) -> str:
+def _defect_obstacle(family: EquationFamily, slack: float, stability_span: float) -> Obstacle:
     """The advice where defects add ``slack`` to the relative bound.
 
     The ``stability_span`` is the ratio of the largest stability bound to the least.
@@ -114,14 +131,15 @@ def _defect_obstacle(family: EquationFamily, slack: float, stability_span: float
         or solvers.options.get("pc_type") in ("lu", "cholesky")
     )
     if not is_factored:
-        return (
+        return Obstacle(
             f"The iterative solver's residuals and rounding account for {slack:.0e} of it: lower "
             "ksp_rtol in petsc_options, or raise rtol."
         )
     if stability_span > _WIDE_STABILITY_SPAN:
-        return (
+        return Obstacle(
             f"Rounding accounts for {slack:.0e} of it, and the stability bound spans a factor "
             f"of {stability_span:.0e}. Give as inner_product the form at moderate values, such as "
-            "the geometric means of the ranges. Or raise rtol."
+            "the geometric means of the ranges. Or raise rtol.",
+            is_rounding=True,
         )
-    return f"Rounding accounts for {slack:.0e} of it: raise rtol."
+    return Obstacle(f"Rounding accounts for {slack:.0e} of it: raise rtol.", is_rounding=True)

@@ -1,7 +1,8 @@
 """The tuning constants of the basis stage.
 
 None of them enters an error bound. They decide how large a basis is and what it costs to find,
-and a poor choice shows as a missed tolerance or as a slow `reduce`.
+and a poor choice shows as a missed tolerance or as a slow `reduce`. Each says what it trades. They
+have no measurement of their own: judge a change by `benchmarks/beside_commit.py`.
 
 A *share* is a fraction of the user's ``rtol``. The shares leave room for one another. The samples
 get half of ``rtol``, growth aims at half of that so that compression has something to cut, and the
@@ -23,6 +24,11 @@ class GrowthTuning:
         first_directions: The space starts with at most this many vectors, for the leading loads.
         direction_cutoff: A direction of the residuals is added only if its singular value is at
             least this fraction of the first. Weaker ones change once the strong ones are added.
+        round_growth: A round adds up to this fraction of the space for each preconditioner. More
+            saves rounds, and adds vectors that later ones would have made needless.
+        min_round_directions: That limit is never below this number.
+        relevant_bound_ratio: A round serves a preconditioner only if the worst of its samples has
+            this fraction of the worst bound.
         slow_rounds: Convergence is slow if this many rounds have not gained ``slow_factor``.
             Another operator is then factored.
         slow_factor: See ``slow_rounds``.
@@ -49,6 +55,9 @@ class GrowthTuning:
     rounds_per_selection: int = 5
     first_directions: int = 8
     direction_cutoff: float = 0.1
+    round_growth: float = 0.25
+    min_round_directions: int = 4
+    relevant_bound_ratio: float = 0.1
     slow_rounds: int = 4
     slow_factor: float = 10.0
     max_direct_preconditioners: int = 6
@@ -74,6 +83,9 @@ class AcceptanceTuning:
         projection_leeway: This is added to ``leeway`` for the exact bound of a sketched space,
             since a sketch only estimates norms.
         tightening: If the exact bound fails all the same, the tolerance is multiplied by this.
+        joining_fraction: If fresh values fail, this fraction of them joins the samples.
+        costly_compression_factors: For a space with many residual terms, the factor on the
+            tolerance of compression in each attempt. The last holds for all later attempts.
         max_projections: A sketched space is projected at most this often, as that is the dear step.
         max_attempts: After this many failed checks the space is taken as it is.
         max_exhausted_attempts: The like limit for a space that can grow no more, where further
@@ -88,6 +100,8 @@ class AcceptanceTuning:
     leeway: float = 1.4
     projection_leeway: float = 0.3
     tightening: float = 0.85
+    joining_fraction: float = 1 / 8
+    costly_compression_factors: tuple[float, ...] = (1, 1, 1, 0.7, 0.6)
     max_projections: int = 3
     max_attempts: int = 20
     max_exhausted_attempts: int = 2
@@ -106,6 +120,13 @@ class PatchTuning:
     Attributes:
         max_whole_size: The whole box is cut if its space is expected to pass this size.
         max_patch_size: A patch is cut again if its space is expected to pass this size.
+        vectors_per_load: That limit is at least this many vectors for each load, since no cut
+            lowers their number.
+        gain_of_a_cut: A cut is expected to divide the size of a space by at most this. All cuts
+            that are thus sure to be needed are made at once, as each attempt costs a factorisation.
+        max_cuts_at_once: The most levels of cuts that are made from one attempt.
+        samples_per_vector: A half is cut again in that attempt only if it has this many samples for
+            each vector that is compared.
         max_parameters: Patches multiply with each parameter of the operator, and do not pay beyond
             this many.
         max_depth: A cell that this many cuts lead to is not cut again.
@@ -115,18 +136,26 @@ class PatchTuning:
             whole box, and twice as many for each check.
         merge_share: The share that merging the patches into one basis may add to a bound.
         chart_time_ratio: Charts may take this fraction of the estimated time of growth.
+        patch_budget_ratio: A patch spends this fraction of that time.
+        anchor_budget_ratio: The cell of an anchor spends this fraction, since it is small already.
         min_chart_budget: The charts of an uncut box may always take this many nanoseconds, which
             no user would notice.
     """
 
     max_whole_size: int = 350
     max_patch_size: int = 125
+    vectors_per_load: int = 4
+    gain_of_a_cut: float = 1.9
+    max_cuts_at_once: int = 3
+    samples_per_vector: int = 8
     max_parameters: int = 3
     max_depth: int = 7
     futile_ratio: float = 0.9
     samples: int = 256
     merge_share: float = 0.1
     chart_time_ratio: float = 0.25
+    patch_budget_ratio: float = 1 / 2
+    anchor_budget_ratio: float = 1 / 8
     min_chart_budget: float = 8e7
 
 
@@ -167,8 +196,16 @@ class TransientTuning:
             part of any signal, and a body responds to them less and less. So the tolerance grows
             with this power of the frequency. For Dirichlet data, whose response does not fall, the
             power is less by one.
+        frequency_triangle: The left end, the peak and the right end of the triangular distribution
+            of frequencies, where 0 is the lowest and 1 the highest. It is clipped to those.
         checked_values: The check in time draws this many parameter values.
         checked_steps: That check leaves out values to stay near this many time steps in all.
+        min_checked_values: However long the run, it keeps about this many values or more.
+        aimed_share: After a failed check, the frequencies' share is scaled to reach this one.
+        share_factors: The least and the largest factor of that scaling.
+        progress_ratio: A check has stalled unless its bound is below this fraction of the last.
+        near_rtol_factor: Each check has other parameter values. So within this factor of ``rtol``
+            one stall may be chance, and does not end the growth.
         accepted_share: A space is accepted once the check in time reaches this share.
     """
 
@@ -178,8 +215,14 @@ class TransientTuning:
     max_strict_size: int = 400
     strict_cycles: int = 50
     fading: float = 1.25
+    frequency_triangle: tuple[float, float, float] = (-0.25, 0.9, 1.1)
     checked_values: int = 48
     checked_steps: int = 200_000
+    min_checked_values: int = 8
+    aimed_share: float = 0.6
+    share_factors: tuple[float, float] = (0.05, 0.7)
+    progress_ratio: float = 0.8
+    near_rtol_factor: float = 5.0
     accepted_share: float = 0.9
 
 

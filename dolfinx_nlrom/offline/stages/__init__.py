@@ -5,5 +5,5 @@
 - `stationary_stages`: the stages of an `AffineProblem`.
 - `transient_stages`: the stages of a `TransientProblem`.
 
-A new class of problem gets a subclass of `Stages` here, and a line in `reduction.stages_for`.
+"A new class of problem" in docs/contributing.md lists all that a further class needs.
 """

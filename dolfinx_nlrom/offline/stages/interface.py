@@ -14,7 +14,9 @@ Spaces = TypeVar("Spaces")
 class Stages(ABC, Generic[Family, Spaces]):
     """A run of `reduce` on one problem. All methods are collective.
 
-    The constructor of a subclass checks the arguments, and draws the first samples.
+    The constructor of a subclass takes the discretisation and the `ReductionRequest`. It checks the
+    arguments, and draws the first samples. The stages assume equations A(mu) u = f(mu), whose error
+    is bounded by a residual over a stability constant.
     """
 
     @abstractmethod
@@ -35,7 +37,7 @@ class Stages(ABC, Generic[Family, Spaces]):
     def project(self, family: Family, spaces: Spaces) -> ReducedProblem:
         """Stage 3. Project the whole problem, with its outputs and Dirichlet data, on the spaces.
 
-        No later work has the size of the mesh.
+        The result holds all that a query needs.
         """
 
     @abstractmethod

@@ -25,6 +25,7 @@ from ..spaces.basis import as_basis, vectors_of
 from ..spaces.cell_spaces import CellSpaces, PatchPlan, grow_duals
 from ..spaces.family import EquationFamily, ReducedSpace
 from ..spaces.growth.driver import Acceptance, GrowthGoal, grow_space
+from ..spaces.obstacles import Obstacle
 from ..spaces.patches.covering import PatchedBox, cover_with_patches
 from ..spaces.patches.patch import PatchSettings, chart_budget, grow_whole_or_cut
 from ..spaces.projection.projected_problem import project_problem, with_basis
@@ -50,7 +51,11 @@ class StationaryStages(Stages[EquationFamily, _Spaces]):
         self._tuning = request.basis_tuning
 
     def bound_stability(self) -> EquationFamily:
-        """Interpolate as finely as the tolerance needs, and bound the stability of the result."""
+        """Interpolate as finely as the tolerance needs, and bound the stability of the result.
+
+        The proof runs when `Discretisation.stability` is first read, at the latest in
+        `EquationFamily.of`. The problem keeps it for later calls.
+        """
         rtol = self._request.rtol
         self._discrete = self._discrete.with_interpolation_for(rtol, self._values)
         return EquationFamily.of(self._discrete, self._values, rtol, self._tuning)
@@ -93,7 +98,7 @@ class StationaryStages(Stages[EquationFamily, _Spaces]):
         def choose() -> tuple[StationarySurrogate, Sequence[str]]:
             surrogate, reached, notes = self._choose_representation(family, spaces, blocks)
             if reached > rtol:
-                advice = spaces.obstacle or self._advice(surrogate)
+                advice = spaces.obstacle.advice if spaces.obstacle else self._advice(surrogate)
                 notes = (*notes, obstacles.missed_tolerance(reached, rtol, advice))
             return replace(surrogate, factorizations=factorizations), notes
 
@@ -112,14 +117,14 @@ class StationaryStages(Stages[EquationFamily, _Spaces]):
         obstacle = self._obstacle_of_basis(family, primal)
         return CellSpaces(primal, duals, self._values, reached=None, obstacle=obstacle)
 
-    def _obstacle_of_basis(self, family: EquationFamily, primal: ReducedSpace) -> str | None:
+    def _obstacle_of_basis(self, family: EquationFamily, primal: ReducedSpace) -> Obstacle | None:
         """Say what to blame if a model on the user's basis should miss the tolerance."""
         rtol, system = self._request.rtol, primal.system
         extension_norms = family.extension_norms(family.primal, primal.vectors)
         values = self._values[: self._tuning.acceptance.examined_samples]
         samples = family.samples(family.primal, values)
 
-        def examine() -> str | None:
+        def examine() -> Obstacle | None:
             cause = obstacles.measured_obstacle(family, system, extension_norms, samples, rtol)
             if cause is not None:
                 return cause

@@ -19,8 +19,9 @@ from ..problems.transient_discretisation import TransientDiscretisation
 from ..spaces import obstacles
 from ..spaces.basis import as_basis, vectors_of
 from ..spaces.cell_spaces import DEFAULT_MAX_SIZE
-from ..spaces.family import ReducedSpace
+from ..spaces.family import ReducedSpace, SketchProbes
 from ..spaces.growth.driver import GrowthGoal, SpaceTooLarge, grow_space
+from ..spaces.obstacles import Obstacle
 from ..spaces.projection.outputs_in_time import FullTransientOutput
 from ..spaces.projection.projected_outputs import OutputSpaces
 from ..spaces.projection.projected_problem import with_basis
@@ -43,12 +44,12 @@ class _TransientSpace(NamedTuple):
     Attributes:
         space: The space.
         check: Its last check in time.
-        obstacle: Words for what its growth has shown to limit the bound, or None.
+        obstacle: What its growth has shown to limit the bound, or None.
     """
 
     space: ReducedSpace
     check: TimeCheck
-    obstacle: str | None
+    obstacle: Obstacle | None
 
 
 class TransientStages(Stages[FrequencyFamily, _TransientSpace]):
@@ -90,7 +91,8 @@ class TransientStages(Stages[FrequencyFamily, _TransientSpace]):
         except SpaceTooLarge:
             pass  # Leaving this block frees the abandoned space.
         fast_frequency = 2 * np.pi * tuning.strict_cycles / clock.duration
-        return self._grow(replace(family, relaxed_above=fast_frequency), math.inf)
+        relaxed_family = replace(family, relaxed_above=fast_frequency, probes=SketchProbes())
+        return self._grow(relaxed_family, math.inf)
 
     def project(self, family: FrequencyFamily, spaces: _TransientSpace) -> ReducedProblem:
         """Project the outputs, which need no dual spaces here, and attach the basis."""
@@ -106,7 +108,10 @@ class TransientStages(Stages[FrequencyFamily, _TransientSpace]):
     def represent(
         self, family: FrequencyFamily, spaces: _TransientSpace, blocks: ReducedProblem
     ) -> TransientModel:
-        """Choose whether queries step in a rational Krylov subspace, or in the whole space."""
+        """Decide whether queries keep the rational Krylov subspace, or step in the whole space.
+
+        The subspace was chosen in the last check of the basis stage, which had to run with it.
+        """
         rtol = self._request.rtol
         factorizations = spaces.space.factorizations or None
         surrogate = transient_surrogate(self._discrete, blocks, factorizations)
@@ -164,7 +169,7 @@ class TransientStages(Stages[FrequencyFamily, _TransientSpace]):
             return TimeCheck(None, reached)
         return check
 
-    def _obstacle_of_basis(self, family: FrequencyFamily, space: ReducedSpace) -> str:
+    def _obstacle_of_basis(self, family: FrequencyFamily, space: ReducedSpace) -> Obstacle:
         """Say what keeps a model on the user's basis above the tolerance."""
         values = self._values[: self._tuning.acceptance.examined_samples]
         samples = family.samples(family.primal, family.with_frequencies(values, self._rng))
@@ -177,11 +182,13 @@ class TransientStages(Stages[FrequencyFamily, _TransientSpace]):
         )
         return cause or obstacles.SMALL_BASIS
 
-    def _advice(self, obstacle: str | None) -> str:
+    def _advice(self, obstacle: Obstacle | None) -> str:
         """Advise on a missed tolerance: the measured ``obstacle``, or else possibilities."""
-        may_be_rounding = obstacle is None or obstacle.startswith("Rounding")
-        advice = obstacle or "The check at frequencies showed no cause. Raise rtol."
-        if obstacle is None and self._discrete.clock.weight < 1:
+        may_be_rounding = obstacle is None or obstacle.is_rounding
+        advice = "The check at frequencies showed no cause. Raise rtol."
+        if obstacle is not None:
+            advice = obstacle.advice
+        if obstacle is None and not self._discrete.clock.is_implicit_euler:
             advice += " Possibly it is Crank-Nicolson's undamped modes: try implicit Euler."
         if may_be_rounding and len(self._discrete.extensions.thetas):
             advice += (

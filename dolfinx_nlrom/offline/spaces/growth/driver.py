@@ -18,12 +18,9 @@ from ....training.samples import Samples
 from ...affine.equations import Equation
 from ...discrete.parallel import on_root
 from ..family import EquationFamily, ReducedSpace
-from ..obstacles import measured_obstacle, size_limit_obstacle, telling_samples
+from ..obstacles import Obstacle, measured_obstacle, size_limit_obstacle, telling_samples
 from .finishing import compress_space, is_costly, project_modes
 from .growing_space import GrowingSpace
-
-# If fresh values fail, the worst of every so many join the samples.
-_FRESH_PER_JOINED = 8
 
 
 @dataclass(kw_only=True)
@@ -92,14 +89,14 @@ class GrownSpace(NamedTuple):
         space: The space, ordered by importance.
         values: The samples that it serves: the first ones, and then those that have joined.
         reached: The largest bound at the last fresh values, or else at the samples.
-        obstacle: Words for what is shown to keep the bound above ``rtol``, with the cure. It is
+        obstacle: What is shown to keep the bound above ``rtol``, with the cure. It is
             None if nothing is, and for a dual space.
     """
 
     space: ReducedSpace
     values: np.ndarray
     reached: float
-    obstacle: str | None
+    obstacle: Obstacle | None
 
 
 class SpaceTooLarge(Exception):
@@ -235,11 +232,12 @@ def _grow(growing: GrowingSpace, rtol: float, is_too_large: Callable[[float], bo
 def _compression_tolerance(growing: GrowingSpace, tol: float, attempt: int) -> float:
     """The tolerance to compress for, which is ``tol`` unless checks are dear and keep failing.
 
-    From the fourth attempt on, a costly space keeps more vectors than its samples need.
+    After some attempts, a costly space thus keeps more vectors than its samples need.
     """
     if not is_costly(growing, growing.system):
         return tol
-    return tol * max(0.7 ** max(attempt - 2, 0), 0.6)
+    factors = growing.family.tuning.acceptance.costly_compression_factors
+    return tol * factors[min(attempt, len(factors) - 1)]
 
 
 def _check(
@@ -255,15 +253,16 @@ def _check(
     has_passed = not assessment.can_improve(tol).any()
     if not has_passed:
         worst_first = np.argsort(-assessment.bounds)
-        growing.add_samples(fresh[worst_first[: len(fresh) // _FRESH_PER_JOINED]])
+        count = int(growing.family.tuning.acceptance.joining_fraction * len(fresh))
+        growing.add_samples(fresh[worst_first[:count]])
     reached = float(assessment.relative.max())
     return _Check(system, extension_norms, telling_samples(fresh, assessment), reached, has_passed)
 
 
-def _find_obstacle(growing: GrowingSpace, check: _Check, rtol: float) -> str | None:
+def _find_obstacle(growing: GrowingSpace, check: _Check, rtol: float) -> Obstacle | None:
     """Say what the last ``check`` shows to keep the bound above ``rtol``, if anything."""
 
-    def measure() -> str | None:
+    def measure() -> Obstacle | None:
         return measured_obstacle(
             growing.family, check.system, check.extension_norms, check.telling, rtol
         )

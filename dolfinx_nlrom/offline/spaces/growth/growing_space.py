@@ -21,8 +21,8 @@ from .preconditioners import Preconditioners
 
 # A new vector is dropped if less than this fraction of it lies outside the space.
 _DROP_TOLERANCE = 1e-8
-# A round serves a preconditioner only if its worst sample has this fraction of the worst bound.
-_RELEVANT_BOUND = 0.1
+# However small the bound, a new vector is taken to have at least this weight in a solution.
+_LEAST_WEIGHT = 1e-4
 # The forecast takes the bound to have fallen by at least this, on the log scale.
 _LEAST_FALL = 1e-3
 
@@ -75,7 +75,7 @@ class GrowingSpace:
         self._tuning = family.tuning.growth
         self._history: list[_Round] = []
         self._projector: GrowingProjection
-        if family.has_probes:
+        if family.probes.vectors is not None:
             self._projector = self._new_sketch()
         else:
             self._projector = Projector(self.product, equation, precise=family.accuracy.is_precise)
@@ -208,9 +208,10 @@ class GrowingSpace:
         """The `leading_directions` for each preconditioner, from the samples nearest to it."""
         weights = self.system.residual_weights(samples.thetas, assessment.coordinates)
         nearest = self.preconditioners.nearest(samples.values)
-        relevant_bound = _RELEVANT_BOUND * min(assessment.bounds.max(), 1)
-        # A round adds up to a quarter of the space, but no more than a sketch can tell apart.
-        max_count = int(np.clip(self.basis.size // 4, 4, PROBE_COUNT // 2))
+        relevant_bound = self._tuning.relevant_bound_ratio * min(assessment.bounds.max(), 1)
+        # A round adds no more directions than a sketch can tell apart.
+        affordable = int(self._tuning.round_growth * self.basis.size)
+        max_count = min(max(affordable, self._tuning.min_round_directions), PROBE_COUNT // 2)
         directions = {}
         for index in np.unique(nearest).tolist():
             bounds = assessment.bounds[nearest == index]
@@ -237,15 +238,16 @@ class GrowingSpace:
 
     def _project(self, new_vectors: np.ndarray) -> None:
         """Extend the projection by ``new_vectors``, and change to a sketch once that is cheaper."""
-        term_count = self.basis.size * len(self.equation.matrices)
-        is_large = term_count > self._tuning.max_exact_terms
+        residual_term_count = self.basis.size * len(self.equation.matrices)
+        is_large = residual_term_count > self._tuning.max_exact_terms
         if is_large and self.family.can_sketch and not self.is_sketched:
             self._projector = self._new_sketch()
             return
         # No solution has more of the new vectors in it than the bound that they improve on. So
         # their residual terms may have defects that are larger in proportion.
-        weight = np.clip(self._history[-1].bound, 1e-4, 1) if self._history else 1
+        weight = np.clip(self._history[-1].bound, _LEAST_WEIGHT, 1) if self._history else 1
         self._projector.extend(new_vectors, self.family.accuracy.allowed_defects / weight)
 
     def _new_sketch(self) -> Sketch:
-        return Sketch(self.product, self.equation, self.basis, self.family.probes)
+        probes = self.family.probes.draw_once(self.product)
+        return Sketch(self.product, self.equation, self.basis, probes)

@@ -17,6 +17,7 @@ from ...discrete.parallel import allgather, on_root
 from ...solvers.factor import distribute_by_rows
 from ..cell_spaces import PatchPlan
 from ..family import EquationFamily
+from ..obstacles import Obstacle
 from .merged_basis import MergedBasis, merge_bases
 from .patch import Patch, PatchSettings, UnservedCell, make_patch
 
@@ -33,13 +34,13 @@ class PatchedBox(NamedTuple):
         surrogate: The charts of all patches. It has no basis yet.
         vectors: The merged basis, on this rank's free dofs.
         factorizations: How many operators were factored, also for cells that were then cut.
-        obstacle: Words for what is shown to limit the bound of some patch, or None.
+        obstacle: What is shown to limit the bound of some patch, or None.
     """
 
     surrogate: PiecewiseSurrogate
     vectors: np.ndarray
     factorizations: int
-    obstacle: str | None
+    obstacle: Obstacle | None
 
 
 def cover_with_patches(
@@ -53,7 +54,7 @@ def cover_with_patches(
     """
     comm = family.product.comm
     if family.can_sketch:
-        _ = family.probes  # With the probes paid for, even the smallest patch is sketched.
+        family.probes.draw_once(family.product)  # Even the smallest patch is then sketched.
     if comm.size > 1 and family.product.solvers.is_direct:
         outcomes, bases = _serve_cells(family.replicated(), plan, settings, comm, comm)
         bases = _distribute_bases(family, outcomes, bases)

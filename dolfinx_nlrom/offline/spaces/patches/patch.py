@@ -17,18 +17,13 @@ from ...discrete.parallel import on_root
 from .. import dips
 from ..cell_spaces import DEFAULT_MAX_SIZE, CellSpaces, PatchPlan, grow_or_cut
 from ..family import EquationFamily
+from ..obstacles import Obstacle
 from ..projection.projected_problem import project_problem
 from ..tuning import PatchTuning
 
 # With g residual terms, growth takes about 400 + g / 8 nanoseconds for each dof of each of them.
 _NANOSECONDS_PER_ENTRY = 400
 _NANOSECONDS_PER_PRODUCT = 1 / 8
-# No cut brings a space below a few vectors for each load.
-_VECTORS_PER_LOAD = 4
-# A patch spends this fraction of the usual budget on charts. The cell of an anchor spends less,
-# since it is small already.
-_PATCH_BUDGET = 1 / 2
-_ANCHOR_CELL_BUDGET = 1 / 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +66,13 @@ class Patch(NamedTuple):
         charts: Its charts, in the coordinates of its own basis.
         singular_values: The importance of each vector of that basis.
         factorizations: How many operators were factored for it.
-        obstacle: Words for what is shown to keep its bound above the tolerance, or None.
+        obstacle: What is shown to keep its bound above the tolerance, or None.
     """
 
     charts: ChartTree
     singular_values: np.ndarray
     factorizations: int
-    obstacle: str | None
+    obstacle: Obstacle | None
 
 
 def grow_whole_or_cut(
@@ -116,7 +111,9 @@ def make_patch(
     rng = np.random.default_rng([settings.seed, len(cell.path), *cell.path])
     drawn = dips.draw_stable(family.stability.bound, cell.box, tuning.samples, rng)
     values = np.vstack([drawn, cell.box.rows_within(settings.values)[: tuning.samples]])
-    max_patch_size = max(tuning.max_patch_size, _VECTORS_PER_LOAD * family.primal.loads.shape[1])
+    max_patch_size = max(
+        tuning.max_patch_size, tuning.vectors_per_load * family.primal.loads.shape[1]
+    )
 
     depth = len(cell.path)
     anchor_path = next((p for p in family.stability.cells if is_inside(cell.path, p)), None)
@@ -144,7 +141,7 @@ def make_patch(
 
     blocks = project_problem(family, spaces.primal, spaces.duals)
     budget = chart_budget(family.product.dofs.size, blocks, tuning)
-    budget *= _PATCH_BUDGET if anchor_path is None else _ANCHOR_CELL_BUDGET
+    budget *= tuning.patch_budget_ratio if anchor_path is None else tuning.anchor_budget_ratio
     charts = on_root(
         family.product.comm,
         lambda: fast_charts(

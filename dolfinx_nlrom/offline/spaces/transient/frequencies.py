@@ -1,8 +1,9 @@
-"""A transient as the stationary equations (s M + A) u = f, at the frequencies of its scheme.
+"""A transient as the stationary equations (s C + A) u = f, at the frequencies of its scheme.
 
-The z-transform turns the scheme's time derivative into a complex number s. By Parseval's theorem,
-a space that serves each channel at each s serves every signal. So a *frequency sample* is a row of
-the S parameter values, then the angular frequency, and then the channel.
+The z-transform turns the scheme's time derivative into a complex number s, which multiplies the
+mass matrix C. By Parseval's theorem, a space that serves each channel at each s serves every
+signal. So a *frequency sample* is a row of the S parameter values, then the angular frequency, and
+then the channel.
 """
 
 import math
@@ -91,7 +92,7 @@ class FrequencyFamily(EquationFamily):
     def highest_frequency(self) -> float:
         """The highest angular frequency that the time steps can tell from others."""
         clock = self.discrete.clock
-        return (math.pi if clock.weight == 1 else 4 * clock.steps) / clock.dt
+        return (math.pi if clock.is_implicit_euler else 4 * clock.steps) / clock.dt
 
     @property
     def preconditioner_point(self) -> np.ndarray:
@@ -110,8 +111,9 @@ class FrequencyFamily(EquationFamily):
         count, slowest = len(values), self.slowest_rates(values)
         # Below the slowest rate all frequencies are alike, so the scale is linear there and
         # logarithmic above. Errors peak in the upper decades, which get most of the samples.
-        places = np.clip(rng.triangular(-0.25, 0.9, 1.1, count), 0, 1)
+        places = np.clip(rng.triangular(*self.tuning.transient.frequency_triangle, count), 0, 1)
         frequencies = slowest * np.sinh(places * np.arcsinh(self.highest_frequency / slowest))
+        # No frequency is quite zero: it is raised by a little of the slowest rate, or of the run's.
         frequencies += np.minimum(0.03 * slowest, 0.5 / self.discrete.clock.duration)
         return np.column_stack([values, frequencies, rng.choice(self._channels, count)])
 
@@ -130,6 +132,9 @@ class FrequencyFamily(EquationFamily):
         The channel without an input is a step, and its equation is divided by the transform of
         that step. The Dirichlet extensions that it has at the start stand still, so only their
         jump meets the mass.
+
+        The columns are those of `affine.equations.transient_equation`. The samples' ``stability``
+        is the coercivity bound times `_leniency`. So it only steers growth, and is no lower bound.
         """
         clock = self.discrete.clock
         parameter_values = np.ascontiguousarray(values[:, :-2])
@@ -145,12 +150,16 @@ class FrequencyFamily(EquationFamily):
         after = thetas.extensions[of_channel]
         jumps = after - before
         columns = [
+            # The terms of s C + A.
             thetas.operator,
             s * thetas.mass,
+            # The loads: those of the problem, then A and then s C applied to each extension.
             steady * thetas.loads[of_channel],
             _row_products(thetas.operator, steady * before + after - before),
             _row_products(s * thetas.mass, jumps),
+            # The extensions that count in the solution's norm.
             np.where(channels == _CHANGE_CHANNEL, jumps, after),
+            # The interpolation errors of the load and of the operator.
             abs(steady[:, 0]) * thetas.load_errors[of_channel],
             thetas.operator_error + abs(s[:, 0]) * thetas.mass_error,
         ]
@@ -162,7 +171,7 @@ class FrequencyFamily(EquationFamily):
     def _transformed_derivative(self, frequencies: np.ndarray) -> np.ndarray:
         """The number s that stands for the scheme's time derivative at these frequencies."""
         clock, shift = self.discrete.clock, self.discrete.shift
-        if clock.weight == 1:
+        if clock.is_implicit_euler:
             delay = clock.damping(shift) * np.exp(-1j * frequencies * clock.dt)
             return (1 - delay) / clock.dt
         return shift + 1j * frequencies
@@ -176,7 +185,7 @@ class FrequencyFamily(EquationFamily):
         phase_per_step = frequencies * clock.dt
         excess = np.minimum(phase_per_step, math.pi) / (self.relaxed_above * clock.dt)
         leniency = np.sqrt(np.maximum(excess, 1))
-        if clock.weight < 1:
+        if not clock.is_implicit_euler:
             fading = self.tuning.transient.fading
             powers = np.where(self._moves_boundary(jumps), fading - 1, fading)
             leniency *= np.maximum(phase_per_step, 1) ** powers

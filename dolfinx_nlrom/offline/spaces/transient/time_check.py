@@ -17,21 +17,13 @@ from ...discrete.parallel import on_root
 from ...problems.transient_discretisation import TransientDiscretisation
 from ..family import ReducedSpace
 from ..growth.driver import Acceptance
+from ..tuning import TransientTuning
 from .frequencies import FrequencyFamily, draw_parameter_values
 from .krylov_depth import choose_rational_krylov
 
 # The test signals include sines with so many cycles in `times`, if each has this many steps.
 _SINE_CYCLES = (2.5, 7, 15)
 _MIN_STEPS_PER_CYCLE = 6
-# However long the run, the check takes about this many parameter values or more.
-_MIN_CHECKED_VALUES = 8
-# A check has stalled unless its bound is below this fraction of the one before.
-_PROGRESS = 0.8
-# Each check has other parameter values. So within this factor of rtol, one stall may be chance.
-_NEAR_RTOL = 5
-# After a failed check, the share aims at this fraction of rtol, by a factor in this range.
-_AIM = 0.6
-_SHARE_FACTORS = (0.05, 0.7)
 
 
 class TimeCheck(NamedTuple):
@@ -60,22 +52,23 @@ class AcceptanceInTime(Acceptance):
     def is_satisfied(self, space: ReducedSpace, reached: float, is_exhausted: bool) -> bool:
         """Check ``space`` in time, and lower the frequencies' share if it fails. Collective."""
         self.checks.append(check_in_time(self.family, space, self.rtol, self.rng))
-        in_time = self.checks[-1].reached
-        if in_time <= self.family.tuning.transient.accepted_share * self.rtol:
+        in_time, tuning = self.checks[-1].reached, self.family.tuning.transient
+        if in_time <= tuning.accepted_share * self.rtol:
             return True
         # A space that can grow no more may still have vectors that compression has cut.
         if is_exhausted and reached > 2 * self.share * self.rtol:
             return True
-        allowed_stalls = 1 if self.rtol < in_time < _NEAR_RTOL * self.rtol else 0
+        allowed_stalls = 1 if self.rtol < in_time < tuning.near_rtol_factor * self.rtol else 0
         if self._count_stalls() > allowed_stalls:
             return True
-        self.share *= np.clip(_AIM * self.rtol / in_time, *_SHARE_FACTORS)
+        self.share *= np.clip(tuning.aimed_share * self.rtol / in_time, *tuning.share_factors)
         return False
 
     def _count_stalls(self) -> int:
         bounds = [check.reached for check in self.checks]
         previous_bounds = [math.inf, *bounds]
-        return sum(not now < _PROGRESS * before for now, before in zip(bounds, previous_bounds))
+        ratio = self.family.tuning.transient.progress_ratio
+        return sum(not now < ratio * before for now, before in zip(bounds, previous_bounds))
 
 
 def check_in_time(
@@ -131,14 +124,14 @@ def bound_in_time(
     noise_seed = int(rng.integers(2**32))
     return on_root(
         family.product.comm,
-        lambda: _worst_bound(surrogate, values, noise_seed, tuning.checked_steps),
+        lambda: _worst_bound(surrogate, values, noise_seed, tuning),
     )
 
 
 def _worst_bound(
-    surrogate: TransientSurrogate, values: np.ndarray, noise_seed: int, step_budget: int
+    surrogate: TransientSurrogate, values: np.ndarray, noise_seed: int, tuning: TransientTuning
 ) -> float:
-    """Run the test signals at as many of the ``values`` as ``step_budget`` pays for."""
+    """Run the test signals at as many of the ``values`` as the budget of steps pays for."""
     clock, input_count = surrogate.clock, len(surrogate.inputs)
     shapes = _test_signals(clock, noise_seed)
     # Each run gives one input one shape, and leaves the other inputs at zero.
@@ -146,7 +139,7 @@ def _worst_bound(
     inputs = {name: signal[:, None] for name, signal in zip(surrogate.inputs, runs)}
 
     steps_per_value = clock.steps * max(len(shapes) * input_count, 1)
-    max_values = max(step_budget // steps_per_value, _MIN_CHECKED_VALUES)
+    max_values = max(tuning.checked_steps // steps_per_value, tuning.min_checked_values)
     has_parameters = values.size > 0
     values = values[:: math.ceil(len(values) / max_values)] if has_parameters else values[:0]
     batch = signals.parse(surrogate.blocks.box, surrogate.inputs, clock, values, inputs, None)
