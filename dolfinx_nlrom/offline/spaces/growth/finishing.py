@@ -78,8 +78,8 @@ def _allowed_defects(growing: GrowingSpace, compressed: CompressedSpace, rtol: f
     system, samples, assessment = compressed.system, growing.samples, growing.assessment
     scales = samples.stability * assessment.norms
     coordinates = assessment.coordinates @ compressed.modes / scales[:, None]
-    operator_thetas = abs(samples.thetas[:, : system.term_count])
-    load_thetas = abs(samples.thetas[:, system.term_count : system.term_count + system.load_count])
+    operator_thetas = abs(system.operator_thetas(samples.thetas))
+    load_thetas = abs(system.load_thetas(samples.thetas))
     peak_weights = [(load_thetas.T / scales).max(axis=1)]
     peak_weights += [abs(theta * coordinates.T).max(axis=1) for theta in operator_thetas.T]
 

@@ -176,7 +176,7 @@ class GrowingSpace:
     def _first_vectors(self) -> np.ndarray:
         """The responses to the leading loads. A problem with no load gets an arbitrary vector."""
         system = self._projector.system()
-        loads = self.samples.thetas[:, system.term_count : system.term_count + system.load_count]
+        loads = system.load_thetas(self.samples.thetas)
         if not (loads @ system.residual_factor).any():
             return self.product.dofs.noise(1)
 
