@@ -17,6 +17,9 @@ called certified. So a strategy that claims a proof has these duties.
 
 The last three are done by `proved_formula.bound_from_formula` for a closed formula, and by
 `ConstraintSearch.bound` for linear constraints.
+
+A bound that is true but not positive somewhere in the box makes `reduce` refuse the problem. So
+return None for it, and leave the problem to the next strategy or method.
 """
 
 from collections.abc import Mapping

@@ -11,6 +11,7 @@ import dolfinx_nlrom as nlrom
 import problems
 from dolfinx_nlrom.offline.discrete.parallel import collective_call
 from dolfinx_nlrom.offline.problems.affine_problem import discretisation_of
+from dolfinx_nlrom.offline.stability.coercive.computed import COERCIVITY_METHODS, coercivity_bound
 from dolfinx_nlrom.offline.stability.definiteness import SymmetricMatrix, spectrum_lower_bound
 from dolfinx_nlrom.offline.stability.proved_formula import ProvedFormula, bound_from_formula
 from dolfinx_nlrom.offline.stability.result import StabilityResult
@@ -19,12 +20,12 @@ from dolfinx_nlrom.parameters.expressions import ONE, ZERO, number, times, total
 from reference import Reference
 
 
-def from_weyl(problem):
-    """The strategy: if no theta is negative, alpha >= sum_q theta_q lambda_min(A_q)."""
-    product = problem.product
+def by_weyl(given):
+    """The method: if no theta is negative, alpha >= sum_q theta_q lambda_min(A_q)."""
+    problem, product = given.problem, given.problem.product
     conditions = []
     summands = []
-    for term in problem.operator.terms:
+    for term in problem.operator.merged_terms + given.stand_ins:
         matrix = term.form.free
         A = SymmetricMatrix(matrix.symmetric_part(), product.majorant(matrix))
         least = spectrum_lower_bound(product, A, problem.tuning.eigenvalues)
@@ -34,7 +35,8 @@ def from_weyl(problem):
         summands.append(times(number(least), term.theta))
     value = total(summands)
     formula = ProvedFormula(is_proved=times(*conditions, ("lt", ZERO, value)), factors=[value])
-    return StabilityResult(bound_from_formula(formula, product, StabilityKind.COERCIVITY))
+    bound = bound_from_formula(formula, product, StabilityKind.COERCIVITY)
+    return bound if bound.evaluate(given.search.samples).is_proved.all() else None
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +52,9 @@ def stability_problem(arguments):
 @pytest.fixture(scope="module")
 def result(stability_problem):
     with collective_call(stability_problem.comm):  # The chooser calls each strategy so.
-        return from_weyl(stability_problem)
+        bound = coercivity_bound(stability_problem, (by_weyl, *COERCIVITY_METHODS))
+    assert bound.points.shape == (1, 1)  # It is the formula, and no constraints on the two terms.
+    return StabilityResult(bound)
 
 
 def test_the_formula_is_below_the_dense_eigenvalue(arguments, result):
@@ -69,7 +73,7 @@ def test_a_model_with_the_formula_is_certified_after_saving_and_loading(
     arguments, result, tmp_path
 ):
     problem = nlrom.AffineProblem(**arguments)
-    # This fills the cached property, as the chooser would if the strategy were in its list.
+    # This fills the cached property, as the chooser would if the method were in its list.
     vars(discretisation_of(problem))["stability"] = result
     model = nlrom.reduce(problem, 1e-3, linear=True)
     path = discretisation_of(problem).comm.bcast(tmp_path / "model.npz")

@@ -4,7 +4,7 @@ The three strategies of the chooser:
 
 - `stated.py`: the user's own bound, which is checked at some parameter values.
 - `computed.py`: a bound that needs no statement. Its `COERCIVITY_METHODS` are the three methods
-  below, and a new coercivity bound joins that list.
+  below, and a new coercivity bound joins that list. `method_input.py` is their interface.
 - `shifted.py`: the bound of a transient, for a or for a + s m. `mass_bounds.py` proves m definite.
 
 The methods, all of which collect their results in the `ConstraintSearch` of `constraint_search.py`:

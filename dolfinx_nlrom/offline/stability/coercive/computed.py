@@ -4,13 +4,13 @@ The `COERCIVITY_METHODS` are tried in their order, from the cheapest. The result
 parameter value, in the box or not. They are given the operator of a stationary problem, the a and
 the a + s m of a transient (`shifted.py`), and its mass in the mass's own norm (`mass_bounds.py`).
 
-A new method is a file of this folder, and a short function here that calls it. `result.py` lists
-its duties.
+A new method is a `CoercivityMethod` in a file of this folder, and an entry in that list.
+`result.py` lists its duties. The rotated operator of `inf_sup/rotation.py` has no forms to read,
+and so gets min-theta and the successive constraints only.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from ..result import NoCoercivityBound, StabilityResult
 from ..stability_problem import StabilityProblem
 from . import min_theta, pointwise_comparison
 from .constraint_search import ConstraintSearch
+from .method_input import CoercivityInput, CoercivityMethod
 from .successive_constraints import complete_search
 
 # The smooth vector only has to show the sign of an energy, so a rough solve is enough.
@@ -68,54 +69,14 @@ def with_notes(bound: StabilityBound, product: InnerProduct) -> StabilityResult:
     return StabilityResult(bound, [note])
 
 
-def coercivity_bound(problem: StabilityProblem) -> StabilityBound:
-    """Return a lower bound of the coercivity constant of the problem's operator. Collective.
-
-    An interpolant has many terms that change sign. So its *minorant* is tried in its place first,
-    where it has one. That is a single semidefinite term whose energy is at most that of the
-    interpolated term: see `Interpolant.minorant`. It is not the inner product's diagonal minorant.
-
-    Raises:
-        NoCoercivityBound: If the operator has no positive lower bound at some sample.
-    """
-    operator = problem.operator
-    minorants = _terms_below_interpolants(problem)
-    interpolant_terms = operator.terms[len(operator.merged_terms) :]
-    if len(minorants) >= len(interpolant_terms):
-        return _by_first_method(problem, minorants)
-    # A sum that lies below the operator may be indefinite where the operator is not.
-    with suppress(NoCoercivityBound), agreed(problem.comm):
-        return _by_first_method(problem, minorants)
-    return _by_first_method(problem, interpolant_terms)
-
-
-class _MethodInput(NamedTuple):
-    """What the methods for a coercivity bound share.
-
-    Attributes:
-        problem: The problem.
-        stand_ins: The terms that stand for the interpolated parts of the operator.
-        can_tabulate: Whether the operator's forms can be read for a table of coefficients.
-        search: The search on the terms as they were split. It keeps the ranges that a method has
-            proved before it failed.
-        subject: What a refusal calls the problem.
-    """
-
-    problem: StabilityProblem
-    stand_ins: list[AffineTerm]
-    can_tabulate: bool
-    search: ConstraintSearch
-    subject: str
-
-
-def _by_min_theta(given: _MethodInput) -> StabilityBound | None:
+def _by_min_theta(given: CoercivityInput) -> StabilityBound | None:
     """Return the min-theta bound if its conditions hold, with more constraints if it is weak."""
     if not min_theta.prove_conditions(given.search, stop_early=True):
         return None
     return complete_search(given.search, True, given.subject)
 
 
-def _by_pointwise_comparison(given: _MethodInput) -> StabilityBound | None:
+def _by_pointwise_comparison(given: CoercivityInput) -> StabilityBound | None:
     """Return the bound of the pointwise comparison, if it is positive at all samples."""
     problem = given.problem
     samples = given.search.samples
@@ -135,7 +96,7 @@ def _by_pointwise_comparison(given: _MethodInput) -> StabilityBound | None:
     return None
 
 
-def _by_successive_constraints(given: _MethodInput) -> StabilityBound:
+def _by_successive_constraints(given: CoercivityInput) -> StabilityBound:
     """Return the bound of the successive constraint method, on as few terms as possible."""
     operator = given.problem.operator
     search = given.search
@@ -144,17 +105,43 @@ def _by_successive_constraints(given: _MethodInput) -> StabilityBound:
     return complete_search(search, min_theta.prove_conditions(search), given.subject)
 
 
-# A method is collective, and returns None on all ranks to pass the problem on to the next.
 # Min-theta keeps every problem that meets its conditions. The last method returns a bound or raises
 # `NoCoercivityBound`, so nothing after it would be called.
-COERCIVITY_METHODS: tuple[Callable[[_MethodInput], StabilityBound | None], ...] = (
+COERCIVITY_METHODS: tuple[CoercivityMethod, ...] = (
     _by_min_theta,
     _by_pointwise_comparison,
     _by_successive_constraints,
 )
 
 
-def _by_first_method(problem: StabilityProblem, stand_ins: list[AffineTerm]) -> StabilityBound:
+def coercivity_bound(
+    problem: StabilityProblem, methods: Sequence[CoercivityMethod] = COERCIVITY_METHODS
+) -> StabilityBound:
+    """Return a lower bound of the coercivity constant of the problem's operator. Collective.
+
+    The first of the ``methods`` that applies gives it.
+
+    An interpolant has many terms that change sign. So its *minorant* is tried in its place first,
+    where it has one. That is a single semidefinite term whose energy is at most that of the
+    interpolated term: see `Interpolant.minorant`. It is not the inner product's diagonal minorant.
+
+    Raises:
+        NoCoercivityBound: If the operator has no positive lower bound at some sample.
+    """
+    operator = problem.operator
+    minorants = _terms_below_interpolants(problem)
+    interpolant_terms = operator.terms[len(operator.merged_terms) :]
+    if len(minorants) >= len(interpolant_terms):
+        return _by_first_method(problem, minorants, methods)
+    # A sum that lies below the operator may be indefinite where the operator is not.
+    with suppress(NoCoercivityBound), agreed(problem.comm):
+        return _by_first_method(problem, minorants, methods)
+    return _by_first_method(problem, interpolant_terms, methods)
+
+
+def _by_first_method(
+    problem: StabilityProblem, stand_ins: list[AffineTerm], methods: Sequence[CoercivityMethod]
+) -> StabilityBound:
     """Return the bound of the first method that applies, with ``stand_ins`` for interpolants."""
     operator = problem.operator
     product = problem.product
@@ -168,14 +155,14 @@ def _by_first_method(problem: StabilityProblem, stand_ins: list[AffineTerm]) -> 
         terms = pointwise_comparison.with_semidefinite_marked(
             terms, problem.self_check, problem.tuning.pointwise
         )
-    given = _MethodInput(
+    given = CoercivityInput(
         problem=problem,
         stand_ins=stand_ins,
         can_tabulate=can_tabulate,
         search=ConstraintSearch(problem, terms + stand_ins),
         subject="The interpolated problem" if operator.non_affine else "The problem",
     )
-    bounds = (method(given) for method in COERCIVITY_METHODS)
+    bounds = (method(given) for method in methods)
     return next(bound for bound in bounds if bound is not None)
 
 
