@@ -6,7 +6,7 @@ One stationary query goes like this:
 2. The model's surrogate answers them: see `online.surrogate`. That means evaluating the thetas,
    bounding the stability constant, finding the chart, solving the reduced system, and bounding the
    error by the residual. `online.query` defines all these steps in plain NumPy, and
-   `online.evaluator` runs the compiled kernel that gives the same numbers. A curved manifold has
+   `online.evaluator` runs the compiled kernel that is tested against it. A curved manifold has
    its own solve, in `online.manifold.latent_equation`.
 3. `Model.solve` calls a bound ``certified`` if it is finite and the surrogate is rigorous. It names
    the outputs, and returns a `Solution` in the shape of the user's batch.

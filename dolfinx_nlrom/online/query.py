@@ -220,7 +220,7 @@ def residual_slack(
 
 
 def error_bound(residual_norm: float, slack: float, stability: float) -> float:
-    """The first line of "The error bound": |u_h - u| <= (|r|_* + defects) / stability.
+    """The first line of "The error bound", before the drift: (|r|_* + slack) / stability.
 
     `MeasuredResidual` says what takes the place of |r|_* in the cell of an inf-sup anchor. The
     residual basis is orthonormal only up to the distortion. That needs no term here, because the

@@ -23,9 +23,17 @@ To add a problem class, write its three files, with those of the transient as a 
 
 1. The discretisation is a subclass of `Discretisation`. Its equations go in affine/equations.py.
 2. The recipe has a subclass of `ProblemArguments` for the further arguments. A further bilinear
-   form, such as a mass, only has to be listed in ``further_forms`` to be read, checked and
-   assembled.
+   form, such as a mass, is read, checked and assembled once it is listed in ``further_forms``.
 3. The face calls the recipe.
+
+The shared steps do not put a further form into the error bound. Unless the new class does these
+three things, its models can be called certified with a false bound:
+
+- The recipe raises the operator's allowance to cover that form's rounding, as
+  `_with_allowance_for_mass` does.
+- The discretisation overrides `_affine_sums` and `_with_interpolation_tol`, so that interpolation
+  of that form is refined, and makes the bound an estimate.
+- It overrides `_stability_problem`, so that the stability bound is for the operator that it solves.
 
 "A new class of problem" in docs/contributing.md lists the further steps, outside this folder.
 """

@@ -10,7 +10,9 @@ column after them, the *shared column*, has two meanings:
     (parameters, inputs)    for the thetas of the load and of the Dirichlet data
     (parameters, s)         for the thetas of a + s m, and for the stability bound
 
-The two never meet in one expression, since neither a nor m may have an input.
+The two never meet in one expression, since neither a nor m may have an input. Growth has rows of
+its own, (parameters, frequency, channel), from which `FrequencyFamily.samples` makes complex
+thetas. Its preconditioners evaluate a + s m on those rows, and so take the frequency as a real s.
 """
 
 from collections.abc import Iterator

@@ -54,7 +54,8 @@ class StationaryStages(Stages[EquationFamily, _Spaces]):
         """Interpolate as finely as the tolerance needs, and bound the stability of the result.
 
         The proof runs when `Discretisation.stability` is first read, at the latest in
-        `EquationFamily.of`. The problem keeps it for later calls.
+        `EquationFamily.of`. The problem keeps it for later calls, unless it is interpolated anew
+        for each tolerance.
         """
         rtol = self._request.rtol
         self._discrete = self._discrete.with_interpolation_for(rtol, self._values)

@@ -9,8 +9,8 @@ weights w_k, the lifting should solve (20):
 With ``w_k = omega_k / alpha(mu_k)^2``, for quadrature weights omega and the coercivity alpha, the
 sum bounds the mean squared error (18). The algorithm solves in turn for the c_k and for X.
 
-`identify_lifting` is its loop. The lines before the loop compute the blocks (26) and (28), which
-`project` has done: they are in the `ReducedSystem`.
+`identify_lifting` is its loop. Before that loop the paper computes the blocks (26) and (28).
+`project` has done so here, and they are in the `ReducedSystem`.
 tests/training/manifold/test_paper_formulas.py holds those blocks, and one iteration, against the
 paper's formulas in dense matrices.
 
@@ -25,8 +25,10 @@ When it runs:
 
 We depart from the paper in these ways:
 
-- The start. The paper takes X = 0, as ``train(start="zero")`` does. Our default is a fit to reduced
-  solutions, which needs fewer iterations: see start.py.
+- The start. The paper takes X = 0, as ``train(start="zero")`` does. Ours needs fewer iterations.
+  `train` fits X to the solutions in which the lifted coefficients are free, and `reduce` fits it to
+  those of the linear model. With the Galerkin equation, `settle` then makes some updates of X that
+  count in neither the history nor ``max_iterations``: see start.py.
 - The latent equation. The paper has the Galerkin equation (21). We also offer the c_k of least
   residual. Both steps then lower the same objective, so it cannot rise.
 - The blocks. In place of S, P and q (28) we hold a factor of which they are products, so that the

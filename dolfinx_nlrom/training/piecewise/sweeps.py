@@ -5,9 +5,9 @@ norm of its Galerkin solution's residual. So the first n modes V are tilted towa
 
     u = (V + U X) c.
 
-This is the paper's manifold with the features ``h(c) = c``, and a sweep is one iteration of its
-Algorithm 1, from X = 0. The manifold is a linear space, so step 1 is a linear solve. It tests on
-that space itself and not on V, since this is the system that the chart solves online.
+This is the paper's manifold with the features ``h(c) = c``, and a sweep makes the lifting update of
+its Algorithm 1, from X = 0. The manifold is a linear space, so the latent solve is linear. Unlike
+the paper's it tests on that space itself and not on V, since the chart solves that system online.
 
 The sweeps lower the worst bound in a cell, which is what decides its size, and raise the mean. They
 owe this to the greater weight on the worst samples: with equal weights they hardly improve the POD.

@@ -66,6 +66,11 @@ class Preconditioners:
                 solver.release()
 
     def _operator_thetas(self, values: np.ndarray) -> np.ndarray:
+        """The real thetas of the operator at each row of ``values``.
+
+        A transient's rows have a frequency w where its operator reads s. So A + w C preconditions
+        A + i w C, which keeps the factors and the new vectors real.
+        """
         return self._equation.thetas(values)[:, : len(self._equation.matrices)]
 
 

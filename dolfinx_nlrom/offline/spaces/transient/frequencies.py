@@ -133,8 +133,9 @@ class FrequencyFamily(EquationFamily):
         that step. The Dirichlet extensions that it has at the start stand still, so only their
         jump meets the mass.
 
-        The columns are those of `affine.equations.transient_equation`. The samples' ``stability``
-        is the coercivity bound times `_leniency`. So it only steers growth, and is no lower bound.
+        The columns weigh the matrices and the loads of `affine.equations.transient_equation`. The
+        samples' ``stability`` is the coercivity bound times `_leniency`. So it only steers growth,
+        and is no lower bound.
         """
         clock = self.discrete.clock
         parameter_values = np.ascontiguousarray(values[:, :-2])
