@@ -11,7 +11,9 @@ from ufl import conj, ds, dx, grad, inner
 import dolfinx_nlrom as nlrom
 import indefinite
 import problems
+import tuned
 from demo_scripts import definition, run_demo
+from dolfinx_nlrom.offline.spaces.tuning import BasisTuning, GrowthTuning
 from indefinite import assert_certified
 from processes import ROOT, WITHOUT_FENICSX, python
 from reference import Reference
@@ -56,6 +58,14 @@ def test_complex_thetas_data_and_fields(reduced):
     assert check.certified.all() and (check.error <= check.error_bound).all()
     assert all((check.output_errors[name] <= b).all() for name, b in check.output_bounds.items())
     assert "scalars: complex" in str(model) and "stability: coercivity" in str(model)
+
+
+@pytest.mark.parametrize("linear", [False, True])
+def test_ranks_stay_in_step_where_a_space_with_outputs_is_cut_to_low_rank(linear):
+    arguments = eddy()
+    tuning = BasisTuning(growth=GrowthTuning(max_exact_terms=9, many_residual_terms=9))
+    model = tuned.reduce(nlrom.AffineProblem(**arguments), 1e-4, tuning, linear=linear)
+    assert Reference(**arguments).check(model, [[1, 0], [30, 2]])[0].max() < 1e-4
 
 
 def test_the_test_function_stands_for_the_solution(reduced):

@@ -59,7 +59,10 @@ def project_modes(growing: GrowingSpace, compressed: CompressedSpace, rtol: floa
     if not growing.is_sketched:
         system = on_root(growing.comm, lambda: growing.system.restrict(compressed.modes * signs))
     elif is_costly(growing, compressed.system):
-        allowed = on_root(growing.comm, lambda: _allowed_defects(growing, compressed, rtol))
+        has_duals = bool(growing.family.duals)  # This is collective, so rank 0 cannot ask it.
+        allowed = on_root(
+            growing.comm, lambda: _allowed_defects(growing, compressed, rtol, has_duals)
+        )
         system = project_low_rank(product, equation, vectors, allowed)
     else:
         accuracy = growing.family.accuracy.relative_error
@@ -69,7 +72,9 @@ def project_modes(growing: GrowingSpace, compressed: CompressedSpace, rtol: floa
     return ReducedSpace(vectors, system, compressed.singular_values, factorizations)
 
 
-def _allowed_defects(growing: GrowingSpace, compressed: CompressedSpace, rtol: float) -> np.ndarray:
+def _allowed_defects(
+    growing: GrowingSpace, compressed: CompressedSpace, rtol: float, has_duals: bool
+) -> np.ndarray:
     """The defect that each residual term may have, so that all add little to ``rtol``.
 
     A defect d of a term with the weight w in a residual adds |w| d / (stability |u|) to the
@@ -84,6 +89,6 @@ def _allowed_defects(growing: GrowingSpace, compressed: CompressedSpace, rtol: f
     peak_weights += [abs(theta * coordinates.T).max(axis=1) for theta in operator_thetas.T]
 
     budget = growing.family.tuning.growth.low_rank_share * rtol
-    if growing.family.duals:
+    if has_duals:
         budget *= min(_OUTPUT_DEFECT_FACTOR * rtol, 1)
     return budget / len(system.defects) / (np.concatenate(peak_weights) + _TINY)
