@@ -225,7 +225,7 @@ def least_eigenvalue(
             return _NOT_POSITIVE
         raise
     solver.release()
-    if inverse <= 0:
+    if not inverse > 0:  # A NaN proves nothing either.
         return _NOT_POSITIVE
     shares = tuning.shares_with_factor if factor_fits else tuning.shares_without_factor
     for share in shares:
