@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...online.reduced_problem import ReducedProblem
 from ...parameters.box import Box
 from ...parameters.cell_tree import ROOT, CellTree
 from ...parameters.cuts import best_cut, cell_middle
@@ -14,6 +15,7 @@ from . import dips
 from .family import EquationFamily, ReducedSpace
 from .growth.driver import Acceptance, GrowthGoal, SpaceTooLarge, grow_space
 from .obstacles import Obstacle
+from .projection.projected_problem import project_problem
 from .tuning import PatchTuning
 
 
@@ -30,10 +32,11 @@ class CellSpaces(NamedTuple):
 
     Attributes:
         primal: The space of the solution.
-        duals: A space for each of `EquationFamily.duals`.
+        duals: A space for each of `EquationFamily.duals`, until `project` has used them.
         values: The samples that they serve, one in each row.
         reached: The primal space's largest bound at fresh values, or None if it was not grown.
         obstacle: What is shown to keep that bound above the tolerance, or None.
+        factorizations: How many operators were factored for all these spaces.
     """
 
     primal: ReducedSpace
@@ -41,11 +44,26 @@ class CellSpaces(NamedTuple):
     values: np.ndarray
     reached: float | None
     obstacle: Obstacle | None
+    factorizations: int
 
-    @property
-    def factorizations(self) -> int:
-        """How many operators were factored for all these spaces."""
-        return sum(space.factorizations for space in [self.primal, *self.duals.values()])
+    @classmethod
+    def of(
+        cls,
+        primal: ReducedSpace,
+        duals: dict[str, ReducedSpace],
+        values: np.ndarray,
+        reached: float | None,
+        obstacle: Obstacle | None,
+    ) -> "CellSpaces":
+        """Gather these spaces, and count their factorisations."""
+        factorizations = sum(space.factorizations for space in [primal, *duals.values()])
+        return cls(primal, duals, values, reached, obstacle, factorizations)
+
+    def project(self, family: EquationFamily) -> ReducedProblem:
+        """Project the problem on these spaces, and free the dual ones. Collective."""
+        blocks = project_problem(family, self.primal, self.duals)
+        self.duals.clear()
+        return blocks
 
 
 class PatchPlan(NamedTuple):
@@ -126,7 +144,7 @@ def grow_or_cut(
     except SpaceTooLarge as abandoned:
         tree = _plan_cuts(family, cell, abandoned)
         return PatchPlan(tree, abandoned.forecast_size, factorizations + abandoned.factorizations)
-    return CellSpaces(primal.space, duals, primal.values, primal.reached, primal.obstacle)
+    return CellSpaces.of(primal.space, duals, primal.values, primal.reached, primal.obstacle)
 
 
 def _plan_cuts(family: EquationFamily, cell: Box, abandoned: SpaceTooLarge) -> CellTree:

@@ -28,7 +28,7 @@ from ..spaces.growth.driver import Acceptance, GrowthGoal, grow_space
 from ..spaces.obstacles import Obstacle
 from ..spaces.patches.covering import PatchedBox, cover_with_patches
 from ..spaces.patches.patch import PatchSettings, chart_budget, grow_whole_or_cut
-from ..spaces.projection.projected_problem import project_problem, with_basis
+from ..spaces.projection.projected_problem import with_basis
 from .interface import Stages
 from .request import ReductionRequest, check_growth_arguments, check_model_request
 
@@ -86,7 +86,7 @@ class StationaryStages(Stages[EquationFamily, _Spaces]):
         """Project the outputs on the primal and the dual spaces, and attach the basis."""
         if isinstance(spaces, PatchedBox):
             return with_basis(spaces.surrogate.blocks, self._discrete, spaces.vectors)
-        blocks = project_problem(family, spaces.primal, spaces.duals)
+        blocks = spaces.project(family)
         return with_basis(blocks, self._discrete, spaces.primal.vectors)
 
     def represent(self, family: EquationFamily, spaces: _Spaces, blocks: ReducedProblem) -> Model:
@@ -116,7 +116,7 @@ class StationaryStages(Stages[EquationFamily, _Spaces]):
         primal = family.given_space(vectors)
         duals = grow_duals(family, self._values, self._request.rtol)
         obstacle = self._obstacle_of_basis(family, primal)
-        return CellSpaces(primal, duals, self._values, reached=None, obstacle=obstacle)
+        return CellSpaces.of(primal, duals, self._values, reached=None, obstacle=obstacle)
 
     def _obstacle_of_basis(self, family: EquationFamily, primal: ReducedSpace) -> Obstacle | None:
         """Say what to blame if a model on the user's basis should miss the tolerance."""
@@ -157,7 +157,7 @@ class StationaryStages(Stages[EquationFamily, _Spaces]):
         missing = max(tuning.min_manifold_samples - len(primal.values), 0)
         values = np.vstack([primal.values, self._draw(family)[:missing]])
         duals = grow_duals(family, values, request.rtol)
-        return CellSpaces(primal.space, duals, values, primal.reached, primal.obstacle)
+        return CellSpaces.of(primal.space, duals, values, primal.reached, primal.obstacle)
 
     def _choose_representation(
         self, family: EquationFamily, spaces: _Spaces, blocks: ReducedProblem

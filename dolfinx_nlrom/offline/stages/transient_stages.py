@@ -19,7 +19,7 @@ from ..problems.transient_discretisation import TransientDiscretisation
 from ..spaces import obstacles
 from ..spaces.basis import as_basis, vectors_of
 from ..spaces.cell_spaces import DEFAULT_MAX_SIZE
-from ..spaces.family import ReducedSpace, SketchProbes
+from ..spaces.family import ReducedSpace
 from ..spaces.growth.driver import GrowthGoal, SpaceTooLarge, grow_space
 from ..spaces.obstacles import Obstacle
 from ..spaces.projection.outputs_in_time import FullTransientOutput
@@ -91,8 +91,8 @@ class TransientStages(Stages[FrequencyFamily, _TransientSpace]):
         except SpaceTooLarge:
             pass  # Leaving this block frees the abandoned space.
         fast_frequency = 2 * np.pi * tuning.strict_cycles / clock.duration
-        relaxed_family = replace(family, relaxed_above=fast_frequency, probes=SketchProbes())
-        return self._grow(relaxed_family, math.inf)
+        family.probes.vectors = None  # The new space starts as the first did, with no sketch.
+        return self._grow(replace(family, relaxed_above=fast_frequency), math.inf)
 
     def project(self, family: FrequencyFamily, spaces: _TransientSpace) -> ReducedProblem:
         """Project the outputs, which need no dual spaces here, and attach the basis."""

@@ -18,7 +18,6 @@ from .. import dips
 from ..cell_spaces import DEFAULT_MAX_SIZE, CellSpaces, PatchPlan, grow_or_cut
 from ..family import EquationFamily
 from ..obstacles import Obstacle
-from ..projection.projected_problem import project_problem
 from ..tuning import PatchTuning
 
 # With g residual terms, growth takes about 400 + g / 8 nanoseconds for each dof of each of them.
@@ -139,7 +138,7 @@ def make_patch(
         logger.info("patches: cell %s would need %.0f vectors", cell.path, spaces.forecast_size)
         return spaces
 
-    blocks = project_problem(family, spaces.primal, spaces.duals)
+    blocks = spaces.project(family)
     budget = chart_budget(family.product.dofs.size, blocks, tuning)
     budget *= tuning.patch_budget_ratio if anchor_path is None else tuning.anchor_budget_ratio
     charts = on_root(

@@ -29,13 +29,11 @@ def project_problem(
         primal: The space of the solution.
         duals: A space for each of ``family.duals``.
     """
-    dual_spaces = dict(duals)
-    for name, rotated in family.rotated_duals.items():
-        dual_spaces[name] = _rotate(duals[rotated.real_name], rotated)
-
     outputs: dict[str, ReducedOutput] = {}
     for name, output in family.outputs.items():
-        dual = dual_spaces.get(name)
+        dual = duals.get(name)
+        if rotated := family.rotated_duals.get(name):
+            dual = _rotate(duals[rotated.real_name], rotated)
         spaces = OutputSpaces(
             family.product,
             family.primal,

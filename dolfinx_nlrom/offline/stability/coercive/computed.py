@@ -101,6 +101,7 @@ def _by_successive_constraints(given: CoercivityInput) -> StabilityBound:
     operator = given.problem.operator
     search = given.search
     if len(operator.merged_terms) < len(operator.split_terms):
+        search.parts.clear()  # No method comes after this one, and the parts hold matrices.
         search = ConstraintSearch(given.problem, operator.merged_terms + given.stand_ins)
     return complete_search(search, min_theta.prove_conditions(search), given.subject)
 
@@ -136,6 +137,7 @@ def coercivity_bound(
     # A sum that lies below the operator may be indefinite where the operator is not.
     with suppress(NoCoercivityBound), agreed(problem.comm):
         return _by_first_method(problem, minorants, methods)
+    del minorants  # Each holds an assembled matrix.
     return _by_first_method(problem, interpolant_terms, methods)
 
 
