@@ -75,6 +75,9 @@ class TransientStages(Stages[FrequencyFamily, _TransientSpace]):
         """Interpolate as finely as the tolerance needs, and bound the coercivity of a + s m."""
         rtol = self._request.rtol
         self._discrete = self._discrete.with_interpolation_for(rtol, self._values)
+        if self._request.basis is not None:  # A bad one is refused before the proof is paid for.
+            basis = as_basis(self._discrete, self._request.basis)
+            self._request = replace(self._request, basis=basis)
         return FrequencyFamily.of_transient(self._discrete, self._values, rtol, self._tuning)
 
     def build_basis(self, family: FrequencyFamily) -> _TransientSpace:
