@@ -15,7 +15,7 @@ from vtkmodules.vtkRenderingCore import vtkTextRenderer
 
 import dolfinx_nlrom as nlrom
 import problems
-from dolfinx_nlrom.plot import maps
+from dolfinx_nlrom.plot import panels
 from processes import ROOT, run
 
 pytestmark = pytest.mark.serial
@@ -110,7 +110,7 @@ def test_curves_in_time_show_names_as_they_are(tmp_path):
     assert {"$^$ (input)", DOLLARS, ESCAPED, r"\$"} < {axes.get_ylabel() for axes in figure.axes}
 
 
-def test_a_new_problem_and_its_pictures_show_names_as_they_are(tmp_path):
+def test_a_new_problem_and_its_pictures_show_names_as_they_are(tmp_path, monkeypatch):
     """Dollar signs, bars and a leading underscore mean something to Matplotlib or to VTK."""
     _, _, u, v = problems.square(2)
     names = [DOLLARS, "k|\n"]
@@ -125,18 +125,14 @@ def test_a_new_problem_and_its_pictures_show_names_as_they_are(tmp_path):
     axes = nlrom.plot.error_curves(dict.fromkeys(labels, validation), tmp_path / "b.png").axes[0]
     assert [text.get_text() for text in axes.get_legend().texts] == labels
 
+    titles, add_title = [], panels._add_title
+    monkeypatch.setattr(panels, "_add_title", lambda *a: titles.append(a[1]) or add_title(*a))
     nlrom.plot.error_maps(problem, {"$a$|b": model}, [[1, 1]], tmp_path / "c.png")
     field = model.reconstruct(model.solve([1, 1]))
     field.name = "$u$|v"
     nlrom.plot.fields(field, tmp_path / "d.png")
     given_titles = ["|u|", DOLLARS, "$u_h$"]
     nlrom.plot.fields([field] * 3, tmp_path / "e.png", titles=given_titles)
-    pictures = [
-        maps.error_panels(problem, {"$a$|b": model}, [[1, 1]]),
-        maps.field_panels([field], None, columns=5, shared_scale=False),
-        maps.field_panels([field] * 3, given_titles, columns=5, shared_scale=False),
-    ]
-    titles = [panel.title for picture in pictures for row in picture.rows for panel in row]
     # Only a title that is written as a formula is typeset.
     assert list(map(is_plain_for_vtk, titles)) == [True, True, True, True, False]
 

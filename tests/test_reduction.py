@@ -9,6 +9,7 @@ import dolfinx_nlrom as nlrom
 import problems
 from common import random_values
 from demo_scripts import definition
+from dolfinx_nlrom.offline.affine import full_order
 from dolfinx_nlrom.offline.problems.affine_problem import discretisation_of
 from dolfinx_nlrom.parameters import sampling
 from petsc_log import factorization_count
@@ -23,7 +24,8 @@ from reference import Reference
         (lambda: definition("thermal_block", cells=24), 1e-5, 3, 10),
     ],
 )
-def test_unseen_parameters_meet_the_tolerance(define, rtol, degree, most):
+def test_unseen_parameters_meet_the_tolerance(define, rtol, degree, most, monkeypatch):
+    monkeypatch.delattr(full_order, "solutions")
     arguments = define()
     problem = nlrom.AffineProblem(**arguments)
     assert discretisation_of(problem).stability.bound.rigorous  # Its proof has its own factors.

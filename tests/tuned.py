@@ -42,5 +42,8 @@ def with_few_residual_terms(tuning):
 
 def reduce(problem, rtol, tuning, *, linear=False, latent_dim=None, features=None, **options):
     """`nlrom.reduce` with this `BasisTuning`."""
+    if tuning == BasisTuning():
+        choices = dict(linear=linear, latent_dim=latent_dim, features=features)
+        return nlrom.reduce(problem, rtol, **choices, **options)
     model = ModelRequest(linear, latent_dim, features)
     return run_stages(problem, ReductionRequest(rtol, model, basis_tuning=tuning, **options))

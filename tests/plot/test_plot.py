@@ -9,7 +9,7 @@ from dolfinx import fem, mesh
 from matplotlib.image import imread
 
 import dolfinx_nlrom as nlrom
-from dolfinx_nlrom.plot import maps, surfaces
+from dolfinx_nlrom.plot import panels, surfaces
 
 COMM = MPI.COMM_WORLD
 
@@ -57,22 +57,27 @@ def test_a_mixed_function_has_a_row_for_each_component():
     assert COMM.rank or [round(surface["values"].max(), 9) for surface in components] == [0, 0, 7]
 
 
-def test_modes_error_maps_and_curves(vortices, folder):
+def test_modes_error_maps_and_curves(vortices, folder, monkeypatch):
     """Each picture has the right panels, and shows the numbers of its model."""
     _, problem, blocks = vortices
     models = {"small": nlrom.train(blocks, 8, 100), "whole": nlrom.train(blocks, 40)}
     nlrom.plot.modes(nlrom.eigenbasis(problem, 4), folder / "modes.png", columns=2)
     assert_panels(folder / "modes.png", 2, 2)
 
+    scales, add_surface = [], panels._add_surface
+
+    def watched(plotter, surface, limits, is_solid):
+        scales.append(limits)
+        add_surface(plotter, surface, limits, is_solid)
+
+    monkeypatch.setattr(panels, "_add_surface", watched)
     nlrom.plot.error_maps(problem, models, [-4, -3.8, -3.6], folder / "errors.png")
     assert_panels(folder / "errors.png", 2, 3)
-    panels = maps.error_panels(problem, models, [-4, -3.8, -3.6])
     check = nlrom.validate(problem, models["small"], [-2, -4, -3])
     curves = nlrom.plot.error_curves(check, folder / "curves.png")
     history = nlrom.plot.history(models["small"], folder / "history.png")
     if COMM.rank == 0:
-        scales = [panels.colour_limits(0, column) for column in range(3)]
-        assert len(set(scales)) == 1 and scales[0][0] == -scales[0][1] < 0
+        assert len(set(scales[:3])) == 1 and scales[0][0] == -scales[0][1] < 0
         np.testing.assert_array_equal(
             curves.axes[0].lines[0].get_ydata(), check.relative_error[[1, 2, 0]]
         )

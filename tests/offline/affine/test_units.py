@@ -17,13 +17,10 @@ from ufl import div, dx, grad, inner
 import dolfinx_nlrom as nlrom
 import problems
 from common import strain
-from dolfinx_nlrom.offline.affine.decomposition import SplitSum, split_term
+from dolfinx_nlrom.offline.affine import merging
 from dolfinx_nlrom.offline.affine.functionals import ConstantTerm
-from dolfinx_nlrom.offline.affine.merging import merge_by_form_relations, verify_relations
-from dolfinx_nlrom.offline.affine.self_check import CheckedPart
 from dolfinx_nlrom.offline.problems.affine_problem import discretisation_of
 from dolfinx_nlrom.offline.stability.coercive import coefficient_table
-from dolfinx_nlrom.offline.symbolic import forms
 from dolfinx_nlrom.offline.symbolic.dependence import LinearRelations
 from dolfinx_nlrom.parameters.expressions import ZERO
 from reference import Reference
@@ -101,28 +98,20 @@ def test_an_iterative_solver_resolves_each_field(rock, units):
         assert abs(difference).max() < 1e-7 * abs(exact[dofs]).max()
 
 
-def test_the_self_check_sees_a_coupling_that_is_merged_away(rock):
-    arguments, problem, _ = rock
-    assert "3 operator terms" in repr(problem)
-    check = discretisation_of(problem).self_check
-    split = SplitSum(check)
-    for term in forms.read_terms(arguments["a"], "a", 2, check.translator):
-        split.add(term, split_term(term, check))
-    terms = [(term.theta, term.form) for term in split.by_theta.values()]
+def test_the_self_check_sees_a_coupling_that_is_merged_away(monkeypatch):
+    def merged_by_stiffness(forms, assembler):
+        """The two stiffest forms are each other's negative, but for the coupling."""
+        stiffnesses = [assembler.largest_entry(form) for form in forms]
+        kept, dropped = sorted(np.argsort(stiffnesses)[-2:])
+        weights = np.eye(len(forms))
+        weights[dropped, dropped], weights[kept, dropped] = 0, -1
+        return LinearRelations.from_square(weights)
 
-    # The two stiffest forms are each other's negative, but for the coupling.
-    stiffnesses = [check.assembler.largest_entry(form) for _, form in terms]
-    kept, dropped = sorted(np.argsort(stiffnesses)[-2:])
-    weights = np.eye(len(terms))
-    weights[dropped, dropped] = 0
-    weights[kept, dropped] = -1
-    by_stiffness = LinearRelations.from_square(weights)
-
-    verified, _ = verify_relations(terms, by_stiffness, check.translator.box, check.assembler)
-    assert len(verified.kept) == 3
-    merged = [CheckedPart.fixed(*term) for term in merge_by_form_relations(terms, by_stiffness)]
+    monkeypatch.setattr(merging, "_suggest_relations", merged_by_stiffness)
+    assert "3 operator terms" in repr(nlrom.AffineProblem(**poroelastic()))
+    monkeypatch.setattr(merging, "_measure_misses", lambda forms, *_: np.zeros(len(forms)))
     with pytest.raises(ValueError, match="affine terms of a differ"):
-        check.check_sum(split.written, merged)
+        nlrom.AffineProblem(**poroelastic())
 
 
 @pytest.mark.parametrize(("top", "terms"), [(0.5, 1), (1 - 1e-6, 2)])

@@ -16,6 +16,7 @@ import problems
 import tuned
 from dolfinx_nlrom.offline.discrete.full_order_space import FullOrderSpace
 from dolfinx_nlrom.offline.discrete.parallel import collective_call
+from dolfinx_nlrom.offline.discrete.prescribed import expression_data
 from dolfinx_nlrom.offline.discrete.prescribed.expression_data import affine_data
 from dolfinx_nlrom.offline.discrete.prescribed.interpolator import Interpolator
 from dolfinx_nlrom.offline.symbolic.translation import Translator
@@ -248,6 +249,19 @@ def test_a_split_that_is_wrong_is_caught():
     assert len(split_with(Interpolator).thetas) == 2
     with pytest.raises(ValueError, match=r"terms of bcs\[0\] differ"):
         split_with(SpoilingInterpolator)
+
+
+def test_a_problem_refuses_data_that_were_split_wrongly(monkeypatch):
+    arguments, V, facets, x, k, _ = helmholtz()
+    bcs = [nlrom.dirichletbc(1 + k * x[1], fem.locate_dofs_topological(V, 1, facets), V)]
+    split = expression_data.split_expression
+
+    def spoilt(*given):
+        return {key: (1 + 1e-9) * part for key, part in split(*given).items()}
+
+    monkeypatch.setattr(expression_data, "split_expression", spoilt)
+    with pytest.raises(ValueError, match=r"terms of bcs\[0\] differ"):
+        nlrom.AffineProblem(**arguments, bcs=bcs)
 
 
 def test_bad_conditions_are_named():

@@ -17,6 +17,8 @@ import problems
 import tuned
 from common import condition, elasticity, random_values
 from dolfinx_nlrom.offline.problems.affine_problem import discretisation_of
+from dolfinx_nlrom.offline.solvers.factor import Factor
+from dolfinx_nlrom.offline.solvers.krylov import KrylovSolver
 from dolfinx_nlrom.offline.solvers.tuning import SolverTuning
 from reference import Reference
 
@@ -45,12 +47,17 @@ def petsc_counts():
     return np.array([PETSc.Log.Event(name).getPerfInfo()["count"] for name in events])
 
 
-def test_where_no_factor_fits_the_default_is_certified_multigrid():
+def test_where_no_factor_fits_the_default_is_certified_multigrid(monkeypatch):
+    monkeypatch.delattr(Factor, "factorize")
+    created, create = [], KrylovSolver._create
+    monkeypatch.setattr(
+        KrylovSolver, "_create", lambda solver: created.append(solver) or create(solver)
+    )
     arguments, before = cube(), petsc_counts()
     problem = tuned.problem(arguments, solvers=NO_3D_FACTOR)
     model = nlrom.reduce(problem, 1e-4)
     multigrids, factors = petsc_counts() - before
-    assert multigrids == 1 and factors == 0  # One multigrid served both calls.
+    assert multigrids == len(created) == 1 and factors == 0  # One multigrid served both calls.
     assert not discretisation_of(problem).product.solver._ksp  # It is gone.
     assert model.solve(2e9).certified
     assert Reference(**arguments).check(model, [1e9, 7e9])[0].max() < 1e-4
@@ -167,6 +174,8 @@ def test_many_reductions_and_reconstructions_leak_nothing():
     memory, communicators = resident_megabytes(), free_communicators()
     for i in range(50):
         model = reduction(i)
+        if MPI.COMM_WORLD.size > 1:  # There the suite collects no garbage by itself.
+            gc.collect()
     kept = model.reconstruct(model.solve(np.linspace(0.01, 1, 3000)))
     assert len(kept) == 3000
     del kept

@@ -12,6 +12,7 @@ from ufl import TrialFunction, dx, grad, inner
 import dolfinx_nlrom as nlrom
 import problems
 from common import condition, everywhere
+from dolfinx_nlrom.offline.affine import full_order
 from petsc_log import factorization_count
 from reference import Reference
 
@@ -110,7 +111,8 @@ def test_pod_from_values_is_that_from_their_solutions(rich):
     assert Reference(**arguments).check(model, values)[0].max() < 1e-10
 
 
-def test_residual_basis_meets_its_tolerance_with_no_snapshot(vortices):
+def test_residual_basis_meets_its_tolerance_with_no_snapshot(vortices, monkeypatch):
+    monkeypatch.delattr(full_order, "solutions")
     arguments, problem, _ = vortices
     before = factorization_count()
     basis = nlrom.residual_basis(problem, 1e-7)

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import threadpoolctl
 import ufl
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -169,6 +170,8 @@ def test_threads_change_nothing(charted):
     values = random_values(charted[1], 50_001)
     expected, threaded = with_threads(charted[1], 1).solve(values), with_threads(charted[1], 3)
     np.testing.assert_allclose(threaded.solve(values).error_bound, expected.error_bound, 1e-6)
+    with threadpoolctl.threadpool_limits(3):  # By default the machine's limits decide.
+        np.testing.assert_allclose(charted[1].solve(values).error_bound, expected.error_bound, 1e-6)
     values[[40_000, 45_000], 0] = 7, 8
     with pytest.warns(UserWarning, match="k = 7"):
         threaded.solve(values)
