@@ -17,6 +17,7 @@ import ufl
 import dolfinx_nlrom as nlrom
 import problems
 from dolfinx_nlrom.offline.discrete import parallel
+from dolfinx_nlrom.offline.symbolic.conjugates import for_compiler
 from reference import Reference
 
 COMM = MPI.COMM_WORLD
@@ -27,6 +28,9 @@ needs_several_ranks = pytest.mark.skipif(COMM.size == 1, reason="Needs two ranks
 FAULT_STRIDE = 53
 # These are called from a cleanup and from PETSc, and start with a roll call of their own.
 STARTS_WITH_ROLL_CALL = ("_destroy", "mult")
+# The first is cached, and so is not called in every run. The second drops a reference after the
+# last roll call.
+NOT_INJECTED = (*STARTS_WITH_ROLL_CALL, "_search_thread_pools", "_drop_inertia_factor")
 
 
 class InjectedError(Exception):
@@ -61,7 +65,7 @@ class FaultInjector:
         if not code.co_filename.startswith(PACKAGE) or code.co_filename == parallel.__file__:
             return
         yields = code.co_flags & inspect.CO_GENERATOR  # It is also entered to be closed.
-        if yields or code.co_name in STARTS_WITH_ROLL_CALL:
+        if yields or code.co_name in NOT_INJECTED:
             return
         function = (code.co_filename, code.co_firstlineno)
         if function == self.target:
@@ -96,7 +100,9 @@ def test_an_error_in_any_function_on_one_rank_reaches_all(petsc_options, first_f
     called_by_rank = COMM.allgather(list(survey.called))
     faults = [(rank, function) for rank, called in enumerate(called_by_rank) for function in called]
     assert len(faults) > 300
-    for rank, function in faults[first_fault::FAULT_STRIDE]:
+    # This one runs just before DOLFINx's collective compilation.
+    before_compiling = (for_compiler.__code__.co_filename, for_compiler.__code__.co_firstlineno)
+    for rank, function in [(1, before_compiling), *faults[first_fault::FAULT_STRIDE]]:
         gc.collect()  # Tracebacks hold factors, and each of those a communicator.
         injector = FaultInjector(function if rank == COMM.rank else None)
         with pytest.raises(InjectedError):

@@ -78,8 +78,9 @@ class Assembler:
         parts = [form] if whole else split_by_rule(form)
         for part in parts:
             options = copy_options(self.options)
+            prepared = for_compiler(part)
             roll_call(self.comm)
-            compiled.append(fem.form(for_compiler(part), **options))
+            compiled.append(fem.form(prepared, **options))
         return compiled
 
     def compile_probe(self, integral: ufl.Integral) -> Probe:
