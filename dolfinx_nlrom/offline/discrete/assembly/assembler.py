@@ -276,8 +276,8 @@ class Assembler:
         """
         msh = self.dofs.space.V.mesh
         options = copy_options(self.options)
-        roll_call(self.comm)
         vector = with_real_comparisons(ufl.as_vector(list(scalars)))
+        roll_call(self.comm)
         compiled = fem.Expression(vector, points, self.comm, **options)
 
         def evaluate(entities: np.ndarray) -> np.ndarray:

@@ -130,8 +130,9 @@ class Interpolator:
         # Without a Constant, an expression of plain numbers would have no mesh.
         zero = fem.Constant(msh, np.zeros(expression.ufl_shape, complex_pairs.SCALAR))
         options = copy_options(self._options)
+        prepared = with_real_comparisons(expression + zero)
         roll_call(msh.comm)
-        return fem.Expression(with_real_comparisons(expression + zero), points, msh.comm, **options)
+        return fem.Expression(prepared, points, msh.comm, **options)
 
     def _interpolate_parts(self, sources: Sequence[fem.Expression | PointFunction]) -> np.ndarray:
         """Interpolate each of the ``sources`` into its part, and return a copy of all the rows."""

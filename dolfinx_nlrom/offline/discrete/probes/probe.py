@@ -62,8 +62,8 @@ class Probe:
         tdim = locations.reference.shape[1]
         points = np.vstack([locations.reference, _GENERIC_POINTS[:, :tdim]])
         keywords = _options_for_exact_points(options, points)
-        roll_call(space.comm)
         integrand = with_real_comparisons(integral.integrand())
+        roll_call(space.comm)
         self._compiled = fem.Expression(integrand, points, space.comm, **keywords)
 
     def rows(self) -> sp.csr_array:
