@@ -19,5 +19,9 @@ def solve_count():
 
 def event_count(*names):
     """The sum over the ranks, since one of them may make a solve for all."""
-    count = sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in names)
-    return MPI.COMM_WORLD.allreduce(count)
+    return MPI.COMM_WORLD.allreduce(sum(map(count_on_this_rank, names)))
+
+
+def count_on_this_rank(name):
+    """How often this rank has logged the event with this ``name``."""
+    return PETSc.Log.Event(name).getPerfInfo()["count"]

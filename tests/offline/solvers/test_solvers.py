@@ -20,6 +20,7 @@ from dolfinx_nlrom.offline.problems.affine_problem import discretisation_of
 from dolfinx_nlrom.offline.solvers.factor import Factor
 from dolfinx_nlrom.offline.solvers.krylov import KrylovSolver
 from dolfinx_nlrom.offline.solvers.tuning import SolverTuning
+from petsc_log import count_on_this_rank
 from reference import Reference
 
 NO_3D_FACTOR = SolverTuning(max_3d_factor_bytes=0)
@@ -42,9 +43,7 @@ def cube():
 
 def petsc_counts():
     """How often PETSc has set up a multigrid, and made a Cholesky factor, as its own log says."""
-    PETSc.Log.begin()
-    events = ("PCSetUp_GAMG+", "MatCholFctrNum")
-    return np.array([PETSc.Log.Event(name).getPerfInfo()["count"] for name in events])
+    return np.array([count_on_this_rank("PCSetUp_GAMG+"), count_on_this_rank("MatCholFctrNum")])
 
 
 def test_where_no_factor_fits_the_default_is_certified_multigrid(monkeypatch):
