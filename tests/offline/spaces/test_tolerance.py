@@ -15,7 +15,12 @@ import problems
 import shapes
 import tuned
 from common import block_measure, condition, random_values
-from dolfinx_nlrom.offline.spaces.tuning import BasisTuning, DipTuning, KrylovDepthTuning
+from dolfinx_nlrom.offline.spaces.tuning import (
+    BasisTuning,
+    DipTuning,
+    KrylovDepthTuning,
+    TransientTuning,
+)
 from problems import left, square
 from reference import Reference
 from time_loop import TimeLoop, unseen_signals
@@ -101,6 +106,15 @@ def test_a_krylov_subspace_that_spoils_the_bound_is_left_out():
     too_shallow = BasisTuning(krylov_depth=KrylovDepthTuning(share=1e4))
     model = assert_meets(heated_wall(8, 10) | dict(scheme="implicit_euler"), 1e-3, too_shallow)
     assert model.latent_dim > 32 and model._surrogate.rational_krylov is None
+
+
+def test_a_space_that_relaxes_its_fast_frequencies_still_meets_the_tolerance(caplog):
+    arguments = heated_wall(8, 120, "flux") | dict(scheme="implicit_euler")
+    with caplog.at_level("INFO", logger="dolfinx_nlrom"):
+        assert_meets(arguments, 1e-3, BasisTuning(transient=TransientTuning(max_strict_size=25)))
+    # The size falls in the log, where the first space was abandoned and the second began.
+    sizes = [int(size) for size in re.findall(r"space: (\d+) vectors, bound", caplog.text)]
+    assert (np.diff(sizes) < 0).sum() == 1
 
 
 @pytest.mark.parametrize("rtol", [0.1, 0.3])
