@@ -21,7 +21,6 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from ...kernels import compensated, sparse_product
-from ..environment import COMPLEX_BUILD
 from .parallel import allgather, alltoall, alltoall_rows, gather, global_max, global_sum
 
 ROUNDING = float(np.finfo(float).eps)
@@ -33,6 +32,8 @@ _NEGLIGIBLE_ASYMMETRY = 2 * ROUNDING
 _MULTIPLE_TOLERANCE = 64 * ROUNDING
 # Their diagonals are compared first, to this share, which is cheap and rules out most pairs.
 _DIAGONAL_TOLERANCE = 1e-12
+# Fewer columns than this would leave most lanes of the kernel idle, and are multiplied one by one.
+_LEAST_KERNEL_COLUMNS = 4
 # The size that stands in for that of an empty row, in a denominator.
 TINY_SIZE = 1e-290
 
@@ -175,33 +176,20 @@ class Matrix:
     def _local_product(self, vectors: np.ndarray) -> np.ndarray:
         """Multiply ``vectors`` by the local block.
 
-        SciPy would transpose vectors that are stored by columns, which is slow. PETSc takes them as
-        they are. In the complex build it has no real matrices, so a kernel does its work there.
+        SciPy takes one vector, or a block that is stored by rows. It would have to transpose one
+        that is stored by columns, so a kernel takes those.
         """
         local = self.local_block
         if vectors.ndim == 1 or vectors.flags.c_contiguous or not local.nnz:
             return local @ vectors
+        if vectors.shape[1] < _LEAST_KERNEL_COLUMNS:
+            return np.array([local @ column for column in vectors.T]).T
         product = np.empty(vectors.shape, order="F")
-        if COMPLEX_BUILD:
-            entries = np.ascontiguousarray(local.data)
-            sparse_product.csr_times_block(
-                local.indptr, local.indices, entries, np.ascontiguousarray(vectors.T), product.T
-            )
-        else:
-            by_columns = np.asfortranarray(vectors)
-            self._petsc_local_block.matMult(petsc_dense(by_columns), petsc_dense(product))
-        return product
-
-    @cached_property
-    def _petsc_local_block(self) -> PETSc.Mat:
-        """A sequential PETSc matrix on the arrays of the local block."""
-        local = self.local_block
-        local.sort_indices()
-        pointers = local.indptr.astype(PETSc.IntType, copy=False)
-        columns = local.indices.astype(PETSc.IntType, copy=False)
-        return PETSc.Mat().createAIJWithArrays(
-            local.shape, (pointers, columns, local.data), comm=PETSc.COMM_SELF
+        entries = np.ascontiguousarray(local.data)
+        sparse_product.csr_times_block(
+            local.indptr, local.indices, entries, np.ascontiguousarray(vectors.T), product.T
         )
+        return product
 
     @cached_property
     def _halo(self) -> _Halo:
