@@ -7,7 +7,7 @@ and |f|_* = sqrt(f^T M^-1 f) is the dual norm.
 Solving linear systems:
 
 - `linear_solver`: the interface of a solver, and its error.
-- `choice`: which solver a matrix gets.
+- `choice`: which solver a matrix gets, by the cost model in `costs`.
 - `factor`: direct solvers that each rank holds whole, with `mumps_errors` and `inertia`.
 - `krylov`: distributed solvers of PETSc, with `rigid_body_modes` for multigrid.
 - `refinement`: the check and the iterative refinement of a full-order solution.

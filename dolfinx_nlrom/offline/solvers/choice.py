@@ -5,7 +5,7 @@ its inertia proves matrices definite. `docs/parallel.md` has the table of the ca
 """
 
 import contextlib
-import math
+from dataclasses import replace
 
 import scipy.sparse as sp
 
@@ -22,14 +22,13 @@ from ..discrete.parallel import (
     global_sum,
 )
 from ..environment import COMPLEX_BUILD
+from .costs import factor_costs, guess_factor_size, multigrid_costs
 from .factor import BEST_ORDERING, QUICK_ORDERING, Factor, SharedFactor
 from .inertia import has_positive_pivots
 from .krylov import KrylovSolver, PetscOptions
 from .linear_solver import LinearSolver, SolverError
 from .tuning import SolverTuning
 
-# By the dimension of the mesh: the entries in a row for linear elements on a grid of simplices.
-_LEAST_ROW_LENGTH = {1: 3, 2: 7, 3: 15}
 _BYTES_PER_ENTRY = 8
 
 
@@ -45,6 +44,7 @@ class SolverFactory:
     Attributes:
         factor_fits: Whether each rank can hold a few factors. `is_definite` needs one.
         is_direct: Whether systems are solved by such factors, and not by a `KrylovSolver`.
+        costs: The estimated seconds of a factorisation, a solve, a test and a product.
         ordering: The fill-reducing ordering for a `Factor`.
     """
 
@@ -55,8 +55,17 @@ class SolverFactory:
         self.options = {name.lstrip("-"): value for name, value in options.items()}
         self.tuning = tuning
         tdim = dofs.space.V.mesh.topology.dim
-        self.factor_fits = _factor_bytes(example, tdim) <= _room_for_factor(dofs, tdim, tuning)
+        entries = float(global_sum(dofs.comm, example.local_block.nnz + example.remote_block.nnz))
+        size = guess_factor_size(example.size, entries, tdim)
+        room = _room_for_factor(dofs, tuning)
+        if options and tdim == 3:
+            room = min(room, tuning.max_unasked_factor_bytes)
+        self.factor_fits = _BYTES_PER_ENTRY * size.entries <= room
         self.is_direct = self.factor_fits and not options
+        with_factor = factor_costs(size, entries)
+        self.costs = with_factor if self.is_direct else multigrid_costs(entries)
+        if self.factor_fits:
+            self.costs = replace(self.costs, definiteness=with_factor.definiteness)
         is_costly = tdim == 3 or dofs.size > tuning.dofs_for_best_ordering
         self.ordering = BEST_ORDERING if is_costly else QUICK_ORDERING
         self._inertia_factor: Factor | None = None
@@ -95,20 +104,7 @@ class SolverFactory:
         self._inertia_factor = None
 
 
-def _factor_bytes(matrix: Matrix, tdim: int) -> float:
-    """Estimate the size of a Cholesky factor, on a mesh of the dimension ``tdim``. Collective.
-
-    Nested dissection on a grid gives a factor whose entries outnumber those of the matrix by a
-    multiple of log N in two dimensions, and of N^(1/3) in three.
-    """
-    entries = global_sum(matrix.comm, matrix.local_block.nnz + matrix.remote_block.nnz)
-    row_length = max(float(entries) / matrix.size, _LEAST_ROW_LENGTH[tdim])
-    fill = {1: 1.0, 2: 0.4 * math.log2(matrix.size + 1), 3: 0.35 * matrix.size ** (1 / 3)}
-    return _BYTES_PER_ENTRY * matrix.size * row_length * fill[tdim]
-
-
-def _room_for_factor(dofs: Dofs, tdim: int, tuning: SolverTuning) -> float:
+def _room_for_factor(dofs: Dofs, tuning: SolverTuning) -> float:
     """Return the bytes that one factor may take on the rank with the least memory. Collective."""
     memory_per_rank = machine.memory_bytes() / len(allgather_on_node(dofs.comm, None))
-    room = min(allgather(dofs.comm, memory_per_rank)) * tuning.factor_memory_share
-    return min(room, tuning.max_3d_factor_bytes) if tdim == 3 else room
+    return min(allgather(dofs.comm, memory_per_rank)) * tuning.factor_memory_share

@@ -13,8 +13,8 @@ class SolverTuning:
     Attributes:
         factor_memory_share: A factor may take this share of a rank's memory. Several are held at
             once, beside the bases.
-        max_3d_factor_bytes: A 3-D factor that is larger takes longer than the multigrid solves
-            that it replaces.
+        max_unasked_factor_bytes: If the user has chosen the solver, no larger 3-D factor is made
+            for a proof.
         dofs_for_best_ordering: A problem with more free dofs than this gets the best ordering from
             the start, as every 3-D problem does.
         solves_for_best_ordering: For this many right-hand sides on each rank, the best ordering
@@ -50,8 +50,8 @@ class SolverTuning:
             problem with at most this many free dofs is solved densely, at a cubic cost.
     """
 
-    factor_memory_share: float = 1 / 12
-    max_3d_factor_bytes: float = 4e8
+    factor_memory_share: float = 1 / 6
+    max_unasked_factor_bytes: float = 4e8
     dofs_for_best_ordering: int = 100_000
     solves_for_best_ordering: int = 400
     systems_for_best_ordering: int = 8

@@ -19,11 +19,8 @@ from common import condition, elasticity, random_values
 from dolfinx_nlrom.offline.problems.affine_problem import discretisation_of
 from dolfinx_nlrom.offline.solvers.factor import Factor
 from dolfinx_nlrom.offline.solvers.krylov import KrylovSolver
-from dolfinx_nlrom.offline.solvers.tuning import SolverTuning
 from petsc_log import count_on_this_rank
 from reference import Reference
-
-NO_3D_FACTOR = SolverTuning(max_3d_factor_bytes=0)
 
 
 def cube():
@@ -53,7 +50,7 @@ def test_where_no_factor_fits_the_default_is_certified_multigrid(monkeypatch):
         KrylovSolver, "_create", lambda solver: created.append(solver) or create(solver)
     )
     arguments, before = cube(), petsc_counts()
-    problem = tuned.problem(arguments, solvers=NO_3D_FACTOR)
+    problem = tuned.problem(arguments, solvers=tuned.NO_FACTOR)
     model = nlrom.reduce(problem, 1e-4)
     multigrids, factors = petsc_counts() - before
     assert multigrids == len(created) == 1 and factors == 0  # One multigrid served both calls.
@@ -71,7 +68,7 @@ def test_without_a_factor_a_negative_term_falls_back_on_successive_constraints()
     arguments = dict(
         a=a * ufl.dx, L=v * ufl.dx, bcs=[condition(V, 0, problems.left)], parameters=[p, q]
     )
-    model = nlrom.reduce(tuned.problem(arguments, solvers=NO_3D_FACTOR), 1e-3)
+    model = nlrom.reduce(tuned.problem(arguments, solvers=tuned.NO_FACTOR), 1e-3)
     assert model.solve([0.1, 0.9]).certified
     Reference(**arguments).check(model, [[0.1, 0.9], [10, 0.9]])
 
@@ -80,10 +77,10 @@ def test_an_unproved_coercivity_is_not_certified():
     arguments = cube()
     v, u = arguments["a"].arguments()
     arguments["inner_product"] = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
-    proved = nlrom.reduce(tuned.problem(arguments, solvers=NO_3D_FACTOR), 1e-2)
+    proved = nlrom.reduce(tuned.problem(arguments, solvers=tuned.NO_FACTOR), 1e-2)
     assert proved.solve(2e9).certified and "but for a chance" in str(proved)
     # The proof's own CG gives up at once, and the user's limit lets all other solves converge.
-    impatient = replace(NO_3D_FACTOR, max_krylov_iterations=1)
+    impatient = replace(tuned.NO_FACTOR, max_krylov_iterations=1)
     arguments["petsc_options"] = {"ksp_max_it": 2000}
     with pytest.warns(UserWarning, match="coercivity bound is an estimate"):
         model = nlrom.reduce(tuned.problem(arguments, solvers=impatient), 1e-2)
