@@ -237,9 +237,15 @@ class Model:
         """Say whether the error bound is rigorous, and what that rests on."""
         if not self._is_rigorous:
             return "an estimate"
+        surrogate, probe_risk = self._surrogate, self._blocks.probe_risk
+        chances = []
+        if probe_risk:
+            chances.append(f"{probe_risk:.0e} in each {surrogate.describe_query()}")
+        if surrogate.risk:
+            chances.append(f"{surrogate.risk:.0e} once for all queries")
         words = "rigorous"
-        if self._surrogate.risk:
-            words += f" but for a chance of {self._surrogate.risk:.0e}"
+        if chances:
+            words += f" but for a chance of {', and of '.join(chances)}"
         if len(self._blocks.stability.stated):
             words += ", if the stated coercivity is right"
         return words

@@ -42,6 +42,8 @@ class ReducedProblem:
         interpolated: Whether empirical interpolation made the problem affine.
         fields: The basis, or None if this process does not have it.
         is_complex: Whether the fields are complex. Their coefficients are real all the same.
+        probe_risk: The chance, for each query, that a residual norm which comes from random probes
+            is too small. It is zero if all norms are exact.
     """
 
     box: Box
@@ -53,6 +55,7 @@ class ReducedProblem:
     interpolated: bool
     fields: BasisFields | None = None
     is_complex: bool = False
+    probe_risk: float = 0.0
 
     @property
     def duals(self) -> dict[str, LinearOutput]:

@@ -79,6 +79,10 @@ class Surrogate(ABC):
         stability = self.blocks.stability
         return f"inf-sup, {stability.derivation}" if stability.is_inf_sup else "coercivity"
 
+    def describe_query(self) -> str:
+        """Return words for one query, as far as the ``probe_risk`` of the blocks covers it."""
+        return "query"
+
     def with_fields(self, fields: BasisFields | None) -> Self:
         """Return a copy whose whole basis is ``fields``."""
         return replace(self, blocks=replace(self.blocks, fields=fields))

@@ -77,6 +77,10 @@ class CheckedFile:
         require(0 <= value < 1, f"the header's entry {name!r}")
         return value
 
+    def optional_fraction(self, name: str) -> float:
+        """Return the header entry ``name`` as `fraction` does, or zero if it is missing or null."""
+        return 0.0 if self.header.get(name) is None else self.fraction(name)
+
     def array(self, key: str, *shape: int | None, dtype: str = FLOAT) -> np.ndarray:
         """Return an array of finite numbers with this ``shape``, in which None is any length."""
         stored_shape = self.archive.shape(key, dtype)

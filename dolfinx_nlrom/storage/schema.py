@@ -23,7 +23,7 @@ from .stored_stationary import (
 from .stored_transient import read_transient, write_transient
 
 FORMAT = "dolfinx_nlrom"
-VERSION = 2
+VERSION = 3
 _KINDS = ("model", "charts", "transient", "blocks")
 
 

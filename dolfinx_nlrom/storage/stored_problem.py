@@ -34,6 +34,7 @@ def write_problem(file: FileContents, blocks: ReducedProblem) -> None:
     file.header["complex"] = blocks.is_complex
     write_stability(file, "coercivity", blocks.stability)
     file.header["distortion"] = float(extension_norms.distortion)
+    file.header["probe_risk"] = float(blocks.probe_risk)
 
 
 def read_stationary_problem(file: CheckedFile) -> ReducedProblem:
@@ -55,6 +56,7 @@ def read_stationary_problem(file: CheckedFile) -> ReducedProblem:
         outputs=outputs,
         interpolated=file.entry("interpolated", bool),
         is_complex=bool(file.optional_entry("complex", bool)),
+        probe_risk=file.optional_fraction("probe_risk"),
     )
     for name in filter(blocks.is_complex_output, outputs):
         real, imaginary = outputs[name], outputs[name + IMAGINARY_SUFFIX]

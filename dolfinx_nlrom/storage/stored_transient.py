@@ -62,6 +62,7 @@ def read_transient(file: CheckedFile) -> TransientSurrogate:
         stability=stability,
         outputs=read_outputs(file, owner, is_transient=True),
         interpolated=file.entry("interpolated", bool),
+        probe_risk=file.optional_fraction("probe_risk"),
     )
     return TransientSurrogate.of(
         blocks,

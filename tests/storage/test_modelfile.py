@@ -141,6 +141,8 @@ def test_version_2_files_of_transients_open_whole(name, define):
         {"mass_terms": 0},
         {"inputs": []},
         {"shift": -1.0},
+        {"probe_risk": -1e-15},
+        {"probe_risk": "none"},
         {"shortcut": {"poles": [1.0], "depth": 10**9}},
         {"shortcut": {"poles": [], "depth": 1}},
         {"time": {"start": 0.0, "dt": 0.0, "steps": 3, "scheme": "implicit_euler"}},
@@ -153,6 +155,34 @@ def test_a_bad_header_of_a_transient_is_refused(tmp_path, entries):
     original = FIXTURES / "version2-insulated.nlrom"
     with pytest.raises(nlrom.ModelFileError, match="not valid"):
         nlrom.load(rewritten(tmp_path / "m.nlrom", {"header.json": entries}, original=original))
+
+
+@pytest.mark.parametrize(
+    ("name", "query"),
+    [
+        ("manifold", "query"),
+        ("charts", "query"),
+        ("transient", "query of up to a million steps"),
+    ],
+)
+def test_the_risk_of_probes_is_saved_and_described_apart_from_that_of_the_proof(
+    tmp_path, name, query
+):
+    original, path = FIXTURES / f"version2-{name}.nlrom", tmp_path / "saved.nlrom"
+    assert "error bound: rigorous" in repr(nlrom.load(original)).split("\n  ")
+    words = f"error bound: rigorous but for a chance of 1e-15 in each {query}"
+    for risk, ending in [(0.0, ""), (2e-12, ", and of 2e-12 once for all queries")]:
+        changes = {"header.json": {"version": 3, "probe_risk": 1e-15, "risk": risk}}
+        nlrom.load(rewritten(tmp_path / "m.nlrom", changes, original=original)).save(path)
+        assert words + ending in repr(nlrom.load(path)).split("\n  ")
+
+
+def test_the_risk_of_probes_goes_from_saved_blocks_to_their_models(tmp_path):
+    changes = {"header.json": {"version": 3, "probe_risk": 1e-15}}
+    path = rewritten(tmp_path / "b.nlrom", changes, original=FIXTURES / "version2-blocks.nlrom")
+    nlrom.load(path).save(path)
+    for options in ({"latent_dim": 6}, {"latent_dim": 3, "samples": 24, "tol": 0.1}):
+        assert "1e-15 in each query" in repr(nlrom.train(nlrom.load(path), **options))
 
 
 def test_thousands_of_charts_are_a_few_arrays(tmp_path):
@@ -241,7 +271,7 @@ def huge_array():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"header.json": {"version": 3}}, "format version 3.*Upgrade"),
+        ({"header.json": {"version": 4}}, "format version 4.*Upgrade"),
         ({"header.json": {"format": "other"}}, "not a model file"),
         ({"header.json": None}, "not a model file"),
         ({"header.json": "[" * 100_000}, "nested too deeply"),

@@ -129,6 +129,10 @@ class TransientSurrogate(Surrogate):
         """Return words for the operator whose coercivity is bounded."""
         return f"coercivity of a + {self.shift:g} m" if self.shift else "coercivity"
 
+    def describe_query(self) -> str:
+        """Return words for the longest run that the ``probe_risk`` of the blocks covers."""
+        return "query of up to a million steps"
+
     @cached_property
     def without_krylov(self) -> "TransientSurrogate":
         """This model with no rational Krylov subspace, so that it steps in its whole space."""
