@@ -20,7 +20,6 @@ from ..discrete.assembly.assembler import Assembler
 from ..discrete.matrix import Matrix
 from ..discrete.parallel import global_max
 from ..discrete.scaling import dof_scales, geometric_means
-from ..discrete.subspaces import component_spaces
 from ..symbolic.forms import WrittenTerm
 from ..symbolic.quadrature import with_fixed_rules
 from ..symbolic.translation import Translator
@@ -64,7 +63,7 @@ def equilibrate(
     keeps its equation. Collective.
     """
     V = assembler.dofs.space.V
-    widths = [space.value_size for space in component_spaces(V)]
+    widths = assembler.dofs.space.component_widths
     repeats_components = sum(widths) != V.value_size  # As a symmetric tensor does.
     if len(widths) < 2 or repeats_components:
         return operator, load
@@ -123,7 +122,7 @@ def _equation_sizes(
     labels = dofs.space.component_labels()[: dofs.space.local_size]
 
     sums_within_field = np.zeros(len(labels))
-    for field in range(len(component_spaces(dofs.space.V))):
+    for field in range(len(dofs.space.component_widths)):
         in_field = labels == field
         sums_within_field[in_field] = (matrix @ (in_field / scales))[in_field]
     row_sums = matrix @ (1 / scales)

@@ -6,6 +6,7 @@ a vector is a *row*: a dof is one row in a real problem, and two in a complex on
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -121,10 +122,19 @@ class FullOrderSpace:
             parts = [self.V.sub(i) for i in range(self.V.num_sub_spaces)]
         return self._labels(parts)[: self.local_size]
 
+    @cached_property
+    def _component_spaces(self) -> list[fem.FunctionSpace]:
+        return component_spaces(self.V)
+
+    @property
+    def component_widths(self) -> list[int]:
+        """How many entries of a Function's value each of the `component_spaces` has."""
+        return [space.value_size for space in self._component_spaces]
+
     def component_labels(self) -> np.ndarray:
         """Return which of the `component_spaces` each row is in, for the owned rows and ghosts."""
         if self.V.ufl_element().is_mixed:
-            return self._labels(component_spaces(self.V))
+            return self._labels(self._component_spaces)
         dofs = np.arange(len(self._zero_function.x.array))
         return (dofs % self.block_size).repeat(self.rows_per_dof)
 

@@ -21,7 +21,8 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from ...kernels import compensated, sparse_product
-from .parallel import allgather, alltoall, alltoall_rows, gather, global_max, global_sum
+from . import csr_blocks
+from .parallel import allgather, alltoall, alltoall_rows, gather, global_any, global_max, global_sum
 
 ROUNDING = float(np.finfo(float).eps)
 # A matrix counts as symmetric if it differs from its transpose by at most this share of each row.
@@ -57,7 +58,8 @@ class _Halo(NamedTuple):
 class Matrix:
     """A real square matrix, of which rank r has the rows from ``starts[r]`` to ``starts[r + 1]``.
 
-    Sums, differences, multiples and ``abs`` work entry by entry, and do not communicate.
+    Sums, differences, multiples and ``abs`` work entry by entry, and do not communicate. Matrices
+    share arrays and keep their sizes, so none may be changed once it has been used.
 
     Attributes:
         comm: The communicator.
@@ -81,6 +83,9 @@ class Matrix:
         self.local_block = local_block
         self.remote_block = remote_block
         self.scales = scales
+        # The last result of `majorant`, and the scales that it was for.
+        self._majorant = np.empty(0)
+        self._majorant_scales: np.ndarray | None = None
 
     @classmethod
     def from_rows(
@@ -94,11 +99,13 @@ class Matrix:
         """Make a matrix from this rank's ``rows`` in DOLFINx's layout.
 
         Their first n columns are the local block. The others have the global indices ``ghosts``.
+        The matrix may keep the arrays of ``rows``.
         """
+        rows.sort_indices()
         n = rows.shape[0]
         remote_shape = (n, starts[-1])
         if rows.shape[1] == n:
-            return cls(comm, starts, rows.copy(), sp.csr_matrix(remote_shape), scales)
+            return cls(comm, starts, rows, sp.csr_matrix(remote_shape), scales)
         rest = rows[:, n:]
         remote_block = sp.csr_matrix((rest.data, ghosts[rest.indices], rest.indptr), remote_shape)
         remote_block.sort_indices()
@@ -222,7 +229,8 @@ class Matrix:
 
     def __add__(self, other: "Matrix") -> "Matrix":
         return self._with_blocks(
-            self.local_block + other.local_block, self.remote_block + other.remote_block
+            csr_blocks.added(self.local_block, other.local_block),
+            csr_blocks.added(self.remote_block, other.remote_block),
         )
 
     def __sub__(self, other: "Matrix") -> "Matrix":
@@ -233,13 +241,18 @@ class Matrix:
     def __mul__(self, factor: float) -> "Matrix":
         if factor == 1:
             return self
-        multiple = self._with_blocks(self.local_block * factor, self.remote_block * factor)
+        multiple = self._with_blocks(
+            csr_blocks.scaled(self.local_block, factor),
+            csr_blocks.scaled(self.remote_block, factor),
+        )
         if "asymmetry" in vars(self):  # It has been computed, and a factor does not change it.
             multiple.asymmetry = self.asymmetry
         return multiple
 
     def __abs__(self) -> "Matrix":
-        return self._with_blocks(_absolute(self.local_block), _absolute(self.remote_block))
+        return self._with_blocks(
+            csr_blocks.absolute(self.local_block), csr_blocks.absolute(self.remote_block)
+        )
 
     def plus_diagonal(self, entries: np.ndarray) -> "Matrix":
         """Return the sum with the diagonal matrix of which this rank has the ``entries`` (n,)."""
@@ -271,6 +284,9 @@ class Matrix:
             starts: The `row_starts` of the result. A row to which none moves is empty, and has the
                 scale one.
         """
+        is_in_place = np.array_equal(new_indices, np.arange(len(new_indices)))
+        if np.array_equal(starts, self.starts) and not global_any(self.comm, not is_in_place):
+            return self._with_blocks(self.local_block, self.remote_block)
         offset = starts[self.comm.rank]
         new_count = starts[self.comm.rank + 1] - offset
         is_kept = new_indices >= 0
@@ -290,6 +306,8 @@ class Matrix:
 
     def transpose(self) -> "Matrix":
         """Return the transpose. Collective."""
+        if self.comm.size == 1:
+            return self._with_blocks(self.local_block.T.tocsr(), self.remote_block)
         pieces = [self.remote_block[:, start:end].T.tocsr() for start, end in pairwise(self.starts)]
         remote = sp.hstack(alltoall(self.comm, pieces), format="csr")
         return self._with_blocks(self.local_block.T.tocsr(), remote)
@@ -297,8 +315,20 @@ class Matrix:
     @cached_property
     def asymmetry(self) -> float:
         """The size of A - A^T relative to A, in the worst row. The first use is collective."""
+        return self._distance_to(self.transpose())
+
+    def _distance_to(self, other: "Matrix") -> float:
+        """Return the difference as a share of this matrix, in the worst row. Collective."""
         with np.errstate(over="ignore"):
-            return (self - self.transpose()).size_relative_to(self)
+            return (self - other).size_relative_to(self)
+
+    def _distinct_transpose(self) -> "Matrix | None":
+        """Return the transpose, or None if the two differ by a rounding. Collective."""
+        if "asymmetry" in vars(self):
+            return None if self.asymmetry <= _NEGLIGIBLE_ASYMMETRY else self.transpose()
+        transpose = self.transpose()
+        self.asymmetry = self._distance_to(transpose)
+        return None if self.asymmetry <= _NEGLIGIBLE_ASYMMETRY else transpose
 
     @property
     def is_symmetric(self) -> bool:
@@ -307,13 +337,17 @@ class Matrix:
 
     def transpose_or_self(self) -> "Matrix":
         """Return the transpose, or this very matrix if they differ by a rounding. Collective."""
-        return self if self.asymmetry <= _NEGLIGIBLE_ASYMMETRY else self.transpose()
+        return self._distinct_transpose() or self
 
     def symmetric_part(self) -> "Matrix":
         """Return (A + A^T) / 2, or this very matrix if they differ by a rounding. Collective."""
-        if self.asymmetry <= _NEGLIGIBLE_ASYMMETRY:
+        transpose = self._distinct_transpose()
+        if transpose is None:
             return self
-        symmetric = (self + self.transpose()) * 0.5
+        symmetric = self + transpose
+        # The entries of a sum are its own, and nothing has used them yet.
+        symmetric.local_block.data *= 0.5
+        symmetric.remote_block.data *= 0.5
         symmetric.asymmetry = 0.0
         return symmetric
 
@@ -321,18 +355,29 @@ class Matrix:
 
     def abs_row_sums(self) -> np.ndarray:
         """Return sum_j |A_ij| for each of this rank's rows, shape (n,)."""
-        absolute = abs(self)
-        local_sums = absolute.local_block @ np.ones(self.local_block.shape[1])
-        return np.ravel(local_sums + absolute.remote_block.sum(axis=1).T)
+        local_sums = csr_blocks.absolute_product(self.local_block, np.ones(len(self.scales)))
+        return np.ravel(local_sums + csr_blocks.absolute(self.remote_block).sum(axis=1).T)
+
+    def absolute_product(self, vector: np.ndarray) -> np.ndarray:
+        """Return ``abs(self) @ vector``, shape (n,), without a copy of the matrix. Collective."""
+        product = csr_blocks.absolute_product(self.local_block, vector)
+        if self.comm.size > 1:
+            rows, block = self._rows_with_remote_entries
+            product[rows] += csr_blocks.absolute_product(block, self._fetch_halo(vector))
+        return product
 
     def majorant(self, scales: np.ndarray | None = None) -> np.ndarray:
         """Return the size s_i sum_j |A_ij| / s_j of each row, shape (n,). Collective.
 
         The s are the given ``scales``, or else the matrix's own. As a diagonal matrix, the result
-        is above every symmetric B with |B| <= |A|.
+        is above every symmetric B with |B| <= |A|. It is kept for the next call with the same
+        array of scales, which must not be changed in between.
         """
         scales = self.scales if scales is None else scales
-        return abs(self) @ (1 / scales) * scales
+        if scales is not self._majorant_scales:
+            self._majorant = self.absolute_product(1 / scales) * scales
+            self._majorant_scales = scales
+        return self._majorant.copy()
 
     def size_relative_to(self, other: "Matrix") -> float:
         """Return the largest ratio of a row's `majorant` to that in ``other``. Collective."""
@@ -351,7 +396,7 @@ class Matrix:
         excess = abs(diagonal - ratio * other_diagonal) - _DIAGONAL_TOLERANCE * abs(diagonal)
         if global_max(self.comm, excess) > 0:
             return None
-        if (self - other * ratio).size_relative_to(self) > _MULTIPLE_TOLERANCE:
+        if self._distance_to(other * ratio) > _MULTIPLE_TOLERANCE:
             return None
         return ratio
 
@@ -384,12 +429,6 @@ def linear_combination(weights: Sequence[float] | np.ndarray, items: Sequence[Su
     for weight, item in zip(weights[1:], items[1:]):
         total = total + item * float(weight)
     return total
-
-
-def _absolute(block: sp.csr_matrix) -> sp.csr_matrix:
-    """Return the absolute values of a ``block``, on the same arrays of indices."""
-    block.sort_indices()  # The indices are shared, so neither matrix may sort them later.
-    return sp.csr_matrix((abs(block.data), block.indices, block.indptr), block.shape)
 
 
 def _selection_matrix(targets: np.ndarray, column_count: int) -> sp.csr_matrix:

@@ -14,7 +14,6 @@ from .dofs import Dofs
 from .full_order_space import FullOrderSpace
 from .matrix import Matrix
 from .parallel import global_sum
-from .subspaces import component_spaces
 
 # The units of fields are rounded to powers of this number. So fields whose scales differ by less
 # than about its root count as having the same units.
@@ -36,7 +35,7 @@ def dof_scales(dofs: Dofs, norm: Matrix) -> np.ndarray:
     # has s_i >= |M_ij| / s_j, so the free neighbours give a scale too.
     free_scales = scales[dofs.free]
     inverses = np.divide(1, free_scales, out=np.zeros(len(free_scales)), where=free_scales > 0)
-    from_neighbours = abs(norm) @ dofs.embed(inverses)
+    from_neighbours = norm.absolute_product(dofs.embed(inverses))
     from_neighbours[dofs.free] = 0
     scales = np.maximum(scales, from_neighbours)
 
@@ -76,7 +75,7 @@ def geometric_means(space: FullOrderSpace, labels: np.ndarray, scales: np.ndarra
 
     ``labels`` gives the field of each of the ``scales``.
     """
-    field_count = len(component_spaces(space.V))
+    field_count = len(space.component_widths)
     is_positive = scales > 0
     labels = labels[is_positive]
     logarithms = np.log(scales[is_positive])

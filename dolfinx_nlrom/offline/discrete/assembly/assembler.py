@@ -261,7 +261,8 @@ class Assembler:
         else:
             blocks = [form.free]
         blocks += [form.corner, form.sides]
-        return max(global_max(self.comm, np.abs(block)) for block in blocks)
+        extremes = [[block.max(initial=0), -block.min(initial=0)] for block in blocks]
+        return global_max(self.comm, extremes)
 
     # Values and matrices cell by cell
 

@@ -37,7 +37,9 @@ def assemble_rows(comm: MPI.Comm, form: fem.Form, block_size: int) -> GhostedRow
     fem.assemble_matrix(matrix, form)
     roll_call(comm)
     matrix.scatter_reverse()
-    return GhostedRows(matrix.to_scipy().tocsr(), unroll(matrix.index_map(1).ghosts, block_size))
+    rows = matrix.to_scipy().tocsr(copy=True)  # A view would keep DOLFINx's matrix alive.
+    rows.eliminate_zeros()
+    return GhostedRows(rows, unroll(matrix.index_map(1).ghosts, block_size))
 
 
 def assemble_cell_blocks(
@@ -74,4 +76,5 @@ def _assemble_with_petsc(comm: MPI.Comm, form: fem.Form) -> GhostedRows:
     finally:
         matrix.destroy()
     ghosts = np.setdiff1d(rows.indices, owned)
+    rows.eliminate_zeros()
     return GhostedRows(rows[:, np.concatenate([owned, ghosts])], ghosts)
