@@ -1,6 +1,8 @@
 """3-D elasticity of two materials, from 100,000 to 1,000,000 dofs, on 2 ranks.
 
-The larger is run on the first release too.
+The larger is run on the first release too, or on another commit:
+
+python benchmarks/scaling.py [COMMIT]
 """
 
 import json
@@ -22,6 +24,7 @@ from common import boundary_measure, condition, elasticity, random_values
 
 RTOL = 1e-3
 MEMORY = "peak memory summed over the ranks, GB"
+ONLINE = "a query in a batch, us"
 
 
 def definition(cells):
@@ -62,17 +65,18 @@ def child(cells, path):
         "latent dimension": model.latent_dim,
         "lifting dimension": model.lifting_dim,
         "largest relative bound": solution.relative_error_bound.max(),
+        ONLINE: microseconds([(lambda: model.solve(values), len(values))])[0],
     }
     if comm.rank == 0:
         print(json.dumps(found))
 
 
-def main(folder):
-    in_ranks(2, __file__, 4, f"{folder}/4.nlrom")  # Fills the caches of FFCx and Numba.
+def main(folder, commit=release.COMMIT):
+    in_ranks(2, __file__, "--child", 4, f"{folder}/4.nlrom")  # Fills the caches of FFCx and Numba.
     runs, models = [], []
     for cells in (32, 70):
         print(f"Elastic cube, {cells}^3 x 6 tetrahedra, rtol = {RTOL:g}")
-        runs.append(in_ranks(2, __file__, cells, f"{folder}/{cells}.nlrom"))
+        runs.append(in_ranks(2, __file__, "--child", cells, f"{folder}/{cells}.nlrom"))
         models.append(nlrom.load(f"{folder}/{cells}.nlrom"))
         for label, value in runs[-1].items():
             report(label, value)
@@ -85,17 +89,19 @@ def main(folder):
     report("online, smaller, us a query", online[0])
     report("online, larger, us a query", online[1])
 
-    print("The larger on the release")
+    print(f"The larger on {commit}")
+    variables = release.environment(commit)
     for cells in (4, 70):
-        theirs = in_ranks(2, __file__, cells, f"{folder}/old", variables=release.environment())
-    for label, least in (("offline, s", 1.5), (MEMORY, 1)):
+        theirs = in_ranks(2, __file__, "--child", cells, f"{folder}/old", variables=variables)
+    speed_up = 1.5 if commit == release.COMMIT else 1
+    for label, least in (("offline, s", speed_up), (MEMORY, 1), (ONLINE, None)):
         report(label, theirs[label])
         report("  over ours", theirs[label] / runs[1][label], at_least=least)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        child(int(sys.argv[1]), sys.argv[2])
+    if sys.argv[1:2] == ["--child"]:
+        child(int(sys.argv[2]), sys.argv[3])
     else:
         with tempfile.TemporaryDirectory() as scratch:
-            main(scratch)
+            main(scratch, *sys.argv[1:])
