@@ -1,5 +1,6 @@
 """Timing, reporting and child processes. Importing this makes the tests' problems importable."""
 
+import ctypes
 import json
 import os
 import resource
@@ -9,7 +10,7 @@ import statistics
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401 (It has to be loaded before DOLFINx and PETSc.)
@@ -71,6 +72,14 @@ def peak_gigabytes():
     """This process's peak resident memory."""
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def restart_peak():
+    """Free the unused heap, and restart `peak_gigabytes` from there, on Linux. Returns it."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")
+    return peak_gigabytes()
 
 
 def in_ranks(ranks, script, *arguments, variables=None):

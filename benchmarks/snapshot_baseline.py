@@ -1,5 +1,8 @@
 """Snapshots as cheaply as PETSc makes them: its best direct solver, with the analysis reused."""
 
+import itertools
+from contextlib import contextmanager
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -13,6 +16,22 @@ CANDIDATES = [
     ("superlu_dist", {}),
     *(("mumps", {"mat_mumps_icntl_7": ordering}) for ordering in (0, 2, 3, 4, 5)),
 ]
+_PREFIXES = (f"snapshots_{number}_" for number in itertools.count())
+
+
+@contextmanager
+def petsc_solver(matrix, options):
+    """Yield a solver of ``matrix``. It reads some ``options`` as late as its first solve."""
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOptionsPrefix(next(_PREFIXES))
+    database = PETSc.Options(ksp.getOptionsPrefix())
+    for name, value in options.items():
+        database[name] = value
+    ksp.setOperators(matrix)
+    ksp.setFromOptions()
+    yield ksp
+    for name in options:
+        del database[name]
 
 
 class Snapshots:
@@ -30,23 +49,10 @@ class Snapshots:
         self.A.setOption(PETSc.Mat.Option.SPD, symmetric)
         kind = "cholesky" if symmetric and package != "superlu_dist" else "lu"
         self.name = f"{package} {kind} {options}"
-        self.ksp = PETSc.KSP().create()
-        self.ksp.setOptionsPrefix(f"snapshots_{id(self)}_")
-        database = PETSc.Options(self.ksp.getOptionsPrefix())
-        options = {
-            "ksp_type": "preonly",
-            "pc_type": kind,
-            "pc_factor_mat_solver_type": package,
-            **options,
-        }
-        for name, value in options.items():
-            database[name] = value
-        self.ksp.setOperators(self.A)
-        self.ksp.setFromOptions()
         self.x, self.b = self.A.createVecs()
-        self(self.equation.box.centre)
-        for name in options:
-            del database[name]
+        direct = {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": package}
+        with petsc_solver(self.A, direct | options) as self.ksp:
+            self(self.equation.box.centre)
 
     def __call__(self, values):
         """The solutions less their lifts, one in each row."""
