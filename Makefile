@@ -31,7 +31,7 @@ demo: $(READY)
 test: test-real test-complex
 
 # On two ranks, the quick suite has the files that test what ranks do together.
-PARALLEL := tests/storage/test_files.py $(addprefix tests/offline/, \
+PARALLEL := tests/storage/test_files.py tests/test_progress.py $(addprefix tests/offline/, \
     discrete/test_parallel.py discrete/test_points.py solvers/test_solvers.py spaces/test_bases.py \
     stability/inf_sup/test_inf_sup.py problems/test_transients.py)
 

@@ -12,13 +12,16 @@
 Each class of problem implements these in `offline.stages`.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from dolfinx import fem
 
-from .models.model import Model
-from .offline.discrete.parallel import collective_call
+from .common.progress import progress_bar
+from .common.timing import Stopwatch, add_seconds, timed_step
+from .models.model import Model, with_offline_seconds
+from .offline.discrete.parallel import broadcast, collective_call
 from .offline.problems.affine_problem import AffineProblem, discretisation_of
 from .offline.problems.discretisation import Discretisation
 from .offline.problems.transient_discretisation import TransientDiscretisation
@@ -99,12 +102,27 @@ def reduce(
 def run_stages(problem: AffineProblem | TransientProblem, request: ReductionRequest) -> Model:
     """Take ``problem`` through the four stages. Collective."""
     discrete = _discretisation(problem)
-    with collective_call(discrete.comm):
-        stages = STAGES[type(discrete)](discrete, request)
-        family = stages.bound_stability()
-        spaces = stages.build_basis(family)
-        blocks = stages.project(family, spaces)
-        return stages.represent(family, spaces, blocks)
+    comm = discrete.comm
+    with collective_call(comm), progress_bar("reduce", rank=comm.rank):
+        with Stopwatch("stability") as watch:
+            stages = STAGES[type(discrete)](discrete, request)
+            with _stage("stability"):
+                family = stages.bound_stability()
+            with _stage("basis"):
+                spaces = stages.build_basis(family)
+            with _stage("projection"):
+                blocks = stages.project(family, spaces)
+            with _stage("representation"):
+                model = stages.represent(family, spaces, blocks)
+        seconds = add_seconds(discrete.construction_seconds, watch.seconds)
+        return with_offline_seconds(model, broadcast(comm, seconds))
+
+
+@contextmanager
+def _stage(name: str) -> Iterator[None]:
+    """Show the block's progress, and count its time, under this ``name``."""
+    with progress_bar(name), timed_step(name):
+        yield
 
 
 def _discretisation(problem: AffineProblem | TransientProblem) -> Discretisation:

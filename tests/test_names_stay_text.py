@@ -186,3 +186,8 @@ def test_the_explorer_draws_every_character_of_a_name(tmp_path, monkeypatch):
     for other in others:
         assert not np.array_equal(kappa[:, :240], other[:, :240])
         assert not np.array_equal(kappa[:, -280:], other[:, -280:])
+
+
+def test_a_description_escapes_the_steps_of_the_offline_time(tmp_path):
+    path = edited(tmp_path, "version2-charts", lambda h: h.update(offline_seconds={FORGED: 1.0}))
+    assert_harmless(str(nlrom.load(path)))

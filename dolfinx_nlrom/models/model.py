@@ -14,8 +14,8 @@ One stationary query goes like this:
 
 import math
 import os
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -23,6 +23,7 @@ import numpy as np
 
 from ..common import checks
 from ..common.text import printable
+from ..common.timing import describe_seconds
 from ..common.warning import warn_user
 from ..online.basis_fields import BasisFields
 from ..online.history import History
@@ -41,8 +42,9 @@ if TYPE_CHECKING:
 class Model:
     """A reduced model. It comes from `reduce`, `train`, `fit_snapshots` or `load`.
 
-    ``print(model)`` says what kind it is, and what its error bound rests on. The model of a
-    transient is of a subclass, whose ``solve`` also takes signals.
+    ``print(model)`` says what kind it is, what its error bound rests on, and where the time of
+    `reduce` and of the problem's construction went. The model of a transient is of a subclass,
+    whose ``solve`` also takes signals.
 
     It can be pickled, for a process pool say. The copy answers queries but has no basis.
 
@@ -57,6 +59,7 @@ class Model:
           outputs: mean
           stability: coercivity
           error bound: rigorous
+          offline time: ... s (assembly ..., stability ..., basis ..., representation ...)
     """
 
     _surrogate: StationarySurrogate
@@ -231,6 +234,8 @@ class Model:
             lines.append(f"outputs: {', '.join(blocks.output_names)}")
         lines.append(f"stability: {self._surrogate.describe_stability()}")
         lines.append(f"error bound: {self._describe_bound()}")
+        if self._surrogate.offline_seconds:
+            lines.append(f"offline time: {describe_seconds(self._surrogate.offline_seconds)}")
         return "\n  ".join(map(printable, lines))
 
     def _describe_bound(self) -> str:
@@ -277,6 +282,11 @@ def warn_outside(box: Box, row: np.ndarray) -> None:
     warn_user(
         f"The query {box.describe_outside(row)}. Check `certified` and the bound of the solution."
     )
+
+
+def with_offline_seconds(model: Model, seconds: Mapping[str, float]) -> Model:
+    """Return a copy of ``model`` that knows the ``seconds`` of each step in which it was built."""
+    return type(model)(replace(model._surrogate, offline_seconds=seconds))
 
 
 def blocks_of(model: Model, argument: str = "model") -> ReducedProblem:

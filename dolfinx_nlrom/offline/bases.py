@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dolfinx import fem
 
 from ..common import checks
+from ..common.progress import progress_bar
 from ..common.warning import warn_user
 from ..parameters.queries import Values
 from .discrete.parallel import collective_call, require_same
@@ -41,7 +42,7 @@ def eigenbasis(problem: AffineProblem, size: int) -> Basis:
         True
     """
     discrete = discretisation_of(problem)
-    with collective_call(discrete.comm):
+    with collective_call(discrete.comm), progress_bar("eigenbasis", rank=discrete.comm.rank):
         size = checks.require_integer("size", size)
         require_same(discrete.comm, size=size)
         check_count(discrete.dofs, "size", size)
@@ -80,7 +81,7 @@ def residual_basis(
         (True, 1)
     """
     discrete = discretisation_of(problem)
-    with collective_call(discrete.comm):
+    with collective_call(discrete.comm), progress_bar("residual_basis", rank=discrete.comm.rank):
         request = ReductionRequest(rtol=rtol, samples=samples, max_size=max_size, seed=seed)
         values, _ = check_growth_arguments(discrete.comm, discrete.box, request)
         family = EquationFamily.of(discrete, values, rtol, request.basis_tuning, with_outputs=False)
@@ -128,7 +129,7 @@ def pod_basis(
         Basis(2 functions on 49 free dofs)
     """
     discrete = discretisation_of(problem)
-    with collective_call(discrete.comm):
+    with collective_call(discrete.comm), progress_bar("pod_basis", rank=discrete.comm.rank):
         checks.require_positive("rtol", rtol, or_zero=True)
         if size is not None:
             check_count(discrete.dofs, "size", checks.require_integer("size", size))
@@ -164,5 +165,5 @@ def function_basis(problem: AffineProblem, functions: Iterable[fem.Function]) ->
         1
     """
     discrete = discretisation_of(problem)
-    with collective_call(discrete.comm):
+    with collective_call(discrete.comm), progress_bar("function_basis", rank=discrete.comm.rank):
         return as_basis(discrete, functions, "functions")

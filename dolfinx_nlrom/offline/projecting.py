@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..common import checks
+from ..common.progress import progress_bar
 from ..models.blocks import Blocks
 from ..models.model import Model
 from ..online.manifold.features import FeatureMap
@@ -41,7 +42,7 @@ def project(
         Blocks(10 basis vectors, 2 operator terms, 1 load terms, parameters ['k', 'c'])
     """
     discrete = discretisation_of(problem)
-    with collective_call(discrete.comm):
+    with collective_call(discrete.comm), progress_bar("project", rank=discrete.comm.rank):
         checks.require_positive("dual_rtol", dual_rtol)
         vectors = vectors_of(as_basis(discrete, basis))
         require_same(discrete.comm, dual_rtol=dual_rtol, basis=vectors.shape[1])
@@ -88,7 +89,7 @@ def fit_snapshots(
         2
     """
     discrete = discretisation_of(problem)
-    with collective_call(discrete.comm):
+    with collective_call(discrete.comm), progress_bar("fit_snapshots", rank=discrete.comm.rank):
         checks.require_instance("blocks", blocks, Blocks, "project")
         basis = free_basis(blocks, discrete.box, discrete.dofs, "blocks")
         values = sampling.parse_or_draw(discrete.box, samples, np.random.default_rng(0))

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..common.progress import progress_bar
 from ..common.warning import warn_user
 from ..models.model import Model, blocks_of, field_weights_of, stationary_surrogate_of
 from ..models.solution import Solution
@@ -138,11 +139,11 @@ def validate(
     solution: Solution | TransientSolution
     if isinstance(problem, TransientProblem):
         transient = transient_discretisation_of(problem)
-        with collective_call(transient.comm):
+        with collective_call(transient.comm), progress_bar("validate", rank=transient.comm.rank):
             validation, solution = _validate_transient(transient, model, values, inputs, steps)
     else:
         discrete = discretisation_of(problem)
-        with collective_call(discrete.comm):
+        with collective_call(discrete.comm), progress_bar("validate", rank=discrete.comm.rank):
             if inputs is not None or steps is not None:
                 raise TypeError("inputs and steps are for a TransientProblem. Leave them out.")
             validation, solution = _validate_stationary(discrete, model, values)

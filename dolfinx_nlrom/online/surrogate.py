@@ -10,7 +10,7 @@ Letters in shapes: n queries, S parameters, K columns of the embedding, m sensor
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -38,12 +38,14 @@ class Surrogate(ABC):
             whole basis. Shape (lifting_dim, K).
         history: The record of training.
         factorizations: How many operators were factored to build it, or None if that is not known.
+        offline_seconds: The time of each step in which it was built, or None if that is not known.
     """
 
     blocks: ReducedProblem
     embedding: np.ndarray
     history: History
     factorizations: int | None = field(default=None, kw_only=True)
+    offline_seconds: Mapping[str, float] | None = field(default=None, kw_only=True)
 
     @property
     @abstractmethod

@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..common import checks
+from ..common.progress import progress_bar
 from ..online.basis_fields import BasisStream
 from ..online.manifold.features import FeatureMap
 from ..online.reduced_problem import ReducedProblem
@@ -49,7 +50,7 @@ def _write_file(
     header["space"] = None if stream is None else stream.space
     header[stored_mesh.HEADER_ENTRY] = None if stream is None else stored_mesh.header_entry(stream)
 
-    with archive.writing(as_path(path)) as file:
+    with progress_bar("save"), archive.writing(as_path(path)) as file:
         archive.write_header(file, header)
         for key, array in contents.arrays.items():
             dtype = INTEGER if array.dtype.kind == "i" else FLOAT

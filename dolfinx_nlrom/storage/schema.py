@@ -4,6 +4,9 @@ To change the format, raise `VERSION`, keep reading the older ones, and add file
 tests/fixtures.
 """
 
+import math
+from dataclasses import replace
+
 from ..online.manifold.features import FeatureMap
 from ..online.manifold.manifold_surrogate import ManifoldSurrogate
 from ..online.piecewise.piecewise_surrogate import PiecewiseSurrogate
@@ -45,6 +48,8 @@ def encode(item: ReducedProblem | Surrogate) -> FileContents:
             write_problem(file, item)
         case _:
             raise NotImplementedError(f"A file has no place for a {type(item).__name__}.")
+    if isinstance(item, Surrogate) and item.offline_seconds:
+        file.header["offline_seconds"] = dict(item.offline_seconds)
     return file
 
 
@@ -58,15 +63,25 @@ def decode(file: CheckedFile, features: FeatureMap | None) -> ReducedProblem | S
     require(kind in _KINDS, "the kind")
     if features is not None and file.header.get("features") != CUSTOM_FEATURES:
         raise ValueError("features: this file needs no feature map. Leave the argument out.")
+    surrogate: Surrogate
     match kind:
         case "model":
-            return read_manifold(file, features)
+            surrogate = read_manifold(file, features)
         case "charts":
-            return read_piecewise(file)
+            surrogate = read_piecewise(file)
         case "transient":
-            return read_transient(file)
+            surrogate = read_transient(file)
         case _:
             return read_stationary_problem(file)
+    return replace(surrogate, offline_seconds=_read_offline_seconds(file))
+
+
+def _read_offline_seconds(file: CheckedFile) -> dict[str, float] | None:
+    """Read the time of each step in which the model was built, if the file has them."""
+    seconds = file.optional_entry("offline_seconds", dict)
+    for part in (seconds or {}).values():
+        require(type(part) is float and 0 <= part < math.inf, "an offline time")
+    return seconds
 
 
 def _check_version(file: CheckedFile) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..common import checks
+from ..common.progress import progress_bar
 from ..models.blocks import Blocks
 from ..models.model import Model
 from ..online.manifold.features import FeatureMap, PolynomialFeatures
@@ -149,6 +150,7 @@ class _TrainArguments:
     chart_rtol: float | None
 
 
+@progress_bar("train")
 def _train(
     blocks: ReducedProblem, arguments: _TrainArguments, tuning: TrainingTuning
 ) -> SurrogateWithNotes:

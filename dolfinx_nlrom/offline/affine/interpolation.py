@@ -19,7 +19,8 @@ import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ...common.progress import logger
+from ...common.progress import logger, progress_bar
+from ...common.timing import timed_step
 from ...parameters.expressions import ZERO, Expression, Program, number, times, total
 from ..discrete.assembly.assembled_form import AssembledForm, FormAction
 from ..discrete.assembly.assembler import Assembler
@@ -96,14 +97,16 @@ class NonAffineTerm:
         If there is none, the best that was found is returned, with a ``shortfall``.
         """
         if tol not in self._interpolants:
-            magic = on_root(
-                self._assembler.comm,
-                lambda: self._coefficient.find_magic_points(self._search_points, tol),
-            )
-            logger.info(
-                "%s: %d terms interpolate to %.1e", self.label, len(magic.points), magic.error
-            )
-            self._interpolants[tol] = Interpolant(self, magic, tol)
+            comm = self._assembler.comm
+            with progress_bar("interpolation", rank=comm.rank), timed_step("interpolation"):
+                magic = on_root(
+                    comm,
+                    lambda: self._coefficient.find_magic_points(self._search_points, tol),
+                )
+                logger.info(
+                    "%s: %d terms interpolate to %.1e", self.label, len(magic.points), magic.error
+                )
+                self._interpolants[tol] = Interpolant(self, magic, tol)
         return self._interpolants[tol]
 
     def assemble(self, row: np.ndarray) -> AssembledForm:

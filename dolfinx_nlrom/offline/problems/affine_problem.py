@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dolfinx import fem
 
 from ...common import checks
+from ...common.progress import progress_bar
+from ...common.timing import Stopwatch
 from ...parameters.queries import Values, as_nested_lists
 from ..affine.terms import describe_term_counts
 from ..discrete.parallel import collective_call
@@ -128,7 +130,10 @@ class AffineProblem:
             jit_options=jit_options,
             tuning=self._tuning,
         )
-        self._discrete = discretise_stationary(arguments)
+        rank = arguments.comm.rank
+        with progress_bar("AffineProblem", rank=rank), Stopwatch("assembly") as watch:
+            self._discrete = discretise_stationary(arguments)
+        self._discrete.construction_seconds.update(watch.seconds)
         self.V = self._discrete.dofs.space.V
         self.parameters = self._discrete.self_check.translator.parameters
 
@@ -153,7 +158,7 @@ class AffineProblem:
         """
         discrete = self._discrete
         extensions, space = discrete.extensions, discrete.dofs.space
-        with collective_call(discrete.comm):
+        with collective_call(discrete.comm), progress_bar("solve", rank=discrete.comm.rank):
             rows, batch_shape = discrete.parse_values(values, "values")
             extension_thetas = extensions.theta_program.evaluate_finite(rows, discrete.box.names)
             functions = [

@@ -5,7 +5,7 @@ it for its stability bound, its equations and its full-order solutions.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ...common.timing import timed_step
 from ...common.warning import warn_user
 from ...parameters.box import Box
 from ...parameters.expressions import Expression, Program
@@ -58,6 +59,7 @@ class Discretisation:
         has_user_norm: Whether the inner product is the user's, so that the problem need not be
             coercive.
         stability_tuning: How much work goes into the stability bound.
+        construction_seconds: This rank's time in each step of the problem's construction.
     """
 
     box: Box
@@ -72,6 +74,7 @@ class Discretisation:
     is_interpolation_tol_free: bool
     has_user_norm: bool
     stability_tuning: StabilityTuning
+    construction_seconds: dict[str, float] = field(default_factory=dict, kw_only=True)
 
     @property
     def comm(self) -> MPI.Comm:
@@ -91,7 +94,8 @@ class Discretisation:
     @cached_property
     def stability(self) -> StabilityResult:
         """A lower bound of the coercivity constant, or else of the inf-sup constant. Collective."""
-        return choose_stability(self._stability_problem())
+        with timed_step("stability"):
+            return choose_stability(self._stability_problem())
 
     @cached_property
     def primal_equation(self) -> Equation:

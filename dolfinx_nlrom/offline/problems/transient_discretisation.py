@@ -22,6 +22,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ...common.timing import timed_step
 from ...online.stability_bound import StabilityBound
 from ...online.transient import signals
 from ...online.transient.clock import Clock
@@ -103,7 +104,7 @@ class TransientDiscretisation(Discretisation):
     @cached_property
     def mass_bound(self) -> StabilityBound:
         """A bound that is positive where the mass is definite. Collective."""
-        with collective_call(self.comm):
+        with collective_call(self.comm), timed_step("stability"):
             return prove_mass_definite(self._stability_problem(), self.mass, self.mass_asymmetry)
 
     @cached_property

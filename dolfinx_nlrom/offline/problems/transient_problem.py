@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from ...common.progress import progress_bar
+from ...common.timing import Stopwatch
 from ...online.transient.signals import Inputs
 from ...parameters.queries import Values, as_nested_lists
 from ..affine.terms import describe_term_counts
@@ -116,7 +118,10 @@ class TransientProblem:
             jit_options=jit_options,
             tuning=self._tuning,
         )
-        self._discrete = discrete = discretise_transient(arguments)
+        rank = arguments.comm.rank
+        with progress_bar("TransientProblem", rank=rank), Stopwatch("assembly") as watch:
+            self._discrete = discrete = discretise_transient(arguments)
+        discrete.construction_seconds.update(watch.seconds)
         translator = discrete.self_check.translator
         self.V = discrete.dofs.space.V
         self.times = discrete.clock.times(discrete.clock.steps)
@@ -148,7 +153,7 @@ class TransientProblem:
         """
         discrete = self._discrete
         extensions, space = discrete.extensions, discrete.dofs.space
-        with collective_call(discrete.comm):
+        with collective_call(discrete.comm), progress_bar("solve", rank=discrete.comm.rank):
             batch = discrete.parse_inputs(values, inputs, steps)
             trajectories = [
                 [

@@ -18,6 +18,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from ...common.progress import progress_bar
 from ...common.text import printable
 from ...online.basis_fields import BasisStream
 from ...online.reduced_problem import ReducedProblem
@@ -255,7 +256,7 @@ def read_with_fields(
     """
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"V must be a DOLFINx function space, not a {type(V).__name__}.")
-    with agreed(V.mesh.comm):
+    with agreed(V.mesh.comm), progress_bar("load", rank=V.mesh.comm.rank):
         item, stored = read()
         if stored is None:
             raise ModelFileError("The file was saved without a basis. Load it without V.")

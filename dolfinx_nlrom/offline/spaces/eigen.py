@@ -18,9 +18,8 @@ import ufl
 from petsc4py import PETSc
 from scipy.sparse import csr_matrix
 from slepc4py import SLEPc
-from tqdm import tqdm
 
-from ...common.progress import logger, progress_bar
+from ...common.progress import Progress, logger, progress_bar
 from ..discrete.assembly.assembler import Assembler
 from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
@@ -177,7 +176,7 @@ def _find_cut(factor: Factor, pencil: _WholePencil, wanted: int, tdim: int) -> _
 
 
 def _solve_slice(
-    pencil: _WholePencil, low: _SpectrumCut, high: _SpectrumCut, modes_per_shift: int, bar: tqdm
+    pencil: _WholePencil, low: _SpectrumCut, high: _SpectrumCut, modes_per_shift: int, bar: Progress
 ) -> Eigenpairs:
     """Return the eigenpairs between two cuts, by SLEPc's spectrum slicing on this rank alone."""
     count = high.below - low.below

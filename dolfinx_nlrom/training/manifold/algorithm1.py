@@ -44,9 +44,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
-from ...common.progress import logger, progress_bar
+from ...common.progress import Progress, logger, progress_bar
 from ...online.history import History
 from ...online.manifold.latent_equation import Manifold
 from ...online.manifold.manifold_surrogate import ManifoldSurrogate
@@ -180,7 +179,7 @@ class _ConvergenceMonitor:
             least-residual equation the last one, since each is better than the one before.
     """
 
-    def __init__(self, start: ManifoldIterate, settings: IterationSettings, bar: tqdm) -> None:
+    def __init__(self, start: ManifoldIterate, settings: IterationSettings, bar: Progress) -> None:
         self.best = start
         self._settings = settings
         self._bar = bar

@@ -29,10 +29,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from ....common import checks
-from ....common.progress import progress_bar
+from ....common.progress import Progress, progress_bar
 from ....online.reduced_system import ReducedSystem
 from ...affine.equations import AnchorNorm, Equation
 from ...discrete.matrix import Matrix
@@ -135,7 +134,7 @@ class Projector:
         product: InnerProduct,
         equation: Equation,
         basis: np.ndarray | None = None,
-        bar: tqdm | None = None,
+        bar: Progress | None = None,
         precise: bool = False,
         accuracy: float = 0.0,
     ) -> None:
