@@ -15,6 +15,8 @@ How a written form becomes an `AffineSum`:
 
 The self-check:
     self_check.py        The affine terms beside the forms as they were written.
+    sum_comparison.py    The comparison of one sum at one point.
+    written_forms.py     The action of a written form, from its matrix or as a vector.
     compiler_checks.py   Two cases in which DOLFINx does not compute what a form says.
     data_check.py        The affine Dirichlet data beside the conditions as they were written.
 

@@ -9,12 +9,14 @@
 5. Whatever was dropped on the way, or has passed for rounding, is added to the allowance.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 import ufl
 
+from ...common.progress import progress_bar
 from ...parameters.expressions import Expression, Program, number, split_off_factor, times
 from ...parameters.sampling import draw
 from ..discrete.matrix import Matrix
@@ -24,7 +26,8 @@ from ..symbolic.point_values import is_point_value
 from ..symbolic.splitting import split_form
 from .interpolation import NonAffineTerm
 from .merging import merge_dependent_terms
-from .self_check import CheckedPart, SelfCheck, TermWithParts
+from .self_check import SelfCheck
+from .sum_comparison import CheckedPart, TermWithParts
 from .terms import AffineSum, AffineTerm, SourceForm, fingerprint_of
 
 # The forms without parameters into which a form splits. The key of each is its theta, and the
@@ -47,7 +50,10 @@ def decompose(written: list[WrittenTerm], check: SelfCheck, interpolation_tol: f
     """Split, assemble, merge and check the ``written`` terms of one sum. Collective."""
     split = SplitSum(check)
     for term in written:
-        split.add(term, split_term(term, check))
+        with progress_bar(f"Assembling {term.label}", rank=check.comm.rank) as bar:
+            parts = split_term(term, check)
+            bar.total = len(parts)
+            split.add(term, parts, bar.update)
     return merge_and_check(split, interpolation_tol)
 
 
@@ -75,12 +81,16 @@ class SplitSum:
         self.non_affine: list[NonAffineTerm] = []
         self.written: list[TermWithParts] = []
 
-    def add(self, term: WrittenTerm, parts: FormParts) -> None:
-        """Assemble the ``parts`` of the written ``term``, and add them to the sum. Collective."""
+    def add(self, term: WrittenTerm, parts: FormParts, advance: Callable[[], object]) -> None:
+        """Assemble the ``parts`` of the written ``term``, and add them to the sum. Collective.
+
+        ``advance`` is called once for each part.
+        """
         assembler = self.check.assembler
         checked_parts = []
         fixed_action = None
         for (inner_theta, coefficient), form in parts.items():
+            advance()
             whole_theta = times(term.theta, inner_theta)
             factor, theta = split_off_factor(whole_theta)
             if factor == 0 or form.empty():

@@ -74,6 +74,7 @@ class NonAffineTerm:
         self.tuning = translator.tuning
         self._assembler = assembler
         self._interpolants: dict[float, Interpolant] = {}
+        self._last_action: tuple[np.ndarray, FormAction] | None = None
 
         _refuse_mixed_sides(coefficient, term.label)
         self._coefficient = InseparableCoefficient(coefficient, translator, term.label)
@@ -116,8 +117,12 @@ class NonAffineTerm:
 
     def action(self, row: np.ndarray) -> FormAction:
         """Return the action of the form of `assemble`, which is quicker to get. Collective."""
-        self._set_parameters(row)
-        return self._assembler.action(self._assembler.assemble_on_all_dofs(self._compiled))
+        # The self-check asks twice at each point: for the written term, and for the whole sum.
+        if self._last_action is None or not np.array_equal(row, self._last_action[0]):
+            self._set_parameters(row)
+            full = self._assembler.assemble_on_all_dofs(self._compiled)
+            self._last_action = (row, self._assembler.action(full))
+        return self._last_action[1]
 
     def _set_parameters(self, row: np.ndarray) -> None:
         for constant, value in zip(self._parameter_copies, row):

@@ -7,14 +7,14 @@ inner product exists. They come from the forms as written, assembled at one poin
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 import ufl
 
-from ...common.progress import logger
+from ...common.progress import logger, progress_bar
 from ...parameters.sampling import draw
 from ..discrete.assembly.assembler import Assembler
 from ..discrete.matrix import Matrix
@@ -92,18 +92,22 @@ def _absolute_sum(
     spare_points = draw(box, _SAMPLE_COUNT, np.random.default_rng(1))[-_SPARE_POINT_COUNT:]
     for row in np.vstack([box.centre, spare_points]):
         with translator.parameters_at(row), np.errstate(all="ignore"):
-            factors = [
-                float(abs(weight * translator.evaluate_with_ufl(term.factor, row[None])[0]))
-                for weight, term in terms
-            ]
-            summands = (
-                abs(assembler.preview(term.form)) * factor
-                for factor, (_, term) in zip(factors, terms)
-            )
+            summands = _absolute_terms(terms, row, translator, assembler)
             matrix = functools.reduce(Matrix.__add__, summands)
             if np.isfinite(global_max(assembler.comm, matrix.majorant())):
                 return matrix
     return None
+
+
+def _absolute_terms(
+    terms: WeightedTerms, row: np.ndarray, translator: Translator, assembler: Assembler
+) -> Iterator[Matrix]:
+    """Yield the absolute value of each term, with the Parameters at ``row``. Collective."""
+    with progress_bar("Finding the units", len(terms), assembler.comm.rank) as bar:
+        for weight, term in terms:
+            factor = weight * translator.evaluate_with_ufl(term.factor, row[None])[0]
+            yield abs(assembler.preview(term.form, row)) * float(abs(factor))
+            bar.update()
 
 
 def _equation_sizes(

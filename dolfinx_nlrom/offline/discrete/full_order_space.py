@@ -46,6 +46,13 @@ class FullOrderSpace:
         roll_call(self.comm)
         self._zero_function = fem.Function(V, name="u")
 
+    @property
+    def element_entries(self) -> int:
+        """The number of entries in the element matrices of all cells, on all ranks."""
+        topology, dofmap = self.V.mesh.topology, self.V.dofmap
+        dofs_per_cell = dofmap.dof_layout.num_dofs * dofmap.bs
+        return topology.index_map(topology.dim).size_global * dofs_per_cell**2
+
     def zero_array(self) -> np.ndarray:
         """Return zeros in the layout of a Function: DOLFINx's scalars, with the ghosts."""
         return np.zeros_like(self._zero_function.x.array)

@@ -99,6 +99,18 @@ def tagged_entities(integral: ufl.Integral, tag: int) -> np.ndarray:
     return np.asarray(by_tag.get(tag, []), dtype=np.int32)
 
 
+def visited_cells(form: fem.Form) -> list[np.ndarray]:
+    """Return this rank's cells for each integral of a ``form`` with only dx and ds measures."""
+    core = form._cpp_object
+    domains = [
+        core.domains(kind, number)
+        for kind in core.integral_types
+        for number in range(core.num_integrals(kind, 0))
+    ]
+    # A facet is a pair of a cell and its local index in that cell.
+    return [entities if entities.ndim == 1 else entities[:, 0] for entities in domains]
+
+
 def cell_orientations(msh: mesh.Mesh) -> np.ndarray:
     """Return a number for each cell that says how its edges and faces are turned. Collective."""
     roll_call(msh.comm)

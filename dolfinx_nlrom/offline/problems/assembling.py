@@ -71,6 +71,7 @@ def start_self_check(statement: Statement, dofs: Dofs, default_norm: WeightedTer
 def assemble_terms(statement: Statement, check: SelfCheck) -> AssembledTerms:
     """Split, assemble and check every form, and refuse a required one that is zero."""
     tol = statement.settings.interpolation_tol
+    check.assembler.reduce_previews_to_actions()
     operator = decompose(statement.operator, check, tol)
     load = decompose(statement.load, check, tol)
     outputs = assemble_outputs(statement.outputs, check, tol)
@@ -82,7 +83,7 @@ def assemble_terms(statement: Statement, check: SelfCheck) -> AssembledTerms:
     }
     _refuse_zero("a", operator)
     norm = decompose(statement.norm, check, tol) if statement.norm else None
-    check.assembler.forget_previews()
+    check.assembler.free_kept_work()
     for name, terms in further_forms.items():
         _refuse_zero(name, terms)
 

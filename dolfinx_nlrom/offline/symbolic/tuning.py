@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class SymbolicTuning:
-    """How hard a form is split, and how what cannot be split is interpolated.
+    """How hard a form is split and how that is checked, and how the rest is interpolated.
 
     Splitting is exact, but can give many terms. Each affine term is compiled and assembled, and the
     cost of a query grows with the square of their number. Interpolation takes over where the limits
@@ -46,6 +46,9 @@ class SymbolicTuning:
             margin, since there is only one retry.
         max_retry_excess: The excess counts up to this factor. It is infinite where the stability
             bound is zero.
+        large_form_entries: The self-check assembles the action of a bilinear form as a vector if
+            its element matrices have this many entries in all. The matrices that this spares then
+            take about as long as the compiler does for the further form.
     """
 
     max_cases: int = 32
@@ -69,3 +72,5 @@ class SymbolicTuning:
     operator_error_share: float = 0.1
     retry_margin: float = 3
     max_retry_excess: float = 1e4
+
+    large_form_entries: float = 4e6

@@ -1,12 +1,17 @@
-"""Sums, multiples and sizes of a distributed matrix, beside dense algebra."""
+"""The assembly, sums, multiples and sizes of a distributed matrix."""
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import ufl
+from dolfinx import fem, la, mesh
 
 from dolfinx_nlrom.offline.discrete import csr_blocks
+from dolfinx_nlrom.offline.discrete.assembly.assembler import Assembler
+from dolfinx_nlrom.offline.discrete.dofs import Dofs
+from dolfinx_nlrom.offline.discrete.full_order_space import FullOrderSpace
 from dolfinx_nlrom.offline.discrete.matrix import Matrix, linear_combination
 
 COMM = MPI.COMM_WORLD
@@ -73,3 +78,21 @@ def test_renumbering_where_some_ranks_keep_every_row(removed):
     new_indices = np.where(is_kept[OWNED], np.cumsum(is_kept[OWNED]) - 1, -1)
     smaller = distributed(A).renumber(new_indices, starts)
     assert np.array_equal(smaller.gather().toarray(), A[is_kept][:, is_kept])
+
+
+def test_forms_that_share_a_sparsity_pattern_and_forms_that_cannot():
+    msh = mesh.create_unit_square(COMM, 4, 4, ghost_mode=mesh.GhostMode.shared_facet)
+    V = fem.functionspace(msh, ("DG", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    most = mesh.locate_entities(msh, 2, lambda x: x[0] < 0.8)
+    dx = ufl.Measure("dx", msh, subdomain_data=mesh.meshtags(msh, 2, most, 1))
+    jumps = ufl.jump(u) * ufl.jump(v) * ufl.dS
+    assembler = Assembler(Dofs(FullOrderSpace(V), []), {})
+    field = fem.Function(V)
+    field.interpolate(lambda x: np.sin(3 * x[0] + x[1]))
+    owned = slice(V.dofmap.index_map.size_local)
+    for form in [u * v * dx(1), u * v * ufl.dx, u * v * dx(1), u * v * ufl.dx + jumps]:
+        expected = fem.assemble_vector(fem.form(ufl.action(form, field)))
+        expected.scatter_reverse(la.InsertMode.add)
+        image = assembler.assemble(form, "a").free @ field.x.array[owned]
+        assert np.allclose(image, expected.array[owned], rtol=0, atol=1e-14)

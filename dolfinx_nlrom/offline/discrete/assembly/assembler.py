@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TypeAlias, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,11 +28,27 @@ from ..unstable import broken_space
 from .assembled_form import AssembledForm, FormAction, MatrixOrVector
 from .clusters import distinct_rows
 from .measures import CELL_AND_FACET_INTEGRALS, integration_entities, quadrature_rule
-from .sparse_rows import LARGEST_NATIVE_BLOCK, assemble_cell_blocks, assemble_rows
+from .sparse_rows import LARGEST_NATIVE_BLOCK, SharedPattern, assemble_cell_blocks, assemble_rows
 
 CompiledForm: TypeAlias = fem.Form | Probe
 
 _RANDOM_VECTOR_SEED = 7
+
+
+class Preview(NamedTuple):
+    """The ``matrix`` of a bilinear ``form`` on all dofs, at one ``row`` of parameter values."""
+
+    form: ufl.Form
+    row: np.ndarray
+    matrix: Matrix
+
+
+class PreviewedAction(NamedTuple):
+    """What is left of a `Preview` for the self-check: the ``action`` of its matrix."""
+
+    form: ufl.Form
+    row: np.ndarray
+    action: FormAction
 
 
 class Assembler:
@@ -55,7 +71,9 @@ class Assembler:
         self.scales = np.ones(dofs.space.local_size)
         self.imaginary_share = 0.0
         # By the id of the form. The form is kept too, so that no other can get that id.
-        self._previews: dict[int, tuple[ufl.Form, Matrix]] = {}
+        self._previews: dict[int, Preview] = {}
+        self._previewed_actions: dict[int, PreviewedAction] = {}
+        self._pattern: SharedPattern | None = SharedPattern(dofs.space.V.mesh)
         # By the bytes of the points' coordinates.
         self._locations: dict[bytes, PointLocations] = {}
 
@@ -105,9 +123,7 @@ class Assembler:
         """Compile and assemble ``form``, which comes from the term called ``label``. Collective."""
         if id(form) not in self._previews:
             return self.assemble_compiled(self.compile(form), label)
-        matrix = self.preview(form)
-        del self._previews[id(form)]
-        return self._cut_into_blocks(matrix, label)
+        return self._cut_into_blocks(self._take_preview(form), label)
 
     def assemble_compiled(self, forms: list[CompiledForm], label: str) -> AssembledForm:
         """Assemble the sum of ``forms``, which come from the term called ``label``. Collective."""
@@ -164,25 +180,6 @@ class Assembler:
             matrix = matrix + self._assemble_matrix(form, starts, self.scales)
         return matrix
 
-    def preview(self, form: ufl.Form) -> Matrix:
-        """Assemble a bilinear ``form`` on all dofs, at its parameters' present values. Collective.
-
-        The scales come from such matrices, so these are needed before `assemble` can be called.
-        If the form has no parameter, its matrix is kept for that call.
-        """
-        if id(form) in self._previews:
-            _, matrix = self._previews[id(form)]
-            matrix.scales = self.scales
-            return matrix
-        matrix = cast(Matrix, self.assemble_on_all_dofs(self.compile(form)))
-        if not any(has_parameters(integral.integrand()) for integral in form.integrals()):
-            self._previews[id(form)] = (form, matrix)
-        return matrix
-
-    def forget_previews(self) -> None:
-        """Free the matrices of `preview` that `assemble` has not taken."""
-        self._previews.clear()
-
     def _assemble_vector(self, forms: list[fem.Form]) -> np.ndarray:
         """Return the owned rows of the sum of linear ``forms``. Collective."""
         space = self.dofs.space
@@ -199,7 +196,7 @@ class Assembler:
     def _assemble_matrix(self, form: fem.Form, starts: np.ndarray, scales: np.ndarray) -> Matrix:
         """Assemble a bilinear ``form`` as a matrix with these row ``starts``. Collective."""
         space = self.dofs.space
-        rows, ghost_dofs = assemble_rows(self.comm, form, space.block_size)
+        rows, ghost_dofs = assemble_rows(self.comm, form, space.block_size, self._pattern)
         ghosts = unroll(ghost_dofs, space.rows_per_dof)
 
         def distribute(part: sp.csr_matrix) -> Matrix:
@@ -228,6 +225,47 @@ class Assembler:
             return real * np.nan
         self.imaginary_share = max(self.imaginary_share, share)
         return real
+
+    # Matrices that are needed before the scales
+
+    def preview(self, form: ufl.Form, row: np.ndarray) -> Matrix:
+        """Assemble a bilinear ``form`` on all dofs, whose Parameters are at ``row``. Collective.
+
+        The scales come from such matrices, so these are needed before `assemble` can be called.
+        The matrix is kept: for that call if the form has no parameter, and else for the self-check.
+        """
+        if id(form) in self._previews and not _has_parameters(form):
+            matrix = self._take_preview(form)
+        else:
+            matrix = cast(Matrix, self.assemble_on_all_dofs(self.compile(form)))
+        self._previews[id(form)] = Preview(form, row, matrix)
+        return matrix
+
+    def reduce_previews_to_actions(self) -> None:
+        """Free the previews of forms with parameters, and keep their actions. Collective.
+
+        The scales must be final.
+        """
+        for key in [key for key, kept in self._previews.items() if _has_parameters(kept.form)]:
+            form, row = self._previews[key].form, self._previews[key].row
+            action = self.action(self._take_preview(form))
+            self._previewed_actions[key] = PreviewedAction(form, row, action)
+
+    def previewed_action(self, form: ufl.Form) -> PreviewedAction | None:
+        """Hand over what `reduce_previews_to_actions` has kept of ``form``, if anything."""
+        return self._previewed_actions.pop(id(form), None)
+
+    def free_kept_work(self) -> None:
+        """Free the previews that nothing has taken, and keep no sparsity pattern from here on."""
+        self._previews.clear()
+        self._previewed_actions.clear()
+        self._pattern = None
+
+    def _take_preview(self, form: ufl.Form) -> Matrix:
+        """Remove the matrix of ``form`` from the previews, and return it in the present scales."""
+        matrix = self._previews.pop(id(form)).matrix
+        matrix.scales = self.scales
+        return matrix
 
     # The sizes of assembled forms
 
@@ -352,3 +390,7 @@ class Assembler:
         blocks = np.zeros((cells * k, k))
         blocks[entries.row, entries.col % k] = entries.data
         return blocks.reshape(cells, k, k)
+
+
+def _has_parameters(form: ufl.Form) -> bool:
+    return any(has_parameters(integral.integrand()) for integral in form.integrals())
