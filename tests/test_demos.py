@@ -75,6 +75,16 @@ def test_inclusion(folder):
     assert outputs.mean() == pytest.approx(4 * 0.75, 0.02)  # With k = 1 the output is 4 q.
 
 
+def test_finned_housing(folder):
+    demo = run_demo("finned_housing", output=folder, cell_size=0.02, degree=1)
+    assert_certified(demo.check, 1e-4)
+    assert demo.design.outputs["module"] == pytest.approx(50, 0.01)
+    # With the floor nearly insulated, the air takes all the power.
+    insulated = demo.model.solve({"k_compound": 3, "h_air": 500, "h_floor": 1})
+    assert 0.995 * demo.POWER < insulated.outputs["heat_to_air"] < demo.POWER
+    assert (folder / "finned_housing.png").exists()
+
+
 @pytest.mark.slow
 def test_bracket(folder):
     demo = run_demo("bracket", output=folder, cell_size=0.02)
