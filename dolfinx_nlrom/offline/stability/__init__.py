@@ -12,6 +12,8 @@ apply.
 - `coercive/`: the strategies for coercive problems and for transients.
 - `inf_sup/`: the strategies for all other problems.
 - `definiteness.py`: proofs that a matrix is above a multiple of the inner product.
+- `economy.py`: what a sharper bound saves later, beside what its proofs cost.
+- `earlier_proofs.py`: what the search for a transient's a leaves to that for a + s m.
 - `advice.py`, `diagnosis.py`: the words of a refusal, and the tests that show its cause.
 - `tuning.py`: the constants that trade cost against sharpness.
 

@@ -8,6 +8,7 @@ for random vectors. Every proof leaves room for the rounding of assembly and of 
 All functions are collective. n is the number of this rank's free dofs.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -79,12 +80,14 @@ def is_at_least(
 
         4 allowance (sizes of A + |level| sizes of M).
 
-    Dominance is tried first, as it costs no factor. It can take the slack only as a multiple of M,
-    which is crude where M has a high contrast.
+    A multiple of M and dominance are tried first, as they cost no factor. Dominance can take the
+    slack only as a multiple of M, which is crude where M has a high contrast.
 
     With ``may_solve``, `InnerProduct.is_likely_definite` takes the place of a factor that does not
     fit, which adds to the risk of the ``product``.
     """
+    if bound_as_multiple(product, A) > max(level, 0):
+        return True
     slack = 4 * product.allowance * (A.sizes + abs(level) * product.majorant(product.matrix))
     margin = product.diagonal_ratio(slack)
     if product.gershgorin_bound(A.matrix - product.matrix * (level + 2 * margin)) >= -margin:
@@ -126,14 +129,25 @@ def semidefinite_bound(
 
     The proof is by dominance, else by a factor, else by the element matrices of the ``sources``,
     whose sum is A. With no sources, the last is left out.
+
+    The factor is that of A plus a tiny multiple of the diagonal minorant of M. So it has fill only
+    where A acts, and is cheap for a term on a wall or on a small region.
     """
     level = -product.eigenvalue_rounding(A.matrix)
     by_dominance = product.gershgorin_bound(A.matrix)
     if by_dominance >= level:
         return by_dominance
-    is_proved = is_at_least(product, A, 4 * level)
-    if is_proved is not None or not sources:
-        return 4 * level if is_proved else None
+    if bound_as_multiple(product, A):
+        return 0.0
+    if product.solvers.factor_fits:
+        # The slack of `is_at_least` takes at most a quarter of what is added.
+        slack = 4 * product.allowance * A.sizes
+        multiple = 4 * product.diagonal_ratio(slack)
+        added = (1 - 4 * product.allowance) * multiple * product.minorant
+        raised = A.matrix.plus_diagonal(added - slack)
+        return -multiple if product.solvers.is_definite(raised) else None
+    if not sources:
+        return None
     margins = np.zeros(len(A.sizes))
     for source in sources:
         margin = margin_by_element(source.factor, source.form, source.assembler)
@@ -190,20 +204,36 @@ def spectrum_lower_bound(
     """
     M = product.matrix
     estimate = -_largest_eigenpair(product, A.matrix * -1.0, M, product.solver, tuning)[0]
-    rounding = 4 * product.eigenvalue_rounding(A.matrix)
     if product.solvers.factor_fits:
-        trials = tuning.trials_with_factor
-        margin = tuning.margin_with_factor * abs(estimate) + rounding
+        margin = tuning.margin_with_factor * abs(estimate)
     else:
-        trials = tuning.trials_without_factor
-        margin = tuning.margin_without_factor * abs(estimate) + rounding
+        margin = tuning.margin_without_factor * abs(estimate)
         upper_end = _largest_eigenpair(product, A.matrix, M, product.solver, tuning)[0]
         margin += tuning.margin_of_upper_end * upper_end
-    for _ in range(trials):
+    return level_below(product, A, estimate, margin, tuning, product.gershgorin_bound(A.matrix))
+
+
+def level_below(
+    product: InnerProduct,
+    A: SymmetricMatrix,
+    estimate: float,
+    margin: float,
+    tuning: EigenvalueTuning,
+    known: float,
+) -> float:
+    """Return a proved lower bound of the spectrum of A, which is never below the ``known`` one.
+
+    The first trial is the ``margin`` below the ``estimate``, and the margin grows after a failure.
+    """
+    margin += 4 * product.eigenvalue_rounding(A.matrix)
+    factor_fits = product.solvers.factor_fits
+    for _ in range(tuning.trials_with_factor if factor_fits else tuning.trials_without_factor):
+        if estimate - margin <= known:
+            break
         if is_at_least(product, A, estimate - margin, may_solve=True):
             return estimate - margin
         margin *= tuning.margin_growth
-    return product.gershgorin_bound(A.matrix)
+    return known
 
 
 def least_eigenvalue(
@@ -258,20 +288,23 @@ def _largest_eigenpair(
     return 0.0, product.noise(1)
 
 
-def continuity_bound(product: InnerProduct, A: SymmetricMatrix, excess: float = 10) -> float:
-    """Return a number that is at least |v^T A v| / v^T M v for all v.
+def continuity_bound(
+    product: InnerProduct, A: SymmetricMatrix, excess: float = 10, signs: Sequence[float] = (1, -1)
+) -> float:
+    """Return a number c >= 0 with sign * v^T A v <= c v^T M v, for all v and each of the ``signs``.
 
     It is cheap, and may be about ``excess`` times too large. A few steps of power iteration give
     the first trial, which grows by that factor until it is proved. The trials stop near the crude
     bound from the sizes of A, which needs no proof.
     """
     crude = (1 + 4 * product.allowance) * product.diagonal_ratio(A.sizes)
-    level = excess * product.estimate_norm(A.matrix, 2) + 4 * product.eigenvalue_rounding(A.matrix)
-    while 0 < excess * level < crude:
-        if all(
-            is_at_least(product, SymmetricMatrix(A.matrix * sign, A.sizes), -level, may_solve=True)
-            for sign in (1, -1)
-        ):
-            return level
-        level *= excess
-    return crude
+    rounding = 4 * product.allowance * product.diagonal_ratio(A.sizes)
+    level = excess * product.estimate_norm(A.matrix, 2) + 4 * rounding
+    for sign in signs:
+        negated = SymmetricMatrix(A.matrix * -sign, A.sizes)
+        by_dominance = -product.gershgorin_bound(negated.matrix) + rounding
+        while 0 < excess * level < crude and level < by_dominance:
+            if is_at_least(product, negated, -level, may_solve=True):
+                break
+            level *= excess
+    return level if 0 < excess * level < crude else crude

@@ -1,16 +1,19 @@
 """The part of a discretised problem that the strategies for a stability bound may read."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from mpi4py import MPI
 
 from ...parameters.box import Box
-from ...parameters.expressions import Expression, number, times, total
+from ...parameters.expressions import ONE, Expression, number, split_off_factor, times, total
 from ..affine.self_check import SelfCheck
 from ..affine.terms import AffineSum
 from ..solvers.inner_product import InnerProduct
 from .definiteness import SymmetricMatrix, continuity_bound
+from .earlier_proofs import EarlierProofs
+from .economy import Economy
 from .tuning import StabilityTuning
 
 # The ceiling of the mass may be about so many times too large. A smaller excess takes more proofs.
@@ -42,9 +45,18 @@ class TransientTerms:
         for term in self.mass.terms:
             matrix = term.form.free
             symmetric = SymmetricMatrix(matrix.symmetric_part(), self.product.majorant(matrix))
-            bound = continuity_bound(self.product, symmetric, _CEILING_EXCESS)
-            summands.append(times(number(bound), ("abs", term.theta)))
+            summands.append(self._ceiling_of_term(term.theta, symmetric))
         return total(summands)
+
+    def _ceiling_of_term(self, theta: Expression, A: SymmetricMatrix) -> Expression:
+        """Return an expression that is at least theta A(v, v) / |v|^2. Collective.
+
+        A constant theta needs the proof for its own sign alone.
+        """
+        factor, rest = split_off_factor(theta)
+        signs = [math.copysign(1, factor)] if rest == ONE else [1, -1]
+        bound = continuity_bound(self.product, A, _CEILING_EXCESS, signs)
+        return times(number(bound), ("abs", theta))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +72,8 @@ class StabilityProblem:
         has_user_norm: Whether the inner product is the user's. The default one is the operator's
             symmetric part, and a problem that has it must be coercive.
         transient: The mass and the shift of a transient, or None for a stationary problem.
+        earlier_proofs: What has been proved in this ``product``. A copy of the problem with another
+            operator shares it.
     """
 
     product: InnerProduct
@@ -69,6 +83,7 @@ class StabilityProblem:
     stated_coercivity: Expression | None = None
     has_user_norm: bool = False
     transient: TransientTerms | None = None
+    earlier_proofs: EarlierProofs = field(default_factory=EarlierProofs)
 
     @property
     def comm(self) -> MPI.Comm:
@@ -79,3 +94,8 @@ class StabilityProblem:
     def box(self) -> Box:
         """The parameter box of the operator."""
         return self.operator.box
+
+    @property
+    def economy(self) -> Economy:
+        """What proofs cost for this problem, and what a sharper bound saves."""
+        return Economy(self.product.solvers.costs, self.tuning.economy)

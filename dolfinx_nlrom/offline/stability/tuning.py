@@ -46,6 +46,89 @@ class EigenvalueTuning:
 
 
 @dataclass(frozen=True)
+class EconomyTuning:
+    """What a sharper bound saves, and what it may cost. Seconds are those of `SolverCosts`.
+
+    Attributes:
+        cheap_test_seconds: A test of definiteness that takes longer is dear. Bounds are then proved
+            at safe shares of rough estimates, which saves factorisations and loses sharpness.
+        later_solves: With a sharp bound, the later stages take about as long as so many solves.
+        products_per_solve: Each of those comes with work like so many sparse products.
+        least_later_seconds: They count as at least this long, since a smaller basis also makes
+            every query quicker.
+        loss_exponent: They take longer by this power of the factor by which the bound is too low.
+            A factor of ten costs a quarter more vectors, and growth goes with their square.
+        query_seconds: The price of one more constraint in the linear program of all queries.
+        table_seconds: What the table of coefficients takes for each term, whatever the mesh.
+        table_products: Beside that, it takes as long as so many sparse products for each term.
+        stated_share: Dear tests of a stated bound may take this share of the later stages' time.
+    """
+
+    cheap_test_seconds: float = 0.03
+    later_solves: int = 1000
+    products_per_solve: int = 4
+    least_later_seconds: float = 2.0
+    loss_exponent: float = 0.2
+    query_seconds: float = 0.03
+    table_seconds: float = 0.05
+    table_products: int = 100
+    stated_share: float = 0.5
+
+
+@dataclass(frozen=True)
+class RitzTuning:
+    """The shared space from which least eigenvalues are estimated with no new factor.
+
+    Attributes:
+        random_starts: The number of random loads whose responses the space starts with. More make
+            it less likely that an estimate settles at a higher eigenvalue.
+        max_steps: The largest number of solves for the estimate that a proof is to follow.
+        settled_share: An estimate has settled if a step lowers it by less than this share.
+        negligible_correction: A correction is dropped if its norm is below this share of the
+            estimate. It could lower the estimate by about the square of that.
+        max_size: The space restarts at this dimension. A larger one keeps more of what it has
+            learnt, and makes each estimate slower.
+        kept_targets: A restart keeps the Ritz vectors of so many of the latest thetas.
+        shares: The shares of an estimate that are tried as a lower bound, each by one test.
+    """
+
+    random_starts: int = 2
+    max_steps: int = 16
+    settled_share: float = 0.01
+    negligible_correction: float = 0.03
+    max_size: int = 56
+    kept_targets: int = 20
+    shares: tuple[float, ...] = (0.8, 0.4)
+
+
+@dataclass(frozen=True)
+class RayTuning:
+    """The plan of the rays that sharpen a min-theta bound.
+
+    Attributes:
+        judged_samples: About this many parameter values judge a ray.
+        judged_corners: So do this many of the first samples, which are corners of the box.
+        start_count: The search for a ray starts from the best of so many of the weakest samples.
+        sweeps: For each pass through all thetas, the multiples of each that are tried. The first
+            pass only lowers them, since raising one is a poor way to lower another.
+        expected_share: A proof is expected to give this share of a ray's estimate.
+        refinements: So often are the estimates improved at the planned rays, and the plan made
+            again, before any ray is proved.
+        steps_between_plans: Each improvement takes up to so many solves for each ray.
+        max_plans: The largest number of plans that are proved.
+    """
+
+    judged_samples: int = 512
+    judged_corners: int = 64
+    start_count: int = 24
+    sweeps: tuple[tuple[float, ...], ...] = ((0, 1 / 64, 1 / 16, 1 / 4), (1 / 4, 1 / 2, 2, 4))
+    expected_share: float = 0.8
+    refinements: int = 3
+    steps_between_plans: int = 3
+    max_plans: int = 2
+
+
+@dataclass(frozen=True)
 class CoercivityTuning:
     """The search for the constraints of a coercivity bound.
 
@@ -56,16 +139,20 @@ class CoercivityTuning:
             part's minorant, the single term that lies below it, has to keep its sign.
         negligible_range: A term whose quotients are below this share of the operator's size is
             skew, up to quadrature. No work is spent on narrowing its range.
-        min_theta_span: Min-theta is refined by eigenvalue problems if it falls below this share of
-            its value at the centre of the box.
+        min_theta_span: Rays are planned only if min-theta falls below this share of its value at
+            the centre of the box. With a single constraint, queries are quickest.
         sharpness: The successive constraint method stops when, at every sample, its bound is this
             share of an upper estimate of the constant.
+        least_sharpness: Where tests are dear, it may stop at this share if more would not pay. A
+            lower one risks that the bound is not positive between the samples.
         max_constraints: The largest number of constraints. Each costs an eigenvalue problem, and
             makes the linear program of every query larger.
         max_constraints_after_min_theta: The largest number where min-theta is already positive at
             all samples, so that further constraints only sharpen the bound.
         max_stated_corners: A stated bound is proved at up to this many corners of the box.
         further_stated_probes: After the corners, it is proved at up to this many other samples.
+        estimated_stated_probes: Where tests are dear, the constant is estimated at so many of the
+            most suspect of those points.
         stated_reductions: A stated bound that is too large by one of these shares is lowered to
             suit. A sharp constant can be exceeded so, through the quadrature of a skew term.
     """
@@ -75,10 +162,12 @@ class CoercivityTuning:
     negligible_range: float = 1e-6
     min_theta_span: float = 1e-2
     sharpness: float = 0.5
+    least_sharpness: float = 0.2
     max_constraints: int = 120
     max_constraints_after_min_theta: int = 12
     max_stated_corners: int = 32
     further_stated_probes: int = 6
+    estimated_stated_probes: int = 8
     stated_reductions: tuple[float, ...] = (1e-6, 1e-3)
 
 
@@ -124,6 +213,9 @@ class KornTuning:
         resolution: Both are found to within this factor. A finer search takes more factorisations.
         first_stride: The factor between the first two trials. It is just below ``resolution``, so
             that a good guess ends the search after these two.
+        search_period: Where tests are dear, one field in so many searches for its constants. The
+            others first try those of the last search, which may be lower than their own.
+        borrowed_share: They try this share of its value, since the constants vary with the point.
     """
 
     max_regions: int = 128
@@ -136,6 +228,8 @@ class KornTuning:
     first_value: float = 0.3
     resolution: float = 1.3
     first_stride: float = 1.29
+    search_period: int = 4
+    borrowed_share: float = 0.5
 
 
 @dataclass(frozen=True)
@@ -292,7 +386,10 @@ class InfSupTuning:
 class StabilityTuning:
     """How much work goes into a stability bound, and how sharp it has to be."""
 
+    economy: EconomyTuning = field(default_factory=EconomyTuning)
     eigenvalues: EigenvalueTuning = field(default_factory=EigenvalueTuning)
+    ritz: RitzTuning = field(default_factory=RitzTuning)
+    rays: RayTuning = field(default_factory=RayTuning)
     coercivity: CoercivityTuning = field(default_factory=CoercivityTuning)
     pointwise: PointwiseTuning = field(default_factory=PointwiseTuning)
     korn: KornTuning = field(default_factory=KornTuning)

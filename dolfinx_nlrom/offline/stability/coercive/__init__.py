@@ -12,7 +12,9 @@ The methods, all of which collect their results in the `ConstraintSearch` of `co
 - `min_theta.py`: for semidefinite terms whose thetas keep their signs.
 - `pointwise_comparison.py`: for many indefinite terms whose sum has a definite coefficient. It
   compares `gradient_part.py` on the groups of mesh cells of `cell_groups.py`, or through `korn.py`.
-- `successive_constraints.py`: for any coercive operator.
+- `successive_constraints.py`: for any coercive operator. It also sharpens a weak min-theta bound,
+  at the thetas that `ray_planning.py` chooses. `constraint_prover.py` proves its numbers, and
+  `ritz_space.py` estimates them with no new factor.
 
 The pointwise comparison reads the coefficients from `coefficient_table.py`, which is built with
 `integral_table.py` and `gradient_quadrature.py`, and checked with `cellwise_form.py`.

@@ -71,6 +71,9 @@ def with_notes(bound: StabilityBound, product: InnerProduct) -> StabilityResult:
 
 def _by_min_theta(given: CoercivityInput) -> StabilityBound | None:
     """Return the min-theta bound if its conditions hold, with more constraints if it is weak."""
+    if not min_theta.keeps_signs(given.search):
+        return None
+    _mark_semidefinite_by_table(given)
     if not min_theta.prove_conditions(given.search, stop_early=True):
         return None
     return complete_search(given.search, True, given.subject)
@@ -101,9 +104,38 @@ def _by_successive_constraints(given: CoercivityInput) -> StabilityBound:
     operator = given.problem.operator
     search = given.search
     if len(operator.merged_terms) < len(operator.split_terms):
-        search.parts.clear()  # No method comes after this one, and the parts hold matrices.
+        search.release()  # No method comes after this one.
         search = ConstraintSearch(given.problem, operator.merged_terms + given.stand_ins)
+    elif not min_theta.keeps_signs(search):  # Otherwise min-theta has consulted the table.
+        _mark_semidefinite_by_table(given)
     return complete_search(search, min_theta.prove_conditions(search), given.subject)
+
+
+def _mark_semidefinite_by_table(given: CoercivityInput) -> None:
+    """Mark the parts that the table of coefficients proves semidefinite, if that is cheaper.
+
+    The other proofs are a factor on the rows in which a part acts or, where none fits, its element
+    matrices, which take far longer than the table.
+    """
+    problem, search = given.problem, given.search
+    terms = problem.operator.split_terms
+    known = problem.earlier_proofs.semidefinite
+    for part, term in zip(search.parts, terms):
+        part.is_semidefinite |= term.form.free in known
+    unproved = [p for p in range(len(terms)) if min_theta.needs_proof(search, p)]
+    if not (given.can_tabulate and unproved):
+        return
+    if problem.product.solvers.factor_fits:
+        rows = global_sum(problem.comm, [np.count_nonzero(search.parts[p].sizes) for p in unproved])
+        if not problem.economy.is_table_cheaper(rows / problem.product.matrix.size):
+            return
+    marked = pointwise_comparison.with_semidefinite_marked(
+        [terms[p] for p in unproved], problem.self_check, problem.tuning.pointwise
+    )
+    for p, term in zip(unproved, marked):
+        if term.is_semidefinite:
+            search.parts[p].is_semidefinite = True
+            known.add(term.form.free)
 
 
 # Min-theta keeps every problem that meets its conditions. The last method returns a bound or raises
@@ -151,17 +183,11 @@ def _by_first_method(
     # were assembled. Nor does it know complex coefficients.
     has_changed = global_any(problem.comm, not operator.is_unchanged)
     can_tabulate = not has_changed and not product.dofs.space.is_complex
-    terms = operator.split_terms
-    if can_tabulate and not product.solvers.factor_fits:
-        # The table proves a term semidefinite far more quickly than its element matrices do.
-        terms = pointwise_comparison.with_semidefinite_marked(
-            terms, problem.self_check, problem.tuning.pointwise
-        )
     given = CoercivityInput(
         problem=problem,
         stand_ins=stand_ins,
         can_tabulate=can_tabulate,
-        search=ConstraintSearch(problem, terms + stand_ins),
+        search=ConstraintSearch(problem, operator.split_terms + stand_ins),
         subject="The interpolated problem" if operator.non_affine else "The problem",
     )
     bounds = (method(given) for method in methods)

@@ -2,10 +2,11 @@
 
 The symmetric part of the operator is a sum of P parts theta_p(mu) A_p. `StabilityBound` needs
 linear constraints on their Rayleigh quotients y_p = v^T A_p v / v^T M v: a range for each y_p, and
-some inequalities theta(mu_k) @ y >= value, where the value bounds the constant at the sample mu_k.
+some inequalities theta_k @ y >= value, where the value bounds the constant at the thetas theta_k.
 Every method for a coercivity bound narrows the ranges and adds such inequalities.
 """
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,13 +18,15 @@ from ....parameters.box import Box
 from ....parameters.expressions import Expression, Program, number, times
 from ...affine.terms import AffineTerm, SourceForm
 from ...discrete.matrix import Matrix, linear_combination
-from ...discrete.parallel import global_sum
+from ...discrete.parallel import allgather, global_max, global_sum
 from ...solvers.inner_product import InnerProduct
 from ..definiteness import SymmetricMatrix, is_shown_not_definite
 from ..stability_problem import StabilityProblem
 
 # The index of the centre of the box among the samples.
 CENTRE = 0
+# Quotients of single dofs are disturbed by this share, so that no tie depends on their numbering.
+_TIE_BREAK = 1e-6
 
 
 def search_samples(problem: StabilityProblem) -> np.ndarray:
@@ -88,6 +91,9 @@ class ConstraintSearch:
         thetas: The thetas of the parts at the samples, shape (m, P).
         lower: A lower bound of each quotient, shape (P,).
         upper: An upper bound of each quotient, shape (P,).
+        central_operator: The sum of the parts at the centre of the box.
+        is_significant: Marks the parts (P,) whose first range is not negligible. The others are
+            skew, up to quadrature.
         is_rigorous: Whether all of these numbers and all constraints are proved.
     """
 
@@ -101,6 +107,7 @@ class ConstraintSearch:
         self.product = product
         self.box: Box = problem.box
         self.tuning = problem.tuning
+        self.economy = problem.economy
         self.samples = search_samples(problem)
         scales = _peak_thetas(terms, self.box, self.samples)
         self.parts = [SymmetricPart.of(product, term, scale) for term, scale in zip(terms, scales)]
@@ -109,32 +116,64 @@ class ConstraintSearch:
             self.thetas[1:, 0] *= pointwise(self.samples[1:])[0]
         self.lower = np.array([product.gershgorin_bound(p.signed(1).matrix) for p in self.parts])
         self.upper = np.array([-product.gershgorin_bound(p.signed(-1).matrix) for p in self.parts])
+        self.central_operator = self.operator(self.thetas[CENTRE])
+        self.is_significant = np.maximum(-self.lower, self.upper) > self._negligible_range()
         self.is_rigorous = product.risk < 1
+        self._earlier_proofs = problem.earlier_proofs
+        self._term_matrices = [term.form.free for term in terms]
         self._pointwise = pointwise
         self._points: list[np.ndarray] = []
         self._values: list[float] = []
 
     @property
     def constraint_count(self) -> int:
-        """The number of samples at which the constant has been bounded."""
+        """The number of thetas at which the constant has been bounded."""
         return len(self._values)
 
-    def operator_at(self, sample: int) -> SymmetricMatrix:
-        """Return the symmetric part of the operator at the sample with this index."""
-        weights = self.thetas[sample] * [part.scale for part in self.parts]
+    def _negligible_range(self) -> float:
+        product = self.product
+        operator_size = product.scaled_row_sum(self.central_operator.matrix)
+        relative_size = operator_size / product.scaled_row_sum(product.matrix)
+        return self.tuning.coercivity.negligible_range * relative_size
+
+    def operator(self, thetas: np.ndarray) -> SymmetricMatrix:
+        """Return the sum of the parts with these ``thetas`` (P,)."""
+        weights = thetas * [part.scale for part in self.parts]
         matrix = linear_combination(weights, [part.matrix for part in self.parts])
         matrix.asymmetry = 0.0  # It is a sum of symmetric matrices, so this need not be measured.
         sizes = linear_combination(abs(weights), [part.sizes for part in self.parts])
         return SymmetricMatrix(matrix, sizes)
+
+    def rounding_of(self, p: int) -> float:
+        """Return how far rounding can move the quotient y_p."""
+        part = self.parts[p]
+        return (
+            4 * self.product.allowance * abs(part.scale) * self.product.diagonal_ratio(part.sizes)
+        )
 
     def rayleigh_quotients(self, vector: np.ndarray) -> np.ndarray:
         """Return the quotients y (P,) of the ``vector`` (n, 1)."""
         energies = [part.scale * np.sum(vector * (part.matrix @ vector)) for part in self.parts]
         return global_sum(self.product.comm, energies) / self.product.norms(vector)[0] ** 2
 
+    def extreme_dof_quotients(self) -> np.ndarray:
+        """Return the quotients (2 P, P) of some unit vectors: those of the dofs at which a part's
+        diagonal is largest or least beside that of the inner product."""
+        product = self.product
+        diagonal = product.matrix.diagonal()
+        of_dofs = np.array([part.scale * part.matrix.diagonal() / diagonal for part in self.parts])
+        noise = _TIE_BREAK * product.dofs.noise(1)[:, 0]
+        quotients = []
+        for of_part, sign in itertools.product(of_dofs, (1, -1)):
+            scores = sign * of_part + noise * global_max(product.comm, abs(of_part))
+            best_here = [(scores.max(), of_dofs[:, scores.argmax()])] if len(scores) else []
+            best_of_ranks = itertools.chain(*allgather(product.comm, best_here))
+            quotients.append(max(best_of_ranks, key=lambda candidate: candidate[0])[1])
+        return np.array(quotients)
+
     def describe_failure(self, sample: int) -> str:
         """Return words for the operator at a sample where it has no positive lower bound."""
-        if is_shown_not_definite(self.product, self.operator_at(sample)):
+        if is_shown_not_definite(self.product, self.operator(self.thetas[sample])):
             return "is not coercive"
         return "is singular, or too ill-conditioned to prove a bound,"
 
@@ -143,11 +182,21 @@ class ConstraintSearch:
         ends = self.lower if sign > 0 else self.upper
         ends[p] = sign * max(bound, sign * ends[p])
 
-    def add_constraint(self, sample: int, value: float) -> None:
-        """Record that the constant at the sample with this index is at least ``value``."""
-        size = abs(self.thetas[sample]).max()
-        self._points.append(self.thetas[sample] / size)
+    def add_constraint(self, thetas: np.ndarray, value: float) -> None:
+        """Record that the constant at the ``thetas`` (P,) is at least ``value``."""
+        size = abs(thetas).max()
+        self._points.append(thetas / size)
         self._values.append(value / size)
+
+    def share_constraint(self, thetas: np.ndarray, value: float) -> None:
+        """Leave a proved constraint to later searches that have these terms."""
+        weights = thetas * [part.scale for part in self.parts]
+        self._earlier_proofs.add(self._term_matrices, weights, value)
+
+    def add_shared_constraints(self) -> None:
+        """Add the constraints that earlier searches have left for these terms."""
+        for weights, value in self._earlier_proofs.inequalities(self._term_matrices):
+            self.add_constraint(weights / [part.scale for part in self.parts], value)
 
     def bound(self, stated: Expression | None = None) -> StabilityBound:
         """Return the bound from the constraints so far, with the user's ``stated`` one if given.
@@ -169,6 +218,11 @@ class ConstraintSearch:
             risk=self.product.risk if self.is_rigorous else 0.0,
             pointwise=self._pointwise,
         )
+
+    def release(self) -> None:
+        """Free the matrices that the search has made. It cannot be used after this."""
+        self.parts.clear()
+        del self.central_operator
 
     def bound_at_samples(self) -> np.ndarray:
         """Return the values (m,) of `bound` at the samples."""

@@ -61,7 +61,11 @@ def prove_mass_definite(
     if not asymmetry <= SYMMETRY_TOLERANCE:
         raise _refusal(problem, mass, "m is not symmetric.")
     mass_norm = _norm_of_mass(problem, mass)
-    of_mass = StabilityProblem(mass_norm, mass, problem.self_check, problem.tuning)
+    # Any positive bound will do, so min-theta is not sharpened.
+    tuning = replace(
+        problem.tuning, coercivity=replace(problem.tuning.coercivity, min_theta_span=0)
+    )
+    of_mass = StabilityProblem(mass_norm, mass, problem.self_check, tuning)
     try:
         with agreed(problem.comm):
             bound = coercivity_bound(of_mass)

@@ -12,7 +12,18 @@ has to prove those ends.
 import numpy as np
 
 from ..definiteness import semidefinite_bound
-from .constraint_search import CENTRE, ConstraintSearch
+from .constraint_search import ConstraintSearch
+
+
+def keeps_signs(search: ConstraintSearch) -> bool:
+    """Return whether no theta of a significant part is negative at a sample."""
+    return bool((search.thetas[:, search.is_significant] >= 0).all())
+
+
+def needs_proof(search: ConstraintSearch, p: int) -> bool:
+    """Return whether part ``p`` is significant, and not known to be semidefinite. Collective."""
+    is_known = search.parts[p].is_semidefinite or search.lower[p] >= -search.rounding_of(p)
+    return bool(search.is_significant[p] and not is_known)
 
 
 def prove_conditions(search: ConstraintSearch, stop_early: bool = False) -> bool:
@@ -21,16 +32,10 @@ def prove_conditions(search: ConstraintSearch, stop_early: bool = False) -> bool
     Each success narrows a range of the ``search``, which serves the other methods too. With
     ``stop_early``, no further proof is made once the answer is known to be no. Collective.
     """
-    product = search.product
-    operator_size = product.scaled_row_sum(search.operator_at(CENTRE).matrix)
-    relative_size = operator_size / product.scaled_row_sum(product.matrix)
-    # A term with a smaller range is skew, up to quadrature.
-    least_range = search.tuning.coercivity.negligible_range * relative_size
-    is_significant = np.maximum(-search.lower, search.upper) > least_range
-    if stop_early and (search.thetas[:, is_significant] < 0).any():
+    if stop_early and not keeps_signs(search):
         return False
     applies = True
-    for p in np.flatnonzero(is_significant).tolist():
+    for p in np.flatnonzero(search.is_significant).tolist():
         if _prove_semidefinite(search, p, sign=1.0):
             applies &= bool(search.thetas[:, p].min() >= 0)
         else:
@@ -47,9 +52,11 @@ def _prove_semidefinite(search: ConstraintSearch, p: int, sign: float) -> bool:
     part = search.parts[p]
     factor = sign * part.scale
     bound: float | None
+    if sign * (search.lower if sign > 0 else search.upper)[p] >= -search.rounding_of(p):
+        return True  # Gershgorin's discs or an earlier proof have shown it.
     if part.is_semidefinite and factor > 0:
         # Only the rounding of assembly remains, with the margin that a proof by a factor leaves.
-        bound = -4 * product.diagonal_ratio(4 * product.allowance * part.signed().sizes)
+        bound = -4 * search.rounding_of(p)
     else:
         sources = [source._replace(factor=factor * source.factor) for source in part.sources]
         bound = semidefinite_bound(product, part.signed(sign), sources)

@@ -4,19 +4,22 @@ The statement must be positive at all samples, and not above some cheap Rayleigh
 a factor fits, it is then proved at the centre, at the corners and at a few other samples. Between
 these probes it is the user's word. The probes also become constraints, from which alone the bound
 outside the box follows.
+
+Where tests are dear, only the most suspect probes are proved. The quotients are then improved at
+the first probes, so that a statement which is too large there is refuted with no test.
 """
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from ....parameters.expressions import Expression, Program, number, times
-from ...discrete.parallel import allgather, broadcast
-from ..definiteness import SymmetricMatrix, is_at_least, least_eigenvalue
+from ...discrete.parallel import broadcast
+from ..definiteness import is_at_least, least_eigenvalue
 from ..result import StabilityResult
 from ..stability_problem import StabilityProblem
 from .constraint_search import CENTRE, ConstraintSearch
+from .ritz_space import RitzSpace
 
 # A sharp statement can be exceeded through rounding alone. So it is always lowered by so many
 # distortions of the norm, but never by more than the largest reduction.
@@ -40,16 +43,17 @@ def from_statement(problem: StabilityProblem) -> StabilityResult | None:
         return None
     search = ConstraintSearch(problem, problem.operator.terms)
     claims = _positive_claims(search, stated)
-    # Where this is positive, the claim is known to be too large by that share of itself.
-    excesses = (1 - _cheap_upper_bounds(search) / claims).round(_EXCESS_DECIMALS)
+    excesses = _known_excesses(search, claims)
     reductions = _reductions(search)
+    tests_left = search.economy.stated_test_count
     for sample in _probes(search, claims, excesses):
-        A = search.operator_at(sample)
-        while _is_refuted(search, A, claims[sample], excesses[sample], reductions[0]):
+        may_test = tests_left > 0 or sample == CENTRE
+        tests_left -= sample != CENTRE
+        while _is_refuted(search, sample, claims, excesses, reductions[0], may_test):
             reductions.pop(0)
             if not reductions:
-                raise _wrong_claim(search, sample, A, claims[sample])
-        search.add_constraint(sample, claims[sample] * (1 - reductions[0]))
+                raise _wrong_claim(search, sample, claims[sample])
+        search.add_constraint(search.thetas[sample], claims[sample] * (1 - reductions[0]))
     return StabilityResult(search.bound(stated=times(number(1 - reductions[0]), stated)))
 
 
@@ -75,22 +79,29 @@ def _reductions(search: ConstraintSearch) -> list[float]:
 
 
 def _is_refuted(
-    search: ConstraintSearch, A: SymmetricMatrix, claim: float, excess: float, reduction: float
+    search: ConstraintSearch,
+    sample: int,
+    claims: np.ndarray,
+    excesses: np.ndarray,
+    reduction: float,
+    may_test: bool,
 ) -> bool:
-    """Return whether the ``claim`` for A fails even when it is lowered by the share ``reduction``.
+    """Return whether the claim at a sample fails even when lowered by the share ``reduction``.
 
-    It fails by its known ``excess``, or because a factor does not prove it. If no factor fits, it
-    is taken at the user's word.
+    It fails by its known excess, or because a factor does not prove it. If no factor fits, or one
+    ``may_test`` no more, it is taken at the user's word.
     """
-    if excess > reduction + _EXCESS_TOLERANCE:
+    if excesses[sample] > reduction + _EXCESS_TOLERANCE:
         return True
-    return is_at_least(search.product, A, claim * (1 - reduction)) is False
+    if not may_test:
+        return False
+    A = search.operator(search.thetas[sample])
+    return is_at_least(search.product, A, claims[sample] * (1 - reduction)) is False
 
 
-def _wrong_claim(
-    search: ConstraintSearch, sample: int, A: SymmetricMatrix, claim: float
-) -> ValueError:
-    """Return the error for a ``claim`` that is too large for the operator A at a sample."""
+def _wrong_claim(search: ConstraintSearch, sample: int, claim: float) -> ValueError:
+    """Return the error for a ``claim`` that is too large at a sample."""
+    A = search.operator(search.thetas[sample])
     constant = least_eigenvalue(search.product, A, search.tuning.eigenvalues).value
     if constant:
         truth = f"true constant is about {constant:.3g}"
@@ -136,20 +147,24 @@ def _planned_probes(search: ConstraintSearch, excesses: np.ndarray) -> list[int]
     return list(dict.fromkeys([int(np.argmax(suspicion)), CENTRE, *corners.tolist()]))
 
 
-def _cheap_upper_bounds(search: ConstraintSearch) -> np.ndarray:
-    """Return upper bounds (m,) of the coercivity constant at the samples, with no eigensolver.
+def _known_excesses(search: ConstraintSearch, claims: np.ndarray) -> np.ndarray:
+    """Return the shares (m,) of the ``claims`` by which they exceed some Rayleigh quotients.
 
-    They are the least Rayleigh quotient of a smooth vector, and of the single dofs at which the
-    diagonal of some part is largest or least beside that of the inner product.
+    The quotients are those of a smooth vector and of single dofs. Where solves are direct and
+    tests are dear, Ritz vectors at the probes join them.
     """
+
+    def excesses_over(quotients: np.ndarray) -> np.ndarray:
+        upper_bounds = (search.thetas @ quotients.T).min(axis=1)
+        return (1 - upper_bounds / claims).round(_EXCESS_DECIMALS)
+
     product = search.product
-    diagonal = product.matrix.diagonal()
-    quotients = [search.rayleigh_quotients(product.smooth_vector())]
-    # Column i has the quotients of all parts for the unit vector of dof i.
-    of_dofs = np.array([part.scale * part.matrix.diagonal() / diagonal for part in search.parts])
-    for scores in (*of_dofs, *-of_dofs):
-        best_here = [(scores.max(), of_dofs[:, scores.argmax()])] if len(scores) else []
-        best_of_ranks = itertools.chain(*allgather(product.comm, best_here))
-        _, of_best_dof = max(best_of_ranks, key=lambda candidate: candidate[0])
-        quotients.append(of_best_dof)
-    return (search.thetas @ np.transpose(quotients)).min(axis=1)
+    smooth = search.rayleigh_quotients(product.smooth_vector())
+    quotients = np.vstack([smooth, search.extreme_dof_quotients()])
+    if product.solvers.is_direct and search.economy.are_tests_dear:
+        probes = broadcast(product.comm, _planned_probes(search, excesses_over(quotients)))
+        targets = search.thetas[probes[: search.tuning.coercivity.estimated_stated_probes]]
+        space = RitzSpace(search)
+        space.refine(targets, search.tuning.ritz.max_steps)
+        quotients = np.vstack([quotients, *map(space.quotients, search.thetas[probes])])
+    return broadcast(product.comm, excesses_over(quotients))
