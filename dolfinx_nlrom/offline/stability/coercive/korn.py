@@ -11,7 +11,9 @@ delta I pays for the rotations. Korn's inequality says that the form of N is sti
 delta > 0, if Dirichlet data hold the body. That is proved with the matrices of the whole problem,
 and so is the value with N >= value * B that `PointwiseBound` needs.
 
-Reference fields are added until every sample is near enough to one.
+Reference fields are added until every sample is near enough to one. The search for the two
+constants of a field takes four tests of definiteness or more. Where tests are dear, most fields try
+the constants of the last search, which takes one.
 """
 
 from collections.abc import Callable
@@ -43,13 +45,11 @@ class _ReferenceField(NamedTuple):
     Attributes:
         coefficient: N_g / t_g.
         centre: C_g / trace(C_g) at the reference point.
-        korn_constant: Nearly the largest delta for which the form of N would be definite.
         value: A number with N >= value * B.
     """
 
     coefficient: np.ndarray
     centre: np.ndarray
-    korn_constant: float
     value: float
 
 
@@ -82,7 +82,8 @@ def compare(
                     return regions.bound(fields, np.array([field.value for field in fields]))
             is_unserved = coverage < needed
             sample = broadcast(comm, _next_sample(problem.box, samples, coverage, is_unserved))
-            field = regions.prove_field(samples[sample], fields[-1] if fields else None)
+            may_borrow = problem.economy.are_tests_dear and len(fields) % tuning.search_period > 0
+            field = regions.prove_field(samples[sample], may_borrow)
             if field is None:
                 return None
             fields.append(field)
@@ -126,6 +127,9 @@ class _Regions:
         )
         self._identity = np.eye(self._means.shape[-1])
         self._gradient_form = self._form(self._identity)
+        # Nearly the largest delta for which the form of N is definite, and the value of N.
+        self._korn_constant = self._tuning.first_korn_constant
+        self._value = self._tuning.first_value
 
     def has_positive_traces(self, samples: np.ndarray) -> bool:
         """Return whether each region's coefficient is either always zero, or has a positive trace
@@ -134,32 +138,40 @@ class _Regions:
             return False
         return bool((np.trace(self._coefficients(samples), axis1=2, axis2=3) > 0).all())
 
-    def prove_field(
-        self, point: np.ndarray, previous: _ReferenceField | None
-    ) -> _ReferenceField | None:
+    def prove_field(self, point: np.ndarray, may_borrow: bool) -> _ReferenceField | None:
         """Prove the reference field at the ``point`` (S,), or return None if that fails.
 
-        The constants of the ``previous`` field are the guesses for this one's.
+        If it ``may_borrow`` the constants of the last search, one test tries those first, with a
+        lower value for safety.
         """
         tuning = self._tuning
         normalised = self._normalised_coefficients(point[None])[0][0]
         A = self._form(normalised)
-        guess = previous.korn_constant if previous else tuning.first_korn_constant
-        korn_constant = self._largest_multiple(A, self._gradient_form, guess)
-        if not korn_constant:
-            return None
-        delta = tuning.reach * korn_constant
-        guess = previous.value if previous else tuning.first_value
-        value = self._largest_multiple(A.minus(delta, self._gradient_form), self._B, guess)
+        value = tuning.borrowed_share * self._value
+        if not (may_borrow and self._is_definite(self._reference_form(A), value, self._B)):
+            value = self._search_constants(A)
         if not value:
             return None
+        delta = tuning.reach * self._korn_constant
         rows, columns = np.tril_indices(len(self._identity))
         return _ReferenceField(
             coefficient=(normalised - delta * self._identity)[:, rows, columns],
             centre=normalised[:, rows, columns],
-            korn_constant=korn_constant,
             value=value,
         )
+
+    def _search_constants(self, A: SymmetricMatrix) -> float:
+        """Search for the Korn constant of A and for the value of its field, and return that value,
+        or zero. The results of the last search are the guesses."""
+        self._korn_constant = self._largest_multiple(A, self._gradient_form, self._korn_constant)
+        if not self._korn_constant:
+            return 0.0
+        self._value = self._largest_multiple(self._reference_form(A), self._B, self._value)
+        return self._value
+
+    def _reference_form(self, A: SymmetricMatrix) -> SymmetricMatrix:
+        """Return the form of N, for the form A of the normalised coefficient."""
+        return A.minus(self._tuning.reach * self._korn_constant, self._gradient_form)
 
     def bound(self, fields: list[_ReferenceField], values: np.ndarray) -> PointwiseBound:
         """Return the bound from these ``fields``, if they have these ``values``."""
@@ -197,11 +209,11 @@ class _Regions:
 
     def _largest_multiple(self, A: SymmetricMatrix, other: SymmetricMatrix, guess: float) -> float:
         """Return nearly the largest c for which A - c ``other`` is proved definite, or zero."""
+        return largest_passing(lambda c: self._is_definite(A, c, other), guess, self._tuning)
 
-        def is_definite(c: float) -> bool:
-            return bool(is_at_least(self._product, A.minus(c, other), 0.0, may_solve=True))
-
-        return largest_passing(is_definite, guess, self._tuning)
+    def _is_definite(self, A: SymmetricMatrix, c: float, other: SymmetricMatrix) -> bool:
+        """Return whether A - c ``other`` is proved definite."""
+        return bool(is_at_least(self._product, A.minus(c, other), 0.0, may_solve=True))
 
 
 def largest_passing(passes: Callable[[float], bool], guess: float, tuning: KornTuning) -> float:
