@@ -28,6 +28,8 @@ The rest:
 - `residuals`: bounds at the samples of growth and training.
 - `latent`: the Newton and Gauss-Newton solver on a manifold.
 - `arnoldi` and `recurrences`: the rational Krylov subspace and the time steps of a transient.
+- `elimination` and `multifrontal`: the symbolic and the numerical phase of a sparse Cholesky
+  factorisation. `blas`: their calls of BLAS and LAPACK.
 - `sparse_product` and `compensated`: sparse products that have the size of the mesh.
 
 No kernel checks an index. Whoever calls one answers for the shapes of the arrays.

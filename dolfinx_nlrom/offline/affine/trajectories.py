@@ -57,14 +57,14 @@ def trajectory(
     old_load = load_at(rows[0])
     yield free, thetas[0]
     try:
-        solver = solvers(new_matrix)
+        solver = solvers.for_lone_loads(new_matrix, count=len(rows) - 1)
         with progress_bar("full-order steps", len(rows) - 1, comm.rank) as bar:
             for n in range(1, len(rows)):
                 new_load = load_at(rows[n])
                 right = old_matrix @ free + weight * new_load + (1 - weight) * old_load
                 system = LinearSystem(new_matrix, right - images @ image_weights[n - 1])
                 old_load = new_load
-                free = solve_and_refine([system], solver.solve, solvers.is_direct)[:, 0]
+                free = solve_and_refine([system], solver.solve, solver.is_direct)[:, 0]
                 yield free, thetas[n]
                 bar.update()
     except SolverError as error:

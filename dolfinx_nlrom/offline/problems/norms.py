@@ -13,11 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...common.warning import warn_user
+from ...parameters.expressions import Program
 from ..affine.terms import AffineSum
 from ..discrete.assembly.assembled_form import AssembledForm
 from ..discrete.dofs import Dofs
-from ..discrete.parallel import agreed
+from ..discrete.parallel import agreed, global_any
 from ..solvers.choice import SolverFactory
+from ..solvers.costs import Workload
 from ..solvers.inner_product import InnerProduct
 from ..solvers.linear_solver import SolverError
 from ..stability import advice
@@ -57,6 +59,7 @@ class NormChooser:
         self._tuning = arguments.tuning.solvers
         self._dofs = dofs
         self._operator = operator
+        self._is_transient = bool(arguments.further_forms)
 
     def choose(self, user_norm: AffineSum | None) -> ChosenNorm:
         """Return the ``user_norm``, or the default if that is None. A refusal has advice."""
@@ -94,7 +97,8 @@ class NormChooser:
 
     def prove_definite(self, form: AssembledForm, name: str) -> InnerProduct:
         """Return ``form`` as an inner product, or refuse it by its ``name``, with no advice."""
-        solvers = SolverFactory(self._dofs, form.free, self._petsc_options, self._tuning)
+        work = self._expected_work()
+        solvers = SolverFactory(self._dofs, form.free, self._petsc_options, self._tuning, work)
         product = InnerProduct(form.free, solvers, self._operator.allowance, name, cure="")
         if product.risk == 1:
             warn_user(
@@ -115,6 +119,24 @@ class NormChooser:
                 yield
         except REFUSALS as error:
             raise type(error)(f"{str(error).strip()} {find_cause()}".strip()) from None
+
+    def _expected_work(self) -> Workload:
+        """Guess what a reduction will solve, from the kind of the operator and its parameters."""
+        operator, tuning = self._operator, self._tuning
+        if not operator.split_terms:
+            return tuning.long_reduction
+        matrices = [term.form.free for term in operator.split_terms]
+        diagonal = sum(abs(matrix.diagonal()) for matrix in matrices)
+        is_saddle_point = not operator.non_affine and global_any(self._dofs.comm, diagonal == 0)
+        is_definite = not is_saddle_point and all(matrix.is_symmetric for matrix in matrices)
+        work = tuning.long_reduction._replace(is_definite=is_definite)
+        if self._is_transient or is_saddle_point or operator.non_affine:
+            return work
+        thetas = Program.of([term.theta for term in operator.split_terms])
+        parameter_count = len(thetas.parameters_read_by(len(thetas)))
+        if parameter_count < len(tuning.loads_by_parameters):
+            return work._replace(loads=tuning.loads_by_parameters[parameter_count])
+        return work
 
     def _symmetric_part_at(self, row: np.ndarray, name: str) -> ChosenNorm:
         form = _assembled_at(self._operator, row, "`a`").symmetric_part()

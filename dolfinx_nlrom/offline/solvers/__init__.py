@@ -8,7 +8,11 @@ Solving linear systems:
 
 - `linear_solver`: the interface of a solver, and its error.
 - `choice`: which solver a matrix gets, by the cost model in `costs`.
-- `factor`: direct solvers that each rank holds whole, with `mumps_errors` and `inertia`.
+- `shared_factor`: the solver for a factor that each rank holds whole.
+- `cholesky`: that factor for a definite matrix, and the test of definiteness. `analyses` orders the
+  rows, `assembly_tree` finds the structure, and `subtrees` shares the work among the ranks.
+- `rough_factor`: the same in single precision, for search directions.
+- `factor`: that factor for any other matrix, from MUMPS, with `mumps_errors`.
 - `krylov`: distributed solvers of PETSc, with `rigid_body_modes` for multigrid.
 - `refinement`: the check and the iterative refinement of a full-order solution.
 

@@ -1,7 +1,9 @@
 """The cost model: what the work with full-order matrices takes, from counts alone.
 
-Times are seconds on one reference core. No clock is read and the number of ranks does not enter,
-so a choice that is made by these numbers can be repeated. No bound rests on them.
+Times are seconds on one reference core, which multiplies dense matrices at 50 GFlop/s. No clock is
+read and the number of ranks does not enter, so a choice that is made by these numbers can be
+repeated. They were fitted to Laplace's equation and to elasticity in linear and quadratic elements,
+and may be off by a factor of two. No bound rests on them.
 """
 
 import math
@@ -10,6 +12,7 @@ from typing import NamedTuple
 
 # By the dimension of the mesh: the entries in a row for linear elements on a grid of simplices.
 _LEAST_ROW_LENGTH = {1: 3, 2: 7, 3: 15}
+_BYTES_PER_ENTRY = 8
 
 
 @dataclass(frozen=True)
@@ -29,32 +32,97 @@ class SolverCosts:
     product: float
 
 
+class Workload(NamedTuple):
+    """What the solvers will be asked for.
+
+    Attributes:
+        loads: The number of right-hand sides.
+        matrices: The number of matrices that these are solved with.
+        is_definite: Whether the matrices look symmetric and positive definite.
+        is_in_blocks: Whether many loads come at once, and share a pass over a factor.
+    """
+
+    loads: float
+    matrices: int = 1
+    is_definite: bool = True
+    is_in_blocks: bool = True
+
+
 class FactorSize(NamedTuple):
     """The ``entries`` of a Cholesky factor, and the ``flops`` that it takes to compute them."""
 
     entries: float
     flops: float
 
+    @property
+    def bytes(self) -> float:
+        """The memory that the factor takes in double precision."""
+        return _BYTES_PER_ENTRY * self.entries
 
-def guess_factor_size(rows: int, entries: float, tdim: int) -> FactorSize:
-    """Estimate the factor of a matrix with so many ``entries``, on a mesh of dimension ``tdim``.
-
-    Nested dissection on a grid gives a factor whose entries outnumber those of the matrix by a
-    multiple of log N in two dimensions, and of N^(1/3) in three.
-    """
-    row_length = max(entries / rows, _LEAST_ROW_LENGTH[tdim])
-    fill = {1: 1.0, 2: 0.4 * math.log2(rows + 1), 3: 0.35 * rows ** (1 / 3)}
-    column_length = row_length * fill[tdim]
-    return FactorSize(rows * column_length, 2.5 * rows * column_length**2)
+    def shrunk(self, ratio: float) -> "FactorSize":
+        """Return the size of a factor whose columns are shorter by this ``ratio``."""
+        return FactorSize(self.entries / ratio, self.flops / ratio**2)
 
 
-def factor_costs(size: FactorSize, entries: float) -> SolverCosts:
-    """Return the costs with a factor of this ``size``, for a matrix with so many ``entries``."""
-    setup = 1e-4 + size.flops / 5e10 + 1e-8 * size.entries
-    return SolverCosts(setup, 1e-6 + 1e-10 * size.entries, setup, 5e-10 * entries)
+@dataclass(frozen=True)
+class CostModel:
+    """The costs for a matrix with so many ``rows`` and ``entries``, on a mesh of ``tdim`` axes."""
 
+    rows: int
+    entries: float
+    tdim: int
 
-def multigrid_costs(entries: float) -> SolverCosts:
-    """Return the costs with multigrid, for a matrix with so many ``entries``."""
-    setup, solve = 1e-3 + 3e-7 * entries, 1e-4 + 3e-7 * entries
-    return SolverCosts(setup, solve, 4 * solve, 5e-10 * entries)
+    @property
+    def _relative_row_length(self) -> float:
+        """The entries in a row, over those for a scalar field in linear elements."""
+        return max(self.entries / self.rows / _LEAST_ROW_LENGTH[self.tdim], 1.0)
+
+    @property
+    def guessed_factor(self) -> FactorSize:
+        """The size of the factor on a compact domain. A thin one has a smaller factor.
+
+        Under nested dissection the mean length of a column grows as log N in two dimensions, and as
+        N^(1/3) in three.
+        """
+        lengths = {1: 8.0, 2: 3.6 * math.log2(self.rows + 1), 3: 9.75 * self.rows ** (1 / 3)}
+        length = lengths[self.tdim] * self._relative_row_length**0.6
+        return FactorSize(self.rows * length, 1.6 * self.rows * length**2)
+
+    @property
+    def ordering(self) -> float:
+        """The seconds of nested dissection by METIS."""
+        return (8e-6 if self.tdim == 3 else 3.5e-6) * self.rows
+
+    @property
+    def product(self) -> float:
+        """The seconds of a sparse product with a column in a block."""
+        return 5e-10 * self.entries
+
+    def cholesky(self, size: FactorSize) -> float:
+        """Return the seconds of the numerical phase of a Cholesky factorisation."""
+        return 3e-4 + size.flops / 4.5e10 + 5e-9 * size.entries
+
+    def factorisation(self, size: FactorSize, is_definite: bool) -> float:
+        """Return the seconds of Cholesky's method, or else of MUMPS's L U with its analysis."""
+        if is_definite:
+            return self.cholesky(size)
+        return 2e-3 + self.ordering + 2 * size.flops / 1.6e10
+
+    def substitution(self, size: FactorSize, is_in_block: bool = True) -> float:
+        """Return the seconds of a solve with a factor. A lone column waits for the memory."""
+        in_block = 1e-6 + 1e-10 * size.entries + 1.2e-8 * self.rows
+        return in_block if is_in_block else 8 * in_block
+
+    @property
+    def multigrid(self) -> float:
+        """The seconds of a solve by multigrid to eight digits. Its set-up takes about as long."""
+        return 1e-3 + 2e-7 * self.entries * self._relative_row_length**0.5
+
+    def with_factors(self, size: FactorSize, work: Workload) -> float:
+        """Return the seconds of all the ``work`` by factors of this ``size``."""
+        setup = self.factorisation(size, work.is_definite)
+        return work.matrices * setup + work.loads * self.substitution(size, work.is_in_blocks)
+
+    def with_multigrid(self, work: Workload) -> float:
+        """Return the seconds of all the ``work`` by multigrid."""
+        return (work.matrices + work.loads) * self.multigrid

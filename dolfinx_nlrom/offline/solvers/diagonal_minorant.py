@@ -159,7 +159,7 @@ class MinorantProver:
         """
         matrix, solver = self.matrix, self.solver
         slack = self.rounding_share * global_max(matrix.comm, self.majorant / matrix.diagonal())
-        if isinstance(solver, KrylovSolver) and solver.options["ksp_type"] == "cg":
+        if isinstance(solver, KrylovSolver) and solver.stops_at_negative_curvature:
             return _EigenvalueBound(bound_from_random_vectors(matrix, solver, slack), RISK)
         default_solver = KrylovSolver(matrix, self.solvers.dofs, {}, self.solvers.tuning)
         try:

@@ -1,23 +1,17 @@
-"""Sparse direct factors that each rank holds whole.
+"""Sparse direct factors by MUMPS, on one rank.
 
-A distributed factor of a matrix that fits on one rank solves more slowly than a sequential one.
-So the ranks share out right-hand sides, and not the factor. `Factor` is MUMPS on one rank, and
-`SharedFactor` makes a `LinearSolver` for distributed vectors of it.
+They serve the matrices that `cholesky` cannot: unsymmetric, indefinite and complex ones. They also
+count the negative eigenvalues of a symmetric matrix.
 """
 
-import copy
-import ctypes
 from typing import Self
-
-from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
 from ..discrete.complex_pairs import SCALAR, paired, unpaired, unpaired_matrix
-from ..discrete.matrix import SYMMETRY_TOLERANCE, Matrix, petsc_dense
-from ..discrete.parallel import agreed, alltoall
+from ..discrete.matrix import SYMMETRY_TOLERANCE, petsc_dense
 from ..environment import COMPLEX_BUILD
 from .mumps_errors import OUT_OF_ROOM_CODES, SPARE_ROOM, raise_mumps_failure
 
@@ -25,7 +19,6 @@ from .mumps_errors import OUT_OF_ROOM_CODES, SPARE_ROOM, raise_mumps_failure
 _ICNTL_ORDERING = 7
 _ICNTL_NOT_TRANSPOSED = 9
 _ICNTL_SPARE_ROOM = 14
-_ICNTL_INVERSE_ENTRIES = 30
 # The positions in its array of results, INFOG.
 INFOG_STATUS = 1
 _INFOG_NEGATIVE_PIVOTS = 12
@@ -154,87 +147,6 @@ class Factor:
             factor.matSolve(petsc_dense(np.asfortranarray(loads)), petsc_dense(solutions))
         return solutions
 
-    def inverse_at(self, pattern: sp.csr_array) -> sp.csr_array | None:
-        """Return the entries of A^-1 at a symmetric ``pattern``, or None if PETSc cannot be asked.
-
-        MUMPS visits only the parts of the factor that these entries need. petsc4py does not wrap
-        the call, so it is made through ctypes.
-        """
-        if COMPLEX_BUILD:
-            return None
-        try:
-            get_inverse = ctypes.CDLL(PETSc.__file__).MatMumpsGetInverseTranspose
-        except (OSError, AttributeError):
-            return None
-        pattern.sort_indices()
-        # An entry that MUMPS does not fill in stays NaN, and is noticed below.
-        requested = _petsc_csr(pattern, np.full(pattern.nnz, np.nan))
-        factor = self._pc.getFactorMatrix()
-        error_code = get_inverse(ctypes.c_void_p(factor.handle), ctypes.c_void_p(requested.handle))
-        factor.setMumpsIcntl(_ICNTL_INVERSE_ENTRIES, 0)  # Back to ordinary solves.
-        pointers, columns, values = requested.getValuesCSR()
-        if error_code or not np.isfinite(values).all():
-            return None
-        return sp.csr_array((values, columns, pointers), pattern.shape)
-
-
-class SharedFactor:
-    """A `LinearSolver` in which every rank factors the whole ``matrix``, and solves for some of the
-    columns. Its construction and its solves are collective.
-
-    ``ordering`` and ``rows_per_dof`` are as for `Factor`.
-
-    Attributes:
-        factor: This rank's factor.
-    """
-
-    def __init__(self, matrix: Matrix, ordering: int, rows_per_dof: int) -> None:
-        self.comm = matrix.comm
-        self.starts = matrix.starts
-        gathered = matrix.gather()
-        symmetric = matrix.is_symmetric
-        with agreed(self.comm):
-            self.factor = Factor(symmetric, ordering, rows_per_dof).factorize(gathered)
-
-    def solve(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """Return A^-1 ``vectors``, or A^-T ``vectors`` if ``transposed``. The shape is (n, k)."""
-        if self.comm.size == 1:
-            return self.factor.solve(vectors, transposed)
-        columns = _distribute_by_columns(self.comm, vectors)
-        with agreed(self.comm):
-            solutions = self.factor.solve(columns, transposed)
-        return distribute_by_rows(self.comm, self.starts, solutions)
-
-    def solve_roughly(self, vectors: np.ndarray, enough: float) -> np.ndarray:
-        """Return `solve` of ``vectors``. A factor has nothing to gain from a tolerance."""
-        return self.solve(vectors)
-
-    def release(self) -> None:
-        """Free the factor."""
-        del self.factor
-
-    def replicated(self) -> Self:
-        """Return a solver for whole vectors (N, k) on this rank alone, with the same factor."""
-        replica = copy.copy(self)
-        replica.comm = MPI.COMM_SELF
-        return replica
-
-
-def _distribute_by_columns(comm: MPI.Comm, vectors: np.ndarray) -> np.ndarray:
-    """Turn each rank's rows of ``vectors`` (n, k) into its share of whole columns. Collective."""
-    return np.hstack(alltoall(comm, np.array_split(vectors.T, comm.size))).T
-
-
-def distribute_by_rows(comm: MPI.Comm, starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Turn each rank's whole ``columns`` (N, j) into each rank's rows of all of them. Collective.
-
-    Rank r gets the rows from ``starts[r]`` to ``starts[r + 1]``. The columns come in the order of
-    the ranks that held them.
-    """
-    if comm.size == 1:
-        return columns
-    return np.vstack(alltoall(comm, np.split(columns.T, starts[1:-1], axis=1))).T
-
 
 def to_sequential_petsc(matrix: sp.csr_matrix) -> PETSc.Mat:
     """Return ``matrix`` as a PETSc matrix of this rank, with every diagonal entry stored."""
@@ -246,15 +158,11 @@ def to_sequential_petsc(matrix: sp.csr_matrix) -> PETSc.Mat:
         values = np.append(entries.data, np.zeros(len(diagonal)))
         matrix = sp.csr_matrix((values, (rows, columns)), matrix.shape)
     matrix.sort_indices()
-    return _petsc_csr(matrix, matrix.data.astype(SCALAR, copy=False))
-
-
-def _petsc_csr(pattern: sp.csr_matrix | sp.csr_array, values: np.ndarray) -> PETSc.Mat:
-    """Return the PETSc matrix of this rank that has ``values`` at the entries of ``pattern``."""
-    pointers = pattern.indptr.astype(PETSc.IntType)
-    columns = pattern.indices.astype(PETSc.IntType)
+    pointers = matrix.indptr.astype(PETSc.IntType)
+    columns = matrix.indices.astype(PETSc.IntType)
+    values = matrix.data.astype(SCALAR, copy=False)
     return PETSc.Mat().createAIJ(
-        pattern.shape, csr=(pointers, columns, values), comm=PETSc.COMM_SELF
+        matrix.shape, csr=(pointers, columns, values), comm=PETSc.COMM_SELF
     )
 
 

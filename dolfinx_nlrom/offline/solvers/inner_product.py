@@ -20,14 +20,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..discrete.matrix import ROUNDING, Matrix
-from ..discrete.parallel import allgather, broadcast, global_any, global_max, global_sum
+from ..discrete.parallel import allgather, global_any, global_max, global_sum
 from ..discrete.scaling import field_scales
-from ..environment import COMPLEX_BUILD
 from .choice import SolverFactory
 from .diagonal_minorant import RISK, DiagonalMinorant, MinorantProver, bound_from_random_vectors
-from .factor import BEST_ORDERING, SharedFactor
 from .krylov import KrylovSolver
 from .linear_solver import LinearSolver, SolverError
+from .shared_factor import SharedFactor
 
 # The least relative error allowed for in each entry of a matrix, and in its product with a vector.
 # It is eight roundings, whose errors would all have to have one sign to reach it.
@@ -89,8 +88,8 @@ class InnerProduct:
             self.solver: LinearSolver = solvers(matrix)
         except SolverError:
             raise ValueError(refusal) from None
-        if isinstance(self.solver, KrylovSolver) and not solvers.factor_fits:
-            self.solver.lingers = True  # The next call would build the same multigrid again.
+        if not solvers.factor_fits:
+            self.solver.keep_for_next_call()  # The next call would build the same multigrid again.
         if self._is_plainly_indefinite():
             raise ValueError(refusal)
 
@@ -104,10 +103,8 @@ class InnerProduct:
 
     def _is_plainly_indefinite(self) -> bool:
         """Return whether a factor shows that M is not definite, sooner than the minorant would."""
-        if isinstance(self.solver, SharedFactor):
-            if COMPLEX_BUILD:
-                return False
-            return global_any(self.comm, self.solver.factor.negative_count > 0)
+        if self.solver.is_direct:
+            return not self.solver.proves_definite
         return self.solvers.factor_fits and not self.solvers.is_definite(self.matrix)
 
     def _prove_minorant(self, name: str) -> DiagonalMinorant:
@@ -139,8 +136,7 @@ class InnerProduct:
         replica.matrix = self.matrix.replicated()
         replica.dofs = self.dofs.replicated()
         replica.solver = self.solver.replicated()
-        replica.solvers = copy.copy(self.solvers)
-        replica.solvers.dofs = replica.dofs
+        replica.solvers = self.solvers.replicated(replica.dofs)
         replica.minorant = whole(self.minorant)
         replica.field_scales = whole(self.field_scales)
         replica._dof_scales = whole(self._dof_scales)
@@ -149,12 +145,10 @@ class InnerProduct:
         return replica
 
     def prepare_solves(self, count: int) -> None:
-        """Factor M again with the best ordering, if ``count`` right-hand sides pay for that."""
-        solver = self.solver
-        are_many = count >= self.solvers.tuning.solves_for_best_ordering * self.comm.size
-        if are_many and isinstance(solver, SharedFactor):
-            if solver.factor.ordering != BEST_ORDERING:
-                self.solver = SharedFactor(self.matrix, BEST_ORDERING, self.dofs.space.rows_per_dof)
+        """Change from multigrid to a factor of M, if ``count`` more right-hand sides pay for it."""
+        if self.solvers.expect_loads(self.matrix, count):
+            self.solver.release()
+            self.solver = self.solvers(self.matrix)
 
     # Vectors and their norms.
 
@@ -195,30 +189,18 @@ class InnerProduct:
         return (1 + self.distortion) * self.norms(x) + defects
 
     def sparse_dual_norms(self, rows: sp.csr_array) -> np.ndarray:
-        """Return a sharp bound on |f|_* for each of the ``rows`` (m, n), which have few entries."""
-        norms = self._dual_norms_from_inverse(sp.hstack(allgather(self.comm, rows), "csr"))
-        if norms is None:
-            norms = np.empty(rows.shape[0])
-            for chunk in self.dofs.column_chunks(len(norms)):
-                norms[chunk] = self.solved_dual_norms(rows[chunk].toarray().T)
-        return norms
+        """Return a sharp bound on |f|_* for each of the ``rows`` (m, n), which have few entries.
 
-    def _dual_norms_from_inverse(self, rows: sp.csr_array) -> np.ndarray | None:
-        """Bound |f|_* for the whole ``rows`` (m, N), or return None if no factor can be asked.
-
-        A factor gives f^T M^-1 f from a few entries of the inverse G, each of which is right to
-        4 distortion sqrt(G_ii G_jj).
+        A Cholesky factor L gives |f|_*^2 as |L^-1 f|^2. The computed value is exact for a matrix
+        that differs from M by the rounding of the factorisation and of the substitution, which
+        four times the distortion covers.
         """
-        if not (isinstance(self.solver, SharedFactor) and rows.count_nonzero()):
-            return None
-        support = (rows != 0).astype(float)
-        inverse = self.solver.factor.inverse_at((support.T @ support).tocsr())
-        if global_any(self.comm, inverse is None):
-            return None
-        assert inverse is not None
-        squares = (rows @ inverse * rows).sum(axis=1)
-        sizes = abs(rows) @ np.sqrt(abs(inverse.diagonal()))
-        return broadcast(self.comm, np.sqrt(abs(squares) + 4 * self.distortion * sizes**2))
+        if isinstance(self.solver, SharedFactor) and self.solver.proves_definite:
+            return np.sqrt((1 + 4 * self.distortion) * self.solver.inverse_forms(rows))
+        norms = np.empty(rows.shape[0])
+        for chunk in self.dofs.column_chunks(len(norms)):
+            norms[chunk] = self.solved_dual_norms(rows[chunk].toarray().T)
+        return norms
 
     def precise_representers(self, functionals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return x = M^-1 f for each column f, and a bound on |f - M x|_* for a high contrast.

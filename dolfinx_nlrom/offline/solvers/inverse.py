@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..discrete.matrix import Matrix
-from .factor import SharedFactor
 from .inner_product import InnerProduct
 from .linear_solver import LinearSolver
 
@@ -38,24 +37,21 @@ class MeasuredInverse:
         self.product = product
         self.matrix = matrix
         self._solver = solver or product.solvers(matrix, coercive=False)
-        self._transpose_solver: LinearSolver | None = None
 
     @cached_property
     def _transpose(self) -> Matrix:
         return self.matrix.transpose_or_self()
 
+    @cached_property
+    def _transpose_solver(self) -> LinearSolver:
+        return self._solver.transposed() or self.product.solvers(self._transpose, coercive=False)
+
     def solve(self, functionals: np.ndarray, transposed: bool = False) -> MeasuredSolve:
         """Solve B x = f, or B^T x = f if ``transposed``, for the ``functionals`` (n, k)."""
         product = self.product
         matrix = self._transpose if transposed else self.matrix
-        if isinstance(self._solver, SharedFactor):  # One factor serves for both.
-            vectors = self._solver.solve(functionals, transposed)
-        elif matrix is self.matrix:
-            vectors = self._solver.solve(functionals)
-        else:
-            if self._transpose_solver is None:
-                self._transpose_solver = product.solvers(matrix, coercive=False)
-            vectors = self._transpose_solver.solve(functionals)
+        solver = self._solver if matrix is self.matrix else self._transpose_solver
+        vectors = solver.solve(functionals)
         residual_norms = product.crude_dual_norms(functionals - matrix @ vectors)
         rounding = product.matvec_rounding(vectors, product.amplification(matrix))
         return MeasuredSolve(vectors, residual_norms + rounding)
@@ -63,5 +59,5 @@ class MeasuredInverse:
     def release(self) -> None:
         """Free the factors or the preconditioners."""
         self._solver.release()
-        if self._transpose_solver is not None:
+        if "_transpose_solver" in vars(self):
             self._transpose_solver.release()

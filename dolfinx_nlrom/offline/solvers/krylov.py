@@ -49,9 +49,10 @@ class KrylovSolver:
 
     Attributes:
         options: The given options together with the defaults.
-        lingers: Set this to keep the objects past the end of one call, for the next call that
-            solves. If none does, PETSc holds them under MPI until its garbage is cleaned up.
     """
+
+    is_direct = False
+    proves_definite = False
 
     def __init__(
         self,
@@ -68,7 +69,8 @@ class KrylovSolver:
             # Smoothing with the matrix itself would not be definite.
             self.options["pc_use_amat"] = "false"
         self.options |= options
-        self.lingers = False
+        self.stops_at_negative_curvature = self.options["ksp_type"] == "cg"
+        self._lingers = False
         self._tuning = tuning
         self._preconditioning_matrix = preconditioning_matrix
         self._prefix = next(_prefixes)
@@ -103,6 +105,20 @@ class KrylovSolver:
         if not self._has_user_rtol and enough > self._tuning.krylov_rtol:
             return self.solve(vectors, min(enough, self._tuning.roughest_krylov_rtol))
         return self.solve(vectors)
+
+    def search_directions(self, residuals: np.ndarray, error: float) -> np.ndarray:
+        """Return A^-1 ``residuals`` to about the relative ``error``. Collective."""
+        return self.solve(residuals, error)
+
+    def transposed(self) -> None:
+        """Return None, since the transpose needs a preconditioner of its own."""
+
+    def keep_for_next_call(self) -> None:
+        """Keep the PETSc objects past the end of this public call, for the next one that solves.
+
+        If none does, PETSc holds them under MPI until its garbage is cleaned up.
+        """
+        self._lingers = True
 
     def release(self) -> None:
         """Free the preconditioner before the public call ends. Collective."""
@@ -238,9 +254,9 @@ class KrylovSolver:
         return petsc_matrix
 
     def _clean_up(self) -> None:
-        if not self.lingers:
+        if not self._lingers:
             self._destroy()
-        self.lingers = False
+        self._lingers = False
         self._is_cleanup_scheduled = False
 
     def _destroy(self) -> None:

@@ -22,28 +22,22 @@ class LinearSolver(Protocol):
     No bound trusts a solver: where its error matters, the caller measures the residual. An inexact
     solver therefore makes bounds less sharp, but never false.
 
-    These methods are not all that the package asks of a solver. The places below test for the
-    classes `SharedFactor` and `KrylovSolver`, to use what only those can do. A solver of another
-    class takes the other branch, except where noted.
-
-    Of a `SharedFactor`:
-
-    - The count of negative pivots, to refuse an indefinite norm early:
-      `InnerProduct._is_plainly_indefinite`.
-    - A copy that each rank holds whole: `InnerProduct.replicated`. This has no other branch, so
-      `SolverFactory.is_direct` must be false for any other solver.
-    - Its ordering, to factor again with a better one: `InnerProduct.prepare_solves`.
-    - Single entries of the inverse, for the dual norms of sensors:
-      `InnerProduct._dual_norms_from_inverse`.
-    - Solves with the transpose from the same factor: `MeasuredInverse.solve`.
-
-    Of a `KrylovSolver`:
-
-    - ``lingers``, which keeps the multigrid for the next call: `InnerProduct.__init__`.
-    - CG, which the proof from random vectors needs: `MinorantProver._bound_without_factor`. Beside
-      any other solver, that builds a `KrylovSolver` of its own.
-    - An early `release`, once the mass is proved definite: `mass_bounds.prove_mass_definite`.
+    Attributes:
+        is_direct: Whether it is a `SharedFactor`, of which each rank can take a copy.
+        proves_definite: Whether it holds a Cholesky factor in double precision. Making that has
+            tested A as `SolverFactory.is_definite` does.
+        stops_at_negative_curvature: Whether it is the method of conjugate gradients, which fails
+            at a direction x with x^T A x <= 0. The proof from random vectors needs that.
     """
+
+    @property
+    def is_direct(self) -> bool: ...
+
+    @property
+    def proves_definite(self) -> bool: ...
+
+    @property
+    def stops_at_negative_curvature(self) -> bool: ...
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
         """Return A^-1 ``vectors``, as accurately as this solver is set up to.
@@ -59,6 +53,19 @@ class LinearSolver(Protocol):
 
         The solver may ignore this permission. Zero asks for the accuracy of `solve`.
         """
+
+    def search_directions(self, residuals: np.ndarray, error: float) -> np.ndarray:
+        """Return A^-1 ``residuals``, but allow about the relative ``error`` in the energy norm.
+
+        This is for vectors that enter no bound. The error may be as large as a tenth, and a
+        tolerance of the user's does not hold.
+        """
+
+    def transposed(self) -> "LinearSolver | None":
+        """Return a solver for A^T that needs no set-up of its own, or None if there is none."""
+
+    def keep_for_next_call(self) -> None:
+        """Keep the set-up past the end of this public call, for the next one that solves."""
 
     def release(self) -> None:
         """Free the factor or the preconditioner. A direct solver cannot solve after this."""

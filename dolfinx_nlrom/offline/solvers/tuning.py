@@ -2,23 +2,43 @@
 
 from dataclasses import dataclass
 
+from .costs import Workload
+
+_LONG_REDUCTION = Workload(loads=400, matrices=3)
+
 
 @dataclass(frozen=True)
 class SolverTuning:
     """How the solvers are chosen and run. No bound rests on any of these numbers.
 
-    The best ordering of a factor is nested dissection. It takes longer to analyse than the quick
+    The best ordering of MUMPS is nested dissection. It takes longer to analyse than the quick
     one, minimum degree, and is faster from then on.
 
     Attributes:
-        factor_memory_share: A factor may take this share of a rank's memory. Several are held at
-            once, beside the bases.
-        max_unasked_factor_bytes: If the user has chosen the solver, no larger 3-D factor is made
-            for a proof.
+        factor_memory_share: A factor may take this share of a rank's memory, or a distributed
+            one that of all ranks. Several are held at once, beside the bases.
+        small_factor_bytes: A factor that is guessed to be no larger is made whatever the loads: it
+            takes a few seconds, and is more accurate and robust than multigrid. If the user has
+            chosen the solver, no larger 3-D factor is made for a proof.
+        guess_margin: A thin part may have a factor that is so many times smaller than its guess.
+            If even that would not fit or not pay, the matrix is not analysed.
+        further_factor_bytes: The preconditioners beside the factor of the inner product may take
+            this memory together. Each further one saves less than the one before.
+        least_further_factors: So many are allowed beyond that limit, if the memory holds them.
+        loads_by_parameters: The right-hand sides that a reduction is expected to need, if the
+            operator has no parameter, one, or two.
+        long_reduction: What is expected of any other: with more parameters, a transient, or a
+            saddle point. Its matrices are the norm, a test of it, and one more.
+        least_shared_flops: The ranks share a Cholesky factorisation with more operations than
+            this. A smaller one takes less time than their messages.
+        least_single_precision_flops: A preconditioner with more operations than this is tried in
+            single precision.
+        single_precision_error: It is kept if its relative error in the energy norm is below this.
+        max_kept_analyses: The most symbolic analyses that a problem keeps for its patterns.
+        max_widening: An analysis takes in new entries under its old ordering, if its entries and
+            its operations grow at most by this factor.
         dofs_for_best_ordering: A problem with more free dofs than this gets the best ordering from
             the start, as every 3-D problem does.
-        solves_for_best_ordering: For this many right-hand sides on each rank, the best ordering
-            pays for a new factorisation of the inner product.
         systems_for_best_ordering: A batch with more full-order systems than this for each rank
             gets the best ordering, since enough factorisations then share its analysis.
         krylov_rtol: The relative residual of an iterative solve, unless the user gives
@@ -51,9 +71,19 @@ class SolverTuning:
     """
 
     factor_memory_share: float = 1 / 6
-    max_unasked_factor_bytes: float = 4e8
+    small_factor_bytes: float = 6e8
+    guess_margin: float = 2.5
+    further_factor_bytes: float = 1.2e9
+    least_further_factors: int = 2
+    loads_by_parameters: tuple[int, ...] = (10, 20, 80)
+    long_reduction: Workload = _LONG_REDUCTION
+
+    least_shared_flops: float = 2e9
+    least_single_precision_flops: float = 1e10
+    single_precision_error: float = 0.05
+    max_kept_analyses: int = 3
+    max_widening: float = 1.3
     dofs_for_best_ordering: int = 100_000
-    solves_for_best_ordering: int = 400
     systems_for_best_ordering: int = 8
 
     krylov_rtol: float = 1e-10

@@ -25,10 +25,11 @@ from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
 from ..discrete.parallel import agreed, allgather, broadcast, global_max, global_sum
 from ..environment import COMPLEX_BUILD
-from ..solvers.factor import Factor, distribute_by_rows, to_sequential_petsc
+from ..solvers.factor import Factor, to_sequential_petsc
 from ..solvers.inner_product import InnerProduct
 from ..solvers.linear_solver import SolverError
 from ..solvers.orthogonal import OrthonormalSet
+from ..solvers.shared_factor import distribute_by_rows
 from ..solvers.spectra import (
     Eigenpairs,
     largest_eigenpairs,

@@ -28,9 +28,9 @@ needs_several_ranks = pytest.mark.skipif(COMM.size == 1, reason="Needs two ranks
 FAULT_STRIDE = 53
 # These are called from a cleanup and from PETSc, and start with a roll call of their own.
 STARTS_WITH_ROLL_CALL = ("_destroy", "mult")
-# The first is cached, and so is not called in every run. The others are cleanups, which run after
+# The first is cached, and so is not called in every run. The other is a cleanup, which runs after
 # the last roll call.
-NOT_INJECTED = (*STARTS_WITH_ROLL_CALL, "_search_thread_pools", "_drop_inertia_factor", "_clean_up")
+NOT_INJECTED = (*STARTS_WITH_ROLL_CALL, "_search_thread_pools", "_clean_up")
 
 
 class InjectedError(Exception):

@@ -14,7 +14,7 @@ from ....online.piecewise.piecewise_surrogate import PiecewiseSurrogate
 from ....parameters.cell_tree import ROOT, CellTree, Path
 from ....training.piecewise.chart_tree import ChartTree
 from ...discrete.parallel import allgather, on_root
-from ...solvers.factor import distribute_by_rows
+from ...solvers.shared_factor import distribute_by_rows
 from ..cell_spaces import PatchPlan
 from ..family import EquationFamily
 from ..obstacles import Obstacle
