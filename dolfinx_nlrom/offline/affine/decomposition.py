@@ -9,14 +9,13 @@
 5. Whatever was dropped on the way, or has passed for rounding, is added to the allowance.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 import ufl
 
-from ...common.progress import progress_bar
+from ...common.progress import Progress, progress_bar
 from ...parameters.expressions import Expression, Program, number, split_off_factor, times
 from ...parameters.sampling import draw
 from ..discrete.matrix import Matrix
@@ -50,10 +49,8 @@ def decompose(written: list[WrittenTerm], check: SelfCheck, interpolation_tol: f
     """Split, assemble, merge and check the ``written`` terms of one sum. Collective."""
     split = SplitSum(check)
     for term in written:
-        with progress_bar(f"Assembling {term.label}", rank=check.comm.rank) as bar:
-            parts = split_term(term, check)
-            bar.total = len(parts)
-            split.add(term, parts, bar.update)
+        with progress_bar(f"assembling {term.label}", rank=check.comm.rank) as bar:
+            split.add(term, split_term(term, check), bar)
     return merge_and_check(split, interpolation_tol)
 
 
@@ -81,16 +78,17 @@ class SplitSum:
         self.non_affine: list[NonAffineTerm] = []
         self.written: list[TermWithParts] = []
 
-    def add(self, term: WrittenTerm, parts: FormParts, advance: Callable[[], object]) -> None:
+    def add(self, term: WrittenTerm, parts: FormParts, bar: Progress) -> None:
         """Assemble the ``parts`` of the written ``term``, and add them to the sum. Collective.
 
-        ``advance`` is called once for each part.
+        The ``bar`` counts the parts.
         """
         assembler = self.check.assembler
         checked_parts = []
         fixed_action = None
-        for (inner_theta, coefficient), form in parts.items():
-            advance()
+        bar.total = len(parts)
+        for done, ((inner_theta, coefficient), form) in enumerate(parts.items()):
+            bar.n = done
             whole_theta = times(term.theta, inner_theta)
             factor, theta = split_off_factor(whole_theta)
             if factor == 0 or form.empty():

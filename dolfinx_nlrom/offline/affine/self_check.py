@@ -76,7 +76,7 @@ class SelfCheck:
             return 0.0
         terms = [entry.term for entry in written]
         points = self._choose_points(written)
-        with progress_bar(f"Checking {label_of_sum(terms)}", len(points), self.comm.rank) as bar:
+        with progress_bar(f"checking {label_of_sum(terms)}", len(points), self.comm.rank) as bar:
             comparison = SumComparison(written, merged, self.translator, self.assembler)
             comparison.use_previews()
             for index, row in enumerate(points):

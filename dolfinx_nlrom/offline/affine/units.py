@@ -103,7 +103,7 @@ def _absolute_terms(
     terms: WeightedTerms, row: np.ndarray, translator: Translator, assembler: Assembler
 ) -> Iterator[Matrix]:
     """Yield the absolute value of each term, with the Parameters at ``row``. Collective."""
-    with progress_bar("Finding the units", len(terms), assembler.comm.rank) as bar:
+    with progress_bar("scaling the dofs", len(terms), assembler.comm.rank) as bar:
         for weight, term in terms:
             factor = weight * translator.evaluate_with_ufl(term.factor, row[None])[0]
             yield abs(assembler.preview(term.form, row)) * float(abs(factor))
