@@ -5,7 +5,7 @@ In reading order:
 
 - `parallel`: collective calls that cannot hang. Read it before any other offline code.
 - `complex_pairs`: complex numbers as pairs of real ones.
-- `csr_blocks`: sums, multiples and sizes of SciPy's matrices, with few copies.
+- `csr_blocks`: sums, multiples, sizes and columns of SciPy's matrices, with few copies.
 - `matrix`: a sparse matrix distributed by rows.
 - `numbering`: keys for cells and dofs, and random vectors, that no partition changes.
 - `subspaces`: the parts and the components of a mixed or blocked space.

@@ -55,6 +55,22 @@ def absolute_product(block: sp.csr_matrix, vector: np.ndarray) -> np.ndarray:
     return product
 
 
+def split_columns(block: sp.csr_matrix, count: int) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+    """Return the first ``count`` columns of ``block``, and the others, which have few entries.
+
+    The first result is made in the arrays of ``block``, which is spoilt.
+    """
+    row_count, column_count = block.shape
+    moved = np.flatnonzero(block.indices >= count)
+    rest = sp.csr_matrix(
+        (block.data[moved], block.indices[moved] - count, np.searchsorted(moved, block.indptr)),
+        shape=(row_count, column_count - count),
+    )
+    block.data[moved] = 0
+    block.eliminate_zeros()
+    return sp.csr_matrix((block.data, block.indices, block.indptr), (row_count, count)), rest
+
+
 def _with_entries(block: sp.csr_matrix, entries: np.ndarray) -> sp.csr_matrix:
     """Return the matrix with these ``entries`` on the index arrays of a sorted ``block``."""
     if not block.nnz:

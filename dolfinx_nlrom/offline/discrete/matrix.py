@@ -99,17 +99,17 @@ class Matrix:
         """Make a matrix from this rank's ``rows`` in DOLFINx's layout.
 
         Their first n columns are the local block. The others have the global indices ``ghosts``.
-        The matrix may keep the arrays of ``rows``.
+        The matrix takes over the arrays of ``rows``, which must not be used again.
         """
         rows.sort_indices()
         n = rows.shape[0]
         remote_shape = (n, starts[-1])
         if rows.shape[1] == n:
             return cls(comm, starts, rows, sp.csr_matrix(remote_shape), scales)
-        rest = rows[:, n:]
+        local_block, rest = csr_blocks.split_columns(rows, n)
         remote_block = sp.csr_matrix((rest.data, ghosts[rest.indices], rest.indptr), remote_shape)
         remote_block.sort_indices()
-        return cls(comm, starts, rows[:, :n], remote_block, scales)
+        return cls(comm, starts, local_block, remote_block, scales)
 
     def _with_blocks(self, local_block: sp.csr_matrix, remote_block: sp.csr_matrix) -> "Matrix":
         """Return a matrix with the same distribution and scales, and other entries."""
