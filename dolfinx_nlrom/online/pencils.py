@@ -1,16 +1,17 @@
-"""Solve many dense complex systems whose matrices are combinations of the same real terms.
+"""Solve many dense systems whose matrices are combinations of the same real terms, by LAPACK.
 
-A transient at a complex frequency s has the reduced matrix s M + A, and the growth of its basis
-solves one such system for each sample. A large one is factored in single precision, and its
-solution gets one step of iterative refinement. Where that step is not small, the system is solved
-again in double precision.
+Growth solves one such system for each sample. These are the ones that do not suit the SIMD kernel:
+those of a transient at a complex frequency s, with the matrix s M + A, and real ones that are too
+large for the cache. A large system is factored in single precision, and its solution gets one step
+of iterative refinement. Where that step is not small, the system is solved again in
+ double precision.
 """
 
 from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from .tuning import DEFAULT_ONLINE_TUNING, OnlineTuning
 
@@ -38,14 +39,14 @@ def solve(
     Args:
         terms: The P real matrices, shape (P, K, K).
         symmetric: Whether all of them are symmetric.
-        thetas: The complex coefficients, shape (n, P).
+        thetas: The real or complex coefficients, shape (n, P).
         loads: The right-hand sides, shape (n, K).
         tuning: Says from which K on single precision is tried.
 
     Returns:
         The solutions z (n, K), and whether each matrix was regular (n,). If it was not, z is zero.
     """
-    solutions = np.zeros(loads.shape, complex)
+    solutions = np.zeros(loads.shape, np.result_type(thetas, loads))
     is_solved = np.zeros(len(loads), bool)
     if terms.shape[1] >= tuning.mixed_precision_size:
         solver = _MixedPrecisionSolver(terms, symmetric)
@@ -53,7 +54,8 @@ def solve(
             group = slice(start, start + tuning.mixed_precision_group)
             solutions[group], is_solved[group] = solver.solve(thetas[group], loads[group])
     for query in np.flatnonzero(~is_solved):
-        solution = _factorise(terms, symmetric, thetas[query])(loads[query])
+        (matrix,) = _sums(terms, thetas[[query]])
+        solution = _factorise(matrix, symmetric, try_cholesky=False)(loads[query])
         is_solved[query] = np.isfinite(solution).all()
         solutions[query] = solution if is_solved[query] else 0
     return solutions, is_solved
@@ -76,7 +78,8 @@ class _MixedPrecisionSolver:
         """The corrected solutions (n, K), and whether each correction was small enough to trust."""
         weights = thetas * self._term_scales
         scales = abs(weights).max(axis=1, keepdims=True) + _TINY
-        factors = [_factorise(self._scaled_terms, self._symmetric, row) for row in weights / scales]
+        matrices = _sums(self._scaled_terms, weights / scales)
+        factors = [_factorise(matrix, self._symmetric, try_cholesky=True) for matrix in matrices]
         with np.errstate(all="ignore"):
             solutions = _substitute_each(factors, loads) / scales
             residuals = loads - self._apply(thetas, solutions)
@@ -87,38 +90,62 @@ class _MixedPrecisionSolver:
 
     def _apply(self, thetas: np.ndarray, solutions: np.ndarray) -> np.ndarray:
         """Each solution times its matrix, in double precision and by one real matrix product."""
+        if not np.iscomplexobj(solutions):
+            return np.einsum("np,pnk->nk", thetas, solutions @ self._terms)
         count = len(solutions)
         parts = np.vstack([solutions.real, solutions.imag]) @ self._terms
         images = parts[:, :count] + 1j * parts[:, count:]
         return np.einsum("np,pnk->nk", thetas, images)
 
 
-def _factorise(terms: np.ndarray, symmetric: bool, thetas: np.ndarray) -> _Substitution:
-    """Sum the ``terms`` and factor the sum, in their precision. A singular sum solves to NaN."""
+def _sums(terms: np.ndarray, thetas: np.ndarray) -> list[np.ndarray]:
+    """The transposed sum of the ``terms`` for each row of ``thetas``, in the terms' precision."""
     size = terms.shape[1]
-    complex_type = np.result_type(terms, np.complex64)
+    entries = terms.reshape(len(terms), -1)
+    if not np.iscomplexobj(thetas):
+        return [row.reshape(size, size).T for row in thetas.astype(terms.dtype) @ entries]
     # A real product with the two parts of the thetas leaves the entries laid out as complex ones.
-    theta_parts = np.column_stack([thetas.real, thetas.imag]).astype(terms.dtype)
-    entries = (terms.reshape(len(terms), -1).T @ theta_parts).view(complex_type)
-    matrix = entries.reshape(size, size).T
+    complex_type = np.result_type(terms, np.complex64)
+    parts = np.stack([thetas.real, thetas.imag], axis=2).astype(terms.dtype)
+    return [(entries.T @ pair).view(complex_type).reshape(size, size).T for pair in parts]
 
+
+def _factorise(matrix: np.ndarray, symmetric: bool, try_cholesky: bool) -> _Substitution:
+    """Factor ``matrix`` in place. If that fails, it solves to NaN.
+
+    With ``try_cholesky``, a real symmetric matrix is taken to be definite.
+    """
+    if symmetric and try_cholesky and not np.iscomplexobj(matrix):
+        return _cholesky(matrix)
     if symmetric:
-        sytrf, sytrs = get_lapack_funcs(("sytrf", "sytrs"), (matrix,))
-        factor, pivots, is_singular = sytrf(
-            matrix, overwrite_a=True, lower=True, lwork=_BLOCK_COLUMNS * size
-        )
+        sytrf, substitute = get_lapack_funcs(("sytrf", "sytrs"), (matrix,))
+        room = _BLOCK_COLUMNS * len(matrix)
+        *factor, has_failed = sytrf(matrix, overwrite_a=True, lower=True, lwork=room)
     else:
-        getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (matrix,))
-        factor, pivots, is_singular = getrf(matrix, overwrite_a=True)
+        getrf, substitute = get_lapack_funcs(("getrf", "getrs"), (matrix,))
+        *factor, has_failed = getrf(matrix, overwrite_a=True)
+    options = {"lower": True} if symmetric else {}
 
-    def substitute(load: np.ndarray) -> np.ndarray:
-        if is_singular:
+    def solve_for(load: np.ndarray) -> np.ndarray:
+        if has_failed:
             return load * np.nan
-        if symmetric:
-            return sytrs(factor, pivots, load.astype(complex_type), lower=True)[0]
-        return getrs(factor, pivots, load.astype(complex_type))[0]
+        return substitute(*factor, load.astype(matrix.dtype), **options)[0]
 
-    return substitute
+    return solve_for
+
+
+def _cholesky(matrix: np.ndarray) -> _Substitution:
+    """Factor a real definite ``matrix`` in place. Any other solves to NaN."""
+    (potrf,) = get_lapack_funcs(("potrf",), (matrix,))
+    (trsv,) = get_blas_funcs(("trsv",), (matrix,))
+    factor, has_failed = potrf(matrix, overwrite_a=True, lower=True, clean=False)
+
+    def solve_for(load: np.ndarray) -> np.ndarray:
+        if has_failed:
+            return load * np.nan
+        return trsv(factor, trsv(factor, load.astype(matrix.dtype), lower=1), lower=1, trans=1)
+
+    return solve_for
 
 
 def _substitute_each(factors: list[_Substitution], loads: np.ndarray) -> np.ndarray:

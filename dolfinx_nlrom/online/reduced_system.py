@@ -172,7 +172,8 @@ class ReducedSystem:
         """The coordinates (n, K), and whether each matrix was regular. If not, they are zero."""
         table = np.ascontiguousarray(self.galerkin)
         term_count = self.term_count
-        if np.iscomplexobj(thetas):
+        is_large = self.size > DEFAULT_ONLINE_TUNING.max_simd_size and not self.least_squares
+        if np.iscomplexobj(thetas) or is_large:
             terms, loads = self.operator_rows(table), self.sum_loads(table, thetas)
             return pencils.solve(terms, self.is_symmetric, self.operator_thetas(thetas), loads)
         if self.least_squares:

@@ -18,9 +18,11 @@ class OnlineTuning:
         chunk_numbers: NumPy code works on so many queries at once that an array holds about this
             many numbers, which is 2 MB. More would cost memory, and fewer would cost calls.
         min_chunk_rows: The least number of queries in such a chunk, however wide its arrays are.
-        mixed_precision_size: From this many unknowns on, a complex factor in single precision and
+        max_simd_size: The samples of growth and training are solved in SIMD packs up to this many
+            unknowns. Beyond it, a pack of matrices no longer fits in the cache.
+        mixed_precision_size: From this many unknowns on, a factor in single precision and
             one correction cost less than a factor in double precision.
-        mixed_precision_group: So many complex systems are corrected together. They share one
+        mixed_precision_group: So many systems are corrected together. They share one
             matrix product for their residuals, and their factors are held at the same time.
     """
 
@@ -30,6 +32,7 @@ class OnlineTuning:
     threads: int | None = None
     chunk_numbers: int = 2**18
     min_chunk_rows: int = 16
+    max_simd_size: int = 450
     mixed_precision_size: int = 128
     mixed_precision_group: int = 12
 

@@ -1,4 +1,4 @@
-"""Complex systems in mixed precision, against NumPy's solver."""
+"""Dense systems in mixed precision, against NumPy's solver."""
 
 import numpy as np
 import pytest
@@ -28,3 +28,19 @@ def test_solutions_have_the_accuracy_of_double_precision(symmetric, size, unit, 
     for row, z, load in zip(thetas[is_regular], solutions[is_regular], loads[is_regular]):
         exact = np.linalg.solve(np.tensordot(row, terms, 1).T, load)
         assert abs(z - exact).max() <= max(1e-9, 10.0 ** (decades - 14)) * abs(exact).max()
+
+
+@pytest.mark.parametrize("kind", ["definite", "indefinite", "unsymmetric"])
+def test_real_systems_have_real_solutions(kind):
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(130, 130))
+    second = {"definite": noise @ noise.T, "indefinite": noise + noise.T, "unsymmetric": noise}[
+        kind
+    ]
+    terms = np.array([np.eye(130), second])
+    thetas, loads = 1e40 * rng.uniform(1, 2, (15, 2)), rng.normal(size=(15, 130))
+
+    solutions, is_regular = pencils.solve(terms, kind != "unsymmetric", thetas, loads)
+    exact = np.linalg.solve(np.tensordot(thetas, terms, 1).mT, loads[..., None])[..., 0]
+    assert is_regular.all() and solutions.dtype == float
+    np.testing.assert_allclose(solutions, exact, atol=1e-8 * abs(exact).max())
