@@ -73,7 +73,8 @@ def reduce(
         basis: A `Basis` or a list of Functions, in place of one grown from residuals.
         samples: The first training parameters, or how many to draw from the box.
         max_size: The most vectors to grow in one space. Below the default there are no patches.
-            For a transient the default is 1000. With ``linear``, ``latent_dim``, ``features`` or
+            For a transient the default is 1000. For a space that random probes can certify, it is
+            up to 1500, as memory allows. With ``linear``, ``latent_dim``, ``features`` or
             ``basis``, the dual spaces of outputs keep the default.
         seed: Seeds the drawing of parameters.
 

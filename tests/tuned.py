@@ -35,9 +35,14 @@ def problem(arguments, **tuning):
     return type(base.__name__, (base,), {"_tuning": ProblemTuning(**tuning)})(**arguments)
 
 
-def with_few_residual_terms(tuning):
-    """The same `BasisTuning`, in which even a tiny system counts as costly."""
-    return replace(tuning, growth=replace(tuning.growth, many_residual_terms=9))
+def with_probes(tuning=None, count=256):
+    """The same `BasisTuning`, in which ``count`` random probes certify even a tiny space."""
+    tuning = tuning or BasisTuning()
+    return replace(
+        tuning,
+        growth=replace(tuning.growth, max_exact_terms=0, many_residual_terms=9),
+        probes=replace(tuning.probes, max_exact_terms=0, counts=(count,)),
+    )
 
 
 def reduce(problem, rtol, tuning, *, linear=False, latent_dim=None, features=None, **options):

@@ -85,7 +85,12 @@ def residual_basis(
         request = ReductionRequest(rtol=rtol, samples=samples, max_size=max_size, seed=seed)
         values, _ = check_growth_arguments(discrete.comm, discrete.box, request)
         family = EquationFamily.of(discrete, values, rtol, request.basis_tuning, with_outputs=False)
-        goal = GrowthGoal(rtol=rtol, max_size=max_size, preconditioner_point=discrete.box.centre[0])
+        goal = GrowthGoal(
+            rtol=rtol,
+            max_size=max_size,
+            preconditioner_point=discrete.box.centre[0],
+            needs_bounds=False,
+        )
         grown = grow_space(family, family.primal, values, goal)
     if grown.reached > rtol:
         advice = "New vectors no longer lower it: raise rtol."

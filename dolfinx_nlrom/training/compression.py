@@ -4,7 +4,7 @@ All of this works on coordinates, and touches nothing of the size of the mesh. T
 from a proper orthogonal decomposition (POD) of the reduced solutions at the samples.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +21,12 @@ _SECOND_POD_SHARE = 0.8
 _ALLOWED_WORSENING = 1.2
 # The bisection for a size runs on about this many samples at a time.
 _BISECTED_SAMPLES = 32
+# It finds a size to within one part in so many.
+_SIZE_RESOLUTION = 150
 # Of the samples whose truncated coordinates fail, this many are solved in the smaller space.
-_SOLVED_SAMPLES = 12
+_SOLVED_SAMPLES = 16
+# Up to this size, a real solve costs little more than its residual does.
+_MAX_QUICK_SIZE = 150
 
 
 class CompressedSpace(NamedTuple):
@@ -39,6 +43,32 @@ class CompressedSpace(NamedTuple):
     singular_values: np.ndarray
     system: ReducedSystem
     extension_norms: ExtensionNorms
+
+    def leading(self, size: int) -> "CompressedSpace":
+        """Return the space of the first ``size`` modes."""
+        return CompressedSpace(
+            modes=self.modes[:, :size],
+            singular_values=self.singular_values[:size],
+            system=self.system.leading(size),
+            extension_norms=self.extension_norms,
+        )
+
+    def with_signs(self, signs: np.ndarray) -> "CompressedSpace":
+        """Return the space with each mode multiplied by its entry of ``signs`` (k,)."""
+        system = self.system
+        of_rows = np.append(np.ones(system.load_count), np.tile(signs, system.term_count))[:, None]
+        coordinates = self.extension_norms.coordinates.copy()
+        coordinates[:, : len(signs)] *= signs
+        return CompressedSpace(
+            modes=self.modes * signs,
+            singular_values=self.singular_values,
+            system=replace(
+                system,
+                galerkin=of_rows * system.galerkin * signs,
+                residual_factor=of_rows * system.residual_factor,
+            ),
+            extension_norms=replace(self.extension_norms, coordinates=coordinates),
+        )
 
 
 def weighted_pod(
@@ -77,8 +107,8 @@ def compress(
     tol: float,
     min_size: int = 1,
     weights: np.ndarray | float = 1.0,
-) -> CompressedSpace:
-    """Find the fewest POD modes with which every sample meets ``tol``.
+) -> tuple[CompressedSpace, int]:
+    """Return some leading POD modes, and the fewest of them with which every sample meets ``tol``.
 
     The assessed solutions may come from smaller spaces, whose errors blur the last modes. So where
     most modes can go, the samples are solved again in a few more modes than they need, and the POD
@@ -100,28 +130,22 @@ def compress(
         """All modes of the space, and how many of them are needed."""
         modes, singular_values = weighted_pod(assessment, weights)
         system, extension_norms = system.restrict(modes), extension_norms.restrict(modes)
-        # Known coordinates spare the search most of its solves. Only complex solves are slow
-        # enough for that to pay, since real ones run in SIMD.
-        is_complex = np.iscomplexobj(assessment.coordinates)
-        known = assessment.coordinates @ modes if is_complex else None
+        # Known coordinates spare the search most of its solves. That pays unless these are real
+        # and small, and so run quickly in SIMD.
+        are_slow = np.iscomplexobj(assessment.coordinates) or system.size > _MAX_QUICK_SIZE
+        known = assessment.coordinates @ modes if are_slow else None
         needed = fewest_leading_vectors(system, extension_norms, samples, tol, known)
         space = CompressedSpace(modes, singular_values, system, extension_norms)
         return space, max(needed, min_size)
 
     space, size = rotated(system, extension_norms, assessment)
-    generous_size = size + size // 8 + 2
+    generous_size = size + size // 6 + 2
     if generous_size < _SECOND_POD_SHARE * system.size:
         leading_system, first_modes = space.system.leading(generous_size), space.modes
         assessment = assess(leading_system, space.extension_norms, samples)
         space, size = rotated(leading_system, space.extension_norms, assessment)
         space = space._replace(modes=first_modes[:, :generous_size] @ space.modes)
-    size = min(size, space.system.size)
-    return CompressedSpace(
-        modes=space.modes[:, :size],
-        singular_values=space.singular_values[:size],
-        system=space.system.leading(size),
-        extension_norms=space.extension_norms,
-    )
+    return space, min(size, space.system.size)
 
 
 def fewest_leading_vectors(
@@ -200,7 +224,7 @@ class _SizeSearch:
     def bisect(self, rows: np.ndarray, too_small: int) -> int:
         """The least size above ``too_small`` at which these samples have their allowed bounds."""
         large_enough, allowed = self.system.size, self.allowed_bounds(rows)
-        while large_enough - too_small > 1:
+        while large_enough - too_small > 1 + large_enough // _SIZE_RESOLUTION:
             middle = (too_small + large_enough) // 2
             if (self.bounds(middle, rows) <= allowed).all():
                 large_enough = middle

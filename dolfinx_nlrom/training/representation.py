@@ -12,7 +12,8 @@ say where to look:
     features                the smallest manifold with those features, if it saves a third of the
                             unknowns, and else the smallest linear model
 
-Each candidate is judged by its own error bound, at parameter values that it was not trained on.
+Each candidate is judged by its own error bound, at parameter values that it was not trained on. A
+basis that random probes certify is not searched: it gives the linear model on all its vectors.
 """
 
 from typing import NamedTuple
@@ -40,7 +41,12 @@ class ModelRequest(NamedTuple):
     @property
     def wants_fastest(self) -> bool:
         """Whether no kind is asked for, so that the speed of a query decides."""
-        return not self.linear and self.latent_dim is None and self.features is None
+        return not (self.linear or self.may_be_manifold)
+
+    @property
+    def may_be_manifold(self) -> bool:
+        """Whether a smooth manifold is asked for."""
+        return not self.linear and (self.latent_dim is not None or self.features is not None)
 
 
 def choose_representation(
@@ -59,6 +65,11 @@ def choose_representation(
         if request.linear or request.latent_dim >= basis_size:
             return _linear_of_size(task, min(request.latent_dim, basis_size))
         return ManifoldSearch(task).of_dimension(request.latent_dim, request.features)
+
+    if task.blocks.probe_risk:
+        # The probes bound only what does not depend on them, so they must choose nothing.
+        assert task.basis_bound is not None
+        return Representation(linear_surrogate(task.blocks), task.basis_bound)
 
     linear = _smallest_linear(task)
     if request.linear:

@@ -13,7 +13,6 @@ import indefinite
 import problems
 import tuned
 from demo_scripts import definition, run_demo
-from dolfinx_nlrom.offline.spaces.tuning import BasisTuning, GrowthTuning
 from indefinite import assert_certified
 from processes import ROOT, WITHOUT_FENICSX, python
 from reference import Reference
@@ -61,10 +60,10 @@ def test_complex_thetas_data_and_fields(reduced):
 
 
 @pytest.mark.parametrize("linear", [False, True])
-def test_ranks_stay_in_step_where_a_space_with_outputs_is_cut_to_low_rank(linear):
+def test_ranks_stay_in_step_where_a_space_with_outputs_is_certified_by_probes(linear):
     arguments = eddy()
-    tuning = BasisTuning(growth=GrowthTuning(max_exact_terms=9, many_residual_terms=9))
-    model = tuned.reduce(nlrom.AffineProblem(**arguments), 1e-4, tuning, linear=linear)
+    model = tuned.reduce(nlrom.AffineProblem(**arguments), 1e-4, tuned.with_probes(), linear=linear)
+    assert "1e-15 in each query" in str(model)
     assert Reference(**arguments).check(model, [[1, 0], [30, 2]])[0].max() < 1e-4
 
 

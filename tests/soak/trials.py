@@ -84,7 +84,7 @@ class Trial:
         if rng.random() < 0.35:  # Problems this small would never get patches or a sketch.
             tuning = tuned.SMALL_PATCHES
             if "linear" in choices or rng.random() < 0.3:
-                tuning = tuned.with_few_residual_terms(tuning)
+                tuning = tuned.with_probes(tuning)
         fine = tuned.reduce(problem, rtol, tuning, samples=128, **choices)
         # Large errors test the coercivity, as small ones do the allowances.
         blocks = nlrom.project(problem, nlrom.eigenbasis(problem, 4), dual_rtol=0.3)
@@ -116,6 +116,9 @@ class Trial:
         norms = [self.oracle.norm(u) for u, _ in truths]
         for model in (fine, nlrom.train(blocks, 4)):
             self.compare_answers(model, values, truths, norms)
+        if not blocks.stability.is_inf_sup:
+            probed = self.certified_by_probes(problem, rtol, linear=True, samples=128)
+            self.compare_answers(probed, values, truths, norms)
         solution = fine.solve(values)
         loose = (self.arguments.get("petsc_options") or {}).get("ksp_rtol", 0) > 1e-3 * rtol
         if "latent_dim" not in choices and not loose:  # Either may put rtol out of reach.
@@ -125,6 +128,15 @@ class Trial:
         for k in (0, -1):
             if solution.relative_error_bound[k] < 1e-5:
                 self.compare_gradients(fine, values[k], *truths[k])
+
+    def certified_by_probes(self, problem, rtol, **options):
+        """A model from the fewest probes. Every other one is too small, so its errors are large."""
+        max_size = 4 if self.seed % 2 else 600
+        model = tuned.reduce(
+            problem, rtol, tuned.with_probes(count=64), max_size=max_size, **options
+        )
+        self.counts["models certified by probes"] += "in each query" in str(model)
+        return model
 
     def compare_outside(self, model):
         spans = self.upper - self.lower
@@ -195,6 +207,7 @@ class TransientTrial(Trial):
             fine._surrogate.rational_krylov
         )
         rough = nlrom.reduce(problem, rtol, max_size=3)
+        probed = self.certified_by_probes(problem, rtol)
         for k, row in enumerate(self.queries()[::6]):
             # The last runs on beyond `times`.
             count = len(problem.times) * (1 + 2 * (k == 5))
@@ -202,9 +215,9 @@ class TransientTrial(Trial):
             signals = {name: shapes[rng.integers(3)] for name in fine.inputs}
             truth = self.oracle.trajectory(row, np.reshape([*signals.values()], (-1, count)).T)
             query = dict(zip(fine.parameters, row)), signals
-            found, _ = (
+            found, *_ = (
                 self.compare_trajectory(model, model.solve(*query, steps=count - 1), *truth)
-                for model in (fine, rough)
+                for model in (fine, rough, probed)
             )
             if k < 5 and "ksp_rtol" not in (self.arguments.get("petsc_options") or {}):
                 self.counts["answers with an rtol"] += 1

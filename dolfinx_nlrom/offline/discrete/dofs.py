@@ -27,6 +27,8 @@ _CHUNK_ENTRIES = 3e6
 # Wider chunks share one pass over a matrix or a factor among more vectors, and take more memory.
 _LEAST_CHUNK_SIZE = 8
 _LARGEST_CHUNK_SIZE = 128
+# Work with few temporary arrays takes so many vectors at once, or a quarter on the largest meshes.
+_WIDE_CHUNK_SIZE = 64
 # The normal quantiles of zero and one are infinite, so probabilities are kept inside this range.
 _PROBABILITY_RANGE = (1e-17, 1 - 1e-16)
 # Stands for the number of the condition that holds on a row, where none does.
@@ -74,6 +76,7 @@ class Dofs:
         free: The indices of the free rows among the owned ones, shape (n,).
         starts: The global index of each rank's first free row, and then ``size``.
         size: The number of free rows on all ranks.
+        keys: The `numbering.dof_keys` of the free rows, shape (n,).
         thetas: The G coefficients of the Dirichlet data.
         data: The data on all owned rows, and zero on the free ones, shape (local_size, G).
         data_errors: The estimated errors of their empirical interpolation, of the same shape.
@@ -101,7 +104,7 @@ class Dofs:
         self.size = int(self.starts[-1])
         if self.size == 0:
             raise ValueError("bcs constrain every dof. Refine the mesh, or constrain fewer.")
-        self._keys = space.keys[self.free]
+        self.keys = space.keys[self.free]
         self.initial = np.empty((len(self.free), 0))
 
     def add_initial_state(self, initial: AffineField, has_reference: bool) -> None:
@@ -170,7 +173,7 @@ class Dofs:
 
         Column j has the seed ``seed + j``, so calls with nearby seeds share columns.
         """
-        return np.stack([keyed_noise(self._keys, seed + j) for j in range(count)], axis=1)
+        return np.stack([keyed_noise(self.keys, seed + j) for j in range(count)], axis=1)
 
     def normal_noise(self, count: int, seed: int) -> np.ndarray:
         """Return the vectors of `noise`, transformed to the standard normal distribution."""
@@ -186,7 +189,7 @@ class Dofs:
         serial.comm = MPI.COMM_SELF
         serial.free = np.arange(self.size)
         serial.starts = self.starts[[0, -1]]
-        serial._keys = np.concatenate(allgather(self.comm, self._keys))
+        serial.keys = np.concatenate(allgather(self.comm, self.keys))
         return serial
 
     @property
@@ -198,6 +201,13 @@ class Dofs:
     def column_chunks(self, count: int) -> list[slice]:
         """Cut ``count`` columns into slices of at most `chunk_size`."""
         size = self.chunk_size
+        return [slice(start, start + size) for start in range(0, count, size)]
+
+    def wide_column_chunks(self, count: int) -> list[slice]:
+        """Cut ``count`` columns into slices that are wide enough for fast dense products."""
+        size = _WIDE_CHUNK_SIZE
+        if self.chunk_size <= _LEAST_CHUNK_SIZE:
+            size //= 4
         return [slice(start, start + size) for start in range(0, count, size)]
 
 

@@ -162,10 +162,14 @@ class Matrix:
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
         """Multiply ``vectors``, of which this rank gives its rows, (n,) or (n, k). Collective."""
         product = self._local_product(vectors)
+        self.add_remote_product(vectors, product)
+        return product
+
+    def add_remote_product(self, vectors: np.ndarray, product: np.ndarray) -> None:
+        """Add the remote block times ``vectors`` to their local ``product``. Collective."""
         if self.comm.size > 1:
             rows, block = self._rows_with_remote_entries
             product[rows] += block @ self._fetch_halo(vectors)
-        return product
 
     def residual(self, right: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """Return ``right - self @ vectors`` (n, k), summed in twice the precision. Collective."""

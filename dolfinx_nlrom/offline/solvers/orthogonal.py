@@ -94,29 +94,27 @@ def join_coordinates(pieces: Sequence[np.ndarray], height: int) -> np.ndarray:
     return joined
 
 
-class OrthonormalSet:
-    """Vectors that are orthonormal in ``product``, in the order in which they were added.
+class ColumnStore:
+    """A tall array of ``row_count`` rows, to which columns can be appended.
 
-    There is room for ``capacity`` vectors at first, and it grows as needed. The methods that
-    compute are collective.
+    There is room for ``capacity`` columns at first, and it grows as needed.
 
     Attributes:
-        size: The number of vectors.
+        size: The number of columns.
     """
 
-    def __init__(self, product: InnerProduct, capacity: int = 64) -> None:
-        self.product = product
+    def __init__(self, row_count: int, capacity: int = 64) -> None:
         self.size = 0
         # Pages that are never written take no memory.
-        self._store = np.empty((len(product.dofs.free), capacity), order="F")
+        self._store = np.empty((row_count, capacity), order="F")
 
     @property
     def vectors(self) -> np.ndarray:
-        """This rank's rows of the vectors, shape (n, size)."""
+        """The columns, shape (row_count, size)."""
         return self._store[:, : self.size]
 
     def append(self, vectors: np.ndarray) -> None:
-        """Add ``vectors`` (n, k) that are already orthonormal, and orthogonal to the set."""
+        """Add the columns ``vectors`` after the others."""
         new_size = self.size + vectors.shape[1]
         if new_size > self._store.shape[1]:
             store = np.empty((len(self._store), 2 * new_size), order="F")
@@ -124,6 +122,18 @@ class OrthonormalSet:
             self._store = store
         self._store[:, self.size : new_size] = vectors
         self.size = new_size
+
+
+class OrthonormalSet(ColumnStore):
+    """This rank's rows of vectors that are orthonormal in ``product``, in the order of adding.
+
+    `add` takes any vectors, and `append` only such as are already orthonormal and orthogonal to
+    the set. The methods that compute are collective.
+    """
+
+    def __init__(self, product: InnerProduct, capacity: int = 64) -> None:
+        super().__init__(len(product.dofs.free), capacity)
+        self.product = product
 
     def evaluate(self, functionals: np.ndarray) -> np.ndarray:
         """Return the values (size, k) of ``functionals`` (n, k) on the vectors of the set.

@@ -1,19 +1,20 @@
 """The primal and the dual spaces of a stationary problem, in the box or in one cell of it."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from ...common import machine
 from ...online.reduced_problem import ReducedProblem
 from ...parameters.box import Box
 from ...parameters.cell_tree import ROOT, CellTree
 from ...parameters.cuts import best_cut, cell_middle
-from ..discrete.parallel import on_root
+from ..discrete.parallel import allgather, allgather_on_node, on_root
 from . import dips
 from .family import EquationFamily, ReducedSpace
 from .growth.driver import Acceptance, GrowthGoal, SpaceTooLarge, grow_space
+from .growth.growing_space import SizeTest
 from .obstacles import Obstacle
 from .projection.projected_problem import project_problem
 from .tuning import PatchTuning
@@ -25,6 +26,8 @@ class _DefaultSize(int):
 
 # The default of ``max_size``. It is part of the public signatures.
 DEFAULT_MAX_SIZE = _DefaultSize(600)
+# Growth holds the basis, its copies on the supports of the terms, and at last its modes.
+_BYTES_PER_DOF_AND_VECTOR = 24
 
 
 class CellSpaces(NamedTuple):
@@ -80,10 +83,26 @@ class PatchPlan(NamedTuple):
     factorizations: int
 
 
+def size_limit(family: EquationFamily, max_size: int) -> int:
+    """Return the most vectors to grow in one space, for the user's ``max_size``. Collective.
+
+    The default is raised, as far as memory allows, if random probes can certify the space.
+    """
+    if not (max_size is DEFAULT_MAX_SIZE and family.can_sketch and family.probes.norm_count):
+        return max_size
+    tuning, comm = family.tuning.growth, family.product.comm
+    memory = machine.memory_bytes() / len(allgather_on_node(comm, None))
+    vector_bytes = _BYTES_PER_DOF_AND_VECTOR * max(len(family.product.dofs.free), 1)
+    fitting_size = min(allgather(comm, int(tuning.memory_share * memory / vector_bytes)))
+    return max(max_size, min(tuning.max_probed_size, fitting_size))
+
+
 def grow_duals(family: EquationFamily, values: np.ndarray, rtol: float) -> dict[str, ReducedSpace]:
     """Grow each dual space until it meets ``rtol`` at the samples ``values``. Collective."""
     goal = GrowthGoal(
-        rtol=rtol, max_size=DEFAULT_MAX_SIZE, preconditioner_point=family.box.centre[0]
+        rtol=rtol,
+        max_size=size_limit(family, DEFAULT_MAX_SIZE),
+        preconditioner_point=family.box.centre[0],
     )
     return {
         name: grow_space(family, equation, values, goal).space
@@ -98,7 +117,7 @@ def grow_or_cut(
     *,
     rtol: float,
     max_size: int,
-    is_too_large: Callable[[float], bool],
+    is_too_large: SizeTest,
     rng: np.random.Generator,
 ) -> CellSpaces | PatchPlan:
     """Grow the spaces of ``cell``, or plan its cuts if one of them would be too large. Collective.
@@ -127,7 +146,7 @@ def grow_or_cut(
     def goal(acceptance: Acceptance | None) -> GrowthGoal:
         return GrowthGoal(
             rtol=rtol,
-            max_size=max_size,
+            max_size=size_limit(family, max_size),
             preconditioner_point=point,
             acceptance=acceptance,
             is_too_large=is_too_large,

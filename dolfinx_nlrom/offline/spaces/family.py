@@ -6,9 +6,9 @@ and the input of the basis stage.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -25,8 +25,8 @@ from ..problems.discretisation import Discretisation
 from ..solvers.inner_product import InnerProduct
 from ..solvers.inverse import MeasuredInverse
 from ..stability.result import StabilityResult
+from .certificates import ProbeSupply
 from .imaginary_duals import RotatedDual, find_rotated_duals
-from .projection import sketch
 from .projection.projected_outputs import FullLinear, FullStationaryOutput, full_output
 from .projection.projector import project_equation
 from .tuning import BasisTuning, GrowthTuning
@@ -71,26 +71,6 @@ class ProjectionAccuracy(NamedTuple):
     is_precise: bool
 
 
-@dataclass(eq=False)
-class SketchProbes:
-    """The random vectors of a `Sketch`, which all spaces of a family share.
-
-    Drawing them takes a solve for each. Once they are drawn, a sketch is cheaper than an exact
-    projection from the first vector on, so every later space starts with one.
-
-    Attributes:
-        vectors: The probes on this rank's free dofs, or None until they are drawn.
-    """
-
-    vectors: np.ndarray | None = None
-
-    def draw_once(self, product: InnerProduct) -> np.ndarray:
-        """Return the probes, and draw them if this is the first call. Collective."""
-        if self.vectors is None:
-            self.vectors = sketch.draw_probes(product)
-        return self.vectors
-
-
 @dataclass(frozen=True, eq=False)
 class EquationFamily:
     """The primal equation and the outputs of a problem, over a box of parameter values.
@@ -105,7 +85,7 @@ class EquationFamily:
         interpolation_shortfalls: Words for each interpolant that misses its tolerance.
         accuracy: How accurately to project.
         tuning: The tuning of the basis stage.
-        probes: The probes of the sketches.
+        probes: The random probes that steer the spaces, and those that certify them.
     """
 
     box: Box
@@ -117,7 +97,7 @@ class EquationFamily:
     interpolation_shortfalls: list[str]
     accuracy: ProjectionAccuracy
     tuning: BasisTuning
-    probes: SketchProbes = field(default_factory=SketchProbes, kw_only=True)
+    probes: ProbeSupply
 
     @classmethod
     def of(
@@ -127,6 +107,7 @@ class EquationFamily:
         rtol: float,
         tuning: BasisTuning,
         with_outputs: bool = True,
+        probed_norms: int = 0,
     ) -> "EquationFamily":
         """Bound the stability of a problem, and gather its equations. Collective.
 
@@ -136,6 +117,8 @@ class EquationFamily:
             rtol: The relative error bound that the spaces are to meet.
             tuning: The tuning of the basis stage.
             with_outputs: Whether to include the outputs.
+            probed_norms: The most residual norms that a query takes, if random probes may certify
+                them. With zero, all spaces get exact norms.
         """
         stability = discrete.stability  # The first read runs `stability.chooser`.
         for note in stability.notes:
@@ -151,16 +134,17 @@ class EquationFamily:
             accuracy=_needed_accuracy(discrete, values, rtol, tuning.growth),
             interpolation_shortfalls=discrete.interpolation_shortfalls(),
             tuning=tuning,
+            probes=ProbeSupply(tuning.probes, probed_norms),
         )
 
     def replicated(self) -> "EquationFamily":
         """A copy that each rank holds whole, and can work on alone. Collective."""
         outputs = {name: output.replicated() for name, output in self.outputs.items()}
         product, primal = self.product.replicated(), self.primal.replicated()
-        probes = SketchProbes()
-        if self.can_sketch:
-            local_rows = self.probes.draw_once(self.product)
-            probes.vectors = np.vstack(allgather(self.product.comm, local_rows))
+        probes = ProbeSupply(self.tuning.probes)
+        if self.probes.steering is not None:
+            whole = np.vstack(allgather(self.product.comm, self.probes.steering))
+            probes.steering = np.asfortranarray(whole)
         return replace(self, product=product, primal=primal, outputs=outputs, probes=probes)
 
     def in_anchor_cell(self, path: Path) -> "EquationFamily":
@@ -197,9 +181,12 @@ class EquationFamily:
 
     @property
     def can_sketch(self) -> bool:
-        """Whether a sketch of the residual would be sharp enough, and its probes cheap."""
-        needs_exact_norms = self.accuracy.is_precise or self.primal.least_squares
-        return self.product.solvers.is_direct and not needs_exact_norms
+        """Whether a sketch may steer growth. A solution of least residual needs exact norms."""
+        return not self.primal.least_squares
+
+    def with_exact_norms(self) -> Self:
+        """Return a copy whose spaces are never certified by probes, so that charts can use them."""
+        return replace(self, probes=ProbeSupply(self.tuning.probes, steering=self.probes.steering))
 
     def samples(self, equation: Equation, values: np.ndarray) -> Samples:
         """Evaluate the thetas of ``equation`` and the stability bound at each row of ``values``.

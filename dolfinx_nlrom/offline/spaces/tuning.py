@@ -21,6 +21,8 @@ class GrowthTuning:
             those solves would otherwise cost more than the new vectors.
         rounds_per_selection: After this many rounds all samples are looked at again, and the
             active ones are chosen anew.
+        max_size_for_all_samples: In a larger space, that look ends once it has found enough
+            samples that fail.
         first_directions: The space starts with at most this many vectors, for the leading loads.
         direction_cutoff: A direction of the residuals is added only if its singular value is at
             least this fraction of the first. Weaker ones change once the strong ones are added.
@@ -37,13 +39,23 @@ class GrowthTuning:
             meshes.
         first_forecast_size: From this many vectors on, the fall of the bound is steady enough to
             forecast the final size.
-        max_exact_terms: Beyond this many residual terms, a sketch and one final projection cost
+        preconditioner_time_ratio: Another operator is factored only if that takes at most this
+            fraction of the time that growth is forecast to go on for.
+        negligible_setup: A factorisation of at most so many estimated seconds is always worth it.
+        max_exact_terms: Beyond this many residual terms, a sketch and one final certificate cost
             less than an exact residual basis in every round.
-        many_residual_terms: A system with more residual terms is costly to project and to query,
-            so it is made smaller in every way: its POD is weighted, and its residual basis is cut
-            to low rank.
-        low_rank_share: The share that this cut may add to the bound. Charts could not afford it,
-            since they mix the residual terms, but they seldom pay for such systems.
+        max_exact_solves: With an iterative solver they do so once the exact basis would take this
+            many solves more than a sketch.
+        first_trend_size: From this many vectors on, a forecast can show that those limits will be
+            passed, so that the sketch starts early.
+        max_trend_factor: That forecast is trusted up to this many times the present size.
+        many_residual_terms: A system with more residual terms is costly to query, so its POD is
+            weighted to make it smaller.
+        max_probed_size: The default of ``max_size`` for a space that probes can certify, whose cost
+            grows more slowly with its size.
+        memory_share: That default is lowered until growth takes this share of the memory.
+        min_shared_work: The ranks share out the samples if their number times the cube of the size
+            is above this. Otherwise rank 0 solves them sooner than the results could be gathered.
         defect_share: The share that an iterative solver's residuals may add for one vector.
         defect_share_with_outputs: The same share where there are outputs, whose bounds a defect
             enters at first order.
@@ -53,6 +65,7 @@ class GrowthTuning:
 
     active_samples: int = 192
     rounds_per_selection: int = 5
+    max_size_for_all_samples: int = 200
     first_directions: int = 8
     direction_cutoff: float = 0.1
     round_growth: float = 0.25
@@ -63,12 +76,53 @@ class GrowthTuning:
     max_direct_preconditioners: int = 6
     max_iterative_preconditioners: int = 3
     first_forecast_size: int = 25
+    preconditioner_time_ratio: float = 0.25
+    negligible_setup: float = 0.1
     max_exact_terms: int = 180
+    max_exact_solves: int = 30
+    first_trend_size: int = 8
+    max_trend_factor: float = 4.0
     many_residual_terms: int = 700
-    low_rank_share: float = 0.5
+    max_probed_size: int = 1500
+    memory_share: float = 0.4
+    min_shared_work: float = 1e8
     defect_share: float = 0.05
     defect_share_with_outputs: float = 0.01
     negligible_share: float = 1e-3
+
+
+@dataclass(frozen=True)
+class ProbeTuning:
+    """When random probes certify a space, and how many. The chance of failure is not tuned.
+
+    Attributes:
+        counts: The numbers of probes to choose from. With 256 a bound is about 1.5 times the exact
+            one, with 128 it is 1.8, and with 64 it is 2.6. Each probe costs a solve offline, and a
+            column of the residual factor online.
+        time_ratio: The largest number is taken whose time is at most this fraction of growth's.
+        negligible_seconds: A certificate that is estimated to take no longer is cheap in any case.
+        max_exact_terms: A space with more residual terms gets probes however small its mesh, since
+            an exact residual factor would slow its queries.
+        least_gain: A smaller one gets them if exact norms would take this many times as long.
+        kept_ratio: Before compression, a space is expected to keep this fraction of its vectors.
+        free_inflation: Probes may overstate norms by this factor at no cost in vectors, since their
+            model needs no room for charts. The tolerance of growth is lowered for the rest.
+        max_steering_degree: The highest degree of the polynomial for a sketch's probes. A higher
+            one is right for smoother residuals, and each degree costs a sparse product.
+        max_certifying_degree: The like limit for the probes that certify.
+        judged_vectors: The degree is chosen for this many of the last basis vectors.
+    """
+
+    counts: tuple[int, ...] = (64, 128, 192, 256)
+    time_ratio: float = 0.3
+    negligible_seconds: float = 1.0
+    max_exact_terms: int = 700
+    least_gain: float = 2.0
+    kept_ratio: float = 0.7
+    free_inflation: float = 1.3
+    max_steering_degree: int = 48
+    max_certifying_degree: int = 200
+    judged_vectors: int = 8
 
 
 @dataclass(frozen=True)
@@ -80,13 +134,17 @@ class AcceptanceTuning:
         manifold_share: The share for a space that is to hold a smooth manifold, whose lifting adds
             an error of its own.
         leeway: Fresh values may exceed the samples' tolerance by this factor.
+        probe_leeway: A bound from certifying probes may exceed that by this further factor, which
+            brings it just under ``rtol``.
         projection_leeway: This is added to ``leeway`` for the exact bound of a sketched space,
             since a sketch only estimates norms.
-        tightening: If the exact bound fails all the same, the tolerance is multiplied by this.
+        tightening: If the certified bound fails all the same, the tolerance is multiplied by this.
         joining_fraction: If fresh values fail, this fraction of them joins the samples.
         costly_compression_factors: For a space with many residual terms, the factor on the
             tolerance of compression in each attempt. The last holds for all later attempts.
-        max_projections: A sketched space is projected at most this often, as that is the dear step.
+        max_spare_factor: Such a space may also pass a check by keeping more modes, up to this
+            factor on its size. That saves an attempt, and slows the queries.
+        max_projections: A sketched space is certified at most this often, as that is the dear step.
         max_attempts: After this many failed checks the space is taken as it is.
         max_exhausted_attempts: The like limit for a space that can grow no more, where further
             checks can only change which modes are kept.
@@ -98,10 +156,12 @@ class AcceptanceTuning:
     sample_share: float = 0.5
     manifold_share: float = 0.1
     leeway: float = 1.4
+    probe_leeway: float = 1.42
     projection_leeway: float = 0.3
     tightening: float = 0.85
     joining_fraction: float = 1 / 8
-    costly_compression_factors: tuple[float, ...] = (1, 1, 1, 0.7, 0.6)
+    costly_compression_factors: tuple[float, ...] = (0.9, 0.8, 0.7, 0.6)
+    max_spare_factor: float = 1.12
     max_projections: int = 3
     max_attempts: int = 20
     max_exhausted_attempts: int = 2
@@ -119,6 +179,10 @@ class PatchTuning:
 
     Attributes:
         max_whole_size: The whole box is cut if its space is expected to pass this size.
+        dear_setup: A factorisation is dear if it takes more than so many estimated seconds. Dozens
+            of them would then cost more than one large space.
+        dear_forecast_fraction: The whole box is then cut only if its space is expected to pass
+            ``max_size``. So large a size is forecast once this fraction of it has been grown.
         max_patch_size: A patch is cut again if its space is expected to pass this size.
         vectors_per_load: That limit is at least this many vectors for each load, since no cut
             lowers their number.
@@ -143,6 +207,8 @@ class PatchTuning:
     """
 
     max_whole_size: int = 350
+    dear_setup: float = 0.05
+    dear_forecast_fraction: float = 0.15
     max_patch_size: int = 125
     vectors_per_load: int = 4
     gain_of_a_cut: float = 1.9
@@ -254,6 +320,7 @@ class BasisTuning:
     """All tuning of the basis stage. It travels with the `EquationFamily`."""
 
     growth: GrowthTuning = field(default_factory=GrowthTuning)
+    probes: ProbeTuning = field(default_factory=ProbeTuning)
     acceptance: AcceptanceTuning = field(default_factory=AcceptanceTuning)
     patches: PatchTuning = field(default_factory=PatchTuning)
     dips: DipTuning = field(default_factory=DipTuning)

@@ -22,7 +22,7 @@ from ..discrete.parallel import agreed, on_root, require_same
 from ..problems.discretisation import Discretisation
 from ..spaces import dips, obstacles
 from ..spaces.basis import as_basis, vectors_of
-from ..spaces.cell_spaces import CellSpaces, PatchPlan, grow_duals
+from ..spaces.cell_spaces import CellSpaces, PatchPlan, grow_duals, size_limit
 from ..spaces.family import EquationFamily, ReducedSpace
 from ..spaces.growth.driver import Acceptance, GrowthGoal, grow_space
 from ..spaces.obstacles import Obstacle
@@ -59,7 +59,11 @@ class StationaryStages(Stages[EquationFamily, _Spaces]):
         """
         rtol = self._request.rtol
         self._discrete = self._discrete.with_interpolation_for(rtol, self._values)
-        return EquationFamily.of(self._discrete, self._values, rtol, self._tuning)
+        # A query takes the norm of its primal residual, and at most one more for each output.
+        probed_norms = 0 if self._request.model.may_be_manifold else 1 + len(self._discrete.outputs)
+        return EquationFamily.of(
+            self._discrete, self._values, rtol, self._tuning, probed_norms=probed_norms
+        )
 
     def build_basis(self, family: EquationFamily) -> _Spaces:
         """Take the user's basis, or grow one space, or patches where those make a faster model."""
@@ -149,7 +153,7 @@ class StationaryStages(Stages[EquationFamily, _Spaces]):
         )
         goal = GrowthGoal(
             rtol=request.rtol,
-            max_size=request.max_size,
+            max_size=size_limit(family, request.max_size),
             preconditioner_point=family.box.centre[0],
             acceptance=acceptance,
         )

@@ -21,6 +21,7 @@ from ..spaces.basis import as_basis, vectors_of
 from ..spaces.cell_spaces import DEFAULT_MAX_SIZE
 from ..spaces.family import ReducedSpace
 from ..spaces.growth.driver import GrowthGoal, SpaceTooLarge, grow_space
+from ..spaces.growth.growing_space import SizeTest
 from ..spaces.obstacles import Obstacle
 from ..spaces.projection.outputs_in_time import FullTransientOutput
 from ..spaces.projection.projected_outputs import OutputSpaces
@@ -94,13 +95,13 @@ class TransientStages(Stages[FrequencyFamily, _TransientSpace]):
         except SpaceTooLarge:
             pass  # Leaving this block frees the abandoned space.
         fast_frequency = 2 * np.pi * tuning.strict_cycles / clock.duration
-        family.probes.vectors = None  # The new space starts as the first did, with no sketch.
+
         return self._grow(replace(family, relaxed_above=fast_frequency), math.inf)
 
     def project(self, family: FrequencyFamily, spaces: _TransientSpace) -> ReducedProblem:
         """Project the outputs, which need no dual spaces here, and attach the basis."""
         discrete, vectors = self._discrete, spaces.space.vectors
-        blocks = bare_blocks(discrete, spaces.space)
+        blocks = bare_blocks(family, spaces.space)
         output_spaces = OutputSpaces(discrete.product, discrete.primal_equation, vectors)
         outputs: dict[str, ReducedOutput] = {
             name: FullTransientOutput(discrete, functional).project(output_spaces)
@@ -154,7 +155,9 @@ class TransientStages(Stages[FrequencyFamily, _TransientSpace]):
             max_size=request.max_size,
             preconditioner_point=family.preconditioner_point,
             acceptance=acceptance,
-            is_too_large=lambda size: size > max_forecast,
+            is_too_large=SizeTest(
+                lambda size: size > max_forecast, self._tuning.growth.first_forecast_size
+            ),
         )
         grown = grow_space(family, family.primal, samples, goal)
         return _TransientSpace(grown.space, acceptance.checks[-1], grown.obstacle)

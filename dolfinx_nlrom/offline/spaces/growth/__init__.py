@@ -8,5 +8,7 @@ factorisation thus serves many vectors.
 - `growing_space`: the space and its rounds.
 - `directions`: which samples a round looks at, and which residuals it takes.
 - `preconditioners`: the operators that are factored, and the choice among them.
-- `finishing`: compression, and the exact projection of the result.
+- `shared_samples`: the reduced solves at the samples, on all ranks.
+- `finishing`: compression, and the certificate of the result.
+- `work`: the estimated cost of growth and of the certificates.
 """

@@ -11,16 +11,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....common.progress import logger
 from ....online.extension_norms import ExtensionNorms
 from ....online.reduced_system import ReducedSystem
 from ....training.assessment import Assessment, assess
+from ....training.compression import CompressedSpace, fewest_leading_vectors
 from ....training.samples import Samples
 from ...affine.equations import Equation
 from ...discrete.parallel import on_root
 from ..family import EquationFamily, ReducedSpace
 from ..obstacles import Obstacle, measured_obstacle, size_limit_obstacle, telling_samples
-from .finishing import compress_space, is_costly, project_modes
-from .growing_space import GrowingSpace
+from .finishing import certify, compress_space, form_modes, is_costly
+from .growing_space import GrowingSpace, SizeTest
+from .shared_samples import assess_together
+
+# A sample below this fraction of the tolerance is not solved again in a slightly larger space.
+_NEAR_TOLERANCE = 0.6
 
 
 @dataclass(kw_only=True)
@@ -73,13 +79,15 @@ class GrowthGoal:
             its samples only.
         is_too_large: Says whether a space that is forecast to need a given size is not worth
             growing. By default every space is.
+        needs_bounds: Whether the space's system will give bounds. If not, it may be a sketch.
     """
 
     rtol: float
     max_size: int
     preconditioner_point: np.ndarray
     acceptance: Acceptance | None = None
-    is_too_large: Callable[[float], bool] | None = None
+    is_too_large: SizeTest | None = None
+    needs_bounds: bool = True
 
 
 class GrownSpace(NamedTuple):
@@ -123,16 +131,33 @@ class _Check(NamedTuple):
     """A check of ``system`` and its ``extension_norms`` at some samples.
 
     Attributes:
-        telling: The few samples that show what limits the bound.
+        samples: The samples.
+        assessment: The solutions there, with their bounds.
         reached: The largest bound.
         has_passed: Whether every sample has met the tolerance, or cannot do better.
     """
 
     system: ReducedSystem
     extension_norms: ExtensionNorms
-    telling: Samples
+    samples: Samples
+    assessment: Assessment
     reached: float
     has_passed: bool
+
+    @classmethod
+    def of(
+        cls,
+        system: ReducedSystem,
+        extension_norms: ExtensionNorms,
+        samples: Samples,
+        assessment: Assessment,
+        tol: float,
+    ) -> "_Check":
+        """Hold the ``assessment`` against ``tol``."""
+        reached = float(assessment.relative.max())
+        logger.info("check: %d vectors, bound %.2e", system.size, reached)
+        has_passed = not assessment.can_improve(tol).any()
+        return cls(system, extension_norms, samples, assessment, reached, has_passed)
 
 
 def grow_space(
@@ -162,11 +187,19 @@ def _serve_samples(growing: GrowingSpace, goal: GrowthGoal) -> tuple[ReducedSpac
     """Grow and compress for the tolerance at the samples alone."""
     _grow(growing, goal.rtol, goal.is_too_large)
     growing.preconditioners.release()
-    space = project_modes(growing, compress_space(growing, goal.rtol), goal.rtol)
+    modes, size = compress_space(growing, goal.rtol)
+    space = form_modes(growing, modes.leading(size))
+    if goal.needs_bounds:
+        space = certify(growing, space, wants_probes=True)
     reached = float(growing.assessment.bounds.max())
-    telling = telling_samples(growing.samples, growing.assessment)
-    has_passed = reached <= goal.rtol
-    return space, _Check(growing.system, growing.extension_norms, telling, reached, has_passed)
+    return space, _Check(
+        system=growing.system,
+        extension_norms=growing.extension_norms,
+        samples=growing.samples,
+        assessment=growing.assessment,
+        reached=reached,
+        has_passed=reached <= goal.rtol,
+    )
 
 
 def _serve_box(
@@ -188,40 +221,56 @@ def _pass_fresh_values(
     """Grow, compress and check, until fresh values pass or the attempts run out.
 
     The space grows for half of the samples' tolerance, which leaves compression something to cut.
-    A sketched space is checked twice: cheaply by its sketch, and then by its exact projection.
+    A sketched space is checked twice: by its sketch, and then by its certificate.
     """
     tuning = growing.family.tuning.acceptance
     is_too_large = goal.is_too_large if acceptance.may_abandon else None
     tol = acceptance.share * goal.rtol
-    projections = 0
+    inflation = _expected_inflation(growing)
+    tol *= min(growing.family.tuning.probes.free_inflation / inflation, 1)
+    certificates = 0
     for attempt in itertools.count():
         _grow(growing, tol / 2, is_too_large)
         aim = _compression_tolerance(growing, tol, attempt)
-        compressed = compress_space(growing, aim, acceptance.min_size)
+        modes, size = compress_space(growing, aim, acceptance.min_size)
         limit = tuning.max_exhausted_attempts if growing.is_exhausted else tuning.max_attempts
         is_last_attempt = attempt >= limit
 
         fresh_tol = acceptance.leeway * tol
-        check = _check(
-            growing, compressed.system, compressed.extension_norms, acceptance.draw(), fresh_tol
-        )
+        check = _check_fresh_values(growing, modes.leading(size), acceptance.draw(), fresh_tol)
+        if not check.has_passed and is_costly(growing, check.system):
+            check = _with_spare_modes(growing, modes, check, fresh_tol)
         if not (check.has_passed or is_last_attempt):
+            _join_worst_samples(growing, check)
             continue
-        space = project_modes(growing, compressed, tol)
+        space = form_modes(growing, modes.leading(check.system.size))
+        space = certify(growing, space, wants_probes=inflation > 1)
         if not growing.is_sketched:
             break
 
-        projections += 1
-        fresh_tol = (acceptance.leeway + tuning.projection_leeway) * tol
-        extension_norms = growing.family.extension_norms(growing.equation, space.vectors)
-        check = _check(growing, space.system, extension_norms, acceptance.draw(), fresh_tol)
-        if check.has_passed or is_last_attempt or projections >= tuning.max_projections:
+        certificates += 1
+        certified_tol = (acceptance.leeway + tuning.projection_leeway) * tol
+        if growing.family.probes.certifying is not None:
+            certified_tol = acceptance.leeway * acceptance.share * goal.rtol * tuning.probe_leeway
+        check = _check_certificate(growing, space.system, check, certified_tol)
+        if check.has_passed or is_last_attempt or certificates >= tuning.max_projections:
             break
+        _join_worst_samples(growing, check)
         tol *= tuning.tightening
     return space, check
 
 
-def _grow(growing: GrowingSpace, rtol: float, is_too_large: Callable[[float], bool] | None) -> None:
+def _expected_inflation(growing: GrowingSpace) -> float:
+    """The factor by which the space's certificate will overstate norms: one, if it is exact."""
+    probes = growing.family.probes
+    if not growing.is_sketched:
+        return 1.0
+    size = probes.tuning.kept_ratio * growing.basis.size
+    count = probes.choose_count(growing.work, size, growing.basis.size)
+    return probes.inflation(count) if count else 1.0
+
+
+def _grow(growing: GrowingSpace, rtol: float, is_too_large: SizeTest | None) -> None:
     """Grow for ``rtol`` at the samples, or free the preconditioners and raise `SpaceTooLarge`."""
     growing.grow(rtol, is_too_large)
     if growing.forecast_size is not None:
@@ -240,32 +289,70 @@ def _compression_tolerance(growing: GrowingSpace, tol: float, attempt: int) -> f
     return tol * factors[min(attempt, len(factors) - 1)]
 
 
-def _check(
-    growing: GrowingSpace,
-    system: ReducedSystem,
-    extension_norms: ExtensionNorms,
-    values: np.ndarray,
-    tol: float,
+def _check_fresh_values(
+    growing: GrowingSpace, compressed: CompressedSpace, values: np.ndarray, tol: float
 ) -> _Check:
-    """Check ``system`` at the fresh ``values``. If any fail ``tol``, the worst join the samples."""
+    """Solve in the ``compressed`` space at the fresh ``values``, and hold it against ``tol``."""
+    system, extension_norms = compressed.system, compressed.extension_norms
     fresh = growing.family.samples(growing.equation, values)
-    assessment = on_root(growing.comm, lambda: assess(system, extension_norms, fresh))
-    has_passed = not assessment.can_improve(tol).any()
-    if not has_passed:
-        worst_first = np.argsort(-assessment.bounds)
-        count = int(growing.family.tuning.acceptance.joining_fraction * len(fresh))
-        growing.add_samples(fresh[worst_first[:count]])
-    reached = float(assessment.relative.max())
-    return _Check(system, extension_norms, telling_samples(fresh, assessment), reached, has_passed)
+    tuning = growing.family.tuning.growth
+    assessment = assess_together(growing.comm, system, extension_norms, fresh, tuning)
+    return _Check.of(system, extension_norms, fresh, assessment, tol)
+
+
+def _with_spare_modes(
+    growing: GrowingSpace, modes: CompressedSpace, failed: _Check, tol: float
+) -> _Check:
+    """Repeat a ``failed`` check with as many more of the ``modes`` as it needs, if those are few.
+
+    That spares a costly space another compression and another check. The fresh values then choose
+    one number and nothing else, so they still speak for the values that were never drawn.
+    """
+    rows = np.flatnonzero(failed.assessment.bounds > _NEAR_TOLERANCE * tol)
+    samples, extension_norms = failed.samples[rows], modes.extension_norms
+
+    def find_size() -> int | None:
+        failing = failed.samples[failed.assessment.can_improve(tol)]
+        if assess(modes.system, extension_norms, failing).can_improve(tol).any():
+            return None
+        return fewest_leading_vectors(modes.system, extension_norms, failing, tol)
+
+    size = on_root(growing.comm, find_size)
+    max_size = growing.family.tuning.acceptance.max_spare_factor * failed.system.size
+    if size is None or not failed.system.size < size <= max_size:
+        return failed
+    system = modes.system.leading(size)
+    assessment = failed.assessment.widened(size)
+    tuning = growing.family.tuning.growth
+    assessment[rows] = assess_together(growing.comm, system, extension_norms, samples, tuning)
+    return _Check.of(system, extension_norms, failed.samples, assessment, tol)
+
+
+def _check_certificate(
+    growing: GrowingSpace, system: ReducedSystem, sketched: _Check, tol: float
+) -> _Check:
+    """Bound the solutions of the ``sketched`` check anew by ``system``, against ``tol``."""
+    extension_norms, samples = sketched.extension_norms, sketched.samples
+    coordinates = sketched.assessment.coordinates
+    assessment = on_root(
+        growing.comm, lambda: assess(system, extension_norms, samples, coordinates)
+    )
+    return _Check.of(system, extension_norms, samples, assessment, tol)
+
+
+def _join_worst_samples(growing: GrowingSpace, check: _Check) -> None:
+    """Let the worst samples of a failed ``check`` join those of the space."""
+    worst_first = np.argsort(-check.assessment.bounds)
+    count = int(growing.family.tuning.acceptance.joining_fraction * len(check.samples))
+    growing.add_samples(check.samples[worst_first[:count]])
 
 
 def _find_obstacle(growing: GrowingSpace, check: _Check, rtol: float) -> Obstacle | None:
     """Say what the last ``check`` shows to keep the bound above ``rtol``, if anything."""
 
     def measure() -> Obstacle | None:
-        return measured_obstacle(
-            growing.family, check.system, check.extension_norms, check.telling, rtol
-        )
+        telling = telling_samples(check.samples, check.assessment)
+        return measured_obstacle(growing.family, check.system, check.extension_norms, telling, rtol)
 
     obstacle = on_root(growing.comm, measure)
     if obstacle is None and growing.max_size <= growing.basis.size < growing.product.dofs.size:

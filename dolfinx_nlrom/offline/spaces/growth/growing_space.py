@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....common.progress import logger, progress_bar
-from ....training.assessment import Assessment, assess
+from ....training.assessment import Assessment
 from ....training.samples import Samples
 from ...affine.equations import Equation
 from ...discrete.parallel import on_root
@@ -18,6 +18,8 @@ from ..projection.projector import Projector
 from ..projection.sketch import PROBE_COUNT, Sketch
 from .directions import leading_directions, select_active_samples
 from .preconditioners import Preconditioners
+from .shared_samples import assess_together
+from .work import SpaceWork
 
 # A new vector is dropped if less than this fraction of it lies outside the space.
 _DROP_TOLERANCE = 1e-8
@@ -25,6 +27,18 @@ _DROP_TOLERANCE = 1e-8
 _LEAST_WEIGHT = 1e-4
 # The forecast takes the bound to have fallen by at least this, on the log scale.
 _LEAST_FALL = 1e-3
+
+
+class SizeTest(NamedTuple):
+    """Says when a space is not worth growing.
+
+    Attributes:
+        rejects: Takes the number of vectors that growth is forecast to need.
+        first_size: It is asked from this many vectors on, since earlier forecasts are unsteady.
+    """
+
+    rejects: Callable[[float], bool]
+    first_size: int
 
 
 class _Round(NamedTuple):
@@ -52,6 +66,7 @@ class GrowingSpace:
         assessment: The solution and the bound at each sample. A sample that has met the tolerance
             keeps those of the smaller space in which it first did.
         preconditioners: The operators that have been factored.
+        work: The estimates of what the space costs.
         is_exhausted: Whether the space can grow no further.
         forecast_size: If growth was abandoned, the size that the space would have needed.
     """
@@ -72,10 +87,12 @@ class GrowingSpace:
         self.samples = family.samples(equation, values)
         self.forecast_size: float | None = None
         self.basis = OrthonormalSet(self.product)
+        self.work = SpaceWork(self.product, equation)
         self._tuning = family.tuning.growth
+        self._final_size = 0.0
         self._history: list[_Round] = []
         self._projector: GrowingProjection
-        if family.probes.vectors is not None:
+        if family.probes.steering is not None:
             self._projector = self._new_sketch()
         else:
             self._projector = Projector(self.product, equation, precise=family.accuracy.is_precise)
@@ -83,6 +100,8 @@ class GrowingSpace:
         self.preconditioners.add(preconditioner_point)
         self._extend(self._first_vectors())
         self.assessment = self._assess(self.samples)
+        # For each sample, the size of the space in which it was last solved.
+        self._solved_sizes = np.full(len(self.samples), self.basis.size)
 
     @property
     def is_sketched(self) -> bool:
@@ -93,8 +112,9 @@ class GrowingSpace:
         """Let the space serve further ``samples``."""
         self.samples = self.samples + samples
         self.assessment = self.assessment + self._assess(samples)
+        self._solved_sizes = np.append(self._solved_sizes, np.full(len(samples), self.basis.size))
 
-    def grow(self, rtol: float, is_too_large: Callable[[float], bool] | None = None) -> None:
+    def grow(self, rtol: float, is_too_large: SizeTest | None = None) -> None:
         """Add vectors until the relative bound at each sample is under ``rtol``, or cannot fall.
 
         Args:
@@ -106,47 +126,66 @@ class GrowingSpace:
         recent_bounds: list[float] = []
         with progress_bar("growing the space", rank=self.comm.rank) as bar:
             while True:
-                self._reassess_failed_samples(tol)
-                if self._is_finished(self.assessment, tol):
+                open_rows = self._find_open_samples(tol)
+                if self._is_stopped or not len(open_rows):
                     return
-                rows = select_active_samples(self.assessment, tol, self._tuning.active_samples)
+                rows = open_rows[
+                    select_active_samples(
+                        self.assessment[open_rows], tol, self._tuning.active_samples
+                    )
+                ]
                 samples, assessment = self.samples[rows], self.assessment[rows]
                 for _ in range(self._tuning.rounds_per_selection):
                     is_open = assessment.can_improve(tol)
                     samples, assessment = samples[is_open], assessment[is_open]
-                    recent_bounds.append(self._record_round(assessment))
+                    recent_bounds.append(self._record_round(assessment, tol))
                     bar.set_postfix_str(f"bound {recent_bounds[-1]:.1e}", refresh=False)
                     bar.update()
-                    if is_too_large is not None and self._abandons(tol, is_too_large):
+                    if is_too_large is not None and self._abandons(is_too_large):
                         break
-                    if self._is_slow(recent_bounds) and self.preconditioners.has_room:
+                    if self._is_slow(recent_bounds) and self._affords_preconditioner():
                         self.preconditioners.add(samples.values[assessment.bounds.argmax()])
                         del recent_bounds[:-1]
                     self._extend(self._next_vectors(samples, assessment, tol))
                     assessment = self._assess(samples)
-                    if self._is_finished(assessment, tol):
+                    if self._is_stopped or not assessment.can_improve(tol).any():
                         break
 
-    def _is_finished(self, assessment: Assessment, tol: float) -> bool:
-        is_stopped = self.is_exhausted or self.forecast_size is not None
-        return is_stopped or not assessment.can_improve(tol).any()
+    @property
+    def _is_stopped(self) -> bool:
+        return self.is_exhausted or self.forecast_size is not None
 
     def _assess(self, samples: Samples) -> Assessment:
-        return on_root(self.comm, lambda: assess(self.system, self.extension_norms, samples))
+        return assess_together(self.comm, self.system, self.extension_norms, samples, self._tuning)
 
-    def _reassess_failed_samples(self, tol: float) -> None:
-        """If the space has grown, solve again where the bound was above ``tol``."""
-        old = self.assessment
-        self.assessment = old.widened(self.basis.size)
-        failed = np.flatnonzero(old.bounds > tol)
-        if len(failed) and old.coordinates.shape[1] < self.basis.size:
-            self.assessment[failed] = self._assess(self.samples[failed])
+    def _find_open_samples(self, tol: float) -> np.ndarray:
+        """Return the rows of samples that are above ``tol`` in the present space, and can improve.
 
-    def _record_round(self, assessment: Assessment) -> float:
-        """Note the worst bound of a round's samples in the history, and return it."""
+        Those that failed in a smaller space are solved again, the worst first. Where solves are
+        dear, that stops once there are enough for some rounds. So the result is empty only if no
+        sample at all is open.
+        """
+        size, tuning = self.basis.size, self._tuning
+        self.assessment = self.assessment.widened(size)
+        outdated = np.flatnonzero((self.assessment.bounds > tol) & (self._solved_sizes < size))
+        outdated = outdated[np.argsort(-self.assessment.bounds[outdated], kind="stable")]
+        may_stop = size > tuning.max_size_for_all_samples and not self._is_stopped
+        batch_size = 2 * tuning.active_samples if may_stop else len(outdated)
+        while True:
+            batch, outdated = outdated[:batch_size], outdated[batch_size:]
+            if len(batch):
+                self.assessment[batch] = self._assess(self.samples[batch])
+                self._solved_sizes[batch] = size
+            rows = np.flatnonzero(self.assessment.can_improve(tol) & (self._solved_sizes == size))
+            if not len(outdated) or len(rows) >= tuning.active_samples:
+                return rows
+
+    def _record_round(self, assessment: Assessment, tol: float) -> float:
+        """Note the worst bound of a round's samples, forecast the end from it, and return it."""
         bound = assessment.bounds.max()
         logger.info("space: %d vectors, bound %.2e", self.basis.size, bound)
         self._history.append(_Round(self.basis.size, bound))
+        self._final_size = self._forecast(tol)
         return bound
 
     def _is_slow(self, recent_bounds: list[float]) -> bool:
@@ -156,22 +195,32 @@ class GrowingSpace:
             return False
         return recent_bounds[-1] * self._tuning.slow_factor > recent_bounds[-1 - rounds]
 
-    def _abandons(self, tol: float, is_too_large: Callable[[float], bool]) -> bool:
-        """Forecast the size at which the bound reaches ``tol``, and stop if that is too large.
+    def _forecast(self, tol: float) -> float:
+        """Forecast the size of the space at which the bound reaches ``tol``.
 
         The bound is taken to keep falling exponentially, as it has since the space had half its
         present size.
         """
         now = self._history[-1]
-        if now.size < self._tuning.first_forecast_size:
-            return False
         history = [_Round(size=0, bound=1.0), *self._history]
         earlier = next(past for past in reversed(history) if 2 * past.size <= now.size)
         rate = max(math.log(earlier.bound / now.bound), _LEAST_FALL) / (now.size - earlier.size)
-        forecast = now.size + math.log(now.bound / tol) / rate
-        if is_too_large(forecast):
-            self.forecast_size = forecast
+        return now.size + math.log(now.bound / tol) / rate
+
+    def _abandons(self, is_too_large: SizeTest) -> bool:
+        """Whether the forecast is too large. If so, it is kept as ``forecast_size``."""
+        can_tell = self.basis.size >= is_too_large.first_size
+        if can_tell and is_too_large.rejects(self._final_size):
+            self.forecast_size = self._final_size
         return self.forecast_size is not None
+
+    def _affords_preconditioner(self) -> bool:
+        """Whether there is room for another, and it costs little beside the growth to come."""
+        tuning = self._tuning
+        final_size = min(self._final_size, self.max_size)
+        seconds_to_come = self.work.growth(final_size) - self.work.growth(self.basis.size)
+        budget = max(tuning.negligible_setup, tuning.preconditioner_time_ratio * seconds_to_come)
+        return self.preconditioners.has_room and self.product.solvers.costs.setup <= budget
 
     def _first_vectors(self) -> np.ndarray:
         """The responses to the leading loads. A problem with no load gets an arbitrary vector."""
@@ -238,9 +287,8 @@ class GrowingSpace:
 
     def _project(self, new_vectors: np.ndarray) -> None:
         """Extend the projection by ``new_vectors``, and change to a sketch once that is cheaper."""
-        residual_term_count = self.basis.size * len(self.equation.matrices)
-        is_large = residual_term_count > self._tuning.max_exact_terms
-        if is_large and self.family.can_sketch and not self.is_sketched:
+        if not self.is_sketched and self._is_sketch_cheaper():
+            del self._projector  # Its residual basis is the largest thing in memory.
             self._projector = self._new_sketch()
             return
         # No solution has more of the new vectors in it than the bound that they improve on. So
@@ -248,6 +296,32 @@ class GrowingSpace:
         weight = np.clip(self._history[-1].bound, _LEAST_WEIGHT, 1) if self._history else 1
         self._projector.extend(new_vectors, self.family.accuracy.allowed_defects / weight)
 
+    def _is_sketch_cheaper(self) -> bool:
+        """Whether exact norms would cost more than a sketch, at the size that the space will reach.
+
+        A sketch overrates smooth residuals most where the inner product needs precise solves. It
+        is then kept for the spaces whose exact norms would take long.
+        """
+        tuning, family = self._tuning, self.family
+        if not family.can_sketch:
+            return False
+        size: float = self.basis.size
+        if size >= tuning.first_trend_size:
+            size = max(size, min(self._final_size, tuning.max_trend_factor * size))
+        term_count = len(self.equation.matrices)
+        if family.accuracy.is_precise:
+            if self.work.exact_projection(size) < family.tuning.probes.negligible_seconds:
+                return False
+        if size * term_count > tuning.max_exact_terms:
+            return True
+        # One term needs no solve, and a sketch makes one solve for each vector too.
+        extra_solves = size * (term_count - 2)
+        return not self.product.solvers.is_direct and extra_solves > tuning.max_exact_solves
+
     def _new_sketch(self) -> Sketch:
-        probes = self.family.probes.draw_once(self.product)
+        supply = self.family.probes
+        if supply.steering is None:
+            self.product.prepare_solves(int(min(self._final_size, self.max_size)) + PROBE_COUNT)
+        newest = self.basis.vectors[:, -supply.tuning.judged_vectors :]
+        probes = supply.draw_steering(self.product, newest)
         return Sketch(self.product, self.equation, self.basis, probes)

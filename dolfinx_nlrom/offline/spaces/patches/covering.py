@@ -53,8 +53,9 @@ def cover_with_patches(
     is the same. Collective.
     """
     comm = family.product.comm
-    if family.can_sketch:
-        family.probes.draw_once(family.product)  # Even the smallest patch is then sketched.
+    family = family.with_exact_norms()
+    if family.can_sketch and not family.accuracy.is_precise:  # Even a small patch is then sketched.
+        family.probes.draw_steering(family.product, np.empty((0, 0)))
     if comm.size > 1 and family.product.solvers.is_direct:
         outcomes, bases = _serve_cells(family.replicated(), plan, settings, comm, comm)
         bases = _distribute_bases(family, outcomes, bases)

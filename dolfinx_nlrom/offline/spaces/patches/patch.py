@@ -15,8 +15,9 @@ from ....training.piecewise.partition import fast_charts
 from ....training.tuning import ChartTuning
 from ...discrete.parallel import on_root
 from .. import dips
-from ..cell_spaces import DEFAULT_MAX_SIZE, CellSpaces, PatchPlan, grow_or_cut
+from ..cell_spaces import DEFAULT_MAX_SIZE, CellSpaces, PatchPlan, grow_or_cut, size_limit
 from ..family import EquationFamily
+from ..growth.growing_space import SizeTest
 from ..obstacles import Obstacle
 from ..tuning import PatchTuning
 
@@ -88,13 +89,17 @@ def grow_whole_or_cut(
         return PatchPlan(family.stability.tree, forecast_size=math.inf, factorizations=0)
     operator_parameters = family.primal.thetas.parameters_read_by(len(family.primal.matrices))
     may_cut = may_cut and 0 < len(operator_parameters) <= tuning.max_parameters
+    max_whole_size, first_size = tuning.max_whole_size, family.tuning.growth.first_forecast_size
+    if family.product.solvers.costs.setup > tuning.dear_setup:
+        max_whole_size = size_limit(family, settings.max_size)
+        first_size = int(tuning.dear_forecast_fraction * max_whole_size)
     return grow_or_cut(
         family,
         family.box,
         settings.values,
         rtol=settings.rtol,
         max_size=settings.max_size,
-        is_too_large=lambda size: may_cut and size > tuning.max_whole_size,
+        is_too_large=SizeTest(lambda size: may_cut and size > max_whole_size, first_size),
         rng=rng,
     )
 
@@ -130,7 +135,7 @@ def make_patch(
         values,
         rtol=settings.rtol,
         max_size=settings.max_size,
-        is_too_large=is_too_large,
+        is_too_large=SizeTest(is_too_large, family.tuning.growth.first_forecast_size),
         rng=rng,
     )
     family.release_anchor()

@@ -8,6 +8,8 @@ orthonormal *residual basis*, in which a dual norm is a plain sum of squares.
 - `growing`: the interface of a projection that follows a basis as it grows.
 - `projector`: the exact projection, with the defects that make its norms bounds.
 - `sketch`: a cheaper projection with estimated norms, which only steers growth.
-- `low_rank`: the final projection of a large space, on a residual basis of low rank.
+- `probes`: the certificate of a large space, from the values of its residuals on random vectors.
+- `white_loads`: the random loads behind the probes of both.
+- `support`: the dofs that a term touches, to which both confine its products.
 - `projected_outputs` and `outputs_in_time`: the outputs of stationary and transient problems.
 """

@@ -51,6 +51,7 @@ def project_problem(
         outputs=outputs,
         interpolated=family.is_interpolated,
         is_complex=family.product.dofs.space.is_complex,
+        probe_risk=family.probes.risk,
     )
 
 

@@ -5,55 +5,101 @@ the squared dual norm of f. So the products of each residual term with a few suc
 for its Riesz representer, and no further solve with M is needed. The idea is Balabanov and Nouy's
 (2019).
 
-A sketch only estimates: the space that it leads to is projected exactly afterwards, and every bound
-comes from that projection.
+A sketch only estimates, and the space comes to depend on its probes. So every bound is made
+afterwards: by an exact projection, or by the other probes of `probes`.
 """
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
+from ....common.progress import progress_bar
 from ....online.reduced_system import ReducedSystem
 from ...affine.equations import Equation
+from ...discrete.matrix import Matrix
 from ...discrete.parallel import global_sum
 from ...solvers.inner_product import InnerProduct
 from ...solvers.linear_solver import LinearSolver
-from ...solvers.orthogonal import OrthonormalSet, combine_columns
+from ...solvers.orthogonal import ColumnStore, OrthonormalSet, combine_columns
+from .support import Support, support_of
+from .white_loads import WhiteLoads
 
 # With so many probes, an estimated norm has a standard deviation of 9 %.
 PROBE_COUNT = 64
-# The degree of the polynomial for a square root. A higher one is right for smoother functionals,
-# and each degree costs a product with M.
-_ROOT_DEGREE = 40
-_PROBE_SEED = 200
-# The defects of the exact projection are about this many times the rounding of a product.
+# The seed of these probes. Those that certify have the following ones.
+STEERING_SEED = 200
+# An estimate needs no more than this relative residual of an iterative solver.
+_PROBE_RTOL = 1e-2
+# The defects of an exact projection are about this many times the rounding of a product.
 _DEFECT_FACTOR = 3
+# The copies of the basis on the supports of the terms may together be this many times as large.
+_MAX_COPIES = 2.0
 
 
-def draw_probes(product: InnerProduct) -> np.ndarray:
-    """Return vectors W (n, `PROBE_COUNT`) with |W^T f| near |f|_* for any f. Collective.
+def draw_probes(product: InnerProduct, degree: int) -> np.ndarray:
+    """Return vectors W (n, `PROBE_COUNT`) with |W^T f| near |f|_* for a rough f. Collective.
 
-    They are M^-1 B g / sqrt(PROBE_COUNT), for white noise g and B B^T = M. With the diagonal D of
-    M's `majorant`, B is D^1/2 times a polynomial for the root of S = D^-1/2 M D^-1/2, whose
-    spectrum is in [0, 1]. The polynomial is too large on the smoothest modes, of which a Galerkin
-    residual has little.
+    ``degree`` is as for `WhiteLoads`.
     """
-    root = np.sqrt(product.majorant(product.matrix))[:, None]
+    source = WhiteLoads(product, degree, STEERING_SEED)
+    probes = np.empty((len(product.dofs.free), PROBE_COUNT), order="F")
+    with progress_bar("steering probes", PROBE_COUNT, product.comm.rank) as bar:
+        for chunk in product.dofs.wide_column_chunks(PROBE_COUNT):
+            loads = source.draw(chunk.start, probes[:, chunk].shape[1]).loads
+            probes[:, chunk] = product.solver.solve_roughly(loads, _PROBE_RTOL)
+            bar.update(loads.shape[1])
+    probes /= np.sqrt(PROBE_COUNT)
+    return probes
 
-    def mapped(vectors: np.ndarray) -> np.ndarray:
-        """Apply 2 S - 1, whose spectrum is in the interval of the Chebyshev polynomials."""
-        return product.matrix @ (vectors / root) * (2 / root) - vectors
 
-    nodes = chebyshev.chebpts1(_ROOT_DEGREE + 1)
-    coefficients = chebyshev.chebfit(nodes, np.sqrt((nodes + 1) / 2), _ROOT_DEGREE)
-    # The noise is uniform in [-1, 1], so its variance is a third.
-    scale = np.sqrt(3 / PROBE_COUNT)
-    previous = np.ascontiguousarray(scale * product.dofs.noise(PROBE_COUNT, _PROBE_SEED))
-    current = mapped(previous)
-    total = coefficients[0] * previous + coefficients[1] * current
-    for coefficient in coefficients[2:]:
-        previous, current = current, 2 * mapped(current) - previous
-        total += coefficient * current
-    return product.solver.solve(root * total)
+class _SketchedTerm:
+    """A term A of the operator on its ``support``, with the tables of its residual terms.
+
+    Attributes:
+        on_basis: The value of A phi_i on phi_j, shape (K, K).
+        on_probes: The value of A phi_i on each probe, shape (K, probes).
+        defects: An estimate of the defect that each A phi_i will have in the end, shape (K,).
+    """
+
+    def __init__(
+        self,
+        product: InnerProduct,
+        matrix: Matrix,
+        support: Support,
+        basis: OrthonormalSet,
+        probes: np.ndarray,
+    ) -> None:
+        self._product = product
+        self._support = support
+        self._transpose = None if matrix.is_symmetric else support.matrix.transpose()
+        self._amplification = support.restrict(product.amplification(matrix)[:, None])[:, 0]
+        self._probes = support.restrict(probes)
+        self._basis = basis if support.rows is None else ColumnStore(len(support.rows))
+        self.on_basis = np.empty((0, 0))
+        self.on_probes = np.empty((0, probes.shape[1]))
+        self.defects = np.empty(0)
+
+    def extend(self, vectors: np.ndarray) -> None:
+        """Take in ``vectors`` (n, k), which are the last of the basis. Collective."""
+        comm, support = self._product.comm, self._support
+        vectors = support.restrict(vectors)
+        if support.rows is not None:
+            self._basis.append(vectors)
+        basis, old_size = self._basis.vectors, len(self.on_basis)
+
+        images = support.matrix @ vectors
+        new_rows = global_sum(comm, basis.T @ images).T
+        if self._transpose is None:
+            new_columns = new_rows[:, :old_size].T
+        else:
+            new_columns = global_sum(comm, basis[:, :old_size].T @ (self._transpose @ vectors))
+        self.on_basis = np.vstack([np.hstack([self.on_basis, new_columns]), new_rows])
+        self.on_probes = np.vstack([self.on_probes, global_sum(comm, images.T @ self._probes)])
+        rounding = self._product.matvec_rounding(vectors, self._amplification)
+        self.defects = np.append(self.defects, _DEFECT_FACTOR * rounding)
+
+    def add_images(self, residuals: np.ndarray, coordinates: np.ndarray) -> None:
+        """Add to ``residuals`` (n, k) the term times the fields of ``coordinates`` (k, K)."""
+        fields = combine_columns(self._basis.vectors, coordinates.T)
+        self._support.add_to(residuals, self._support.matrix @ fields)
 
 
 class Sketch:
@@ -75,17 +121,12 @@ class Sketch:
         self.product = product
         self.equation = equation
         self._basis = basis
-        self._probes = probes
-        matrices = equation.matrices
-        self._amplifications = [product.amplification(matrix) for matrix in matrices]
-        self._transposes = [None if A.is_symmetric else A.transpose_or_self() for A in matrices]
-        # Each table has the values of residual terms, on the basis or on the probes. The axes of
-        # the operator's tables are the term A, the vector phi in A phi, and the test vector.
+        self._terms = [
+            _SketchedTerm(product, matrix, support, basis, probes)
+            for matrix, support in zip(equation.matrices, _affordable_supports(equation.matrices))
+        ]
         self._loads_on_basis = np.empty((equation.loads.shape[1], 0))
         self._loads_on_probes = global_sum(product.comm, equation.loads.T @ probes)
-        self._operator_on_basis = np.empty((len(matrices), 0, 0))
-        self._operator_on_probes = np.empty((len(matrices), 0, probes.shape[1]))
-        self._operator_defects = np.empty((len(matrices), 0))
         if basis.size:
             self.extend(basis.vectors)
 
@@ -94,52 +135,46 @@ class Sketch:
 
         A sketch makes no solve, so it has no use for ``allowed_defects``.
         """
-        comm, basis, matrices = self.product.comm, self._basis, self.equation.matrices
-        old_size = self._operator_on_basis.shape[1]
-        on_basis = np.empty((len(matrices), basis.size, basis.size))
-        on_basis[:, :old_size, :old_size] = self._operator_on_basis
-        on_probes = []
-        for table, matrix, transpose in zip(on_basis, matrices, self._transposes):
-            images = matrix @ vectors
-            on_probes.append(images.T @ self._probes)
-            table[old_size:] = basis.evaluate(images).T
-            if transpose is None:
-                table[:old_size, old_size:] = table[old_size:, :old_size].T
-            else:
-                table[:old_size, old_size:] = basis.evaluate(transpose @ vectors)[:old_size]
-        self._operator_on_basis = on_basis
-
-        # Growth has to stop at the defects that the exact projection will have.
-        defects = [
-            _DEFECT_FACTOR * self.product.matvec_rounding(vectors, amplification)
-            for amplification in self._amplifications
-        ]
-        self._operator_defects = np.hstack([self._operator_defects, defects])
-        self._operator_on_probes = np.concatenate(
-            [self._operator_on_probes, global_sum(comm, on_probes)], axis=1
-        )
-        loads_on_vectors = global_sum(comm, self.equation.loads.T @ vectors)
+        for term in self._terms:
+            term.extend(vectors)
+        loads_on_vectors = global_sum(self.product.comm, self.equation.loads.T @ vectors)
         self._loads_on_basis = np.hstack([self._loads_on_basis, loads_on_vectors])
 
     def system(self) -> ReducedSystem:
         """Return the reduced system on the basis so far. Its residual factor is the sketch."""
+        terms = self._terms
         return ReducedSystem(
-            term_count=len(self.equation.matrices),
-            galerkin=np.vstack([self._loads_on_basis, *self._operator_on_basis]),
-            residual_factor=np.vstack([self._loads_on_probes, *self._operator_on_probes]),
-            defects=np.concatenate([self.equation.load_rounding, *self._operator_defects]),
+            term_count=len(terms),
+            galerkin=np.vstack([self._loads_on_basis, *(term.on_basis for term in terms)]),
+            residual_factor=np.vstack([self._loads_on_probes, *(term.on_probes for term in terms)]),
+            defects=np.concatenate(
+                [self.equation.load_rounding, *(term.defects for term in terms)]
+            ),
         )
 
-    def preconditioned(self, weights: np.ndarray, solver: LinearSolver | None) -> np.ndarray:
-        """Apply ``solver``, or else M^-1, to k residuals, and return the results (n, k).
-
-        Each row of ``weights`` combines the residual terms of `system`.
-        """
-        loads, matrices, basis = self.equation.loads, self.equation.matrices, self._basis
+    def residuals(self, weights: np.ndarray) -> np.ndarray:
+        """Return k residuals (n, k). Each row of ``weights`` combines the terms of `system`."""
+        loads = self.equation.loads
         load_count = loads.shape[1]
         residuals = combine_columns(loads, weights[:, :load_count].T)
-        if basis.size:
-            by_term = weights[:, load_count:].reshape(len(weights), len(matrices), basis.size)
-            for p, matrix in enumerate(matrices):
-                residuals += matrix @ combine_columns(basis.vectors, by_term[:, p].T)
-        return (solver or self.product.solver).solve(residuals)
+        if self._basis.size:
+            by_term = weights[:, load_count:].reshape(len(weights), len(self._terms), -1)
+            for p, term in enumerate(self._terms):
+                term.add_images(residuals, by_term[:, p])
+        return residuals
+
+    def preconditioned(self, weights: np.ndarray, solver: LinearSolver | None) -> np.ndarray:
+        """Apply ``solver``, or else M^-1, to the `residuals`, and return the results (n, k)."""
+        rtol = self.product.solvers.tuning.search_direction_rtol
+        return (solver or self.product.solver).solve_roughly(self.residuals(weights), rtol)
+
+
+def _affordable_supports(matrices: list[Matrix]) -> list[Support]:
+    """Return the support of each matrix, or all dofs once the smaller ones have taken the room."""
+    supports = [support_of(matrix) for matrix in matrices]
+    copies = 0.0
+    for p in np.argsort([support.fraction for support in supports], kind="stable"):
+        copies += supports[p].fraction
+        if copies > _MAX_COPIES:
+            supports[p] = Support.whole(matrices[p])
+    return supports

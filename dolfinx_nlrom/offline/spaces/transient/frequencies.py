@@ -22,6 +22,7 @@ from ....training.samples import Samples
 from ...affine.equations import Equation
 from ...discrete.parallel import broadcast, global_sum
 from ...problems.transient_discretisation import TransientDiscretisation
+from ..certificates import TRANSIENT_NORM_COUNT
 from ..family import EquationFamily
 from ..tuning import BasisTuning
 
@@ -80,7 +81,9 @@ class FrequencyFamily(EquationFamily):
         # The accuracy of the projection has to suit both the slowest s and that of one time step.
         rows = _with_shift(discrete, values)
         rows[::2, -1] = 2 / discrete.clock.dt
-        family = EquationFamily.of(discrete, rows, rtol, tuning, with_outputs=False)
+        family = EquationFamily.of(
+            discrete, rows, rtol, tuning, with_outputs=False, probed_norms=TRANSIENT_NORM_COUNT
+        )
         return cls(**vars(family), discrete=discrete)
 
     @property

@@ -75,15 +75,16 @@ def check_in_time(
     family: FrequencyFamily, space: ReducedSpace, rtol: float, rng: np.random.Generator
 ) -> TimeCheck:
     """Choose a rational Krylov subspace for ``space``, and run the model with it. Collective."""
-    surrogate = transient_surrogate(family.discrete, bare_blocks(family.discrete, space))
+    surrogate = transient_surrogate(family.discrete, bare_blocks(family, space))
     rational_krylov = choose_rational_krylov(family, surrogate, rtol, rng)
     reached = bound_in_time(family, replace(surrogate, rational_krylov=rational_krylov), rng)
     logger.info("transient: %d vectors, bound %.2e", space.system.size, reached)
     return TimeCheck(rational_krylov, reached)
 
 
-def bare_blocks(discrete: TransientDiscretisation, space: ReducedSpace) -> ReducedProblem:
+def bare_blocks(family: FrequencyFamily, space: ReducedSpace) -> ReducedProblem:
     """A transient projected on ``space``, with neither its outputs nor its basis. Collective."""
+    discrete = family.discrete
     equation = discrete.primal_equation
     return ReducedProblem(
         box=discrete.parameter_box,
@@ -93,6 +94,7 @@ def bare_blocks(discrete: TransientDiscretisation, space: ReducedSpace) -> Reduc
         stability=discrete.stability.bound,
         outputs={},
         interpolated=discrete.is_interpolated,
+        probe_risk=family.probes.risk,
     )
 
 

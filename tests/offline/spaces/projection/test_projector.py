@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from dense_oracle import SLOPPY_SOLVER, DenseEquation, extended, random_oracle
 from dolfinx_nlrom.offline.affine.equations import AnchorNorm
 from dolfinx_nlrom.offline.solvers.inverse import MeasuredInverse
-from dolfinx_nlrom.offline.spaces.projection.low_rank import project_low_rank
 from dolfinx_nlrom.offline.spaces.projection.projector import Projector, project_equation
 
 SEEDS = st.integers(0, 2**32)
@@ -105,37 +104,6 @@ def test_a_projection_at_once_bounds_every_residual(petsc_options, seed, materia
     assert_galerkin_blocks(dense, basis, system)
     if petsc_options is None:
         assert excess.max() < (accuracy + 1e-6) * oracle.dual_norms(dense.loads).max()
-
-
-@SOLVERS
-@pytest.mark.parametrize("tolerance", [1e-8, 0.3, 1.0])
-@settings(max_examples=2)
-@given(seed=SEEDS)
-def test_a_projection_of_low_rank_measures_what_it_drops(petsc_options, seed, tolerance):
-    rng = np.random.default_rng(seed)
-    with random_oracle(rng, SIZE, petsc_options=petsc_options) as oracle:
-        dense = DenseEquation(oracle, rng, materials=3)
-        basis = dense.snapshot_basis(rng, 8)
-        allowed = tolerance * 10 ** rng.uniform(-1, 0, 2 + 8 * len(dense.terms))
-        system = project_low_rank(oracle.product, dense.equation, oracle.local(basis), allowed)
-
-    assert_norms_are_bounds(dense, basis, system, rng, two_sided=True)
-    assert_galerkin_blocks(dense, basis, system)
-    if petsc_options is None:
-        assert (system.defects <= 2 * allowed + 1e-9).all()
-
-
-def test_a_looser_tolerance_gives_a_lower_rank():
-    rng = np.random.default_rng(0)
-    with random_oracle(rng, SIZE) as oracle:
-        dense = DenseEquation(oracle, rng, materials=3)
-        vectors = oracle.local(dense.snapshot_basis(rng, 8))
-        ranks = []
-        for tolerance in (1e-8, 0.1, 100):
-            allowed = np.full(2 + 8 * len(dense.terms), tolerance)
-            system = project_low_rank(oracle.product, dense.equation, vectors, allowed)
-            ranks.append(system.residual_factor.shape[1])
-    assert ranks[0] > ranks[1] > ranks[2] == 8
 
 
 @pytest.mark.parametrize("error", [0.0, 1e-6])

@@ -21,7 +21,7 @@ def sketch_of(dense, basis):
     first, *parts = (oracle.local(part) for part in np.split(basis, [2, 3], axis=1))
     span = OrthonormalSet(oracle.product)
     span.append(first)
-    sketch = Sketch(oracle.product, dense.equation, span, draw_probes(oracle.product))
+    sketch = Sketch(oracle.product, dense.equation, span, draw_probes(oracle.product, degree=48))
     for vectors in parts:
         span.append(vectors)
         sketch.extend(vectors, np.zeros(len(dense.terms)))
@@ -33,7 +33,7 @@ def sketch_of(dense, basis):
 def test_probes_estimate_dual_norms_with_no_bias_and_the_stated_deviation(seed, decades):
     rng = np.random.default_rng(seed)
     with random_oracle(rng, SIZE, decades) as oracle:
-        probes = oracle.whole(draw_probes(oracle.product))
+        probes = oracle.whole(draw_probes(oracle.product, degree=48))
 
     rough = oracle.cholesky @ rng.normal(size=(SIZE, 200))  # All modes have a like share.
     ratios = np.linalg.norm(probes.T @ rough, axis=0) / oracle.dual_norms(rough)

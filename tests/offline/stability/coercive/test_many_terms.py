@@ -294,18 +294,18 @@ def test_the_monte_carlo_demo(folder):
 
 
 @pytest.mark.parametrize("outputs", [False, pytest.param(True, marks=pytest.mark.serial)])
-def test_a_residual_basis_of_low_rank_still_bounds_the_residual(outputs):
+def test_many_terms_are_certified_by_a_fixed_number_of_probes(outputs):
     arguments = definition("random_field", cells=24)
     arguments["outputs"] = arguments["outputs"] if outputs else None
     model = assert_meets(arguments, 1e-2, linear=True)
     reference = Reference(**arguments)
     blocks = model._blocks
-    assert blocks.system.residual_factor.shape[1] < 450 and len(blocks.system.defects) > 700
+    assert blocks.system.residual_factor.shape[1] == 256 and len(blocks.system.defects) > 700
     for row in random_values(model, 3):
         solution = model.solve(row)
         residual = reference.dual_norm(row, model.reconstruct(solution).x.array)
         residual_bound = solution.error_bound * blocks.stability(row[None])[0]
-        assert residual <= residual_bound < 1.5 * residual + 2e-4
+        assert residual <= residual_bound < 2 * residual
         assert all(b < 1e-4 * abs(solution.outputs[n]) for n, b in solution.output_bounds.items())
 
 

@@ -1,0 +1,54 @@
+"""What growth and its certificates take, in the estimated seconds of `solvers.costs`.
+
+These estimates decide whether another factorisation pays, and which certificate a space gets. They
+come from counts alone, and no bound rests on them.
+"""
+
+from dataclasses import dataclass
+
+from ...affine.equations import Equation
+from ...solvers.inner_product import InnerProduct
+
+# The seconds for one multiplication and addition in a product of tall blocks.
+_DENSE_SECONDS = 5e-11
+# A new vector is multiplied with the whole basis about so often: twice in each of two passes of
+# Gram-Schmidt, and then for its residual and for its blocks.
+_PRODUCTS_WITH_BASIS = 6.5
+# An exact projection multiplies each residual term about so often with each one before it.
+_PRODUCTS_WITH_RESIDUAL_BASIS = 6
+# A probe takes about so many sparse products, and the noise for it so many seconds for each dof.
+_PRODUCTS_PER_PROBE = 16
+_NOISE_SECONDS = 2e-8
+# A search direction takes this fraction of an iterative solve.
+_ROUGH_SOLVE_FRACTION = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class SpaceWork:
+    """The work for a space of ``equation``, with the solvers of ``product``."""
+
+    product: InnerProduct
+    equation: Equation
+
+    def growth(self, size: float) -> float:
+        """The seconds that it takes to grow a sketched space to this ``size``."""
+        solvers = self.product.solvers
+        solve = solvers.costs.solve * (1 if solvers.is_direct else _ROUGH_SOLVE_FRACTION)
+        dense = _PRODUCTS_WITH_BASIS * _DENSE_SECONDS * self.product.dofs.size * size / 2
+        return size * (solve + 6 * solvers.costs.product + dense)
+
+    def exact_projection(self, size: float) -> float:
+        """The seconds for exact residual norms in a space of this ``size``.
+
+        One term of the operator needs no solve as a rule, since the inner product is their sum.
+        """
+        costs = self.product.solvers.costs
+        count = size * max(len(self.equation.matrices) - 1, 1)
+        dense = _PRODUCTS_WITH_RESIDUAL_BASIS * _DENSE_SECONDS * self.product.dofs.size * count / 2
+        return count * (costs.solve + 6 * costs.product + dense)
+
+    def probes(self, count: int, size: float) -> float:
+        """The seconds for ``count`` certifying probes, and a space of this ``size`` on them."""
+        costs, dof_count = self.product.solvers.costs, self.product.dofs.size
+        drawing = _NOISE_SECONDS * dof_count + _PRODUCTS_PER_PROBE * costs.product
+        return count * (costs.solve + drawing + 2 * _DENSE_SECONDS * dof_count * size)
