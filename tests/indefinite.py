@@ -76,10 +76,10 @@ def control(cells=6):
     )
 
 
-def cavity(cells=4, pinned=False):
+def cavity(cells=4, pinned=False, viscosities=(0.1, 1)):
     """Enclosed Stokes flow, whose pressure is free unless it is ``pinned``."""
     msh, W, (u, p), (v, q), x = mixed(cells, ("Lagrange", 2, 2), ("Lagrange", 1))
-    nu, bcs = nlrom.Parameter(msh, "nu", 0.1, 1), [held(W, 0)]
+    nu, bcs = nlrom.Parameter(msh, "nu", *viscosities), [held(W, 0)]
     if pinned:
         Q, _ = W.sub(1).collapse()
         corner = fem.locate_dofs_geometrical(

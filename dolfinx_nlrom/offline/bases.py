@@ -88,7 +88,7 @@ def residual_basis(
         goal = GrowthGoal(
             rtol=rtol,
             max_size=max_size,
-            preconditioner_point=discrete.box.centre[0],
+            preconditioner_point=family.central_point,
             needs_bounds=False,
         )
         grown = grow_space(family, family.primal, values, goal)

@@ -102,7 +102,7 @@ def grow_duals(family: EquationFamily, values: np.ndarray, rtol: float) -> dict[
     goal = GrowthGoal(
         rtol=rtol,
         max_size=size_limit(family, DEFAULT_MAX_SIZE),
-        preconditioner_point=family.box.centre[0],
+        preconditioner_point=family.central_point,
     )
     return {
         name: grow_space(family, equation, values, goal).space
@@ -133,7 +133,7 @@ def grow_or_cut(
     """
     tuning = family.tuning
     if cell is family.box:
-        point, fresh_count = cell.centre[0], tuning.acceptance.fresh_samples
+        point, fresh_count = family.central_point, tuning.acceptance.fresh_samples
     else:
         point = cell.or_feasible_point(cell_middle(cell)[None])[0]
         fresh_count = 2 * tuning.patches.samples

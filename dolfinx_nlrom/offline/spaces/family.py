@@ -158,6 +158,12 @@ class EquationFamily:
         primal = replace(self.primal, anchor_norm=AnchorNorm(inverse, least_singular_value, thetas))
         return replace(self, stability=StabilityResult(bound), primal=primal)
 
+    @property
+    def central_point(self) -> np.ndarray:
+        """The parameter values (S,) of the first preconditioner for the whole box."""
+        kept = self.stability.anchor_factor
+        return self.box.centre[0] if kept is None else kept.point
+
     def release_anchor(self) -> None:
         """Free the factor that `in_anchor_cell` has made, if there is one. Collective."""
         if self.primal.anchor_norm:

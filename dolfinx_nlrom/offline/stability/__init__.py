@@ -8,6 +8,7 @@ apply.
 - `chooser.py`: the strategies in the order in which they are tried. Start reading here.
 - `stability_problem.py`, `result.py`: what a strategy takes, what it returns, and the duties of
   one that claims a proof.
+- `kept_factor.py`: the factor at an anchor, which a result can pass on to growth.
 - `proved_formula.py`: turns a proved formula of either kind into a bound.
 - `coercive/`: the strategies for coercive problems and for transients.
 - `inf_sup/`: the strategies for all other problems.

@@ -30,6 +30,7 @@ import numpy as np
 
 from ...online.stability_bound import StabilityBound
 from ...parameters.cell_tree import CellTree, Path
+from .kept_factor import KeptFactor
 
 
 class AnchoredCell(NamedTuple):
@@ -58,10 +59,13 @@ class StabilityResult:
             is called with s after the parameters. With a ``shift`` it is for a + s m. With none,
             and so whenever it is stated, it is for a alone and ignores s.
         notes: The warnings to give when a model is built with it.
-        factorizations: The number of anchors that an inf-sup bound has cost.
+        factorizations: The number of anchors that an inf-sup bound has cost, but for the
+            ``anchor_factor``, which growth counts.
         tree: The cuts that lead to the ``cells``.
         cells: The cells of the box in which anchors give sharper norms, by their paths. Most bounds
             have none.
+        anchor_factor: If one anchor serves the whole box, its factor of the operator. Growth takes
+            it as its first preconditioner.
         shift: The s for which the bound of a transient was found. It is zero if a alone serves.
         unshifted_bound: Beside a shift, a proved bound for a alone, if one was found.
     """
@@ -71,6 +75,7 @@ class StabilityResult:
     factorizations: int = 0
     tree: CellTree = field(default_factory=CellTree)
     cells: Mapping[Path, AnchoredCell] = field(default_factory=dict)
+    anchor_factor: KeptFactor | None = None
     shift: float = 0.0
     unshifted_bound: StabilityBound | None = None
 

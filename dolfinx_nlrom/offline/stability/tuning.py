@@ -302,7 +302,16 @@ class CoverTuning:
         max_pieces_of_cell: A cell is cut into so many pieces at most. The ranges at its anchor may
             be far wider than those at its neighbours'.
         max_contrast: A saddle point's bound weakens with the contrast m. Above this, cells are cut
-            to lower it.
+            to lower it, if that is worth its cost.
+        intolerable_contrast: Above this they are cut at any cost, since so weak a bound would
+            magnify the rounding of the residual beyond usual tolerances.
+        solves_of_an_anchor: The Lanczos steps at an anchor cost about so many solves in a block.
+        solves_of_a_decade: A bound that is ten times weaker needs about a quarter more basis
+            vectors, which cost about so many solves.
+        seconds_for_a_decade: A bound that is ten times sharper may take so many seconds more than
+            it saves.
+        least_gain_of_a_move: An anchor leaves the middle of its cell if that lowers the ratios of
+            the thetas by this factor.
         max_contrast_cells: Up to so many cells are spent on lowering the contrast.
         hopeless_forecasts: The proof is given up if no cell is proved after so many plans, each of
             which foresees over ``hopeless_excess`` times ``max_anchors`` cells.
@@ -326,6 +335,11 @@ class CoverTuning:
     max_pieces_of_range: int = 500
     max_pieces_of_cell: int = 6
     max_contrast: float = 6.0
+    intolerable_contrast: float = 1e3
+    solves_of_an_anchor: int = 150
+    solves_of_a_decade: int = 200
+    seconds_for_a_decade: float = 0.5
+    least_gain_of_a_move: float = 1.5
     max_contrast_cells: int = 12
     hopeless_forecasts: int = 7
     hopeless_excess: float = 2
@@ -344,6 +358,14 @@ class InfSupTuning:
         least_signed_coercivity: Signs of the fields count as making a problem coercive if its
             constant is this share of its size. A stabilised saddle point is coercive too, but with
             a constant that falls with the mesh size.
+        least_penalty: A field counts as the multiplier of a constraint if its Schur complement is
+            so many times its own diagonal. The problem is then taken as a saddle point, even if it
+            is coercive.
+        sharing_steps: The steps of power iteration that estimate how much of one term another
+            holds.
+        shared_fraction: This fraction of that estimate is moved. More sharpens the bound, and makes
+            it likelier that the rest is not semidefinite.
+        least_gain_of_sharing: It is moved if the range of the theta then spans so many times less.
         phase_vectors: The number of random vectors from which a phase is judged.
         phase_smoothings: The number of those blocks, each a smoothed copy of the one before.
         phase_samples: At most this many parameter values judge a phase.
@@ -366,6 +388,10 @@ class InfSupTuning:
     sample_count: int = 1024
     max_fields: int = 6
     least_signed_coercivity: float = 1e-3
+    least_penalty: float = 100
+    sharing_steps: int = 3
+    shared_fraction: float = 0.5
+    least_gain_of_sharing: float = 4
     phase_vectors: int = 6
     phase_smoothings: int = 4
     phase_samples: int = 64

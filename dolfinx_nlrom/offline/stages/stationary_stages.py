@@ -154,7 +154,7 @@ class StationaryStages(Stages[EquationFamily, _Spaces]):
         goal = GrowthGoal(
             rtol=request.rtol,
             max_size=size_limit(family, request.max_size),
-            preconditioner_point=family.box.centre[0],
+            preconditioner_point=family.central_point,
             acceptance=acceptance,
         )
         primal = grow_space(family, family.primal, values, goal)

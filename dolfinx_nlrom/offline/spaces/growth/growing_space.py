@@ -97,7 +97,8 @@ class GrowingSpace:
         else:
             self._projector = Projector(self.product, equation, precise=family.accuracy.is_precise)
         self.preconditioners = Preconditioners(self.product, equation, self._tuning)
-        self.preconditioners.add(preconditioner_point)
+        kept = family.stability.anchor_factor if equation is family.primal else None
+        self.preconditioners.add(preconditioner_point, kept)
         self._extend(self._first_vectors())
         self.assessment = self._assess(self.samples)
         # For each sample, the size of the space in which it was last solved.

@@ -6,6 +6,7 @@ from ...affine.equations import Equation
 from ...discrete.matrix import linear_combination
 from ...solvers.inner_product import InnerProduct
 from ...solvers.linear_solver import LinearSolver
+from ...stability.kept_factor import KeptFactor
 from ..tuning import GrowthTuning
 
 # A theta that can vanish is compared as if it were at least this fraction of its peak.
@@ -43,13 +44,13 @@ class Preconditioners:
             return len(self) < self._tuning.max_direct_preconditioners
         return len(self) < self._tuning.max_iterative_preconditioners
 
-    def add(self, point: np.ndarray) -> None:
-        """Set up a solver for the operator at the parameter values ``point``. Collective."""
+    def add(self, point: np.ndarray, kept: KeptFactor | None = None) -> None:
+        """Set up a solver for the operator at ``point``, or take the ``kept`` one. Collective."""
         equation, product = self._equation, self._product
         thetas = self._operator_thetas(point[None])[0]
         matrix = linear_combination(thetas, equation.matrices)
-        solver = None
-        if not equation.anchor_norm and matrix.multiple_of(product.matrix) is None:
+        solver = kept.take(point) if kept else None
+        if not (solver or equation.anchor_norm) and matrix.multiple_of(product.matrix) is None:
             solver = product.solvers(matrix, not equation.least_squares)
         self._thetas.append(thetas)
         self.solvers.append(solver)

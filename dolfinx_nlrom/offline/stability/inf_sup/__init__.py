@@ -5,7 +5,7 @@ anchor is a parameter value at which the operator is factored, and from which a 
 cell of the box. In this folder a cell is always such a part of the parameter box, and never a mesh
 cell.
 
-The four strategies of the chooser:
+The strategies of the chooser:
 
 - `rotation.py`: coercivity after a change of phase or sign.
 - `saddle_point.py`: anchors for an operator whose terms are semidefinite after a change of signs.
@@ -22,4 +22,11 @@ The proof from anchors, in reading order:
 - `box_cover.py`: the loop that proves and cuts until the box is covered.
 - `resonance_gaps.py`: the parts of the box that are left without a bound, and their warning.
 - `field_structure.py`: the fields of a coupled problem, and weights that balance them.
+
+For saddle points:
+
+- `field_signs.py`: the signs that make each term semidefinite, and the proof that they do.
+- `equation_factors.py`: factors that undo the multiplying through of one equation.
+- `shared_terms.py`: a floor for a theta that may be small, taken from another term.
+- `contrast.py`: the place in a cell from which the thetas differ least.
 """

@@ -1,7 +1,7 @@
 """An operator as a proof from anchors takes it, and its factorisation at an anchor."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,12 +15,13 @@ from ...affine.terms import AffineTerm
 from ...discrete.matrix import Matrix, linear_combination
 from ...discrete.parallel import agreed, broadcast
 from ...solvers.inner_product import InnerProduct
-from ...solvers.inverse import MeasuredInverse
 from ...solvers.linear_solver import SolverError
 from .. import advice
+from ..kept_factor import KeptFactor, Scaling
 from ..stability_problem import StabilityProblem
 from ..tuning import InfSupTuning
 from .anchor_formula import AnchorFormula, as_expressions
+from .contrast import largest_ratio, point_of_least_contrast
 from .numerical_ranges import RangeEnclosure, VaryingTerm
 
 # The number of places that are tried for an anchor, since the operator may be singular at one.
@@ -80,11 +81,13 @@ class AnchoredOperator:
     Attributes:
         product: The inner product.
         box: The parameter box.
-        matrices: The matrix of each term.
-        varying_parts: The part of a term that needs a numerical range, by the index of the term.
+        matrices: The matrix A_q of each term.
+        varying_parts: The part of the scaled A_q that needs a numerical range, by the index q.
         formula: The roles of the terms.
         tuning: How much work to spend.
-        is_balanced: Whether the matrices are scaled by weights of the fields.
+        scaling: The factors of the fields in the operator that the proof is for, or None if that
+            is the problem's own.
+        factor: The factor at the latest anchor.
     """
 
     product: InnerProduct
@@ -93,7 +96,8 @@ class AnchoredOperator:
     varying_parts: dict[int, Matrix]
     formula: AnchorFormula
     tuning: InfSupTuning
-    is_balanced: bool = False
+    scaling: Scaling | None = None
+    factor: KeptFactor = field(default_factory=KeptFactor)
 
     @classmethod
     def without_structure(
@@ -160,6 +164,20 @@ class AnchoredOperator:
         """Return the theta0 of an anchor at ``point`` (S,), as `AnchorFormula` takes them."""
         return as_expressions(self.thetas_at(point))
 
+    def candidates_in(self, cell: Box, samples: np.ndarray) -> np.ndarray:
+        """Return the `anchor_candidates` of a ``cell``, which has these ``samples`` (m, S).
+
+        In a saddle point, a place of much less contrast than the middle comes before them.
+        """
+        candidates = anchor_candidates(cell, samples)
+        if not self.formula.semidefinite:
+            return candidates
+        best = point_of_least_contrast(self.formula, cell, samples, candidates[0])
+        before, after = (largest_ratio(self.formula, samples, at) for at in (candidates[0], best))
+        if self.tuning.cover.least_gain_of_a_move * after >= before:
+            return candidates
+        return np.vstack([best, candidates[:-1]])
+
     def factor_anchor(
         self,
         candidates: np.ndarray,
@@ -168,7 +186,7 @@ class AnchoredOperator:
     ) -> FactoredAnchor:
         """Factor the operator at the first of the ``candidates`` where it is regular. Collective.
 
-        The caller has to release the inverse of the result's enclosure.
+        The result's enclosure can make steps until the next anchor is factored.
 
         Args:
             candidates: Parameter values, shape (m, S).
@@ -183,7 +201,7 @@ class AnchoredOperator:
             try:
                 with agreed(self.product.comm):
                     matrix = linear_combination(thetas, self.matrices)
-                    inverse = MeasuredInverse(self.product, matrix)
+                    inverse = self.factor.inverse_at(point, self.product, matrix, self.scaling)
                     enclosure = RangeEnclosure(inverse, terms_at(point), seed, self.tuning.ranges)
                     while len(enclosure) < self.tuning.ranges.first_steps:
                         enclosure.refine()
@@ -194,7 +212,6 @@ class AnchoredOperator:
                 continue
             if enclosure.observed.sigma > (_SINGULAR_SHARE * abs(thetas)) @ self.formula.roundings:
                 return FactoredAnchor(point, enclosure)
-            inverse.release()
         raise self._singular_error(candidates[0])
 
     def _singular_error(self, point: np.ndarray) -> ValueError:

@@ -49,6 +49,10 @@ def prove(problem: StabilityProblem, operator: AnchoredOperator) -> StabilityRes
     cover = cover_box(operator)
     gaps = find_gaps(cover)
     failure = _reason_to_give_up(cover, gaps)
+    # Growth can use the factor if it is central, and if no cell has a norm of its own.
+    keeps_factor = not failure and operator.scaling is not None and len(cover.cells) == 1
+    if not keeps_factor:
+        operator.factor.release()
     if failure:
         note = (
             f"{failure}, so the error bound is an estimate, and solutions will not be certified. "
@@ -62,11 +66,12 @@ def prove(problem: StabilityProblem, operator: AnchoredOperator) -> StabilityRes
     result = StabilityResult(
         bound=_bound_within(cover, ROOT, derivation),
         notes=[describe_gaps(cover, gaps)] if gaps else [],
-        factorizations=cover.anchor_count,
+        factorizations=cover.anchor_count - keeps_factor,
+        anchor_factor=operator.factor if keeps_factor else None,
     )
     # The sharper norm of a cell needs |B^-1 A v| >= s c |v| for the problem's own operator. That is
     # not what a saddle point or a balanced operator has proved.
-    if operator.formula.semidefinite or operator.is_balanced:
+    if operator.scaling is not None:
         return result
     cells = {
         path: AnchoredCell(

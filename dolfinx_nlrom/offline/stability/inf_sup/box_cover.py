@@ -157,9 +157,9 @@ class _Covering:
         return min(self._forecasts) > tuning.hopeless_excess * tuning.max_anchors
 
     def pieces_for_contrast(self, cell: _PendingCell) -> dict[int, int]:
-        """Return a cut that halves the high contrast of a saddle point, while cells are few.
+        """Return a cut that halves the high contrast of a saddle point, if that is worth an anchor.
 
-        This costs no anchor. Collective.
+        To find it costs no anchor. Collective.
         """
         count_after_cut = len(self.cover.cells) + len(self.pending) + 2
         is_saddle_point = bool(self._operator.formula.semidefinite)
@@ -188,10 +188,8 @@ class _Covering:
         elif proof.refine_or_ask_for_cut():
             pieces = self._plan(cell, proof)
             if pieces:
-                proof.release()
                 return pieces
             proof.finish()
-        proof.release()
         self._add_leaf(cell, proof)
         return {}
 

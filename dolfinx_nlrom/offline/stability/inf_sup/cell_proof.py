@@ -14,7 +14,7 @@ from ....parameters.box import Box
 from ....parameters.expressions import Program
 from ...discrete.parallel import broadcast
 from .anchor_formula import AnchorConstants, as_expressions
-from .anchored_operator import AnchoredOperator, FactoredAnchor, anchor_candidates
+from .anchored_operator import AnchoredOperator, FactoredAnchor
 from .numerical_ranges import AnchorSpectra, VaryingTerm
 
 # The number of points on the line through the anchor along an axis, with both ends.
@@ -38,7 +38,7 @@ class LeastShares(NamedTuple):
 class CellProof:
     """The Lanczos steps at the anchor of one cell. All methods are collective.
 
-    Use `begin` to make one, and `release` to free its factor.
+    Use `begin` to make one. It can make steps until the operator is factored at another anchor.
 
     Attributes:
         anchor: The parameter values of the anchor, shape (S,).
@@ -92,7 +92,8 @@ class CellProof:
             columns = _choose_combinations(operator, terms, box, point).T
             return [VaryingTerm.combination(terms, column) for column in columns]
 
-        anchor = operator.factor_anchor(anchor_candidates(box, samples), seed, combinations_at)
+        candidates = broadcast(operator.product.comm, operator.candidates_in(box, samples))
+        anchor = operator.factor_anchor(candidates, seed, combinations_at)
         weights = np.linalg.inv(_choose_combinations(operator, terms, box, anchor.point))
         lines = _lines_through(box, anchor.point, operator.axes)
         return cls(operator, anchor, weights, samples, lines)
@@ -127,10 +128,6 @@ class CellProof:
     def constants(self) -> AnchorConstants:
         """Return the numbers that the steps have proved."""
         return AnchorConstants.of(self._thetas, self.enclosure.proved, self._weights, self.estimate)
-
-    def release(self) -> None:
-        """Free the factor of the anchor."""
-        self.enclosure.inverse.release()
 
     def _needs_cut(self) -> bool:
         """Return whether the observed c is too small, or the proved one will stay so."""

@@ -12,6 +12,7 @@ reason for a cut, which needs no anchor: a high contrast m.
 All of this is serial. A is the number of axes that the operator depends on.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,8 +21,9 @@ import numpy as np
 from ....parameters.box import Box
 from ....parameters.cuts import cut_along
 from ....parameters.expressions import Program
+from ...solvers.costs import SolverCosts
 from ..tuning import CoverTuning
-from .anchored_operator import AnchoredOperator, anchor_candidates
+from .anchored_operator import AnchoredOperator
 
 # Losses are cut off here. They are infinite where a theta is, and would make the plan so.
 _LARGEST_LOSS = 1e6
@@ -106,20 +108,44 @@ def _pieces_for_target(
 def axis_that_halves_contrast(
     operator: AnchoredOperator, box: Box, samples_of: Callable[[Box], np.ndarray]
 ) -> int | None:
-    """Return the axis along which a cut halves a high contrast in the ``box``, if there is one.
+    """Return the axis of a cut that halves a high contrast in the ``box``, if it is worth making.
 
     ``samples_of`` gives the points (m, S) at which a cell is judged.
     """
 
     def largest_contrast(cell: Box) -> float:
         samples = samples_of(cell)
-        anchor_thetas = operator.anchor_thetas(anchor_candidates(cell, samples)[0])
+        anchor_thetas = operator.anchor_thetas(operator.candidates_in(cell, samples)[0])
         return float(Program.of([operator.formula.contrast(anchor_thetas)])(samples).max())
 
+    tuning = operator.tuning.cover
     before = largest_contrast(box)
-    if not (before > operator.tuning.cover.max_contrast and operator.axes):
+    if not (before > tuning.max_contrast and operator.axes):
         return None
     samples = samples_of(box)
     halves = [cut_along(box, samples, axis).halves(box) for axis in operator.axes]
     after = np.array([max(largest_contrast(half) for half in pair) for pair in halves])
-    return operator.axes[after.round(6).argmin()] if after.min() < before / 2 else None
+    costs = operator.product.solvers.costs
+    if after.min() < before / 2 and is_worth_an_anchor(before, after.min(), costs, tuning):
+        return operator.axes[after.round(6).argmin()]
+    return None
+
+
+def is_worth_an_anchor(
+    before: float, after: float, costs: SolverCosts, tuning: CoverTuning
+) -> bool:
+    """Return whether to spend an anchor on lowering a contrast m from ``before`` to ``after``.
+
+    The bound is about 1 / (m + 2) of the anchor's singular value. Each decade of it saves some
+    basis vectors, and a sharp bound is worth a moment for its own sake.
+
+    Example:
+        >>> cheap, dear = SolverCosts(0.02, 1e-4, 0.02, 1e-5), SolverCosts(2.0, 3e-3, 2.0, 1e-3)
+        >>> [is_worth_an_anchor(30, 4, costs, CoverTuning()) for costs in (cheap, dear)]
+        [True, False]
+    """
+    if before > tuning.intolerable_contrast:
+        return True
+    decades = math.log10((before + 2) / (after + 2))
+    saving = decades * (tuning.solves_of_a_decade * costs.solve + tuning.seconds_for_a_decade)
+    return costs.setup + tuning.solves_of_an_anchor * costs.solve < saving

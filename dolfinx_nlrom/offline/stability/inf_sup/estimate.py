@@ -28,9 +28,9 @@ def from_samples(problem: StabilityProblem) -> StabilityResult:
         point, enclosure = operator.factor_anchor(candidates, TRIAL_SEED)
         while len(enclosure) < tuning.estimate_steps and not enclosure.is_stuck:
             enclosure.refine()
-        enclosure.inverse.release()
         points.append(point)
         sigmas.append(enclosure.observed.sigma)
+    operator.factor.release()
     scale = ("abs", operator.formula.scale(operator.anchor_thetas(points[0])))
     scales = Program.of([scale])(np.array(points))[:, 0]
     least = tuning.estimate_share * np.min(np.array(sigmas) / scales)

@@ -19,6 +19,7 @@ from ...discrete.matrix import Matrix
 from ...discrete.parallel import broadcast, global_any, global_max, global_sum
 from ...solvers.inner_product import InnerProduct
 from ...solvers.inverse import MeasuredInverse
+from ..kept_factor import Scaling
 from ..tuning import InfSupTuning
 from .anchored_operator import CANDIDATE_COUNT, TRIAL_SEED, AnchoredOperator
 
@@ -42,11 +43,42 @@ def field_masks(product: InnerProduct, tuning: InfSupTuning) -> np.ndarray:
     return masks
 
 
+def has_penalised_constraint(
+    product: InnerProduct, matrices: list[Matrix], thetas: np.ndarray, tuning: InfSupTuning
+) -> bool:
+    """Return whether a field has a diagonal, but one that its coupling to the others outweighs.
+
+    So has the pressure of a nearly incompressible solid. The operator may then be coercive, with a
+    constant that falls with that diagonal while the inf-sup constant stays. In the scaling of the
+    norm, the field's mean diagonal entry is held against that of its Schur complement. For this
+    stands the mean square of its rows outside its own block, over the largest other diagonal.
+
+    ``thetas`` (m, Q) are those of the ``matrices`` at some samples, of which one has to show it.
+    """
+    comm = product.comm
+    masks = field_masks(product, tuning)
+    if masks.shape[1] < 2:
+        return False
+    means = masks / global_sum(comm, masks.sum(axis=0))
+    scales = np.sqrt(product.matrix.diagonal())[:, None]
+    by_term = np.array([matrix.diagonal() for matrix in matrices]) @ (means / scales**2)
+    diagonals = abs(thetas @ global_sum(comm, by_term))
+
+    in_other_fields = ~masks * product.dofs.normal_noise(1, _COUPLING_SEED) / scales
+    images = np.array([matrix @ in_other_fields / scales for matrix in matrices])
+    grams = global_sum(comm, np.einsum("pif,qif,if->fpq", images, images, means))
+    squared_couplings = np.einsum("mp,fpq,mq->mf", thetas, grams, thetas)
+
+    others = (diagonals[:, None] * (1 - np.eye(masks.shape[1]))).max(axis=2)
+    is_outweighed = squared_couplings > tuning.least_penalty * diagonals * others
+    return broadcast(comm, bool(diagonals.all() and is_outweighed.any()))
+
+
 def with_balanced_fields(operator: AnchoredOperator, samples: np.ndarray) -> AnchoredOperator:
     """Return the operator D A D, or the ``operator`` itself if it needs no balancing.
 
     The couplings are judged at one anchor, for the changes over the ``samples`` (m, S), whose first
-    are the candidates for that anchor.
+    are the candidates for that anchor. The operator keeps its factor, for the first cell.
     """
     masks = field_masks(operator.product, operator.tuning)
     if masks.shape[1] < 2 or not operator.varying_parts:
@@ -56,18 +88,17 @@ def with_balanced_fields(operator: AnchoredOperator, samples: np.ndarray) -> Anc
     largest_deltas = abs(Program.of(deltas)(samples)).max(axis=0)
     changes = [part * delta for part, delta in zip(operator.varying_parts.values(), largest_deltas)]
     weights = _balancing_weights(enclosure.inverse, changes, masks, operator.tuning)
-    enclosure.inverse.release()
     del changes  # These have the size of the mesh, as have the scaled matrices below.
     if weights.min() >= operator.tuning.balanced_weight:
         return operator
     diagonal = masks @ weights
+    earlier = operator.scaling or Scaling(np.ones(len(masks)), np.ones(len(masks)))
     return replace(
         operator,
-        matrices=[matrix.diagonally_scaled(diagonal) for matrix in operator.matrices],
         varying_parts={
             q: part.diagonally_scaled(diagonal) for q, part in operator.varying_parts.items()
         },
-        is_balanced=True,
+        scaling=earlier._replace(weights=earlier.weights * diagonal),
     )
 
 

@@ -7,41 +7,27 @@ few anchors serve any number of viscosities, and the box is cut only along the p
 constraint.
 """
 
-import itertools
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
-from ...discrete.matrix import Matrix
+from ...discrete.matrix import Matrix, linear_combination
 from ...solvers.inner_product import InnerProduct
-from ..definiteness import SymmetricMatrix, is_at_least
+from ..kept_factor import Scaling
 from ..result import StabilityResult
 from ..stability_problem import StabilityProblem
 from . import anchors
 from .anchor_formula import AnchorFormula
 from .anchored_operator import AnchoredOperator, box_samples, terms_as_written, theta_table
-from .field_structure import field_masks, with_balanced_fields
+from .equation_factors import mutual_scaling
+from .field_signs import SignedTerms, find_signs
+from .field_structure import field_masks, has_penalised_constraint, with_balanced_fields
+from .shared_terms import OperatorTerms, with_shared_terms
 
-# A symmetric part counts as zero, or as semidefinite, to within so many roundings of its term.
-_ROUNDINGS = 16
 # The contrast divides by a theta. One that falls to this share of its peak counts as reaching zero,
 # and its whole term gets a range.
 _LEAST_THETA_SHARE = 1e-8
-
-
-class _SignedTerms(NamedTuple):
-    """Signs of the fields that make the symmetric part of each of Q terms semidefinite.
-
-    Attributes:
-        J: The diagonal matrix of the signs.
-        theta_signs: The sign of each theta, or zero for a term that J makes skew, shape (Q,).
-        deviations: How far each term may be from semidefinite or skew, in the norm, shape (Q,).
-    """
-
-    J: sp.csr_matrix
-    theta_signs: np.ndarray
-    deviations: np.ndarray
 
 
 def from_saddle_point(problem: StabilityProblem) -> StabilityResult | None:
@@ -56,76 +42,93 @@ def from_saddle_point(problem: StabilityProblem) -> StabilityResult | None:
     return anchors.prove(problem, operator)
 
 
+def from_penalised_constraint(problem: StabilityProblem) -> StabilityResult | None:
+    """Return the bound of a saddle point that is coercive only through a penalty. Collective.
+
+    Its coercivity constant is that of the penalty, and far below its inf-sup constant. The result
+    is None for any other problem, and if a term would need a numerical range, since the anchors
+    may then be many.
+    """
+    product = problem.product
+    if not (problem.has_user_norm and product.solvers.is_direct and anchors.can_be_proved(problem)):
+        return None
+    samples = box_samples(problem)
+    terms = _written_terms(problem, samples)
+    if not has_penalised_constraint(product, terms.matrices, terms.table, problem.tuning.inf_sup):
+        return None
+    operator = _as_saddle_point(problem, samples)
+    if operator is None or operator.varying_parts:
+        return None
+    result = anchors.prove(problem, operator)
+    return None if result.notes else result
+
+
+def _written_terms(problem: StabilityProblem, samples: np.ndarray) -> OperatorTerms:
+    """Return the operator's terms before merging, with their thetas at the ``samples``."""
+    terms = terms_as_written(problem)
+    return OperatorTerms(
+        thetas=[term.theta for term in terms],
+        table=theta_table(problem.box, terms, samples),
+        matrices=[term.form.free for term in terms],
+        roundings=np.zeros(len(terms)),
+    )
+
+
 def _as_saddle_point(problem: StabilityProblem, samples: np.ndarray) -> AnchoredOperator | None:
     """Return the operator J A with its semidefinite parts taken out of the ranges, or None."""
-    product = problem.product
-    terms = terms_as_written(problem)
-    thetas = theta_table(problem.box, terms, samples)
-    signed = _find_signs(problem, [term.form.free for term in terms], thetas)
-    if signed is None:
+    product, tuning = problem.product, problem.tuning.inf_sup
+    masks = field_masks(product, tuning)
+    if masks.shape[1] < 2:
         return None
-    avoids_zero = abs(thetas).min(axis=0) > _LEAST_THETA_SHARE * abs(thetas).max(axis=0)
+    written = _written_terms(problem, samples)
+    for terms in filter(None, [with_shared_terms(product, written, tuning), written]):
+        for scaling, matrices in _scalings(product, masks, terms):
+            signed = find_signs(product, masks, matrices, terms.table)
+            if signed is not None:
+                return _signed_operator(problem, terms, scaling, signed, samples)
+    return None
+
+
+def _scalings(
+    product: InnerProduct, masks: np.ndarray, terms: OperatorTerms
+) -> Iterator[tuple[Scaling, list[Matrix]]]:
+    """Yield no scaling, and then one that makes the couplings mutual, each with its matrices."""
+    yield Scaling(np.ones(len(masks)), np.ones(len(masks))), terms.matrices
+    scaling = mutual_scaling(product, masks, linear_combination(terms.table[0], terms.matrices))
+    if scaling is not None:
+        yield scaling, [scaling.of(matrix) for matrix in terms.matrices]
+
+
+def _signed_operator(
+    problem: StabilityProblem,
+    terms: OperatorTerms,
+    scaling: Scaling,
+    signed: SignedTerms,
+    samples: np.ndarray,
+) -> AnchoredOperator | None:
+    """Give each of the ``signed`` terms its role, or return None if none is semidefinite."""
+    product = problem.product
+    sizes = abs(terms.table)
+    avoids_zero = sizes.min(axis=0) > _LEAST_THETA_SHARE * sizes.max(axis=0)
     semidefinite = np.flatnonzero((signed.theta_signs != 0) & avoids_zero).tolist()
     if not semidefinite:
         return None
-    matrices = [term.form.free.premultiplied(signed.J) for term in terms]
-    varying_parts = dict(enumerate(matrices))
-    roundings = signed.deviations
+    varying_parts = dict(enumerate(signed.matrices))
+    roundings = terms.roundings + signed.deviations
     for q in semidefinite:
-        varying_parts[q] = matrices[q] - matrices[q].symmetric_part()
-        if matrices[q].is_symmetric:  # Its skew part is only rounding, and needs no range.
+        matrix = signed.matrices[q]
+        varying_parts[q] = matrix - matrix.symmetric_part()
+        if matrix.is_symmetric:  # Its skew part is only rounding, and needs no range.
             roundings[q] += product.diagonal_ratio(product.majorant(varying_parts.pop(q)))
     formula = AnchorFormula(
-        thetas=[term.theta for term in terms],
+        thetas=terms.thetas,
         pivot=None,
         varying=list(varying_parts),
         semidefinite=semidefinite,
         signs=signed.theta_signs,
         roundings=roundings,
     )
-    return AnchoredOperator.of(problem, matrices, varying_parts, formula, samples)
-
-
-def _find_signs(
-    problem: StabilityProblem, matrices: list[Matrix], thetas: np.ndarray
-) -> _SignedTerms | None:
-    """Try all signs of the fields, for terms with these ``matrices`` and ``thetas`` (m, Q)."""
-    masks = field_masks(problem.product, problem.tuning.inf_sup)
-    if masks.shape[1] < 2:
-        return None
-    never_negative = thetas.min(axis=0) >= 0
-    never_positive = thetas.max(axis=0) <= 0
-    theta_signs = np.where(never_negative, 1.0, np.where(never_positive, -1.0, 0.0))
-    for field_signs in itertools.product([1.0, -1.0], repeat=masks.shape[1]):
-        J = sp.diags(masks @ np.array(field_signs), format="csr")
-        signed = _prove_semidefinite(problem.product, matrices, theta_signs, J)
-        if signed is not None:
-            return signed
-    return None
-
-
-def _prove_semidefinite(
-    product: InnerProduct, matrices: list[Matrix], theta_signs: np.ndarray, J: sp.csr_matrix
-) -> _SignedTerms | None:
-    """Prove each theta_q J A_q skew or semidefinite, or return None at the first that is neither.
-
-    ``theta_signs`` (Q,) is zero for a theta that changes its sign, whose term has to be skew.
-    """
-    theta_signs = theta_signs.copy()
-    deviations = np.zeros(len(matrices))
-    for q, matrix in enumerate(matrices):
-        symmetric = matrix.premultiplied(J).symmetric_part()
-        size = product.diagonal_ratio(product.majorant(symmetric))
-        if size <= _ROUNDINGS * product.singular_value_rounding(matrix):
-            theta_signs[q] = 0
-            deviations[q] = size
-            continue
-        if not theta_signs[q]:
-            return None
-        sizes = np.maximum(product.majorant(matrix), product.majorant(matrix.transpose_or_self()))
-        deviation = _ROUNDINGS * product.allowance * product.diagonal_ratio(sizes)
-        symmetric = symmetric * theta_signs[q]
-        if not is_at_least(product, SymmetricMatrix(symmetric, sizes), -deviation, may_solve=True):
-            return None
-        deviations[q] = deviation
-    return _SignedTerms(J, theta_signs, deviations)
+    operator = AnchoredOperator.of(problem, signed.matrices, varying_parts, formula, samples)
+    # The roundings are those of the scaled terms, and the factor that of the problem's own.
+    scaling = scaling._replace(row_factors=signed.row_signs * scaling.row_factors)
+    return replace(operator, matrices=terms.matrices, scaling=scaling)
