@@ -161,7 +161,7 @@ class Matrix:
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
         """Multiply ``vectors``, of which this rank gives its rows, (n,) or (n, k). Collective."""
-        product = self._local_product(vectors)
+        product = self.local_product(vectors)
         self.add_remote_product(vectors, product)
         return product
 
@@ -184,7 +184,7 @@ class Matrix:
             )
         return residuals
 
-    def _local_product(self, vectors: np.ndarray) -> np.ndarray:
+    def local_product(self, vectors: np.ndarray) -> np.ndarray:
         """Multiply ``vectors`` by the local block.
 
         SciPy takes one vector, or a block that is stored by rows. It would have to transpose one

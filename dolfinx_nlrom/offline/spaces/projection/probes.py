@@ -29,7 +29,7 @@ from ...affine.equations import Equation
 from ...discrete.matrix import ROUNDING
 from ...discrete.parallel import global_sum
 from ...solvers.inner_product import InnerProduct
-from .support import support_of
+from .support import group_supports, multiply_each
 from .white_loads import WhiteLoads
 
 # The solves aim at an |e| of this share of q, by which the bounds are then larger.
@@ -42,6 +42,8 @@ _MAX_SOLVES = 3
 _SUMMED_ROWS = 2048
 # So many further roundings of each sum cover the ranks, the scaling, and the work of a query.
 _EXTRA_ROUNDINGS = 1024
+# The position of the loads among the residual terms, before that of any term of the operator.
+_LOADS = -1
 
 
 class CertifyingProbes(NamedTuple):
@@ -132,26 +134,32 @@ def project_on_probes(
     roundings = min(_SUMMED_ROWS, product.dofs.size) + product.dofs.size / _SUMMED_ROWS
     sum_rounding = ROUNDING * (roundings + _EXTRA_ROUNDINGS) * probe_size
 
-    tables = [_values_on_probes(equation.loads, probes.vectors)]
+    values = {_LOADS: [_values_on_probes(equation.loads, probes.vectors)]}
     load_sizes = product.weighted_norms(equation.loads, 1 / diagonal)
-    defects = [equation.load_rounding + sum_rounding * load_sizes]
-    with progress_bar("projecting", len(equation.matrices), product.comm.rank) as bar:
-        for matrix in equation.matrices:
-            support = support_of(matrix)
-            on_support = support.restrict(probes.vectors)
-            weights = support.restrict(1 / diagonal[:, None])[:, 0]
-            amplification = support.restrict(product.amplification(matrix)[:, None])[:, 0]
-            for chunk in product.dofs.wide_column_chunks(vectors.shape[1]):
-                basis = support.restrict(vectors[:, chunk])
-                images = support.matrix @ basis
-                tables.append(_values_on_probes(images, on_support))
-                defects.append(
-                    product.matvec_rounding(basis, amplification)
-                    + sum_rounding * product.weighted_norms(images, weights)
-                )
-            bar.update()
-    factor = global_sum(product.comm, np.vstack(tables)) / probes.divisor
-    return replace(sketched, residual_factor=factor, defects=np.concatenate(defects))
+    defects = {_LOADS: [equation.load_rounding + sum_rounding * load_sizes]}
+    size = vectors.shape[1]
+    with progress_bar("projecting", len(equation.matrices) * size, product.comm.rank) as bar:
+        for group in group_supports(equation.matrices):
+            supports = list(group.values())
+            probe_rows = [support.restrict(probes.vectors) for support in supports]
+            for chunk in product.dofs.wide_column_chunks(size):
+                blocks = [support.restrict(vectors[:, chunk]) for support in supports]
+                images = multiply_each([support.matrix for support in supports], blocks)
+                for p, image, rows in zip(group, images, probe_rows):
+                    values.setdefault(p, []).append(_values_on_probes(image, rows))
+                for (p, support), block, image in zip(group.items(), blocks, images):
+                    amplification = support.restrict(product.amplification(equation.matrices[p]))
+                    sizes = product.weighted_norms(image, support.restrict(1 / diagonal))
+                    rounding = product.matvec_rounding(block, amplification)
+                    defects.setdefault(p, []).append(rounding + sum_rounding * sizes)
+                    bar.update(block.shape[1])
+
+    table = np.vstack([part for p in sorted(values) for part in values[p]])
+    return replace(
+        sketched,
+        residual_factor=global_sum(product.comm, table) / probes.divisor,
+        defects=np.concatenate([part for p in sorted(defects) for part in defects[p]]),
+    )
 
 
 def _values_on_probes(functionals: np.ndarray, probes: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from ...discrete.parallel import global_sum
 from ...solvers.inner_product import InnerProduct
 from ...solvers.linear_solver import LinearSolver
 from ...solvers.orthogonal import ColumnStore, OrthonormalSet, combine_columns
-from .support import Support, support_of
+from .support import Support, group_supports, multiply_each
 from .white_loads import WhiteLoads
 
 # With so many probes, an estimated norm has a standard deviation of 9 %.
@@ -30,8 +30,6 @@ STEERING_SEED = 200
 _PROBE_RTOL = 1e-2
 # The defects of an exact projection are about this many times the rounding of a product.
 _DEFECT_FACTOR = 3
-# The copies of the basis on the supports of the terms may together be this many times as large.
-_MAX_COPIES = 2.0
 
 
 def draw_probes(product: InnerProduct, degree: int) -> np.ndarray:
@@ -51,55 +49,61 @@ def draw_probes(product: InnerProduct, degree: int) -> np.ndarray:
 
 
 class _SketchedTerm:
-    """A term A of the operator on its ``support``, with the tables of its residual terms.
+    """A term A of the operator on its support, with the tables of its residual terms.
 
     Attributes:
+        support: The dofs that A touches.
+        transpose: The transpose of A on these dofs, or None if A is symmetric.
+        basis: The rows of the basis in the support.
+        probes: The rows of the probes in the support.
+        amplification: The rows of `InnerProduct.amplification` in the support.
         on_basis: The value of A phi_i on phi_j, shape (K, K).
         on_probes: The value of A phi_i on each probe, shape (K, probes).
         defects: An estimate of the defect that each A phi_i will have in the end, shape (K,).
     """
 
     def __init__(
-        self,
-        product: InnerProduct,
-        matrix: Matrix,
-        support: Support,
-        basis: OrthonormalSet,
-        probes: np.ndarray,
+        self, matrix: Matrix, support: Support, basis: OrthonormalSet, probes: np.ndarray
     ) -> None:
-        self._product = product
-        self._support = support
-        self._transpose = None if matrix.is_symmetric else support.matrix.transpose()
-        self._amplification = support.restrict(product.amplification(matrix)[:, None])[:, 0]
-        self._probes = support.restrict(probes)
-        self._basis = basis if support.rows is None else ColumnStore(len(support.rows))
+        amplification = basis.product.amplification(matrix)
+        self.support = support
+        self.transpose = None if matrix.is_symmetric else support.matrix.transpose()
+        self.basis = basis if support.rows is None else ColumnStore(len(support.rows))
+        self.probes = support.restrict(probes)
+        self.amplification = support.restrict(amplification)
         self.on_basis = np.empty((0, 0))
         self.on_probes = np.empty((0, probes.shape[1]))
         self.defects = np.empty(0)
 
-    def extend(self, vectors: np.ndarray) -> None:
-        """Take in ``vectors`` (n, k), which are the last of the basis. Collective."""
-        comm, support = self._product.comm, self._support
-        vectors = support.restrict(vectors)
-        if support.rows is not None:
-            self._basis.append(vectors)
-        basis, old_size = self._basis.vectors, len(self.on_basis)
+    def take_in(self, vectors: np.ndarray) -> np.ndarray:
+        """Return the rows in the support of the basis's last ``vectors``, and keep a copy."""
+        restricted = self.support.restrict(vectors)
+        if self.support.rows is not None:
+            self.basis.append(restricted)
+        return restricted
 
-        images = support.matrix @ vectors
-        new_rows = global_sum(comm, basis.T @ images).T
-        if self._transpose is None:
+
+def _extend_tables(product: InnerProduct, terms: list[_SketchedTerm], vectors: np.ndarray) -> None:
+    """Add to the tables of a group of ``terms`` the last ``vectors`` of the basis. Collective."""
+    comm = product.comm
+    blocks = [term.take_in(vectors) for term in terms]
+    images = multiply_each([term.support.matrix for term in terms], blocks)
+    local_values = [
+        (image.T @ term.basis.vectors, image.T @ term.probes) for term, image in zip(terms, images)
+    ]
+    del images
+    for term, block, (on_basis, on_probes) in zip(terms, blocks, local_values):
+        old_size = len(term.on_basis)
+        new_rows = global_sum(comm, on_basis)
+        if term.transpose is None:
             new_columns = new_rows[:, :old_size].T
         else:
-            new_columns = global_sum(comm, basis[:, :old_size].T @ (self._transpose @ vectors))
-        self.on_basis = np.vstack([np.hstack([self.on_basis, new_columns]), new_rows])
-        self.on_probes = np.vstack([self.on_probes, global_sum(comm, images.T @ self._probes)])
-        rounding = self._product.matvec_rounding(vectors, self._amplification)
-        self.defects = np.append(self.defects, _DEFECT_FACTOR * rounding)
-
-    def add_images(self, residuals: np.ndarray, coordinates: np.ndarray) -> None:
-        """Add to ``residuals`` (n, k) the term times the fields of ``coordinates`` (k, K)."""
-        fields = combine_columns(self._basis.vectors, coordinates.T)
-        self._support.add_to(residuals, self._support.matrix @ fields)
+            old_vectors = term.basis.vectors[:, :old_size]
+            new_columns = global_sum(comm, old_vectors.T @ (term.transpose @ block))
+        term.on_basis = np.vstack([np.hstack([term.on_basis, new_columns]), new_rows])
+        term.on_probes = np.vstack([term.on_probes, global_sum(comm, on_probes)])
+        rounding = product.matvec_rounding(block, term.amplification)
+        term.defects = np.append(term.defects, _DEFECT_FACTOR * rounding)
 
 
 class Sketch:
@@ -121,10 +125,12 @@ class Sketch:
         self.product = product
         self.equation = equation
         self._basis = basis
-        self._terms = [
-            _SketchedTerm(product, matrix, support, basis, probes)
-            for matrix, support in zip(equation.matrices, _affordable_supports(equation.matrices))
+        self._groups = [
+            {p: _SketchedTerm(equation.matrices[p], group[p], basis, probes) for p in group}
+            for group in group_supports(equation.matrices)
         ]
+        by_position = {p: term for group in self._groups for p, term in group.items()}
+        self._terms = [by_position[p] for p in range(len(by_position))]
         self._loads_on_basis = np.empty((equation.loads.shape[1], 0))
         self._loads_on_probes = global_sum(product.comm, equation.loads.T @ probes)
         if basis.size:
@@ -135,8 +141,8 @@ class Sketch:
 
         A sketch makes no solve, so it has no use for ``allowed_defects``.
         """
-        for term in self._terms:
-            term.extend(vectors)
+        for group in self._groups:
+            _extend_tables(self.product, list(group.values()), vectors)
         loads_on_vectors = global_sum(self.product.comm, self.equation.loads.T @ vectors)
         self._loads_on_basis = np.hstack([self._loads_on_basis, loads_on_vectors])
 
@@ -157,24 +163,20 @@ class Sketch:
         loads = self.equation.loads
         load_count = loads.shape[1]
         residuals = combine_columns(loads, weights[:, :load_count].T)
-        if self._basis.size:
-            by_term = weights[:, load_count:].reshape(len(weights), len(self._terms), -1)
-            for p, term in enumerate(self._terms):
-                term.add_images(residuals, by_term[:, p])
+        if not self._basis.size:
+            return residuals
+        by_term = weights[:, load_count:].reshape(len(weights), len(self._terms), -1)
+        for group in self._groups:
+            supports = [term.support for term in group.values()]
+            fields = [
+                combine_columns(term.basis.vectors, by_term[:, p].T) for p, term in group.items()
+            ]
+            images = multiply_each([support.matrix for support in supports], fields)
+            for support, image in zip(supports, images):
+                support.add_to(residuals, image)
         return residuals
 
     def preconditioned(self, weights: np.ndarray, solver: LinearSolver | None) -> np.ndarray:
         """Apply ``solver``, or else M^-1, to the `residuals`, and return the results (n, k)."""
         rtol = self.product.solvers.tuning.search_direction_rtol
         return (solver or self.product.solver).solve_roughly(self.residuals(weights), rtol)
-
-
-def _affordable_supports(matrices: list[Matrix]) -> list[Support]:
-    """Return the support of each matrix, or all dofs once the smaller ones have taken the room."""
-    supports = [support_of(matrix) for matrix in matrices]
-    copies = 0.0
-    for p in np.argsort([support.fraction for support in supports], kind="stable"):
-        copies += supports[p].fraction
-        if copies > _MAX_COPIES:
-            supports[p] = Support.whole(matrices[p])
-    return supports

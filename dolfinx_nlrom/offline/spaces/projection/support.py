@@ -4,6 +4,7 @@ Products of a term with a basis need only these rows of the basis. Where the ter
 different parts of a body, all of them together then cost as much as one term on the whole of it.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -13,6 +14,8 @@ from ...discrete.matrix import Matrix, row_starts
 
 # A term that touches a larger fraction of the dofs is not worth a copy of its rows.
 _MAX_FRACTION = 0.6
+# The copies of a block on all supports may together be this many times as large as the block.
+_MAX_COPIES = 2.0
 
 
 class Support(NamedTuple):
@@ -34,8 +37,8 @@ class Support(NamedTuple):
         return cls(None, matrix, 1.0)
 
     def restrict(self, vectors: np.ndarray) -> np.ndarray:
-        """Return the rows of ``vectors`` (n, k) in the support. Both are stored by columns."""
-        return vectors if self.rows is None else np.take(vectors.T, self.rows, axis=1).T
+        """Return the rows in the support of ``vectors``: (n,), or (n, k) and stored by columns."""
+        return vectors if self.rows is None else np.take(vectors.T, self.rows, axis=-1).T
 
     def add_to(self, vectors: np.ndarray, restricted: np.ndarray) -> None:
         """Add the block ``restricted``, which has the rows of the support, to ``vectors``."""
@@ -46,11 +49,41 @@ class Support(NamedTuple):
             vector[self.rows] += summand
 
 
+def multiply_each(matrices: Sequence[Matrix], blocks: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Return each of the ``matrices`` times its own one of the ``blocks``. Collective.
+
+    A support may lie on few ranks. So all local products come first, and no rank waits in between.
+    """
+    products = [matrix.local_product(block) for matrix, block in zip(matrices, blocks)]
+    for matrix, block, product in zip(matrices, blocks, products):
+        matrix.add_remote_product(block, product)
+    return products
+
+
+def group_supports(matrices: Sequence[Matrix]) -> list[dict[int, Support]]:
+    """Return the support of each of the ``matrices`` by its position, in groups. Collective.
+
+    The terms of a group are to be worked on together, so that all ranks have work. The first group
+    has the smallest supports, as far as memory allows. Any other term is alone, on all dofs.
+    """
+    supports = [_support_of(matrix) for matrix in matrices]
+    smallest: dict[int, Support] = {}
+    others = []
+    copies = 0.0
+    for p in np.argsort([support.fraction for support in supports], kind="stable").tolist():
+        copies += supports[p].fraction
+        if supports[p].rows is not None and copies <= _MAX_COPIES:
+            smallest[p] = supports[p]
+        else:
+            others.append({p: Support.whole(matrices[p])})
+    return [smallest, *others] if smallest else others
+
+
 # The support of each term that has been asked for, or None if it is too large.
 _known_supports: WeakKeyDictionary[Matrix, Support | None] = WeakKeyDictionary()
 
 
-def support_of(matrix: Matrix) -> Support:
+def _support_of(matrix: Matrix) -> Support:
     """Return ``matrix`` on the dofs that it touches, or on all if it touches most. Collective."""
     if matrix not in _known_supports:
         _known_supports[matrix] = _find_support(matrix)
