@@ -118,19 +118,40 @@ def test_version_2_files_of_a_manifold_and_of_blocks_open_whole(name):
     assert reference.check(model, VALUES)[0].max() < 0.05
 
 
+@pytest.mark.parametrize("kind", ["blocks", "manifold", "charts", "probes"])
+def test_stationary_version_3_files_open_whole(kind):
+    reference = Reference(**problems.rich(4))
+    model = nlrom.load(FIXTURES / f"version3-{kind}.nlrom", reference.V)
+    model = nlrom.train(model, 6) if kind == "blocks" else model
+    expected = json.loads((FIXTURES / "version3.json").read_text())[f"version3-{kind}"]
+    np.testing.assert_allclose(answers(model), expected, 1e-6, 1e-11)
+    assert reference.check(model, VALUES)[0].max() < 0.05
+
+
+def test_version_3_files_keep_their_risk_and_their_offline_time():
+    assert str(nlrom.load(FIXTURES / "version3-probes.nlrom")).endswith(
+        "error bound: rigorous but for a chance of 1e-15 in each query\n  offline time: 0.73 s "
+        "(assembly 0.42, stability 0.00, basis 0.30, projection 0.01, representation 0.00)"
+    )
+    transient = str(nlrom.load(FIXTURES / "version3-transient.nlrom"))
+    assert "1e-15 in each query of up to a million steps\n  offline time: 3.32 s" in transient
+
+
 @pytest.mark.parametrize(
     ("name", "define"),
     [
+        ("version3-transient", lambda: transients.rich(3)),
         ("version2-transient", lambda: transients.rich(3, scheme="crank_nicolson")),
         ("version2-insulated", lambda: transients.body(6, least=1e-6)),
     ],
 )
-def test_version_2_files_of_transients_open_whole(name, define):
+def test_files_of_transients_open_whole(name, define):
     loop = TimeLoop(**define())
     model = nlrom.load(FIXTURES / f"{name}.nlrom", loop.V)
     values, signals = [0.7] * len(model.parameters), dict.fromkeys(model.inputs, np.cos(loop.times))
     table = model.solve([values], signals).to_dict()
-    for column, expected in json.loads((FIXTURES / "version2-more.json").read_text())[name].items():
+    record = FIXTURES / ("version3.json" if name.startswith("version3") else "version2-more.json")
+    for column, expected in json.loads(record.read_text())[name].items():
         np.testing.assert_allclose(table[column][-1], expected, 1e-6, 1e-11)
     assert loop.check(model, values, signals)[0] < 1e-2 and table["certified"].all()
 
