@@ -11,6 +11,8 @@ from typing import Self
 from mpi4py import MPI
 
 from ...common import machine
+from ...common.progress import progress_bar
+from ...common.timing import timed_step
 from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
 from ..discrete.parallel import agreed, allgather, allgather_on_node, global_any, global_sum
@@ -119,6 +121,7 @@ class SolverFactory:
             return SharedFactor(matrix, self._factorize(matrix, coercive))
         return self._distributed_solver(matrix, coercive, self._is_distributed_factor)
 
+    @timed_step("factorisations")
     def preconditioner(self, matrix: Matrix, coercive: bool = True) -> LinearSolver:
         """Make a solver as a call does, but one whose solutions may have only a digit or two."""
         is_dear = self._model.guessed_factor.flops > self.tuning.least_single_precision_flops
@@ -156,6 +159,7 @@ class SolverFactory:
         replica.analyses = self.analyses.replicated()
         return replica
 
+    @timed_step("factorisations")
     def _factorize(self, matrix: Matrix, coercive: bool) -> WholeFactor:
         """Return a Cholesky factor if the ``matrix`` has one, and else a factor of MUMPS."""
         whole, is_symmetric = matrix.gather(), matrix.is_symmetric
@@ -165,7 +169,7 @@ class SolverFactory:
             if not global_any(matrix.comm, factor is None):
                 assert factor is not None
                 return factor
-        with agreed(matrix.comm):
+        with agreed(matrix.comm), progress_bar("factorisation", rank=matrix.comm.rank):
             rows_per_dof = self.dofs.space.rows_per_dof
             return Factor(is_symmetric, self.ordering, rows_per_dof).factorize(whole)
 
@@ -203,7 +207,8 @@ class SolverFactory:
         if not self._is_analysed:
             hoped_for = self._size.shrunk(self.tuning.guess_margin)
             if self._bytes_of(hoped_for, work) <= self._room and self._pays(hoped_for, work):
-                self._size = self.analyses.tree_for(example.gather()).size
+                with timed_step("factorisations"):
+                    self._size = self.analyses.tree_for(example.gather()).size
                 self._is_analysed = True
         self.is_direct = self.prefers_factor(work)
         needed = self._bytes_of(self._size, work)

@@ -4,7 +4,7 @@ This minorant scales every allowance for rounding and for a solver's residual, a
 discs. It is made of numbers c with M >= c D, for a positive diagonal D. Such a c is a lower bound
 of the least eigenvalue of S = D^-1/2 M D^-1/2. There are three proofs, in the order of trial:
 
-1. Weighted diagonal dominance, which costs one solve, and suits an M-matrix.
+1. Weighted diagonal dominance, which costs a few solves, and suits an M-matrix or one near it.
 2. The inertia of M - c D, which needs a factor.
 3. Solves for random vectors, which need none, and leave the chance `RISK` of a false result.
 
@@ -18,7 +18,7 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from ..discrete.matrix import ROUNDING, Matrix
-from ..discrete.parallel import global_max, global_sum
+from ..discrete.parallel import global_any, global_max, global_sum
 from .choice import SolverFactory
 from .krylov import KrylovSolver
 from .linear_solver import LinearSolver, SolverError
@@ -35,6 +35,13 @@ _ROUGHEST_RANDOM_SOLVE = 1e-2
 # A second bound is proved if the first is below this number, and the contrast is above the next.
 _WEAK_BOUND = 1e-6
 _HIGH_CONTRAST = 1e3
+# Dominance is tried while the comparison matrix keeps this share of a smooth vector's energy.
+_KEPT_ENERGY = 0.5
+# Its bound is accepted if it is this share of that vector's Rayleigh quotient.
+_SHARP_ENOUGH = 0.2
+# It takes at most so many solves, in which the positive entries count this much more than they are.
+_MAX_DOMINANCE_SOLVES = 5
+_OVERSHOOT = 1.25
 # Positive entries off the diagonal count as rounding if twice their sum is this share of it.
 _POSITIVE_ROUNDING = 1e-6
 # Inverse iteration goes on while a step leaves less than this share of the estimate.
@@ -102,10 +109,8 @@ class MinorantProver:
 
     def _eigenvalue_bound(self, D: np.ndarray) -> _EigenvalueBound:
         """Return a c with M >= c D, by the first proof that applies."""
-        if self._may_dominate():
-            value = self._bound_by_dominance(D)
-            if value:
-                return _EigenvalueBound(value)
+        if value := self._bound_by_dominance(D):
+            return _EigenvalueBound(value)
         if self.solvers.factor_fits:
             return _EigenvalueBound(self._bound_by_inertia(D))
         return self._bound_without_factor(D)
@@ -115,23 +120,47 @@ class MinorantProver:
         """A positive vector (n,) that is constant on each field, and has a like norm in each."""
         return 1 / self.field_scales
 
-    def _may_dominate(self) -> bool:
-        """Return whether no entry off the diagonal is positive beyond rounding."""
-        matrix, smooth = self.matrix, self._smooth_vector
-        twice_positive_parts = abs(matrix) @ smooth + matrix @ smooth
-        excess = twice_positive_parts - (2 + _POSITIVE_ROUNDING) * matrix.diagonal() * smooth
-        return global_max(matrix.comm, excess) == 0
-
     def _bound_by_dominance(self, D: np.ndarray) -> float:
-        """Apply Gershgorin's theorem with the weights x = |M^-1 D s|, for a smooth vector s:
+        """Apply Gershgorin's theorem with weights x that are near C^-1 D s, for a smooth vector s:
 
-            c = min over i of (M_ii x_i - sum over j != i of |M_ij| x_j) / (D_i x_i)
+            c = min over i of (C x)_i / (D x)_i
 
-        This holds for any positive x, however inexact the solve.
+        The comparison matrix C has M's diagonal, and -|M_ij| off it. The bound holds for any
+        positive x, however inexact the solves. For an M-matrix C is M. A few small positive
+        entries, as a Robin condition gives, are moved to the right-hand side of further solves.
         """
+        matrix, smooth = self.matrix, self._smooth_vector
+        comm, diagonal, absolute = matrix.comm, matrix.diagonal(), abs(matrix)
+
+        def lost_by_comparison(x: np.ndarray) -> np.ndarray:
+            """Return (M - C) x."""
+            return matrix @ x + absolute @ x - 2 * diagonal * x
+
+        x, lost = smooth, lost_by_comparison(smooth)
+        is_m_matrix = not global_any(comm, lost > _POSITIVE_ROUNDING * diagonal * smooth)
+        if is_m_matrix:
+            return self._gershgorin_bound(D, self._weights_for(D * smooth))
+        load = D * smooth
+        for _ in range(_MAX_DOMINANCE_SOLVES):
+            lost_energy, energy = global_sum(comm, [x @ lost, x @ (matrix @ x)])
+            if not lost_energy < (1 - _KEPT_ENERGY) * energy:
+                break
+            x = self._weights_for(load)
+            value = self._gershgorin_bound(D, x)
+            energy, weight = global_sum(comm, [x @ (matrix @ x), x @ (D * x)])
+            if value * weight > _SHARP_ENOUGH * energy > 0:
+                return value
+            lost = lost_by_comparison(x)
+            load = D * smooth + _OVERSHOOT * lost
+        return 0.0
+
+    def _weights_for(self, load: np.ndarray) -> np.ndarray:
+        """Return |M^-1 ``load``|, made positive, shape (n,)."""
+        return np.maximum(abs(self.solver.solve(load[:, None])[:, 0]), 1e-300)
+
+    def _gershgorin_bound(self, D: np.ndarray, x: np.ndarray) -> float:
+        """Return the least (C x)_i / (D x)_i for the positive weights ``x``, or else zero."""
         matrix = self.matrix
-        response = self.solver.solve((D * self._smooth_vector)[:, None])[:, 0]
-        x = np.maximum(abs(response), 1e-300)
         with np.errstate(all="ignore"):
             # The factor covers the rounding of a row's sum.
             excess = 2 * matrix.diagonal() * x - (1 + 8 * ROUNDING) * (abs(matrix) @ x)

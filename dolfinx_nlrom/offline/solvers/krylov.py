@@ -15,7 +15,8 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ..discrete.complex_pairs import SCALAR, unpaired_matrix
+from ...common.progress import progress_bar
+from ..discrete.complex_pairs import SCALAR, paired, unpaired, unpaired_matrix
 from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
 from ..discrete.parallel import agreed, at_call_end, global_any, global_max, global_sum, roll_call
@@ -76,26 +77,16 @@ class KrylovSolver:
         self._prefix = next(_prefixes)
         self._has_user_rtol = "ksp_rtol" in options
         self._is_cleanup_scheduled = False
+        self._has_factor = False
         self._ksp = PETSc.KSP()
         self._petsc_objects: list[PETSc.Object] = []
 
     def solve(self, vectors: np.ndarray, rtol: float | None = None) -> np.ndarray:
-        """Return A^-1 ``vectors`` (n, k), column by column. Collective.
+        """Return A^-1 ``vectors`` (n, k). Collective.
 
         If ``rtol`` is given, it replaces the relative residual that the options ask for.
         """
-        solutions = np.zeros(vectors.shape, order="F")
-        with agreed(self.dofs.comm), self._options_in_database():
-            if not self._is_cleanup_scheduled:
-                self._is_cleanup_scheduled = True
-                at_call_end(self._clean_up)
-            if not self._ksp:
-                self._create()
-            self._ksp.setTolerances(rtol=rtol or self._rtol)
-            scales = self._field_scales[self.dofs.free]
-            for load, solution in zip(vectors.T, solutions.T):
-                solution[:] = self._solve_scaled(load / scales) / scales
-        return solutions
+        return self._solve_block(vectors, rtol, norm_type=None)
 
     def solve_roughly(self, vectors: np.ndarray, enough: float) -> np.ndarray:
         """Return A^-1 ``vectors`` to the relative residual ``enough``. Collective.
@@ -107,8 +98,13 @@ class KrylovSolver:
         return self.solve(vectors)
 
     def search_directions(self, residuals: np.ndarray, error: float) -> np.ndarray:
-        """Return A^-1 ``residuals`` to about the relative ``error``. Collective."""
-        return self.solve(residuals, error)
+        """Return A^-1 ``residuals`` to about the relative ``error``. Collective.
+
+        CG then measures sqrt(r^T B r) for its preconditioner B, which is near the error's energy
+        norm. The plain norm of r rises in the first steps, and would make it go on for long.
+        """
+        is_cg = self.stops_at_negative_curvature
+        return self._solve_block(residuals, error, PETSc.KSP.NormType.NATURAL if is_cg else None)
 
     def transposed(self) -> None:
         """Return None, since the transpose needs a preconditioner of its own."""
@@ -125,6 +121,55 @@ class KrylovSolver:
         roll_call(self.dofs.comm)
         self._destroy()
 
+    def _solve_block(
+        self, vectors: np.ndarray, rtol: float | None, norm_type: int | None
+    ) -> np.ndarray:
+        """Solve for ``vectors`` (n, k). A setting that is None is left to the options."""
+        comm, count = self.dofs.comm, vectors.shape[1]
+        solutions = np.zeros(vectors.shape, order="F")
+        with agreed(comm), self._options_in_database():
+            if not self._is_cleanup_scheduled:
+                self._is_cleanup_scheduled = True
+                at_call_end(self._clean_up)
+            if not self._ksp:
+                self._create()
+            self._ksp.setTolerances(rtol=rtol or self._rtol)
+            if self.stops_at_negative_curvature:
+                self._ksp.setNormType(self._norm_type if norm_type is None else norm_type)
+            scales = self._field_scales[self.dofs.free, None]
+            done = 0
+            with progress_bar("linear solves", count, comm.rank) as bar:
+                while done < count:
+                    # The first solve makes a factor, and reports or mends its failures.
+                    width = self.dofs.chunk_size if self._has_factor else 1
+                    loads = vectors[:, done : done + width] / scales
+                    if self._has_factor:
+                        solutions[:, done : done + width] = self._substitute(loads) / scales
+                    else:
+                        solutions[:, done] = self._solve_scaled(loads[:, 0]) / scales[:, 0]
+                    done += width
+                    bar.update(loads.shape[1])
+        return solutions
+
+    def _substitute(self, loads: np.ndarray) -> np.ndarray:
+        """Solve for the scaled ``loads`` (n, k) in one pass over the factor. Collective."""
+        dofs = self.dofs
+        is_complex = dofs.space.is_complex
+        rows = unpaired(dofs.embed(loads)) if is_complex else dofs.embed(loads)
+        rows = np.asfortranarray(rows, SCALAR)
+        sizes = (self._load.getSizes(), (PETSc.DECIDE, loads.shape[1]))
+        roll_call(dofs.comm)
+        right = PETSc.Mat().createDense(sizes, array=rows, comm=dofs.comm)
+        left = right.duplicate()
+        try:
+            factor = self._ksp.getPC().getFactorMatrix()
+            factor.matSolve(right, left)
+            solved = left.getDenseArray().copy(order="F")
+        finally:
+            right.destroy()
+            left.destroy()
+        return (paired(solved) if is_complex else solved.real)[dofs.free]
+
     def _solve_scaled(self, load: np.ndarray) -> np.ndarray:
         """Solve the system in the scales of the fields for one ``load`` (n,). Collective."""
         space, free = self.dofs.space, self.dofs.free
@@ -140,6 +185,7 @@ class KrylovSolver:
                 f"{self._ksp.getIterationNumber()} iterations) with {self.options}. "
                 "Change petsc_options, or check that the problem is well posed."
             )
+        self._has_factor = self._ksp.getType() == "preonly" and self._is_mumps
         return peak * space.owned_rows(self._solution.array_r)[free]
 
     def _solve(self) -> int:
@@ -157,10 +203,14 @@ class KrylovSolver:
             if reason > 0 or next_spare_room is None or not global_any(comm, lacks_room):
                 break
             self._recreate_with_room(next_spare_room)
-        is_factor = pc.getType() in _FACTOR_TYPES
-        if reason <= 0 and is_factor and pc.getFactorSolverType() == "mumps":
+        if reason <= 0 and self._is_mumps:
             raise_mumps_failure(pc.getFactorMatrix().getMumpsInfog(INFOG_STATUS))
         return reason
+
+    @property
+    def _is_mumps(self) -> bool:
+        pc = self._ksp.getPC()
+        return pc.getType() in _FACTOR_TYPES and pc.getFactorSolverType() == "mumps"
 
     def _recreate_with_room(self, spare_room: int) -> None:
         """Make the PETSc objects anew with this ``spare_room`` for MUMPS, and keep the load."""
@@ -213,6 +263,7 @@ class KrylovSolver:
         self._ksp.setOperators(operator, preconditioning)
         self._ksp.setFromOptions()
         self._rtol = self._ksp.getTolerances()[0]
+        self._norm_type = self._ksp.getNormType()
 
     def _set_near_kernel(self, matrix: PETSc.Mat, modes: np.ndarray) -> None:
         """Tell multigrid that ``matrix`` nearly vanishes on the columns of ``modes``."""
@@ -260,6 +311,7 @@ class KrylovSolver:
         self._is_cleanup_scheduled = False
 
     def _destroy(self) -> None:
+        self._has_factor = False
         while self._petsc_objects:
             self._petsc_objects.pop().destroy()
 

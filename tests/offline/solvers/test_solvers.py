@@ -17,6 +17,7 @@ import problems
 import tuned
 from common import condition, elasticity, random_values
 from dolfinx_nlrom.offline.problems.affine_problem import discretisation_of
+from dolfinx_nlrom.offline.solvers.assembly_tree import AssemblyTree
 from dolfinx_nlrom.offline.solvers.factor import Factor
 from dolfinx_nlrom.offline.solvers.krylov import KrylovSolver
 from petsc_log import count_on_this_rank
@@ -45,6 +46,7 @@ def petsc_counts():
 
 def test_where_no_factor_fits_the_default_is_certified_multigrid(monkeypatch):
     monkeypatch.delattr(Factor, "factorize")
+    monkeypatch.delattr(AssemblyTree, "__init__")
     created, create = [], KrylovSolver._create
     monkeypatch.setattr(
         KrylovSolver, "_create", lambda solver: created.append(solver) or create(solver)
