@@ -86,8 +86,7 @@ def _relative_to_centre(gradient_part: GradientPart) -> _Enclosures | None:
         return None
     scales = scales[is_used]
     modes = central.eigenvectors[is_used]
-    root = ((modes * scales[:, None]) @ modes.mT)[:, None]
-    means = root @ table.means[is_used] @ root
+    means = _congruent(table.means[is_used], (modes * scales[:, None]) @ modes.mT)
     radii = table.radii[is_used] * scales.max(axis=1)[:, None] ** 2
 
     # On the kernel any value will do. The mean eigenvalue is never the least.
@@ -104,6 +103,16 @@ def _relative_to_centre(gradient_part: GradientPart) -> _Enclosures | None:
     # B's own coefficient is at most the identity times this.
     ceilings = (1 + _ROOT_ERROR + radii @ abs(thetas[0]))[:, None]
     return _Enclosures(means / ceilings[..., None, None], radii / ceilings)
+
+
+def _congruent(matrices: np.ndarray, roots: np.ndarray) -> np.ndarray:
+    """Return R C R for the symmetric ``matrices`` C (kinds, P, d, d) and ``roots`` R (kinds, d, d).
+
+    The P matrices of a kind are stacked, since a product of tiny matrices is mostly overhead.
+    """
+    stacked_shape = (len(matrices), -1, matrices.shape[-1])
+    halves = (matrices.reshape(stacked_shape) @ roots).reshape(matrices.shape)
+    return (halves.mT.reshape(stacked_shape) @ roots).reshape(matrices.shape)
 
 
 def _group(kinds: _Enclosures, thetas: np.ndarray, tuning: PointwiseTuning) -> _Enclosures:

@@ -19,6 +19,9 @@ from ...symbolic import gradient_block
 from ..tuning import PointwiseTuning
 from .gradient_quadrature import gradient_degree
 
+# An odd number whose powers, modulo 2^64, weigh the entries of a row in its hash.
+_HASH_MULTIPLIER = 0x9E3779B97F4A7C15
+
 
 class KindSummary(NamedTuple):
     """The values that a coefficient takes at the quadrature points, for each kind of cell.
@@ -157,7 +160,8 @@ def mixing_weights(count: int) -> np.ndarray:
 def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return where each distinct row of doubles first stands, and each row's number among those.
 
-    The distinct rows are numbered in the order of their bytes, whatever the order of ``rows``.
+    The numbers of the distinct rows do not depend on the order of ``rows``. They follow a hash,
+    which is quicker to sort than the rows, or the rows' bytes if two different rows share a hash.
 
     Example:
         >>> first, numbers = distinct_rows(np.array([[0.0, 1.0], [0.0, 2.0], [-0.0, 1.0]]))
@@ -167,6 +171,12 @@ def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if not rows.shape[1]:
         return np.zeros(1, dtype=np.int64), np.zeros(len(rows), dtype=np.int64)
     # Adding zero turns -0.0 into 0.0, so that equal numbers have equal bytes.
-    as_bytes = np.ascontiguousarray(rows + 0.0).view(f"V{8 * rows.shape[1]}")[:, 0]
-    _, first, numbers = np.unique(as_bytes, return_index=True, return_inverse=True)
+    words = np.ascontiguousarray(rows + 0.0).view(np.uint64)
+    # Simple numbers differ in their high bits alone, which a product would lose.
+    multipliers = np.cumprod(np.full(words.shape[1], _HASH_MULTIPLIER, dtype=np.uint64))
+    hashes = (words ^ (words >> 32)) @ multipliers
+    _, first, numbers = np.unique(hashes, return_index=True, return_inverse=True)
+    if len(first) < len(words) and not np.array_equal(words[first[numbers]], words):
+        as_bytes = words.view(f"V{8 * words.shape[1]}")[:, 0]
+        _, first, numbers = np.unique(as_bytes, return_index=True, return_inverse=True)
     return first, numbers

@@ -122,6 +122,8 @@ def _leaks(table: CoefficientTable, central: CentralCoefficient) -> np.ndarray:
 
     The comparison neglects this share when it takes the kernel as fixed.
     """
+    if not central.is_kernel.any():
+        return np.zeros(table.means.shape[1])
     on_kernel = np.linalg.norm(table.means @ central.kernel_vectors[:, None], axis=(2, 3))
     whole = np.linalg.norm(table.means, axis=(2, 3))
     return (on_kernel / np.maximum(whole, 1e-300)).max(axis=0)
