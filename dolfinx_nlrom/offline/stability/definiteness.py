@@ -17,9 +17,10 @@ import ufl
 from ...online.reduced_system import row_chunks
 from ..affine.terms import SourceForm
 from ..discrete.assembly.assembler import Assembler
-from ..discrete.matrix import ROUNDING, Matrix
+from ..discrete.matrix import ROUNDING, Matrix, row_starts
 from ..discrete.parallel import global_any
 from ..discrete.scaling import field_scales
+from ..solvers.choice import SolverFactory
 from ..solvers.inner_product import InnerProduct
 from ..solvers.linear_solver import LinearSolver, SolverError
 from ..solvers.spectra import largest_eigenpairs
@@ -27,6 +28,8 @@ from .tuning import EigenvalueTuning
 
 # A matrix counts as a multiple of M only if its difference from one leaves this share of it.
 _LEAST_SHARE_OF_MULTIPLE = 0.9
+# A term that acts on at most this share of the rows is factored on those alone.
+_LARGEST_SHARE_OF_ROWS = 0.5
 # An element matrix is tested with this share of its diagonal added, for its own rounding.
 _ELEMENT_MARGIN = 200 * ROUNDING
 # A row that is all rounding has no diagonal to speak of. It gets this share of the largest one.
@@ -123,15 +126,15 @@ def bound_as_multiple(product: InnerProduct, A: SymmetricMatrix) -> float:
 
 
 def semidefinite_bound(
-    product: InnerProduct, A: SymmetricMatrix, sources: list[SourceForm]
+    product: InnerProduct, A: SymmetricMatrix, sources: list[SourceForm], is_dear: bool = False
 ) -> float | None:
     """Return a lower bound of the spectrum that is zero up to rounding, or None if none is proved.
 
     The proof is by dominance, else by a factor, else by the element matrices of the ``sources``,
     whose sum is A. With no sources, the last is left out.
 
-    The factor is that of A plus a tiny multiple of the diagonal minorant of M. So it has fill only
-    where A acts, and is cheap for a term on a wall or on a small region.
+    The factor is that of A plus a tiny multiple of the diagonal minorant of M. So if a test of the
+    whole ``is_dear``, a term on a wall or on a small region is tested on its own rows.
     """
     level = -product.eigenvalue_rounding(A.matrix)
     by_dominance = product.gershgorin_bound(A.matrix)
@@ -139,13 +142,17 @@ def semidefinite_bound(
         return by_dominance
     if bound_as_multiple(product, A):
         return 0.0
-    if product.solvers.factor_fits:
-        # The slack of `is_at_least` takes at most a quarter of what is added.
-        slack = 4 * product.allowance * A.sizes
-        multiple = 4 * product.diagonal_ratio(slack)
-        added = (1 - 4 * product.allowance) * multiple * product.minorant
-        raised = A.matrix.plus_diagonal(added - slack)
-        return -multiple if product.solvers.is_definite(raised) else None
+    # The slack of `is_at_least` takes at most a quarter of what is added.
+    slack = 4 * product.allowance * A.sizes
+    multiple = 4 * product.diagonal_ratio(slack)
+    raised = A.matrix.plus_diagonal(
+        (1 - 4 * product.allowance) * multiple * product.minorant - slack
+    )
+    solvers = product.solvers
+    if is_dear:
+        raised, solvers = _on_few_rows(raised, solvers, A.sizes > 0)
+    if solvers.factor_fits:
+        return -multiple if solvers.is_definite(raised) else None
     if not sources:
         return None
     margins = np.zeros(len(A.sizes))
@@ -155,6 +162,20 @@ def semidefinite_bound(
             return None
         margins += margin
     return level - product.diagonal_ratio(margins)
+
+
+def _on_few_rows(
+    matrix: Matrix, solvers: SolverFactory, is_kept: np.ndarray
+) -> tuple[Matrix, SolverFactory]:
+    """Return the ``matrix`` on the rows and columns that are kept, with solvers for that size.
+
+    If these are most of the rows, the arguments are returned: a new ordering would not pay.
+    """
+    starts = row_starts(matrix.comm, int(is_kept.sum()))
+    if starts[-1] > _LARGEST_SHARE_OF_ROWS * matrix.size:
+        return matrix, solvers
+    part = matrix.renumber(np.where(is_kept, np.cumsum(is_kept) - 1, -1), starts)
+    return part, SolverFactory(solvers.dofs, part, solvers.options, solvers.tuning)
 
 
 def margin_by_element(factor: float, form: ufl.Form, assembler: Assembler) -> np.ndarray | None:

@@ -59,7 +59,9 @@ def _prove_semidefinite(search: ConstraintSearch, p: int, sign: float) -> bool:
         bound = -4 * search.rounding_of(p)
     else:
         sources = [source._replace(factor=factor * source.factor) for source in part.sources]
-        bound = semidefinite_bound(product, part.signed(sign), sources)
+        bound = semidefinite_bound(
+            product, part.signed(sign), sources, search.economy.are_tests_dear
+        )
     if bound is None:
         return False
     search.narrow_range(p, sign, bound)

@@ -234,3 +234,24 @@ def test_korn_fields_borrow_their_constants(work):
         counts.append(work.tests)
     assert losses(discrete, 24).max() < 15
     assert counts[1] < 0.6 * counts[0]
+
+
+@pytest.mark.parametrize("weight", [1.0, -1.0])
+def test_a_wall_term_is_tested_on_its_own_rows(weight, monkeypatch):
+    """With the negative weight the term is indefinite, though its diagonal is positive."""
+    msh, _, u, v = problems.square(12, ("Lagrange", 2))
+    film = nlrom.Parameter(msh, "film", 0.5, 1)
+    flux = inner(grad(u), grad(v))
+    a = [(flux + 100 * u * v) * dx, (film, (flux / 100 + weight * u * v) * ds)]
+    discrete = discretised(dict(a=a, L=v * dx, parameters=[film]), DEAR_WITHOUT_TABLE)
+    outcomes = []
+    is_definite = SolverFactory.is_definite
+
+    def watched(solvers, matrix):
+        outcomes.append((matrix.size, is_definite(solvers, matrix)))
+        return outcomes[-1][1]
+
+    monkeypatch.setattr(SolverFactory, "is_definite", watched)
+    assert losses(discrete, 12).max() < 5
+    on_wall = [has_passed for size, has_passed in outcomes if size < discrete.dofs.size]
+    assert on_wall[0] == (weight > 0)
