@@ -124,7 +124,7 @@ class RayTuning:
     sweeps: tuple[tuple[float, ...], ...] = ((0, 1 / 64, 1 / 16, 1 / 4), (1 / 4, 1 / 2, 2, 4))
     expected_share: float = 0.8
     refinements: int = 3
-    steps_between_plans: int = 3
+    steps_between_plans: int = 2
     max_plans: int = 2
 
 

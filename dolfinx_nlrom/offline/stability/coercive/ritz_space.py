@@ -34,6 +34,7 @@ class RitzSpace:
         self._tuning = search.tuning.ritz
         self._dof_quotients = search.extreme_dof_quotients()
         self._targets = np.empty((0, len(search.parts)))
+        self._settled: set[bytes] = set()
         self._basis = OrthonormalSet(self._product, self._tuning.max_size)
         self._blocks: np.ndarray = np.empty((len(search.parts), 0, 0))
 
@@ -55,16 +56,21 @@ class RitzSpace:
         return on_root(self._product.comm, lambda: candidates[np.argmin(candidates @ thetas)])
 
     def refine(self, thetas: np.ndarray, max_steps: int) -> None:
-        """Grow the space until the least Ritz value at each row of ``thetas`` (m, P) settles."""
+        """Grow the space until the least Ritz value at each row of ``thetas`` (m, P) settles.
+
+        A row that has settled before takes no solve. The rows share their solves as one block.
+        """
         if not self._basis.size:
             self.add(self._start_vectors())
+        thetas = thetas[[row.tobytes() not in self._settled for row in thetas]]
         previous = np.full(len(thetas), np.inf)
         self._targets = np.vstack([self._targets, thetas])[-self._tuning.kept_targets :]
-        for _ in range(max_steps):
+        for _ in range(max_steps if len(thetas) else 0):
             if self._basis.size + len(thetas) > self._tuning.max_size:
                 self._restart()
             values, coordinates = self._least_pairs(thetas)
             is_moving = previous - values > self._tuning.settled_share * abs(values)
+            self._settled.update(row.tobytes() for row in thetas[~is_moving])
             if not is_moving.any():
                 break
             thetas, previous = thetas[is_moving], values[is_moving]
@@ -91,6 +97,7 @@ class RitzSpace:
         vectors = combine_columns(self._basis.vectors, coordinates.T)
         self._basis = OrthonormalSet(self._product, self._tuning.max_size)
         self._blocks = self._blocks[:, :0, :0]
+        self._settled &= {row.tobytes() for row in self._targets}
         self.add(vectors)
 
     def _start_vectors(self) -> np.ndarray:

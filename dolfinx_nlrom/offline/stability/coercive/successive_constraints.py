@@ -171,6 +171,7 @@ class _Rounds:
                 rays = self._plan_on_refined_estimates()
                 if not len(rays):
                     return
+                self._prover.space.refine(rays, self._search.tuning.ritz.max_steps)
                 for ray in rays:
                     if value := self._prover.constrain(ray, is_optional=True):
                         self._search.share_constraint(ray, value)
