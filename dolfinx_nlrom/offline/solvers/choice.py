@@ -43,6 +43,7 @@ class SolverFactory:
         options: The user's ``petsc_options``. If there are any, they select the solver.
         tuning: The limits on the size of a factor, and the settings of the solvers.
         work: What the solvers are expected to do. The default is a long reduction.
+        analyses: Those of another factory on these dofs, if they are to be shared.
 
     Attributes:
         is_direct: Whether systems are solved by factors that each rank holds whole, and not by a
@@ -58,6 +59,7 @@ class SolverFactory:
         options: PetscOptions,
         tuning: SolverTuning,
         work: Workload | None = None,
+        analyses: Analyses | None = None,
     ) -> None:
         self.dofs = dofs
         self.options = {name.lstrip("-"): value for name, value in options.items()}
@@ -65,7 +67,7 @@ class SolverFactory:
         self.work = work or tuning.long_reduction
         tdim = dofs.space.V.mesh.topology.dim
         self._model = CostModel(example.size, _rounded_entry_count(example), tdim)
-        self.analyses = Analyses(dofs, self._model, tuning)
+        self.analyses = analyses or Analyses(dofs, self._model, tuning)
         is_costly = tdim == 3 or dofs.size > tuning.dofs_for_best_ordering
         self.ordering = BEST_ORDERING if is_costly else QUICK_ORDERING
 

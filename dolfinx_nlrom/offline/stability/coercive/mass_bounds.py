@@ -86,9 +86,11 @@ def _at_centre(mass: AffineSum) -> Matrix:
 
 def _norm_of_mass(problem: StabilityProblem, mass: AffineSum) -> InnerProduct:
     """Return the mass at the centre of the box as an inner product, which proves it definite."""
-    product = problem.product
     central = _at_centre(mass)
-    solvers = SolverFactory(product.dofs, central, product.solvers.options, product.solvers.tuning)
+    given = problem.product.solvers
+    solvers = SolverFactory(
+        given.dofs, central, given.options, given.tuning, analyses=given.analyses
+    )
     try:
         with agreed(problem.comm):
             return InnerProduct(central.symmetric_part(), solvers, mass.allowance, "m", "")
