@@ -17,8 +17,8 @@ from .constraint_search import ConstraintSearch
 
 # A given vector adds nothing to the space if only this share of it is new.
 _DROP_TOLERANCE = 1e-6
-# A correction only has to point the right way, so an iterative solver may stop at this residual.
-_CORRECTION_RESIDUAL = 1e-2
+# A correction only has to point the right way, so an iterative solver may stop at this error.
+_CORRECTION_ERROR = 0.1
 _START_SEED = 500
 
 
@@ -106,7 +106,7 @@ class RitzSpace:
         constant = 1 / product.field_scales[:, None]
         shapes = join_columns([constant, product.noise(self._tuning.random_starts, _START_SEED)])
         loads = product.matrix.diagonal()[:, None] * shapes
-        return join_columns([constant, product.solver.solve_roughly(loads, _CORRECTION_RESIDUAL)])
+        return join_columns([constant, product.solver.search_directions(loads, _CORRECTION_ERROR)])
 
     def _least_pairs(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the least Ritz values (m,), and their vectors' coordinates (m, k)."""
@@ -123,4 +123,4 @@ class RitzSpace:
         residuals = -values * (product.matrix @ vectors)
         for part, weights in zip(self._search.parts, thetas.T):
             residuals += part.scale * weights * (part.matrix @ vectors)
-        return product.solver.solve_roughly(residuals, _CORRECTION_RESIDUAL)
+        return product.solver.search_directions(residuals, _CORRECTION_ERROR)
