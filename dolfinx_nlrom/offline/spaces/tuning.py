@@ -51,6 +51,8 @@ class GrowthTuning:
         max_trend_factor: That forecast is trusted up to this many times the present size.
         many_residual_terms: A system with more residual terms is costly to query, so its POD is
             weighted to make it smaller.
+        costly_leeway: The growth of such a space ends once its samples are within this factor of
+            its aim.
         max_probed_size: The default of ``max_size`` for a space that probes can certify, whose cost
             grows more slowly with its size.
         memory_share: That default is lowered until growth takes this share of the memory.
@@ -83,6 +85,7 @@ class GrowthTuning:
     first_trend_size: int = 8
     max_trend_factor: float = 4.0
     many_residual_terms: int = 700
+    costly_leeway: float = 1.7
     max_probed_size: int = 1500
     memory_share: float = 0.4
     min_shared_work: float = 1e8

@@ -21,7 +21,7 @@ from ...affine.equations import Equation
 from ...discrete.parallel import on_root
 from ..family import EquationFamily, ReducedSpace
 from ..obstacles import Obstacle, measured_obstacle, size_limit_obstacle, telling_samples
-from .finishing import certify, compress_space, form_modes, is_costly
+from .finishing import certify, compress_space, form_modes
 from .growing_space import GrowingSpace, SizeTest
 from .shared_samples import assess_together
 
@@ -238,7 +238,7 @@ def _pass_fresh_values(
 
         fresh_tol = acceptance.leeway * tol
         check = _check_fresh_values(growing, modes.leading(size), acceptance.draw(), fresh_tol)
-        if not check.has_passed and is_costly(growing, check.system):
+        if not check.has_passed and growing.is_costly:
             check = _with_spare_modes(growing, modes, check, fresh_tol)
         if not (check.has_passed or is_last_attempt):
             _join_worst_samples(growing, check)
@@ -283,7 +283,7 @@ def _compression_tolerance(growing: GrowingSpace, tol: float, attempt: int) -> f
 
     After some attempts, a costly space thus keeps more vectors than its samples need.
     """
-    if not is_costly(growing, growing.system):
+    if not growing.is_costly:
         return tol
     factors = growing.family.tuning.acceptance.costly_compression_factors
     return tol * factors[min(attempt, len(factors) - 1)]

@@ -4,7 +4,6 @@ import numpy as np
 
 from ....common.progress import logger
 from ....common.timing import timed_step
-from ....online.reduced_system import ReducedSystem
 from ....training.compression import CompressedSpace, compress, effectivity_weights
 from ...discrete.parallel import on_root
 from ...solvers.orthogonal import combine_columns
@@ -12,11 +11,6 @@ from ..family import ReducedSpace
 from ..projection.probes import project_on_probes
 from ..projection.projector import project_equation
 from .growing_space import GrowingSpace
-
-
-def is_costly(growing: GrowingSpace, system: ReducedSystem) -> bool:
-    """Whether ``system`` has so many residual terms that any way to shrink it pays."""
-    return len(system.defects) > growing.family.tuning.growth.many_residual_terms
 
 
 def compress_space(
@@ -32,7 +26,7 @@ def compress_space(
 
     def compress_on_root() -> tuple[CompressedSpace, int]:
         system, samples = growing.system, growing.samples
-        weights = effectivity_weights(system, samples) if is_costly(growing, system) else 1.0
+        weights = effectivity_weights(system, samples) if growing.is_costly else 1.0
         compressed, size = compress(
             system,
             growing.extension_norms,

@@ -109,6 +109,11 @@ class GrowingSpace:
         """Whether residual norms come from a random sketch, and not from a residual basis."""
         return isinstance(self._projector, Sketch)
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether there are so many residual terms that any way to spare some pays."""
+        return len(self.system.defects) > self._tuning.many_residual_terms
+
     def add_samples(self, samples: Samples) -> None:
         """Let the space serve further ``samples``."""
         self.samples = self.samples + samples
@@ -117,6 +122,9 @@ class GrowingSpace:
 
     def grow(self, rtol: float, is_too_large: SizeTest | None = None) -> None:
         """Add vectors until the relative bound at each sample is under ``rtol``, or cannot fall.
+
+        A costly space aims at ``rtol`` in each round, but stops once all samples are near it. Else
+        its last rounds would each add a vector or two, at the price of many.
 
         Args:
             rtol: The relative bound to reach.
@@ -127,9 +135,12 @@ class GrowingSpace:
         recent_bounds: list[float] = []
         with progress_bar("growing the space", rank=self.comm.rank) as bar:
             while True:
-                open_rows = self._find_open_samples(tol)
+                enough = tol * (self._tuning.costly_leeway if self.is_costly else 1)
+                open_rows = self._find_open_samples(enough)
                 if self._is_stopped or not len(open_rows):
                     return
+                is_current = self._solved_sizes == self.basis.size
+                open_rows = np.flatnonzero(is_current & self.assessment.can_improve(tol))
                 rows = open_rows[
                     select_active_samples(
                         self.assessment[open_rows], tol, self._tuning.active_samples
@@ -149,7 +160,7 @@ class GrowingSpace:
                         del recent_bounds[:-1]
                     self._extend(self._next_vectors(samples, assessment, tol))
                     assessment = self._assess(samples)
-                    if self._is_stopped or not assessment.can_improve(tol).any():
+                    if self._is_stopped or not assessment.can_improve(enough).any():
                         break
 
     @property

@@ -40,8 +40,12 @@ class Preconditioners:
         """Whether another operator may be added."""
         if self._equation.anchor_norm:
             return not self.solvers
-        if self._product.solvers.is_direct:
-            return len(self) < self._tuning.max_direct_preconditioners
+        factory = self._product.solvers
+        if factory.is_direct:
+            is_memory_left = (
+                sum(solver is not None for solver in self.solvers) < factory.max_factors
+            )
+            return is_memory_left and len(self) < self._tuning.max_direct_preconditioners
         return len(self) < self._tuning.max_iterative_preconditioners
 
     def add(self, point: np.ndarray, kept: KeptFactor | None = None) -> None:
@@ -51,7 +55,7 @@ class Preconditioners:
         matrix = linear_combination(thetas, equation.matrices)
         solver = kept.take(point) if kept else None
         if not (solver or equation.anchor_norm) and matrix.multiple_of(product.matrix) is None:
-            solver = product.solvers(matrix, not equation.least_squares)
+            solver = product.solvers.preconditioner(matrix, not equation.least_squares)
         self._thetas.append(thetas)
         self.solvers.append(solver)
 

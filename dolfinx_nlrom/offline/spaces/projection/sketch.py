@@ -26,8 +26,10 @@ from .white_loads import WhiteLoads
 PROBE_COUNT = 64
 # The seed of these probes. Those that certify have the following ones.
 STEERING_SEED = 200
-# An estimate needs no more than this relative residual of an iterative solver.
-_PROBE_RTOL = 1e-2
+# The relative errors, in the energy norm, at which an iterative solver stops for these probes and
+# for a search direction. Later rounds mend what a direction lacks.
+_PROBE_ERROR = 1e-2
+_DIRECTION_ERROR = 0.1
 # The defects of an exact projection are about this many times the rounding of a product.
 _DEFECT_FACTOR = 3
 
@@ -42,7 +44,7 @@ def draw_probes(product: InnerProduct, degree: int) -> np.ndarray:
     with progress_bar("steering probes", PROBE_COUNT, product.comm.rank) as bar:
         for chunk in product.dofs.wide_column_chunks(PROBE_COUNT):
             loads = source.draw(chunk.start, probes[:, chunk].shape[1]).loads
-            probes[:, chunk] = product.solver.solve_roughly(loads, _PROBE_RTOL)
+            probes[:, chunk] = product.solver.search_directions(loads, _PROBE_ERROR)
             bar.update(loads.shape[1])
     probes /= np.sqrt(PROBE_COUNT)
     return probes
@@ -178,5 +180,5 @@ class Sketch:
 
     def preconditioned(self, weights: np.ndarray, solver: LinearSolver | None) -> np.ndarray:
         """Apply ``solver``, or else M^-1, to the `residuals`, and return the results (n, k)."""
-        rtol = self.product.solvers.tuning.search_direction_rtol
-        return (solver or self.product.solver).solve_roughly(self.residuals(weights), rtol)
+        solver = solver or self.product.solver
+        return solver.search_directions(self.residuals(weights), _DIRECTION_ERROR)
