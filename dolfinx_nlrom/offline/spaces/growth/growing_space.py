@@ -230,9 +230,15 @@ class GrowingSpace:
         """Whether there is room for another, and it costs little beside the growth to come."""
         tuning = self._tuning
         final_size = min(self._final_size, self.max_size)
-        seconds_to_come = self.work.growth(final_size) - self.work.growth(self.basis.size)
+        seconds_to_come = self._seconds_for(final_size) - self._seconds_for(self.basis.size)
         budget = max(tuning.negligible_setup, tuning.preconditioner_time_ratio * seconds_to_come)
         return self.preconditioners.has_room and self.product.solvers.costs.setup <= budget
+
+    def _seconds_for(self, size: float) -> float:
+        """Estimate the time of growth to this ``size``, in rounds like those so far."""
+        if self.family.can_sketch:
+            return self.work.growth(size)
+        return self.work.exact_growth(size, self.basis.size / len(self._history))
 
     def _first_vectors(self) -> np.ndarray:
         """The responses to the leading loads. A problem with no load gets an arbitrary vector."""

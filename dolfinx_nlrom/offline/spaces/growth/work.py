@@ -21,6 +21,9 @@ _PRODUCTS_PER_PROBE = 16
 _NOISE_SECONDS = 2e-8
 # A search direction takes this fraction of an iterative solve.
 _ROUGH_SOLVE_FRACTION = 0.25
+# A round reads each factor and the whole residual basis, however few vectors it adds. So it costs
+# at least as much as this many vectors do in a wide block.
+_LEAST_VECTORS_OF_A_ROUND = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,11 @@ class SpaceWork:
         solve = solvers.costs.solve * (1 if solvers.is_direct else _ROUGH_SOLVE_FRACTION)
         dense = _PRODUCTS_WITH_BASIS * _DENSE_SECONDS * self.product.dofs.size * size / 2
         return size * (solve + 6 * solvers.costs.product + dense)
+
+    def exact_growth(self, size: float, vectors_per_round: float) -> float:
+        """The seconds that it takes to grow a space with exact residual norms to this ``size``."""
+        in_wide_blocks = self.growth(size) + self.exact_projection(size)
+        return in_wide_blocks * max(_LEAST_VECTORS_OF_A_ROUND / vectors_per_round, 1)
 
     def exact_projection(self, size: float) -> float:
         """The seconds for exact residual norms in a space of this ``size``.

@@ -5,8 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 import ufl
-from dolfinx import default_scalar_type as SCALAR
-from dolfinx import fem
+from dolfinx import default_scalar_type, fem
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from ufl import div, dx, grad, inner, sym
@@ -18,6 +17,7 @@ import tuned
 from common import random_values
 from dolfinx_nlrom.offline.problems.affine_problem import discretisation_of
 from dolfinx_nlrom.offline.solvers.choice import SolverFactory
+from dolfinx_nlrom.offline.solvers.costs import SolverCosts
 from dolfinx_nlrom.offline.stability.tuning import CoverTuning, InfSupTuning, StabilityTuning
 from indefinite import held, mixed
 from reference import Reference
@@ -169,7 +169,7 @@ def test_the_constraint_may_have_any_factor(viscosity, density):
     nu = nlrom.Parameter(msh, "nu", viscosity, 4 * viscosity)
     a = nu * inner(grad(u), grad(v)) - inner(p, div(v))
     arguments = dict(
-        a=(a + fem.Constant(msh, SCALAR(density)) * inner(div(u), q)) * dx,
+        a=(a + fem.Constant(msh, default_scalar_type(density)) * inner(div(u), q)) * dx,
         L=inner(x[1], v[0]) * dx,
         bcs=[held(W, 0, lambda x: np.isclose(x[1] * (1 - x[1]), 0))],
         parameters=[nu],
@@ -206,3 +206,13 @@ def test_the_anchor_that_balances_the_fields_is_the_first_of_the_proof(calls):
     stability = discretisation_of(problem).stability
     assert calls["factors"] == stability.factorizations + (stability.anchor_factor is not None)
     assert 0 < shares.min() and shares.max() <= 1
+
+
+@pytest.mark.serial
+def test_slow_growth_gets_a_second_factor_although_factors_are_dear(calls, monkeypatch):
+    problem = with_dear_anchors(brinkman((1e-3, 3e4)))
+    dear = SolverCosts(setup=0.8, solve=1e-3, definiteness=0.15, product=3e-4)
+    monkeypatch.setattr(SolverFactory, "costs", dear)
+    calls.clear()
+    nlrom.reduce(problem, 1e-4, linear=True)
+    assert calls["factors"] > 1
