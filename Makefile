@@ -91,7 +91,7 @@ paper: $(READY)
 bench: setup-complex
 	$(BIN)/python -m pip install -q -c constraints.txt pymor
 	for name in beside_release scaling outputs beside_pymor not_coercive transient signals start_up \
-	    accuracy sparse_product rational_krylov real_sizes; do \
+	    accuracy sparse_product cholesky rational_krylov real_sizes; do \
 	    $(ONE_THREAD) $(BIN)/python benchmarks/$$name.py || exit 1; \
 	done
 	$(ONE_THREAD) $(COMPLEX)/python benchmarks/not_coercive.py

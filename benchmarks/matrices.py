@@ -15,7 +15,20 @@ from dolfinx_nlrom.offline.spaces.basis import vectors_of
 from dolfinx_nlrom.parameters.sampling import draw
 from dolfinx_nlrom.training.manifold.snapshot_fit import prepare_snapshot_fit as regress
 
-__all__ = ["COMPLEX_BUILD", "Factor", "Matrices", "draw", "regress", "vectors_of"]
+__all__ = [
+    "COMPLEX_BUILD",
+    "Factor",
+    "Matrices",
+    "draw",
+    "inner_product_of",
+    "regress",
+    "vectors_of",
+]
+
+
+def inner_product_of(problem):
+    """The `InnerProduct` of a stationary ``problem``, with its solvers."""
+    return discretisation_of(problem).product
 
 
 class Matrices:
