@@ -206,17 +206,26 @@ class SolverFactory:
         """Take factors in place of multigrid if they fit and pay, and return whether it did."""
         if self.options or self.is_direct or self._is_distributed_factor:
             return False
-        if not self._is_analysed:
-            hoped_for = self._size.shrunk(self.tuning.guess_margin)
-            if self._bytes_of(hoped_for, work) <= self._room and self._pays(hoped_for, work):
-                with timed_step("factorisations"):
-                    self._size = self.analyses.tree_for(example.gather()).size
-                self._is_analysed = True
+        if not self._is_analysed and self._is_worth_analysing(work):
+            with timed_step("factorisations"):
+                self._size = self.analyses.tree_for(example.gather()).size
+            self._is_analysed = True
         self.is_direct = self.prefers_factor(work)
         needed = self._bytes_of(self._size, work)
         if self._room < needed <= self._room * self.dofs.comm.size:
             self._is_distributed_factor = self._pays(self._size, work, distributed=True)
         return self.is_direct or self._is_distributed_factor
+
+    def _is_worth_analysing(self, work: Workload) -> bool:
+        """Return whether a factor is likely to fit and to pay, or may do so and is cheap to ask."""
+        model, guess = self._model, self._model.guessed_factor
+        hoped_for = guess.shrunk(self.tuning.guess_margin)
+        if self._bytes_of(hoped_for, work) > self._room:
+            return False
+        with_multigrid = model.with_multigrid(work)
+        is_cheap = model.ordering < self.tuning.max_vain_analysis_share * with_multigrid
+        size = hoped_for if is_cheap else guess
+        return model.ordering + model.with_factors(size, work) < with_multigrid
 
     def _pays(self, size: FactorSize, work: Workload, distributed: bool = False) -> bool:
         """Return whether factors of this ``size`` do the ``work`` sooner than multigrid."""

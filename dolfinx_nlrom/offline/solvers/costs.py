@@ -13,6 +13,8 @@ from typing import NamedTuple
 # By the dimension of the mesh: the entries in a row for linear elements on a grid of simplices.
 _LEAST_ROW_LENGTH = {1: 3, 2: 7, 3: 15}
 _BYTES_PER_ENTRY = 8
+# Most loads of a reduction need few digits. On average they take this share of a multigrid solve.
+_ROUGH_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,8 @@ class Workload(NamedTuple):
         loads: The number of right-hand sides.
         matrices: The number of matrices that these are solved with.
         is_definite: Whether the matrices look symmetric and positive definite.
-        is_in_blocks: Whether many loads come at once, and share a pass over a factor.
+        is_in_blocks: Whether the loads come in blocks, as those of a reduction do. They then share
+            a pass over a factor, and most of them need few digits.
     """
 
     loads: float
@@ -125,4 +128,5 @@ class CostModel:
 
     def with_multigrid(self, work: Workload) -> float:
         """Return the seconds of all the ``work`` by multigrid."""
-        return (work.matrices + work.loads) * self.multigrid
+        share = _ROUGH_SHARE if work.is_in_blocks else 1.0
+        return share * (work.matrices + work.loads) * self.multigrid

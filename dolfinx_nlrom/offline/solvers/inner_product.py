@@ -19,6 +19,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
+from ...common.timing import timed_step
 from ..discrete.matrix import ROUNDING, Matrix
 from ..discrete.parallel import allgather, global_any, global_max, global_sum
 from ..discrete.scaling import field_scales
@@ -107,6 +108,7 @@ class InnerProduct:
             return not self.solver.proves_definite
         return self.solvers.factor_fits and not self.solvers.is_definite(self.matrix)
 
+    @timed_step("stability")
     def _prove_minorant(self, name: str) -> DiagonalMinorant:
         """Prove the minorant. The message of a failed solve calls the matrix by its ``name``."""
         prover = MinorantProver(

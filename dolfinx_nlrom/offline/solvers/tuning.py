@@ -22,6 +22,8 @@ class SolverTuning:
             chosen the solver, no larger 3-D factor is made for a proof.
         guess_margin: A thin part may have a factor that is so many times smaller than its guess.
             If even that would not fit or not pay, the matrix is not analysed.
+        max_vain_analysis_share: If only such a smaller factor would pay, the matrix is analysed
+            where that takes less than this share of the time of multigrid.
         further_factor_bytes: The preconditioners beside the factor of the inner product may take
             this memory together. Each further one saves less than the one before.
         least_further_factors: So many are allowed beyond that limit, if the memory holds them.
@@ -73,6 +75,7 @@ class SolverTuning:
     factor_memory_share: float = 1 / 6
     small_factor_bytes: float = 6e8
     guess_margin: float = 2.5
+    max_vain_analysis_share: float = 0.05
     further_factor_bytes: float = 1.2e9
     least_further_factors: int = 2
     loads_by_parameters: tuple[int, ...] = (10, 20, 80)

@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse as sp
 from dolfinx import fem, mesh
 
+import dolfinx_nlrom as nlrom
 import parts
 import tuned
 from dolfinx_nlrom.common import machine
@@ -25,6 +26,7 @@ from dolfinx_nlrom.offline.solvers.inner_product import ALLOWANCE, InnerProduct
 from dolfinx_nlrom.offline.solvers.linear_solver import SolverError
 from dolfinx_nlrom.offline.solvers.tuning import SolverTuning
 from petsc_log import count_on_this_rank
+from reference import Reference
 
 COMM = MPI.COMM_WORLD
 SIDE = 8
@@ -92,7 +94,7 @@ def test_multigrid_gives_way_to_a_factor_once_the_loads_pay_for_it(monkeypatch):
     assert_solves(product.solver, LAPLACIAN)
     with_multigrid = solvers.costs
 
-    product.prepare_solves(100)
+    product.prepare_solves(200)
     assert product.solver.is_direct and solvers.is_direct and solvers.factor_fits
     assert solvers.costs.solve < with_multigrid.solve and solvers.costs.setup > with_multigrid.setup
     assert_solves(product.solver, LAPLACIAN)
@@ -100,6 +102,25 @@ def test_multigrid_gives_way_to_a_factor_once_the_loads_pay_for_it(monkeypatch):
         solver = solvers.for_lone_loads(product.matrix, count)
         assert solver.is_direct == is_direct
         assert_solves(solver, LAPLACIAN)
+
+
+@pytest.mark.parametrize(
+    ("rows", "row_length", "loads", "pays"),
+    [(104_544, 43, 20, False), (1_058_610, 44, 20, False), (105_840, 80, 400, True)],
+    ids=["the smaller cube", "the larger cube", "the beam"],
+)
+def test_the_cost_model_agrees_with_the_benchmarks(rows, row_length, loads, pays):
+    model, work = CostModel(rows, rows * row_length, tdim=3), Workload(loads, matrices=3)
+    with_factors = model.ordering + model.with_factors(model.guessed_factor, work)
+    assert (with_factors < model.with_multigrid(work)) == pays
+
+
+@pytest.mark.parametrize(
+    ("part", "work"), [("package", (400, 3, True, True)), ("duct", (400, 3, False, True))]
+)
+def test_the_work_is_guessed_from_the_operator(part, work):
+    problem = tuned.problem(getattr(parts, part)((4, 4, 4)))
+    assert discretisation_of(problem).product.solvers.work == work
 
 
 def test_a_factor_that_cannot_fit_or_was_not_asked_for_is_not_even_analysed(monkeypatch):
@@ -173,6 +194,14 @@ def test_search_directions_stop_early_and_leave_the_next_solve_accurate():
     shares = np.sqrt(np.sum(error * (LAPLACIAN @ error), 0) / np.sum(exact * LOADS, 0))
     assert (shares > 0.01).all() and (shares < 0.3).all()
     assert_solves(solver, LAPLACIAN, 1e-10)
+
+
+def test_a_problem_on_the_paths_of_a_large_mesh_is_certified():
+    arguments = parts.package((8, 8, 4))
+    problem, reference = tuned.problem(arguments, solvers=LARGE), Reference(**arguments)
+    values = [[1, 1, 1, 3], [1e4, 10, 1, 0.5]]
+    np.testing.assert_allclose(problem.solve(values[1]).x.array, reference.solve(values[1]), 1e-8)
+    assert reference.check(nlrom.reduce(problem, 1e-2, linear=True), values)[0].max() < 1e-2
 
 
 def test_a_robin_condition_needs_no_second_factorisation(monkeypatch):
