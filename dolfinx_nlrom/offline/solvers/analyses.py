@@ -25,6 +25,10 @@ from .tuning import SolverTuning
 # breadth-first search, in a tenth of the time. Its factor is larger, but little so in 2-D.
 _BY_LEVELS = "nd"
 _BY_METIS = "metisnd"
+# The imbalance that METIS may leave between two parts, in thousandths. Its default of 200 takes a
+# third longer, and gives no smaller factors.
+_IMBALANCE_OPTION, _IMBALANCE = "mat_ordering_metisnd_ufactor", 30
+_OPTIONS_PREFIX = "nlrom_ordering_"
 
 
 class _Analysis(NamedTuple):
@@ -115,5 +119,12 @@ def nested_dissection(
     if node_count < size:
         members = sp.csr_matrix((np.ones(size, bool), node_of_row, np.arange(size + 1)))
         graph = members.T.tocsr() @ pattern @ members
-    node_order = to_sequential_petsc(graph.astype(float)).getOrdering(method)[0].getIndices()
+    petsc_graph = to_sequential_petsc(graph.astype(float))
+    petsc_graph.setOptionsPrefix(_OPTIONS_PREFIX)
+    database = PETSc.Options(_OPTIONS_PREFIX)
+    database[_IMBALANCE_OPTION] = _IMBALANCE
+    try:
+        node_order = petsc_graph.getOrdering(method)[0].getIndices()
+    finally:
+        del database[_IMBALANCE_OPTION]
     return np.argsort(np.argsort(node_order)[node_of_row], kind="stable")

@@ -29,7 +29,7 @@ _FLOPS_PER_TICK = 4e9
 _MESSAGE_LENGTH = 2**21
 
 
-class CholeskyFactor:
+class SparseCholesky:
     """The ``panels`` of a factor L with the structure ``tree``. Nothing here communicates.
 
     Example:
@@ -83,7 +83,7 @@ class CholeskyFactor:
         return tree.fronts, blas.routines(dtype), tree.panel_starts, self._panels, block, work
 
 
-def factorize(tree: AssemblyTree, matrix: sp.csr_matrix, comm: MPI.Comm) -> CholeskyFactor | None:
+def factorize(tree: AssemblyTree, matrix: sp.csr_matrix, comm: MPI.Comm) -> SparseCholesky | None:
     """Return the factor of a symmetric ``matrix``, or None if it is not definite. Collective.
 
     The ``tree`` must cover the matrix, and be the same on all ranks of ``comm``. The factor has
@@ -93,7 +93,7 @@ def factorize(tree: AssemblyTree, matrix: sp.csr_matrix, comm: MPI.Comm) -> Chol
     if not elimination.run("factorisation"):
         return None
     elimination.exchange_panels()
-    return CholeskyFactor(tree, elimination.panels)
+    return SparseCholesky(tree, elimination.panels)
 
 
 def has_positive_pivots(tree: AssemblyTree, matrix: sp.csr_matrix, comm: MPI.Comm) -> bool:

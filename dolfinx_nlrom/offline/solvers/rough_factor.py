@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from ..discrete.parallel import global_any
 from .assembly_tree import AssemblyTree
-from .cholesky import CholeskyFactor, factorize
+from .cholesky import SparseCholesky, factorize
 
 # The factor has entries up to 2^50, and a solution those near 2^-15 times the condition number.
 _DIAGONAL = 2.0**100
@@ -22,7 +22,7 @@ _PEAK_LOAD = 2.0**85
 class RoughFactor:
     """Solves with A by the ``factor`` of S A S, where S is the diagonal matrix of ``scales``."""
 
-    def __init__(self, factor: CholeskyFactor, scales: np.ndarray) -> None:
+    def __init__(self, factor: SparseCholesky, scales: np.ndarray) -> None:
         self._factor = factor
         self._scales = scales[:, None]
 

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from ..discrete.matrix import Matrix
 from ..discrete.parallel import agreed, allgather, alltoall
-from .cholesky import CholeskyFactor
+from .cholesky import SparseCholesky
 
 
 class WholeFactor(Protocol):
@@ -37,7 +37,7 @@ class SharedFactor:
         self.starts = matrix.starts
         self._factor = factor
         self._is_transposed = False
-        self.proves_definite = isinstance(factor, CholeskyFactor)
+        self.proves_definite = isinstance(factor, SparseCholesky)
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
         """Return A^-1 ``vectors``. The shape is (n, k)."""
@@ -58,7 +58,7 @@ class SharedFactor:
 
     def inverse_forms(self, rows: sp.csr_array) -> np.ndarray:
         """Return f^T A^-1 f for each of the sparse ``rows`` f (m, n), if this `proves_definite`."""
-        assert isinstance(self._factor, CholeskyFactor)
+        assert isinstance(self._factor, SparseCholesky)
         comm = self.comm
         whole_rows = sp.hstack(allgather(comm, rows), "csr")
         share = np.array_split(np.arange(rows.shape[0]), comm.size)[comm.rank]

@@ -175,10 +175,14 @@ def test_a_preconditioner_has_single_precision_only_where_that_is_enough():
 def test_one_ordering_serves_until_a_pattern_is_far_from_it(monkeypatch):
     orderings = calls_of(monkeypatch, analyses, "nested_dissection")
     solvers = factory()
-    far_link = LAPLACIAN + 2 * IDENTITY
-    far_link[0, -1] = far_link[-1, 0] = 1
+    tree = solvers.analyses.tree_for(sp.csr_matrix(LAPLACIAN))
+    first_leaves = np.flatnonzero(np.diff(tree.fronts.child_starts) == 0)[:2]
+    i, j = tree.fronts.order[tree.fronts.column_starts[first_leaves]]
+    linked = LAPLACIAN + 2 * IDENTITY
+    linked[i, j] = linked[j, i] = 1
+    assert not tree.covers(sp.csr_matrix(linked))
     wide = np.linalg.matrix_power(LAPLACIAN, 3)
-    for dense, count in ((LAPLACIAN, 1), (IDENTITY, 1), (far_link, 1), (wide, 2), (LAPLACIAN, 2)):
+    for dense, count in ((LAPLACIAN, 1), (IDENTITY, 1), (linked, 1), (wide, 2), (LAPLACIAN, 2)):
         least = np.linalg.eigvalsh(dense)[0]
         assert solvers.is_definite(distributed(dense - 0.999 * least * IDENTITY))
         assert not solvers.is_definite(distributed(dense - 1.001 * least * IDENTITY))
