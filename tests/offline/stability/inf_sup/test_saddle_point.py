@@ -211,7 +211,7 @@ def test_the_anchor_that_balances_the_fields_is_the_first_of_the_proof(calls):
 @pytest.mark.serial
 def test_slow_growth_gets_a_second_factor_although_factors_are_dear(calls, monkeypatch):
     problem = with_dear_anchors(brinkman((1e-3, 3e4)))
-    dear = SolverCosts(setup=0.8, solve=1e-3, definiteness=0.15, product=3e-4)
+    dear = SolverCosts(setup=0.15, solve=1e-3, definiteness=0.15, product=3e-4)
     monkeypatch.setattr(SolverFactory, "costs", dear)
     calls.clear()
     nlrom.reduce(problem, 1e-4, linear=True)
