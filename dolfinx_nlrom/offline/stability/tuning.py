@@ -26,8 +26,8 @@ class EigenvalueTuning:
             used as an estimate.
         margin_with_factor: How far below the estimated lower end of an indefinite spectrum the
             first trial lies, relative to that end.
-        margin_without_factor: The margin where no factor fits.
-        margin_of_upper_end: Where no factor fits, this share of the upper end joins the margin.
+        margin_without_factor: The margin where no factor fits, or tests are dear.
+        margin_of_upper_end: In those cases, this share of the upper end joins the margin.
         margin_growth: The factor by which the margin grows after a failed trial.
         trials_with_factor: The number of margins that are tried before Gershgorin's bound is used.
         trials_without_factor: The number of margins where no factor fits.

@@ -5,8 +5,8 @@ a factor fits, it is then proved at the centre, at the corners and at a few othe
 these probes it is the user's word. The probes also become constraints, from which alone the bound
 outside the box follows.
 
-Where tests are dear, only the most suspect probes are proved. The quotients are then improved at
-the first probes, so that a statement which is too large there is refuted with no test.
+Where tests are dear, only the centre and the most suspect probes are proved. Ritz vectors then
+improve the quotients, so that a statement which is far too large is refuted with no test.
 """
 
 from collections.abc import Iterator
