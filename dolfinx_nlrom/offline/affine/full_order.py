@@ -142,7 +142,7 @@ def _solve_distributed(solvers: SolverFactory, system: LinearSystem) -> np.ndarr
     matrix = system.matrix
 
     def solve(coercive: bool) -> np.ndarray:
-        solver = solvers.for_lone_loads(matrix, 1, coercive)
+        solver = solvers.for_loads_in_turn(matrix, 1, coercive)
         solution = solve_and_refine([system], solver.solve, direct=False)
         solver.release()
         return solution

@@ -57,7 +57,7 @@ def trajectory(
     old_load = load_at(rows[0])
     yield free, thetas[0]
     try:
-        solver = solvers.for_lone_loads(new_matrix, count=len(rows) - 1)
+        solver = solvers.for_loads_in_turn(new_matrix, count=len(rows) - 1)
         with progress_bar("full-order steps", len(rows) - 1, comm.rank) as bar:
             for n in range(1, len(rows)):
                 new_load = load_at(rows[n])

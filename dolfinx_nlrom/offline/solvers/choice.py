@@ -137,7 +137,7 @@ class SolverFactory:
                 return SharedFactor(matrix, factor)
         return self(matrix, coercive)
 
-    def for_lone_loads(self, matrix: Matrix, count: int, coercive: bool = True) -> LinearSolver:
+    def for_loads_in_turn(self, matrix: Matrix, count: int, coercive: bool = True) -> LinearSolver:
         """Make the solver for ``count`` right-hand sides that come one after the other."""
         work = Workload(count, 1, self.work.is_definite, is_in_blocks=False)
         if self.prefers_factor(work):

@@ -104,7 +104,7 @@ def has_positive_pivots(tree: AssemblyTree, matrix: sp.csr_matrix, comm: MPI.Com
 
 
 class _Elimination:
-    """One numerical factorisation, in which the ranks of ``comm`` take a share each.
+    """The numerical phase of Cholesky's method for a ``matrix``, shared by the ranks of ``comm``.
 
     ``panel_starts`` says where each panel goes in ``panels``, and ends with the length of that.
     """

@@ -112,7 +112,7 @@ class CostModel:
         return 2e-3 + self.ordering + 2 * size.flops / 1.6e10
 
     def substitution(self, size: FactorSize, is_in_block: bool = True) -> float:
-        """Return the seconds of a solve with a factor. A lone column waits for the memory."""
+        """Return the seconds of a solve with a factor. A single column waits for the memory."""
         in_block = 1e-6 + 1e-10 * size.entries + 1.2e-8 * self.rows
         return in_block if is_in_block else 8 * in_block
 

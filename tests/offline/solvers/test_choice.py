@@ -99,7 +99,7 @@ def test_multigrid_gives_way_to_a_factor_once_the_loads_pay_for_it(monkeypatch):
     assert solvers.costs.solve < with_multigrid.solve and solvers.costs.setup > with_multigrid.setup
     assert_solves(product.solver, LAPLACIAN)
     for count, is_direct in ((1, False), (1000, True)):
-        solver = solvers.for_lone_loads(product.matrix, count)
+        solver = solvers.for_loads_in_turn(product.matrix, count)
         assert solver.is_direct == is_direct
         assert_solves(solver, LAPLACIAN)
 
