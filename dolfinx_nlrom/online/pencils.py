@@ -49,7 +49,7 @@ def solve(
     solutions = np.zeros(loads.shape, np.result_type(thetas, loads))
     is_solved = np.zeros(len(loads), bool)
     if terms.shape[1] >= tuning.mixed_precision_size:
-        solver = _MixedPrecisionSolver(terms, symmetric)
+        solver = _MixedPrecisionSolver(terms, symmetric, np.iscomplexobj(thetas))
         for start in range(0, len(loads), tuning.mixed_precision_group):
             group = slice(start, start + tuning.mixed_precision_group)
             solutions[group], is_solved[group] = solver.solve(thetas[group], loads[group])
@@ -68,11 +68,12 @@ class _MixedPrecisionSolver:
     leave the range of single precision.
     """
 
-    def __init__(self, terms: np.ndarray, symmetric: bool) -> None:
+    def __init__(self, terms: np.ndarray, symmetric: bool, is_complex: bool) -> None:
         self._terms = terms
         self._symmetric = symmetric
         self._term_scales = abs(terms).max(axis=(1, 2)) + _TINY
-        self._scaled_terms = (terms / self._term_scales[:, None, None]).astype(np.float32)
+        single = np.complex64 if is_complex else np.float32
+        self._scaled_terms = (terms / self._term_scales[:, None, None]).astype(single)
 
     def solve(self, thetas: np.ndarray, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The corrected solutions (n, K), and whether each correction was small enough to trust."""
@@ -102,12 +103,11 @@ def _sums(terms: np.ndarray, thetas: np.ndarray) -> list[np.ndarray]:
     """The transposed sum of the ``terms`` for each row of ``thetas``, in the terms' precision."""
     size = terms.shape[1]
     entries = terms.reshape(len(terms), -1)
-    if not np.iscomplexobj(thetas):
+    if np.iscomplexobj(terms) or not np.iscomplexobj(thetas):
         return [row.reshape(size, size).T for row in thetas.astype(terms.dtype) @ entries]
     # A real product with the two parts of the thetas leaves the entries laid out as complex ones.
-    complex_type = np.result_type(terms, np.complex64)
-    parts = np.stack([thetas.real, thetas.imag], axis=2).astype(terms.dtype)
-    return [(entries.T @ pair).view(complex_type).reshape(size, size).T for pair in parts]
+    parts = np.stack([thetas.real, thetas.imag], axis=2)
+    return [(entries.T @ pair).view(complex).reshape(size, size).T for pair in parts]
 
 
 def _factorise(matrix: np.ndarray, symmetric: bool, try_cholesky: bool) -> _Substitution:
