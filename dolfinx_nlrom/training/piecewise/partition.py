@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...common.progress import progress_bar
 from ...online.evaluator import query_cost
 from ...online.reduced_problem import ReducedProblem
 from ...parameters import sampling
@@ -150,6 +151,7 @@ class ChartPartition:
         self._tree = CellTree()
         self._cells = {ROOT: self._fit_cell(box, [system.size for system in blocks.systems])}
 
+    @progress_bar("cutting the box")
     def cut_for_speed(self, budget: float) -> float:
         """Cut where the mean query gains most, for about ``budget`` nanoseconds.
 
@@ -179,6 +181,7 @@ class ChartPartition:
         self._cells = {path: self._cells[path] for path in self._tree.leaves()}
         return mean_cost
 
+    @progress_bar("cutting the box")
     def cut_for_size(self, max_size: int) -> None:
         """Cut until the primal system needs at most ``max_size`` vectors in each cell.
 
@@ -199,10 +202,12 @@ class ChartPartition:
     def train_charts(self, max_size: int | None = None) -> ChartTree:
         """Train the chart of each leaf, with at most ``max_size`` primal vectors if given."""
         charts, sweeps = [], []
-        for path in self._tree.leaves():
-            trained = self._train_cell(self._cells[path], max_size)
-            charts.append(build_chart(self._blocks, [space.basis for space in trained]))
-            sweeps.append(trained[0].sweeps)
+        with progress_bar("charts", len(self._tree.cuts) + 1) as bar:
+            for path in self._tree.leaves():
+                trained = self._train_cell(self._cells[path], max_size)
+                charts.append(build_chart(self._blocks, [space.basis for space in trained]))
+                sweeps.append(trained[0].sweeps)
+                bar.update()
         shape = (len(charts), self._tuning.sweeps, 3)
         return ChartTree(self._tree, charts, np.array(sweeps).reshape(shape))
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....common.progress import logger
+from ....common.timing import timed_step
 from ....online.reduced_problem import ReducedProblem
 from ....parameters.box import Box
 from ....parameters.cell_tree import Path, is_inside
@@ -146,12 +147,13 @@ def make_patch(
     blocks = spaces.project(family)
     budget = chart_budget(family.product.dofs.size, blocks, tuning)
     budget *= tuning.patch_budget_ratio if anchor_path is None else tuning.anchor_budget_ratio
-    charts = on_root(
-        family.product.comm,
-        lambda: fast_charts(
-            blocks, cell.box, settings.rtol, rng, spaces.values, budget, settings.chart_tuning
-        ),
-    )
+    with timed_step("representation"):
+        charts = on_root(
+            family.product.comm,
+            lambda: fast_charts(
+                blocks, cell.box, settings.rtol, rng, spaces.values, budget, settings.chart_tuning
+            ),
+        )
     assert spaces.primal.singular_values is not None
     patch = Patch(charts, spaces.primal.singular_values, spaces.factorizations, spaces.obstacle)
     return patch, spaces.primal.vectors
