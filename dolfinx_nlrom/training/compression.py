@@ -21,7 +21,7 @@ _SECOND_POD_SHARE = 0.8
 _ALLOWED_WORSENING = 1.2
 # The bisection for a size runs on about this many samples at a time.
 _BISECTED_SAMPLES = 32
-# It finds a size to within one part in so many.
+# The bisection finds a size to within one part in so many.
 _SIZE_RESOLUTION = 150
 # Of the samples whose truncated coordinates fail, this many are solved in the smaller space.
 _SOLVED_SAMPLES = 16
@@ -43,15 +43,6 @@ class CompressedSpace(NamedTuple):
     singular_values: np.ndarray
     system: ReducedSystem
     extension_norms: ExtensionNorms
-
-    def leading(self, size: int) -> "CompressedSpace":
-        """Return the space of the first ``size`` modes."""
-        return CompressedSpace(
-            modes=self.modes[:, :size],
-            singular_values=self.singular_values[:size],
-            system=self.system.leading(size),
-            extension_norms=self.extension_norms,
-        )
 
     def with_signs(self, signs: np.ndarray) -> "CompressedSpace":
         """Return the space with each mode multiplied by its entry of ``signs`` (k,)."""
@@ -96,7 +87,7 @@ def effectivity_weights(system: ReducedSystem, samples: Samples) -> np.ndarray:
     term_sizes = np.linalg.norm(system.operator_rows(system.residual_factor), axis=(1, 2))
     operator_sizes = np.linalg.norm(samples.thetas[:, : system.term_count] * term_sizes, axis=1)
     excess = operator_sizes / samples.stability
-    return np.sqrt(excess / excess.min())
+    return excess / excess.min()
 
 
 def compress(
@@ -107,8 +98,9 @@ def compress(
     tol: float,
     min_size: int = 1,
     weights: np.ndarray | float = 1.0,
-) -> tuple[CompressedSpace, int]:
-    """Return some leading POD modes, and the fewest of them with which every sample meets ``tol``.
+    limits: np.ndarray | None = None,
+) -> CompressedSpace:
+    """Find the fewest POD modes with which every sample meets ``tol``.
 
     The assessed solutions may come from smaller spaces, whose errors blur the last modes. So where
     most modes can go, the samples are solved again in a few more modes than they need, and the POD
@@ -122,6 +114,7 @@ def compress(
         tol: The largest value of `Assessment.bounds` to allow.
         min_size: At least this many modes are kept, if the space has as many.
         weights: The weight of each sample in the POD.
+        limits: As for `fewest_leading_vectors`.
     """
 
     def rotated(
@@ -134,18 +127,56 @@ def compress(
         # and small, and so run quickly in SIMD.
         are_slow = np.iscomplexobj(assessment.coordinates) or system.size > _MAX_QUICK_SIZE
         known = assessment.coordinates @ modes if are_slow else None
-        needed = fewest_leading_vectors(system, extension_norms, samples, tol, known)
+        needed = fewest_leading_vectors(system, extension_norms, samples, tol, known, limits)
         space = CompressedSpace(modes, singular_values, system, extension_norms)
         return space, max(needed, min_size)
 
     space, size = rotated(system, extension_norms, assessment)
-    generous_size = size + size // 6 + 2
+    generous_size = size + size // 8 + 2
     if generous_size < _SECOND_POD_SHARE * system.size:
         leading_system, first_modes = space.system.leading(generous_size), space.modes
         assessment = assess(leading_system, space.extension_norms, samples)
         space, size = rotated(leading_system, space.extension_norms, assessment)
         space = space._replace(modes=first_modes[:, :generous_size] @ space.modes)
-    return space, min(size, space.system.size)
+    size = min(size, space.system.size)
+    return CompressedSpace(
+        modes=space.modes[:, :size],
+        singular_values=space.singular_values[:size],
+        system=space.system.leading(size),
+        extension_norms=space.extension_norms,
+    )
+
+
+def extend_for_samples(
+    compressed: CompressedSpace,
+    system: ReducedSystem,
+    extension_norms: ExtensionNorms,
+    samples: Samples,
+    assessment: Assessment,
+    tol: float,
+) -> CompressedSpace:
+    """Append to the ``compressed`` modes the fewest vectors with which ``samples`` meet ``tol``.
+
+    The vectors are the POD modes of what the solutions in ``assessment`` have outside the old
+    modes, and count as just as important as the last of those. ``system`` and ``extension_norms``
+    are those of the whole space, which may have grown since it was compressed.
+    """
+    old_size, size = compressed.modes.shape
+    modes = np.vstack([compressed.modes, np.zeros((system.size - old_size, size))])
+    weights = effectivity_weights(system, samples) / assessment.norms
+    solutions = real_rows(assessment.coordinates * weights[:, None])
+    directions = thin_svd(solutions - solutions @ modes @ modes.T)[2]
+    modes = np.hstack([modes, np.linalg.qr(np.hstack([modes, directions.T]))[0][:, size:]])
+
+    system, extension_norms = system.restrict(modes), extension_norms.restrict(modes)
+    search = _SizeSearch(system, extension_norms, samples, tol, known=None, limits=None)
+    new_size = search.bisect(np.arange(len(samples)), too_small=size)
+    return CompressedSpace(
+        modes=modes[:, :new_size],
+        singular_values=np.pad(compressed.singular_values, (0, new_size - size), "edge"),
+        system=system.leading(new_size),
+        extension_norms=extension_norms,
+    )
 
 
 def fewest_leading_vectors(
@@ -154,6 +185,7 @@ def fewest_leading_vectors(
     samples: Samples,
     tol: float,
     known: np.ndarray | None = None,
+    limits: np.ndarray | None = None,
 ) -> int:
     """Count the leading basis vectors that meet ``tol``, or do about as well as all of them.
 
@@ -167,8 +199,10 @@ def fewest_leading_vectors(
         tol: The largest value of `Assessment.bounds` to allow.
         known: The solutions (n, K) in the whole basis. If they are given, a sample whose leading
             coordinates already meet ``tol`` is not solved again.
+        limits: The bound (n,) to allow at each sample, which is at least ``tol``. By default it
+            is found by solving in the whole basis.
     """
-    search = _SizeSearch(system, extension_norms, samples, tol, known)
+    search = _SizeSearch(system, extension_norms, samples, tol, known, limits)
     candidates = np.arange(len(samples))
     # The first samples are corners, and the last have joined because they were hard.
     evenly = candidates[:: len(samples) // _BISECTED_SAMPLES + 1]
@@ -197,6 +231,7 @@ class _SizeSearch:
     samples: Samples
     tol: float
     known: np.ndarray | None
+    limits: np.ndarray | None
 
     def bounds(self, size: int, rows: np.ndarray) -> np.ndarray:
         """The `Assessment.bounds` of these samples with the first ``size`` vectors.
@@ -218,6 +253,8 @@ class _SizeSearch:
 
     def allowed_bounds(self, rows: np.ndarray) -> np.ndarray:
         """The tolerance, or a little more than the whole basis reaches where that misses it."""
+        if self.limits is not None:
+            return self.limits[rows]
         best = self.bounds(self.system.size, rows)
         return np.where(best > self.tol, _ALLOWED_WORSENING * best, self.tol)
 

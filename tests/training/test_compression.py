@@ -30,10 +30,9 @@ def test_a_few_modes_do_as_well_as_a_large_basis_that_is_in_no_useful_order(vort
     system, norms, samples = blocks.system, blocks.extension_norms, samples_of(blocks)
     whole = assess(system, norms, samples)
     tol = 1.1 * whole.bounds.max()
-    modes, size = compress(system, norms, samples, whole, tol)
-    compressed = modes.leading(size)
+    compressed = compress(system, norms, samples, whole, tol)
     size = compressed.system.size
     assert size < fewest_leading_vectors(system, norms, samples, tol) / 2
     assert assess(compressed.system, compressed.extension_norms, samples).bounds.max() <= tol
     np.testing.assert_allclose(compressed.modes.T @ compressed.modes, np.eye(size), atol=1e-12)
-    assert compress(system, norms, samples, whole, tol, min_size=30)[1] == 30
+    assert compress(system, norms, samples, whole, tol, min_size=30).system.size == 30

@@ -141,6 +141,8 @@ def grow_or_cut(
         draw=lambda: dips.draw_stable(family.stability.bound, cell, fresh_count, rng),
         share=tuning.acceptance.sample_share,
         leeway=tuning.acceptance.leeway,
+        free_inflation=tuning.probes.free_inflation,
+        mended_fraction=tuning.acceptance.mended_fraction,
     )
 
     def goal(acceptance: Acceptance | None) -> GrowthGoal:

@@ -29,6 +29,8 @@ PROBE_RISK = 1e-15
 # A transient takes one norm in each of up to a million steps, and one of each residual term. Its
 # probes may also choose between two ways of stepping.
 TRANSIENT_NORM_COUNT = 2**21
+# Far more draws than any reduction makes, so that no two seeds share one.
+_DRAWS_PER_SEED = 2**20
 
 
 @dataclass(eq=False)
@@ -39,6 +41,7 @@ class ProbeSupply:
         tuning: How many probes to take, and when.
         norm_count: The most residual norms that one query takes. It is zero if the model will be
             fitted to its residual, so that every space needs exact norms.
+        seed: The user's seed, each of which has certifying probes of its own.
         steering: The probes of the sketches, or None until they are drawn. Once they are, a sketch
             is cheaper than an exact projection from the first vector on.
         certifying: The probes that certify the primal space, or None if it has exact norms. The
@@ -48,6 +51,7 @@ class ProbeSupply:
 
     tuning: ProbeTuning
     norm_count: int = 0
+    seed: int = 0
     steering: np.ndarray | None = None
     certifying: CertifyingProbes | None = None
     draws: int = 0
@@ -86,22 +90,25 @@ class ProbeSupply:
         """The factor by which the next draw of ``count`` probes typically overstates a norm."""
         return math.sqrt(count) / chi_quantile(count, self._risk_of_one_norm(self.draws + 1))
 
-    def draw_certifying(self, product: InnerProduct, count: int, basis: np.ndarray) -> None:
-        """Replace `certifying` by ``count`` new probes, for a ``basis`` (n, K) that is final.
+    def draw_certifying(self, product: InnerProduct, count: int, typical: np.ndarray) -> None:
+        """Replace `certifying` by ``count`` new probes. The space that they are for must be final.
 
-        The basis is ordered by importance, so its last vectors are as rough as its errors are.
+        The unit vectors ``typical`` (n, k) are as smooth as the representers of its residuals.
         There are no probes afterwards if the solver is not accurate enough for them.
         """
         self.certifying = None
         self.draws += 1
-        last_vectors = basis[:, -self.tuning.judged_vectors :]
         self.certifying = draw_certifying_probes(
             product,
             count=count,
             risk=self._risk_of_one_norm(self.draws),
-            degree=degree_for(product, last_vectors, self.tuning.max_certifying_degree),
-            seed=STEERING_SEED + self.draws,
+            degree=degree_for(product, typical, self.tuning.max_certifying_degree),
+            seed=STEERING_SEED + self.draws + _DRAWS_PER_SEED * int(self.seed),
         )
+        if not product.solver.is_direct:
+            # The user's options may start a solve from earlier solutions. The dual spaces, which
+            # the same solver grows next, would then depend on these probes.
+            product.solver.release()
 
     def _risk_of_one_norm(self, draw: int) -> float:
         return PROBE_RISK / self.norm_count / 2**draw

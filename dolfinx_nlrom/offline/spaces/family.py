@@ -107,7 +107,7 @@ class EquationFamily:
         rtol: float,
         tuning: BasisTuning,
         with_outputs: bool = True,
-        probed_norms: int = 0,
+        probes: ProbeSupply | None = None,
     ) -> "EquationFamily":
         """Bound the stability of a problem, and gather its equations. Collective.
 
@@ -117,8 +117,7 @@ class EquationFamily:
             rtol: The relative error bound that the spaces are to meet.
             tuning: The tuning of the basis stage.
             with_outputs: Whether to include the outputs.
-            probed_norms: The most residual norms that a query takes, if random probes may certify
-                them. With zero, all spaces get exact norms.
+            probes: Supplies random probes. By default all spaces get exact norms.
         """
         stability = discrete.stability  # The first read runs `stability.chooser`.
         for note in stability.notes:
@@ -134,7 +133,7 @@ class EquationFamily:
             accuracy=_needed_accuracy(discrete, values, rtol, tuning.growth),
             interpolation_shortfalls=discrete.interpolation_shortfalls(),
             tuning=tuning,
-            probes=ProbeSupply(tuning.probes, probed_norms),
+            probes=probes or ProbeSupply(tuning.probes),
         )
 
     def replicated(self) -> "EquationFamily":
@@ -202,6 +201,12 @@ class EquationFamily:
         samples = Samples.at(self.box, equation.thetas, self.stability.bound, values)
         cure = "Narrow the parameter ranges, or state `coercivity`."
         return samples.require_stable(self.box, cure)
+
+    def can_serve(self, values: np.ndarray) -> np.ndarray:
+        """Which rows of ``values`` meet the constraint, and have a proved stability bound."""
+        can_serve = self.box.allows(values)
+        can_serve[can_serve] = self.stability.bound.evaluate(values[can_serve]).is_proved
+        return can_serve
 
     def extension_norms(self, equation: Equation, vectors: np.ndarray) -> ExtensionNorms:
         """The Dirichlet extensions beside the basis ``vectors``, as the samples' norms count them.

@@ -21,8 +21,16 @@ class GrowthTuning:
             those solves would otherwise cost more than the new vectors.
         rounds_per_selection: After this many rounds all samples are looked at again, and the
             active ones are chosen anew.
-        max_size_for_all_samples: In a larger space, that look ends once it has found enough
-            samples that fail.
+        max_size_for_all_samples: A larger space chooses anew in every round, and its look ends once
+            it has found enough samples that fail.
+        complex_active_fraction: Such a space takes only this fraction of ``active_samples`` if its
+            samples are complex.
+        first_search_size: From this size on, each new choice of active samples is preceded by a
+            search for harder ones.
+        search_growth: The space must grow by this factor between two searches.
+        search_steps: That search varies the worst samples so many times over.
+        varied_samples: Each step varies so many samples, and at most as many variants join.
+        variants: The number of variants that a step tries.
         first_directions: The space starts with at most this many vectors, for the leading loads.
         direction_cutoff: A direction of the residuals is added only if its singular value is at
             least this fraction of the first. Weaker ones change once the strong ones are added.
@@ -42,6 +50,9 @@ class GrowthTuning:
         preconditioner_time_ratio: Another operator is factored only if that takes at most this
             fraction of the time that growth is forecast to go on for.
         negligible_setup: A factorisation of at most so many estimated seconds is always worth it.
+        tolerated_condition: Any other is not made for a symmetric operator whose preconditioned
+            condition number is below this. One preconditioner then needs no more vectors than
+            several, whose directions overlap, and it solves for wider blocks.
         max_exact_terms: Beyond this many residual terms, a sketch and one final certificate cost
             less than an exact residual basis in every round.
         max_exact_solves: With an iterative solver they do so once the exact basis would take this
@@ -68,6 +79,12 @@ class GrowthTuning:
     active_samples: int = 192
     rounds_per_selection: int = 5
     max_size_for_all_samples: int = 200
+    complex_active_fraction: float = 2 / 3
+    first_search_size: int = 130
+    search_growth: float = 1.4
+    search_steps: int = 2
+    varied_samples: int = 24
+    variants: int = 72
     first_directions: int = 8
     direction_cutoff: float = 0.1
     round_growth: float = 0.25
@@ -80,12 +97,13 @@ class GrowthTuning:
     first_forecast_size: int = 25
     preconditioner_time_ratio: float = 0.25
     negligible_setup: float = 0.1
+    tolerated_condition: float = 40.0
     max_exact_terms: int = 180
     max_exact_solves: int = 30
     first_trend_size: int = 8
     max_trend_factor: float = 4.0
     many_residual_terms: int = 700
-    costly_leeway: float = 1.7
+    costly_leeway: float = 2.0
     max_probed_size: int = 1500
     memory_share: float = 0.4
     min_shared_work: float = 1e8
@@ -113,7 +131,8 @@ class ProbeTuning:
         max_steering_degree: The highest degree of the polynomial for a sketch's probes. A higher
             one is right for smoother residuals, and each degree costs a sparse product.
         max_certifying_degree: The like limit for the probes that certify.
-        judged_vectors: The degree is chosen for this many of the last basis vectors.
+        judged_vectors: The degree is chosen for this many residuals, or for so many of the last
+            basis vectors.
     """
 
     counts: tuple[int, ...] = (64, 128, 192, 256)
@@ -145,8 +164,8 @@ class AcceptanceTuning:
         joining_fraction: If fresh values fail, this fraction of them joins the samples.
         costly_compression_factors: For a space with many residual terms, the factor on the
             tolerance of compression in each attempt. The last holds for all later attempts.
-        max_spare_factor: Such a space may also pass a check by keeping more modes, up to this
-            factor on its size. That saves an attempt, and slows the queries.
+        mended_fraction: See `growth.driver.Acceptance`. The fresh values crowd on the faces of the
+            box, so far fewer queries than this fraction come near the tolerance.
         max_projections: A sketched space is certified at most this often, as that is the dear step.
         max_attempts: After this many failed checks the space is taken as it is.
         max_exhausted_attempts: The like limit for a space that can grow no more, where further
@@ -163,8 +182,8 @@ class AcceptanceTuning:
     projection_leeway: float = 0.3
     tightening: float = 0.85
     joining_fraction: float = 1 / 8
-    costly_compression_factors: tuple[float, ...] = (0.9, 0.8, 0.7, 0.6)
-    max_spare_factor: float = 1.12
+    costly_compression_factors: tuple[float, ...] = (0.7, 0.6, 0.5, 0.4)
+    mended_fraction: float = 0.006
     max_projections: int = 3
     max_attempts: int = 20
     max_exhausted_attempts: int = 2
@@ -258,6 +277,10 @@ class TransientTuning:
             complex solution is worth two real ones.
         leeway: Fresh frequencies may exceed the samples' tolerance by this factor. The bound of a
             signal is a mean over frequencies, and so lies below that of the worst.
+        free_inflation: This takes the place of `ProbeTuning.free_inflation`. It is less, since
+            ``leeway`` has spent most of the room below ``rtol``.
+        mended_fraction: This takes the place of `AcceptanceTuning.mended_fraction`. It is more,
+            since a check in time follows.
         max_strict_size: If serving every frequency alike would take more vectors than this, the
             fast ones are served less well.
         strict_cycles: A frequency is fast if it has more cycles than this in ``times``.
@@ -281,6 +304,8 @@ class TransientTuning:
     default_max_size: int = 1000
     samples: int = 384
     leeway: float = 1.9
+    free_inflation: float = 1.0
+    mended_fraction: float = 0.15
     max_strict_size: int = 400
     strict_cycles: int = 50
     fading: float = 1.25

@@ -23,6 +23,7 @@ from ..problems.discretisation import Discretisation
 from ..spaces import dips, obstacles
 from ..spaces.basis import as_basis, vectors_of
 from ..spaces.cell_spaces import CellSpaces, PatchPlan, grow_duals, size_limit
+from ..spaces.certificates import ProbeSupply
 from ..spaces.family import EquationFamily, ReducedSpace
 from ..spaces.growth.driver import Acceptance, GrowthGoal, grow_space
 from ..spaces.obstacles import Obstacle
@@ -61,9 +62,8 @@ class StationaryStages(Stages[EquationFamily, _Spaces]):
         self._discrete = self._discrete.with_interpolation_for(rtol, self._values)
         # A query takes the norm of its primal residual, and at most one more for each output.
         probed_norms = 0 if self._request.model.may_be_manifold else 1 + len(self._discrete.outputs)
-        return EquationFamily.of(
-            self._discrete, self._values, rtol, self._tuning, probed_norms=probed_norms
-        )
+        probes = ProbeSupply(self._tuning.probes, probed_norms, self._request.seed)
+        return EquationFamily.of(self._discrete, self._values, rtol, self._tuning, probes=probes)
 
     def build_basis(self, family: EquationFamily) -> _Spaces:
         """Take the user's basis, or grow one space, or patches where those make a faster model."""
@@ -147,6 +147,8 @@ class StationaryStages(Stages[EquationFamily, _Spaces]):
             draw=lambda: self._draw(family),
             share=tuning.sample_share,
             leeway=tuning.leeway,
+            free_inflation=self._tuning.probes.free_inflation,
+            mended_fraction=tuning.mended_fraction,
             min_size=request.model.latent_dim or 1,
             comm=family.product.comm,
             request=request,

@@ -79,7 +79,9 @@ class TransientStages(Stages[FrequencyFamily, _TransientSpace]):
         if self._request.basis is not None:  # A bad one is refused before the proof is paid for.
             basis = as_basis(self._discrete, self._request.basis)
             self._request = replace(self._request, basis=basis)
-        return FrequencyFamily.of_transient(self._discrete, self._values, rtol, self._tuning)
+        return FrequencyFamily.of_transient(
+            self._discrete, self._values, rtol, self._tuning, self._request.seed
+        )
 
     def build_basis(self, family: FrequencyFamily) -> _TransientSpace:
         """Take the user's basis, or grow a space at frequencies. Either is checked in time."""
@@ -138,13 +140,15 @@ class TransientStages(Stages[FrequencyFamily, _TransientSpace]):
 
     def _grow(self, family: FrequencyFamily, max_forecast: float) -> _TransientSpace:
         """Grow a space that passes in time, unless its first forecasts exceed ``max_forecast``."""
-        request, rng = self._request, self._rng
+        request, rng, tuning = self._request, self._rng, self._tuning.transient
         repeats = math.ceil(family.sample_count / len(self._values))
         samples = family.with_frequencies(np.tile(self._values, (repeats, 1)), rng)
         acceptance = AcceptanceInTime(
             draw=lambda: family.draw(rng),
             share=self._tuning.acceptance.sample_share,
-            leeway=self._tuning.transient.leeway,
+            leeway=tuning.leeway,
+            free_inflation=tuning.free_inflation,
+            mended_fraction=tuning.mended_fraction,
             may_abandon=False,
             family=family,
             rtol=request.rtol,

@@ -1,9 +1,12 @@
 """Which certificate `reduce` gives a space, and what the models of random probes promise."""
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 
 import dolfinx_nlrom as nlrom
 import parts
@@ -12,6 +15,7 @@ from common import random_values
 from demo_scripts import definition
 from dolfinx_nlrom.offline.problems.affine_problem import discretisation_of
 from dolfinx_nlrom.offline.spaces.certificates import PROBE_RISK, ProbeSupply
+from dolfinx_nlrom.offline.spaces.growth.directions import vary_worst_samples
 from dolfinx_nlrom.offline.spaces.tuning import ProbeTuning
 from reference import Reference
 
@@ -77,6 +81,53 @@ def test_each_draw_is_independent_of_the_steering_probes_and_of_earlier_draws():
     probes = np.hstack(sets)
     probes /= product.norms(probes)
     assert abs(product.gram(probes, probes) - np.eye(192)).max() < 0.6
+
+
+def test_other_certifying_probes_change_the_bounds_and_nothing_else(monkeypatch):
+    def model_with(seed):
+        draw = ProbeSupply.draw_certifying
+
+        def draw_with_another_seed(supply, *arguments):
+            supply.seed = seed
+            draw(supply, *arguments)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(ProbeSupply, "draw_certifying", draw_with_another_seed)
+            problem = nlrom.AffineProblem(**block_with_output())
+            return tuned.reduce(problem, 1e-3, tuned.with_probes())
+
+    models = [model_with(0), model_with(1)]
+    values = random_values(models[0], 10)
+    first, second = (model.solve(values) for model in models)
+    np.testing.assert_allclose(first.outputs["mean"], second.outputs["mean"], rtol=1e-12)
+    np.testing.assert_allclose(first.coefficients, second.coefficients, rtol=0, atol=1e-12)
+    assert 1e-3 < abs(first.error_bound / second.error_bound - 1).max() < 0.5
+
+
+def test_few_samples_that_are_searched_and_mended_serve_a_constrained_box():
+    arguments = block_with_output()
+    first, second = arguments["parameters"][:2]
+    problem = nlrom.AffineProblem(**arguments, constraint=ufl.le(first, second))
+    tuning = tuned.with_probes()
+    tuning = replace(
+        tuning,
+        growth=replace(tuning.growth, first_search_size=4, max_size_for_all_samples=8),
+        acceptance=replace(tuning.acceptance, mended_fraction=0.5),
+    )
+    model = tuned.reduce(problem, 1e-4, tuning, samples=12)
+
+    values = random_values(model, 4000)
+    values = values[values[:, 0] <= values[:, 1]]
+    assert CHANCE in str(model) and model.solve(values).relative_error_bound.max() < 1e-4
+    Reference(**arguments).check(model, values[:3])
+
+
+def test_a_variant_differs_from_a_worst_sample_in_one_parameter_at_most():
+    rng = np.random.default_rng(0)
+    values, worst = rng.random((50, 5)), np.array([3, 8])
+    variants = vary_worst_samples(values, worst, 40, rng)
+    changes = (variants[:, None] != values[worst]).sum(axis=2).min(axis=1)
+    assert changes.max() == 1 and len(variants) > 30 and np.isin(variants, values).all()
 
 
 def test_probes_give_the_same_model_on_any_ranks():

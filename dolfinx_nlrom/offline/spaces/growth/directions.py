@@ -23,6 +23,20 @@ def select_active_samples(assessment: Assessment, tol: float, count: int) -> np.
     return np.sort(np.concatenate([worst_first[:half], spread_out]))
 
 
+def vary_worst_samples(
+    values: np.ndarray, worst: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Return ``count`` variants of the rows ``worst`` of ``values``, each new in one column.
+
+    The new entry is that of a random other row. A bound peaks along a few edges of the box, which
+    random samples seldom meet, and these variants search the edges through the worst ones so far.
+    """
+    variants = values[np.resize(worst, count)]
+    columns = rng.integers(values.shape[1], size=count)
+    variants[np.arange(count), columns] = values[rng.integers(len(values), size=count), columns]
+    return np.unique(variants, axis=0)
+
+
 def leading_directions(
     system: ReducedSystem,
     weights: np.ndarray,

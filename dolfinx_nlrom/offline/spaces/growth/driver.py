@@ -15,18 +15,25 @@ from ....common.progress import logger
 from ....online.extension_norms import ExtensionNorms
 from ....online.reduced_system import ReducedSystem
 from ....training.assessment import Assessment, assess
-from ....training.compression import CompressedSpace, fewest_leading_vectors
+from ....training.compression import CompressedSpace
 from ....training.samples import Samples
 from ...affine.equations import Equation
 from ...discrete.parallel import on_root
 from ..family import EquationFamily, ReducedSpace
 from ..obstacles import Obstacle, measured_obstacle, size_limit_obstacle, telling_samples
-from .finishing import certify, compress_space, form_modes
+from .finishing import (
+    certify,
+    compress_space,
+    extend_for_rows,
+    form_modes,
+    probe_count,
+    renew_probes,
+)
 from .growing_space import GrowingSpace, SizeTest
 from .shared_samples import assess_together
 
-# A sample below this fraction of the tolerance is not solved again in a slightly larger space.
-_NEAR_TOLERANCE = 0.6
+# Mending brings outliers down to this fraction of the tolerance, and solves again all above it.
+_NEAR_TOLERANCE = 0.7
 
 
 @dataclass(kw_only=True)
@@ -40,6 +47,9 @@ class Acceptance:
         draw: Gives fresh values, one in each row, which are the same on all ranks.
         share: The first share of ``rtol``.
         leeway: The factor by which fresh values may exceed the samples' tolerance.
+        free_inflation: The factor by which a bound from probes may exceed that again.
+        mended_fraction: If at most this fraction of the fresh values fail, a space that probes will
+            certify takes in their solutions, and is not checked again.
         min_size: Compression keeps at least this many vectors.
         may_abandon: Whether `GrowthGoal.is_too_large` is still asked after the first samples have
             been served.
@@ -48,6 +58,8 @@ class Acceptance:
     draw: Callable[[], np.ndarray]
     share: float
     leeway: float
+    free_inflation: float
+    mended_fraction: float
     min_size: int = 1
     may_abandon: bool = True
 
@@ -174,7 +186,11 @@ def grow_space(
     Raises:
         SpaceTooLarge: If ``goal.is_too_large`` has said so.
     """
-    growing = GrowingSpace(family, equation, values, goal.max_size, goal.preconditioner_point)
+    # A search would climb into the narrow dips that a pointwise stability bound can have.
+    may_search = goal.acceptance is not None and family.stability.bound.pointwise is None
+    growing = GrowingSpace(
+        family, equation, values, goal.max_size, goal.preconditioner_point, may_search
+    )
     if goal.acceptance is None:
         space, check = _serve_samples(growing, goal)
     else:
@@ -187,10 +203,9 @@ def _serve_samples(growing: GrowingSpace, goal: GrowthGoal) -> tuple[ReducedSpac
     """Grow and compress for the tolerance at the samples alone."""
     _grow(growing, goal.rtol, goal.is_too_large)
     growing.preconditioners.release()
-    modes, size = compress_space(growing, goal.rtol)
-    space = form_modes(growing, modes.leading(size))
+    space = form_modes(growing, compress_space(growing, goal.rtol))
     if goal.needs_bounds:
-        space = certify(growing, space, wants_probes=True)
+        space = certify(growing, space)
     reached = float(growing.assessment.bounds.max())
     return space, _Check(
         system=growing.system,
@@ -227,24 +242,30 @@ def _pass_fresh_values(
     is_too_large = goal.is_too_large if acceptance.may_abandon else None
     tol = acceptance.share * goal.rtol
     inflation = _expected_inflation(growing)
-    tol *= min(growing.family.tuning.probes.free_inflation / inflation, 1)
+    if inflation > 1:
+        tol *= min(acceptance.free_inflation / inflation, 1)
     certificates = 0
     for attempt in itertools.count():
         _grow(growing, tol / 2, is_too_large)
         aim = _compression_tolerance(growing, tol, attempt)
-        modes, size = compress_space(growing, aim, acceptance.min_size)
+        compressed = compress_space(growing, aim, acceptance.min_size)
         limit = tuning.max_exhausted_attempts if growing.is_exhausted else tuning.max_attempts
         is_last_attempt = attempt >= limit
 
         fresh_tol = acceptance.leeway * tol
-        check = _check_fresh_values(growing, modes.leading(size), acceptance.draw(), fresh_tol)
-        if not check.has_passed and growing.is_costly:
-            check = _with_spare_modes(growing, modes, check, fresh_tol)
+        check = _check_fresh_values(growing, compressed, acceptance.draw(), fresh_tol)
+        has_few_outliers = (
+            0 < check.assessment.can_improve(fresh_tol).mean() <= acceptance.mended_fraction
+        )
+        if has_few_outliers and inflation > 1 and not is_last_attempt:
+            compressed, check = _mend_outliers(growing, compressed, check, fresh_tol, tol / 2)
         if not (check.has_passed or is_last_attempt):
             _join_worst_samples(growing, check)
             continue
-        space = form_modes(growing, modes.leading(check.system.size))
-        space = certify(growing, space, wants_probes=inflation > 1)
+        growing.family.probes.certifying = None
+        if inflation > 1:
+            renew_probes(growing, compressed, check.samples, check.assessment)
+        space = certify(growing, form_modes(growing, compressed))
         if not growing.is_sketched:
             break
 
@@ -263,10 +284,7 @@ def _pass_fresh_values(
 def _expected_inflation(growing: GrowingSpace) -> float:
     """The factor by which the space's certificate will overstate norms: one, if it is exact."""
     probes = growing.family.probes
-    if not growing.is_sketched:
-        return 1.0
-    size = probes.tuning.kept_ratio * growing.basis.size
-    count = probes.choose_count(growing.work, size, growing.basis.size)
+    count = probe_count(growing, probes.tuning.kept_ratio * growing.basis.size)
     return probes.inflation(count) if count else 1.0
 
 
@@ -300,32 +318,27 @@ def _check_fresh_values(
     return _Check.of(system, extension_norms, fresh, assessment, tol)
 
 
-def _with_spare_modes(
-    growing: GrowingSpace, modes: CompressedSpace, failed: _Check, tol: float
-) -> _Check:
-    """Repeat a ``failed`` check with as many more of the ``modes`` as it needs, if those are few.
+def _mend_outliers(
+    growing: GrowingSpace, compressed: CompressedSpace, failed: _Check, tol: float, aim: float
+) -> tuple[CompressedSpace, _Check]:
+    """Extend ``compressed`` to serve the few fresh values that have ``failed`` ``tol``.
 
-    That spares a costly space another compression and another check. The fresh values then choose
-    one number and nothing else, so they still speak for the values that were never drawn.
+    All others have passed, and so speak for the values that were never drawn. This spares a costly
+    space another compression and another check. The whole space first grows to ``aim`` for them.
     """
+    outliers = failed.samples[failed.assessment.can_improve(tol)]
+    outlier_rows = slice(len(growing.samples), len(growing.samples) + len(outliers))
+    growing.add_samples(outliers)
+    growing.grow(aim)
+    mended = extend_for_rows(growing, compressed, outlier_rows, _NEAR_TOLERANCE * tol)
+
+    system, extension_norms = mended.system, mended.extension_norms
     rows = np.flatnonzero(failed.assessment.bounds > _NEAR_TOLERANCE * tol)
-    samples, extension_norms = failed.samples[rows], modes.extension_norms
-
-    def find_size() -> int | None:
-        failing = failed.samples[failed.assessment.can_improve(tol)]
-        if assess(modes.system, extension_norms, failing).can_improve(tol).any():
-            return None
-        return fewest_leading_vectors(modes.system, extension_norms, failing, tol)
-
-    size = on_root(growing.comm, find_size)
-    max_size = growing.family.tuning.acceptance.max_spare_factor * failed.system.size
-    if size is None or not failed.system.size < size <= max_size:
-        return failed
-    system = modes.system.leading(size)
-    assessment = failed.assessment.widened(size)
-    tuning = growing.family.tuning.growth
-    assessment[rows] = assess_together(growing.comm, system, extension_norms, samples, tuning)
-    return _Check.of(system, extension_norms, failed.samples, assessment, tol)
+    assessment = failed.assessment.widened(system.size)
+    assessment[rows] = assess_together(
+        growing.comm, system, extension_norms, failed.samples[rows], growing.family.tuning.growth
+    )
+    return mended, _Check.of(system, extension_norms, failed.samples, assessment, tol)
 
 
 def _check_certificate(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....common.progress import logger, progress_bar
+from ....online.reduced_system import real_rows
 from ....training.assessment import Assessment
 from ....training.samples import Samples
 from ...affine.equations import Equation
@@ -16,7 +17,7 @@ from ..family import EquationFamily
 from ..projection.growing import GrowingProjection
 from ..projection.projector import Projector
 from ..projection.sketch import PROBE_COUNT, Sketch
-from .directions import leading_directions, select_active_samples
+from .directions import leading_directions, select_active_samples, vary_worst_samples
 from .preconditioners import Preconditioners
 from .shared_samples import assess_together
 from .work import SpaceWork
@@ -27,6 +28,9 @@ _DROP_TOLERANCE = 1e-8
 _LEAST_WEIGHT = 1e-4
 # The forecast takes the bound to have fallen by at least this, on the log scale.
 _LEAST_FALL = 1e-3
+# The basis gets this much address space at once, which spares copying it as it grows. Pages that
+# are never written take no memory.
+_RESERVED_BYTES = 2**30
 
 
 class SizeTest(NamedTuple):
@@ -57,6 +61,7 @@ class GrowingSpace:
         values: The first samples, one in each row.
         max_size: The most vectors to grow.
         preconditioner_point: The parameter values at which the operator is factored first.
+        may_search: Whether a large space may look for harder samples than the first.
 
     Attributes:
         basis: The orthonormal vectors, in the order of growth.
@@ -78,6 +83,7 @@ class GrowingSpace:
         values: np.ndarray,
         max_size: int,
         preconditioner_point: np.ndarray,
+        may_search: bool = False,
     ) -> None:
         self.family = family
         self.equation = equation
@@ -85,11 +91,16 @@ class GrowingSpace:
         self.comm = family.product.comm
         self.max_size = min(max_size, self.product.dofs.size)
         self.samples = family.samples(equation, values)
+
+        self._may_search = may_search
+        self._next_search_size: float = family.tuning.growth.first_search_size
         self.forecast_size: float | None = None
-        self.basis = OrthonormalSet(self.product)
+        room = _RESERVED_BYTES // (8 * max(len(self.product.dofs.free), 1))
+        self.basis = OrthonormalSet(self.product, int(np.clip(room, 1, self.max_size)))
         self.work = SpaceWork(self.product, equation)
         self._tuning = family.tuning.growth
         self._final_size = 0.0
+
         self._history: list[_Round] = []
         self._projector: GrowingProjection
         if family.probes.steering is not None:
@@ -116,8 +127,11 @@ class GrowingSpace:
 
     def add_samples(self, samples: Samples) -> None:
         """Let the space serve further ``samples``."""
+        self._join(samples, self._assess(samples))
+
+    def _join(self, samples: Samples, assessment: Assessment) -> None:
         self.samples = self.samples + samples
-        self.assessment = self.assessment + self._assess(samples)
+        self.assessment = self.assessment + assessment
         self._solved_sizes = np.append(self._solved_sizes, np.full(len(samples), self.basis.size))
 
     def grow(self, rtol: float, is_too_large: SizeTest | None = None) -> None:
@@ -139,12 +153,11 @@ class GrowingSpace:
                 open_rows = self._find_open_samples(enough)
                 if self._is_stopped or not len(open_rows):
                     return
+                self._search_for_hard_samples(open_rows, enough)
                 is_current = self._solved_sizes == self.basis.size
                 open_rows = np.flatnonzero(is_current & self.assessment.can_improve(tol))
                 rows = open_rows[
-                    select_active_samples(
-                        self.assessment[open_rows], tol, self._tuning.active_samples
-                    )
+                    select_active_samples(self.assessment[open_rows], tol, self._active_count)
                 ]
                 samples, assessment = self.samples[rows], self.assessment[rows]
                 for _ in range(self._tuning.rounds_per_selection):
@@ -155,17 +168,40 @@ class GrowingSpace:
                     bar.update()
                     if is_too_large is not None and self._abandons(is_too_large):
                         break
-                    if self._is_slow(recent_bounds) and self._affords_preconditioner():
-                        self.preconditioners.add(samples.values[assessment.bounds.argmax()])
+                    worst_values = samples.values[assessment.bounds.argmax()]
+                    if self._is_slow(recent_bounds) and self._gains_by_factoring(worst_values):
+                        self.preconditioners.add(worst_values)
                         del recent_bounds[:-1]
                     self._extend(self._next_vectors(samples, assessment, tol))
+                    if self._is_large:
+                        break
                     assessment = self._assess(samples)
                     if self._is_stopped or not assessment.can_improve(enough).any():
                         break
 
     @property
+    def _is_large(self) -> bool:
+        """Whether solves are too dear to look at all samples, so that each round takes others."""
+        return self.basis.size > self._tuning.max_size_for_all_samples
+
+    @property
+    def _active_count(self) -> int:
+        """How many real solutions a round takes."""
+        tuning = self._tuning
+        if self._is_large and np.iscomplexobj(self.samples.thetas):
+            return int(tuning.complex_active_fraction * tuning.active_samples)
+        return tuning.active_samples
+
+    @property
     def _is_stopped(self) -> bool:
         return self.is_exhausted or self.forecast_size is not None
+
+    def residual_directions(self, samples: Samples, coordinates: np.ndarray) -> np.ndarray:
+        """Return, at unit norm, the representers of the residuals of ``coordinates`` (k, K)."""
+        weights = real_rows(self.system.residual_weights(samples.thetas, coordinates))
+        representers = self._projector.preconditioned(weights, None)
+        norms = self.product.norms(representers)
+        return representers[:, norms > 0] / norms[norms > 0]
 
     def _assess(self, samples: Samples) -> Assessment:
         return assess_together(self.comm, self.system, self.extension_norms, samples, self._tuning)
@@ -174,23 +210,48 @@ class GrowingSpace:
         """Return the rows of samples that are above ``tol`` in the present space, and can improve.
 
         Those that failed in a smaller space are solved again, the worst first. Where solves are
-        dear, that stops once there are enough for some rounds. So the result is empty only if no
+        dear, that stops once there are enough for a round. So the result is empty only if no
         sample at all is open.
         """
-        size, tuning = self.basis.size, self._tuning
+        size = self.basis.size
         self.assessment = self.assessment.widened(size)
         outdated = np.flatnonzero((self.assessment.bounds > tol) & (self._solved_sizes < size))
         outdated = outdated[np.argsort(-self.assessment.bounds[outdated], kind="stable")]
-        may_stop = size > tuning.max_size_for_all_samples and not self._is_stopped
-        batch_size = 2 * tuning.active_samples if may_stop else len(outdated)
+        may_stop = self._is_large and not self._is_stopped
+        wanted = self._active_count // (2 if np.iscomplexobj(self.samples.thetas) else 1)
+        batch_size = wanted if may_stop else len(outdated)
         while True:
             batch, outdated = outdated[:batch_size], outdated[batch_size:]
             if len(batch):
                 self.assessment[batch] = self._assess(self.samples[batch])
                 self._solved_sizes[batch] = size
             rows = np.flatnonzero(self.assessment.can_improve(tol) & (self._solved_sizes == size))
-            if not len(outdated) or len(rows) >= tuning.active_samples:
+            if not len(outdated) or 2 * len(rows) >= wanted:
                 return rows
+
+    def _search_for_hard_samples(self, open_rows: np.ndarray, tol: float) -> None:
+        """Let the worst variants of the worst ``open_rows`` join the samples of a large space.
+
+        The space would otherwise learn of its weak spots from a failed check, when it is largest.
+        """
+        tuning = self._tuning
+        if not self._may_search or self.basis.size < self._next_search_size:
+            return
+        self._next_search_size = tuning.search_growth * self.basis.size
+        rng = np.random.default_rng(len(self.samples))
+        for _ in range(tuning.search_steps):
+            bounds = self.assessment.bounds[open_rows]
+            worst = open_rows[np.argsort(-bounds, kind="stable")[: tuning.varied_samples]]
+            values = vary_worst_samples(self.samples.values, worst, tuning.variants, rng)
+            values = values[self.family.can_serve(values)]
+            if not len(values):
+                return
+            variants = self.family.samples(self.equation, values)
+            assessment = self._assess(variants)
+            kept = np.argsort(-assessment.bounds, kind="stable")[: tuning.varied_samples]
+            kept = kept[assessment.can_improve(tol)[kept]]
+            open_rows = np.append(open_rows, len(self.samples) + np.arange(len(kept)))
+            self._join(variants[kept], assessment[kept])
 
     def _record_round(self, assessment: Assessment, tol: float) -> float:
         """Note the worst bound of a round's samples, forecast the end from it, and return it."""
@@ -226,13 +287,26 @@ class GrowingSpace:
             self.forecast_size = self._final_size
         return self.forecast_size is not None
 
-    def _affords_preconditioner(self) -> bool:
-        """Whether there is room for another, and it costs little beside the growth to come."""
-        tuning = self._tuning
+    def _gains_by_factoring(self, values: np.ndarray) -> bool:
+        """Whether a preconditioner at the parameter ``values`` has room, and is worth its cost.
+
+        One that costs next to nothing always is. Another has to cost little beside the growth to
+        come, and the present ones have to be poor where the space is growing now.
+        """
+        tuning, setup = self._tuning, self.product.solvers.costs.setup
+        if not self.preconditioners.has_room:
+            return False
+        if setup <= tuning.negligible_setup:
+            return True
         final_size = min(self._final_size, self.max_size)
         seconds_to_come = self._seconds_for(final_size) - self._seconds_for(self.basis.size)
-        budget = max(tuning.negligible_setup, tuning.preconditioner_time_ratio * seconds_to_come)
-        return self.preconditioners.has_room and self.product.solvers.costs.setup <= budget
+        if setup > tuning.preconditioner_time_ratio * seconds_to_come:
+            return False
+        if self.equation.least_squares or not self.system.is_symmetric:
+            return True
+        condition = on_root(self.comm, lambda: self.preconditioners.condition(values, self.system))
+        logger.info("space: the preconditioned condition number is about %.0f", condition)
+        return condition > tuning.tolerated_condition
 
     def _seconds_for(self, size: float) -> float:
         """Estimate the time of growth to this ``size``, in rounds like those so far."""
@@ -297,7 +371,10 @@ class GrowingSpace:
         """Orthonormalise the columns ``vectors`` into the basis, and project on the result."""
         old_size = self.basis.size
         vectors = vectors[:, : self.max_size - old_size]
-        self.basis.add(vectors, _DROP_TOLERANCE * self.product.norms(vectors))
+        # A Galerkin residual vanishes on the basis, so its representer is orthogonal to that.
+        are_representers = self.is_sketched and self.preconditioners.solvers == [None]
+        are_projected = are_representers and self.product.solver.is_direct
+        self.basis.add(vectors, _DROP_TOLERANCE * self.product.norms(vectors), are_projected)
         self._project(self.basis.vectors[:, old_size:])
         self.system = self._projector.system()
         self.extension_norms = self.family.extension_norms(self.equation, self.basis.vectors)

@@ -1,7 +1,11 @@
 """The operators whose inverses turn residuals into new basis vectors."""
 
-import numpy as np
+import math
 
+import numpy as np
+from scipy.linalg import eigh
+
+from ....online.reduced_system import ReducedSystem
 from ...affine.equations import Equation
 from ...discrete.matrix import linear_combination
 from ...solvers.inner_product import InnerProduct
@@ -63,6 +67,22 @@ class Preconditioners:
         """For each row of ``values``, the index of the operator that preconditions it best."""
         thetas = self._operator_thetas(values)
         return np.argmin([_log_contrast(thetas, factored) for factored in self._thetas], axis=0)
+
+    def condition(self, values: np.ndarray, system: ReducedSystem) -> float:
+        """Estimate the condition number of the preconditioned operator at one row of ``values``.
+
+        It is taken on the later half of the basis of the symmetric ``system``, since a few smooth
+        modes do not slow growth once the earlier vectors hold them.
+        """
+        later = slice(system.size // 2, None)
+        terms = system.operator_rows(system.galerkin)[:, later, later]
+        operator = np.tensordot(self._operator_thetas(values[None])[0], terms, 1)
+        factored = np.tensordot(self._thetas[self.nearest(values[None])[0]], terms, 1)
+        try:
+            least, largest = eigh(operator, factored, eigvals_only=True)[[0, -1]]
+        except np.linalg.LinAlgError:
+            return math.inf
+        return largest / least if least > 0 else math.inf
 
     def release(self) -> None:
         """Free the memory of the solvers. Collective."""

@@ -65,7 +65,7 @@ def chi_quantile(count: int, risk: float) -> float:
         A bound from 256 probes is typically this many times the dual norm:
 
         >>> print(f"{np.sqrt(256) / chi_quantile(256, 1e-15):.2f}")
-        1.48
+        1.49
     """
     return float(np.sqrt(2 * gammaincinv(count / 2, risk)))
 

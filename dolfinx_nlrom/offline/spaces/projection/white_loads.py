@@ -32,7 +32,7 @@ from ...solvers.inner_product import ALLOWANCE, InnerProduct
 _OFFSET = 0.1
 # It is compared with the root at this many points for each degree.
 _CHECKS_PER_DEGREE = 256
-# The degree is this number over the root of a typical Rayleigh quotient of S. Norms are then about
+# The degree is this number over the root of the least Rayleigh quotient of S. Norms are then about
 # 3 % too large.
 _DEGREE_FACTOR = 1.6
 _LEAST_DEGREE = 4
@@ -78,7 +78,7 @@ def degree_for(product: InnerProduct, vectors: np.ndarray, max_degree: int) -> i
     if not vectors.shape[1]:
         return max_degree
     inverse_quotients = product.weighted_norms(vectors, product.majorant(product.matrix)) ** 2
-    degree = _DEGREE_FACTOR * np.sqrt(inverse_quotients.mean())
+    degree = _DEGREE_FACTOR * np.sqrt(inverse_quotients.max())
     return int(np.clip(np.ceil(degree), _LEAST_DEGREE, max_degree))
 
 

@@ -22,7 +22,7 @@ from ....training.samples import Samples
 from ...affine.equations import Equation
 from ...discrete.parallel import broadcast, global_sum
 from ...problems.transient_discretisation import TransientDiscretisation
-from ..certificates import TRANSIENT_NORM_COUNT
+from ..certificates import TRANSIENT_NORM_COUNT, ProbeSupply
 from ..family import EquationFamily
 from ..tuning import BasisTuning
 
@@ -76,14 +76,14 @@ class FrequencyFamily(EquationFamily):
         values: np.ndarray,
         rtol: float,
         tuning: BasisTuning,
+        seed: int = 0,
     ) -> "FrequencyFamily":
         """Bound a transient's stability, for ``rtol`` at the parameter ``values``. Collective."""
         # The accuracy of the projection has to suit both the slowest s and that of one time step.
         rows = _with_shift(discrete, values)
         rows[::2, -1] = 2 / discrete.clock.dt
-        family = EquationFamily.of(
-            discrete, rows, rtol, tuning, with_outputs=False, probed_norms=TRANSIENT_NORM_COUNT
-        )
+        probes = ProbeSupply(tuning.probes, TRANSIENT_NORM_COUNT, seed)
+        family = EquationFamily.of(discrete, rows, rtol, tuning, with_outputs=False, probes=probes)
         return cls(**vars(family), discrete=discrete)
 
     @property
@@ -124,6 +124,13 @@ class FrequencyFamily(EquationFamily):
         """Draw `sample_count` frequency samples at fresh parameter values. Collective."""
         values = draw_parameter_values(self.discrete.parameter_box, self.sample_count, rng)
         return self.with_frequencies(values, rng)
+
+    def can_serve(self, values: np.ndarray) -> np.ndarray:
+        """Which frequency samples meet the constraint, and have a positive coercivity bound."""
+        parameter_values = np.ascontiguousarray(values[:, :-2])
+        can_serve = self.discrete.parameter_box.allows(parameter_values)
+        can_serve[can_serve] = self._coercivity(parameter_values[can_serve]) > 0
+        return can_serve
 
     def extension_norms(self, equation: Equation, vectors: np.ndarray) -> ExtensionNorms:
         """The Dirichlet extensions beside the basis ``vectors``, `without_signs`. Collective."""
