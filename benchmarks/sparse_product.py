@@ -1,8 +1,7 @@
 """The compiled product of a sparse matrix with a block of vectors, beside SciPy's.
 
-The package stores its tall blocks by columns. In the complex build, where PETSc has no real
-product, it multiplies them with `kernels/sparse_product.py`. SciPy has three ways to do that job,
-and the baseline is the fastest one for each shape:
+The package stores its tall blocks by columns, and multiplies them with `kernels/sparse_product.py`.
+SciPy has three ways to do that job, and the baseline is the fastest one for each shape:
 
 - Its block product, which works on blocks that are stored by rows. So it copies the block first,
   and the result has to be copied back.
