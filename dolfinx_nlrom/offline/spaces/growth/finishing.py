@@ -101,7 +101,12 @@ def certify(growing: GrowingSpace, space: ReducedSpace) -> ReducedSpace:
     else:
         accuracy = growing.family.accuracy
         system = project_equation(
-            product, equation, space.vectors, accuracy.is_precise, accuracy.relative_error
+            product,
+            equation,
+            space.vectors,
+            accuracy.is_precise,
+            accuracy.relative_error,
+            accuracy.allowed_defects,
         )
     return space._replace(system=system)
 

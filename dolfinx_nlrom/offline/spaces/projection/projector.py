@@ -124,6 +124,7 @@ class Projector:
         bar: A progress bar that counts residual terms, or None.
         precise: Whether to use `InnerProduct.precise_representers`, at three times the cost.
         accuracy: The relative error that a residual term may have, if that saves work.
+        allowed_defects: As for `extend`, but for a whole basis.
 
     Attributes:
         residual_basis: Q.
@@ -137,6 +138,7 @@ class Projector:
         bar: Progress | None = None,
         precise: bool = False,
         accuracy: float = 0.0,
+        allowed_defects: np.ndarray | None = None,
     ) -> None:
         self.product = product
         self.equation = equation
@@ -144,6 +146,8 @@ class Projector:
         self._skips_known_part = precise or equation.anchor_norm is not None  # This is step 2.
         self._accuracy = accuracy
         self._terms = [_OperatorTerm(product, matrix) for matrix in equation.matrices]
+        if allowed_defects is not None:
+            self._allow(allowed_defects)
         self._basis_coordinates: list[np.ndarray] = []
 
         load_count = equation.loads.shape[1]
@@ -165,8 +169,7 @@ class Projector:
         They must be orthonormal, and orthogonal to the basis. An iterative solver may stop at the
         ``allowed_defects``, of which there is one for each term of the operator.
         """
-        for p, term in enumerate(self._terms):
-            term.allowed_defect = allowed_defects[p]
+        self._allow(allowed_defects)
         rounding = self.product.storage_rounding(vectors)
         coordinates, remainders = self.residual_basis.add(vectors, rounding)
         expansion = Expansion(coordinates, remainders + rounding)
@@ -202,6 +205,10 @@ class Projector:
             return representers
         rtol = self.product.solvers.tuning.search_direction_rtol
         return solver.solve_roughly(self.product.matrix @ representers, rtol)
+
+    def _allow(self, defects: np.ndarray) -> None:
+        for term, defect in zip(self._terms, defects):
+            term.allowed_defect = defect
 
     def _add_terms(self, vectors: np.ndarray, expansion: Expansion, is_final: bool) -> None:
         """Project A phi for each term A and each of the ``vectors``, whose ``expansion`` is in Q.
@@ -421,10 +428,11 @@ def project_equation(
     vectors: np.ndarray,
     precise: bool = False,
     accuracy: float = 0.0,
+    allowed_defects: np.ndarray | None = None,
 ) -> ReducedSystem:
     """Return ``equation`` on the orthonormal ``vectors`` (n, K), all at once. Collective.
 
-    ``precise`` and ``accuracy`` are as for `Projector`.
+    The other arguments are as for `Projector`.
     """
     term_count, size = len(equation.matrices), vectors.shape[1]
     residual_terms = size * term_count
@@ -437,4 +445,6 @@ def project_equation(
     )
     total = residual_terms + equation.loads.shape[1]
     with progress_bar("projecting", total, product.comm.rank) as bar:
-        return Projector(product, equation, vectors, bar, precise, accuracy).system()
+        return Projector(
+            product, equation, vectors, bar, precise, accuracy, allowed_defects
+        ).system()
