@@ -78,7 +78,7 @@ class ChartTuning:
         max_depth: The most cuts that lead to one cell. After 27 halvings the ends of a range
             still differ in their first eight digits.
         min_affordable_cells: Charts are tried only if the budget pays for more than this many
-            cells. The whole box and the halves of one cut are three.
+            cells of the whole basis's size. The whole box is one, and its halves cost less.
         final_check_samples: `train` reports the worst bound of its charts at this many fresh
             parameter values.
     """
@@ -100,7 +100,7 @@ class ChartTuning:
     futile_size_share: float = 0.995
     max_charts: int = 8192
     max_depth: int = 27
-    min_affordable_cells: int = 3
+    min_affordable_cells: int = 2
     final_check_samples: int = 4096
 
 
