@@ -96,6 +96,7 @@ def compress(
     samples: Samples,
     assessment: Assessment,
     tol: float,
+    *,
     min_size: int = 1,
     weights: np.ndarray | float = 1.0,
     limits: np.ndarray | None = None,

@@ -135,6 +135,7 @@ class Projector:
         product: InnerProduct,
         equation: Equation,
         basis: np.ndarray | None = None,
+        *,
         bar: Progress | None = None,
         precise: bool = False,
         accuracy: float = 0.0,
@@ -445,6 +446,13 @@ def project_equation(
     )
     total = residual_terms + equation.loads.shape[1]
     with progress_bar("projecting", total, product.comm.rank) as bar:
-        return Projector(
-            product, equation, vectors, bar, precise, accuracy, allowed_defects
-        ).system()
+        projector = Projector(
+            product,
+            equation,
+            vectors,
+            bar=bar,
+            precise=precise,
+            accuracy=accuracy,
+            allowed_defects=allowed_defects,
+        )
+        return projector.system()
