@@ -64,6 +64,8 @@ class GrowthTuning:
             weighted to make it smaller.
         costly_leeway: The growth of such a space ends once its samples are within this factor of
             its aim.
+        cheap_growth: It goes all the way if its samples are real and its vectors take at most so
+            many estimated seconds, since a finer space is compressed to a smaller model.
         max_probed_size: The default of ``max_size`` for a space that probes can certify, whose cost
             grows more slowly with its size.
         memory_share: That default is lowered until growth takes this share of the memory.
@@ -104,6 +106,7 @@ class GrowthTuning:
     max_trend_factor: float = 4.0
     many_residual_terms: int = 700
     costly_leeway: float = 2.0
+    cheap_growth: float = 2.0
     max_probed_size: int = 1500
     memory_share: float = 0.4
     min_shared_work: float = 1e8
@@ -182,8 +185,8 @@ class AcceptanceTuning:
     projection_leeway: float = 0.3
     tightening: float = 0.85
     joining_fraction: float = 1 / 8
-    costly_compression_factors: tuple[float, ...] = (0.7, 0.6, 0.5, 0.4)
-    mended_fraction: float = 0.006
+    costly_compression_factors: tuple[float, ...] = (0.85, 0.7, 0.5, 0.4)
+    mended_fraction: float = 0.02
     max_projections: int = 3
     max_attempts: int = 20
     max_exhausted_attempts: int = 2

@@ -149,7 +149,7 @@ class GrowingSpace:
         recent_bounds: list[float] = []
         with progress_bar("growing the space", rank=self.comm.rank) as bar:
             while True:
-                enough = tol * (self._tuning.costly_leeway if self.is_costly else 1)
+                enough = tol * self._leeway
                 open_rows = self._find_open_samples(enough)
                 if self._is_stopped or not len(open_rows):
                     return
@@ -178,6 +178,14 @@ class GrowingSpace:
                     assessment = self._assess(samples)
                     if self._is_stopped or not assessment.can_improve(enough).any():
                         break
+
+    @property
+    def _leeway(self) -> float:
+        """The factor by which the samples may stay above the aim of growth."""
+        is_cheap = self.work.growth(self.basis.size) <= self._tuning.cheap_growth
+        if not self.is_costly or (is_cheap and not np.iscomplexobj(self.samples.thetas)):
+            return 1.0
+        return self._tuning.costly_leeway
 
     @property
     def _is_large(self) -> bool:
