@@ -81,7 +81,7 @@ class GrowthTuning:
     active_samples: int = 192
     rounds_per_selection: int = 5
     max_size_for_all_samples: int = 200
-    complex_active_fraction: float = 2 / 3
+    complex_active_fraction: float = 0.4
     first_search_size: int = 130
     search_growth: float = 1.4
     search_steps: int = 2
