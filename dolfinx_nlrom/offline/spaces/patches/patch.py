@@ -91,7 +91,7 @@ def grow_whole_or_cut(
     operator_parameters = family.primal.thetas.parameters_read_by(len(family.primal.matrices))
     may_cut = may_cut and 0 < len(operator_parameters) <= tuning.max_parameters
     max_whole_size, first_size = tuning.max_whole_size, family.tuning.growth.first_forecast_size
-    if family.product.solvers.costs.setup > tuning.dear_setup:
+    if _are_patches_dear(family):
         max_whole_size = size_limit(family, settings.max_size)
         first_size = int(tuning.dear_forecast_fraction * max_whole_size)
     return grow_or_cut(
@@ -103,6 +103,18 @@ def grow_whole_or_cut(
         is_too_large=SizeTest(lambda size: may_cut and size > max_whole_size, first_size),
         rng=rng,
     )
+
+
+def _are_patches_dear(family: EquationFamily) -> bool:
+    """Whether patches would cost far more than one large space. Collective.
+
+    Each takes factorisations of its own, and a solve for each of its residual terms. Without a
+    factor that pays only for an unsymmetric operator, whose single space may grow without end.
+    """
+    solvers = family.product.solvers
+    if solvers.costs.setup > family.tuning.patches.dear_setup:
+        return True
+    return not solvers.is_direct and all(matrix.is_symmetric for matrix in family.primal.matrices)
 
 
 def make_patch(
