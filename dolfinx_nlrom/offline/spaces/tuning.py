@@ -208,6 +208,8 @@ class PatchTuning:
             of them would then cost more than one large space.
         dear_forecast_fraction: The whole box is then cut only if its space is expected to pass
             ``max_size``. So large a size is forecast once this fraction of it has been grown.
+        iterative_forecast_fraction: The like fraction without a factor. Patches then take so long
+            that an early forecast is not trusted.
         max_patch_size: A patch is cut again if its space is expected to pass this size.
         vectors_per_load: That limit is at least this many vectors for each load, since no cut
             lowers their number.
@@ -234,6 +236,7 @@ class PatchTuning:
     max_whole_size: int = 350
     dear_setup: float = 0.05
     dear_forecast_fraction: float = 0.15
+    iterative_forecast_fraction: float = 0.9
     max_patch_size: int = 125
     vectors_per_load: int = 4
     gain_of_a_cut: float = 1.9
