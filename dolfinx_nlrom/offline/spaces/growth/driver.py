@@ -243,7 +243,9 @@ def _pass_fresh_values(
     tol = acceptance.share * goal.rtol
     inflation = _expected_inflation(growing)
     if inflation > 1:
-        tol *= min(acceptance.free_inflation / inflation, 1)
+        # Without a factor, a second draw of probes would cost more than the vectors that avoid it.
+        free_inflation = acceptance.free_inflation if growing.product.solvers.is_direct else 1
+        tol *= min(free_inflation / inflation, 1)
     certificates = 0
     for attempt in itertools.count():
         _grow(growing, tol / 2, is_too_large)

@@ -94,7 +94,9 @@ def grow_whole_or_cut(
     if _are_patches_dear(family):
         max_whole_size = size_limit(family, settings.max_size)
         is_direct = family.product.solvers.is_direct
-        fraction = tuning.dear_forecast_fraction if is_direct else tuning.iterative_forecast_fraction
+        fraction = (
+            tuning.dear_forecast_fraction if is_direct else tuning.iterative_forecast_fraction
+        )
         first_size = int(fraction * max_whole_size)
     return grow_or_cut(
         family,

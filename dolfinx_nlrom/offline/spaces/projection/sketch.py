@@ -27,9 +27,10 @@ PROBE_COUNT = 64
 # The seed of these probes. Those that certify have the following ones.
 STEERING_SEED = 200
 # The relative errors, in the energy norm, at which an iterative solver stops for these probes and
-# for a search direction. Later rounds mend what a direction lacks.
+# for a search direction. Later rounds mend what a direction lacks, but at 0.1 a fine mesh takes
+# about twice the vectors.
 _PROBE_ERROR = 1e-2
-_DIRECTION_ERROR = 0.1
+_DIRECTION_ERROR = 0.02
 # The defects of an exact projection are about this many times the rounding of a product.
 _DEFECT_FACTOR = 3
 
