@@ -150,7 +150,9 @@ def test_a_displacement_is_a_warp_that_follows_the_parameters():
 def test_dragging_a_slider_in_a_window_changes_the_picture_and_the_numbers(rich, tmp_path):
     rich[2].save(tmp_path / "m.nlrom")
     code = WITHOUT_FENICSX + (ROOT / "tests" / "dragging.py").read_text()
-    printed = run("xvfb-run", "-a", sys.executable, "-c", code, tmp_path / "m.nlrom")
+    # By default Xvfb resets when VTK closes its trial connection, and may then refuse the next.
+    server = "-screen 0 1280x1024x24 -noreset"
+    printed = run("xvfb-run", "-a", "-s", server, sys.executable, "-c", code, tmp_path / "m.nlrom")
     assert "XOpenGLRenderWindow" in printed
 
 
