@@ -28,7 +28,7 @@ PROBE_COUNT = 64
 STEERING_SEED = 200
 # The relative errors, in the energy norm, at which an iterative solver stops for these probes and
 # for a search direction. Later rounds mend what a direction lacks, but at 0.1 a fine mesh takes
-# about twice the vectors.
+# far more vectors.
 _PROBE_ERROR = 1e-2
 _DIRECTION_ERROR = 0.02
 # The defects of an exact projection are about this many times the rounding of a product.
