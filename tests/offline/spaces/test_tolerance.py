@@ -159,7 +159,7 @@ def test_the_dips_of_a_coercivity_bound_are_served_or_named():
         solution = model.solve(values)
         assert solution.relative_error_bound[solution.certified].max() <= 0.1
     Reference(**arguments).check(model, values[:3])
-    message = missed(problem, 0.1, BasisTuning(dips=DipTuning(max_kept=0)), seed=1)
+    message = missed(problem, 0.1, BasisTuning(dips=DipTuning(max_kept=0)), seed=0)
     assert re.search("coercivity bound dips.*State `coercivity`", message)
 
 
