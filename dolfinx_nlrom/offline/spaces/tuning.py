@@ -316,7 +316,7 @@ class TransientTuning:
     strict_cycles: int = 50
     fading: float = 1.25
     frequency_triangle: tuple[float, float, float] = (-0.25, 0.9, 1.1)
-    checked_values: int = 48
+    checked_values: int = 96
     checked_steps: int = 200_000
     min_checked_values: int = 8
     aimed_share: float = 0.6
