@@ -64,8 +64,8 @@ class GrowthTuning:
             weighted to make it smaller.
         costly_leeway: The growth of such a space ends once its samples are within this factor of
             its aim.
-        cheap_growth: It goes all the way if its samples are real and its vectors take at most so
-            many estimated seconds, since a finer space is compressed to a smaller model.
+        cheap_growth: It goes all the way if its vectors take at most so many estimated seconds,
+            since a finer space is compressed to a smaller model.
         max_probed_size: The default of ``max_size`` for a space that probes can certify, whose cost
             grows more slowly with its size.
         memory_share: That default is lowered until growth takes this share of the memory.
@@ -287,6 +287,8 @@ class TransientTuning:
             ``leeway`` has spent most of the room below ``rtol``.
         mended_fraction: This takes the place of `AcceptanceTuning.mended_fraction`. It is more,
             since a check in time follows.
+        exact_norms_factor: The probes' ``max_exact_terms`` and ``negligible_seconds`` are raised by
+            this factor. A transient's bound falls so slowly that probes cost it many more vectors.
         max_strict_size: If serving every frequency alike would take more vectors than this, the
             fast ones are served less well.
         strict_cycles: A frequency is fast if it has more cycles than this in ``times``.
@@ -312,6 +314,7 @@ class TransientTuning:
     leeway: float = 1.9
     free_inflation: float = 1.0
     mended_fraction: float = 0.15
+    exact_norms_factor: int = 4
     max_strict_size: int = 400
     strict_cycles: int = 50
     fading: float = 1.25

@@ -122,7 +122,12 @@ class GrowingSpace:
 
     @property
     def is_costly(self) -> bool:
-        """Whether there are so many residual terms that any way to spare some pays."""
+        """Whether there are so many residual terms that any way to spare some pays.
+
+        For complex samples those ways cost many vectors, and pay only if growth is dear too.
+        """
+        if np.iscomplexobj(self.samples.thetas) and self._is_growth_cheap:
+            return False
         return len(self.system.defects) > self._tuning.many_residual_terms
 
     def add_samples(self, samples: Samples) -> None:
@@ -180,12 +185,13 @@ class GrowingSpace:
                         break
 
     @property
+    def _is_growth_cheap(self) -> bool:
+        return self.work.growth(self.basis.size) <= self._tuning.cheap_growth
+
+    @property
     def _leeway(self) -> float:
         """The factor by which the samples may stay above the aim of growth."""
-        is_cheap = self.work.growth(self.basis.size) <= self._tuning.cheap_growth
-        if not self.is_costly or (is_cheap and not np.iscomplexobj(self.samples.thetas)):
-            return 1.0
-        return self._tuning.costly_leeway
+        return self._tuning.costly_leeway if self.is_costly and not self._is_growth_cheap else 1.0
 
     @property
     def _is_large(self) -> bool:
@@ -196,7 +202,7 @@ class GrowingSpace:
     def _active_count(self) -> int:
         """How many real solutions a round takes."""
         tuning = self._tuning
-        if self._is_large and np.iscomplexobj(self.samples.thetas):
+        if self._is_large and self.is_costly and np.iscomplexobj(self.samples.thetas):
             return int(tuning.complex_active_fraction * tuning.active_samples)
         return tuning.active_samples
 
