@@ -3,8 +3,8 @@
 Growth solves one such system for each sample. These are the ones that do not suit the SIMD kernel:
 those of a transient at a complex frequency s, with the matrix s M + A, and real ones that are too
 large for the cache. A large system is factored in single precision, and its solution gets one step
-of iterative refinement. Where that step is not small, the system is solved again in
- double precision.
+of iterative refinement. Where that step is not small, the system is solved again in double
+precision.
 """
 
 from collections.abc import Callable

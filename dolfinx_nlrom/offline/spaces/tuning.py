@@ -24,9 +24,8 @@ class GrowthTuning:
         max_size_for_all_samples: A larger space chooses anew in every round, and its look ends once
             it has found enough samples that fail.
         complex_active_fraction: Such a space takes only this fraction of ``active_samples`` if its
-            samples are complex.
-        first_search_size: From this size on, each new choice of active samples is preceded by a
-            search for harder ones.
+            samples are complex and it is costly, as `GrowingSpace.is_costly` defines that.
+        first_search_size: From this size on, growth searches now and then for harder samples.
         search_growth: The space must grow by this factor between two searches.
         search_steps: That search varies the worst samples so many times over.
         varied_samples: Each step varies so many samples, and at most as many variants join.
@@ -120,9 +119,8 @@ class ProbeTuning:
     """When random probes certify a space, and how many. The chance of failure is not tuned.
 
     Attributes:
-        counts: The numbers of probes to choose from. With 256 a bound is about 1.5 times the exact
-            one, with 128 it is 1.8, and with 64 it is 2.6. Each probe costs a solve offline, and a
-            column of the residual factor online.
+        counts: The numbers of probes to choose from. More give a sharper bound, by the factors in
+            docs/bound.md. Each costs a solve offline, and a column of the residual factor online.
         time_ratio: The largest number is taken whose time is at most this fraction of growth's.
         negligible_seconds: A certificate that is estimated to take no longer is cheap in any case.
         max_exact_terms: A space with more residual terms gets probes however small its mesh, since

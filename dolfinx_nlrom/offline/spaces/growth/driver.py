@@ -299,9 +299,9 @@ def _grow(growing: GrowingSpace, rtol: float, is_too_large: SizeTest | None) -> 
 
 
 def _compression_tolerance(growing: GrowingSpace, tol: float, attempt: int) -> float:
-    """The tolerance to compress for, which is ``tol`` unless checks are dear and keep failing.
+    """The tolerance to compress for, which is ``tol`` unless the space is costly.
 
-    After some attempts, a costly space thus keeps more vectors than its samples need.
+    A costly one keeps more vectors than its samples need, and more still after each failed check.
     """
     if not growing.is_costly:
         return tol

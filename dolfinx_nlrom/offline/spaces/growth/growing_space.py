@@ -142,8 +142,8 @@ class GrowingSpace:
     def grow(self, rtol: float, is_too_large: SizeTest | None = None) -> None:
         """Add vectors until the relative bound at each sample is under ``rtol``, or cannot fall.
 
-        A costly space aims at ``rtol`` in each round, but stops once all samples are near it. Else
-        its last rounds would each add a vector or two, at the price of many.
+        A costly space whose vectors are dear aims at ``rtol``, but stops once all samples are near
+        it. Else its last rounds would each add a vector or two, at the price of many.
 
         Args:
             rtol: The relative bound to reach.
