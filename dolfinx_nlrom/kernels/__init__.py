@@ -31,6 +31,7 @@ The rest:
 - `elimination` and `multifrontal`: the symbolic and the numerical phase of a sparse Cholesky
   factorisation. `blas`: their calls of BLAS and LAPACK.
 - `sparse_product` and `compensated`: sparse products that have the size of the mesh.
+- `vector_groups`: the interleaved vectors that those products take, with their sums and products.
 
 No kernel checks an index. Whoever calls one answers for the shapes of the arrays.
 """

@@ -111,6 +111,71 @@ def clenshaw_step(
             store(target, i, multiply_add(broadcast(weight), load(added, i), rest))
 
 
+@jit
+def csr_times_group(
+    pointers: np.ndarray,
+    columns: np.ndarray,
+    entries: np.ndarray,
+    group: np.ndarray,
+    factor: float,
+    addend: np.ndarray | None,
+    target: np.ndarray,
+) -> None:
+    """Set ``target`` to ``factor`` A ``group``, plus the ``addend`` unless that is None.
+
+    The three are `vector_groups` of one width. The addend may be the target itself.
+    """
+    packs = group.shape[1] // LANES
+    for row in range(len(target)):
+        products = _row_times_group(pointers, columns, entries, row, pointer(group), packs)
+        for pack in range(packs):
+            i = packs * row + pack
+            total = broadcast(factor) * products[pack]
+            if addend is not None:
+                total = total + load(pointer(addend), i)
+            store(pointer(target), i, total)
+
+
+@jit
+def jacobi_step(
+    pointers: np.ndarray,
+    columns: np.ndarray,
+    entries: np.ndarray,
+    weights: np.ndarray,
+    loads: np.ndarray,
+    current: np.ndarray,
+    target: np.ndarray,
+) -> None:
+    """Set ``target`` to ``current`` + diag(``weights``) (``loads`` - A ``current``).
+
+    A is square. The last three are distinct `vector_groups` of one width.
+    """
+    packs = current.shape[1] // LANES
+    for row in range(len(target)):
+        products = _row_times_group(pointers, columns, entries, row, pointer(current), packs)
+        for pack in range(packs):
+            i = packs * row + pack
+            residual = load(pointer(loads), i) - products[pack]
+            improved = multiply_add(broadcast(weights[row]), residual, load(pointer(current), i))
+            store(pointer(target), i, improved)
+
+
+@inline
+def _row_times_group(
+    pointers: np.ndarray,
+    columns: np.ndarray,
+    entries: np.ndarray,
+    row: int,
+    vectors: Pointer,
+    packs: int,
+) -> tuple[Pack, Pack]:
+    """One ``row`` of A times one or two ``packs`` of ``vectors``. One pack is returned twice."""
+    if packs == 1:
+        total = _row_times_one_pack(pointers, columns, entries, row, vectors)
+        return total, total
+    return _row_times_two_packs(pointers, columns, entries, row, vectors)
+
+
 @inline
 def _row_times_one_pack(
     pointers: np.ndarray, columns: np.ndarray, entries: np.ndarray, row: int, vectors: Pointer
