@@ -6,7 +6,8 @@ In reading order:
 - `parallel`: collective calls that cannot hang. Read it before any other offline code.
 - `complex_pairs`: complex numbers as pairs of real ones.
 - `csr_blocks`: sums, multiples, sizes and columns of SciPy's matrices, with few copies.
-- `matrix`: a sparse matrix distributed by rows.
+- `rectangular_matrix`: a sparse matrix distributed by rows, and its products with vectors.
+- `matrix`: a square one, with its sums, its symmetry and the sizes of its rows.
 - `numbering`: keys for cells and dofs, and random vectors, that no partition changes.
 - `subspaces`: the parts and the components of a mixed or blocked space.
 - `full_order_space`: from DOLFINx's Functions to those real arrays, and back.

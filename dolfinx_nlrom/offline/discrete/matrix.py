@@ -1,18 +1,15 @@
-"""A sparse matrix distributed by rows.
+"""A square sparse matrix distributed by rows.
 
 It is held in SciPy and not in PETSc, because a problem keeps its matrices for life, and the
-garbage collector cannot destroy distributed PETSc objects. The layout is that of PETSc's MPIAIJ: a
-rank has a square *local block*, whose columns are its own rows, and a *remote block* with all the
-other columns. A product first fetches the *halo*: the entries of the vector that the remote block
-needs from other ranks.
+garbage collector cannot destroy distributed PETSc objects. `rectangular_matrix` has its layout in a
+local and a remote block, and its products with vectors.
 
 In shapes, n is the number of rows on this rank, N that on all ranks, and k a number of vectors.
 """
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import pairwise
-from typing import NamedTuple, Protocol, Self, TypeVar
+from typing import Protocol, Self, TypeVar
 
 from mpi4py import MPI
 
@@ -20,9 +17,9 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ...kernels import compensated, sparse_product
 from . import csr_blocks
-from .parallel import allgather, alltoall, alltoall_rows, gather, global_any, global_max, global_sum
+from .parallel import allgather, gather, global_any, global_max, global_sum
+from .rectangular_matrix import RectangularMatrix
 
 ROUNDING = float(np.finfo(float).eps)
 # A matrix counts as symmetric if it differs from its transpose by at most this share of each row.
@@ -33,29 +30,11 @@ _NEGLIGIBLE_ASYMMETRY = 2 * ROUNDING
 _MULTIPLE_TOLERANCE = 64 * ROUNDING
 # Their diagonals are compared first, to this share, which is cheap and rules out most pairs.
 _DIAGONAL_TOLERANCE = 1e-12
-# Fewer columns than this would leave most lanes of the kernel idle, and are multiplied one by one.
-_LEAST_KERNEL_COLUMNS = 4
 # The size that stands in for that of an empty row, in a denominator.
 TINY_SIZE = 1e-290
 
 
-class _Halo(NamedTuple):
-    """The plan by which a rank fetches the entries that its remote block multiplies.
-
-    Attributes:
-        packed_block: The remote block without its empty columns, shape (n, entries fetched).
-        rows_to_send: The local indices of the entries that other ranks fetch, rank after rank.
-        send_counts: How many of those go to each rank.
-        receive_counts: How many entries come from each rank.
-    """
-
-    packed_block: sp.csr_matrix
-    rows_to_send: np.ndarray
-    send_counts: np.ndarray
-    receive_counts: np.ndarray
-
-
-class Matrix:
+class Matrix(RectangularMatrix):
     """A real square matrix, of which rank r has the rows from ``starts[r]`` to ``starts[r + 1]``.
 
     Sums, differences, multiples and ``abs`` work entry by entry, and do not communicate. Matrices
@@ -78,10 +57,8 @@ class Matrix:
         remote_block: sp.csr_matrix,
         scales: np.ndarray,
     ) -> None:
-        self.comm = comm
+        super().__init__(comm, starts, local_block, remote_block)
         self.starts = starts
-        self.local_block = local_block
-        self.remote_block = remote_block
         self.scales = scales
         # The last result of `majorant`, and the scales that it was for.
         self._majorant = np.empty(0)
@@ -157,78 +134,6 @@ class Matrix:
             scales=np.concatenate(allgather(self.comm, self.scales)),
         )
 
-    # Products with vectors
-
-    def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
-        """Multiply ``vectors``, of which this rank gives its rows, (n,) or (n, k). Collective."""
-        product = self.local_product(vectors)
-        self.add_remote_product(vectors, product)
-        return product
-
-    def add_remote_product(self, vectors: np.ndarray, product: np.ndarray) -> None:
-        """Add the remote block times ``vectors`` to their local ``product``. Collective."""
-        if self.comm.size > 1:
-            rows, block = self._rows_with_remote_entries
-            product[rows] += block @ self._fetch_halo(vectors)
-
-    def residual(self, right: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        """Return ``right - self @ vectors`` (n, k), summed in twice the precision. Collective."""
-        rows = self.local_block
-        if self.comm.size > 1:
-            rows = sp.hstack([rows, self._halo.packed_block], format="csr")
-            vectors = np.vstack([vectors, self._fetch_halo(vectors)])
-        residuals = np.empty(right.shape, order="F")
-        for j, (x, b) in enumerate(zip(vectors.T, right.T)):
-            residuals[:, j] = compensated.residual(
-                rows.indptr, rows.indices, rows.data, x.copy(), b.copy()
-            )
-        return residuals
-
-    def local_product(self, vectors: np.ndarray) -> np.ndarray:
-        """Multiply ``vectors`` by the local block.
-
-        SciPy takes one vector, or a block that is stored by rows. It would have to transpose one
-        that is stored by columns, so a kernel takes those.
-        """
-        local = self.local_block
-        if vectors.ndim == 1 or vectors.flags.c_contiguous or not local.nnz:
-            return local @ vectors
-        if vectors.shape[1] < _LEAST_KERNEL_COLUMNS:
-            return np.array([local @ column for column in vectors.T]).T
-        product = np.empty(vectors.shape, order="F")
-        entries = np.ascontiguousarray(local.data)
-        sparse_product.csr_times_block(
-            local.indptr, local.indices, entries, np.ascontiguousarray(vectors.T), product.T
-        )
-        return product
-
-    @cached_property
-    def _halo(self) -> _Halo:
-        """The plan for `_fetch_halo`. The first use is collective."""
-        remote = self.remote_block
-        used_columns, packed_columns = np.unique(remote.indices, return_inverse=True)
-        wanted_by_owner = np.split(used_columns, np.searchsorted(used_columns, self.starts[1:-1]))
-        requests = alltoall(self.comm, wanted_by_owner)
-        packed_shape = (remote.shape[0], len(used_columns))
-        return _Halo(
-            packed_block=sp.csr_matrix((remote.data, packed_columns, remote.indptr), packed_shape),
-            rows_to_send=np.concatenate(requests) - self.starts[self.comm.rank],
-            send_counts=np.array([len(rows) for rows in requests]),
-            receive_counts=np.array([len(rows) for rows in wanted_by_owner]),
-        )
-
-    def _fetch_halo(self, vectors: np.ndarray) -> np.ndarray:
-        """Return the other ranks' rows of ``vectors`` that the packed block needs. Collective."""
-        halo = self._halo
-        outgoing = vectors[halo.rows_to_send]
-        return alltoall_rows(self.comm, outgoing, halo.send_counts, halo.receive_counts)
-
-    @cached_property
-    def _rows_with_remote_entries(self) -> tuple[np.ndarray, sp.csr_matrix]:
-        """The indices of the rows in which the packed block has entries, and those rows of it."""
-        rows = np.flatnonzero(np.diff(self.remote_block.indptr))
-        return rows, self._halo.packed_block[rows]
-
     # New matrices from this one
 
     def __add__(self, other: "Matrix") -> "Matrix":
@@ -277,7 +182,7 @@ class Matrix:
         """Return D A D, for the diagonal D of which this rank has the ``factors``. Collective."""
         diagonal = sp.diags(factors, format="csr")
         remote = self.remote_block.copy()
-        remote.data *= self._fetch_halo(factors)[self._halo.packed_block.indices]
+        remote.data *= self.fetch_halo(factors)[self.halo.packed_block.indices]
         return self._with_blocks(self.local_block @ diagonal, remote).premultiplied(diagonal)
 
     def renumber(self, new_indices: np.ndarray, starts: np.ndarray) -> "Matrix":
@@ -295,12 +200,12 @@ class Matrix:
         new_count = starts[self.comm.rank + 1] - offset
         is_kept = new_indices >= 0
         global_indices = np.where(is_kept, new_indices + offset, -1).astype(np.int64)
-        move_remote_columns = _selection_matrix(self._fetch_halo(global_indices), starts[-1])
+        move_remote_columns = _selection_matrix(self.fetch_halo(global_indices), starts[-1])
         move_local_columns = _selection_matrix(new_indices, new_count)
         move_rows = move_local_columns.T.tocsr()
         local = move_rows @ self.local_block @ move_local_columns
         local.sort_indices()
-        remote = move_rows @ self._halo.packed_block @ move_remote_columns
+        remote = move_rows @ self.halo.packed_block @ move_remote_columns
         remote.sort_indices()
         scales = np.ones(new_count)
         scales[new_indices[is_kept]] = self.scales[is_kept]
@@ -310,11 +215,7 @@ class Matrix:
 
     def transpose(self) -> "Matrix":
         """Return the transpose. Collective."""
-        if self.comm.size == 1:
-            return self._with_blocks(self.local_block.T.tocsr(), self.remote_block)
-        pieces = [self.remote_block[:, start:end].T.tocsr() for start, end in pairwise(self.starts)]
-        remote = sp.hstack(alltoall(self.comm, pieces), format="csr")
-        return self._with_blocks(self.local_block.T.tocsr(), remote)
+        return self._with_blocks(*self.transposed_blocks())
 
     @cached_property
     def asymmetry(self) -> float:
@@ -361,14 +262,6 @@ class Matrix:
         """Return sum_j |A_ij| for each of this rank's rows, shape (n,)."""
         local_sums = csr_blocks.absolute_product(self.local_block, np.ones(len(self.scales)))
         return np.ravel(local_sums + csr_blocks.absolute(self.remote_block).sum(axis=1).T)
-
-    def absolute_product(self, vector: np.ndarray) -> np.ndarray:
-        """Return ``abs(self) @ vector``, shape (n,), without a copy of the matrix. Collective."""
-        product = csr_blocks.absolute_product(self.local_block, vector)
-        if self.comm.size > 1:
-            rows, block = self._rows_with_remote_entries
-            product[rows] += csr_blocks.absolute_product(block, self._fetch_halo(vector))
-        return product
 
     def majorant(self, scales: np.ndarray | None = None) -> np.ndarray:
         """Return the size s_i sum_j |A_ij| / s_j of each row, shape (n,). Collective.
