@@ -14,6 +14,7 @@ Solving linear systems:
 - `rough_factor`: the same in single precision, for search directions.
 - `factor`: that factor for any other matrix, from MUMPS, with `mumps_errors`.
 - `krylov`: distributed solvers of PETSc, with `rigid_body_modes` for multigrid.
+- `block_multigrid`: PETSc's multigrid for many loads at once, inside the CG of `lockstep_cg`.
 - `refinement`: the check and the iterative refinement of a full-order solution.
 
 Measuring in the norm:

@@ -230,7 +230,7 @@ def bound_from_random_vectors(matrix: Matrix, solver: KrylovSolver, slack: float
 
     Args:
         matrix: M, which is symmetric and has a positive diagonal.
-        solver: A solver for M, which must be CG.
+        solver: A solver for M, which must be CG. The proof rests on PETSc's test of the curvature.
         slack: Covers the rounding of R.
 
     Raises:
@@ -249,7 +249,7 @@ def bound_from_random_vectors(matrix: Matrix, solver: KrylovSolver, slack: float
     residual_norm = spectral_norm(R)
     for _ in range(_MAX_RANDOM_SOLVES):
         rtol = min(0.2 * t / residual_norm, _ROUGHEST_RANDOM_SOLVE)  # This aims at |R| = t / 5.
-        Y += root * solver.solve(root * R, rtol)
+        Y += root * solver.solve_by_petsc(root * R, rtol)
         R = X - matrix @ (Y / root) / root
         residual_norm = spectral_norm(R)
         if residual_norm < t / 2:

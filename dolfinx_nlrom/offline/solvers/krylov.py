@@ -4,6 +4,8 @@ The package keeps its matrices in SciPy, on the free dofs. This file copies one 
 changes. The constrained dofs come back as decoupled rows, so that GAMG sees whole nodes. Rows and
 columns are divided by the scales of their fields, so that a relative residual means the same for
 each field.
+
+Where CG with GAMG has several loads, `block_multigrid` solves for them together.
 """
 
 import itertools
@@ -15,14 +17,17 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ...common.progress import progress_bar
+from ...common.progress import logger, progress_bar
+from ...kernels.sparse_product import GROUP_SIZE
 from ..discrete.complex_pairs import SCALAR, paired, unpaired, unpaired_matrix
 from ..discrete.dofs import Dofs
 from ..discrete.matrix import Matrix
 from ..discrete.parallel import agreed, at_call_end, global_any, global_max, global_sum, roll_call
 from ..discrete.scaling import field_scales
+from .block_multigrid import BlockMultigrid
 from .factor import INFOG_STATUS
 from .linear_solver import SolverError
+from .lockstep_cg import StoppingRule
 from .mumps_errors import SPARE_ROOM, raise_mumps_failure
 from .rigid_body_modes import rigid_body_modes
 from .tuning import SolverTuning
@@ -31,6 +36,10 @@ PetscOptions: TypeAlias = Mapping[str, str | float | None]
 
 _FACTOR_TYPES = ("lu", "cholesky")
 _SPARE_ROOM_OPTION = "mat_mumps_icntl_14"
+# `BlockMultigrid` honours these options, and those of GAMG that shape the hierarchy. The others of
+# GAMG shape the smoother, and have one of these words in their names.
+_BLOCK_OPTIONS = ("ksp_type", "pc_type", "ksp_rtol", "ksp_max_it")
+_SMOOTHER_WORDS = ("asm", "eig")
 # Each solver has its own prefix in PETSc's global database of options.
 _prefixes = (f"nlrom_{i}_" for i in itertools.count())
 
@@ -71,6 +80,12 @@ class KrylovSolver:
             self.options["pc_use_amat"] = "false"
         self.options |= options
         self.stops_at_negative_curvature = self.options["ksp_type"] == "cg"
+        self._may_solve_in_groups = (
+            self.stops_at_negative_curvature
+            and preconditioning_matrix is None
+            and suits_block_multigrid(options, dofs)
+        )
+        self._block_multigrid: BlockMultigrid | None = None
         self._lingers = False
         self._tuning = tuning
         self._preconditioning_matrix = preconditioning_matrix
@@ -81,12 +96,13 @@ class KrylovSolver:
         self._ksp = PETSc.KSP()
         self._petsc_objects: list[PETSc.Object] = []
 
-    def solve(self, vectors: np.ndarray, rtol: float | None = None) -> np.ndarray:
-        """Return A^-1 ``vectors`` (n, k). Collective.
+    def solve(self, vectors: np.ndarray) -> np.ndarray:
+        """Return A^-1 ``vectors`` (n, k), to the tolerance of the options. Collective."""
+        return self._solve_block(vectors)
 
-        If ``rtol`` is given, it replaces the relative residual that the options ask for.
-        """
-        return self._solve_block(vectors, rtol, norm_type=None)
+    def solve_by_petsc(self, vectors: np.ndarray, rtol: float) -> np.ndarray:
+        """Return A^-1 ``vectors`` to the relative residual ``rtol``, by PETSc alone. Collective."""
+        return self._solve_block(vectors, rtol, in_groups=False)
 
     def solve_roughly(self, vectors: np.ndarray, enough: float) -> np.ndarray:
         """Return A^-1 ``vectors`` to the relative residual ``enough``. Collective.
@@ -94,7 +110,7 @@ class KrylovSolver:
         A tolerance that the user has set is kept.
         """
         if not self._has_user_rtol and enough > self._tuning.krylov_rtol:
-            return self.solve(vectors, min(enough, self._tuning.roughest_krylov_rtol))
+            return self._solve_block(vectors, min(enough, self._tuning.roughest_krylov_rtol))
         return self.solve(vectors)
 
     def search_directions(self, residuals: np.ndarray, error: float) -> np.ndarray:
@@ -122,9 +138,17 @@ class KrylovSolver:
         self._destroy()
 
     def _solve_block(
-        self, vectors: np.ndarray, rtol: float | None, norm_type: int | None
+        self,
+        vectors: np.ndarray,
+        rtol: float | None = None,
+        norm_type: int | None = None,
+        *,
+        in_groups: bool = True,
     ) -> np.ndarray:
-        """Solve for ``vectors`` (n, k). A setting that is None is left to the options."""
+        """Solve for ``vectors`` (n, k). A setting that is None is left to the options.
+
+        `BlockMultigrid` takes the leading columns if it can, unless ``in_groups`` is false.
+        """
         comm, count = self.dofs.comm, vectors.shape[1]
         solutions = np.zeros(vectors.shape, order="F")
         with agreed(comm), self._options_in_database():
@@ -139,6 +163,13 @@ class KrylovSolver:
             scales = self._field_scales[self.dofs.free, None]
             done = 0
             with progress_bar("linear solves", count, comm.rank) as bar:
+                least_loads = self._tuning.least_group_loads
+                while in_groups and self._may_solve_in_groups and count - done >= least_loads:
+                    group = slice(done, done + GROUP_SIZE)
+                    if (solved := self._solve_group(vectors[:, group])) is not None:
+                        solutions[:, group] = solved
+                        done += solved.shape[1]
+                        bar.update(solved.shape[1])
                 while done < count:
                     # The first solve makes a factor, and reports or mends its failures.
                     width = self.dofs.chunk_size if self._has_factor else 1
@@ -149,6 +180,30 @@ class KrylovSolver:
                         solutions[:, done] = self._solve_scaled(loads[:, 0]) / scales[:, 0]
                     done += width
                     bar.update(loads.shape[1])
+        return solutions
+
+    def _solve_group(self, loads: np.ndarray) -> np.ndarray | None:
+        """Solve for a group of ``loads`` (n, k) by `BlockMultigrid`. Collective.
+
+        If that fails, the result is None, and these loads and all later ones are left to PETSc. So
+        PETSc alone judges a matrix, and says why it cannot be solved with.
+        """
+        ksp, scales = self._ksp, self._field_scales[self.dofs.free]
+        if self._block_multigrid is None:
+            roll_call(self.dofs.comm)
+            ksp.setUp()
+            if ksp.getPC().getMGLevels() < 2:
+                self._may_solve_in_groups = False
+                return None
+            self._block_multigrid = BlockMultigrid(ksp.getPC(), self.matrix, self.dofs, scales)
+            self._petsc_objects += self._block_multigrid.petsc_objects
+        rtol, _, _, max_iterations = ksp.getTolerances()
+        weights = None if ksp.getNormType() == PETSc.KSP.NormType.NATURAL else scales**-2.0
+        solutions = self._block_multigrid.solve(loads, StoppingRule(rtol, max_iterations, weights))
+        if solutions is None:
+            logger.info("multigrid failed for a group of loads, so PETSc takes them one by one")
+            self._may_solve_in_groups = False
+            self._block_multigrid = None
         return solutions
 
     def _substitute(self, loads: np.ndarray) -> np.ndarray:
@@ -312,8 +367,21 @@ class KrylovSolver:
 
     def _destroy(self) -> None:
         self._has_factor = False
+        self._block_multigrid = None
         while self._petsc_objects:
             self._petsc_objects.pop().destroy()
+
+
+def suits_block_multigrid(options: PetscOptions, dofs: Dofs) -> bool:
+    """Return whether `BlockMultigrid` does all that the user's ``options`` ask, where CG runs."""
+
+    def is_honoured(name: str) -> bool:
+        if name.startswith("pc_gamg_"):
+            return not any(word in name for word in _SMOOTHER_WORDS)
+        return name in _BLOCK_OPTIONS
+
+    method = (options.get("ksp_type", "cg"), options.get("pc_type", "gamg"))
+    return method == ("cg", "gamg") and all(map(is_honoured, options)) and not dofs.space.is_complex
 
 
 def _default_options(

@@ -50,6 +50,8 @@ class SolverTuning:
         max_krylov_iterations: An iterative solve that needs more iterations is an error.
         gmres_restart: GMRES starts again after this many iterations. A larger number costs memory
             and orthogonalisation, and lowers the danger of stagnation.
+        least_group_loads: Multigrid solves for so many loads or more together. A group takes as
+            long as one to four single loads, and needs a copy of the coarse levels.
         search_direction_rtol: The relative residual to which a preconditioner is applied to the
             residuals that a space grows from. Errors in these directions enter no bound.
         max_extension_solves: The solver of the inner product is applied at most so often to extend
@@ -93,6 +95,7 @@ class SolverTuning:
     roughest_krylov_rtol: float = 1e-4
     max_krylov_iterations: int = 2000
     gmres_restart: int = 60
+    least_group_loads: int = 3
     search_direction_rtol: float = 1e-6
 
     max_extension_solves: int = 4
