@@ -22,7 +22,7 @@ from .analyses import Analyses
 from .assembly_tree import AssemblyTree
 from .costs import CostModel, FactorSize, SolverCosts, Workload
 from .factor import BEST_ORDERING, QUICK_ORDERING, Factor
-from .krylov import KrylovSolver, PetscOptions
+from .krylov import KrylovSolver, PetscOptions, suits_block_multigrid
 from .linear_solver import LinearSolver
 from .rough_factor import factorize_roughly
 from .shared_factor import SharedFactor, WholeFactor
@@ -66,7 +66,8 @@ class SolverFactory:
         self.tuning = tuning
         self.work = work or tuning.long_reduction
         tdim = dofs.space.V.mesh.topology.dim
-        self._model = CostModel(example.size, _rounded_entry_count(example), tdim)
+        in_groups = self.work.is_definite and suits_block_multigrid(self.options, dofs)
+        self._model = CostModel(example.size, _rounded_entry_count(example), tdim, in_groups)
         self.analyses = analyses or Analyses(dofs, self._model, tuning)
         is_costly = tdim == 3 or dofs.size > tuning.dofs_for_best_ordering
         self.ordering = BEST_ORDERING if is_costly else QUICK_ORDERING
@@ -95,7 +96,7 @@ class SolverFactory:
         They rest on the guessed size of a factor, since the true one varies with the numbering.
         """
         model, size = self._model, self._model.guessed_factor
-        setup = solve = model.multigrid
+        setup, solve = model.multigrid, model.multigrid_in_block
         if self.is_direct:
             setup = model.factorisation(size, self.work.is_definite)
             solve = model.substitution(size)

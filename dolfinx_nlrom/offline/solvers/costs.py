@@ -15,6 +15,8 @@ _LEAST_ROW_LENGTH = {1: 3, 2: 7, 3: 15}
 _BYTES_PER_ENTRY = 8
 # Most loads of a reduction need few digits. On average they take this share of a multigrid solve.
 _ROUGH_SHARE = 0.3
+# So many loads of a reduction come before its blocks are wide enough for `block_multigrid`.
+_LOADS_IN_NARROW_BLOCKS = 80
 
 
 @dataclass(frozen=True)
@@ -69,11 +71,15 @@ class FactorSize(NamedTuple):
 
 @dataclass(frozen=True)
 class CostModel:
-    """The costs for a matrix with so many ``rows`` and ``entries``, on a mesh of ``tdim`` axes."""
+    """The costs for a matrix with so many ``rows`` and ``entries``, on a mesh of ``tdim`` axes.
+
+    With ``has_block_multigrid``, multigrid solves for the loads of a wide block together.
+    """
 
     rows: int
     entries: float
     tdim: int
+    has_block_multigrid: bool = True
 
     @property
     def _relative_row_length(self) -> float:
@@ -121,12 +127,27 @@ class CostModel:
         """The seconds of a solve by multigrid to eight digits. Its set-up takes about as long."""
         return 1e-3 + 2e-7 * self.entries * self._relative_row_length**0.5
 
+    @property
+    def multigrid_in_block(self) -> float:
+        """The seconds of a solve by multigrid to eight digits, for a column in a wide block."""
+        if not self.has_block_multigrid:
+            return self.multigrid
+        return 1e-4 + (8e-9 * self.entries + 3.5e-7 * self.rows) * self._relative_row_length**0.5
+
     def with_factors(self, size: FactorSize, work: Workload) -> float:
         """Return the seconds of all the ``work`` by factors of this ``size``."""
         setup = self.factorisation(size, work.is_definite)
         return work.matrices * setup + work.loads * self.substitution(size, work.is_in_blocks)
 
     def with_multigrid(self, work: Workload) -> float:
-        """Return the seconds of all the ``work`` by multigrid."""
-        share = _ROUGH_SHARE if work.is_in_blocks else 1.0
-        return share * (work.matrices + work.loads) * self.multigrid
+        """Return the seconds of all the ``work`` by multigrid.
+
+        A load in a wide block counts as a solve to all digits, though it needs few. That allows for
+        groups that are not full, and for the further vectors that inexact directions take.
+        """
+        if not work.is_in_blocks:
+            return (work.matrices + work.loads) * self.multigrid
+        alone = _ROUGH_SHARE * self.multigrid
+        in_wide_blocks = max(work.loads - _LOADS_IN_NARROW_BLOCKS, 0)
+        saving = max(alone - self.multigrid_in_block, 0)
+        return (work.matrices + work.loads) * alone - in_wide_blocks * saving
