@@ -20,7 +20,7 @@ _PRODUCTS_WITH_RESIDUAL_BASIS = 6
 _PRODUCTS_PER_PROBE = 16
 _NOISE_SECONDS = 2e-8
 # A search direction takes this fraction of an iterative solve.
-_ROUGH_SOLVE_FRACTION = 0.25
+_ROUGH_SOLVE_FRACTION = 0.5
 # A round reads each factor and the whole residual basis, however few vectors it adds. So it costs
 # at least as much as this many vectors do in a wide block.
 _LEAST_VECTORS_OF_A_ROUND = 12
