@@ -84,7 +84,7 @@ class SolverTuning:
     long_reduction: Workload = _LONG_REDUCTION
 
     least_shared_flops: float = 2e9
-    least_single_precision_flops: float = 1e10
+    least_single_precision_flops: float = 2e9
     single_precision_error: float = 0.05
     max_kept_analyses: int = 3
     max_widening: float = 1.3
