@@ -34,9 +34,7 @@ def assert_serves(model, arguments, allowed, rtol):
     values = random_values(model, 4000)
     values = values[allowed(*values.T)]
     solution = model.solve(values)
-    assert solution.certified.all()
-    bounds = solution.relative_error_bound
-    assert np.mean(bounds > rtol) <= 1e-3 and bounds.max() < 1.1 * rtol
+    assert solution.certified.all() and solution.relative_error_bound.max() <= rtol
     Reference(**arguments).check(model, values[:4])
 
 
