@@ -15,8 +15,10 @@ from ..online.reduced_system import ReducedSystem, real_rows
 from .assessment import Assessment, assess
 from .samples import Samples
 
-# The POD is taken a second time if the first one shows that this share of the modes suffices.
+# The POD is taken a second time if the first one shows that this share of the modes suffices. A
+# transient's singular values fall so slowly that a blurred POD keeps a sixth too many modes.
 _SECOND_POD_SHARE = 0.8
+_SECOND_POD_SHARE_AT_FREQUENCIES = 0.95
 # A sample that even the whole space fails may have a bound that is worse by this factor.
 _ALLOWED_WORSENING = 1.2
 # The bisection for a size runs on about this many samples at a time.
@@ -134,7 +136,9 @@ def compress(
 
     space, size = rotated(system, extension_norms, assessment)
     generous_size = size + size // 8 + 2
-    if generous_size < _SECOND_POD_SHARE * system.size:
+    is_complex = np.iscomplexobj(assessment.coordinates)
+    share = _SECOND_POD_SHARE_AT_FREQUENCIES if is_complex else _SECOND_POD_SHARE
+    if generous_size < share * system.size:
         leading_system, first_modes = space.system.leading(generous_size), space.modes
         assessment = assess(leading_system, space.extension_norms, samples)
         space, size = rotated(leading_system, space.extension_norms, assessment)
