@@ -31,6 +31,8 @@ class GrowthTuning:
         varied_samples: Each step varies so many samples, and at most as many variants join.
         variants: The number of variants that a step tries.
         first_directions: The space starts with at most this many vectors, for the leading loads.
+        error_steps: An approximate error takes so many steps of conjugate gradients. More give a
+            smaller space, at a solve each.
         direction_cutoff: A direction of the residuals is added only if its singular value is at
             least this fraction of the first. Weaker ones change once the strong ones are added.
         round_growth: A round adds up to this fraction of the space for each preconditioner. More
@@ -80,13 +82,14 @@ class GrowthTuning:
     active_samples: int = 192
     rounds_per_selection: int = 5
     max_size_for_all_samples: int = 200
-    complex_active_fraction: float = 0.4
+    complex_active_fraction: float = 0.5
     first_search_size: int = 130
     search_growth: float = 1.4
     search_steps: int = 2
     varied_samples: int = 24
     variants: int = 72
     first_directions: int = 8
+    error_steps: int = 7
     direction_cutoff: float = 0.1
     round_growth: float = 0.25
     min_round_directions: int = 4
@@ -279,14 +282,16 @@ class TransientTuning:
             alone.
         samples: The number of parameter values, and of frequency samples for one channel. A
             complex solution is worth two real ones.
+        samples_per_vector: A costly space draws further samples as it grows, to have so many for
+            each vector. With fewer, its POD serves them and misses the values in between.
         leeway: Fresh frequencies may exceed the samples' tolerance by this factor. The bound of a
             signal is a mean over frequencies, and so lies below that of the worst.
-        free_inflation: This takes the place of `ProbeTuning.free_inflation`. It is less, since
-            ``leeway`` has spent most of the room below ``rtol``.
+        free_inflation: This takes the place of `ProbeTuning.free_inflation`. It is below one: a
+            large space errs most between its samples, and a failed check in time would cost it
+            another compression and other probes. On the package of `tests/parts.py`, 0.55 leaves
+            at most 0.5 % of the values on the box's edges near ``rtol``, and 1 leaves up to 7 %.
         mended_fraction: This takes the place of `AcceptanceTuning.mended_fraction`. It is more,
             since a check in time follows.
-        exact_norms_factor: The probes' ``max_exact_terms`` and ``negligible_seconds`` are raised by
-            this factor. A transient's bound falls so slowly that probes cost it many more vectors.
         max_strict_size: If serving every frequency alike would take more vectors than this, the
             fast ones are served less well.
         strict_cycles: A frequency is fast if it has more cycles than this in ``times``.
@@ -309,14 +314,14 @@ class TransientTuning:
 
     default_max_size: int = 1000
     samples: int = 384
+    samples_per_vector: float = 2.0
     leeway: float = 1.9
-    free_inflation: float = 1.0
+    free_inflation: float = 0.55
     mended_fraction: float = 0.15
-    exact_norms_factor: int = 4
     max_strict_size: int = 400
     strict_cycles: int = 50
     fading: float = 1.25
-    frequency_triangle: tuple[float, float, float] = (-0.25, 0.9, 1.1)
+    frequency_triangle: tuple[float, float, float] = (-0.6, 0.9, 1.2)
     checked_values: int = 96
     checked_steps: int = 200_000
     min_checked_values: int = 8

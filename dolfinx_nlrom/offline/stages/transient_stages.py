@@ -149,6 +149,7 @@ class TransientStages(Stages[FrequencyFamily, _TransientSpace]):
             leeway=tuning.leeway,
             free_inflation=tuning.free_inflation,
             mended_fraction=tuning.mended_fraction,
+            samples_per_vector=tuning.samples_per_vector,
             may_abandon=False,
             family=family,
             rtol=request.rtol,

@@ -1,6 +1,7 @@
 """The serial choices of a round of growth: its samples, and the residuals that it follows."""
 
 import numpy as np
+import scipy.linalg
 
 from ....common.svd import thin_svd
 from ....online.reduced_system import ReducedSystem, real_rows, row_norms
@@ -35,6 +36,17 @@ def vary_worst_samples(
     columns = rng.integers(values.shape[1], size=count)
     variants[np.arange(count), columns] = values[rng.integers(len(values), size=count), columns]
     return np.unique(variants, axis=0)
+
+
+def independent_rows(residuals: np.ndarray, least: float, cutoff: float) -> np.ndarray:
+    """Order the rows of ``residuals`` so that each adds the most to the span of those before it.
+
+    The order ends where a row adds less than ``least``, or less than ``cutoff`` times the first.
+    It has at least one row.
+    """
+    triangle, order = scipy.linalg.qr(residuals.T, mode="r", pivoting=True)
+    new_parts = abs(triangle.diagonal())
+    return order[: max(np.sum(new_parts > max(least, cutoff * new_parts[0])), 1)]
 
 
 def leading_directions(

@@ -29,7 +29,7 @@ from .finishing import (
     probe_count,
     renew_probes,
 )
-from .growing_space import GrowingSpace, SizeTest
+from .growing_space import FurtherSamples, GrowingSpace, SizeTest
 from .shared_samples import assess_together
 
 # Mending brings outliers down to this fraction of the tolerance, and solves again all above it.
@@ -50,6 +50,7 @@ class Acceptance:
         free_inflation: The factor by which a bound from probes may exceed that again.
         mended_fraction: If at most this fraction of the fresh values fail, a space that probes will
             certify takes in their solutions, and is not checked again.
+        samples_per_vector: A costly space draws further samples, to have so many for each vector.
         min_size: Compression keeps at least this many vectors.
         may_abandon: Whether `GrowthGoal.is_too_large` is still asked after the first samples have
             been served.
@@ -60,6 +61,7 @@ class Acceptance:
     leeway: float
     free_inflation: float
     mended_fraction: float
+    samples_per_vector: float = 0.0
     min_size: int = 1
     may_abandon: bool = True
 
@@ -186,10 +188,16 @@ def grow_space(
     Raises:
         SpaceTooLarge: If ``goal.is_too_large`` has said so.
     """
-    # A search would climb into the narrow dips that a pointwise stability bound can have.
-    may_search = goal.acceptance is not None and family.stability.bound.pointwise is None
+    further = None
+    if goal.acceptance is not None:
+        further = FurtherSamples(
+            draw=goal.acceptance.draw,
+            per_vector=goal.acceptance.samples_per_vector,
+            # A search would climb into the narrow dips that a pointwise stability bound can have.
+            may_search=family.stability.bound.pointwise is None,
+        )
     growing = GrowingSpace(
-        family, equation, values, goal.max_size, goal.preconditioner_point, may_search
+        family, equation, values, goal.max_size, goal.preconditioner_point, further
     )
     if goal.acceptance is None:
         space, check = _serve_samples(growing, goal)
@@ -243,8 +251,10 @@ def _pass_fresh_values(
     tol = acceptance.share * goal.rtol
     inflation = _expected_inflation(growing)
     if inflation > 1:
-        # Without a factor, a second draw of probes would cost more than the vectors that avoid it.
-        free_inflation = acceptance.free_inflation if growing.product.solvers.is_direct else 1
+        free_inflation = acceptance.free_inflation
+        if not growing.product.solvers.is_direct:
+            # A second draw of probes would cost more than the vectors that avoid it.
+            free_inflation = min(free_inflation, 1)
         tol *= min(free_inflation / inflation, 1)
     certificates = 0
     for attempt in itertools.count():

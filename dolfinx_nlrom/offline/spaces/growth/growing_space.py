@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....common.progress import logger, progress_bar
-from ....online.reduced_system import real_rows
+from ....online.reduced_system import ReducedSystem, real_rows
 from ....training.assessment import Assessment
 from ....training.samples import Samples
 from ...affine.equations import Equation
@@ -17,7 +17,8 @@ from ..family import EquationFamily
 from ..projection.growing import GrowingProjection
 from ..projection.projector import Projector
 from ..projection.sketch import PROBE_COUNT, Sketch
-from .directions import leading_directions, select_active_samples, vary_worst_samples
+from .directions import select_active_samples, vary_worst_samples
+from .new_vectors import NewVectors, VectorSource
 from .preconditioners import Preconditioners
 from .shared_samples import assess_together
 from .work import SpaceWork
@@ -45,6 +46,20 @@ class SizeTest(NamedTuple):
     first_size: int
 
 
+class FurtherSamples(NamedTuple):
+    """Says how a large space finds more samples than its first.
+
+    Attributes:
+        draw: Gives fresh values, one in each row.
+        per_vector: A costly space draws until it has so many samples for each vector.
+        may_search: Whether the space may also vary its worst samples, to find harder ones.
+    """
+
+    draw: Callable[[], np.ndarray]
+    per_vector: float
+    may_search: bool
+
+
 class _Round(NamedTuple):
     """The ``size`` of the space before a round, and the worst ``bound`` of the round's samples."""
 
@@ -61,7 +76,7 @@ class GrowingSpace:
         values: The first samples, one in each row.
         max_size: The most vectors to grow.
         preconditioner_point: The parameter values at which the operator is factored first.
-        may_search: Whether a large space may look for harder samples than the first.
+        further_samples: How to find more of them. By default the first ones stay alone.
 
     Attributes:
         basis: The orthonormal vectors, in the order of growth.
@@ -83,7 +98,7 @@ class GrowingSpace:
         values: np.ndarray,
         max_size: int,
         preconditioner_point: np.ndarray,
-        may_search: bool = False,
+        further_samples: FurtherSamples | None = None,
     ) -> None:
         self.family = family
         self.equation = equation
@@ -92,7 +107,7 @@ class GrowingSpace:
         self.max_size = min(max_size, self.product.dofs.size)
         self.samples = family.samples(equation, values)
 
-        self._may_search = may_search
+        self._further_samples = further_samples
         self._next_search_size: float = family.tuning.growth.first_search_size
         self.forecast_size: float | None = None
         room = _RESERVED_BYTES // (8 * max(len(self.product.dofs.free), 1))
@@ -100,6 +115,7 @@ class GrowingSpace:
         self.work = SpaceWork(self.product, equation)
         self._tuning = family.tuning.growth
         self._final_size = 0.0
+        self._adds_errors = False
 
         self._history: list[_Round] = []
         self._projector: GrowingProjection
@@ -110,7 +126,7 @@ class GrowingSpace:
         self.preconditioners = Preconditioners(self.product, equation, self._tuning)
         kept = family.stability.anchor_factor if equation is family.primal else None
         self.preconditioners.add(preconditioner_point, kept)
-        self._extend(self._first_vectors())
+        self._extend(self._source(self._projector.system()).responses_to_loads(self.samples))
         self.assessment = self._assess(self.samples)
         # For each sample, the size of the space in which it was last solved.
         self._solved_sizes = np.full(len(self.samples), self.basis.size)
@@ -158,7 +174,7 @@ class GrowingSpace:
                 open_rows = self._find_open_samples(enough)
                 if self._is_stopped or not len(open_rows):
                     return
-                self._search_for_hard_samples(open_rows, enough)
+                self._find_further_samples(open_rows, enough)
                 is_current = self._solved_sizes == self.basis.size
                 open_rows = np.flatnonzero(is_current & self.assessment.can_improve(tol))
                 rows = open_rows[
@@ -243,15 +259,25 @@ class GrowingSpace:
             if not len(outdated) or 2 * len(rows) >= wanted:
                 return rows
 
+    def _find_further_samples(self, open_rows: np.ndarray, tol: float) -> None:
+        """Draw and search for samples, each time that a large space has grown by some factor."""
+        further = self._further_samples
+        if further is None or self.basis.size < self._next_search_size:
+            return
+        self._next_search_size = self._tuning.search_growth * self.basis.size
+        coming_size = min(self._next_search_size, self._final_size)
+        missing = int(further.per_vector * coming_size) - len(self.samples)
+        if missing > 0 and self.is_costly:
+            self.add_samples(self.family.samples(self.equation, further.draw()[:missing]))
+        if further.may_search:
+            self._search_for_hard_samples(open_rows, tol)
+
     def _search_for_hard_samples(self, open_rows: np.ndarray, tol: float) -> None:
         """Let the worst variants of the worst ``open_rows`` join the samples of a large space.
 
         The space would otherwise learn of its weak spots from a failed check, when it is largest.
         """
         tuning = self._tuning
-        if not self._may_search or self.basis.size < self._next_search_size:
-            return
-        self._next_search_size = tuning.search_growth * self.basis.size
         rng = np.random.default_rng(len(self.samples))
         for _ in range(tuning.search_steps):
             bounds = self.assessment.bounds[open_rows]
@@ -328,67 +354,40 @@ class GrowingSpace:
             return self.work.growth(size)
         return self.work.exact_growth(size, self.basis.size / len(self._history))
 
-    def _first_vectors(self) -> np.ndarray:
-        """The responses to the leading loads. A problem with no load gets an arbitrary vector."""
-        system = self._projector.system()
-        loads = system.load_thetas(self.samples.thetas)
-        if not (loads @ system.residual_factor).any():
-            return self.product.dofs.noise(1)
+    def _source(self, system: ReducedSystem) -> VectorSource:
+        return VectorSource(
+            self.equation, self.basis, self._projector, system, self.preconditioners, self._tuning
+        )
 
-        def leading_loads() -> np.ndarray:
-            return leading_directions(
-                system,
-                loads,
-                bounds=np.ones(len(loads)),
-                tol=0,
-                max_count=self._tuning.first_directions,
-                cutoff=self._tuning.direction_cutoff,
-            )
+    def _next_vectors(self, samples: Samples, assessment: Assessment, tol: float) -> NewVectors:
+        """The vectors of a round: errors from the round on in which they first pay."""
+        self._adds_errors = self._adds_errors or self._do_errors_pay()
+        source = self._source(self.system)
+        make = source.errors if self._adds_errors else source.residuals
+        return make(samples, assessment, tol)
 
-        weights = on_root(self.comm, leading_loads)
-        return self._projector.preconditioned(weights, self.preconditioners.solvers[0])
+    def _do_errors_pay(self) -> bool:
+        if not (self.is_sketched and self.product.solvers.is_direct):
+            return False
+        is_complex = np.iscomplexobj(self.samples.thetas)
+        pay = self.work.do_errors_pay(
+            self._trusted_final_size, self._tuning.error_steps, is_complex
+        )
+        return pay and self.system.is_symmetric
 
-    def _next_vectors(self, samples: Samples, assessment: Assessment, tol: float) -> np.ndarray:
-        """The preconditioned leading residuals of ``samples``, as columns."""
-        directions = on_root(self.comm, lambda: self._directions(samples, assessment, tol))
-        rows = [
-            self._projector.preconditioned(weights, self.preconditioners.solvers[index]).T
-            for index, weights in directions.items()
-        ]
-        return np.vstack(rows).T
+    @property
+    def _trusted_final_size(self) -> float:
+        """The size that the space will reach, as far as the forecast can be trusted so far."""
+        size, tuning = self.basis.size, self._tuning
+        if size < tuning.first_trend_size:
+            return size
+        return max(size, min(self._final_size, tuning.max_trend_factor * size))
 
-    def _directions(
-        self, samples: Samples, assessment: Assessment, tol: float
-    ) -> dict[int, np.ndarray]:
-        """The `leading_directions` for each preconditioner, from the samples nearest to it."""
-        weights = self.system.residual_weights(samples.thetas, assessment.coordinates)
-        nearest = self.preconditioners.nearest(samples.values)
-        relevant_bound = self._tuning.relevant_bound_ratio * min(assessment.bounds.max(), 1)
-        # A round adds no more directions than a sketch can tell apart.
-        affordable = int(self._tuning.round_growth * self.basis.size)
-        max_count = min(max(affordable, self._tuning.min_round_directions), PROBE_COUNT // 2)
-        directions = {}
-        for index in np.unique(nearest).tolist():
-            bounds = assessment.bounds[nearest == index]
-            if bounds.max() >= relevant_bound:
-                directions[index] = leading_directions(
-                    self.system,
-                    weights[nearest == index],
-                    bounds,
-                    tol=tol,
-                    max_count=max_count,
-                    cutoff=self._tuning.direction_cutoff,
-                )
-        return directions
-
-    def _extend(self, vectors: np.ndarray) -> None:
-        """Orthonormalise the columns ``vectors`` into the basis, and project on the result."""
+    def _extend(self, new: NewVectors) -> None:
+        """Orthonormalise the ``new`` vectors into the basis, and project on the result."""
         old_size = self.basis.size
-        vectors = vectors[:, : self.max_size - old_size]
-        # A Galerkin residual vanishes on the basis, so its representer is orthogonal to that.
-        are_representers = self.is_sketched and self.preconditioners.solvers == [None]
-        are_projected = are_representers and self.product.solver.is_direct
-        self.basis.add(vectors, _DROP_TOLERANCE * self.product.norms(vectors), are_projected)
+        vectors = new.vectors[:, : self.max_size - old_size]
+        self.basis.add(vectors, _DROP_TOLERANCE * self.product.norms(vectors), new.are_projected)
         self._project(self.basis.vectors[:, old_size:])
         self.system = self._projector.system()
         self.extension_norms = self.family.extension_norms(self.equation, self.basis.vectors)
@@ -414,9 +413,7 @@ class GrowingSpace:
         tuning, family = self._tuning, self.family
         if not family.can_sketch:
             return False
-        size: float = self.basis.size
-        if size >= tuning.first_trend_size:
-            size = max(size, min(self._final_size, tuning.max_trend_factor * size))
+        size = self._trusted_final_size
         term_count = len(self.equation.matrices)
         if family.accuracy.is_precise:
             if self.work.exact_projection(size) < family.tuning.probes.negligible_seconds:

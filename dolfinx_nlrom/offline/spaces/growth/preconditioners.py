@@ -68,6 +68,16 @@ class Preconditioners:
         thetas = self._operator_thetas(values)
         return np.argmin([_log_contrast(thetas, factored) for factored in self._thetas], axis=0)
 
+    def apply(self, residuals: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        """Solve for each column of ``residuals`` with its operator in ``indices``. Collective."""
+        solvers = [solver or self._product.solver for solver in self.solvers]
+        if (indices == indices[0]).all():
+            return solvers[indices[0]].solve(residuals)
+        solutions = np.empty(residuals.shape, order="F")
+        for index in np.unique(indices):
+            solutions[:, indices == index] = solvers[index].solve(residuals[:, indices == index])
+        return solutions
+
     def condition(self, values: np.ndarray, system: ReducedSystem) -> float:
         """Estimate the condition number of the preconditioned operator at one row of ``values``.
 

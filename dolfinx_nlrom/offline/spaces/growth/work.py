@@ -24,6 +24,11 @@ _ROUGH_SOLVE_FRACTION = 0.5
 # A round reads each factor and the whole residual basis, however few vectors it adds. So it costs
 # at least as much as this many vectors do in a wide block.
 _LEAST_VECTORS_OF_A_ROUND = 12
+# The reduced solves of all rounds take about so many seconds, times the cube of the final size.
+_REAL_REDUCED_SECONDS = 1.5e-8
+_COMPLEX_REDUCED_SECONDS = 6e-8
+# A space of approximate errors ends at about this fraction of the size of one of residuals.
+_SIZE_WITH_ERRORS = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +44,20 @@ class SpaceWork:
         solve = solvers.costs.solve * (1 if solvers.is_direct else _ROUGH_SOLVE_FRACTION)
         dense = _PRODUCTS_WITH_BASIS * _DENSE_SECONDS * self.product.dofs.size * size / 2
         return size * (solve + 6 * solvers.costs.product + dense)
+
+    def do_errors_pay(self, size: float, steps: int, is_complex: bool) -> bool:
+        """Whether a space that residuals would grow to ``size`` is grown sooner from errors.
+
+        Each of those takes so many ``steps`` of conjugate gradients. They pay where the reduced
+        solves are most of the work, which is sooner if each sample ``is_complex``.
+        """
+        costs = self.product.solvers.costs
+        fewer = _SIZE_WITH_ERRORS * size
+        reduced = _COMPLEX_REDUCED_SECONDS if is_complex else _REAL_REDUCED_SECONDS
+        products = max(len(self.equation.matrices), 6) * costs.product
+        further_steps = (steps - 1) * (costs.solve + products)
+        with_errors = self.growth(fewer) + fewer * further_steps + reduced * fewer**3
+        return with_errors < self.growth(size) + reduced * size**3
 
     def exact_growth(self, size: float, vectors_per_round: float) -> float:
         """The seconds that it takes to grow a space with exact residual norms to this ``size``."""

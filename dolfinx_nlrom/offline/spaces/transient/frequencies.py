@@ -82,13 +82,7 @@ class FrequencyFamily(EquationFamily):
         # The accuracy of the projection has to suit both the slowest s and that of one time step.
         rows = _with_shift(discrete, values)
         rows[::2, -1] = 2 / discrete.clock.dt
-        factor = tuning.transient.exact_norms_factor
-        probe_tuning = replace(
-            tuning.probes,
-            max_exact_terms=factor * tuning.probes.max_exact_terms,
-            negligible_seconds=factor * tuning.probes.negligible_seconds,
-        )
-        probes = ProbeSupply(probe_tuning, TRANSIENT_NORM_COUNT, seed)
+        probes = ProbeSupply(tuning.probes, TRANSIENT_NORM_COUNT, seed)
         family = EquationFamily.of(discrete, rows, rtol, tuning, with_outputs=False, probes=probes)
         return cls(**vars(family), discrete=discrete)
 
