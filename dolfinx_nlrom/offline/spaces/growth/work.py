@@ -29,6 +29,8 @@ _REAL_REDUCED_SECONDS = 1.5e-8
 _COMPLEX_REDUCED_SECONDS = 6e-8
 # A space of approximate errors ends at about this fraction of the size of one of residuals.
 _SIZE_WITH_ERRORS = 0.6
+# Errors have to save so many seconds, since the estimates leave out the overhead of their steps.
+_LEAST_SAVING = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,7 @@ class SpaceWork:
         products = max(len(self.equation.matrices), 6) * costs.product
         further_steps = (steps - 1) * (costs.solve + products)
         with_errors = self.growth(fewer) + fewer * further_steps + reduced * fewer**3
-        return with_errors < self.growth(size) + reduced * size**3
+        return with_errors + _LEAST_SAVING < self.growth(size) + reduced * size**3
 
     def exact_growth(self, size: float, vectors_per_round: float) -> float:
         """The seconds that it takes to grow a space with exact residual norms to this ``size``."""
