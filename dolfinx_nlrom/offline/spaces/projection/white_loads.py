@@ -22,6 +22,7 @@ from numpy.polynomial import chebyshev
 from scipy.special import ndtri
 
 from ....kernels.sparse_product import GROUP_SIZE, clenshaw_step
+from ....kernels.vector_groups import zero_group
 from ...discrete.matrix import ROUNDING
 from ...discrete.numbering import hash_keys
 from ...discrete.parallel import global_sum
@@ -42,7 +43,6 @@ _DIAGONAL_MARGIN = 1 + 1e-11
 _STEP_ROUNDING = 4 * ALLOWANCE
 # Each entry takes its uniform number from the leading 52 bits of a hash.
 _UNUSED_BITS = np.uint64(12)
-_CACHE_LINE_BYTES = 64
 
 
 @functools.cache
@@ -129,7 +129,7 @@ class WhiteLoads:
         for j in range(count):
             bits = hash_keys(self._streams, first + j) >> _UNUSED_BITS
             ndtri((bits.view(np.int64) + 0.5) * 2.0**-52, out=columns[j])
-        noise = _zero_group(len(self._streams))
+        noise = zero_group(len(self._streams), GROUP_SIZE)
         noise[:] = columns.T
         return noise
 
@@ -142,7 +142,7 @@ class WhiteLoads:
         matrix, coefficients = self._twice_x, self._coefficients
         local = matrix.local_block
         entries = np.ascontiguousarray(local.data)
-        current, previous = _zero_group(len(noise)), _zero_group(len(noise))
+        current, previous = zero_group(*noise.shape), zero_group(*noise.shape)
         np.multiply(noise, coefficients[-1], out=current)
         for j in reversed(range(len(coefficients) - 1)):
             weight = coefficients[j]
@@ -165,11 +165,3 @@ class WhiteLoads:
         orders = np.arange(len(self._coefficients))
         sum_of_sizes = (orders + 1) * (orders + 2) / 2 @ abs(self._coefficients)
         return float(4 * _STEP_ROUNDING * sum_of_sizes)
-
-
-def _zero_group(row_count: int) -> np.ndarray:
-    """Return zeros (``row_count``, `GROUP_SIZE`), stored by rows from the start of a cache line."""
-    size = row_count * GROUP_SIZE
-    room = np.zeros(size + _CACHE_LINE_BYTES // 8)
-    start = -room.ctypes.data % _CACHE_LINE_BYTES // room.itemsize
-    return room[start : start + size].reshape(row_count, GROUP_SIZE)
