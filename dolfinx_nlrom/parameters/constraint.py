@@ -26,6 +26,8 @@ _DEPTH_OBSTACLES = 4096
 _NEAREST_SHARE = 0.25
 # This share of them stop at the boundary. The others stop anywhere between it and their target.
 _BOUNDARY_SHARE = 0.5
+# At most this share of them, corners apart, go to the edges of the box that the constraint cuts.
+_MAX_EDGE_SHARE = 0.5
 # The bisections that find the boundary, to 2^-16 of a sample's way.
 _BISECTIONS = 16
 # A sample for the boundary goes this share of its remaining way further in, since the operator may
@@ -81,8 +83,9 @@ def moved_inside(values: np.ndarray, box: Box, is_corner: np.ndarray) -> np.ndar
     """``values`` (n, S), of which those that break the constraint have been moved to meet it.
 
     Each moves towards a feasible target. Errors peak on the boundary, so the corners of the box,
-    which ``is_corner`` (n,) marks, and half of the other points stop there. The result depends on
-    the arguments alone.
+    which ``is_corner`` (n,) marks, and half of the other points stop there. Some of those are taken
+    for the vertices of the feasible set, where the constraint cuts an edge of the box. The result
+    depends on the arguments alone.
     """
     is_feasible = box.allows(values)
     if box.constraint is None or is_feasible.all():
@@ -94,6 +97,12 @@ def moved_inside(values: np.ndarray, box: Box, is_corner: np.ndarray) -> np.ndar
     stops_at_boundary = is_corner[~is_feasible] | (rng.random(len(starts)) < _BOUNDARY_SHARE)
     targets = _prefer_one_axis(box, starts, targets, stops_at_boundary, rng)
 
+    edge_starts, edge_targets = _cut_edges(box, starts[is_corner[~is_feasible]])
+    others = np.flatnonzero(~is_corner[~is_feasible])
+    rows = others[: min(len(edge_starts), int(_MAX_EDGE_SHARE * len(others)))]
+    starts[rows], targets[rows] = edge_starts[: len(rows)], edge_targets[: len(rows)]
+    stops_at_boundary[rows] = True
+
     boundary = _bisect_boundary(box, starts, targets)
     further = np.where(stops_at_boundary, _STEP_INSIDE, rng.random(len(starts)))
     moved = _points_between(box, starts, targets, boundary + (1 - boundary) * further)
@@ -102,6 +111,16 @@ def moved_inside(values: np.ndarray, box: Box, is_corner: np.ndarray) -> np.ndar
     # The way to a target may leave the feasible set again. Then the point goes all the way.
     values[~is_feasible] = np.where(box.allows(moved)[:, None], moved, targets)
     return values
+
+
+def _cut_edges(box: Box, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The two ends (m, S) of each edge from one of the infeasible ``corners`` to a feasible one."""
+    size = len(box.names)
+    starts = corners.repeat(size, axis=0)
+    is_along_edge = np.tile(np.eye(size, dtype=bool), (len(corners), 1))
+    ends = np.where(is_along_edge, np.where(starts == box.upper, box.lower, box.upper), starts)
+    is_cut = box.allows(ends)
+    return starts[is_cut], ends[is_cut]
 
 
 def _draw_targets(

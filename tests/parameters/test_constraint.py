@@ -100,6 +100,16 @@ def test_samples_fill_a_disk_and_reach_its_rim(radius, x, y, seed):
 
 
 @pytest.mark.serial
+@given(st.floats(0.1, 0.9), st.integers(0, 99))
+def test_samples_meet_each_vertex_that_a_constraint_cuts_from_the_box(level, seed):
+    msh = problems.square(1)[0]
+    p, q, r = (nlrom.Parameter(msh, name, 0, 1) for name in "pqr")
+    values = draw(Translator([p, q, r], p + q + r > level).box, 4096, np.random.default_rng(seed))
+    distances = np.linalg.norm(values[:, None] - level * np.eye(3), axis=2)
+    assert distances.min(axis=0).max() < 1e-3
+
+
+@pytest.mark.serial
 def test_a_small_island_gets_samples():
     msh = problems.square(1)[0]
     p, q = nlrom.Parameter(msh, "p", 0, 1), nlrom.Parameter(msh, "q", 0, 1)
