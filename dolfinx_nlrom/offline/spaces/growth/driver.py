@@ -47,7 +47,8 @@ class Acceptance:
         draw: Gives fresh values, one in each row, which are the same on all ranks.
         share: The first share of ``rtol``.
         leeway: The factor by which fresh values may exceed the samples' tolerance.
-        free_inflation: The factor by which a bound from probes may exceed that again.
+        free_inflation: The factor by which a bound from probes may exceed that again. Below
+            one, it asks for a finer space than exact norms would get.
         mended_fraction: If at most this fraction of the fresh values fail, a space that probes will
             certify takes in their solutions, and is not checked again.
         samples_per_vector: A costly space draws further samples, to have so many for each vector.
@@ -246,16 +247,11 @@ def _pass_fresh_values(
     The space grows for half of the samples' tolerance, which leaves compression something to cut.
     A sketched space is checked twice: by its sketch, and then by its certificate.
     """
-    tuning = growing.family.tuning.acceptance
+    tuning, supply = growing.family.tuning.acceptance, growing.family.probes
     is_too_large = goal.is_too_large if acceptance.may_abandon else None
-    tol = acceptance.share * goal.rtol
-    inflation = _expected_inflation(growing)
-    if inflation > 1:
-        free_inflation = acceptance.free_inflation
-        if not growing.product.solvers.is_direct:
-            # A second draw of probes would cost more than the vectors that avoid it.
-            free_inflation = min(free_inflation, 1)
-        tol *= min(free_inflation / inflation, 1)
+    expected_probes = probe_count(growing, supply.tuning.kept_ratio * growing.basis.size)
+    mended_fraction = acceptance.mended_fraction if expected_probes else 0.0
+    tol = acceptance.share * goal.rtol * _room_for_probes(growing, acceptance, expected_probes)
     certificates = 0
     for attempt in itertools.count():
         _grow(growing, tol / 2, is_too_large)
@@ -266,24 +262,22 @@ def _pass_fresh_values(
 
         fresh_tol = acceptance.leeway * tol
         check = _check_fresh_values(growing, compressed, acceptance.draw(), fresh_tol)
-        has_few_outliers = (
-            0 < check.assessment.can_improve(fresh_tol).mean() <= acceptance.mended_fraction
-        )
-        if has_few_outliers and inflation > 1 and not is_last_attempt:
+        failed_fraction = check.assessment.can_improve(fresh_tol).mean()
+        if 0 < failed_fraction <= mended_fraction and not is_last_attempt:
             compressed, check = _mend_outliers(growing, compressed, check, fresh_tol, tol / 2)
         if not (check.has_passed or is_last_attempt):
             _join_worst_samples(growing, check)
             continue
-        growing.family.probes.certifying = None
-        if inflation > 1:
+
+        supply.certifying = None
+        if expected_probes:
             renew_probes(growing, compressed, check.samples, check.assessment)
         space = certify(growing, form_modes(growing, compressed))
         if not growing.is_sketched:
             break
-
         certificates += 1
         certified_tol = (acceptance.leeway + tuning.projection_leeway) * tol
-        if growing.family.probes.certifying is not None:
+        if supply.certifying is not None:
             certified_tol = acceptance.leeway * acceptance.share * goal.rtol * tuning.probe_leeway
         check = _check_certificate(growing, space.system, check, certified_tol)
         if check.has_passed or is_last_attempt or certificates >= tuning.max_projections:
@@ -293,11 +287,15 @@ def _pass_fresh_values(
     return space, check
 
 
-def _expected_inflation(growing: GrowingSpace) -> float:
-    """The factor by which the space's certificate will overstate norms: one, if it is exact."""
-    probes = growing.family.probes
-    count = probe_count(growing, probes.tuning.kept_ratio * growing.basis.size)
-    return probes.inflation(count) if count else 1.0
+def _room_for_probes(growing: GrowingSpace, acceptance: Acceptance, count: int) -> float:
+    """The factor on the tolerance that makes up for what ``count`` probes add to the bounds."""
+    if not count:
+        return 1.0
+    free_inflation = acceptance.free_inflation
+    if not growing.product.solvers.is_direct:
+        # A second draw of probes would cost more than the vectors that avoid it.
+        free_inflation = min(free_inflation, 1)
+    return min(free_inflation / growing.family.probes.inflation(count), 1)
 
 
 def _grow(growing: GrowingSpace, rtol: float, is_too_large: SizeTest | None) -> None:
