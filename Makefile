@@ -34,7 +34,7 @@ test: test-real test-complex
 PARALLEL := tests/storage/test_files.py tests/test_progress.py $(addprefix tests/offline/, \
     discrete/test_parallel.py discrete/test_points.py solvers/test_solvers.py spaces/test_bases.py \
     stability/inf_sup/test_inf_sup.py problems/test_transients.py discrete/test_matrix.py \
-    affine/test_large_forms.py solvers/test_block_multigrid.py)
+    affine/test_large_forms.py solvers/test_block_multigrid.py spaces/growth/test_new_vectors.py)
 
 test-real: $(READY)
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
