@@ -77,7 +77,10 @@ class ProbeSupply:
         tuning = self.tuning
         if not self.norm_count:
             return 0
-        budget = max(tuning.negligible_seconds, tuning.time_ratio * work.growth(grown_size))
+        growth_seconds = work.growth(grown_size)
+        if work.is_complex:  # Only then are the reduced solves most of it.
+            growth_seconds += work.reduced_solves(grown_size)
+        budget = max(tuning.negligible_seconds, tuning.time_ratio * growth_seconds)
         affordable = [count for count in tuning.counts if work.probes(count, size) <= budget]
         count = max(affordable, default=min(tuning.counts))
         if size * len(work.equation.matrices) > tuning.max_exact_terms:

@@ -21,7 +21,7 @@ from ..spaces.basis import as_basis, vectors_of
 from ..spaces.cell_spaces import DEFAULT_MAX_SIZE
 from ..spaces.family import ReducedSpace
 from ..spaces.growth.driver import GrowthGoal, SpaceTooLarge, grow_space
-from ..spaces.growth.growing_space import SizeTest
+from ..spaces.growth.growing_space import SampleSupply, SizeTest
 from ..spaces.obstacles import Obstacle
 from ..spaces.projection.outputs_in_time import FullTransientOutput
 from ..spaces.projection.projected_outputs import OutputSpaces
@@ -149,7 +149,9 @@ class TransientStages(Stages[FrequencyFamily, _TransientSpace]):
             leeway=tuning.leeway,
             free_inflation=tuning.free_inflation,
             mended_fraction=tuning.mended_fraction,
-            samples_per_vector=tuning.samples_per_vector,
+            sample_supply=SampleSupply(
+                lambda count: family.draw_spread(count, rng), tuning.samples_per_vector
+            ),
             may_abandon=False,
             family=family,
             rtol=request.rtol,

@@ -29,7 +29,7 @@ from .finishing import (
     probe_count,
     renew_probes,
 )
-from .growing_space import FurtherSamples, GrowingSpace, SizeTest
+from .growing_space import GrowingSpace, SampleSupply, SizeTest
 from .shared_samples import assess_together
 
 # Mending brings outliers down to this fraction of the tolerance, and solves again all above it.
@@ -51,7 +51,7 @@ class Acceptance:
             one, it asks for a finer space than exact norms would get.
         mended_fraction: If at most this fraction of the fresh values fail, a space that probes will
             certify takes in their solutions, and is not checked again.
-        samples_per_vector: A costly space draws further samples, to have so many for each vector.
+        sample_supply: Where a costly space gets further samples from as it grows, or None.
         min_size: Compression keeps at least this many vectors.
         may_abandon: Whether `GrowthGoal.is_too_large` is still asked after the first samples have
             been served.
@@ -62,7 +62,7 @@ class Acceptance:
     leeway: float
     free_inflation: float
     mended_fraction: float
-    samples_per_vector: float = 0.0
+    sample_supply: SampleSupply | None = None
     min_size: int = 1
     may_abandon: bool = True
 
@@ -189,16 +189,16 @@ def grow_space(
     Raises:
         SpaceTooLarge: If ``goal.is_too_large`` has said so.
     """
-    further = None
-    if goal.acceptance is not None:
-        further = FurtherSamples(
-            draw=goal.acceptance.draw,
-            per_vector=goal.acceptance.samples_per_vector,
-            # A search would climb into the narrow dips that a pointwise stability bound can have.
-            may_search=family.stability.bound.pointwise is None,
-        )
+    # A search would climb into the narrow dips that a pointwise stability bound can have.
+    may_search = goal.acceptance is not None and family.stability.bound.pointwise is None
     growing = GrowingSpace(
-        family, equation, values, goal.max_size, goal.preconditioner_point, further
+        family,
+        equation,
+        values,
+        goal.max_size,
+        goal.preconditioner_point,
+        may_search=may_search,
+        sample_supply=goal.acceptance.sample_supply if goal.acceptance else None,
     )
     if goal.acceptance is None:
         space, check = _serve_samples(growing, goal)

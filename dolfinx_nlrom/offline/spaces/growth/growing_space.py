@@ -46,18 +46,16 @@ class SizeTest(NamedTuple):
     first_size: int
 
 
-class FurtherSamples(NamedTuple):
-    """Says how a large space finds more samples than its first.
+class SampleSupply(NamedTuple):
+    """Further samples for a costly space, whose POD would otherwise serve the first ones alone.
 
     Attributes:
-        draw: Gives fresh values, one in each row.
-        per_vector: A costly space draws until it has so many samples for each vector.
-        may_search: Whether the space may also vary its worst samples, to find harder ones.
+        draw: Gives as many new values as it is asked for, one in each row.
+        per_vector: The space draws until it has so many samples for each vector.
     """
 
-    draw: Callable[[], np.ndarray]
+    draw: Callable[[int], np.ndarray]
     per_vector: float
-    may_search: bool
 
 
 class _Round(NamedTuple):
@@ -76,7 +74,8 @@ class GrowingSpace:
         values: The first samples, one in each row.
         max_size: The most vectors to grow.
         preconditioner_point: The parameter values at which the operator is factored first.
-        further_samples: How to find more of them. By default the first ones stay alone.
+        may_search: Whether a large space may look for harder samples than the first.
+        sample_supply: Gives it further random samples, if it is costly.
 
     Attributes:
         basis: The orthonormal vectors, in the order of growth.
@@ -98,7 +97,9 @@ class GrowingSpace:
         values: np.ndarray,
         max_size: int,
         preconditioner_point: np.ndarray,
-        further_samples: FurtherSamples | None = None,
+        *,
+        may_search: bool = False,
+        sample_supply: SampleSupply | None = None,
     ) -> None:
         self.family = family
         self.equation = equation
@@ -107,12 +108,13 @@ class GrowingSpace:
         self.max_size = min(max_size, self.product.dofs.size)
         self.samples = family.samples(equation, values)
 
-        self._further_samples = further_samples
+        self._may_search = may_search
+        self._sample_supply = sample_supply
         self._next_search_size: float = family.tuning.growth.first_search_size
         self.forecast_size: float | None = None
         room = _RESERVED_BYTES // (8 * max(len(self.product.dofs.free), 1))
         self.basis = OrthonormalSet(self.product, int(np.clip(room, 1, self.max_size)))
-        self.work = SpaceWork(self.product, equation)
+        self.work = SpaceWork(self.product, equation, np.iscomplexobj(self.samples.thetas))
         self._tuning = family.tuning.growth
         self._final_size = 0.0
         self._adds_errors = False
@@ -142,7 +144,7 @@ class GrowingSpace:
 
         For complex samples those ways cost many vectors, and pay only if growth is dear too.
         """
-        if np.iscomplexobj(self.samples.thetas) and self._is_growth_cheap:
+        if self.work.is_complex and self._is_growth_cheap:
             return False
         return len(self.system.defects) > self._tuning.many_residual_terms
 
@@ -218,7 +220,7 @@ class GrowingSpace:
     def _active_count(self) -> int:
         """How many real solutions a round takes."""
         tuning = self._tuning
-        if self._is_large and self.is_costly and np.iscomplexobj(self.samples.thetas):
+        if self._is_large and self.is_costly and self.work.is_complex:
             return int(tuning.complex_active_fraction * tuning.active_samples)
         return tuning.active_samples
 
@@ -248,7 +250,7 @@ class GrowingSpace:
         outdated = np.flatnonzero((self.assessment.bounds > tol) & (self._solved_sizes < size))
         outdated = outdated[np.argsort(-self.assessment.bounds[outdated], kind="stable")]
         may_stop = self._is_large and not self._is_stopped
-        wanted = self._active_count // (2 if np.iscomplexobj(self.samples.thetas) else 1)
+        wanted = self._active_count // (2 if self.work.is_complex else 1)
         batch_size = wanted if may_stop else len(outdated)
         while True:
             batch, outdated = outdated[:batch_size], outdated[batch_size:]
@@ -261,15 +263,16 @@ class GrowingSpace:
 
     def _find_further_samples(self, open_rows: np.ndarray, tol: float) -> None:
         """Draw and search for samples, each time that a large space has grown by some factor."""
-        further = self._further_samples
-        if further is None or self.basis.size < self._next_search_size:
+        if self.basis.size < self._next_search_size:
             return
         self._next_search_size = self._tuning.search_growth * self.basis.size
-        coming_size = min(self._next_search_size, self._final_size)
-        missing = int(further.per_vector * coming_size) - len(self.samples)
-        if missing > 0 and self.is_costly:
-            self.add_samples(self.family.samples(self.equation, further.draw()[:missing]))
-        if further.may_search:
+        supply = self._sample_supply
+        if supply is not None and self.is_costly:
+            coming_size = min(self._next_search_size, self._final_size)
+            missing = int(supply.per_vector * coming_size) - len(self.samples)
+            if missing > 0:
+                self.add_samples(self.family.samples(self.equation, supply.draw(missing)))
+        if self._may_search:
             self._search_for_hard_samples(open_rows, tol)
 
     def _search_for_hard_samples(self, open_rows: np.ndarray, tol: float) -> None:
@@ -369,10 +372,7 @@ class GrowingSpace:
     def _do_errors_pay(self) -> bool:
         if not (self.is_sketched and self.product.solvers.is_direct):
             return False
-        is_complex = np.iscomplexobj(self.samples.thetas)
-        pay = self.work.do_errors_pay(
-            self._trusted_final_size, self._tuning.error_steps, is_complex
-        )
+        pay = self.work.do_errors_pay(self._trusted_final_size, self._tuning.error_steps)
         return pay and self.system.is_symmetric
 
     @property

@@ -35,10 +35,14 @@ _LEAST_SAVING = 0.5
 
 @dataclass(frozen=True, eq=False)
 class SpaceWork:
-    """The work for a space of ``equation``, with the solvers of ``product``."""
+    """The work for a space of ``equation``, with the solvers of ``product``.
+
+    It ``is_complex`` if its samples are at a transient's frequencies.
+    """
 
     product: InnerProduct
     equation: Equation
+    is_complex: bool = False
 
     def growth(self, size: float) -> float:
         """The seconds that it takes to grow a sketched space to this ``size``."""
@@ -47,19 +51,22 @@ class SpaceWork:
         dense = _PRODUCTS_WITH_BASIS * _DENSE_SECONDS * self.product.dofs.size * size / 2
         return size * (solve + 6 * solvers.costs.product + dense)
 
-    def do_errors_pay(self, size: float, steps: int, is_complex: bool) -> bool:
+    def reduced_solves(self, size: float) -> float:
+        """The seconds of the reduced solves at the samples, while a space grows to ``size``."""
+        return (_COMPLEX_REDUCED_SECONDS if self.is_complex else _REAL_REDUCED_SECONDS) * size**3
+
+    def do_errors_pay(self, size: float, steps: int) -> bool:
         """Whether a space that residuals would grow to ``size`` is grown sooner from errors.
 
         Each of those takes so many ``steps`` of conjugate gradients. They pay where the reduced
-        solves are most of the work, which is sooner if each sample ``is_complex``.
+        solves are most of the work.
         """
         costs = self.product.solvers.costs
         fewer = _SIZE_WITH_ERRORS * size
-        reduced = _COMPLEX_REDUCED_SECONDS if is_complex else _REAL_REDUCED_SECONDS
         products = max(len(self.equation.matrices), 6) * costs.product
         further_steps = (steps - 1) * (costs.solve + products)
-        with_errors = self.growth(fewer) + fewer * further_steps + reduced * fewer**3
-        return with_errors + _LEAST_SAVING < self.growth(size) + reduced * size**3
+        with_errors = self.growth(fewer) + fewer * further_steps + self.reduced_solves(fewer)
+        return with_errors + _LEAST_SAVING < self.growth(size) + self.reduced_solves(size)
 
     def exact_growth(self, size: float, vectors_per_round: float) -> float:
         """The seconds that it takes to grow a space with exact residual norms to this ``size``."""

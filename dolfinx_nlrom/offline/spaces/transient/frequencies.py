@@ -125,6 +125,15 @@ class FrequencyFamily(EquationFamily):
         values = draw_parameter_values(self.discrete.parameter_box, self.sample_count, rng)
         return self.with_frequencies(values, rng)
 
+    def draw_spread(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw ``count`` frequency samples inside the box and on its faces. Collective.
+
+        They fill the room that `draw` leaves between its corners and edges.
+        """
+        box = self.discrete.parameter_box
+        values = sampling.draw(box, count, rng) if box.names else np.empty((count, 0))
+        return self.with_frequencies(values, rng)
+
     def can_serve(self, values: np.ndarray) -> np.ndarray:
         """Which frequency samples meet the constraint, and have a positive coercivity bound."""
         parameter_values = np.ascontiguousarray(values[:, :-2])
