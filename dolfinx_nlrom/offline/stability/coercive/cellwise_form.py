@@ -15,6 +15,9 @@ from ...discrete.assembly.assembler import Assembler, CompiledForm
 from ...discrete.matrix import Matrix
 from ...discrete.parallel import global_max, roll_call
 
+# Up to so many kinds are assembled one by one. More would take too long.
+_FEW_KINDS = 2
+
 
 class CellwiseForm:
     """The integral of C g(u) . g(v), for a matrix C (d, d) on each kind of mesh cell.
@@ -38,9 +41,6 @@ class CellwiseForm:
         self._weights = weights
         self._V = assembler.dofs.space.V
         self._dx = ufl.dx(self._V.mesh, metadata=rule)
-        roll_call(assembler.comm)
-        element = ("DG", 0, (len(weights), len(weights)))
-        self._coefficient = fem.Function(fem.functionspace(self._V.mesh, element))
 
     def matrix(self, coefficients: np.ndarray) -> Matrix:
         """Return the matrix on the free dofs, for the symmetric ``coefficients`` (kinds, d, d)."""
@@ -58,13 +58,44 @@ class CellwiseForm:
         free = assembler.dofs.free
         matrix = form.free.symmetric_part()
         sizes = np.maximum(form.action.sizes[free], matrix.majorant())
-        self._set_coefficient(means)
-        tabulated = assembler.assemble_on_all_dofs(self._action_form)
-        assert isinstance(tabulated, np.ndarray)
-        difference = abs(matrix @ assembler.random_vector[free] - tabulated[free])
+        difference = abs(matrix @ assembler.random_vector[free] - self._action(means))
         if radii.any():
             difference -= self._explained_by(radii)
         return global_max(assembler.comm, difference * matrix.scales / np.maximum(sizes, 1e-300))
+
+    def _action(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the action on z of the form with these ``coefficients``, on the free dofs.
+
+        A matrix on each cell takes more memory than the operator. So a few kinds are assembled one
+        after the other, each as a constant matrix times the indicator of its cells.
+        """
+        assembler = self._assembler
+        free = assembler.dofs.free
+        used_kinds = np.flatnonzero(coefficients.any(axis=(1, 2)))
+        if len(used_kinds) > _FEW_KINDS:
+            self._set_coefficient(coefficients)
+            return np.asarray(assembler.assemble_on_all_dofs(self._action_form))[free]
+
+        indicator = self._function_on_cells(shape=())
+        cell_dofs = indicator.function_space.dofmap.list[: len(self._kinds), 0]
+        constant = fem.Constant(self._V.mesh, np.zeros(coefficients.shape[1:], indicator.dtype))
+        flux = indicator * constant * _flat_gradient(self._random_function)
+        integrand = ufl.dot(flux, _flat_gradient(ufl.TestFunction(self._V)))
+        form = assembler.compile(integrand * self._dx)
+        action = np.zeros(len(free))
+        for kind in used_kinds:
+            indicator.x.array[cell_dofs] = self._kinds == kind
+            constant.value = coefficients[kind] * np.outer(self._weights, self._weights)
+            action += np.asarray(assembler.assemble_on_all_dofs(form))[free]
+        return action
+
+    def _function_on_cells(self, shape: tuple[int, ...]) -> fem.Function:
+        roll_call(self._assembler.comm)
+        return fem.Function(fem.functionspace(self._V.mesh, ("DG", 0, shape)))
+
+    @cached_property
+    def _coefficient(self) -> fem.Function:
+        return self._function_on_cells(shape=(len(self._weights), len(self._weights)))
 
     def _explained_by(self, radii: np.ndarray) -> np.ndarray:
         """Bound the action on z, in each free row, of any coefficient of the norms ``radii``.
