@@ -128,7 +128,8 @@ def _charts_if_faster(
 ) -> Representation | None:
     """Charts that answer faster than the ``linear`` model, or None if ``budget`` finds none.
 
-    They must meet the tolerance, or do as well as the linear model where that misses it.
+    They must meet the tolerance, or do as well as the linear model where that misses it. The
+    fresh values at which they fail join their training, for another try.
     """
     blocks, tuning = task.blocks, task.tuning
     if not are_charts_affordable(blocks, budget, tuning.charts):
@@ -138,8 +139,14 @@ def _charts_if_faster(
     if mean_cost >= tuning.search.chart_cost_share * query_cost(linear.surrogate.blocks):
         return None
 
-    surrogate = partition.train_charts().surrogate(np.eye(blocks.system.size))
-    reached = worst_bound(surrogate, task.draw())
-    if len(surrogate.atlas) > 1 and reached <= max(task.rtol, linear.reached):
-        return Representation(surrogate, reached)
+    allowed = max(task.rtol, linear.reached)
+    for _ in range(1 + tuning.search.retrainings):
+        surrogate = partition.train_charts().surrogate(np.eye(blocks.system.size))
+        fresh = task.draw()
+        bounds = relative_bounds(surrogate, fresh)
+        if len(surrogate.atlas) == 1:
+            break
+        if bounds.max() <= allowed:
+            return Representation(surrogate, float(bounds.max()))
+        partition.check_also_at(fresh[bounds > tuning.charts.fresh_share * allowed])
     return None

@@ -199,6 +199,10 @@ class ChartPartition:
                 self._split(path, cut)
                 pending.extend(half_paths(path))
 
+    def check_also_at(self, values: np.ndarray) -> None:
+        """Let `train_charts` check its charts at these further parameter ``values`` (m, S)."""
+        self._extra_values = np.vstack([self._extra_values, values])
+
     def train_charts(self, max_size: int | None = None) -> ChartTree:
         """Train the chart of each leaf, with at most ``max_size`` primal vectors if given."""
         charts, sweeps = [], []

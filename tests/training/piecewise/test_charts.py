@@ -19,7 +19,11 @@ import tuned
 from common import random_values
 from demo_scripts import definition
 from dolfinx_nlrom.offline.spaces.tuning import BasisTuning, PatchTuning
+from dolfinx_nlrom.offline.stages.request import ReductionRequest
 from dolfinx_nlrom.online.tuning import OnlineTuning
+from dolfinx_nlrom.reduction import run_stages
+from dolfinx_nlrom.training.representation import ModelRequest
+from dolfinx_nlrom.training.tuning import ChartTuning, SearchTuning, TrainingTuning
 from reference import Reference
 
 
@@ -191,3 +195,21 @@ def test_a_forked_pool_works_after_a_threaded_batch(charted):
 def test_all_ranks_hold_the_same_charts(patched):
     bounds = patched[2].solve(random_values(patched[2], 50)).error_bound
     assert all((other == bounds).all() for other in MPI.COMM_WORLD.allgather(bounds))
+
+
+def test_charts_that_fail_at_fresh_values_are_trained_again_and_kept():
+    """With so few samples in a cell, the first charts miss the tolerance."""
+    problem = nlrom.AffineProblem(**definition("graetz_channel", cells=20) | {"outputs": None})
+    sparse = ChartTuning(
+        samples_per_parameter=4, samples_per_vector=1, check_factors=(1,), trained_share=0.7
+    )
+
+    def reduce(retrainings):
+        tuning = TrainingTuning(charts=sparse, search=SearchTuning(retrainings=retrainings))
+        request = ReductionRequest(1e-2, ModelRequest(), samples=64, training_tuning=tuning)
+        return run_stages(problem, request)
+
+    assert reduce(retrainings=0).charts == 1
+    model = reduce(retrainings=4)
+    assert model.charts > 1
+    assert np.mean(model.solve(random_values(model, 4000)).relative_error_bound > 1e-2) <= 1e-3
