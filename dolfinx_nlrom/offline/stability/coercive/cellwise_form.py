@@ -76,12 +76,8 @@ class CellwiseForm:
             self._set_coefficient(coefficients)
             return np.asarray(assembler.assemble_on_all_dofs(self._action_form))[free]
 
-        indicator = self._function_on_cells(shape=())
+        indicator, constant, form = self._action_of_one_kind
         cell_dofs = indicator.function_space.dofmap.list[: len(self._kinds), 0]
-        constant = fem.Constant(self._V.mesh, np.zeros(coefficients.shape[1:], indicator.dtype))
-        flux = indicator * constant * _flat_gradient(self._random_function)
-        integrand = ufl.dot(flux, _flat_gradient(ufl.TestFunction(self._V)))
-        form = assembler.compile(integrand * self._dx)
         action = np.zeros(len(free))
         for kind in used_kinds:
             indicator.x.array[cell_dofs] = self._kinds == kind
@@ -139,6 +135,15 @@ class CellwiseForm:
         """The linear form that is the action on z."""
         integrand = self._integrand(self._random_function, ufl.TestFunction(self._V))
         return self._assembler.compile(integrand * self._dx)
+
+    @cached_property
+    def _action_of_one_kind(self) -> tuple[fem.Function, fem.Constant, list[CompiledForm]]:
+        """An indicator of cells, a constant matrix, and the action on z of their product."""
+        indicator, size = self._function_on_cells(shape=()), len(self._weights)
+        constant = fem.Constant(self._V.mesh, np.zeros((size, size), indicator.dtype))
+        flux = indicator * constant * _flat_gradient(self._random_function)
+        integrand = ufl.dot(flux, _flat_gradient(ufl.TestFunction(self._V)))
+        return indicator, constant, self._assembler.compile(integrand * self._dx)
 
     @cached_property
     def _basis_energies(self) -> np.ndarray:
