@@ -142,10 +142,10 @@ def _charts_if_faster(
     allowed = max(task.rtol, linear.reached)
     for _ in range(1 + tuning.search.retrainings):
         surrogate = partition.train_charts().surrogate(np.eye(blocks.system.size))
-        fresh = task.draw()
-        bounds = relative_bounds(surrogate, fresh)
         if len(surrogate.atlas) == 1:
             break
+        fresh = task.draw()
+        bounds = relative_bounds(surrogate, fresh)
         if bounds.max() <= allowed:
             return Representation(surrogate, float(bounds.max()))
         partition.check_also_at(fresh[bounds > tuning.charts.fresh_share * allowed])
