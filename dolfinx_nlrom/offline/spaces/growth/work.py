@@ -16,6 +16,8 @@ _DENSE_SECONDS = 5e-11
 _PRODUCTS_WITH_BASIS = 6.5
 # An exact projection multiplies each residual term about so often with each one before it.
 _PRODUCTS_WITH_RESIDUAL_BASIS = 6
+# About so many sparse products go with each solve for a new vector or a residual term.
+_PRODUCTS_PER_SOLVE = 6
 # A probe takes about so many sparse products, and the noise for it so many seconds for each dof.
 _PRODUCTS_PER_PROBE = 16
 _NOISE_SECONDS = 2e-8
@@ -49,7 +51,7 @@ class SpaceWork:
         solvers = self.product.solvers
         solve = solvers.costs.solve * (1 if solvers.is_direct else _ROUGH_SOLVE_FRACTION)
         dense = _PRODUCTS_WITH_BASIS * _DENSE_SECONDS * self.product.dofs.size * size / 2
-        return size * (solve + 6 * solvers.costs.product + dense)
+        return size * (solve + _PRODUCTS_PER_SOLVE * solvers.costs.product + dense)
 
     def reduced_solves(self, size: float) -> float:
         """The seconds of the reduced solves at the samples, while a space grows to ``size``."""
@@ -63,7 +65,7 @@ class SpaceWork:
         """
         costs = self.product.solvers.costs
         fewer = _SIZE_WITH_ERRORS * size
-        products = max(len(self.equation.matrices), 6) * costs.product
+        products = max(len(self.equation.matrices), _PRODUCTS_PER_SOLVE) * costs.product
         further_steps = (steps - 1) * (costs.solve + products)
         with_errors = self.growth(fewer) + fewer * further_steps + self.reduced_solves(fewer)
         return with_errors + _LEAST_SAVING < self.growth(size) + self.reduced_solves(size)
@@ -81,7 +83,7 @@ class SpaceWork:
         costs = self.product.solvers.costs
         count = size * max(len(self.equation.matrices) - 1, 1)
         dense = _PRODUCTS_WITH_RESIDUAL_BASIS * _DENSE_SECONDS * self.product.dofs.size * count / 2
-        return count * (costs.solve + 6 * costs.product + dense)
+        return count * (costs.solve + _PRODUCTS_PER_SOLVE * costs.product + dense)
 
     def probes(self, count: int, size: float) -> float:
         """The seconds for ``count`` certifying probes, and a space of this ``size`` on them."""

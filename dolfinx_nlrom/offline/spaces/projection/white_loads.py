@@ -140,8 +140,7 @@ class WhiteLoads:
         and c_0, and is halved.
         """
         matrix, coefficients = self._twice_x, self._coefficients
-        local = matrix.local_block
-        entries = np.ascontiguousarray(local.data)
+        local_arrays = matrix.local_arrays
         current, previous = zero_group(*noise.shape), zero_group(*noise.shape)
         np.multiply(noise, coefficients[-1], out=current)
         for j in reversed(range(len(coefficients) - 1)):
@@ -149,7 +148,7 @@ class WhiteLoads:
             if j == 0:
                 previous *= 2
                 weight *= 2
-            clenshaw_step(local.indptr, local.indices, entries, current, previous, noise, weight)
+            clenshaw_step(*local_arrays, current, previous, noise, weight)
             matrix.add_remote_product(current, previous)
             current, previous = previous, current
         current /= 2
