@@ -199,7 +199,8 @@ def test_all_ranks_hold_the_same_charts(patched):
 
 def test_charts_that_fail_at_fresh_values_are_trained_again_and_kept():
     """With so few samples in a cell, the first charts miss the tolerance."""
-    problem = nlrom.AffineProblem(**definition("graetz_channel", cells=20) | {"outputs": None})
+    arguments = definition("graetz_channel", cells=20) | {"outputs": None}
+    problem = nlrom.AffineProblem(**arguments)
     sparse = ChartTuning(
         samples_per_parameter=4, samples_per_vector=1, check_factors=(1,), trained_share=0.7
     )
@@ -213,3 +214,4 @@ def test_charts_that_fail_at_fresh_values_are_trained_again_and_kept():
     model = reduce(retrainings=4)
     assert model.charts > 1
     assert np.mean(model.solve(random_values(model, 4000)).relative_error_bound > 1e-2) <= 1e-3
+    Reference(**arguments).check(model, random_values(model, 3))
