@@ -16,7 +16,7 @@ from .assessment import Assessment, assess
 from .samples import Samples
 
 # The POD is taken a second time if the first one shows that this share of the modes suffices. A
-# transient's singular values fall so slowly that a blurred POD keeps a sixth too many modes.
+# transient's singular values fall so slowly that a blurred POD keeps an eighth too many modes.
 _SECOND_POD_SHARE = 0.8
 _SECOND_POD_SHARE_AT_FREQUENCIES = 0.95
 # A sample that even the whole space fails may have a bound that is worse by this factor.

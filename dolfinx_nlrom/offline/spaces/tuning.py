@@ -289,7 +289,7 @@ class TransientTuning:
         free_inflation: This takes the place of `ProbeTuning.free_inflation`. It is below one: a
             large space errs most between its samples, and a failed check in time would cost it
             another compression and other probes. On the package of `tests/parts.py`, 0.55 leaves
-            at most 0.5 % of the values on the box's edges near ``rtol``, and 1 leaves up to 7 %.
+            up to 1.5 % of checked values near ``rtol`` or above it, and 1 leaves up to 7 %.
         mended_fraction: This takes the place of `AcceptanceTuning.mended_fraction`. It is more,
             since a check in time follows.
         max_strict_size: If serving every frequency alike would take more vectors than this, the
